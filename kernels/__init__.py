@@ -1,0 +1,1 @@
+"""Pure JAX: densities, full conditionals and Metropolis moves. Arrays in, arrays out."""

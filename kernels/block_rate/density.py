@@ -1,0 +1,168 @@
+"""The density of log use under a block tariff, with the regimes summed out.
+
+Heterogeneity v puts a household on a segment (inside a block) or on a kink (at a threshold):
+
+    y* = max_k min(m_k + v, ȳ_k),    y = y* + u,    v ~ N(0, σ_v²),    u ~ N(0, σ_u²).
+
+Arrays have the block first and the household last, so that sums over blocks vectorise.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from demandzoo.kernels.normal import FAR, LOG_ROOT_TWO_PI, scaled_mass, signed_tail
+
+Row = Float[Array, " household"]
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+_REACH = 6.0  # a Gaussian envelope is cut off where it has fallen by exp(−reach²/2)
+
+
+class Demand(NamedTuple):
+    """Everything that the law of log use depends on.
+
+    A tariff with fewer blocks repeats its last one, with `upper` at `FAR`. A free first block
+    has `conditional` at `FAR`.
+    """
+
+    conditional: Float[Array, "block household"]  # m_k
+    upper: Float[Array, "block-1 household"]  # ȳ_k
+    noise_sd: Array  # σ_u
+    heterogeneity_sd: Array  # σ_v
+
+    def bounds(self) -> tuple[Float[Array, "block household"], Float[Array, "block household"]]:
+        """Each block's lower and upper end."""
+        far = jnp.full((1, *self.conditional.shape[1:]), FAR)
+        return jnp.concatenate([-far, self.upper]), jnp.concatenate([self.upper, far])
+
+
+class Regimes(NamedTuple):
+    """Each regime's part of the density, divided by exp(`log_scale`) so that none underflows."""
+
+    log_scale: Row
+    segment: Float[Array, "block household"]
+    kink: Float[Array, "block-1 household"]
+
+    def log_total(self) -> Row:
+        return self.log_scale + jnp.log(self.segment.sum(0) + self.kink.sum(0))
+
+
+def intended_use(demand: Demand, heterogeneity: Row) -> Row:
+    """y*, the log use that maximises utility."""
+    return jnp.minimum(demand.conditional + heterogeneity[None], demand.bounds()[1]).max(0)
+
+
+def separable(conditional: Float[Array, "block household"]) -> Bool[Array, " household"]:
+    """Whether conditional demand falls from each block to the next, to rounding error."""
+    slack = 100 * jnp.finfo(conditional.dtype).eps
+    return (jnp.diff(conditional, axis=0) <= slack).all(0)
+
+
+def _least(*depths: Array) -> Row:
+    return jax.lax.stop_gradient(jnp.concatenate(depths).min(0))
+
+
+def _between(top: Array, bottom: Array) -> Array:
+    """For each segment, the term at its top threshold less the term at its bottom one."""
+    zero = jnp.zeros((1, *top.shape[1:]))
+    return jnp.concatenate([top, zero]) - jnp.concatenate([zero, bottom])
+
+
+def regimes(y: Row, demand: Demand) -> Regimes:
+    """The joint density of y and each regime: Miyawaki, Omori and Hibiki (2010), (A.34).
+
+    Each Φ is split into a step and a tail. The tails of a segment and of the kink beside it share
+    one exponent, so a threshold costs four exponentials and no logarithm.
+    """
+    m, upper, sd_u, sd_v = demand
+    sd = jnp.hypot(sd_u, sd_v)
+    x = (y[None] - m) / sd
+    u = (y[None] - upper) / sd_u
+    v_below, v_above = (upper - m[:-1]) / sd_v, (upper - m[1:]) / sd_v
+    # Standardised distance from E[m_k + v | y] to the top and to the bottom of its segment.
+    top, bottom = (sd_u * v_below - sd_v * u) / sd, (sd_u * v_above - sd_v * u) / sd
+
+    on_segment = _between(top > 0, bottom > 0).at[-1].add(1) > 0
+    on_kink = (v_below <= 0) & (v_above > 0)
+    depths = (
+        jnp.where(on_segment, 0.5 * x**2, jnp.inf),
+        jnp.where(on_kink, 0.5 * u**2, jnp.inf),
+        0.5 * (u**2 + v_below**2),
+        0.5 * (u**2 + v_above**2),
+    )
+    least = _least(*depths)
+    segment, kink, below, above = (jnp.exp(least[None] - depth) for depth in depths)
+    segment += _between(below * signed_tail(top), above * signed_tail(bottom))
+    kink += above * signed_tail(v_above) - below * signed_tail(v_below)
+    return Regimes(-least - LOG_ROOT_TWO_PI, segment / sd, kink / sd_u)
+
+
+def _edge(lower: Array, upper: Array, crossing: Array, slope: Array) -> tuple[Array, Array]:
+    """∫ φ(x)·[Φ(d) − 1{d > 0}] dx over [lower, upper], d = slope·(crossing − x), scaled.
+
+    The integrand is a Gaussian envelope times a slowly varying factor, with one jump at the
+    crossing. Gauss–Legendre rules on either side of the jump, placed where the envelope has its
+    mass, are accurate whatever the slope and however far out the interval is.
+    """
+    width = jax.lax.rsqrt(1 + slope**2)
+    centre = crossing * (slope * width) ** 2
+    peak = jnp.clip(centre, lower, upper)
+    reach = jnp.hypot(peak - centre, _REACH * width)
+    left, right = jnp.clip(centre - reach, lower, upper), jnp.clip(centre + reach, lower, upper)
+    split = jnp.where((left < crossing) & (crossing < right), crossing, (left + right) / 2)
+    depth = jax.lax.stop_gradient(0.5 * (peak**2 + (slope * (crossing - peak)) ** 2))
+
+    def add_node(total: Array, node: Array) -> tuple[Array, None]:
+        end = jnp.where(node[2] > 0, right, left)
+        x = split + (end - split) * node[0]
+        d = slope * (crossing - x)
+        height = jnp.exp(jnp.minimum(depth - 0.5 * (x**2 + d**2), 1)) * signed_tail(d)
+        return total + node[1] * node[2] * (end - split) * height, None
+
+    half = [(_NODES + 1) / 2, _WEIGHTS / 2]
+    nodes = np.concatenate([np.column_stack([*half, np.full(12, side)]) for side in (-1, 1)])
+    total, _ = jax.lax.scan(jax.checkpoint(add_node), jnp.zeros_like(depth), jnp.asarray(nodes))
+    return depth + LOG_ROOT_TWO_PI, total
+
+
+def rounded_regimes(lower: Row, upper: Row, demand: Demand) -> Regimes:
+    """The probability of each regime together with lower < y < upper."""
+    m, threshold, sd_u, sd_v = demand
+    sd = jnp.hypot(sd_u, sd_v)
+    low, high = (lower[None] - m) / sd, (upper[None] - m) / sd
+    # A segment is a rectangle under a bivariate normal: a plain normal mass between the two
+    # values of y at which E[m_k + v | y] crosses its ends, and a correction at each end.
+    bottom, top = ((end - m) * sd / sd_v**2 for end in demand.bounds())
+    first, last = jnp.clip(bottom, low, high), jnp.clip(top, low, high)
+    inner_depth, inner = scaled_mass(first, last)
+    inner_depth = jnp.where(last > first, inner_depth, jnp.inf)
+
+    def ends(at_top: Array, at_bottom: Array) -> Array:
+        return jnp.stack([at_top[:-1], at_bottom[1:]])
+
+    edge_depth, edge = _edge(ends(low, low), ends(high, high), ends(top, bottom), sd_v / sd_u)
+    stay_depth, stay = scaled_mass((threshold - m[:-1]) / sd_v, (threshold - m[1:]) / sd_v)
+    read_depth, read = scaled_mass(*((end[None] - threshold) / sd_u for end in (lower, upper)))
+
+    least = _least(inner_depth, *edge_depth, stay_depth + read_depth)[None]
+    segment = inner * jnp.exp(least - inner_depth)
+    segment += _between(*(edge * jnp.exp(least[None] - edge_depth)))
+    kink = stay * read * jnp.exp(least - (stay_depth + read_depth))
+    return Regimes(-least[0], segment, kink)
+
+
+def expected_use(demand: Demand) -> Row:
+    """E[exp(y)], in closed form."""
+    m, upper, sd_u, sd_v = demand
+
+    def weighted(log_level: Array, low: Array, high: Array) -> Array:
+        depth, factor = scaled_mass(low, high)
+        return (factor * jnp.exp(log_level - depth)).sum(0)
+
+    low, high = ((end - m) / sd_v for end in demand.bounds())
+    segments = weighted(m + sd_v**2 / 2, low - sd_v, high - sd_v)
+    kinks = weighted(upper, high[:-1], low[1:])
+    return (segments + kinks) * jnp.exp(sd_u**2 / 2)

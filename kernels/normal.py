@@ -1,0 +1,116 @@
+"""Normal tail areas and truncated normals that stay accurate far from the mean."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from scipy.special import erfcx
+
+FAR = 1e8
+"""Stands in for an infinite bound. A true infinity would turn gradients into NaN."""
+
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_BEND = 5.0
+
+
+def _tail_polynomial(degree: int = 22) -> list[float]:
+    """Interpolate (x + bend)·`scaled_tail`(x), which is smooth in (x − bend)/(x + bend)."""
+
+    def smooth(t: np.ndarray) -> np.ndarray:
+        x = _BEND * (1 + t) / (1 - t)
+        return (x + _BEND) * erfcx(x / math.sqrt(2)) / 2
+
+    series = np.polynomial.chebyshev.chebinterpolate(smooth, degree)
+    return list(map(float, np.polynomial.chebyshev.cheb2poly(series)))
+
+
+_COEFFICIENTS = _tail_polynomial()
+
+
+@jax.custom_jvp
+def scaled_tail(x: Array) -> Array:
+    """Φ(−x)·exp(x²/2) for x ≥ 0, to about 14 digits.
+
+    One division and a polynomial: there is no branch and no exponential, so it vectorises.
+    """
+    inverse = 1 / (x + _BEND)
+    t = 1 - 2 * _BEND * inverse
+    total = _COEFFICIENTS[-1] * t
+    for coefficient in _COEFFICIENTS[-2:0:-1]:
+        total = (total + coefficient) * t
+    return (total + _COEFFICIENTS[0]) * inverse
+
+
+@scaled_tail.defjvp
+def _scaled_tail_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = scaled_tail(primals[0])
+    return value, (primals[0] * value - math.exp(-LOG_ROOT_TWO_PI)) * tangents[0]
+
+
+def signed_tail(x: Array) -> Array:
+    """The r in Φ(x) = 1{x > 0} + r·exp(−x²/2)."""
+    sign = jnp.where(x > 0, 1.0, -1.0)
+    return -sign * scaled_tail(sign * x)
+
+
+def scaled_mass(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Φ(upper) − Φ(lower) as (depth, factor), where the mass is factor·exp(−depth)."""
+    nearest = jax.lax.stop_gradient(jnp.clip(0.0, lower, upper))
+
+    def tail(x: Array) -> Array:
+        return signed_tail(x) * jnp.exp(-0.5 * (x - nearest) * (x + nearest))
+
+    return 0.5 * nearest**2, ((lower <= 0) & (upper > 0)) + (tail(upper) - tail(lower))
+
+
+def log_mass(lower: ArrayLike, upper: ArrayLike) -> Array:
+    """log(Φ(upper) − Φ(lower)). The bounds may be infinite."""
+    depth, factor = scaled_mass(jnp.clip(lower, -FAR, FAR), jnp.clip(upper, -FAR, FAR))
+    return jnp.log(jnp.maximum(factor, 0)) - depth
+
+
+def normal_logpdf(x: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> Array:
+    return -0.5 * (jnp.subtract(x, mean) / sd) ** 2 - jnp.log(sd) - LOG_ROOT_TWO_PI
+
+
+def truncated_quantile(u: Array, lower: Array, upper: Array) -> Array:
+    """The u-quantile of a standard normal on [lower, upper], however far out that is."""
+    # Reflect so that the interval leans right, where upper tail areas keep their digits.
+    flip = lower + upper < 0
+    near, far = jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper)
+    u = jnp.where(flip, 1 - u, u)
+    start = jnp.maximum(near, 0)
+
+    def beyond(x: Array) -> Array:  # Φ(−x)·exp(start²/2)
+        return (x <= 0) - signed_tail(x) * jnp.exp(-0.5 * (x - start) * (x + start))
+
+    area = (1 - u) * beyond(near) + u * beyond(far)
+    info = jnp.finfo(area.dtype)
+    direct = -ndtri(jnp.clip(area * jnp.exp(-0.5 * start**2), info.tiny, 1 - info.epsneg))
+    # Where that underflows, solve Φ(−x) = area by Newton's method in logs, from a Rayleigh draw.
+    edge = jnp.maximum(start, 8.0)
+    x = jnp.sqrt(edge**2 - 2 * jnp.log(jnp.minimum(area / scaled_tail(edge), 1)))
+    for _ in range(2):
+        tail = scaled_tail(x)
+        excess = jnp.log(tail / area) - 0.5 * (x - edge) * (x + edge)
+        x = x + excess * tail * math.exp(LOG_ROOT_TWO_PI)
+    x = jnp.clip(jnp.where(start > 8, x, direct), near, far)
+    return jnp.where(flip, -x, x)
+
+
+def open_uniform(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
+    """Uniform draws that are never exactly 0 or 1."""
+    return jax.random.uniform(key, shape, minval=float(jnp.finfo(jnp.result_type(float)).epsneg))
+
+
+def truncated_normal(
+    key: PRNGKeyArray, mean: ArrayLike, sd: ArrayLike, lower: ArrayLike, upper: ArrayLike
+) -> Array:
+    """Draw from N(mean, sd²) on [lower, upper]. The bounds may be infinite."""
+    low = jnp.clip(jnp.subtract(lower, mean) / sd, -FAR, FAR)
+    high = jnp.clip(jnp.subtract(upper, mean) / sd, -FAR, FAR)
+    u = open_uniform(key, jnp.broadcast_shapes(low.shape, high.shape))
+    return jnp.clip(mean + sd * truncated_quantile(u, low, high), lower, upper)

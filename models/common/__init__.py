@@ -1,0 +1,1 @@
+"""What every family shares: tables, priors, samplers and the `Model` base class."""
