@@ -1,0 +1,63 @@
+"""One NUTS transition on any log density, so that it can be a step of a larger sweep."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpyro.infer import hmc_util
+
+Point = Float[Array, " coordinate"]
+
+
+class NutsState(NamedTuple):
+    point: Point
+    tuning: Any
+    stats: dict[str, Array]
+
+
+def _adapter(warmup: int, size: int, accept: float) -> tuple[Callable[..., Any], ...]:
+    return hmc_util.warmup_adapter(max(warmup, 1), dense_mass=size <= 40, target_accept_prob=accept)
+
+
+def nuts_init(key: PRNGKeyArray, point: Point) -> NutsState:
+    start, _ = _adapter(1, len(point), 0.8)
+    tuning = start(hmc_util.IntegratorState(point), key, 0.25, mass_matrix_size=len(point))
+    stats = dict.fromkeys(("lp", "energy", "acceptance_rate", "step_size"), jnp.zeros(()))
+    stats |= {"diverging": jnp.array(False), "n_steps": jnp.array(0)}
+    return NutsState(point, tuning, stats)
+
+
+def nuts_step(
+    key: PRNGKeyArray,
+    log_density: Callable[[Point], Array],
+    state: NutsState,
+    iteration: Array,
+    warmup: int,
+    accept: float = 0.9,
+) -> NutsState:
+    """NumPyro's tree and its windowed tuning, which stops when `iteration` reaches `warmup`."""
+    kick_key, tree_key = jax.random.split(key)
+    tuning, kinetic = state.tuning, hmc_util.euclidean_kinetic_energy
+    kick, root = jax.random.normal(kick_key, state.point.shape), tuning.mass_matrix_sqrt
+    start, leap = hmc_util.velocity_verlet(lambda point: -log_density(point), kinetic)
+    here = start(state.point, root * kick if root.ndim == 1 else root @ kick)
+    tree = hmc_util.build_tree(
+        leap, kinetic, here, tuning.inverse_mass_matrix, tuning.step_size, tree_key
+    )
+    rate = tree.sum_accept_probs / tree.num_proposals
+    stats = {
+        "lp": -tree.z_proposal_pe,
+        "energy": tree.z_proposal_energy,
+        "acceptance_rate": rate,
+        "step_size": tuning.step_size,
+        "diverging": tree.diverging,
+        "n_steps": tree.num_proposals,
+    }
+    _, tune = _adapter(warmup, len(state.point), accept)
+    there = hmc_util.IntegratorState(tree.z_proposal)
+    tuning = jax.lax.cond(
+        iteration < warmup, lambda: tune(iteration, rate, there, tuning), lambda: tuning
+    )
+    return NutsState(tree.z_proposal, tuning, stats)
