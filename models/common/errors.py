@@ -1,0 +1,48 @@
+"""The error that bad input raises."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+
+
+class DataError(ValueError):
+    """Input that cannot be used. `problems` holds each one, with its place and its remedy."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = list(problems)
+
+    def __str__(self) -> str:
+        if len(self.problems) == 1:
+            return self.problems[0]
+        return "\n- ".join([f"{len(self.problems)} problems:", *self.problems])
+
+
+class Problems(list[str]):
+    """Collects problems, so that the user hears of them all at once."""
+
+    def raise_any(self) -> None:
+        if self:
+            raise DataError(*dict.fromkeys(self))
+
+
+def first_few(items: Iterable[object], limit: int = 5) -> str:
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - limit:,} more" if len(names) > limit else ""
+    return ", ".join(names[:limit]) + rest
+
+
+def suggestion(name: str, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or nothing."""
+    by_folded = {str(item).casefold(): item for item in known}
+    close = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
+    return f" Did you mean '{by_folded[close[0]]}'?" if close else ""
+
+
+def one_of(keyword: str, value: object, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise DataError(f"`{keyword}` is {value!r}. Choose one of: {', '.join(choices)}.")
+
+
+def whole_number(keyword: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
+        raise DataError(f"`{keyword}` is {value!r}. Give a whole number, {least} or more.")

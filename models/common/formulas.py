@@ -1,0 +1,132 @@
+"""Formulas to matrices. A formula may do arithmetic on columns and nothing else."""
+
+import ast
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+import scipy.linalg
+from formulaic.errors import DataMismatchWarning, FormulaicError
+
+from demandzoo.models.common.errors import DataError, first_few
+from demandzoo.models.common.expressions import parse
+from demandzoo.models.common.tables import Table
+
+_MATHS = {name: getattr(np, name) for name in ("log", "log10", "log1p", "exp", "sqrt", "abs")}
+_FUNCTIONS = {*_MATHS, "C", "I", "center", "scale", "standardize", "poly", "bs"}
+_CALLS = _FUNCTIONS | {f"np.{name}" for name in _MATHS}
+_SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple, ast.keyword)
+_LEAVES = (ast.operator, ast.unaryop, ast.cmpop, ast.expr_context)
+
+
+def _columns_in(node: ast.AST, names: dict[str, str]) -> list[str]:
+    """The columns that a term reads. Raises SyntaxError on anything but arithmetic."""
+    if isinstance(node, ast.Name):
+        return [names.get(node.id, node.id)]
+    if isinstance(node, ast.Call) and ast.unparse(node.func) in _CALLS:
+        parts: list[ast.AST] = [*node.args, *node.keywords]
+    elif isinstance(node, _SYNTAX + _LEAVES):
+        parts = list(ast.iter_child_nodes(node))
+    else:
+        raise SyntaxError
+    found = [column for part in parts for column in _columns_in(part, names)]
+    if not found and isinstance(node, ast.BinOp) and not isinstance(node.op, ast.Div):
+        raise SyntaxError  # arithmetic on constants alone, like 9**9**9, can run for ever
+    return found
+
+
+def _checked(text: str, keyword: str) -> tuple[Any, list[str]]:
+    try:
+        formula = formulaic.Formula(text)
+        columns = []
+        for factor in (factor for term in formula for factor in term.factors):
+            if factor.eval_method.value == "lookup":
+                columns.append(factor.expr)
+            elif factor.eval_method.value == "python":
+                columns += _columns_in(*parse(factor.expr))
+    except (FormulaicError, SyntaxError, AttributeError, TypeError, ValueError, RecursionError):
+        raise DataError(
+            f"`{keyword}` cannot be read: {text!r}. Write the right-hand side of a formula, as in "
+            f"'rooms + log(area) + C(district)'. It may call {', '.join(sorted(_FUNCTIONS))}."
+        ) from None
+    return formula, list(dict.fromkeys(columns))
+
+
+@dataclass(frozen=True)
+class Design:
+    """A formula with the categories and centres that it learnt from the fitted table."""
+
+    keyword: str
+    spec: Any
+    columns: list[str]
+    names: list[str]
+
+    @classmethod
+    def learn(cls, text: str | None, keyword: str, table: Table) -> tuple["Design", np.ndarray]:
+        formula, columns = _checked(text or "1", keyword)
+        matrix = cls(keyword, formula, columns, [])._evaluate(table)
+        design = cls(keyword, matrix.model_spec, columns, list(matrix.columns))
+        return design, matrix.to_numpy(float)
+
+    def matrix(self, table: Table) -> np.ndarray:
+        return self._evaluate(table).to_numpy(float)
+
+    def _evaluate(self, table: Table) -> Any:
+        known = len(table.problems)
+        frame = pd.DataFrame(index=range(len(table)))
+        for column in self.columns:
+            if table.has(column, self.keyword):
+                frame[column] = self._column(table, column)
+        if len(table.problems) > known:
+            table.problems.raise_any()
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore")
+                warnings.simplefilter("error", DataMismatchWarning)
+                matrix = self.spec.get_model_matrix(frame, context=_MATHS, na_action="ignore")
+            values = matrix.to_numpy(float)
+        except (FormulaicError, DataMismatchWarning, TypeError, ValueError) as error:
+            raise DataError(
+                *table.problems,
+                f"{table.name}: `{self.keyword}` cannot be worked out: {error} "
+                "Use numbers in arithmetic, and only categories that the fitted table had.",
+            ) from None
+        for name, bad in zip(matrix.columns, ~np.isfinite(values.T), strict=True):
+            table.refuse(bad, name, "the term is not finite", f"Change `{self.keyword}`.")
+        if len(table.problems) > known:
+            table.problems.raise_any()
+        return matrix
+
+    @staticmethod
+    def _column(table: Table, column: str) -> Any:
+        cells = table.frame[column]
+        table.complete(column)
+        if isinstance(cells.dtype, pd.CategoricalDtype):
+            return cells.cat.remove_unused_categories().array
+        if pd.api.types.is_numeric_dtype(cells):
+            return cells.to_numpy()
+        # One stray word would turn a column of numbers into hundreds of categories.
+        numeric = pd.to_numeric(cells.astype(str), errors="coerce").notna().to_numpy()
+        if cells[numeric].nunique() > max(10, cells[~numeric].nunique()):
+            stray = ~numeric & cells.notna().to_numpy()
+            table.refuse(stray, column, "text among numbers", "Write a number there.")
+        if pd.api.types.infer_dtype(cells) in ("integer", "floating", "mixed-integer-float"):
+            return pd.to_numeric(cells).to_numpy()
+        return cells.astype(str).astype(object).array
+
+
+def refuse_collinear(matrix: np.ndarray, names: list[str], keyword: str, table: Table) -> None:
+    """Record a problem if some columns add up to another, naming all that are involved."""
+    if not matrix.shape[1]:
+        return
+    lengths = np.linalg.norm(matrix, axis=0)
+    triangle = np.linalg.qr(matrix / np.where(lengths > 0, lengths, 1), mode="r")
+    involved = np.abs(scipy.linalg.null_space(triangle, rcond=1e-9)).sum(1) > 1e-6
+    if involved.any():
+        table.problems.append(
+            f"{table.name}: the terms {first_few(np.array(names)[involved], 8)} of `{keyword}` are "
+            "collinear or constant, so their effects cannot be told apart. Drop one of them."
+        )

@@ -1,0 +1,92 @@
+"""Gibbs steps that take their priors from the program, and the check that they may."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from demandzoo.kernels.conjugate import Gaussian, Interval, Scale
+from demandzoo.kernels.metropolis import metropolis
+from demandzoo.models.common.errors import DataError
+from demandzoo.models.common.programs import Program, Site, Values, log_joint, trace_at
+
+LogPrior = Callable[[Values], Array]
+USE_AUTO = "Use sampler='auto' or 'nuts', which take any program."
+_NEEDS = {
+    Interval: "a normal prior",
+    Gaussian: "a normal prior",
+    Scale: "an inverse gamma prior on its square (dz.RootInverseGamma)",
+}
+
+
+def log_prior_of(program: Program, data: Any, likelihood: Collection[str]) -> LogPrior:
+    """Every term of the program but the named ones, so a user's own factors count as prior."""
+    return lambda values: log_joint(trace_at(program, data, values), without=likelihood)
+
+
+def _in_block(log_prior: LogPrior, values: Values, name: str) -> Callable[[Array], Array]:
+    return lambda value: log_prior(values | {name: value})
+
+
+def full_conditional(log_prior: LogPrior, values: Values, name: str, evidence: Any) -> Any:
+    """The site's full conditional, given the likelihood's part of it in a conjugate family."""
+    return evidence.read(_in_block(log_prior, values, name), values[name]).times(evidence)
+
+
+def update(
+    key: PRNGKeyArray, log_prior: LogPrior, values: Values, name: str, evidence: Any
+) -> Values:
+    """Draw one site from its full conditional.
+
+    The draw passes through a Metropolis step whose ratio is one for a conjugate prior. A prior
+    that is conjugate only where it was checked is therefore still obeyed.
+    """
+    draw_key, accept_key = jax.random.split(key)
+    exact = _in_block(log_prior, values, name)
+    read = evidence.read(exact, values[name])
+    old, new = values[name], read.times(evidence).sample(draw_key)
+    log_ratio = (exact(new) - read.log_kernel(new)) - (exact(old) - read.log_kernel(old))
+    return values | {name: metropolis(accept_key, log_ratio, new, old)[0]}
+
+
+def not_conjugate(log_prior: LogPrior, families: Mapping[str, Any], points: Values) -> list[str]:
+    """The sites for which a conditional and the joint density disagree between two points.
+
+    `points` holds each site at several points, along the first axis.
+    """
+
+    def gaps(values: Values, other: Values) -> Values:
+        found = {}
+        for name, family in families.items():
+            exact = _in_block(log_prior, values, name)
+            read = family.read(exact, values[name])
+            change = exact(other[name]) - exact(values[name])
+            claimed = read.log_kernel(other[name]) - read.log_kernel(values[name])
+            found[name] = jnp.abs(change - claimed) / (1 + jnp.abs(change))
+        return found
+
+    others = jax.tree.map(lambda values: np.roll(values, 1, axis=0), points)
+    found = jax.jit(jax.vmap(gaps))(points, others)
+    return [name for name in families if not np.all(np.asarray(found[name]) < 1e-7)]
+
+
+def refuse_other_sites(sites: Collection[Site], expected: Collection[str]) -> None:
+    if odd := sorted({site.name for site in sites} ^ set(expected)):
+        raise DataError(
+            f"sampler='gibbs' cannot run a program that adds or removes the site '{odd[0]}'. "
+            + USE_AUTO
+        )
+
+
+def refuse_unless_conjugate(
+    log_prior: LogPrior, families: Mapping[str, Any], points: Values
+) -> None:
+    if sites := not_conjugate(log_prior, families, points):
+        needs = "; ".join(f"'{name}' needs {_NEEDS[families[name]]}" for name in sites)
+        raise DataError(
+            f"sampler='gibbs' would not follow this program's priors: {needs}, given the other "
+            f"sites. {USE_AUTO}"
+        )

@@ -1,0 +1,218 @@
+"""What every model offers to `dz.fit`, to the command line and to a JAX pipeline."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeVar
+
+import jax
+import numpy as np
+import pandas as pd
+
+from demandzoo.models.common.errors import DataError, one_of, suggestion
+from demandzoo.models.common.independence import independence_or_nuts
+from demandzoo.models.common.modes import Mode, constrain, find_modes, mode_warnings
+from demandzoo.models.common.nuts import Nuts
+from demandzoo.models.common.priors import Prior, WithPriors, from_text
+from demandzoo.models.common.programs import Program, Trace, Values, latent_sites, trace_at
+from demandzoo.models.common.results import Draws
+from demandzoo.models.common.sampler import Kernel, Plan, Sampler
+from demandzoo.models.common.target import LogDensity, Target
+
+F = TypeVar("F", bound=Callable[..., Any])
+Priors = Mapping[str, Prior] | str | None
+SAMPLERS = ("auto", "nuts", "gibbs")
+_LARGEST_SUMMARISED = 200  # a site of a user's own that is larger than this is not summarised
+
+
+def question(method: F) -> F:
+    """Mark a method whose first argument is the posterior. A `Fit` offers it as its own."""
+    method.is_question = True  # type: ignore[attr-defined]
+    return method
+
+
+class Model:
+    """A subclass turns its tables into `data` and passes that to this constructor.
+
+    `tables` and `options` are the keyword arguments that build the same model again.
+    """
+
+    name: ClassVar[str]
+    default_program: ClassVar[Program]
+    sampler_options: ClassVar[Mapping[str, tuple[bool, str]]] = {}  # name: (default, help)
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        tables: Mapping[str, pd.DataFrame],
+        options: Mapping[str, Any],
+        axes: Mapping[str, Mapping[str, list[str]]],
+        warnings: Iterable[str] = (),
+        priors: Priors = None,
+        program: Program | None = None,
+    ) -> None:
+        self.data = data
+        self.tables, self.options = dict(tables), dict(options)
+        self.axes = dict(axes)  # site: {axis: labels}
+        self.warnings = list(warnings)
+        self.priors = dict(priors) if isinstance(priors, Mapping) else priors
+        self.edited = program is not None and program is not type(self).default_program
+        self.program_name = getattr(program, "__name__", "program") if self.edited else None
+        self.program: Program = program or type(self).default_program
+        with jax.enable_x64(True):
+            self._sites = latent_sites(self.program, data)
+            if swaps := self._swaps(priors):
+                self.program = WithPriors(self.program, swaps)
+                self._sites = latent_sites(self.program, data)
+
+    def _swaps(self, priors: Priors) -> tuple[tuple[str, Prior], ...]:
+        names = [site.name for site in self._sites]
+        if isinstance(priors, str):
+            one_of("priors", priors, ("default", "paper"))
+            paper = self._paper_priors() if priors == "paper" else {}
+            return tuple((name, prior) for name, prior in paper.items() if name in names)
+        if not isinstance(priors, Mapping | None):
+            raise DataError("`priors` must be 'paper', or a dictionary from site to distribution.")
+        swaps = []
+        for name, prior in (priors or {}).items():
+            if name not in names:
+                raise DataError(
+                    f"`priors` names '{name}', which is not a site.{suggestion(name, names)} "
+                    f"The sites are: {', '.join(names)}."
+                )
+            prior = from_text(prior, name) if isinstance(prior, str) else prior
+            if isinstance(prior, type) or not callable(prior):
+                raise DataError(
+                    f"The prior for '{name}' is {prior!r}. Give a NumPyro distribution, "
+                    "such as Normal(0, 1)."
+                )
+            swaps.append((name, prior))
+        return tuple(swaps)
+
+    def kernel(self, sampler: str = "auto", **options: Any) -> Kernel:
+        """A NumPyro kernel: `MCMC(model.kernel("gibbs"), ...).run(key, model.data)`."""
+        return Kernel(self.plan(sampler, np.random.default_rng(0), **options).sampler)
+
+    def log_density(self) -> tuple[LogDensity, np.ndarray]:
+        """The log posterior of one unconstrained, well-scaled vector, and a start at its mode."""
+        with jax.enable_x64(True):
+            position, _, root = self._modes[0]
+            return LogDensity(self._target, position, root), np.zeros(len(position))
+
+    def plan(self, sampler: str, rng: np.random.Generator, **options: Any) -> Plan:
+        """Find starting values and make the named sampler ready."""
+        one_of("sampler", sampler, SAMPLERS)
+        for option in options:
+            if option not in self.sampler_options:
+                hint = suggestion(option, self.sampler_options)
+                raise DataError(f"`{option}` is not an option for {self.name}.{hint} Leave it out.")
+        defaults = {option: default for option, (default, _) in self.sampler_options.items()}
+        with jax.enable_x64(True):
+            if sampler == "auto":
+                plan = self._auto(rng)
+            elif sampler == "nuts":
+                plan = Plan(self._nuts(rng), [])
+            else:
+                plan = Plan(self._gibbs(rng, **(defaults | options)), [])
+            return plan._replace(warnings=self._search_warnings() + plan.warnings)
+
+    def describe(self) -> str:
+        """The data, in a few lines."""
+        return f"A {self.name} model."
+
+    def __repr__(self) -> str:
+        return "\n".join([self.describe(), *(f"Warning: {line}" for line in self.warnings)])
+
+    def parameters(self, draws: Values) -> dict[str, np.ndarray]:
+        """The population-level scalars, by label, from arrays that start [chain, draw]."""
+        order = [*self.axes, *(site.name for site in self._sites), *draws]
+        scalars = {}
+        for name in (name for name in dict.fromkeys(order) if name in draws):
+            values = np.asarray(draws[name])
+            if name not in self.axes and values[0, 0].size > _LARGEST_SUMMARISED:
+                continue
+            labels = self.site_axes(name, values.shape[2:]).values()
+            flat = values.reshape(*values.shape[:2], -1)
+            for place, label in enumerate(itertools.product(*labels)):
+                scalars[f"{name}[{','.join(label)}]" if label else name] = flat[..., place]
+        return scalars
+
+    def site_axes(self, name: str, shape: tuple[int, ...]) -> Mapping[str, list[str]]:
+        axes = self.axes.get(name, {})
+        if tuple(map(len, axes.values())) == shape:
+            return axes
+        return {f"{name}_dim_{i}": list(map(str, range(size))) for i, size in enumerate(shape)}
+
+    def review(self, posterior: Draws) -> list[str]:
+        """Warnings that only the posterior can give."""
+        return []
+
+    def _probe(self) -> Values:
+        """Arbitrary values of every site, for finding out what an edited program does."""
+        target = Target(self.program, self._sites, None, self.data, {})
+        return constrain(target, np.random.default_rng(0).uniform(-0.9, 0.9, target.size))
+
+    def _trace(self, values: Values) -> Trace:
+        return trace_at(self.program, self.data, values)
+
+    # A family overrides what follows where it knows better.
+
+    def _paper_priors(self) -> Mapping[str, Prior]:
+        raise DataError(f"The {self.name} model has no paper's priors. Leave `priors` out.")
+
+    @functools.cached_property
+    def _target(self) -> Any:
+        return Target(self.program, self._sites, None, self.data, {})
+
+    def _starts(self, rng: np.random.Generator) -> Iterable[np.ndarray]:
+        return rng.uniform(-1, 1, (4, self._target.size))
+
+    @functools.cached_property
+    def _modes(self) -> list[Mode]:
+        rng = np.random.default_rng(0)  # the modes belong to the model, whatever a fit's seed
+        return find_modes(self._target, self._starts(rng), rng)
+
+    def _search_warnings(self) -> list[str]:
+        return mode_warnings(self._target, self._modes)
+
+    def _auto(self, rng: np.random.Generator) -> Plan:
+        return independence_or_nuts(self._target, self._modes, rng)
+
+    def _nuts(self, rng: np.random.Generator) -> Sampler:
+        return Nuts.around(self._target, self._modes, rng)
+
+    def _gibbs(self, rng: np.random.Generator, **options: Any) -> Sampler:
+        raise DataError(f"The {self.name} model has no Gibbs sampler. Use sampler='auto'.")
+
+
+@dataclass(frozen=True, repr=False)
+class Simulation:
+    """Simulated `tables`, the `truth` behind them by parameter, and a `model` ready to fit.
+
+    Each table is also an attribute. `options` are the model's keywords for these tables.
+    """
+
+    family: type[Model]
+    tables: dict[str, pd.DataFrame]
+    truth: pd.Series
+    options: dict[str, Any]
+
+    @functools.cached_property
+    def model(self) -> Any:
+        build: Any = self.family
+        return build(**self.tables, **self.options)
+
+    def __getattr__(self, name: str) -> pd.DataFrame:
+        if name not in vars(self).get("tables", {}):
+            raise AttributeError(name)
+        return self.tables[name]
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{name} ({len(table):,} rows)" for name, table in self.tables.items())
+        return f"Simulated {self.family.name} tables: {sizes}."
+
+
+def truth_of(values: Mapping[str, float]) -> pd.Series:
+    return pd.Series(values, name="value", dtype=float).rename_axis("parameter")

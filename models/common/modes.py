@@ -1,0 +1,162 @@
+"""The search for posterior modes that starts every sampler."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+
+from demandzoo.models.common.errors import DataError
+
+Slope = Callable[[np.ndarray], tuple[float, np.ndarray]]
+_LBFGS = optax.scale_by_lbfgs(memory_size=20)
+_direction = jax.jit(_LBFGS.update)
+_fresh_memory = jax.jit(_LBFGS.init)
+COMPARABLE = np.log(100.0)
+"""Modes are comparable when their masses are within this much, in logs."""
+
+
+class Mode(NamedTuple):
+    position: np.ndarray
+    log_density: float
+    root: np.ndarray  # Cholesky factor of the normal approximation's covariance
+
+    @property
+    def log_mass(self) -> float:
+        return self.log_density + float(np.log(np.diag(self.root)).sum())
+
+    def holds(self, position: np.ndarray) -> bool:
+        return bool(np.linalg.norm(np.linalg.solve(self.root, position - self.position)) < 1)
+
+
+@jax.jit
+def _value_and_gradient(target: Any, position: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return jax.value_and_grad(target.log_density)(position)
+
+
+def slope_of(target: Any) -> Slope:
+    """The log density and its gradient, on the host. Any point that fails has density zero."""
+    target = jax.device_put(target)
+
+    def slope(position: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = map(np.asarray, _value_and_gradient(target, position))
+        return float(value) if np.isfinite(value + gradient.sum()) else -np.inf, gradient
+
+    return slope
+
+
+def climb(
+    slope: Slope, position: np.ndarray, known: Iterable[Mode] = (), steps: int = 400
+) -> tuple[np.ndarray, float]:
+    """L-BFGS. The line search runs on the host, so that the gradient is compiled only once."""
+    value, gradient = slope(position)
+    memory, stalled = _fresh_memory(position), 0
+    for _ in range(steps):
+        update, memory = _direction(-gradient, memory, position)
+        step = -np.asarray(update)
+        if not step @ gradient > 0:
+            step, memory = gradient, _fresh_memory(position)
+        step = step / max(1.0, np.abs(step).max())
+        for _ in range(25):
+            new_value, new_gradient = slope(position + step)
+            if new_value >= value + 1e-4 * (step @ gradient):
+                break
+            step = step / 3
+        else:
+            break
+        stalled = stalled + 1 if new_value - value < 1e-5 else 0
+        position, value, gradient = position + step, new_value, new_gradient
+        if stalled == 3 or any(mode.holds(position) for mode in known):
+            break
+    return position, value
+
+
+def normal_root(slope: Slope, position: np.ndarray, step: float = 1e-5) -> np.ndarray:
+    """A root of the inverse Hessian, from differences of the gradient, made positive."""
+    _, gradient = slope(position)
+    rows = []
+    for shift in step * np.eye(len(position)):
+        value, moved = slope(position + shift)
+        if value == -np.inf:  # the mode is against a wall
+            moved = 2 * gradient - slope(position - shift)[1]
+        rows.append(np.nan_to_num((gradient - moved) / step, posinf=0, neginf=0))
+    curvature, axes = np.linalg.eigh((np.array(rows) + np.array(rows).T) / 2)
+    curvature = np.maximum(np.abs(curvature), max(0.01, 1e-13 * np.abs(curvature).max()))
+    return np.linalg.cholesky((axes / curvature) @ axes.T)
+
+
+def feasible(slope: Slope, start: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
+    """The start, or a point near it, where the density is positive."""
+    for spread in np.linspace(0, 3, 40):
+        position = start + spread * rng.normal(size=len(start))
+        if slope(position)[0] > -np.inf:
+            return position
+    return None
+
+
+def find_modes(target: Any, starts: Iterable[np.ndarray], rng: np.random.Generator) -> list[Mode]:
+    """Climb from each start. The distinct modes come back with the heaviest first."""
+    slope = slope_of(target)
+    modes: list[Mode] = []
+    for guess in starts:
+        if (start := feasible(slope, guess, rng)) is None:
+            continue
+        position, value = climb(slope, start, modes)
+        if not any(mode.holds(position) for mode in modes):
+            modes.append(Mode(position, value, normal_root(slope, position)))
+    if not modes:
+        raise DataError(
+            "No starting value has a positive posterior density. Check that the priors allow "
+            "values that the model's own constraints allow."
+        )
+    modes.sort(key=lambda mode: -mode.log_mass)
+    distinct: list[Mode] = []
+    for mode in modes:
+        if not any(_joined(slope, mode, other) for other in distinct):
+            distinct.append(mode)
+    return distinct
+
+
+def _joined(slope: Slope, one: Mode, other: Mode) -> bool:
+    """Whether no valley lies between two points, as when a climb stalls on a ridge."""
+    between = np.linspace(one.position, other.position, 9)[1:-1]
+    return min(slope(point)[0] for point in between) > min(one.log_density, other.log_density) - 0.1
+
+
+def comparable(modes: list[Mode]) -> list[Mode]:
+    return [mode for mode in modes if mode.log_mass > modes[0].log_mass - COMPARABLE]
+
+
+def scatter(target: Any, modes: list[Mode], rng: np.random.Generator) -> np.ndarray:
+    """Overdispersed starts, dealt evenly among rival modes so that R-hat can see them."""
+    slope, rivals = slope_of(target), comparable(modes)
+    positions = []
+    for index in range(16):
+        mode = rivals[index % len(rivals)]
+        step = 1.5 * mode.root @ rng.normal(size=len(mode.position))
+        while slope(mode.position + step)[0] < mode.log_density - 10 - 3 * len(step):
+            step = step / 2
+        positions.append(mode.position + step)
+    return np.array(positions)
+
+
+@jax.jit
+def constrain(target: Any, position: jax.Array) -> dict[str, jax.Array]:
+    return target.constrain(position)
+
+
+def mode_warnings(target: Any, modes: list[Mode]) -> list[str]:
+    rivals = comparable(modes)
+    if len(rivals) == 1:
+        return []
+    masses = np.exp([mode.log_mass - modes[0].log_mass for mode in rivals])
+    described = []
+    for mode, share in zip(rivals, masses / masses.sum(), strict=True):
+        values = constrain(target, mode.position)
+        scalars = ", ".join(f"{name} {float(v):.3g}" for name, v in values.items() if not v.ndim)
+        described.append(f"about {share:.0%} near ({scalars})")
+    return [
+        f"The posterior has {len(rivals)} separate modes of comparable mass: "
+        f"{'; '.join(described)}. A mean and an interval summarise it badly; look at the draws."
+    ]

@@ -1,0 +1,43 @@
+"""NUTS, in coordinates whitened at the heaviest mode."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from demandzoo.kernels.nuts import NutsState, nuts_init, nuts_step
+from demandzoo.models.common.modes import Mode, scatter
+from demandzoo.models.common.programs import Values
+from demandzoo.models.common.sampler import Sampler
+from demandzoo.models.common.target import LogDensity, pytree
+
+
+@pytree
+class Nuts(Sampler):
+    name = "nuts"
+    default_warmup = 600
+
+    target: Any
+    centre: Any
+    root: Any
+    starts: Any  # [start, coordinate], whitened
+
+    @classmethod
+    def around(cls, target: Any, modes: list[Mode], rng: np.random.Generator) -> "Nuts":
+        centre, _, root = modes[0]
+        starts = np.linalg.solve(root, (scatter(target, modes, rng) - centre).T).T
+        return cls(target, centre, root, starts)
+
+    @property
+    def density(self) -> LogDensity:
+        return LogDensity(self.target, self.centre, self.root)
+
+    def init(self, key: PRNGKeyArray, chain: Array) -> NutsState:
+        return nuts_init(key, jnp.take(self.starts, chain, axis=0, mode="wrap"))
+
+    def step(self, key: PRNGKeyArray, state: NutsState, iteration: Array, warmup: int) -> NutsState:
+        return nuts_step(key, self.density, state, iteration, warmup)
+
+    def report(self, state: NutsState) -> tuple[Values, Values]:
+        return self.density.constrain(state.point), state.stats

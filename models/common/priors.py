@@ -1,0 +1,138 @@
+"""Swapping a program's priors by site name, and writing priors as text."""
+
+import ast
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from numpyro.primitives import Messenger
+
+from demandzoo.models.common.errors import DataError
+
+Prior = Any
+"""A distribution, its text, or a function from the earlier sites' values to a distribution."""
+
+
+class RootInverseGamma(dist.Distribution):
+    """The law of a standard deviation whose square is InverseGamma(concentration, rate)."""
+
+    arg_constraints = dict.fromkeys(("concentration", "rate"), dist.constraints.positive)
+    support = dist.constraints.positive
+
+    def __init__(
+        self, concentration: ArrayLike, rate: ArrayLike, *, validate_args: bool | None = None
+    ) -> None:
+        self.concentration, self.rate = concentration, rate
+        shape = jnp.broadcast_shapes(jnp.shape(concentration), jnp.shape(rate))
+        super().__init__(batch_shape=shape, validate_args=validate_args)
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+        return dist.Gamma(self.concentration, self.rate).sample(key, sample_shape) ** -0.5
+
+    def log_prob(self, value: Array) -> Array:
+        precision = dist.Gamma(self.concentration, self.rate, validate_args=False)
+        return precision.log_prob(value**-2.0) + jnp.log(2.0) - 3 * jnp.log(value)
+
+
+class _Swap(Messenger):
+    def __init__(self, priors: Mapping[str, Prior]) -> None:
+        super().__init__()
+        self.priors = priors
+        self.values: dict[str, Array] = {}
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] != "sample" or msg["name"] not in self.priors:
+            return
+        prior, old = self.priors[msg["name"]], msg["fn"]
+        if not isinstance(prior, dist.Distribution):
+            prior = prior(self.values)
+        try:
+            new = prior.expand(old.shape()[: len(old.shape()) - prior.event_dim])
+            new = new.to_event(max(old.event_dim - prior.event_dim, 0))
+        except ValueError:
+            new = prior
+        if new.shape() != old.shape():
+            raise DataError(
+                f"The prior for '{msg['name']}' has shape {prior.shape()}, and the site has shape "
+                f"{old.shape()}. Give a distribution of that shape, or one for a single element."
+            )
+        msg["fn"] = new
+
+    def postprocess_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "sample":
+            self.values[msg["name"]] = msg["value"]
+
+
+@dataclass(frozen=True)
+class WithPriors:
+    """A program with some priors replaced. It is called like the program."""
+
+    program: Callable[..., None]
+    priors: tuple[tuple[str, Prior], ...]
+
+    def __call__(self, data: Any) -> None:
+        with _Swap(dict(self.priors)):
+            self.program(data)
+
+
+def _family(name: str) -> Any:
+    found = RootInverseGamma if name == "RootInverseGamma" else getattr(dist, name, None)
+    is_class = isinstance(found, type) and issubclass(found, dist.Distribution)
+    if not is_class and name not in ("TruncatedNormal", "TruncatedCauchy"):
+        raise ValueError(f"NumPyro has no distribution called {name}")
+    return found
+
+
+def from_text(text: str, site: str) -> dist.Distribution:
+    """Read `Normal(-0.4, 0.2)`: a NumPyro distribution with numbers for arguments."""
+
+    def number(node: ast.expr) -> Any:
+        value = np.asarray(ast.literal_eval(node), dtype=float)
+        return value if value.ndim else float(value)
+
+    try:
+        call = ast.parse(text.strip(), mode="eval").body
+        if not isinstance(call, ast.Call):
+            raise ValueError("it is not a distribution with its arguments")
+        family = _family(ast.unparse(call.func).removeprefix("dist."))
+        keywords = {str(item.arg): number(item.value) for item in call.keywords}
+        return family(*map(number, call.args), **keywords, validate_args=True)
+    except (SyntaxError, ValueError, TypeError, AttributeError, AssertionError) as error:
+        raise DataError(
+            f"The prior for '{site}' cannot be read: {text!r} ({error}). "
+            "Write it like Normal(-0.4, 0.2)."
+        ) from None
+
+
+def to_text(prior: Prior) -> str | None:
+    """The text that `from_text` turns back into this prior, if there is one."""
+    if isinstance(prior, str):
+        return prior
+    if isinstance(prior, dist.Independent | dist.ExpandedDistribution):
+        return to_text(prior.base_dist)
+    name = type(prior).__name__
+    try:
+        if name.endswith("TruncatedDistribution"):
+            base = prior.base_dist
+            name = f"Truncated{type(base).__name__}"
+            arguments = {"loc": base.loc, "scale": base.scale}
+            arguments |= {end: vars(prior)[end] for end in ("low", "high") if end in vars(prior)}
+            _family(name)
+        elif type(prior) is not _family(name):
+            return None
+        elif name == "MultivariateNormal":
+            arguments = {"loc": prior.loc, "scale_tril": prior.scale_tril}
+        else:
+            keys = [key for key in inspect.signature(type(prior)).parameters if key[:5] != "valid"]
+            arguments = {key: getattr(prior, key) for key in keys}
+        listed = (f"{key}={np.asarray(value, float).tolist()}" for key, value in arguments.items())
+        text = f"{name}({', '.join(listed)})"
+        from_text(text, name)
+    except (ValueError, TypeError, AttributeError):
+        return None
+    return text

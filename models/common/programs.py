@@ -1,0 +1,79 @@
+"""Questions asked of a NumPyro program: what are its sites, and what is its density?"""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+from numpyro import handlers
+from numpyro.distributions import biject_to, constraints
+
+from demandzoo.models.common.errors import DataError
+
+Program = Callable[[Any], None]
+Values = dict[str, Any]
+Trace = dict[str, dict[str, Any]]
+
+
+class Site(NamedTuple):
+    """A latent site."""
+
+    name: str
+    shape: tuple[int, ...]
+    free_shape: tuple[int, ...]  # its shape once unconstrained
+    real: bool  # whether its prior is on the whole real line
+
+
+def is_latent(site: Mapping[str, Any]) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def latent_sites(program: Program, data: Any) -> tuple[Site, ...]:
+    """The latent sites in order. Nothing is compiled or computed."""
+    found = []
+
+    def note(site: dict[str, Any]) -> Array | None:
+        if not is_latent(site):
+            return None
+        name, support = site["name"], site["fn"].support
+        shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
+        if support.is_discrete:
+            raise DataError(f"The site '{name}' is discrete. Sum it out of the program.")
+        free_shape = biject_to(support).inverse_shape(shape)
+        while isinstance(support, constraints.independent):
+            support = support.base_constraint
+        found.append(Site(name, shape, free_shape, isinstance(support, type(constraints.real))))
+        return biject_to(site["fn"].support)(jnp.zeros(free_shape))
+
+    jax.eval_shape(lambda data: handlers.substitute(program, substitute_fn=note)(data), data)
+    return tuple(found)
+
+
+def trace_at(program: Program, data: Any, values: Values) -> Trace:
+    """Run the program with its latent sites at `values`."""
+
+    def given(site: dict[str, Any]) -> Any:
+        return values[site["name"]] if is_latent(site) and site["name"] in values else None
+
+    seeded = handlers.seed(program, 0)  # for an observed site whose data are left out
+    return handlers.trace(handlers.substitute(seeded, substitute_fn=given)).get_trace(data)
+
+
+def site_log_prob(site: dict[str, Any]) -> Array:
+    """The site's log density, element by element, and −∞ outside a prior's support."""
+    terms = site["fn"].log_prob(site["value"])
+    if is_latent(site):
+        terms = jnp.where(site["fn"].support(site["value"]).all(), terms, -jnp.inf)
+    return terms if site["scale"] is None else terms * site["scale"]
+
+
+def log_joint(trace: Trace, without: Collection[str] = ()) -> Array:
+    samples = [s for name, s in trace.items() if s["type"] == "sample" and name not in without]
+    return sum((site_log_prob(site).sum() for site in samples), jnp.zeros(()))
+
+
+def recorded(trace: Trace) -> Values:
+    """The values that a draw keeps: latent and deterministic sites."""
+    kept = [site for site in trace.values() if is_latent(site) or site["type"] == "deterministic"]
+    return {site["name"]: site["value"] for site in kept}

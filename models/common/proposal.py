@@ -1,0 +1,137 @@
+"""Fitting a proposal to a posterior by adaptive importance sampling, on the host.
+
+Every round draws from the current mixture, weighs all draws so far against the average of all
+mixtures so far (Cornuet, Marin, Mira and Robert 2012), and refits by weighted EM.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln, logsumexp, softmax
+
+from demandzoo.kernels.mixture import MOST_FREEDOM, Mixture
+from demandzoo.models.common.modes import Mode
+
+COMPONENTS = 6
+_DEFENCE = 0.06  # the weight of a wide, heavy-tailed component that keeps the weights bounded
+_ROUNDS = 10
+
+
+class Component(NamedTuple):
+    weight: float
+    mean: np.ndarray
+    root: np.ndarray
+    freedom: float = MOST_FREEDOM
+
+    def distance(self, points: np.ndarray) -> np.ndarray:
+        return (((points - self.mean) @ np.linalg.inv(self.root).T) ** 2).sum(1)
+
+    def log_prob(self, points: np.ndarray) -> np.ndarray:
+        size, freedom = len(self.mean), self.freedom
+        constant = gammaln((freedom + size) / 2) - gammaln(freedom / 2) + np.log(self.weight)
+        constant -= size / 2 * np.log(freedom * np.pi) + np.log(np.diag(self.root)).sum()
+        return constant - (freedom + size) / 2 * np.log1p(self.distance(points) / freedom)
+
+    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        normal = rng.normal(size=(count, len(self.mean))) @ self.root.T
+        return self.mean + normal / np.sqrt(rng.chisquare(self.freedom, (count, 1)) / self.freedom)
+
+
+def efficiency(log_weights: np.ndarray) -> float:
+    """The effective share of a set of importance draws."""
+    if not np.isfinite(log_weights).any():
+        return 0.0
+    return float(1 / (softmax(log_weights) ** 2).sum() / log_weights.size)
+
+
+def _defended(parts: list[Component], weight: float = _DEFENCE) -> list[Component]:
+    mean = np.sum([part.weight * part.mean for part in parts], axis=0)
+    spread = np.sum(
+        [p.weight * (p.root @ p.root.T + np.outer(p.mean - mean, p.mean - mean)) for p in parts], 0
+    )
+    guard = Component(weight, mean, 1.5 * np.linalg.cholesky(spread), 4)
+    return [*(part._replace(weight=part.weight * (1 - weight)) for part in parts), guard]
+
+
+def _log_prob(parts: list[Component], points: np.ndarray) -> np.ndarray:
+    return logsumexp([part.log_prob(points) for part in parts], axis=0)
+
+
+def _split(parts: list[Component], points: np.ndarray, weights: np.ndarray) -> list[Component]:
+    """Halve the heaviest component, along the direction in which the draws are most skewed."""
+    *rest, big = sorted(parts, key=lambda part: part.weight)
+    own = weights * np.exp(big.log_prob(points) - _log_prob(parts, points))
+    white = (points - big.mean) @ np.linalg.inv(big.root).T
+    skew = (own * (white**2).sum(1)) @ white
+    step = 0.5 * big.root @ skew / np.linalg.norm(skew)
+    return rest + [big._replace(weight=big.weight / 2, mean=big.mean + s) for s in (step, -step)]
+
+
+def _refit(parts: list[Component], points: np.ndarray, weights: np.ndarray) -> list[Component]:
+    size, effective = points.shape[1], 1 / (weights**2).sum()
+    anchors = parts  # each keeps `size` draws' worth of its old shape, so none can collapse
+    for _ in range(8):
+        shares = softmax([part.log_prob(points) for part in parts], axis=0) * weights + 1e-300
+        fitted = []
+        for part, anchor, share in zip(parts, anchors, shares, strict=True):
+            pull = share * (part.freedom + size) / (part.freedom + part.distance(points))
+            mean = pull @ points / pull.sum()
+            scatter = (pull * (points - mean).T) @ (points - mean) * effective
+            spread = (scatter + size * anchor.root @ anchor.root.T) / (
+                share.sum() * effective + size
+            )
+            weight = (share.sum() + 0.002) / (1 + 0.002 * len(parts))
+            fitted.append(Component(weight, mean, np.linalg.cholesky(spread)))
+        parts = fitted
+    return parts
+
+
+def _packed(parts: list[Component]) -> Mixture:
+    """Pad to one size with weightless components, so that every fit shares a compilation."""
+    log_weight = np.full(COMPONENTS + 1, -np.inf)
+    log_weight[: len(parts)] = np.log([part.weight for part in parts])
+    padded = parts + parts[-1:] * (COMPONENTS + 1 - len(parts))
+    _, mean, root, freedom = (np.array(field, float) for field in zip(*padded, strict=True))
+    return Mixture(log_weight, mean, root, np.linalg.inv(root), freedom)
+
+
+def fit_proposal(
+    log_density: Callable[[np.ndarray], np.ndarray],
+    modes: list[Mode],
+    batch: int,
+    rng: np.random.Generator,
+) -> tuple[Mixture, float]:
+    """A mixture, and the efficiency of fresh draws from it or from the one it was refitted from."""
+    modes = [mode for mode in modes if mode.log_mass > modes[0].log_mass - 15][:COMPONENTS]
+    masses = softmax([mode.log_mass for mode in modes]) + 0.1
+    parts = [
+        Component(mass / masses.sum(), mode.position, mode.root)
+        for mass, mode in zip(masses, modes, strict=True)
+    ]
+    size = len(modes[0].position)
+    points, heights = np.empty((0, size)), np.empty(0)
+    used: list[list[Component]] = []
+    for number in range(_ROUNDS):
+        used.append(_defended(parts, _DEFENCE if number else 0.3))
+        counts = rng.multinomial(batch, [part.weight for part in used[-1]])
+        fresh = np.concatenate([p.sample(n, rng) for p, n in zip(used[-1], counts, strict=True)])
+        points, heights = np.vstack([points, fresh]), np.append(heights, log_density(fresh))
+        quality = efficiency(heights[-batch:] - _log_prob(used[-1], fresh))
+        log_weights = heights - logsumexp([_log_prob(mix, points) for mix in used], axis=0)
+        if not np.isfinite(log_weights).any():
+            break
+        # Flatten weights that rest on too few draws to fit a covariance.
+        for _ in range(20):
+            if efficiency(log_weights) * len(points) > 5 * size:
+                break
+            log_weights = 0.7 * log_weights
+        weights = softmax(log_weights)
+        parts = _refit(parts, points, weights)
+        if quality > 0.7 or (quality > 0.5 and number > 2):
+            break
+        affordable = 1 / (weights**2).sum() / (size * (size + 3))
+        for _ in range(2):
+            if len(parts) + 1 <= min(COMPONENTS, affordable):
+                parts = _refit(_split(parts, points, weights), points, weights)
+    return _packed(_defended(parts)), quality

@@ -1,0 +1,134 @@
+"""Tables that summarise draws, and their files."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from demandzoo.models.common.errors import DataError, whole_number
+from demandzoo.models.common.tables import Table
+
+Draws = dict[str, np.ndarray]
+"""Each site's draws, with the chains laid end to end on the first axis."""
+
+STATISTICS = ["mean", "sd", "q2.5", "q97.5"]
+
+
+def spaced(posterior: Draws, draws: int) -> Draws:
+    """At most `draws` draws, evenly spaced through all chains."""
+    whole_number("draws", draws, 2)
+    total = len(next(iter(posterior.values())))
+    chosen = np.linspace(0, total - 1, min(draws, total)).round().astype(int)
+    return {name: values[chosen] for name, values in posterior.items()}
+
+
+def intervals(draws: Any, index: Any = None) -> pd.DataFrame:
+    """Mean, sd and 95% interval over the first axis, leaving out draws that are NaN."""
+    draws = np.asarray(draws, float).reshape(len(draws), -1)
+    table = np.full((draws.shape[1], 4), np.nan)
+    present = (~np.isnan(draws)).sum(0)
+    for columns, (mean, sd, quantile) in (
+        (present == len(draws), (np.mean, np.std, np.quantile)),
+        ((present > 1) & (present < len(draws)), (np.nanmean, np.nanstd, np.nanquantile)),
+    ):
+        if columns.any():
+            part = draws[:, columns]
+            ends = quantile(part, [0.025, 0.975], axis=0)
+            table[columns] = np.column_stack([mean(part, axis=0), sd(part, axis=0, ddof=1), *ends])
+    return pd.DataFrame(table, index=index, columns=STATISTICS)
+
+
+def stacked(draws: Mapping[str, Any], index: pd.Index | None = None) -> pd.DataFrame:
+    """`intervals` for several outcomes, with the outcome as the first level of the index."""
+    tables = {name: intervals(values, index) for name, values in draws.items()}
+    table = pd.concat(tables, names=["outcome"])
+    return table.droplevel(1) if index is None else table
+
+
+def check_table(replicated: Any, observed: Any, index: pd.Index) -> pd.DataFrame:
+    """A posterior predictive check. `p_value` is the chance of a larger value; ties count half."""
+    replicated, observed = np.asarray(replicated), np.asarray(observed)
+    tied = np.isclose(replicated, observed, rtol=1e-12)
+    table = intervals(replicated, index)
+    table.insert(0, "observed", observed)
+    return table.assign(p_value=np.where(tied, 0.5, replicated > observed).mean(0))
+
+
+class Groups(NamedTuple):
+    """Each row's group. Without a grouping column there is one group, and no index."""
+
+    codes: np.ndarray
+    index: Any
+
+    @classmethod
+    def of(cls, table: Table, column: str | None) -> "Groups":
+        if column is None:
+            return cls(np.zeros(len(table), int), None)
+        table = table.afresh()
+        table.has(column, "by")
+        table.problems.raise_any()
+        cells = table.frame[column]
+        orderly = not pd.api.types.infer_dtype(cells).startswith("mixed")
+        codes, labels = pd.factorize(cells, sort=orderly, use_na_sentinel=False)
+        return cls(codes, pd.Index(labels, name=column))
+
+    def add(self, sums: Draws, rows: np.ndarray, found: Draws) -> None:
+        """Add [draw, row] arrays into `sums`, which are [draw, group]."""
+        count = 1 if self.index is None else len(self.index)
+        for name, values in found.items():
+            total = sums.setdefault(name, np.zeros((len(values), count)))
+            np.add.at(total.T, self.codes[rows], values.T.astype(float))
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """Write a table so that no spreadsheet takes a label for a formula."""
+
+    def inert(cell: Any) -> Any:
+        if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
+            return f"'{cell}"
+        return cell
+
+    text = table.select_dtypes(exclude="number").columns
+    table = table.assign(**{column: table[column].map(inert) for column in text})
+    table.rename(columns=inert).to_csv(path, index=False)
+
+
+@dataclass(frozen=True, repr=False)
+class Counterfactual:
+    """What a change would do. Each of `tables` is also an attribute, as in `result.total`.
+
+    `failed_share` is the share of posterior draws in which the change breaks a condition of the
+    model. `warnings` says which condition, and what was done with those draws.
+    """
+
+    tables: dict[str, pd.DataFrame]
+    warnings: list[str]
+    failed_share: float
+
+    def __getattr__(self, name: str) -> pd.DataFrame:
+        tables = vars(self).get("tables", {})
+        if name not in tables:
+            raise AttributeError(f"There is no table '{name}'. There are: {', '.join(tables)}.")
+        return tables[name]
+
+    def __repr__(self) -> str:
+        shown = [table for name, table in self.tables.items() if name in ("total", "by_group")]
+        parts = [table.to_string(float_format="{:,.6g}".format, max_rows=80) for table in shown]
+        return "\n\n".join([*parts, *(f"Warning: {warning}" for warning in self.warnings)])
+
+    def save(self, directory: str | os.PathLike[str]) -> None:
+        """Write each table to NAME.csv, and the warnings to warnings.txt."""
+        folder = Path(directory)
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            (folder / "by_group.csv").unlink(missing_ok=True)
+            for name, table in self.tables.items():
+                write_csv(table.reset_index(allow_duplicates=True), folder / f"{name}.csv")
+            lines = "".join(f"{warning}\n" for warning in self.warnings)
+            (folder / "warnings.txt").write_text(lines, encoding="utf-8")
+        except OSError as error:
+            raise DataError(f"{folder}: {error.strerror}. Choose another folder.") from None

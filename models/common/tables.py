@@ -1,0 +1,140 @@
+"""A user's table, which knows where it came from and can say where a problem is."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from demandzoo.models.common.errors import DataError, Problems, first_few, suggestion
+from demandzoo.models.common.expressions import matching_rows
+from demandzoo.models.common.reading import read_file
+
+Source = pd.DataFrame | str | os.PathLike[str]
+Names = str | Sequence[str]
+
+
+def names_in(names: Names) -> list[str]:
+    """A list of names, given as a list or as comma-separated text."""
+    return [name.strip() for name in names.split(",")] if isinstance(names, str) else list(names)
+
+
+def as_label(value: object) -> str:
+    """An id as text, so that 7, 7.0 and '7' in two tables are one id."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value).strip()
+
+
+@dataclass(frozen=True)
+class Table:
+    """Column getters add to `problems` and carry on, so that all problems are found at once."""
+
+    frame: pd.DataFrame
+    name: str
+    places: np.ndarray  # for each row, its line in the file or its label in the frame
+    unit: str
+    problems: Problems
+
+    @classmethod
+    def open(cls, source: Source, role: str, problems: Problems | None = None) -> "Table":
+        problems = Problems() if problems is None else problems
+        if isinstance(source, str | os.PathLike):
+            frame, lines = read_file(source)
+            table = cls(frame, os.fspath(source), np.array(lines), "line", problems)
+        elif isinstance(source, pd.DataFrame | dict | np.ndarray):
+            frame = pd.DataFrame(source).rename(columns=str).copy()
+            table = cls(frame, f"the {role} table", frame.index.to_numpy(), "row", problems)
+        else:
+            raise DataError(f"`{role}` is {type(source).__name__}. Give a DataFrame or a path.")
+        if len(repeated := frame.columns[frame.columns.duplicated()]):
+            raise DataError(f"{table.name}: columns repeat: {first_few(repeated)}. Rename them.")
+        if not len(frame):
+            raise DataError(f"{table.name}: there are no rows. Put them under the header.")
+        return table
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def __contains__(self, column: object) -> bool:
+        return column in self.frame
+
+    def take(self, rows: np.ndarray) -> "Table":
+        return Table(self.frame.iloc[rows], self.name, self.places[rows], self.unit, self.problems)
+
+    def afresh(self) -> "Table":
+        """The same table with no problems on record, for a new question."""
+        return Table(self.frame, self.name, self.places, self.unit, Problems())
+
+    def optional(self, column: str | None, default: str, warnings: list[str]) -> str | None:
+        """None for a column that was not asked for by name and is not there."""
+        if column != default or column in self:
+            return column or None
+        if hint := suggestion(default, (name for name in self.frame if default in name.lower())):
+            warnings.append(f"There is no column '{default}', so the model has none.{hint}")
+        return None
+
+    def where(self, expression: str | None, warnings: list[str]) -> "Table":
+        if expression is None:
+            return self
+        keep = np.flatnonzero(matching_rows(self.frame, expression, self.name))
+        if not len(keep):
+            raise DataError(f"{self.name}: no row matches {expression!r}. Check its spelling.")
+        if len(keep) < len(self):
+            left_out = len(self) - len(keep)
+            warnings.append(f"`where` kept {len(keep):,} rows and left out {left_out:,}.")
+        return self.take(keep)
+
+    def refuse(self, bad: np.ndarray, column: str, rule: str, remedy: str) -> None:
+        """Record a problem with the rows where `bad` holds, if there are any."""
+        if not len(rows := np.flatnonzero(bad)):
+            return
+        shown = [str(place) for place in self.places[rows[:5]]]
+        if column in self:
+            cells = self.frame[column].iloc[rows[:5]]
+            shown = [
+                place if pd.isna(cell) else f"{place} ({str(cell)[:40]})"
+                for place, cell in zip(shown, cells, strict=True)
+            ]
+        more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
+        self.problems.append(
+            f"{self.name}, column '{column}', {self.unit}{'s' * (len(rows) > 1)} "
+            f"{', '.join(shown)}{more}: {rule}. {remedy}"
+        )
+
+    def has(self, column: str, keyword: str | None = None) -> bool:
+        """Whether the column is there. Its absence is a problem."""
+        if column not in self:
+            remedy = f"Add it, or name another with `{keyword}`." if keyword else "Add it."
+            self.problems.append(
+                f"{self.name}: there is no column '{column}'.{suggestion(column, self.frame)} "
+                f"{remedy} The columns are: {first_few(self.frame, 15)}."
+            )
+        return column in self
+
+    def complete(self, column: str) -> None:
+        remedy = "Fill it in, or leave the row out."
+        self.refuse(self.frame[column].isna().to_numpy(), column, "the value is missing", remedy)
+
+    def numbers(self, column: str, keyword: str | None = None, blanks: bool = False) -> np.ndarray:
+        """A column of finite numbers. Each cell with a problem comes back as NaN."""
+        if not self.has(column, keyword):
+            return np.full(len(self), np.nan)
+        cells = self.frame[column]
+        if cells.dtype.kind in "mM" or isinstance(cells.dtype, pd.CategoricalDtype):
+            cells = cells.astype(str).where(cells.notna())
+        values = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
+        bad = ~np.isfinite(values) & cells.notna().to_numpy()
+        self.refuse(bad, column, "this is not a finite number", "Write plain digits, as in 1234.5.")
+        if not blanks:
+            self.complete(column)
+        return np.where(bad, np.nan, values)
+
+    def labels(self, column: str, keyword: str | None = None) -> np.ndarray:
+        """A column of ids, as text. A missing one comes back empty."""
+        if not self.has(column, keyword):
+            return np.full(len(self), "", dtype=object)
+        self.complete(column)
+        codes, distinct = pd.factorize(self.frame[column])
+        return np.array([*map(as_label, distinct), ""], dtype=object)[codes]

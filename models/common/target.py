@@ -1,0 +1,121 @@
+"""A program's posterior as a function of one unconstrained vector."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpyro import handlers
+from numpyro.distributions import biject_to
+
+from demandzoo.models.common.programs import (
+    Program,
+    Site,
+    Trace,
+    Values,
+    is_latent,
+    log_joint,
+    recorded,
+    site_log_prob,
+)
+
+T = TypeVar("T")
+STATIC = {"static": True}
+Position = Float[Array, " coordinate"]
+Coordinates = Callable[[Site, Values, Values, Any], tuple[Array, Array] | None]
+"""(site, free values, earlier sites' values, data) to the site's value and log Jacobian.
+
+None leaves the site to NumPyro's own bijection. A map may depend on earlier sites only, which
+keeps the Jacobian triangular.
+"""
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(field,))
+def pytree(cls: type[T]) -> type[T]:
+    """A frozen dataclass that passes through `jax.jit`. Mark its non-array fields `STATIC`."""
+    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
+
+
+@pytree
+class Target:
+    """The program is the only source of the density; coordinates change only the geometry."""
+
+    program: Program = field(metadata=STATIC)
+    sites: tuple[Site, ...] = field(metadata=STATIC)
+    coordinates: Coordinates | None = field(metadata=STATIC)
+    data: Any
+    counts: dict[str, Any]  # for an observed site, how many identical rows each row stands for
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(site.free_shape) for site in self.sites)
+
+    def split(self, position: Position) -> Values:
+        free, start = {}, 0
+        for site in self.sites:
+            end = start + math.prod(site.free_shape)
+            free[site.name], start = position[start:end].reshape(site.free_shape), end
+        return free
+
+    def join(self, free: Values) -> np.ndarray:
+        """The inverse of `split`, on the host. Sites that are left out sit at zero."""
+        sizes = {site.name: math.prod(site.free_shape) for site in self.sites}
+        return np.concatenate([np.resize(free.get(name, 0.0), n) for name, n in sizes.items()])
+
+    def trace(self, position: Position) -> tuple[Trace, Array]:
+        """The program's trace at this position, and the log Jacobian of the coordinates."""
+        free, sites = self.split(position), {site.name: site for site in self.sites}
+        values: Values = {}
+        jacobians = [jnp.zeros(())]
+
+        def place(message: dict[str, Any]) -> Array | None:
+            if not is_latent(message):
+                return None
+            name = message["name"]
+            placed = self.coordinates and self.coordinates(sites[name], free, values, self.data)
+            if not placed:
+                bijection = biject_to(message["fn"].support)
+                value = bijection(free[name])
+                placed = value, bijection.log_abs_det_jacobian(free[name], value)
+            values[name] = placed[0]
+            jacobians.append(jnp.sum(placed[1]))
+            return placed[0]
+
+        placed_program = handlers.substitute(self.program, substitute_fn=place)
+        return handlers.trace(placed_program).get_trace(self.data), jnp.stack(jacobians).sum()
+
+    def constrain(self, position: Position) -> Values:
+        return recorded(self.trace(position)[0])
+
+    def log_density(self, position: Position) -> Array:
+        trace, total = self.trace(position)
+        total += log_joint(trace, without=self.counts)
+        for name, count in self.counts.items():
+            total += (site_log_prob(trace[name]) * count).sum()
+        return jnp.where(jnp.isnan(total), -jnp.inf, total)
+
+
+@pytree
+class LogDensity:
+    """A log posterior in coordinates where it is close to a standard normal.
+
+    Call it on a vector. `constrain` turns such a vector into the program's sites.
+    """
+
+    target: Any
+    centre: Position
+    root: Float[Array, "coordinate ..."]  # a Cholesky factor, or standard deviations
+
+    def position(self, point: Position) -> Position:
+        scaled = self.root * point if self.root.ndim == 1 else jnp.dot(self.root, point)
+        return scaled + self.centre
+
+    def __call__(self, point: Position) -> Array:
+        return self.target.log_density(self.position(point))
+
+    def constrain(self, point: Position) -> Values:
+        return self.target.constrain(self.position(point))
