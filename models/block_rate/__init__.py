@@ -1,0 +1,1 @@
+"""Demand under increasing block rates."""

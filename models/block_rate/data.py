@@ -1,0 +1,207 @@
+"""Households and tariffs as the arrays that the program takes."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from demandzoo.kernels.block_rate.welfare import Schedule
+from demandzoo.kernels.normal import FAR
+from demandzoo.models.block_rate.tariffs import (
+    Tariff,
+    block_of,
+    schedule_for,
+    tariff_ids,
+)
+from demandzoo.models.common.errors import DataError
+from demandzoo.models.common.formulas import Design, refuse_collinear
+from demandzoo.models.common.tables import Table
+
+
+class Typical(NamedTuple):
+    """Averages and spreads of the fitted table. They scale the default priors."""
+
+    log_quantity: Any
+    log_price: Any
+    log_income: Any
+    spread: Any  # the sd of log quantity
+    effect_root: Any  # maps standard normals to effects that each move log use by `spread`
+
+
+class Bills(NamedTuple):
+    """`model.data`. The household is the last axis. To generate data, set `quantity` to None."""
+
+    quantity: Any  # [household]
+    log_price: Any  # [block, household]
+    log_income: Any  # [block, household], virtual income; None without an income column
+    log_upper: Any  # [block − 1, household]
+    free: Any  # [household], whether the first block is free
+    covariates: Any  # [covariate, household]
+    rounding: Any  # None for exact readings
+    cone: Any  # the least and greatest r in price_elasticity + r·income_elasticity ≤ 0, or None
+    typical: Typical
+
+
+ROW_FIELDS = Bills._fields[:6]
+
+
+def take_rows(data: Any, rows: np.ndarray) -> Any:
+    present = {name: value for name in ROW_FIELDS if (value := getattr(data, name)) is not None}
+    return data._replace(**{name: value[..., rows] for name, value in present.items()})
+
+
+def distinct_rows(data: Bills) -> tuple[Bills, np.ndarray]:
+    """Each distinct row once, with its count. Whole-unit bills on one tariff often repeat."""
+    fields = [value for value in data[: len(ROW_FIELDS)] if value is not None]
+    _, rows, counts = np.unique(np.vstack(fields), axis=1, return_index=True, return_counts=True)
+    return take_rows(data, rows), counts.astype(float)
+
+
+def log_reading(quantity: Any, rounding: Any) -> Any:
+    """One number for a reading. A zero stands at the middle of its interval."""
+    return np.log(quantity if rounding is None else np.maximum(quantity, rounding / 4))
+
+
+@dataclass(frozen=True)
+class Households:
+    """A checked table, in levels."""
+
+    table: Table
+    quantity: np.ndarray | None
+    income: np.ndarray | None
+    tariff: np.ndarray
+    schedule: Schedule
+    covariates: np.ndarray  # [covariate, household]
+
+    def on(self, schedule: Schedule, column: str) -> "Households":
+        """The same households under other tariffs. `column` is their income's."""
+        if self.income is not None:
+            table = self.table.afresh()
+            _refuse_poor(table, self.income, schedule.intercept[0], column)
+            table.problems.raise_any()
+        return replace(self, schedule=schedule)
+
+    def arrays(self, rounding: float | None, typical: Typical | None = None) -> Bills:
+        price, upper, intercept = self.schedule
+        free = price[0] == 0
+        log_price = np.log(np.where(price > 0, price, 1))
+        log_income = None if self.income is None else np.log(self.income - intercept)
+        # A free block's demand is unbounded only if price_elasticity < 0. These stand-ins make
+        # the separability condition say just that; the density never reads them.
+        log_price[0, free] = log_price[1, free] - 1
+        if log_income is not None:
+            log_income[0, free] = log_income[1, free]
+        steps = np.diff(log_price, axis=0)
+        gains = 0 * steps if log_income is None else np.diff(log_income, axis=0)
+        slopes = gains[steps > 0] / steps[steps > 0]
+        return Bills(
+            self.quantity,
+            log_price,
+            log_income,
+            np.minimum(np.log(upper), FAR),
+            free,
+            self.covariates,
+            None if rounding is None else np.float64(rounding),
+            np.array([slopes.min(), slopes.max()]) if slopes.size else None,
+            typical or self._typical(log_price, log_income, rounding),
+        )
+
+    def _typical(self, log_price: Any, log_income: Any, rounding: float | None) -> Typical:
+        assert self.quantity is not None
+        y = log_reading(self.quantity, rounding)
+        at = np.maximum(block_of(self.quantity, self.schedule), self.schedule.price[0] == 0)
+        rows = np.arange(len(y))
+        basis = np.diag(1 / np.append(1, self.covariates[1:].std(1)))
+        basis[0, 1:] = -self.covariates[1:].mean(1) * np.diag(basis)[1:]
+        root = np.linalg.qr(y.std() * basis.T, mode="r").T
+        income = np.float64(0) if log_income is None else log_income[at, rows].mean()
+        price = log_price[at, rows].mean()
+        return Typical(y.mean(), price, income, y.std(), root * np.sign(np.diag(root)))
+
+
+def _refuse_poor(table: Table, income: np.ndarray, fixed: np.ndarray, column: str) -> None:
+    remedy = "Give income for the billing period, in the tariff's unit of money."
+    table.refuse(income <= fixed, column, "income is not above the fixed charge", remedy)
+
+
+def read_quantity(table: Table, column: str, rounding: float | None) -> np.ndarray:
+    if rounding is not None and not (isinstance(rounding, int | float) and 0 < rounding < np.inf):
+        raise DataError(f"`rounding` is {rounding!r}. Give the meter's step, such as 1.")
+    use = table.numbers(column, "quantity")
+    table.refuse(use < 0, column, "the quantity is negative", "Correct it, or leave the row out.")
+    if rounding is None:
+        remedy = "If the meter reads in whole units, set `rounding` to 1."
+        table.refuse(use == 0, column, "a quantity of zero has no logarithm", remedy)
+    else:
+        off = np.abs(use / rounding - np.round(use / rounding)) > 1e-3
+        rule = f"the reading is not a multiple of `rounding`, {rounding:g}"
+        table.refuse(off, column, rule, "Give the meter's real step.")
+    return use
+
+
+def read_households(
+    table: Table,
+    tariffs: dict[str, Tariff],
+    quantity: np.ndarray | None,
+    tariff: str,
+    income: str | None,
+    design: Design | str | None,
+) -> tuple[Households, Design]:
+    """Check every column, and raise all that is wrong with them and with the tariffs at once."""
+    ids = tariff_ids(table, tariffs, tariff)
+    money = None if income is None else table.numbers(income, "income")
+    if money is not None and income is not None:
+        fixed = {name: blocks.fixed for name, blocks in tariffs.items()}
+        _refuse_poor(table, money, np.array([fixed.get(name, 0.0) for name in ids]), income)
+    if isinstance(design, Design):
+        matrix = design.matrix(table)
+    else:
+        design, matrix = Design.learn(design, "covariates", table)
+        if design.names[:1] != ["Intercept"]:
+            table.problems.append("`covariates` has no intercept. Remove its '0' or '- 1'.")
+        refuse_collinear(matrix, design.names, "covariates", table)
+    if quantity is not None and not table.problems and np.ptp(quantity) == 0:
+        table.problems.append(f"{table.name}: every quantity is the same. Check `quantity`.")
+    table.problems.raise_any()
+    schedule = schedule_for(ids, tariffs)
+    return Households(table, quantity, money, ids, schedule, matrix.T.copy()), design
+
+
+def identification_warnings(households: Households, data: Bills) -> list[str]:
+    """What these data cannot answer."""
+
+    def varies(rows: np.ndarray, given: np.ndarray) -> bool:
+        centred = (rows - rows.mean(1, keepdims=True)).T
+        left = centred - given.T @ np.linalg.lstsq(given.T, centred, rcond=None)[0]
+        return bool(np.abs(left).max() > 1e-7)
+
+    found = []
+    finite = np.where(data.log_upper < FAR, data.log_upper, -50)
+    if not varies(np.vstack([data.log_price, finite]), data.covariates):
+        found.append(
+            "Every household faces one tariff, or the covariates absorb the differences between "
+            "tariffs, so the price elasticity is identified by functional form only. Bills from "
+            "other tariffs, or from before and after a change, would test it."
+            if data.cone is not None
+            else "Prices do not vary beyond the covariates, so the data are silent on the price "
+            "elasticity: its posterior is its prior. Add bills from other tariffs."
+        )
+    if data.cone is None:
+        found.append(
+            "Every tariff is flat, so only noise_sd² + heterogeneity_sd² is identified. The split "
+            "between the two comes from the priors."
+        )
+    income = households.income
+    if income is not None and not varies(np.log(income)[None], data.covariates):
+        found.append(
+            "Income does not vary beyond the covariates, so the income elasticity rests on the "
+            "tariffs' virtual incomes and on its prior."
+        )
+    if data.rounding is None:
+        exact = np.isclose(data.quantity, households.schedule.upper, rtol=1e-12).any(0).sum()
+        if exact > max(1, len(data.quantity) // 200):
+            found.append(
+                f"{exact:,} readings sit exactly on a threshold, which pulls noise_sd towards zero "
+                "and can distort the elasticities. Set `rounding` to the meter's step."
+            )
+    return found

@@ -1,0 +1,68 @@
+"""The law of a meter reading, as a NumPyro distribution."""
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from demandzoo.kernels.block_rate.density import (
+    Demand,
+    Row,
+    intended_use,
+    regimes,
+    rounded_regimes,
+    separable,
+)
+from demandzoo.kernels.normal import FAR
+
+
+def reading_interval(quantity: Row, rounding: Array) -> tuple[Row, Row]:
+    """The log uses that round to this reading."""
+    lower = quantity - rounding / 2
+    return jnp.where(lower > 0, jnp.log(jnp.abs(lower)), -FAR), jnp.log(quantity + rounding / 2)
+
+
+class BlockDemand(dist.Distribution):
+    """Use under a block tariff: log use = max_k min(conditional_k + v, log_upper_k) + u.
+
+    v and u are normal, with `heterogeneity_sd` and `noise_sd`. The density sums the regimes out.
+    It enforces separability: it is zero where `conditional` rises from one block to the next.
+    With `rounding`, a value is use rounded to the nearest multiple of that step.
+    """
+
+    support = dist.constraints.nonnegative
+    pytree_data_fields = ("demand", "allowed", "rounding")
+
+    def __init__(
+        self,
+        conditional: Float[Array, "block household"],
+        log_upper: Float[Array, "block-1 household"],
+        noise_sd: Array,
+        heterogeneity_sd: Array,
+        *,
+        free: Array,
+        rounding: Array | None = None,
+    ) -> None:
+        conditional = jnp.asarray(conditional)
+        self.allowed = separable(conditional)
+        conditional = conditional.at[0].set(jnp.where(free, FAR, conditional[0]))
+        self.demand = Demand(conditional, jnp.asarray(log_upper), noise_sd, heterogeneity_sd)
+        self.rounding = rounding
+        super().__init__(batch_shape=conditional.shape[1:])
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+        def one(v: Row, u: Row) -> Row:
+            intended = intended_use(self.demand, self.demand.heterogeneity_sd * v)
+            return jnp.exp(intended + self.demand.noise_sd * u)
+
+        shocks = jax.random.normal(key, (2, *sample_shape, *self.batch_shape))
+        use = jnp.vectorize(one, signature="(n),(n)->(n)")(*shocks)
+        return use if self.rounding is None else jnp.round(use / self.rounding) * self.rounding
+
+    def log_prob(self, value: Row) -> Row:
+        if self.rounding is None:
+            total = regimes(jnp.log(value), self.demand).log_total() - jnp.log(value)
+        else:
+            ends = reading_interval(value, self.rounding)
+            total = rounded_regimes(*ends, self.demand).log_total()
+        return jnp.where(self.allowed, total, -jnp.inf)

@@ -1,0 +1,222 @@
+"""What a block-rate posterior says about use, bills and welfare.
+
+The work goes in tiles of households, and within a tile one draw at a time, so that memory does
+not grow with households × draws. Each question takes its demand from the model's program.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, PRNGKeyArray
+
+from demandzoo.kernels.block_rate.conditionals import draw_heterogeneity
+from demandzoo.kernels.block_rate.density import Row, expected_use, intended_use
+from demandzoo.kernels.block_rate.welfare import Schedule, compensating_variation
+from demandzoo.models.block_rate.data import Households, log_reading, take_rows
+from demandzoo.models.block_rate.gibbs import elasticities_in, regressors
+from demandzoo.models.common.programs import Program, Values, trace_at
+from demandzoo.models.common.results import (
+    Counterfactual,
+    Draws,
+    Groups,
+    check_table,
+    intervals,
+    stacked,
+)
+
+_TILE_CELLS = 1_000_000
+STATISTICS = ["first_quartile", "third_quartile", "mean", "median", "sd", "min", "max"]
+
+
+class Scenario(NamedTuple):
+    """Households under one set of tariffs."""
+
+    data: Any
+    schedule: Schedule
+    income: Any
+
+    @classmethod
+    def of(cls, households: Households, data: Any) -> "Scenario":
+        return cls(data, households.schedule, households.income)
+
+    def take(self, rows: np.ndarray) -> "Scenario":
+        rest = jax.tree.map(lambda part: part[..., rows], (self.schedule, self.income))
+        return Scenario(take_rows(self.data, rows), *rest)
+
+
+def law(program: Program, data: Any, values: Values) -> Any:
+    return trace_at(program, data, values)["quantity"]["fn"]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _each_draw(
+    work: Callable[..., Values], program: Program, draws: Draws, key: PRNGKeyArray, *given: Any
+) -> Values:
+    keys = jax.random.split(key, len(next(iter(draws.values()))))
+    return jax.lax.map(lambda each: work(program, *each, *given), (draws, keys))
+
+
+def _tiles(
+    work: Callable[..., Values], program: Program, draws: Draws, seed: int, *scenarios: Scenario
+) -> Iterator[tuple[np.ndarray, Draws]]:
+    """Each tile's rows, and what `work` gives for them as [draw, row] arrays."""
+    count = len(scenarios[0].data.free)
+    size = min(count, max(1, _TILE_CELLS // len(next(iter(draws.values())))))
+    for start in range(0, count, size):
+        rows = np.arange(start, min(start + size, count))
+        padded = np.resize(rows, size)  # one shape, so one compilation
+        key = jax.random.fold_in(jax.random.key(seed), start)
+        found = _each_draw(work, program, draws, key, *(each.take(padded) for each in scenarios))
+        yield rows, {name: np.asarray(part)[:, : len(rows)] for name, part in found.items()}
+
+
+def _predict(program: Program, values: Values, key: PRNGKeyArray, scenario: Scenario) -> Values:
+    reading = law(program, scenario.data, values)
+    return {"use": reading.sample(key), "expected": expected_use(reading.demand)}
+
+
+def predict(
+    program: Program, draws: Draws, seed: int, scenario: Scenario, index: pd.Index
+) -> pd.DataFrame:
+    parts = []
+    for rows, found in _tiles(_predict, program, draws, seed, scenario):
+        parts.append(intervals(found["use"], index[rows]).assign(mean=found["expected"].mean(0)))
+    return pd.concat(parts)
+
+
+def _seven(y: Row) -> Array:
+    quartiles = jnp.quantile(y, jnp.array([0.25, 0.75, 0.5]))
+    return jnp.stack([*quartiles[:2], y.mean(), quartiles[2], y.std(ddof=1), y.min(), y.max()])
+
+
+def _replicate(program: Program, values: Values, key: PRNGKeyArray, data: Any) -> Values:
+    use = law(program, data, values).sample(key)
+    floor = 0 if data.rounding is None else data.rounding / 4
+    return {"statistics": _seven(jnp.log(jnp.maximum(use, floor)))}
+
+
+def predictive_check(program: Program, draws: Draws, seed: int, data: Any) -> pd.DataFrame:
+    found = _each_draw(_replicate, program, draws, jax.random.key(seed), data)
+    observed = jax.jit(_seven)(log_reading(data.quantity, data.rounding))
+    return check_table(found["statistics"], observed, pd.Index(STATISTICS, name="statistic"))
+
+
+def _responses(program: Program, values: Values, _: PRNGKeyArray, scenario: Scenario) -> Values:
+    data, (_, _, intercept), income = scenario
+
+    def expected(shift: Array) -> Row:
+        moved = data._replace(log_price=data.log_price + shift[0])
+        if income is not None:
+            # Higher prices raise the rebate in virtual income. The fixed charge stays.
+            gain = shift[0] * (intercept[:1] - intercept) + shift[1] * income[None]
+            moved = moved._replace(log_income=data.log_income + gain / (income[None] - intercept))
+        return expected_use(law(program, moved, values).demand)
+
+    level, slope = jax.linearize(expected, jnp.zeros(2))
+    price_slope, income_slope = jax.vmap(slope)(jnp.eye(2))
+    return {"level": level, "all_prices": price_slope, "income": income_slope}
+
+
+def elasticities(
+    program: Program, draws: Draws, scenario: Scenario, groups: Groups
+) -> pd.DataFrame:
+    sums: Draws = {}
+    for rows, found in _tiles(_responses, program, draws, 0, scenario):
+        groups.add(sums, rows, found)
+    table = {}
+    for name, overall in (("price", "all_prices"), ("income", "income")):
+        within = draws.get(f"{name}_elasticity")
+        if within is not None and within.ndim == 1:
+            table[f"{name}_within_block"] = within[:, None] + 0 * sums["level"]
+        if name == "price" or scenario.income is not None:
+            table[overall] = sums[overall] / sums["level"]
+    return stacked(table, groups.index).rename_axis(index={"outcome": "elasticity"})
+
+
+def _change(
+    program: Program, values: Values, key: PRNGKeyArray, before: Scenario, after: Scenario
+) -> Values:
+    """One household is followed through both tariffs, with the same heterogeneity and noise."""
+    data, new = before.data, law(program, after.data, values)
+    old = law(program, data, values).demand
+    if data.quantity is None:
+        v, u = jax.random.normal(key, (2, len(data.free)))
+        v = old.heterogeneity_sd * v
+        use = jnp.exp(intended_use(old, v) + old.noise_sd * u)
+    else:
+        use, floor = data.quantity, 0 if data.rounding is None else data.rounding / 4
+        _, v = draw_heterogeneity(key, jnp.log(jnp.maximum(use, floor)), old)
+    new_use = use * jnp.exp(intended_use(new.demand, v) - intended_use(old, v))
+    bill, new_bill = before.schedule.bill(use), after.schedule.bill(new_use)
+    found = {"use_before": use, "use_after": new_use, "bill_before": bill, "bill_after": new_bill}
+    return found | {"broken": ~new.allowed, "taste": old.conditional[-1] + v}
+
+
+def _change_with_welfare(
+    program: Program, values: Values, key: PRNGKeyArray, before: Scenario, after: Scenario
+) -> Values:
+    found = _change(program, values, key, before, after)
+    last_block = jnp.stack([x[-1] for x in regressors(before.data).values()])
+    found["compensating_variation"] = compensating_variation(
+        before.schedule,
+        after.schedule,
+        found["taste"] - elasticities_in(values, before.data) @ last_block,
+        values["price_elasticity"],
+        values.get("income_elasticity", 0.0),
+        before.income,
+    )
+    return found
+
+
+def counterfactual(
+    program: Program,
+    draws: Draws,
+    seed: int,
+    scenarios: tuple[Scenario, Scenario],
+    index: pd.Index,
+    groups: Groups,
+    welfare: bool,
+) -> Counterfactual:
+    work = _change_with_welfare if welfare else _change
+    parts, undefined = [], 0
+    sums: Draws = {}
+    for rows, found in _tiles(work, program, draws, seed, *scenarios):
+        outcomes = {}
+        for name in ("use", "bill"):
+            old, new = found[f"{name}_before"], found[f"{name}_after"]
+            outcomes |= {f"{name}_before": old, f"{name}_after": new, f"{name}_change": new - old}
+        if welfare:
+            outcomes["compensating_variation"] = found["compensating_variation"]
+            undefined += int(np.isnan(found["compensating_variation"]).sum())
+        parts.append(stacked(outcomes, index[rows]))
+        totals = {name.replace("bill", "revenue"): np.nan_to_num(x) for name, x in outcomes.items()}
+        groups.add(sums, rows, totals | {"broken": found["broken"]})
+
+    failed = float(sums.pop("broken").any(1).mean())
+    by_household = pd.concat([part.loc[[name]] for name in outcomes for part in parts])
+    tables = {"total": stacked({name: x.sum(1) for name, x in sums.items()})}
+    tables["by_household"] = by_household
+    if groups.index is not None:
+        tables["by_group"] = stacked(sums, groups.index)
+    warnings = []
+    if failed:
+        warnings.append(
+            f"{failed:.1%} of draws break the new tariff's separability condition for some "
+            "household. They are kept, but their use need not maximise utility."
+        )
+    if undefined:
+        warnings.append(
+            f"Compensating variation is undefined for {undefined:,} pairs of a household and a "
+            "draw, where the change is large against income. The totals leave them out."
+        )
+    if not welfare:
+        warnings.append(
+            "There is no compensating variation: its formula needs demand that is log-linear in "
+            "price and income, and chosen to maximise utility."
+        )
+    return Counterfactual(tables, warnings, failed)

@@ -1,0 +1,307 @@
+"""`dz.BlockRate`."""
+
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+
+from demandzoo.models.block_rate import coordinates, economics, gibbs
+from demandzoo.models.block_rate.data import (
+    Households,
+    distinct_rows,
+    identification_warnings,
+    read_households,
+    read_quantity,
+)
+from demandzoo.models.block_rate.distribution import BlockDemand
+from demandzoo.models.block_rate.economics import Scenario, law
+from demandzoo.models.block_rate.program import block_rate
+from demandzoo.models.block_rate.scenarios import proposed_schedule, uniform_schedule
+from demandzoo.models.block_rate.tariffs import read_tariffs
+from demandzoo.models.common.errors import DataError
+from demandzoo.models.common.gibbs import (
+    USE_AUTO,
+    log_prior_of,
+    refuse_other_sites,
+    refuse_unless_conjugate,
+)
+from demandzoo.models.common.model import Model, Priors, question
+from demandzoo.models.common.modes import scatter
+from demandzoo.models.common.priors import Prior, RootInverseGamma
+from demandzoo.models.common.programs import Program, Values, latent_sites
+from demandzoo.models.common.results import Counterfactual, Draws, Groups, spaced
+from demandzoo.models.common.tables import Source, Table
+from demandzoo.models.common.target import Target
+
+
+class BlockRate(Model):
+    """Demand under increasing block rates (Miyawaki, Omori and Hibiki 2010).
+
+    In block k, with price P_k and virtual income Q_k, conditional log demand is
+
+        m_k = price_elasticity·log P_k + income_elasticity·log Q_k + effect'z,
+
+    and log use is max_k min(m_k + v, log upper_k) + u, where v is normal with `heterogeneity_sd`
+    and u with `noise_sd`. By default the elasticities have N(0, 2²) and N(0, 1) priors, cut to
+    the cone where m_k falls with k. The other priors follow the scale of the data.
+
+    >>> import demandzoo as dz
+    >>> tables = dz.simulate("two-block", seed=0)
+    >>> model = dz.BlockRate(tables.households, tables.tariffs, covariates="z")
+
+    Args:
+        households: One row a bill.
+        tariffs: One row a block: tariff, upper, price, fixed. `upper` is empty on the last block.
+        quantity: The column of use.
+        tariff: The column of tariff ids. It is not needed when there is one tariff.
+        income: The column of income. Without it there is no income term.
+        covariates: A formula, such as "members + log(area)".
+        rounding: The meter's step. A reading is then an interval, and may be zero.
+        where: Keep the rows that match, such as "kind == 'house'".
+        priors: "paper", or priors by site name.
+        program: An edited copy of the model function.
+    """
+
+    name = "block-rate"
+    default_program = staticmethod(block_rate)
+    sampler_options: ClassVar = {"scale_move": (True, "Use the paper's scale move, under gibbs.")}
+
+    def __init__(
+        self,
+        households: Source,
+        tariffs: Source,
+        *,
+        quantity: str = "quantity",
+        tariff: str = "tariff",
+        income: str | None = "income",
+        covariates: str | None = None,
+        rounding: float | None = None,
+        where: str | None = None,
+        priors: Priors = None,
+        program: Program | None = None,
+    ) -> None:
+        warnings: list[str] = []
+        whole = Table.open(households, "households")
+        blocks = Table.open(tariffs, "tariffs", whole.problems)
+        table = whole.where(where, warnings)
+        income = table.optional(income, "income", warnings)
+        self._tariffs = read_tariffs(blocks, tariff, warnings)
+        use = read_quantity(table, quantity, rounding)
+        self._households, self._design = read_households(
+            table, self._tariffs, use, tariff, income, covariates
+        )
+        data = self._households.arrays(rounding)
+        super().__init__(
+            data,
+            tables={"households": whole.frame, "tariffs": blocks.frame},
+            options={
+                "quantity": quantity,
+                "tariff": tariff,
+                "income": income,
+                "covariates": covariates,
+                "rounding": rounding,
+                "where": where,
+            },
+            axes={
+                "price_elasticity": {},
+                "income_elasticity": {},
+                "effect": {"covariate": self._design.names},
+            },
+            warnings=warnings + identification_warnings(self._households, data),
+            priors=priors,
+            program=program,
+        )
+
+    def describe(self) -> str:
+        households, data = self._households, self.data
+        blocks = np.isfinite(households.schedule.upper).sum(0) + 1
+        span = " to ".join(map(str, dict.fromkeys([blocks.min(), blocks.max()])))
+        low, middle, high = np.quantile(data.quantity, [0, 0.5, 1])
+        return (
+            f"Block-rate demand: {len(blocks):,} bills.\n"
+            f"Tariffs: {len(set(households.tariff)):,}, with {span} blocks; "
+            f"{data.free.sum():,} bills have a free first block.\n"
+            f"Use: {low:.4g} to {high:.4g}, median {middle:.4g}; "
+            f"{(data.quantity == 0).sum():,} readings are zero.\n"
+            f"Income: {self.options['income'] or 'no column, so no income term'}.\n"
+            f"Covariates: {', '.join(self._design.names)}."
+        )
+
+    def _paper_priors(self) -> Mapping[str, Prior]:
+        def normal_given(sd: str) -> Callable[[Values], dist.Normal]:
+            return lambda earlier: dist.Normal(0.0, 10**0.5 * earlier[sd])
+
+        return {
+            **dict.fromkeys(("noise_sd", "heterogeneity_sd"), RootInverseGamma(0.1, 0.1)),
+            **dict.fromkeys(("price_elasticity", "income_elasticity"), normal_given("noise_sd")),
+            "effect": normal_given("heterogeneity_sd"),
+        }
+
+    @functools.cached_property
+    def _log_linear(self) -> bool:
+        """Whether an edited program still has the paper's response to price and income."""
+        if not self.edited:
+            return True
+        values, x = self._probe(), gibbs.regressors(self.data)
+        reading = self._trace(values).get("quantity", {}).get("fn")
+        if type(reading) is not BlockDemand or any(np.shape(values.get(n, [])) for n in x):
+            return False
+        steps = np.diff(reading.demand.conditional - sum(values[n] * x[n] for n in x), axis=0)
+        # A flat tariff has no steps, so also move every price and income together.
+        moved = self.data._replace(
+            **{f"log_{n.removesuffix('_elasticity')}": x[n] + 0.1 for n in x}
+        )
+        shift = law(self.program, moved, values).demand.conditional - reading.demand.conditional
+        return np.allclose(steps[:, ~self.data.free], 0) and np.allclose(
+            shift[-1], 0.1 * sum(values[n] for n in x)
+        )
+
+    @functools.cached_property
+    def _target(self) -> Target:
+        place = coordinates.in_cone if self._log_linear else coordinates.centred
+        whole = Target(self.program, self._sites, place, self.data, {})
+        rows, counts = distinct_rows(self.data)
+        if len(counts) > 0.8 * len(self.data.free):
+            return whole
+        short = Target(self.program, self._sites, place, rows, {"quantity": counts})
+        if self.edited:  # an edit may tell identical rows apart
+            if not self._log_linear or latent_sites(self.program, rows) != self._sites:
+                return whole
+            point = np.random.default_rng(0).uniform(-0.5, 0.5, whole.size)
+            one, other = (jax.jit(each.log_density)(point) for each in (whole, short))
+            return short if abs(one - other) < 1e-10 * abs(one) else whole
+        return short
+
+    def _starts(self, rng: np.random.Generator) -> Iterable[np.ndarray]:
+        return map(self._target.join, coordinates.starts(self.data))
+
+    def _gibbs(self, rng: np.random.Generator, **options: Any) -> gibbs.Gibbs:
+        families = gibbs.families(self.data)
+        refuse_other_sites(self._sites, families)
+        if self.edited:
+            values = self._probe() | {"price_elasticity": jnp.array(-0.7)}
+            mine, paper = (law(each, self.data, values) for each in (self.program, block_rate))
+            parts = [jax.tree.leaves((getattr(x, "demand", ()), x.rounding)) for x in (mine, paper)]
+            scaled = self._trace(values)["quantity"]["scale"] is not None
+            if scaled or not self._log_linear or not all(map(np.allclose, *parts)):
+                raise DataError(
+                    f"sampler='gibbs' cannot follow a change to the site 'quantity'. {USE_AUTO}"
+                )
+        starts = scatter(self._target, self._modes, rng)
+        if self.edited or self.priors:
+            log_prior = log_prior_of(self.program, self.data, ["quantity"])
+            points = jax.jit(jax.vmap(self._target.constrain))(starts)
+            refuse_unless_conjugate(log_prior, families, points)
+        return gibbs.Gibbs(self._target, starts, **options).on(self.data)
+
+    def _scenario(self, households: Households) -> Scenario:
+        return Scenario.of(households, households.arrays(self.data.rounding, self.data.typical))
+
+    def _others(self, households: Source | None, tariffs: Source | None) -> Households:
+        if households is None and tariffs is None:
+            return self._households
+        table = Table.open(
+            self._households.table.frame if households is None else households, "households"
+        )
+        column, known = self.options["tariff"], self._tariffs
+        if tariffs is not None:
+            known = read_tariffs(Table.open(tariffs, "tariffs", table.problems), column, [])
+        return read_households(table, known, None, column, self.options["income"], self._design)[0]
+
+    @question
+    def predict(
+        self,
+        posterior: Draws,
+        households: Source | None = None,
+        tariffs: Source | None = None,
+        *,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Each household's expected use (`mean`), and the sd and 95% interval of its reading.
+
+        The households and tariffs default to the fitted ones. Observed use is not read.
+        """
+        others = self._others(households, tariffs)
+        scenario, index = self._scenario(others), others.table.frame.index
+        return economics.predict(self.program, spaced(posterior, draws), seed, scenario, index)
+
+    @question
+    def predictive_check(
+        self, posterior: Draws, *, draws: int = 1000, seed: int = 0
+    ) -> pd.DataFrame:
+        """The paper's seven statistics of log use, observed and in replicated data."""
+        return economics.predictive_check(self.program, spaced(posterior, draws), seed, self.data)
+
+    @question
+    def elasticities(
+        self, posterior: Draws, *, by: str | None = None, draws: int = 1000
+    ) -> pd.DataFrame:
+        """Elasticities within a block, and of total expected use, for the groups of column `by`.
+
+        `all_prices` is for a rise in every block's price. It counts the households that stay at
+        a kink or change block, and the change in virtual income.
+        """
+        scenario, groups = self._scenario(self._households), Groups.of(self._households.table, by)
+        return economics.elasticities(self.program, spaced(posterior, draws), scenario, groups)
+
+    @question
+    def counterfactual(
+        self,
+        posterior: Draws,
+        tariffs: Source | None = None,
+        *,
+        uniform_price: float | str | None = None,
+        fixed: float | None = None,
+        by: str | None = None,
+        given_use: bool = True,
+        draws: int = 500,
+        seed: int = 0,
+    ) -> Counterfactual:
+        """Use, bills, revenue and compensating variation under other tariffs.
+
+        Args:
+            tariffs: Tariffs that replace those of the same id, or one tariff for everyone.
+            uniform_price: One price for all use, or "marginal" for the line through each
+                household's current block.
+            fixed: The fixed charge with a uniform price. It defaults to the current one.
+            by: A column to total by.
+            given_use: Infer each household's heterogeneity from its reading. Otherwise draw it
+                from the population.
+            draws: How many posterior draws to use.
+            seed: The seed for the heterogeneity.
+        """
+        now, warnings = self._households, list[str]()
+        if (tariffs is None) == (uniform_price is None) or (
+            fixed is not None and tariffs is not None
+        ):
+            raise DataError("Give either `tariffs`, or `uniform_price` with an optional `fixed`.")
+        if uniform_price is not None:
+            schedule = uniform_schedule(now, uniform_price, fixed)
+        elif tariffs is not None:
+            table = Table.open(tariffs, "tariffs")
+            proposed = read_tariffs(table, self.options["tariff"], warnings)
+            table.problems.raise_any()
+            schedule = proposed_schedule(now, self._tariffs, proposed, warnings)
+        before, after = (
+            self._scenario(now),
+            self._scenario(now.on(schedule, self.options["income"])),
+        )
+        if not given_use:
+            before = before._replace(data=before.data._replace(quantity=None))
+        result = economics.counterfactual(
+            self.program,
+            spaced(posterior, draws),
+            seed,
+            (before, after),
+            now.table.frame.index.rename(now.table.frame.index.name or "row"),
+            Groups.of(now.table, by),
+            welfare=self._log_linear,
+        )
+        result.warnings[:0] = warnings
+        return result
