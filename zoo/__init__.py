@@ -1,0 +1,41 @@
+"""Bayesian demand estimation on JAX and NumPyro.
+
+Names load on first use, so that the command line's help does not wait for JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from demandzoo.registry import FAMILIES as _FAMILIES
+
+if TYPE_CHECKING:
+    from demandzoo.fitting import fit as fit
+    from demandzoo.models.block_rate.model import BlockRate as BlockRate
+    from demandzoo.models.common.errors import DataError as DataError
+    from demandzoo.models.common.priors import RootInverseGamma as RootInverseGamma
+    from demandzoo.result import Fit as Fit
+    from demandzoo.result import load as load
+    from demandzoo.simulation import simulate as simulate
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    **{family.class_name: f"models.{family.package}.model" for family in _FAMILIES.values()},
+    "DataError": "models.common.errors",
+    "Fit": "result",
+    "RootInverseGamma": "models.common.priors",
+    "fit": "fitting",
+    "load": "result",
+    "simulate": "simulation",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'demandzoo' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"demandzoo.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(_HOMES)

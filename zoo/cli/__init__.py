@@ -1,0 +1,86 @@
+"""The `demandzoo` command. JAX loads only once a command needs a model."""
+
+import importlib
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import click
+
+from demandzoo import __version__
+from demandzoo.models.common.errors import DataError
+from demandzoo.registry import DESIGNS, FAMILIES, model_class
+
+BAD_INPUT = 2
+
+
+def _commands() -> Any:
+    return importlib.import_module("demandzoo.cli.commands")
+
+
+class _Root(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except DataError as error:
+            click.echo(f"Error: {error}", err=True)
+            raise SystemExit(BAD_INPUT) from None
+        except KeyboardInterrupt:
+            click.echo("\nInterrupted. Any earlier result is unchanged.", err=True)
+            raise SystemExit(130) from None
+
+
+class _Chosen(click.Group):
+    """A command whose options depend on its first argument."""
+
+    def __init__(self, name: str, first: str, choices: Mapping[str, str], text: str) -> None:
+        super().__init__(name, help=text, subcommand_metavar=f"{first} [OPTIONS]")
+        self.first, self.choices = first.split()[0], choices
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name.startswith("-"):
+            raise click.UsageError(f"Give {self.first} before the options.", ctx)
+        return getattr(_commands(), f"{self.name}_command")(cmd_name)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        if self.choices:
+            with formatter.section(self.first):
+                formatter.write_dl(list(self.choices.items()))
+        formatter.write_paragraph()
+        formatter.write_text(f"For the options, run: {ctx.command_path} {self.first} --help")
+
+
+@click.group(cls=_Root, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="demandzoo")
+def main() -> None:
+    """Bayesian demand estimation.
+
+    Exit status: 0 converged, 2 bad input, 3 finished and saved but not converged.
+    """
+
+
+@main.command()
+@click.argument("model", type=click.Choice(list(FAMILIES)), default=next(iter(FAMILIES)))
+@click.option("--seed", default=0, show_default=True, help="It fixes the data and the draws.")
+def demo(model: str, seed: int) -> None:
+    """Simulate, fit, and print estimates beside the truth."""
+    _commands().demo(model, seed)
+
+
+@main.command()
+@click.argument("model", type=click.Choice(list(FAMILIES)))
+def source(model: str) -> None:
+    """Print the model function, to edit and pass as --program."""
+    module: Any = inspect.getmodule(model_class(model).default_program)
+    click.echo(inspect.getsource(module), nl=False)
+
+
+_MODELS = {name: family.summary for name, family in FAMILIES.items()}
+_DESIGNS = {name: family.summary for name, family in DESIGNS.items()}
+for _command in (
+    _Chosen("simulate", "DESIGN", _DESIGNS, "Write a design's tables and true values."),
+    _Chosen("check", "MODEL TABLE", _MODELS, "Read and describe the data, without fitting."),
+    _Chosen("fit", "MODEL TABLE", _MODELS, "Fit a model and save the result."),
+    _Chosen("counterfactual", "DIR", {}, "Ask a saved fit what a change would do."),
+):
+    main.add_command(_command)

@@ -1,0 +1,5 @@
+"""`python -m demandzoo`."""
+
+from demandzoo.cli import main
+
+main(prog_name="demandzoo")

@@ -1,0 +1,109 @@
+"""The commands whose options come from a model or a design. Importing this loads JAX."""
+
+import inspect
+import shlex
+from pathlib import Path
+from typing import Any
+
+import click
+
+from demandzoo.cli.options import flag, options_of, program_option
+from demandzoo.fitting import fit
+from demandzoo.folders import replacing, require_writable
+from demandzoo.models.common.results import write_csv
+from demandzoo.registry import FAMILIES, design_function, model_class
+from demandzoo.result import load, shown
+from demandzoo.saving import read_record
+from demandzoo.simulation import simulate
+
+NOT_CONVERGED = 3
+
+
+def _out(text: str, required: bool = True) -> click.Option:
+    return click.Option(["--out"], type=Path, metavar="DIR", required=required, help=text)
+
+
+def _model_parameters(family: Any) -> list[click.Parameter]:
+    table = next(iter(inspect.signature(family).parameters))
+    return [click.Argument([table], metavar="TABLE"), *options_of(family, skip=[table])]
+
+
+def check_command(name: str) -> click.Command:
+    family = model_class(name)
+
+    def check(**keywords: Any) -> None:
+        click.echo(repr(family(**keywords)))
+
+    return click.Command(name, None, check, _model_parameters(family), FAMILIES[name].summary)
+
+
+def fit_command(name: str) -> click.Command:
+    family = model_class(name)
+    for_model = _model_parameters(family)
+    for_fit = options_of(fit, skip=["model"])
+    for_fit += [flag(option, *details) for option, details in family.sampler_options.items()]
+
+    def run(out: Path, **keywords: Any) -> None:
+        require_writable(out)
+        model = family(**{option.name: keywords.pop(str(option.name)) for option in for_model})
+        click.echo(f"{model!r}\n", err=True)
+        result = fit(model, **keywords)
+        click.echo(repr(result))
+        result.save(out)
+        click.echo(f"\nSaved to {out}")
+        raise SystemExit(0 if result.converged else NOT_CONVERGED)
+
+    parameters = [*for_model, *for_fit, _out("The folder to save the fit to.")]
+    return click.Command(name, None, run, parameters, FAMILIES[name].summary)
+
+
+def simulate_command(design: str) -> click.Command:
+    function = design_function(design)
+
+    def run(out: Path, **keywords: Any) -> None:
+        made = simulate(design, **keywords)
+        with replacing(out) as folder:
+            for name, table in (made.tables | {"truth": made.truth.reset_index()}).items():
+                write_csv(table, folder / f"{name}.csv")
+        first, *others = made.tables
+        words = ["demandzoo", "fit", made.family.name, str(out / f"{first}.csv")]
+        for name, value in ({name: out / f"{name}.csv" for name in others} | made.options).items():
+            words.append(f"--{'no-' * (value is False)}{name.replace('_', '-')}")
+            if not isinstance(value, bool):
+                words.append(",".join(value) if isinstance(value, list) else str(value))
+        click.echo(shlex.join([*words, "--out", str(out / "fit")]))
+
+    seed = click.Option(["--seed"], default=0, show_default=True, help="It fixes the tables.")
+    parameters = [*options_of(function, skip=["rng"]), seed, _out("The folder for the tables.")]
+    return click.Command(design, None, run, parameters, inspect.getdoc(function))
+
+
+def counterfactual_command(directory: str) -> click.Command:
+    method = model_class(read_record(Path(directory))["model"]).counterfactual
+
+    def run(out: Path | None, program: Any, **keywords: Any) -> None:
+        saved, out = load(directory, program=program), out or Path(directory) / "counterfactual"
+        require_writable(out)
+        result = saved.counterfactual(**keywords)
+        click.echo(repr(result))
+        result.save(out)
+        click.echo(f"\nSaved to {out}")
+        raise SystemExit(0 if saved.converged else NOT_CONVERGED)
+
+    parameters = [*options_of(method, skip=["self", "posterior"]), program_option()]
+    parameters.append(_out("The folder for the tables. [default: DIR/counterfactual]", False))
+    text = (inspect.getdoc(method) or "").partition("Args:")[0]
+    return click.Command(directory, None, run, parameters, text)
+
+
+def demo(name: str, seed: int) -> None:
+    design = FAMILIES[name].designs[0]
+    made = simulate(design, seed=seed)
+    click.echo(f"Simulated the design '{design}'.\n{made.model.describe()}\n")
+    result = fit(made.model, seed=seed)
+    click.echo(shown(result.summary().assign(truth=made.truth)))
+    for warning in result.warnings:
+        click.echo(f"\nWarning: {warning}")
+    state = "Converged" if result.converged else "Not converged"
+    click.echo(f"\n{state}, in {sum(result.run['seconds'].values()):.0f} seconds.")
+    raise SystemExit(0 if result.converged else NOT_CONVERGED)

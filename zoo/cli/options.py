@@ -1,0 +1,91 @@
+"""Command-line options from a function's signature and docstring, so the two cannot drift."""
+
+import inspect
+import re
+import runpy
+import typing
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any
+
+import click
+
+from demandzoo.models.common.errors import DataError
+
+_PRIORS_HELP = "'paper', or SITE=DISTRIBUTION such as 'price_elasticity=Normal(-0.4, 0.2)'."
+_PROGRAM_HELP = "FILE.py or FILE.py:FUNCTION, an edited copy of the model function. It is run."
+
+
+def _helps(documented: Any) -> dict[str, str]:
+    section = (inspect.getdoc(documented) or "").partition("Args:\n")[2]
+    entries = re.findall(r"^    (\w+): (.*(?:\n        .*)*)", section, re.MULTILINE)
+    return {name: " ".join(text.split()) for name, text in entries}
+
+
+def _priors(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Any:
+    if len(given) == 1 and "=" not in given[0]:
+        return given[0]
+    # A comma starts a new prior only outside brackets.
+    parts = [
+        part for text in given for part in re.split(r"(?<=\))\s*,\s*(?=\w+\s*=\s*[\w.]+\()", text)
+    ]
+    if odd := [part for part in parts if "=" not in part]:
+        raise DataError(f"--priors cannot be read: {odd[0]!r}. Give {_PRIORS_HELP}")
+    return {site.strip(): text for site, text in (part.split("=", 1) for part in parts)} or None
+
+
+def _program(context: click.Context, option: click.Parameter, given: str | None) -> Any:
+    if given is None:
+        return None
+    path, _, name = given.rpartition(":") if re.search(r":\w+$", given) else (given, "", "")
+    if not Path(path).is_file():
+        raise DataError(f"--program: there is no file {path}. Start one with `demandzoo source`.")
+    names = runpy.run_path(path, run_name="edited_program")
+    own = {
+        key: value
+        for key, value in names.items()
+        if inspect.isfunction(value) and value.__module__ == "edited_program"
+    }
+    if name in own or (not name and len(own) == 1):
+        return own[name or next(iter(own))]
+    raise DataError(f"--program: name one function of {path}, as in {path}:{next(iter(own), 'f')}.")
+
+
+def program_option() -> click.Option:
+    return click.Option(["--program"], callback=_program, help=_PROGRAM_HELP)
+
+
+def flag(name: str, default: bool, text: str) -> click.Option:
+    dashed = name.replace("_", "-")
+    return click.Option(
+        [f"--{dashed}/--no-{dashed}"], default=default, help=text, show_default=True
+    )
+
+
+def options_of(function: Callable[..., Any], skip: Collection[str] = ()) -> list[click.Parameter]:
+    """One option for each argument: `log_prices` is `--log-prices`."""
+    helps, found = _helps(function), list[click.Parameter]()
+    for name, parameter in inspect.signature(function).parameters.items():
+        if name in skip or parameter.kind is parameter.VAR_KEYWORD:
+            continue
+        kinds = set(typing.get_args(parameter.annotation) or [parameter.annotation]) - {type(None)}
+        text = helps.get(name, "")
+        if name == "priors":
+            found.append(
+                click.Option(["--priors"], multiple=True, callback=_priors, help=_PRIORS_HELP)
+            )
+        elif name == "program":
+            found.append(program_option())
+        elif kinds == {bool}:
+            found.append(flag(name, parameter.default, text))
+        else:
+            needed = parameter.default is parameter.empty
+            settings: dict[str, Any] = (
+                {"required": True} if needed else {"default": parameter.default}
+            )
+            kind = kinds.pop() if kinds in ({int}, {float}) else str
+            dashed = f"--{name.replace('_', '-')}"
+            found.append(
+                click.Option([dashed], type=kind, help=text, show_default=True, **settings)
+            )
+    return found

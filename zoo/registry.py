@@ -1,0 +1,34 @@
+"""The models and simulated designs, by name. Nothing here loads JAX until it is asked for."""
+
+import importlib
+from typing import Any, NamedTuple
+
+from demandzoo.models.common.errors import one_of
+
+
+class Family(NamedTuple):
+    package: str
+    class_name: str
+    summary: str
+    designs: tuple[str, ...]  # functions in the package's `simulate`; `demo` runs the first
+
+
+FAMILIES = {
+    "block-rate": Family(
+        "block_rate", "BlockRate", "Demand under increasing block rates.", ("two-block", "tokyo")
+    ),
+}
+DESIGNS = {design: family for family in FAMILIES.values() for design in family.designs}
+
+
+def model_class(name: str) -> Any:
+    one_of("model", name, list(FAMILIES))
+    family = FAMILIES[name]
+    module = importlib.import_module(f"demandzoo.models.{family.package}.model")
+    return getattr(module, family.class_name)
+
+
+def design_function(name: str) -> Any:
+    one_of("design", name, list(DESIGNS))
+    module = importlib.import_module(f"demandzoo.models.{DESIGNS[name].package}.simulate")
+    return getattr(module, name.replace("-", "_"))

@@ -1,0 +1,182 @@
+"""`dz.Fit` and `dz.load`."""
+
+import functools
+import inspect
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from demandzoo import saving
+from demandzoo.diagnostics import arviz
+from demandzoo.folders import replacing
+from demandzoo.models.common.errors import DataError
+from demandzoo.models.common.model import Model, Priors
+from demandzoo.models.common.programs import Program
+from demandzoo.models.common.results import Counterfactual, Draws
+from demandzoo.registry import FAMILIES, model_class
+
+
+class Fit:
+    """A posterior, from `dz.fit` or `dz.load`.
+
+    It answers its model's questions, such as `predict`, `elasticities` and `counterfactual`.
+    Read `converged` and `warnings` first. `run` is the content of run.json.
+    """
+
+    def __init__(
+        self,
+        record: dict[str, Any],
+        groups: dict[str, xr.Dataset],
+        summary: pd.DataFrame,
+        tables: dict[str, pd.DataFrame],
+        family: type[Model],
+        build: Callable[[], Model],
+    ) -> None:
+        self.run, self._groups, self._summary, self._tables = record, groups, summary, tables
+        self._family, self._build = family, build
+
+    @classmethod
+    def _of(
+        cls,
+        model: Model,
+        posterior: Draws,
+        stats: Draws,
+        summary: pd.DataFrame,
+        record: dict[str, Any],
+    ) -> "Fit":
+        chains, draws = next(iter(posterior.values())).shape[:2]
+        groups = {}
+        for group, arrays in (("posterior", posterior), ("sample_stats", stats)):
+            coords: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(draws)}
+            variables = {}
+            for name, values in arrays.items():
+                axes = model.site_axes(name, values.shape[2:])
+                variables[name] = (("chain", "draw", *axes), values)
+                coords |= axes
+            groups[group] = xr.Dataset(variables, coords, {"inference_library": "demandzoo"})
+        return cls(record, groups, summary, model.tables, type(model), lambda: model)
+
+    @functools.cached_property
+    def model(self) -> Any:
+        return self._build()
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.run["converged"])
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.run["warnings"])
+
+    @property
+    def idata(self) -> Any:
+        """The draws, as the installed ArviZ takes them."""
+        groups = {name: group.copy() for name, group in self._groups.items()}
+        if arviz().__version__.startswith("0."):
+            return arviz().InferenceData(**groups)
+        return xr.DataTree.from_dict(groups)
+
+    def summary(self) -> pd.DataFrame:
+        """One row a population-level parameter: its estimate and its diagnostics."""
+        return self._summary.copy()
+
+    def save(self, directory: str | os.PathLike[str]) -> None:
+        """Write the fit, with its input tables. If this fails, an earlier result stays whole."""
+        with replacing(Path(directory)) as folder:
+            saving.write(folder, self.run, self._groups, self._summary, self._tables)
+
+    def _draws(self) -> Draws:
+        arrays = {str(name): x.to_numpy() for name, x in self._groups["posterior"].items()}
+        return {name: values.reshape(-1, *values.shape[2:]) for name, values in arrays.items()}
+
+    def _questions(self) -> list[str]:
+        members = inspect.getmembers(vars(self).get("_family"))
+        return [name for name, member in members if getattr(member, "is_question", False) is True]
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        if name not in self._questions():
+            raise AttributeError(f"A fit has no '{name}'. Ask: {', '.join(self._questions())}.")
+        method = getattr(self._family, name)
+
+        @functools.wraps(method)
+        def ask(*args: Any, **keywords: Any) -> Any:
+            with jax.enable_x64(True):
+                answer = method(self.model, self._draws(), *args, **keywords)
+            if isinstance(answer, Counterfactual):  # it is no better than the fit behind it
+                answer.warnings.extend(self.warnings)
+            return answer
+
+        signature = inspect.signature(method)
+        parameters = list(signature.parameters.values())[2:]
+        ask.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+        return ask
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._questions()]
+
+    def __repr__(self) -> str:
+        sizes = self._groups["posterior"].sizes
+        state = "converged" if self.converged else "NOT CONVERGED"
+        return "\n".join(
+            [
+                f"{self.run['model']} fit, {state}: {sizes['chain']} chains of {sizes['draw']:,} "
+                f"draws ({self.run['sampler']['name']} sampler).\n",
+                shown(self._summary),
+                *(f"\nWarning: {warning}" for warning in self.warnings),
+            ]
+        )
+
+
+def shown(summary: pd.DataFrame) -> str:
+    """A summary's main columns, for a terminal."""
+    columns = [
+        c for c in ("truth", "mean", "sd", "q2.5", "q97.5", "ess_bulk", "r_hat") if c in summary
+    ]
+    formats = {"ess_bulk": "{:.0f}".format, "r_hat": "{:.3f}".format}
+    table = summary[columns].rename_axis(None)
+    return table.to_string(float_format="{:.4g}".format, formatters=formats, max_rows=120)
+
+
+def load(
+    directory: str | os.PathLike[str], *, program: Program | None = None, priors: Priors = None
+) -> Fit:
+    """Open a saved fit.
+
+    Code is never saved. A fit made with a program of your own opens without it, but needs the
+    same `program` again for predictions. So do `priors` that could not be written as text.
+    """
+    record, groups, summary, tables = saving.read(Path(directory))
+    family = model_class(record["model"]) if record["model"] in FAMILIES else Model
+
+    def build() -> Model:
+        saved = record["priors"]
+        if record["program"] and program is None:
+            raise DataError(
+                f"{directory} was fitted with the program `{record['program']}`, which this "
+                "question needs. Give it again: dz.load(DIR, program=...), or --program FILE.py."
+            )
+        if family is Model:
+            raise DataError(
+                f"{directory} holds a '{record['model']}' model, which is not built in."
+            )
+        if priors is None and isinstance(saved, dict) and not all(saved.values()):
+            lost = ", ".join(site for site, text in saved.items() if not text)
+            raise DataError(
+                f"{directory} was fitted with priors for {lost} that have no text form. "
+                "Give them again: dz.load(DIR, priors=...)."
+            )
+        try:
+            options = {name: record["options"][name] for name in record["model_options"]}
+            inspect.signature(family).bind(**tables, **options)
+        except (KeyError, TypeError) as error:
+            raise DataError(f"{directory}: run.json is damaged ({error}). Fit again.") from None
+        make: Any = family
+        return make(**tables, **options, priors=priors or saved, program=program)
+
+    return Fit(record, groups, summary, tables, family, build)

@@ -1,0 +1,28 @@
+"""`dz.simulate`."""
+
+import inspect
+from typing import Any
+
+import jax
+import numpy as np
+
+from demandzoo.models.common.errors import DataError, whole_number
+from demandzoo.models.common.model import Simulation
+from demandzoo.registry import design_function
+
+
+def simulate(design: str, *, seed: int = 0, **sizes: Any) -> Simulation:
+    """Simulate a design: its tables, the true values and a model ready to fit.
+
+    `sizes` change the design, as in `households=5000`.
+    """
+    function = design_function(design)
+    whole_number("seed", seed, 0)
+    known = dict(list(inspect.signature(function).parameters.items())[1:])
+    for name, value in sizes.items():
+        if name not in known:
+            raise DataError(f"The design '{design}' has no `{name}`. It has: {', '.join(known)}.")
+        if known[name].annotation is int:
+            whole_number(name, value, 1)
+    with jax.enable_x64(True):
+        return function(np.random.default_rng(seed), **sizes)
