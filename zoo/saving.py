@@ -111,7 +111,7 @@ def read(
     with _opened(folder, "posterior.nc") as path, xr.open_datatree(path, engine="h5netcdf") as tree:
         groups = {name: tree[name].to_dataset().load() for name in ("posterior", "sample_stats")}
     with _opened(folder, "summary.csv") as path:
-        summary = pd.read_csv(path, index_col="parameter", float_precision="round_trip")
+        summary = pd.read_csv(path, index_col="parameter")
     with _opened(folder, "inputs.npz") as path, np.load(path, allow_pickle=False) as arrays:
         layout = json.loads(arrays["layout"].tobytes())
         tables = {name: frames.unpack(each, name, arrays) for name, each in layout.items()}

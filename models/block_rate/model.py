@@ -1,11 +1,11 @@
 """`dz.BlockRate`."""
 
+import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -29,11 +29,12 @@ from demandzoo.models.common.gibbs import (
     log_prior_of,
     refuse_other_sites,
     refuse_unless_conjugate,
+    same_site,
 )
 from demandzoo.models.common.model import Model, Priors, question
-from demandzoo.models.common.modes import scatter
+from demandzoo.models.common.modes import Mode, find_modes, scatter
 from demandzoo.models.common.priors import Prior, RootInverseGamma
-from demandzoo.models.common.programs import Program, Values, latent_sites
+from demandzoo.models.common.programs import Program, Values, latent_sites, trace_at
 from demandzoo.models.common.results import Counterfactual, Draws, Groups, spaced
 from demandzoo.models.common.tables import Source, Table
 from demandzoo.models.common.target import Target
@@ -161,14 +162,13 @@ class BlockRate(Model):
             shift[-1], 0.1 * sum(values[n] for n in x)
         )
 
-    @functools.cached_property
     def _target(self) -> Target:
         place = coordinates.in_cone if self._log_linear else coordinates.centred
-        whole = Target(self.program, self._sites, place, self.data, {})
+        whole = Target(self.program, self._sites, place, self.data, {}, coordinates.BLUNT)
         rows, counts = distinct_rows(self.data)
         if len(counts) > 0.8 * len(self.data.free):
             return whole
-        short = Target(self.program, self._sites, place, rows, {"quantity": counts})
+        short = dataclasses.replace(whole, data=rows, counts={"quantity": counts})
         if self.edited:  # an edit may tell identical rows apart
             if not self._log_linear or latent_sites(self.program, rows) != self._sites:
                 return whole
@@ -177,27 +177,28 @@ class BlockRate(Model):
             return short if abs(one - other) < 1e-10 * abs(one) else whole
         return short
 
-    def _starts(self, rng: np.random.Generator) -> Iterable[np.ndarray]:
-        return map(self._target.join, coordinates.starts(self.data))
+    def _search(self, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
+        target = self._target()
+        modes = find_modes(target, map(target.join, coordinates.starts(self.data)), rng)
+        return coordinates.sharpened(target, modes)
 
     def _gibbs(self, rng: np.random.Generator, **options: Any) -> gibbs.Gibbs:
         families = gibbs.families(self.data)
         refuse_other_sites(self._sites, families)
         if self.edited:
-            values = self._probe() | {"price_elasticity": jnp.array(-0.7)}
-            mine, paper = (law(each, self.data, values) for each in (self.program, block_rate))
-            parts = [jax.tree.leaves((getattr(x, "demand", ()), x.rounding)) for x in (mine, paper)]
-            scaled = self._trace(values)["quantity"]["scale"] is not None
-            if scaled or not self._log_linear or not all(map(np.allclose, *parts)):
+            values = self._probe()
+            mine, paper = (trace_at(f, self.data, values) for f in (self.program, block_rate))
+            if not self._log_linear or not same_site(mine["quantity"], paper["quantity"]):
                 raise DataError(
                     f"sampler='gibbs' cannot follow a change to the site 'quantity'. {USE_AUTO}"
                 )
-        starts = scatter(self._target, self._modes, rng)
+        target, modes = self._found
+        starts = scatter(target, modes, rng)
         if self.edited or self.priors:
             log_prior = log_prior_of(self.program, self.data, ["quantity"])
-            points = jax.jit(jax.vmap(self._target.constrain))(starts)
+            points = jax.jit(jax.vmap(target.constrain))(starts)
             refuse_unless_conjugate(log_prior, families, points)
-        return gibbs.Gibbs(self._target, starts, **options).on(self.data)
+        return gibbs.Gibbs(target, starts, **options).on(self.data)
 
     def _scenario(self, households: Households) -> Scenario:
         return Scenario.of(households, households.arrays(self.data.rounding, self.data.typical))

@@ -73,6 +73,14 @@ def not_conjugate(log_prior: LogPrior, families: Mapping[str, Any], points: Valu
     return [name for name in families if not np.all(np.asarray(found[name]) < 1e-7)]
 
 
+def same_site(one: dict[str, Any], other: dict[str, Any]) -> bool:
+    """Whether two traced sites have the same law, the same value and the same weight."""
+    (ours, shape), (theirs, other_shape) = (
+        jax.tree.flatten((site["fn"], site["value"], site["scale"])) for site in (one, other)
+    )
+    return shape == other_shape and all(map(np.allclose, ours, theirs))
+
+
 def refuse_other_sites(sites: Collection[Site], expected: Collection[str]) -> None:
     if odd := sorted({site.name for site in sites} ^ set(expected)):
         raise DataError(

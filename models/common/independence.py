@@ -17,7 +17,7 @@ from demandzoo.models.common.proposal import efficiency, fit_proposal
 from demandzoo.models.common.sampler import Plan, Sampler
 from demandzoo.models.common.target import Position, pytree
 
-_LEAST_EFFICIENCY = 0.05
+_LEAST_EFFICIENCY = 0.1
 _MOST_COORDINATES = 80
 _PIECE = 50
 
@@ -84,6 +84,6 @@ def independence_or_nuts(target: Any, modes: list[Mode], rng: np.random.Generato
 
     if size <= _MOST_COORDINATES:
         proposal, quality = fit_proposal(heights, modes, _PIECE * (4 + size), rng)
-        if quality > 2 * _LEAST_EFFICIENCY:
+        if quality > 1.5 * _LEAST_EFFICIENCY:
             return Plan(Independence(target, proposal, scatter(target, modes, rng)), [], nuts)
     return Plan(nuts(), [])

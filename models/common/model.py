@@ -15,7 +15,15 @@ from demandzoo.models.common.independence import independence_or_nuts
 from demandzoo.models.common.modes import Mode, constrain, find_modes, mode_warnings
 from demandzoo.models.common.nuts import Nuts
 from demandzoo.models.common.priors import Prior, WithPriors, from_text
-from demandzoo.models.common.programs import Program, Trace, Values, latent_sites, trace_at
+from demandzoo.models.common.programs import (
+    Program,
+    Trace,
+    Values,
+    fresh,
+    latent_sites,
+    prior_cdfs,
+    trace_at,
+)
 from demandzoo.models.common.results import Draws
 from demandzoo.models.common.sampler import Kernel, Plan, Sampler
 from demandzoo.models.common.target import LogDensity, Target
@@ -53,7 +61,7 @@ class Model:
         priors: Priors = None,
         program: Program | None = None,
     ) -> None:
-        self.data = data
+        self._data = data
         self.tables, self.options = dict(tables), dict(options)
         self.axes = dict(axes)  # site: {axis: labels}
         self.warnings = list(warnings)
@@ -62,10 +70,15 @@ class Model:
         self.program_name = getattr(program, "__name__", "program") if self.edited else None
         self.program: Program = program or type(self).default_program
         with jax.enable_x64(True):
-            self._sites = latent_sites(self.program, data)
+            self._sites = latent_sites(self.program, self.data)
             if swaps := self._swaps(priors):
                 self.program = WithPriors(self.program, swaps)
-                self._sites = latent_sites(self.program, data)
+                self._sites = latent_sites(self.program, self.data)
+
+    @property
+    def data(self) -> Any:
+        """The pytree of arrays that `program` takes."""
+        return fresh(self._data)
 
     def _swaps(self, priors: Priors) -> tuple[tuple[str, Prior], ...]:
         names = [site.name for site in self._sites]
@@ -98,8 +111,8 @@ class Model:
     def log_density(self) -> tuple[LogDensity, np.ndarray]:
         """The log posterior of one unconstrained, well-scaled vector, and a start at its mode."""
         with jax.enable_x64(True):
-            position, _, root = self._modes[0]
-            return LogDensity(self._target, position, root), np.zeros(len(position))
+            target, (best, *_) = self._found
+            return LogDensity(target, best.position, best.root), np.zeros(len(best.position))
 
     def plan(self, sampler: str, rng: np.random.Generator, **options: Any) -> Plan:
         """Find starting values and make the named sampler ready."""
@@ -147,7 +160,17 @@ class Model:
 
     def review(self, posterior: Draws) -> list[str]:
         """Warnings that only the posterior can give."""
-        return []
+        means = {site.name: posterior[site.name].mean(0) for site in self._sites}
+        return [
+            f"The posterior of {name}, near {means[name]:.3g}, lies far in the tail of its prior, "
+            "which holds it back. Doubt the model for these data, or widen that prior."
+            for name, below in prior_cdfs(self.program, self.data, means).items()
+            if not 1e-4 < below < 1 - 1e-4
+        ]
+
+    @functools.cached_property
+    def _found(self) -> tuple[Any, list[Mode]]:
+        return self._search(np.random.default_rng(0))  # the same, whatever a fit's seed
 
     def _probe(self) -> Values:
         """Arbitrary values of every site, for finding out what an edited program does."""
@@ -162,26 +185,19 @@ class Model:
     def _paper_priors(self) -> Mapping[str, Prior]:
         raise DataError(f"The {self.name} model has no paper's priors. Leave `priors` out.")
 
-    @functools.cached_property
-    def _target(self) -> Any:
-        return Target(self.program, self._sites, None, self.data, {})
-
-    def _starts(self, rng: np.random.Generator) -> Iterable[np.ndarray]:
-        return rng.uniform(-1, 1, (4, self._target.size))
-
-    @functools.cached_property
-    def _modes(self) -> list[Mode]:
-        rng = np.random.default_rng(0)  # the modes belong to the model, whatever a fit's seed
-        return find_modes(self._target, self._starts(rng), rng)
+    def _search(self, rng: np.random.Generator) -> tuple[Any, list[Mode]]:
+        """The posterior in the family's coordinates, and its modes."""
+        target = Target(self.program, self._sites, None, self.data, {})
+        return target, find_modes(target, rng.uniform(-1, 1, (4, target.size)), rng)
 
     def _search_warnings(self) -> list[str]:
-        return mode_warnings(self._target, self._modes)
+        return mode_warnings(*self._found)
 
     def _auto(self, rng: np.random.Generator) -> Plan:
-        return independence_or_nuts(self._target, self._modes, rng)
+        return independence_or_nuts(*self._found, rng)
 
     def _nuts(self, rng: np.random.Generator) -> Sampler:
-        return Nuts.around(self._target, self._modes, rng)
+        return Nuts.around(*self._found, rng)
 
     def _gibbs(self, rng: np.random.Generator, **options: Any) -> Sampler:
         raise DataError(f"The {self.name} model has no Gibbs sampler. Use sampler='auto'.")

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from numpyro.primitives import Messenger
 
 from demandzoo.models.common.errors import DataError
+from demandzoo.models.common.programs import fresh
 
 Prior = Any
 """A distribution, its text, or a function from the earlier sites' values to a distribution."""
@@ -49,8 +50,7 @@ class _Swap(Messenger):
         if msg["type"] != "sample" or msg["name"] not in self.priors:
             return
         prior, old = self.priors[msg["name"]], msg["fn"]
-        if not isinstance(prior, dist.Distribution):
-            prior = prior(self.values)
+        prior = fresh(prior) if isinstance(prior, dist.Distribution) else prior(self.values)
         try:
             new = prior.expand(old.shape()[: len(old.shape()) - prior.event_dim])
             new = new.to_event(max(old.event_dim - prior.event_dim, 0))

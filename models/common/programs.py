@@ -1,16 +1,20 @@
 """Questions asked of a NumPyro program: what are its sites, and what is its density?"""
 
+import contextlib
+import functools
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
 
 from demandzoo.models.common.errors import DataError
 
+T = TypeVar("T")
 Program = Callable[[Any], None]
 Values = dict[str, Any]
 Trace = dict[str, dict[str, Any]]
@@ -22,11 +26,27 @@ class Site(NamedTuple):
     name: str
     shape: tuple[int, ...]
     free_shape: tuple[int, ...]  # its shape once unconstrained
-    real: bool  # whether its prior is on the whole real line
+    support: str  # of its prior: "real", "positive" or "other"
+
+
+def fresh(tree: T) -> T:
+    """The same NumPy arrays as new objects, without copying them.
+
+    JAX remembers an array's precision by the object's identity, and fails when one object meets
+    both float32 and float64 code. Ours runs in float64, and a user's often in float32.
+    """
+    return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
 def is_latent(site: Mapping[str, Any]) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
+
+
+def _kind(support: Any) -> str:
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    kinds = {type(constraints.real): "real", type(constraints.positive): "positive"}
+    return kinds.get(type(support), "other")
 
 
 def latent_sites(program: Program, data: Any) -> tuple[Site, ...]:
@@ -41,9 +61,7 @@ def latent_sites(program: Program, data: Any) -> tuple[Site, ...]:
         if support.is_discrete:
             raise DataError(f"The site '{name}' is discrete. Sum it out of the program.")
         free_shape = biject_to(support).inverse_shape(shape)
-        while isinstance(support, constraints.independent):
-            support = support.base_constraint
-        found.append(Site(name, shape, free_shape, isinstance(support, type(constraints.real))))
+        found.append(Site(name, shape, free_shape, _kind(support)))
         return biject_to(site["fn"].support)(jnp.zeros(free_shape))
 
     jax.eval_shape(lambda data: handlers.substitute(program, substitute_fn=note)(data), data)
@@ -77,3 +95,14 @@ def recorded(trace: Trace) -> Values:
     """The values that a draw keeps: latent and deterministic sites."""
     kept = [site for site in trace.values() if is_latent(site) or site["type"] == "deterministic"]
     return {site["name"]: site["value"] for site in kept}
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def prior_cdfs(program: Program, data: Any, values: Values) -> Values:
+    """Each scalar site's place in its own prior, where NumPyro has the distribution function."""
+    found = {}
+    for name, site in trace_at(program, data, values).items():
+        if is_latent(site) and not site["value"].shape:
+            with contextlib.suppress(NotImplementedError):
+                found[name] = site["fn"].cdf(site["value"])
+    return found

@@ -15,6 +15,7 @@ from demandzoo.models.common.modes import Mode
 
 COMPONENTS = 6
 _DEFENCE = 0.06  # the weight of a wide, heavy-tailed component that keeps the weights bounded
+_TEMPER = 0.75  # fitting to this power of the posterior covers its curved tails
 _ROUNDS = 10
 
 
@@ -118,7 +119,9 @@ def fit_proposal(
         fresh = np.concatenate([p.sample(n, rng) for p, n in zip(used[-1], counts, strict=True)])
         points, heights = np.vstack([points, fresh]), np.append(heights, log_density(fresh))
         quality = efficiency(heights[-batch:] - _log_prob(used[-1], fresh))
-        log_weights = heights - logsumexp([_log_prob(mix, points) for mix in used], axis=0)
+        log_weights = _TEMPER * heights - logsumexp(
+            [_log_prob(mix, points) for mix in used], axis=0
+        )
         if not np.isfinite(log_weights).any():
             break
         # Flatten weights that rest on too few draws to fit a covariance.
@@ -128,7 +131,7 @@ def fit_proposal(
             log_weights = 0.7 * log_weights
         weights = softmax(log_weights)
         parts = _refit(parts, points, weights)
-        if quality > 0.7 or (quality > 0.5 and number > 2):
+        if quality > (0.6 if number < 4 else 0.4) and number:
             break
         affordable = 1 / (weights**2).sum() / (size * (size + 3))
         for _ in range(2):

@@ -12,7 +12,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from demandzoo.models.common.errors import DataError
-from demandzoo.models.common.programs import Values
+from demandzoo.models.common.programs import Values, fresh
 
 
 class Sampler:
@@ -74,7 +74,7 @@ class Kernel(MCMCKernel):
     def _on(self, args: tuple[Any, ...], kwargs: dict[str, Any] | None) -> Sampler:
         given = [*args, *(kwargs or {}).values()]
         sampler = self._sampler.on(given[0]) if given else self._sampler
-        return jax.tree.map(jnp.asarray, sampler)
+        return jax.tree.map(jnp.asarray, fresh(sampler))
 
     @staticmethod
     def _state(sampler: Sampler, inner: Any, i: Array, key: PRNGKeyArray) -> KernelState:

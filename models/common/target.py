@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, NamedTuple, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from demandzoo.models.common.programs import (
     Site,
     Trace,
     Values,
+    fresh,
     is_latent,
     log_joint,
     recorded,
@@ -26,11 +27,26 @@ from demandzoo.models.common.programs import (
 T = TypeVar("T")
 STATIC = {"static": True}
 Position = Float[Array, " coordinate"]
-Coordinates = Callable[[Site, Values, Values, Any], tuple[Array, Array] | None]
-"""(site, free values, earlier sites' values, data) to the site's value and log Jacobian.
 
-None leaves the site to NumPyro's own bijection. A map may depend on earlier sites only, which
-keeps the Jacobian triangular.
+
+class Placing(NamedTuple):
+    """What a family's coordinates may read when they place a site."""
+
+    sites: dict[str, Site]
+    free: Values  # every site's part of the position
+    values: Values  # the sites placed so far
+    data: Any
+    tuning: Values
+
+    def are(self, support: str, *names: str) -> bool:
+        return all(name in self.sites and self.sites[name].support == support for name in names)
+
+
+Coordinates = Callable[[str, Placing], tuple[Array, Array] | None]
+"""Gives a site's value and its log Jacobian, or None to leave it to NumPyro's own bijection.
+
+The Jacobians add up because a map depends only on earlier sites, or on sites that it places
+together with this one.
 """
 
 
@@ -49,6 +65,7 @@ class Target:
     coordinates: Coordinates | None = field(metadata=STATIC)
     data: Any
     counts: dict[str, Any]  # for an observed site, how many identical rows each row stands for
+    tuning: Values = field(default_factory=dict)  # constants of the coordinates
 
     @property
     def size(self) -> int:
@@ -70,13 +87,14 @@ class Target:
         """The program's trace at this position, and the log Jacobian of the coordinates."""
         free, sites = self.split(position), {site.name: site for site in self.sites}
         values: Values = {}
+        placing = Placing(sites, free, values, self.data, self.tuning)
         jacobians = [jnp.zeros(())]
 
         def place(message: dict[str, Any]) -> Array | None:
             if not is_latent(message):
                 return None
             name = message["name"]
-            placed = self.coordinates and self.coordinates(sites[name], free, values, self.data)
+            placed = self.coordinates and self.coordinates(name, placing)
             if not placed:
                 bijection = biject_to(message["fn"].support)
                 value = bijection(free[name])
@@ -111,11 +129,11 @@ class LogDensity:
     root: Float[Array, "coordinate ..."]  # a Cholesky factor, or standard deviations
 
     def position(self, point: Position) -> Position:
-        scaled = self.root * point if self.root.ndim == 1 else jnp.dot(self.root, point)
-        return scaled + self.centre
+        centre, root = fresh((self.centre, self.root))
+        return centre + (root * point if root.ndim == 1 else jnp.dot(root, point))
 
     def __call__(self, point: Position) -> Array:
-        return self.target.log_density(self.position(point))
+        return fresh(self.target).log_density(self.position(point))
 
     def constrain(self, point: Position) -> Values:
-        return self.target.constrain(self.position(point))
+        return fresh(self.target).constrain(self.position(point))

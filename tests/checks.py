@@ -1,0 +1,58 @@
+"""Comparisons with tolerances in standard errors."""
+
+import numpy as np
+from click.testing import CliRunner
+
+from demandzoo.cli import main
+from demandzoo.diagnostics import summarise
+
+Z = 4.0
+"""Every statistical comparison allows this many standard errors: 6 false alarms in 100,000."""
+
+
+def draws_of(fit):
+    """Each parameter's draws, as [chain, draw]."""
+    posterior = {name: x.to_numpy() for name, x in fit.idata.posterior.items()}
+    return fit.model.parameters(posterior)
+
+
+def assert_same_draws(one, other):
+    """Two sets of [chain, draw] arrays have equal means and equal mean absolute deviations."""
+    centres = {name: np.median(draws) for name, draws in one.items()}
+    first, second = (
+        summarise(
+            {name: side[name] for name in centres}
+            | {f"|{name}|": np.abs(side[name] - centre) for name, centre in centres.items()}
+        )
+        for side in (one, other)
+    )
+    z = (first["mean"] - second["mean"]) / np.hypot(first["mcse"], second["mcse"])
+    assert (z.abs() < Z).all(), z
+    assert min(first["ess_bulk"].min(), second["ess_bulk"].min()) > 100, "too few draws to tell"
+
+
+def assert_same_posterior(one, other):
+    assert_same_draws(draws_of(one), draws_of(other))
+
+
+def z_scores(fit, truth):
+    table = fit.summary()
+    assert set(table.index) == set(truth.index)
+    return (table["mean"] - truth) / table["sd"]
+
+
+def assert_recovers(fit, truth):
+    assert fit.converged, fit.warnings
+    z = z_scores(fit, truth)
+    assert (z.abs() < Z).all(), z
+
+
+def assert_mean(draws, expected):
+    """Independent draws, along the first axis, have this mean."""
+    draws = np.asarray(draws, float)
+    z = (draws.mean(0) - expected) / (draws.std(0, ddof=1) / np.sqrt(len(draws)) + 1e-12)
+    assert (np.abs(z) < Z).all(), z
+
+
+def run(*words):
+    return CliRunner().invoke(main, [str(word) for word in words], catch_exceptions=False)
