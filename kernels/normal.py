@@ -1,6 +1,7 @@
 """Normal tail areas and truncated normals that stay accurate far from the mean."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ _BEND = 5.0
 def _tail_polynomial(degree: int = 22) -> list[float]:
     """Interpolate (x + bend)·`scaled_tail`(x), which is smooth in (x − bend)/(x + bend)."""
 
-    def smooth(t: np.ndarray) -> np.ndarray:
+    def smooth(t: Any) -> Any:
         x = _BEND * (1 + t) / (1 - t)
         return (x + _BEND) * erfcx(x / math.sqrt(2)) / 2
 

@@ -131,9 +131,8 @@ class Chains:
 
     def _take(self, count: int, thin: int, keep: bool) -> None:
         pairs = zip(self.groups, self.states, strict=True)
-        states, reports = zip(
-            *across_cores(lambda x: self._piece(*x, count, thin), pairs), strict=True
-        )
+        done = across_cores(lambda pair: self._piece(pair[0], pair[1], count, thin), pairs)
+        states, reports = zip(*done, strict=True)
         if keep:
             join = np.concatenate if self.together else np.stack
             self.pieces.append(jax.tree.map(lambda *x: join(x)[:, :count].copy(), *reports))

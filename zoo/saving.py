@@ -98,7 +98,7 @@ def read_record(folder: Path) -> dict[str, Any]:
                 f"up to {FORMAT_VERSION}. Upgrade demandzoo."
             )
         for key, kind in _REQUIRED.items():
-            if not isinstance(record[key], kind):  # type: ignore[arg-type]
+            if not isinstance(record[key], kind):
                 raise TypeError(key)
     return record
 

@@ -41,7 +41,7 @@ def _touching_line(schedule: Schedule, log_demand: Callable[[Array, Array], Arra
     """The line along which demand, given as a function of a line, is where the line touches."""
     log_upper = jnp.log(jnp.concatenate([schedule.upper, schedule.upper[:1] + jnp.inf]))
     wanted = jax.vmap(log_demand)(schedule.price, schedule.intercept)
-    block = (wanted[1:] > log_upper[:-1]).sum(0)
+    block = jnp.cumprod(wanted[1:] > log_upper[:-1], axis=0).sum(0)
     regime = Regime(block, jnp.take_along_axis(wanted > log_upper, block[None], axis=0)[0])
     price, intercept, limit = map(regime.own, (schedule.price, schedule.intercept, log_upper))
     threshold = jnp.where(regime.on_kink, jnp.exp(limit), 0)
@@ -69,7 +69,8 @@ def compensating_variation(
     """The payment that leaves a household as well off as before. Positive means a loss.
 
     Without `income`, utility is quasi-linear and this is the loss of consumer surplus. It is NaN
-    where no income can make up for the change.
+    where no income can make up for the change, and where spending is so large against income that
+    compensated demand slopes upward, since no utility function gives such demand.
     """
 
     def log_demand(price: Row, budget: Row | None) -> Row:
@@ -98,4 +99,9 @@ def compensating_variation(
         return jnp.where(jnp.isnan(level), jnp.where(price < old_price, jnp.inf, -jnp.inf), level)
 
     price, intercept = _touching_line(after, log_compensated)
-    return extra_budget(price) + intercept - old_intercept
+    payment = extra_budget(price) + intercept - old_intercept
+    if budget is None:
+        return payment
+    new_share = price * jnp.exp(log_compensated(price, intercept)) / (budget + extra_budget(price))
+    slutsky = price_elasticity + income_elasticity * jnp.stack([spending / budget, new_share])
+    return jnp.where((slutsky <= 0).all(0), payment, jnp.nan)

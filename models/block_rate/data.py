@@ -113,7 +113,7 @@ class Households:
         rows = np.arange(len(y))
         basis = np.diag(1 / np.append(1, self.covariates[1:].std(1)))
         basis[0, 1:] = -self.covariates[1:].mean(1) * np.diag(basis)[1:]
-        root = np.linalg.qr(y.std() * basis.T, mode="r").T
+        root = np.linalg.qr(y.std() * basis.T).R.T
         income = np.float64(0) if log_income is None else log_income[at, rows].mean()
         price = log_price[at, rows].mean()
         return Typical(y.mean(), price, income, y.std(), root * np.sign(np.diag(root)))

@@ -186,7 +186,7 @@ def counterfactual(
     parts, undefined = [], 0
     sums: Draws = {}
     for rows, found in _tiles(work, program, draws, seed, *scenarios):
-        outcomes = {}
+        outcomes: Draws = {}
         for name in ("use", "bill"):
             old, new = found[f"{name}_before"], found[f"{name}_after"]
             outcomes |= {f"{name}_before": old, f"{name}_after": new, f"{name}_change": new - old}
@@ -212,7 +212,7 @@ def counterfactual(
     if undefined:
         warnings.append(
             f"Compensating variation is undefined for {undefined:,} pairs of a household and a "
-            "draw, where the change is large against income. The totals leave them out."
+            "draw, where bills are very large against income. The totals leave them out."
         )
     if not welfare:
         warnings.append(

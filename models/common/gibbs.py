@@ -75,10 +75,13 @@ def not_conjugate(log_prior: LogPrior, families: Mapping[str, Any], points: Valu
 
 def same_site(one: dict[str, Any], other: dict[str, Any]) -> bool:
     """Whether two traced sites have the same law, the same value and the same weight."""
-    (ours, shape), (theirs, other_shape) = (
-        jax.tree.flatten((site["fn"], site["value"], site["scale"])) for site in (one, other)
+    ours, theirs = (jax.tree.leaves((s["fn"], s["value"], s["scale"])) for s in (one, other))
+    alike = type(one["fn"]) is type(other["fn"]) and len(ours) == len(theirs)
+    return (
+        alike
+        and all(map(np.array_equal, map(np.shape, ours), map(np.shape, theirs)))
+        and all(map(np.allclose, ours, theirs))
     )
-    return shape == other_shape and all(map(np.allclose, ours, theirs))
 
 
 def refuse_other_sites(sites: Collection[Site], expected: Collection[str]) -> None:

@@ -47,7 +47,7 @@ class Model:
     """
 
     name: ClassVar[str]
-    default_program: ClassVar[Program]
+    default_program: ClassVar[Any]  # a NumPyro function of `data`
     sampler_options: ClassVar[Mapping[str, tuple[bool, str]]] = {}  # name: (default, help)
 
     def __init__(

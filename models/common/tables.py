@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from demandzoo.models.common.errors import DataError, Problems, first_few, sugge
 from demandzoo.models.common.expressions import matching_rows
 from demandzoo.models.common.reading import read_file
 
-Source = pd.DataFrame | str | os.PathLike[str]
+Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 Names = str | Sequence[str]
 
 

@@ -71,7 +71,7 @@ class Target:
     def size(self) -> int:
         return sum(math.prod(site.free_shape) for site in self.sites)
 
-    def split(self, position: Position) -> Values:
+    def split(self, position: Position | np.ndarray) -> Values:
         free, start = {}, 0
         for site in self.sites:
             end = start + math.prod(site.free_shape)
@@ -125,12 +125,12 @@ class LogDensity:
     """
 
     target: Any
-    centre: Position
-    root: Float[Array, "coordinate ..."]  # a Cholesky factor, or standard deviations
+    centre: Any
+    root: Any  # a Cholesky factor for the first coordinates; any others are scaled already
 
     def position(self, point: Position) -> Position:
         centre, root = fresh((self.centre, self.root))
-        return centre + (root * point if root.ndim == 1 else jnp.dot(root, point))
+        return centre + jnp.concatenate([jnp.dot(root, point[: len(root)]), point[len(root) :]])
 
     def __call__(self, point: Position) -> Array:
         return fresh(self.target).log_density(self.position(point))

@@ -83,7 +83,9 @@ def test_a_higher_fixed_charge_costs_just_that(awkward, awkward_fit):
     tariffs = awkward[1].assign(fixed=awkward[1]["fixed"] + 0.03)
     result = awkward_fit.counterfactual(tariffs, by="tariff", draws=50)
     np.testing.assert_allclose(result.by_household.loc["compensating_variation", "mean"], 0.03)
-    np.testing.assert_allclose(result.by_group.loc["compensating_variation", "mean"], 0.3)
+    totals = awkward[0].groupby("tariff")["quantity"].sum()
+    np.testing.assert_allclose(result.by_group.loc["use_before", "mean"], totals)
+    assert "undefined" in result.warnings[0]  # some of these households spend their whole income
 
 
 def test_tiles_add_up_and_match_the_prediction(awkward, awkward_fit, monkeypatch):
