@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.normal import FAR, truncated_normal
@@ -107,3 +107,39 @@ def solve_inequalities(slope: Array, room: Array) -> tuple[Array, Array]:
     """The interval of t on which slope·t ≤ room holds everywhere. Slopes may have either sign."""
     bound = room / jnp.where(slope == 0, 1, slope)
     return jnp.where(slope < 0, bound, -FAR).max(), jnp.where(slope > 0, bound, FAR).min()
+
+
+class Covariance(NamedTuple):
+    """det(Σ)^(−power/2)·exp(−tr(scatter·Σ⁻¹)/2), so that Σ is inverse Wishart."""
+
+    power: Array
+    scatter: Array
+
+    @classmethod
+    def read(cls, log_density: LogDensityOf, like: Array) -> "Covariance":
+        identity = jnp.eye(len(like))
+        at_one, at_two = jax.vmap(jax.grad(log_density))(jnp.stack([identity, 2 * identity]))
+        power = 2 * jnp.diag(at_one - 4 * at_two).mean()
+        return cls(power, at_one + at_one.T + power * identity)
+
+    @classmethod
+    def of(cls, residuals: Array) -> "Covariance":
+        """The likelihood of zero-mean normal residuals, one vector to a row."""
+        return cls(jnp.asarray(len(residuals), residuals.dtype), residuals.T @ residuals)
+
+    def times(self, other: "Covariance") -> "Covariance":
+        return Covariance(self.power + other.power, self.scatter + other.scatter)
+
+    def log_kernel(self, covariance: Array) -> Array:
+        root = jnp.linalg.cholesky(covariance)
+        spread = jnp.trace(cho_solve((root, True), self.scatter))
+        return -self.power * jnp.log(jnp.diag(root)).sum() - spread / 2
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        size, (gamma_key, normal_key) = len(self.scatter), jax.random.split(key)
+        squares = 2 * jax.random.gamma(gamma_key, (self.power - size - 1 - jnp.arange(size)) / 2)
+        bartlett = jnp.tril(jax.random.normal(normal_key, (size, size)), -1) + jnp.diag(
+            squares**0.5
+        )
+        root = solve_triangular(bartlett, jnp.linalg.cholesky(self.scatter).T, lower=True)
+        return root.T @ root

@@ -36,23 +36,41 @@ def nuts_step(
     iteration: Array,
     warmup: int,
     accept: float = 0.9,
+    walls: bool = False,
+    depth: int = 10,
 ) -> NutsState:
-    """NumPyro's tree and its windowed tuning, which stops when `iteration` reaches `warmup`."""
+    """NumPyro's tree and its windowed tuning, which stops when `iteration` reaches `warmup`.
+
+    With `walls`, a path that ends where the density is zero has met a constraint. NUTS stays exact
+    there, so it is not counted as a divergence.
+    """
     kick_key, tree_key = jax.random.split(key)
     tuning, kinetic = state.tuning, hmc_util.euclidean_kinetic_energy
     kick, root = jax.random.normal(kick_key, state.point.shape), tuning.mass_matrix_sqrt
     start, leap = hmc_util.velocity_verlet(lambda point: -log_density(point), kinetic)
     here = start(state.point, root * kick if root.ndim == 1 else root @ kick)
     tree = hmc_util.build_tree(
-        leap, kinetic, here, tuning.inverse_mass_matrix, tuning.step_size, tree_key
+        leap,
+        kinetic,
+        here,
+        tuning.inverse_mass_matrix,
+        tuning.step_size,
+        tree_key,
+        max_tree_depth=depth,
     )
     rate = tree.sum_accept_probs / tree.num_proposals
+    diverging = tree.diverging
+    if walls:
+        ends = jnp.stack([tree.z_left, tree.z_right])
+        diverging = jax.lax.cond(
+            diverging, lambda: jnp.isfinite(jax.lax.map(log_density, ends)).all(), lambda: False
+        )
     stats = {
         "lp": -tree.z_proposal_pe,
         "energy": tree.z_proposal_energy,
         "acceptance_rate": rate,
         "step_size": tuning.step_size,
-        "diverging": tree.diverging,
+        "diverging": diverging,
         "n_steps": tree.num_proposals,
     }
     _, tune = _adapter(warmup, len(state.point), accept)

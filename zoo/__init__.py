@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from demandzoo.models.block_rate.model import BlockRate as BlockRate
     from demandzoo.models.common.errors import DataError as DataError
     from demandzoo.models.common.priors import RootInverseGamma as RootInverseGamma
+    from demandzoo.models.translog.model import Translog as Translog
     from demandzoo.result import Fit as Fit
     from demandzoo.result import load as load
     from demandzoo.simulation import simulate as simulate

@@ -17,6 +17,12 @@ FAMILIES = {
     "block-rate": Family(
         "block_rate", "BlockRate", "Demand under increasing block rates.", ("two-block", "tokyo")
     ),
+    "translog": Family(
+        "translog",
+        "Translog",
+        "Translog demand with zero purchases.",
+        (*(f"{form}-{n}" for form in ("linear", "nonlinear") for n in (3, 2, 1)), "many-goods"),
+    ),
 }
 DESIGNS = {design: family for family in FAMILIES.values() for design in family.designs}
 

@@ -93,6 +93,8 @@ class Fit:
 
     def _draws(self) -> Draws:
         arrays = {str(name): x.to_numpy() for name, x in self._groups["posterior"].items()}
+        stats = self._groups["sample_stats"]
+        arrays |= {f"sample_stats.{name}": x.to_numpy() for name, x in stats.items()}
         return {name: values.reshape(-1, *values.shape[2:]) for name, values in arrays.items()}
 
     def _questions(self) -> list[str]:

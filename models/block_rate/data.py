@@ -156,9 +156,7 @@ def read_households(
     if isinstance(design, Design):
         matrix = design.matrix(table)
     else:
-        design, matrix = Design.learn(design, "covariates", table)
-        if design.names[:1] != ["Intercept"]:
-            table.problems.append("`covariates` has no intercept. Remove its '0' or '- 1'.")
+        design, matrix = Design.learn(design, "covariates", table, intercept=True)
         refuse_collinear(matrix, design.names, "covariates", table)
     if quantity is not None and not table.problems and np.ptp(quantity) == 0:
         table.problems.append(f"{table.name}: every quantity is the same. Check `quantity`.")

@@ -4,7 +4,6 @@ The work goes in tiles of households, and within a tile one draw at a time, so t
 not grow with households × draws. Each question takes its demand from the model's program.
 """
 
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -25,6 +24,7 @@ from demandzoo.models.common.results import (
     Draws,
     Groups,
     check_table,
+    each_draw,
     intervals,
     stacked,
 )
@@ -53,14 +53,6 @@ def law(program: Program, data: Any, values: Values) -> Any:
     return trace_at(program, data, values)["quantity"]["fn"]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _each_draw(
-    work: Callable[..., Values], program: Program, draws: Draws, key: PRNGKeyArray, *given: Any
-) -> Values:
-    keys = jax.random.split(key, len(next(iter(draws.values()))))
-    return jax.lax.map(lambda each: work(program, *each, *given), (draws, keys))
-
-
 def _tiles(
     work: Callable[..., Values], program: Program, draws: Draws, seed: int, *scenarios: Scenario
 ) -> Iterator[tuple[np.ndarray, Draws]]:
@@ -71,7 +63,7 @@ def _tiles(
         rows = np.arange(start, min(start + size, count))
         padded = np.resize(rows, size)  # one shape, so one compilation
         key = jax.random.fold_in(jax.random.key(seed), start)
-        found = _each_draw(work, program, draws, key, *(each.take(padded) for each in scenarios))
+        found = each_draw(work, program, draws, key, *(each.take(padded) for each in scenarios))
         yield rows, {name: np.asarray(part)[:, : len(rows)] for name, part in found.items()}
 
 
@@ -101,7 +93,7 @@ def _replicate(program: Program, values: Values, key: PRNGKeyArray, data: Any) -
 
 
 def predictive_check(program: Program, draws: Draws, seed: int, data: Any) -> pd.DataFrame:
-    found = _each_draw(_replicate, program, draws, jax.random.key(seed), data)
+    found = each_draw(_replicate, program, draws, jax.random.key(seed), data)
     observed = jax.jit(_seven)(log_reading(data.quantity, data.rounding))
     return check_table(found["statistics"], observed, pd.Index(STATISTICS, name="statistic"))
 

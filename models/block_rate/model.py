@@ -300,7 +300,7 @@ class BlockRate(Model):
             spaced(posterior, draws),
             seed,
             (before, after),
-            now.table.frame.index.rename(now.table.frame.index.name or "row"),
+            now.table.index,
             Groups.of(now.table, by),
             welfare=self._log_linear,
         )

@@ -65,10 +65,15 @@ class Design:
     names: list[str]
 
     @classmethod
-    def learn(cls, text: str | None, keyword: str, table: Table) -> tuple["Design", np.ndarray]:
+    def learn(
+        cls, text: str | None, keyword: str, table: Table, intercept: bool = False
+    ) -> tuple["Design", np.ndarray]:
+        """With `intercept`, the formula must have one. It is then the first column."""
         formula, columns = _checked(text or "1", keyword)
         matrix = cls(keyword, formula, columns, [])._evaluate(table)
         design = cls(keyword, matrix.model_spec, columns, list(matrix.columns))
+        if intercept and design.names[:1] != ["Intercept"]:
+            table.problems.append(f"`{keyword}` has no intercept. Remove its '0' or '- 1'.")
         return design, matrix.to_numpy(float)
 
     def matrix(self, table: Table) -> np.ndarray:

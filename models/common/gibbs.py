@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from demandzoo.kernels.conjugate import Gaussian, Interval, Scale
+from demandzoo.kernels.conjugate import Covariance, Gaussian, Interval, Scale
 from demandzoo.kernels.metropolis import metropolis
 from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.programs import Program, Site, Values, log_joint, trace_at
@@ -18,6 +18,7 @@ USE_AUTO = "Use sampler='auto' or 'nuts', which take any program."
 _NEEDS = {
     Interval: "a normal prior",
     Gaussian: "a normal prior",
+    Covariance: "an inverse Wishart prior",
     Scale: "an inverse gamma prior on its square (dz.RootInverseGamma)",
 }
 

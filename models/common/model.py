@@ -160,7 +160,12 @@ class Model:
 
     def review(self, posterior: Draws) -> list[str]:
         """Warnings that only the posterior can give."""
-        means = {site.name: posterior[site.name].mean(0) for site in self._sites}
+        means = {
+            site.name: posterior[site.name].mean(0)
+            if site.name in posterior
+            else np.ones(site.shape)
+            for site in self._sites
+        }
         return [
             f"The posterior of {name}, near {means[name]:.3g}, lies far in the tail of its prior, "
             "which holds it back. Doubt the model for these data, or widen that prior."

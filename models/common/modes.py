@@ -13,6 +13,10 @@ Slope = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _LBFGS = optax.scale_by_lbfgs(memory_size=20)
 _direction = jax.jit(_LBFGS.update)
 _fresh_memory = jax.jit(_LBFGS.init)
+NO_START = (
+    "No starting value has a positive posterior density. Check that the priors allow values that "
+    "the model's own constraints allow."
+)
 COMPARABLE = np.log(100.0)
 """Modes are comparable when their masses are within this much, in logs."""
 
@@ -106,10 +110,7 @@ def find_modes(target: Any, starts: Iterable[np.ndarray], rng: np.random.Generat
         if not any(mode.holds(position) for mode in modes):
             modes.append(Mode(position, value, normal_root(slope, position)))
     if not modes:
-        raise DataError(
-            "No starting value has a positive posterior density. Check that the priors allow "
-            "values that the model's own constraints allow."
-        )
+        raise DataError(NO_START)
     modes.sort(key=lambda mode: -mode.log_mass)
     distinct: list[Mode] = []
     for mode in modes:

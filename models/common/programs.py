@@ -91,10 +91,10 @@ def log_joint(trace: Trace, without: Collection[str] = ()) -> Array:
     return sum((site_log_prob(site).sum() for site in samples), jnp.zeros(()))
 
 
-def recorded(trace: Trace) -> Values:
+def recorded(trace: Trace, without: Collection[str] = ()) -> Values:
     """The values that a draw keeps: latent and deterministic sites."""
     kept = [site for site in trace.values() if is_latent(site) or site["type"] == "deterministic"]
-    return {site["name"]: site["value"] for site in kept}
+    return {site["name"]: site["value"] for site in kept if site["name"] not in without}
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -106,3 +106,26 @@ def prior_cdfs(program: Program, data: Any, values: Values) -> Values:
             with contextlib.suppress(NotImplementedError):
                 found[name] = site["fn"].cdf(site["value"])
     return found
+
+
+def unconstrain(program: Program, data: Any, values: Values) -> Values:
+    """NumPyro's free values for these sites. One that does not fit its site comes back as zero."""
+
+    def invert(data: Any, values: Values) -> Values:
+        free = {}
+
+        def place(site: dict[str, Any]) -> Array | None:
+            if not is_latent(site):
+                return None
+            name, bijection = site["name"], biject_to(site["fn"].support)
+            shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
+            free[name] = jnp.zeros(bijection.inverse_shape(shape))
+            if name in values and values[name].shape == shape:
+                inside = site["fn"].support(values[name]).all()
+                free[name] = jnp.where(inside, bijection.inv(values[name]), 0)
+            return bijection(free[name])
+
+        handlers.substitute(program, substitute_fn=place)(data)
+        return free
+
+    return jax.jit(invert)(data, values)

@@ -1,11 +1,13 @@
 """Tables that summarise draws, and their files."""
 
+import functools
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -13,8 +15,12 @@ from demandzoo.models.common.errors import DataError, whole_number
 from demandzoo.models.common.tables import Table
 
 Draws = dict[str, np.ndarray]
-"""Each site's draws, with the chains laid end to end on the first axis."""
+"""Each site's draws, with the chains laid end to end on the first axis.
 
+A fit adds the sampler's statistics, under names like `sample_stats.diverging`.
+"""
+
+_SHOWN = ("total", "by_good", "by_group")
 STATISTICS = ["mean", "sd", "q2.5", "q97.5"]
 
 
@@ -24,6 +30,13 @@ def spaced(posterior: Draws, draws: int) -> Draws:
     total = len(next(iter(posterior.values())))
     chosen = np.linspace(0, total - 1, min(draws, total)).round().astype(int)
     return {name: values[chosen] for name, values in posterior.items()}
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def each_draw(work: Callable[..., Any], program: Any, draws: Draws, key: Any, *given: Any) -> Any:
+    """`work(program, values, key, *given)` for one draw after another, stacked."""
+    keys = jax.random.split(key, len(next(iter(draws.values()))))
+    return jax.lax.map(lambda each: work(program, *each, *given), (draws, keys))
 
 
 def intervals(draws: Any, index: Any = None) -> pd.DataFrame:
@@ -40,6 +53,11 @@ def intervals(draws: Any, index: Any = None) -> pd.DataFrame:
             ends = quantile(part, [0.025, 0.975], axis=0)
             table[columns] = np.column_stack([mean(part, axis=0), sd(part, axis=0, ddof=1), *ends])
     return pd.DataFrame(table, index=index, columns=STATISTICS)
+
+
+def labelled(draws: Any, *axes: pd.Index | None) -> pd.DataFrame:
+    """`intervals` with one level of the index for each axis. None stands for an axis of one."""
+    return intervals(draws, pd.MultiIndex.from_product([axis for axis in axes if axis is not None]))
 
 
 def stacked(draws: Mapping[str, Any], index: pd.Index | None = None) -> pd.DataFrame:
@@ -75,6 +93,10 @@ class Groups(NamedTuple):
         orderly = not pd.api.types.infer_dtype(cells).startswith("mixed")
         codes, labels = pd.factorize(cells, sort=orderly, use_na_sentinel=False)
         return cls(codes, pd.Index(labels, name=column))
+
+    @classmethod
+    def each(cls, table: Table) -> "Groups":
+        return cls(np.arange(len(table)), table.index)
 
     def add(self, sums: Draws, rows: np.ndarray, found: Draws) -> None:
         """Add [draw, row] arrays into `sums`, which are [draw, group]."""
@@ -116,7 +138,7 @@ class Counterfactual:
         return tables[name]
 
     def __repr__(self) -> str:
-        shown = [table for name, table in self.tables.items() if name in ("total", "by_group")]
+        shown = [table for name, table in self.tables.items() if name in _SHOWN]
         parts = [table.to_string(float_format="{:,.6g}".format, max_rows=80) for table in shown]
         return "\n\n".join([*parts, *(f"Warning: {warning}" for warning in self.warnings)])
 

@@ -1,9 +1,9 @@
 """A user's table, which knows where it came from and can say where a problem is."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,11 +14,16 @@ from demandzoo.models.common.reading import read_file
 
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 Names = str | Sequence[str]
+Amounts = str | Mapping[Any, float]
 
 
-def names_in(names: Names) -> list[str]:
+def names_in(names: Names | None) -> list[str]:
     """A list of names, given as a list or as comma-separated text."""
-    return [name.strip() for name in names.split(",")] if isinstance(names, str) else list(names)
+    return (
+        [name.strip() for name in names.split(",")]
+        if isinstance(names, str)
+        else list([] if names is None else names)
+    )
 
 
 def as_label(value: object) -> str:
@@ -26,6 +31,32 @@ def as_label(value: object) -> str:
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return str(value).strip()
+
+
+def pairs_in(given: str | Mapping[Any, Any] | None, keyword: str) -> dict[str, Any]:
+    """Values by id, given as a mapping or as text like `a=1,b=2`."""
+    if not isinstance(given, str):
+        return {} if given is None else {as_label(key): value for key, value in given.items()}
+    parts = [part.rpartition("=") for part in names_in(given)]
+    if not all(equals for _, equals, _ in parts):
+        raise DataError(f"`{keyword}` cannot be read: {given!r}. Write it like a=0.1,b=0.2.")
+    return {key.strip(): value.strip() for key, _, value in parts}
+
+
+def amounts_by(given: Amounts | None, ids: Any, keyword: str, above: float = -np.inf) -> np.ndarray:
+    """A number for each of `ids`: the one given, or zero."""
+    ids = np.asarray(ids)
+    amounts = np.zeros(len(ids))
+    for key, value in pairs_in(given, keyword).items():
+        if key not in ids:
+            raise DataError(
+                f"`{keyword}` names '{key}', which is unknown.{suggestion(key, ids)} "
+                f"Choose among: {first_few(dict.fromkeys(ids), 20)}."
+            )
+        amounts[ids == key] = number = pd.to_numeric(value, errors="coerce")
+        if not above < number < np.inf:
+            raise DataError(f"`{keyword}` is {value!r} for '{key}'. Give a number above {above:g}.")
+    return amounts
 
 
 @dataclass(frozen=True)
@@ -60,6 +91,12 @@ class Table:
 
     def __contains__(self, column: object) -> bool:
         return column in self.frame
+
+    @property
+    def index(self) -> pd.Index:
+        """The rows' labels, as one named level."""
+        index = self.frame.index
+        return index.to_flat_index().rename(index.name or "row")
 
     def take(self, rows: np.ndarray) -> "Table":
         return Table(self.frame.iloc[rows], self.name, self.places[rows], self.unit, self.problems)

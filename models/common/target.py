@@ -66,6 +66,7 @@ class Target:
     data: Any
     counts: dict[str, Any]  # for an observed site, how many identical rows each row stands for
     tuning: Values = field(default_factory=dict)  # constants of the coordinates
+    hidden: tuple[str, ...] = field(default=(), metadata=STATIC)  # sites too large to keep
 
     @property
     def size(self) -> int:
@@ -107,7 +108,7 @@ class Target:
         return handlers.trace(placed_program).get_trace(self.data), jnp.stack(jacobians).sum()
 
     def constrain(self, position: Position) -> Values:
-        return recorded(self.trace(position)[0])
+        return recorded(self.trace(position)[0], self.hidden)
 
     def log_density(self, position: Position) -> Array:
         trace, total = self.trace(position)

@@ -1,0 +1,1 @@
+"""Translog demand with corners: its density, its conditionals and its corner solver."""

@@ -1,0 +1,110 @@
+"""The price-gap draws, and the likelihood of the coefficients given the gaps."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from demandzoo.kernels.normal import FAR, open_uniform, truncated_quantile
+from demandzoo.kernels.translog.density import Goods, Square, System, free_shares
+
+Allowed = Callable[[Goods, Float[Array, " household"]], Bool[Array, " household"]]
+
+
+def draw_gaps(
+    key: PRNGKeyArray,
+    system: System,
+    shares: Goods,
+    gaps: Goods,
+    unbought: Int[Array, "good slot"],
+    exact: bool,
+    allowed: Allowed | None = None,
+) -> Goods:
+    """Update each gap given the others, one good at a time.
+
+    ε is linear in a gap, so its conditional is a truncated normal times a power of D. With `exact`,
+    as in the linear form, D is constant and the draw is direct. Otherwise the proposal follows
+    log D along its tangent at a gap of zero, and Metropolis corrects it. `allowed` tests rows
+    (their shares and D) for coherency. `unbought` lists each good's zero rows, padded past the end.
+    """
+    whitener, sums = system.whitener(), system.response.sum(1)
+    errors, total = system.errors(shares, jnp.zeros_like(gaps))
+    white_errors, white_shares = errors @ whitener, shares @ whitener
+    white_response = system.response @ whitener
+
+    def one_good(gaps: Goods, each: tuple[Array, Array, Array]) -> tuple[Goods, None]:
+        k, rows, u = each
+
+        def take(by_row: Array) -> Array:
+            return jnp.take(by_row, rows, axis=0, mode="clip")
+
+        old, others = take(gaps)[:, k], take(gaps) * (jnp.arange(len(sums)) != k)[None]
+        rest = take(white_errors) + others @ white_response
+        step = jnp.broadcast_to(white_response[k], rest.shape)
+        if not exact:
+            fall = others @ sums
+            rest -= take(white_shares) * fall[:, None]
+            step -= take(white_shares) * sums[k]
+            level, power = take(total) - fall, free_shares(take(shares))
+            slope = jnp.where(level > 0, -sums[k] / level, 0)
+        precision = (step**2).sum(1)
+        mean = ((0 if exact else power * slope) - (step * rest).sum(1)) / precision
+        sd = jax.lax.rsqrt(precision)
+        new = mean + sd * truncated_quantile(u[0], -mean / sd, jnp.full_like(sd, FAR))
+        keep = new > 0
+        if not exact:
+            moved = level - sums[k] * new
+            ratio = jnp.log(moved / (level - sums[k] * old)) - slope * (new - old)
+            keep &= jnp.log(u[1]) < power * ratio
+            if allowed is not None:
+                keep &= allowed(take(shares), moved)
+        return gaps.at[rows, k].set(jnp.where(keep, new, old), mode="drop"), None
+
+    uniforms = open_uniform(key, (len(sums), 1 if exact else 2, unbought.shape[1]))
+    return jax.lax.scan(one_good, gaps, (jnp.arange(len(sums)), unbought, uniforms))[0]
+
+
+def squared_errors(
+    response: Goods,
+    regressors: Float[Array, "household regressor"],
+    whitener: Float[Array, "good good-1"],
+    scaled: bool,
+) -> Callable[[Float[Array, "regressor good"]], Array]:
+    """Σ ε'Σ⁻¹ε/2 as a function of coefficients B, up to a constant, in work free of the rows.
+
+    ε = response·D − regressors·B. With `scaled`, D is the row sum of regressors·B; otherwise one.
+    """
+    white = response @ whitener
+    moments = regressors.T @ regressors
+    if not scaled:
+        cross = regressors.T @ white
+
+        def plain(coefficients: Array) -> Array:
+            b = coefficients @ whitener
+            return (b * (moments @ b / 2 - cross)).sum()
+
+        return plain
+
+    size = regressors.shape[1]
+    squares = (regressors * (white**2).sum(1, keepdims=True)).T @ regressors
+    triples = jax.lax.map(lambda column: (regressors * column[:, None]).T @ regressors, white.T)
+
+    def with_total(coefficients: Array) -> Array:
+        b, sums = coefficients @ whitener, coefficients.sum(1)
+        cross = (triples.reshape(-1, size) @ sums).reshape(-1, size).T
+        return sums @ squares @ sums / 2 + (b * (moments @ b / 2 - cross)).sum()
+
+    return with_total
+
+
+def symmetric(free: Float[Array, " free"], goods: int, linear: bool) -> Square:
+    """β from its upper triangle, row by row. The linear form's diagonal makes each row sum zero."""
+    upper = jnp.zeros((goods, goods)).at[jnp.triu_indices(goods, int(linear))].set(free)
+    beta = upper + upper.T
+    return beta - jnp.diag(beta.sum(1) if linear else jnp.diag(upper))
+
+
+def completed(first: Array, total: float = 0.0) -> Array:
+    """Add the last good, along the last axis, so that all goods add up to `total`."""
+    return jnp.concatenate([first, total - first.sum(-1, keepdims=True)], axis=-1)

@@ -1,0 +1,1 @@
+"""Translog demand with many zero purchases."""

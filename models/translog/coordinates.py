@@ -1,0 +1,89 @@
+"""Coordinates for NUTS, and starting values.
+
+A gap scales as 1/β_kk, which makes a funnel when β is small. So each gap is measured in shares, as
+−β_kk·z. Where coherency makes β negative definite, β is a Cholesky factor with a log diagonal.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from demandzoo.kernels.translog.conditionals import completed, symmetric
+from demandzoo.models.common.programs import Values
+from demandzoo.models.common.target import Placing
+from demandzoo.models.translog.data import Survey
+
+
+def _triangle(data: Survey) -> tuple[np.ndarray, np.ndarray]:
+    return np.triu_indices(data.log_prices.shape[1], int(data.linear))
+
+
+def shares_per_gap(values: Values, data: Survey) -> Array:
+    goods = data.log_prices.shape[1]
+    if data.tobit or jnp.shape(values.get("centred_beta", 0.0)) != _triangle(data)[0].shape:
+        return jnp.ones(goods)
+    return jnp.abs(jnp.diag(symmetric(values["centred_beta"], goods, data.linear)))
+
+
+def plain(name: str, at: Placing) -> tuple[Array, Array] | None:
+    """A sweep that updates the gaps apart passes them as `tuning["held"]`."""
+    if name != "gap" or not at.are("positive", name):
+        return None
+    scale = shares_per_gap(at.values, at.data)[at.data.zeros.good]
+    if "held" in at.tuning:
+        return at.tuning["held"] / scale, -jnp.log(scale)
+    log_gap = at.free[name] - jnp.log(scale)
+    return jnp.exp(log_gap), log_gap
+
+
+def definite(name: str, at: Placing) -> tuple[Array, Array] | None:
+    """−β = L + rr'/e'r, where L is semidefinite with Le = 0, and r = −βe is positive or absent."""
+    if name != "centred_beta":
+        return plain(name, at)
+    size, free = at.data.log_prices.shape[1] - 1, at.free[name]
+    lower = jnp.eye(size).at[np.tril_indices(size, -1)].set(free[size : size * (size + 1) // 2])
+    root = jnp.exp(free[:size])[:, None] * lower
+    negative, jacobian = completed(completed(root @ root.T).T), (size + 1) * free[:size].sum()
+    if not at.data.linear:
+        sums = jnp.exp(free[-size - 1 :])
+        negative += jnp.outer(sums, sums) / sums.sum()
+        jacobian += free[-size - 1 :].sum()
+    return -negative[_triangle(at.data)], jacobian
+
+
+def must_be_definite(data: Survey) -> bool:
+    """In the linear form, one household that buys a single good makes local coherency global."""
+    single = data.linear and ((data.shares > 0).sum(1) == 1).any()
+    return not data.tobit and bool(single or not data.local)
+
+
+def definite_start(slopes: np.ndarray, data: Survey) -> np.ndarray:
+    """The inverse of `definite`."""
+    negative = -np.asarray(symmetric(jnp.asarray(slopes), data.shares.shape[1], data.linear))
+    sums = np.empty(0) if data.linear else negative.sum(1)
+    if not data.linear:
+        negative -= np.outer(sums, sums) / sums.sum()
+    root = np.linalg.cholesky(negative[:-1, :-1])
+    lower = (root / np.diag(root)[:, None])[np.tril_indices(len(root), -1)]
+    return np.concatenate([np.log(np.diag(root)), lower, np.log(sums)])
+
+
+def start(data: Survey, rng: np.random.Generator) -> dict[str, Any]:
+    """Coherent values of every site. β = −cI would make D negative on real budgets."""
+    shares, goods = data.shares, data.shares.shape[1]
+    own = np.diag(np.linalg.lstsq(data.log_prices, shares - shares.mean(0), rcond=None)[0])
+    size = np.maximum(-own, 0.1 * shares.mean(0)) * np.exp(rng.normal(0, 0.3, goods))
+    beta = np.outer(size, size) / size.sum() - np.diag(size)
+    if not data.linear:
+        beta -= np.diag(size) * min(0.05, 0.2 / np.abs(data.log_prices @ size).max(initial=1e-9))
+    per_gap = np.ones(goods) if data.tobit else -np.diag(beta)
+    values = {
+        "centred_alpha": shares.mean(0)[:-1],
+        "centred_effect": np.zeros((data.demographics.shape[1], goods - 1)),
+        "centred_beta": beta[_triangle(data)],
+        "centred_covariance": data.typical.share_spread * np.exp(rng.normal(0, 0.3)),
+        "gap": (0.5 * shares.std(0) / per_gap)[data.zeros.good],
+    }
+    return {name: value for name, value in values.items() if value.size or name == "gap"}

@@ -1,0 +1,108 @@
+"""The law of the budget shares, as a NumPyro distribution, and the parameters in users' units."""
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, PRNGKeyArray
+
+from demandzoo.kernels.translog.conditionals import completed, draw_gaps
+from demandzoo.kernels.translog.corners import choose
+from demandzoo.kernels.translog.density import (
+    Goods,
+    Square,
+    System,
+    globally_coherent,
+    locally_coherent,
+    log_determinants,
+    log_rows,
+)
+from demandzoo.models.translog.data import Survey
+
+
+class BudgetShares(dist.Distribution):
+    """All households' shares: s·D = intercept + β(x − z) + ε, with ε normal.
+
+    `log_prob` is the joint density of the shares and of `gap`, which holds z for each zero. It is
+    zero where coherency fails. `sample` needs no gaps: it solves for each household's corner.
+    """
+
+    support = dist.constraints.independent(dist.constraints.nonnegative, 2)
+    pytree_data_fields = ("system", "data", "gaps")
+
+    def __init__(
+        self, intercept: Goods, beta: Square, covariance: Array, data: Survey, gap: Array | None
+    ) -> None:
+        response = -jnp.eye(len(beta)) if data.tobit else beta
+        self.system = System(intercept, beta, covariance, jnp.asarray(data.log_prices), response)
+        self.data, self.gaps = data, jnp.zeros(intercept.shape)
+        if gap is not None:
+            self.gaps = self.gaps.at[data.zeros.row, data.zeros.good].set(gap)
+        super().__init__(event_shape=intercept.shape)
+
+    def errors_from(self, normal: Array) -> Goods:
+        return completed(normal @ jnp.linalg.cholesky(self.system.covariance).T)
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+        def one(normal: Array) -> Goods:
+            market = self.system.at_market_prices(self.errors_from(normal))
+            choice = choose(market, self.system.beta, self.data.tobit)
+            return jnp.where(choice.solved[:, None], choice.shares, jnp.nan)
+
+        rows, goods = self.event_shape
+        normal = jax.random.normal(key, (*sample_shape, rows, goods - 1))
+        return jnp.vectorize(one, signature="(n,j)->(n,k)")(normal)
+
+    def coherent(self, gaps: Goods) -> Array:
+        data, system = self.data, jax.lax.stop_gradient(self.system)
+        if data.tobit:
+            return jnp.array(True)
+        _, total = system.errors(data.shares, jax.lax.stop_gradient(gaps))
+        if data.local:
+            return locally_coherent(system.beta, data.shares, total, data.linear).all()
+        return globally_coherent(system.beta, data.linear) & (total > 0).all()
+
+    def log_prob(self, value: Goods) -> Array:
+        total = log_rows(self.system, value, self.gaps)
+        if not self.data.tobit:
+            total += log_determinants(self.system.beta, self.data.zeros.regimes)
+        return jnp.where(self.coherent(self.gaps), total, -jnp.inf)
+
+    def next_gaps(self, key: PRNGKeyArray, gaps: Goods) -> Goods:
+        """One sweep of a chain whose limit is the gaps' posterior, given these parameters."""
+        data = self.data
+
+        def allowed(shares: Goods, total: Array) -> Array:
+            return locally_coherent(self.system.beta, shares, total, data.linear)
+
+        exact, test = data.linear and not data.tobit, data.local and not data.tobit
+        return draw_gaps(
+            key,
+            self.system,
+            data.shares,
+            gaps,
+            data.zeros.by_good,
+            exact,
+            allowed if test else None,
+        )
+
+
+def in_users_units(
+    alpha: Array, effect: Array, beta: Square, covariance: Array, data: Survey
+) -> dict[str, Array]:
+    """Undo the centring of prices and the standardising of demographics.
+
+    In the non-linear form that rescales everything, because D must be one where x is zero.
+    """
+    typical = data.typical
+    scale = 1 / (1 - beta.sum(0) @ typical.log_prices)
+    effect = effect.T / typical.demographic_sd[None]
+    whole = completed(completed(covariance).T)
+    sd = jnp.sqrt(jnp.diag(whole))
+    found = {
+        "alpha": scale * (alpha - beta @ typical.log_prices - effect @ typical.demographics),
+        "beta": scale * beta,
+        "effect": scale * effect,
+        "error_sd": jnp.abs(scale) * sd,
+        "error_corr": whole / jnp.outer(sd, sd),
+    }
+    return {name: value for name, value in found.items() if value.size}
