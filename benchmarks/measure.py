@@ -5,11 +5,16 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+import numpyro
+from numpyro.infer import MCMC, NUTS, init_to_value
 
 import demandzoo as dz
-from demandzoo.diagnostics import summarise
+from demandzoo.diagnostics import convergence, shortfalls, summarise
+from demandzoo.models.common.cores import numerics
 from demandzoo.models.common.model import Model
+from demandzoo.timing import Stopwatch
 
 
 class Settings(NamedTuple):
@@ -38,6 +43,32 @@ def ours(model: Callable[[], Model], **options: Any) -> Runner:
         fit = dz.fit(built, **settings._asdict(), progress=False, **options)
         draws = {name: x.to_numpy() for name, x in fit.idata.posterior.items()}
         return row_of(built.parameters(draws), fit.run["seconds"], fit.converged)
+
+    return run
+
+
+def plain_nuts(model: Callable[[], Model], start: Callable[[Any], dict], draws: int) -> Runner:
+    """NumPyro's NUTS with its defaults, on our program, from our start, a chain to a core."""
+
+    def run(settings: Settings) -> Row:
+        numpyro.set_host_device_count(settings.chains)
+        numpyro.enable_x64()
+        built = model()
+        kernel = NUTS(built.program, init_strategy=init_to_value(values=start(built)))
+        mcmc = MCMC(
+            kernel,
+            num_warmup=draws,
+            num_samples=draws,
+            num_chains=settings.chains,
+            progress_bar=False,
+        )
+        seconds = {"compile": 0.0, "warmup": 0.0, "sampling": 0.0}
+        with numerics(), Stopwatch(seconds, "sampling"):  # NumPyro runs both phases as one loop
+            mcmc.run(jax.random.key(settings.seed), built.data)
+            found = jax.device_get(mcmc.get_samples(group_by_chain=True))
+        parameters = built.parameters(found)
+        stats = {"diverging": np.asarray(mcmc.get_extra_fields()["diverging"])}
+        return row_of(parameters, seconds, not shortfalls(convergence(parameters), stats))
 
     return run
 

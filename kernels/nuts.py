@@ -18,7 +18,7 @@ class NutsState(NamedTuple):
 
 
 def _adapter(warmup: int, size: int, accept: float) -> tuple[Callable[..., Any], ...]:
-    return hmc_util.warmup_adapter(max(warmup, 1), dense_mass=size <= 40, target_accept_prob=accept)
+    return hmc_util.warmup_adapter(max(warmup, 1), dense_mass=size <= 50, target_accept_prob=accept)
 
 
 def nuts_init(key: PRNGKeyArray, point: Point) -> NutsState:
@@ -49,6 +49,7 @@ def nuts_step(
     kick, root = jax.random.normal(kick_key, state.point.shape), tuning.mass_matrix_sqrt
     start, leap = hmc_util.velocity_verlet(lambda point: -log_density(point), kinetic)
     here = start(state.point, root * kick if root.ndim == 1 else root @ kick)
+    reach = jnp.where(iteration < warmup // 2, min(depth, 6), depth)  # an untuned tree is costly
     tree = hmc_util.build_tree(
         leap,
         kinetic,
@@ -56,7 +57,7 @@ def nuts_step(
         tuning.inverse_mass_matrix,
         tuning.step_size,
         tree_key,
-        max_tree_depth=depth,
+        max_tree_depth=(reach, depth),
     )
     rate = tree.sum_accept_probs / tree.num_proposals
     diverging = tree.diverging

@@ -54,5 +54,13 @@ def assert_mean(draws, expected):
     assert (np.abs(z) < Z).all(), z
 
 
+def edited(family, old, new):
+    """A user's copy of the printed source, with one change."""
+    source, names = run("source", family.name).stdout, {}
+    assert old in source
+    exec(source.replace(old, new), names)
+    return names[family.default_program.__name__]
+
+
 def run(*words):
     return CliRunner().invoke(main, [str(word) for word in words], catch_exceptions=False)

@@ -9,10 +9,13 @@ from typing import TYPE_CHECKING, Any
 from demandzoo.registry import FAMILIES as _FAMILIES
 
 if TYPE_CHECKING:
+    from demandzoo.comparing import compare as compare
     from demandzoo.fitting import fit as fit
     from demandzoo.models.block_rate.model import BlockRate as BlockRate
+    from demandzoo.models.block_rate.panel.model import BlockRatePanel as BlockRatePanel
     from demandzoo.models.common.errors import DataError as DataError
     from demandzoo.models.common.priors import RootInverseGamma as RootInverseGamma
+    from demandzoo.models.market.model import Market as Market
     from demandzoo.models.translog.model import Translog as Translog
     from demandzoo.result import Fit as Fit
     from demandzoo.result import load as load
@@ -25,6 +28,7 @@ _HOMES = {
     "DataError": "models.common.errors",
     "Fit": "result",
     "RootInverseGamma": "models.common.priors",
+    "compare": "comparing",
     "fit": "fitting",
     "load": "result",
     "simulate": "simulation",

@@ -25,6 +25,13 @@ def arviz() -> Any:
     return arviz
 
 
+def inference_data(groups: dict[str, xr.Dataset]) -> Any:
+    """These groups, as the installed ArviZ takes them."""
+    if arviz().__version__.startswith("0."):
+        return arviz().InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
+
+
 def _by_parameter(statistic: str, draws: np.ndarray, **options: Any) -> np.ndarray:
     if draws.shape[1] < 4:
         return np.full(draws.shape[2], np.nan)

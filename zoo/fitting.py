@@ -2,23 +2,22 @@
 
 import importlib.metadata
 import math
-import time
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from demandzoo import __version__
 from demandzoo.chains import Chains
 from demandzoo.diagnostics import LEAST_ESS, convergence, shortfalls, summarise
+from demandzoo.models.common.cores import numerics
 from demandzoo.models.common.errors import DataError, one_of, whole_number
 from demandzoo.models.common.model import Model
 from demandzoo.models.common.sampler import Sampler
 from demandzoo.result import Fit
 from demandzoo.saving import describe_model
+from demandzoo.timing import Stopwatch
 
-_FIRST_DRAWS = 4000  # over all chains
 _PACKAGES = ("jax", "jaxlib", "numpyro", "arviz", "optax", "numpy", "pandas", "formulaic")
 
 
@@ -70,14 +69,16 @@ def fit(
             seconds[phase] += spent
         return run, *outcome
 
-    with jax.enable_x64(True):
-        with _Planning(seconds):
+    with numerics():
+        with Stopwatch(seconds, "warmup"):
             plan = model.plan(sampler, np.random.default_rng(seed), **sampler_options)
         warnings = model.warnings + plan.warnings
         run, checks, failure = attempt(plan.sampler)
+        if not draws and shortfalls(checks, run.collected()[1]):
+            failure = failure or ("it did not converge" if plan.fallback else None)
         if failure and plan.fallback:
             first = plan.sampler.name
-            with _Planning(seconds):
+            with Stopwatch(seconds, "warmup"):
                 second = plan.fallback()
             warnings.append(f"The {first} sampler gave way to {second.name}, because {failure}.")
             run, checks, failure = attempt(second)
@@ -108,7 +109,7 @@ def _sample(
     model: Model, run: Chains, chains: int, draws: int | None, most: int, progress: bool
 ) -> tuple[pd.DataFrame, str | None]:
     """Lengthen the run until it converges. Gives its diagnostics, and its failure if any."""
-    goal = draws or min(max(math.ceil(_FIRST_DRAWS / chains), 200), most)
+    goal = draws or min(max(math.ceil(run.sampler.first_draws / chains), 200), most)
     while True:
         run.run(goal, progress)
         posterior, stats = run.collected()
@@ -116,25 +117,6 @@ def _sample(
         if draws or failure or goal >= most or not shortfalls(checks, stats):
             return checks, failure
         least = np.nan_to_num(checks[["ess_bulk", "ess_tail"]].to_numpy().min(), nan=1)
+        if least * most / goal < LEAST_ESS / 3:  # even the cap would leave it far short
+            return checks, failure
         goal = min(math.ceil(goal * np.clip(1.3 * LEAST_ESS / least, 1.5, 3)), most)
-
-
-class _Planning:
-    """Times the search for a start, and books the compilation inside it as compilation."""
-
-    def __init__(self, seconds: dict[str, float]) -> None:
-        self.seconds, self.compiling = seconds, 0.0
-
-    def _heard(self, event: str, duration_secs: float, **_: Any) -> None:
-        # Traces nest, so counting them would count the inner ones twice.
-        if event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")):
-            self.compiling += duration_secs
-
-    def __enter__(self) -> None:
-        self.began = time.perf_counter()
-        jax.monitoring.register_event_duration_secs_listener(self._heard)
-
-    def __exit__(self, *_: object) -> None:
-        jax.monitoring.unregister_event_duration_listener(self._heard)
-        self.seconds["compile"] += self.compiling
-        self.seconds["warmup"] += max(time.perf_counter() - self.began - self.compiling, 0)

@@ -17,11 +17,20 @@ FAMILIES = {
     "block-rate": Family(
         "block_rate", "BlockRate", "Demand under increasing block rates.", ("two-block", "tokyo")
     ),
+    "block-rate-panel": Family(
+        "block_rate.panel",
+        "BlockRatePanel",
+        "Block-rate demand with household effects.",
+        ("tokyo-panel", "utility-panel"),
+    ),
     "translog": Family(
         "translog",
         "Translog",
         "Translog demand with zero purchases.",
         (*(f"{form}-{n}" for form in ("linear", "nonlinear") for n in (3, 2, 1)), "many-goods"),
+    ),
+    "market": Family(
+        "market", "Market", "Logit demand with Bertrand supply.", ("many-markets", "one-market")
     ),
 }
 DESIGNS = {design: family for family in FAMILIES.values() for design in family.designs}

@@ -7,14 +7,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from demandzoo import saving
-from demandzoo.diagnostics import arviz
+from demandzoo.diagnostics import inference_data
 from demandzoo.folders import replacing
+from demandzoo.models.common.cores import numerics
 from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.model import Model, Priors
 from demandzoo.models.common.programs import Program
@@ -77,10 +77,7 @@ class Fit:
     @property
     def idata(self) -> Any:
         """The draws, as the installed ArviZ takes them."""
-        groups = {name: group.copy() for name, group in self._groups.items()}
-        if arviz().__version__.startswith("0."):
-            return arviz().InferenceData(**groups)
-        return xr.DataTree.from_dict(groups)
+        return inference_data({name: group.copy() for name, group in self._groups.items()})
 
     def summary(self) -> pd.DataFrame:
         """One row a population-level parameter: its estimate and its diagnostics."""
@@ -108,7 +105,7 @@ class Fit:
 
         @functools.wraps(method)
         def ask(*args: Any, **keywords: Any) -> Any:
-            with jax.enable_x64(True):
+            with numerics():
                 answer = method(self.model, self._draws(), *args, **keywords)
             if isinstance(answer, Counterfactual):  # it is no better than the fit behind it
                 answer.warnings.extend(self.warnings)

@@ -22,7 +22,9 @@ def simulate(design: str, *, seed: int = 0, **sizes: Any) -> Simulation:
     for name, value in sizes.items():
         if name not in known:
             raise DataError(f"The design '{design}' has no `{name}`. It has: {', '.join(known)}.")
-        if known[name].annotation is int:
+        if known[name].annotation is int or (
+            value is not None and known[name].annotation == int | None
+        ):
             whole_number(name, value, 1)
     with jax.enable_x64(True):
         return function(np.random.default_rng(seed), **sizes)

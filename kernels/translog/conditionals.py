@@ -28,7 +28,7 @@ def draw_gaps(
     log D along its tangent at a gap of zero, and Metropolis corrects it. `allowed` tests rows
     (their shares and D) for coherency. `unbought` lists each good's zero rows, padded past the end.
     """
-    whitener, sums = system.whitener(), system.response.sum(1)
+    whitener, sums = system.whitener(), jnp.sum(system.response, 1)
     errors, total = system.errors(shares, jnp.zeros_like(gaps))
     white_errors, white_shares = errors @ whitener, shares @ whitener
     white_response = system.response @ whitener

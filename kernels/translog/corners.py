@@ -4,7 +4,7 @@ With c the share numerators at market prices, find z ≥ 0 such that w = c − �
 The shares are w/e'w. Each pivot costs K², and a household needs about one for each zero.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,8 +43,13 @@ def _pivot(market: Goods, beta: Square) -> tuple[Goods, Array, Array, Array]:
         return count + 1, basic, table, zero ^ (chosen & moving[None]), sound
 
     table = jnp.broadcast_to(-beta[..., None], (goods, goods, rows))
-    start: tuple[Array, ...]
-    start = (jnp.array(0), market.T, table, jnp.zeros((goods, rows), bool), jnp.ones(rows, bool))
+    start: Any = (
+        jnp.array(0),
+        market.T,
+        table,
+        jnp.zeros((goods, rows), bool),
+        jnp.ones(rows, bool),
+    )
     _, basic, table, zero, sound = jax.lax.while_loop(unfinished, swap, start)
     return basic.T, -table.transpose(2, 0, 1), zero.T, sound & (basic >= 0).all(0)
 

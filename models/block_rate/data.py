@@ -42,19 +42,24 @@ class Bills(NamedTuple):
     typical: Typical
 
 
-ROW_FIELDS = Bills._fields[:6]
+_ROW_FIELDS = Bills._fields[:6]
 
 
 def take_rows(data: Any, rows: np.ndarray) -> Any:
-    present = {name: value for name in ROW_FIELDS if (value := getattr(data, name)) is not None}
-    return data._replace(**{name: value[..., rows] for name, value in present.items()})
+    """Some of the bills, of a cross-section or of a panel."""
+    fields = {name: getattr(data, name, None) for name in (*_ROW_FIELDS, "household", "loading")}
+    return data._replace(**{name: x[..., rows] for name, x in fields.items() if x is not None})
 
 
-def distinct_rows(data: Bills) -> tuple[Bills, np.ndarray]:
-    """Each distinct row once, with its count. Whole-unit bills on one tariff often repeat."""
-    fields = [value for value in data[: len(ROW_FIELDS)] if value is not None]
-    _, rows, counts = np.unique(np.vstack(fields), axis=1, return_index=True, return_counts=True)
-    return take_rows(data, rows), counts.astype(float)
+def distinct_places(data: Any) -> tuple[np.ndarray, np.ndarray]:
+    """One row for each distinct bill, and each row's place among those.
+
+    Whole-unit bills on one tariff often repeat.
+    """
+    if len(np.unique(data.quantity)) > 0.8 * len(data.quantity):
+        return np.arange(len(data.quantity)), np.arange(len(data.quantity))
+    fields = [value for value in data[: len(_ROW_FIELDS)] if value is not None]
+    return np.unique(np.vstack(fields), axis=1, return_index=True, return_inverse=True)[1:]
 
 
 def log_reading(quantity: Any, rounding: Any) -> Any:

@@ -1,5 +1,8 @@
 """The law of a meter reading, as a NumPyro distribution."""
 
+import copy
+import math
+
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -8,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from demandzoo.kernels.block_rate.density import (
     Demand,
     Row,
+    expected_use,
     intended_use,
     regimes,
     rounded_regimes,
@@ -50,13 +54,26 @@ class BlockDemand(dist.Distribution):
         self.rounding = rounding
         super().__init__(batch_shape=conditional.shape[1:])
 
-    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
-        def one(v: Row, u: Row) -> Row:
-            intended = intended_use(self.demand, self.demand.heterogeneity_sd * v)
-            return jnp.exp(intended + self.demand.noise_sd * u)
+    def shifted(self, shift: Row) -> "BlockDemand":
+        """The same law with each bill's conditional log demand moved."""
+        moved = copy.copy(self)
+        m = self.demand.conditional
+        moved.demand = self.demand._replace(conditional=jnp.where(m < FAR, m + shift[None], m))
+        return moved
 
-        shocks = jax.random.normal(key, (2, *sample_shape, *self.batch_shape))
-        use = jnp.vectorize(one, signature="(n),(n)->(n)")(*shocks)
+    def expected(self) -> Row:
+        """Mean use, before rounding."""
+        return expected_use(self.demand)
+
+    def _log_use(self, key: PRNGKeyArray) -> Row:
+        v, u = jax.random.normal(key, (2, *self.batch_shape))
+        return (
+            intended_use(self.demand, self.demand.heterogeneity_sd * v) + self.demand.noise_sd * u
+        )
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+        keys = jax.random.split(key, math.prod(sample_shape))
+        use = jnp.exp(jax.vmap(self._log_use)(keys)).reshape(self.shape(sample_shape))
         return use if self.rounding is None else jnp.round(use / self.rounding) * self.rounding
 
     def log_prob(self, value: Row) -> Row:

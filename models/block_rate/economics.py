@@ -14,15 +14,16 @@ import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.block_rate.conditionals import draw_heterogeneity
-from demandzoo.kernels.block_rate.density import Row, expected_use, intended_use
+from demandzoo.kernels.block_rate.density import Row, intended_use
 from demandzoo.kernels.block_rate.welfare import Schedule, compensating_variation
 from demandzoo.models.block_rate.data import Households, log_reading, take_rows
 from demandzoo.models.block_rate.gibbs import elasticities_in, regressors
-from demandzoo.models.common.programs import Program, Values, trace_at
+from demandzoo.models.common.programs import Program, Values, site_log_prob, trace_at
 from demandzoo.models.common.results import (
     Counterfactual,
     Draws,
     Groups,
+    by_outcome,
     check_table,
     each_draw,
     intervals,
@@ -69,7 +70,7 @@ def _tiles(
 
 def _predict(program: Program, values: Values, key: PRNGKeyArray, scenario: Scenario) -> Values:
     reading = law(program, scenario.data, values)
-    return {"use": reading.sample(key), "expected": expected_use(reading.demand)}
+    return {"use": reading.sample(key), "expected": reading.expected()}
 
 
 def predict(
@@ -98,6 +99,15 @@ def predictive_check(program: Program, draws: Draws, seed: int, data: Any) -> pd
     return check_table(found["statistics"], observed, pd.Index(STATISTICS, name="statistic"))
 
 
+def _log_likelihood(program: Program, values: Values, _: PRNGKeyArray, data: Any) -> Array:
+    return site_log_prob(trace_at(program, data, values)["quantity"])
+
+
+def log_likelihood(program: Program, draws: Draws, data: Any) -> np.ndarray:
+    """For each draw and bill."""
+    return np.asarray(each_draw(_log_likelihood, program, draws, jax.random.key(0), data))
+
+
 def _responses(program: Program, values: Values, _: PRNGKeyArray, scenario: Scenario) -> Values:
     data, (_, _, intercept), income = scenario
 
@@ -107,7 +117,7 @@ def _responses(program: Program, values: Values, _: PRNGKeyArray, scenario: Scen
             # Higher prices raise the rebate in virtual income. The fixed charge stays.
             gain = shift[0] * (intercept[:1] - intercept) + shift[1] * income[None]
             moved = moved._replace(log_income=data.log_income + gain / (income[None] - intercept))
-        return expected_use(law(program, moved, values).demand)
+        return law(program, moved, values).expected()
 
     level, slope = jax.linearize(expected, jnp.zeros(2))
     price_slope, income_slope = jax.vmap(slope)(jnp.eye(2))
@@ -190,7 +200,7 @@ def counterfactual(
         groups.add(sums, rows, totals | {"broken": found["broken"]})
 
     failed = float(sums.pop("broken").any(1).mean())
-    by_household = pd.concat([part.loc[[name]] for name in outcomes for part in parts])
+    by_household = by_outcome(parts)
     tables = {"total": stacked({name: x.sum(1) for name, x in sums.items()})}
     tables["by_household"] = by_household
     if groups.index is not None:

@@ -8,20 +8,20 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 import numpyro.distributions as dist
-import pandas as pd
 
-from demandzoo.models.block_rate import coordinates, economics, gibbs
+from demandzoo.models.block_rate import coordinates, gibbs
 from demandzoo.models.block_rate.data import (
-    Households,
-    distinct_rows,
+    Bills,
+    distinct_places,
     identification_warnings,
     read_households,
     read_quantity,
+    take_rows,
 )
 from demandzoo.models.block_rate.distribution import BlockDemand
-from demandzoo.models.block_rate.economics import Scenario, law
+from demandzoo.models.block_rate.economics import law
 from demandzoo.models.block_rate.program import block_rate
-from demandzoo.models.block_rate.scenarios import proposed_schedule, uniform_schedule
+from demandzoo.models.block_rate.questions import Questions
 from demandzoo.models.block_rate.tariffs import read_tariffs
 from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.gibbs import (
@@ -31,16 +31,15 @@ from demandzoo.models.common.gibbs import (
     refuse_unless_conjugate,
     same_site,
 )
-from demandzoo.models.common.model import Model, Priors, question
+from demandzoo.models.common.model import Priors
 from demandzoo.models.common.modes import Mode, find_modes, scatter
 from demandzoo.models.common.priors import Prior, RootInverseGamma
 from demandzoo.models.common.programs import Program, Values, latent_sites, trace_at
-from demandzoo.models.common.results import Counterfactual, Draws, Groups, spaced
 from demandzoo.models.common.tables import Source, Table
 from demandzoo.models.common.target import Target
 
 
-class BlockRate(Model):
+class BlockRate(Questions):
     """Demand under increasing block rates (Miyawaki, Omori and Hibiki 2010).
 
     In block k, with price P_k and virtual income Q_k, conditional log demand is
@@ -69,7 +68,7 @@ class BlockRate(Model):
     """
 
     name = "block-rate"
-    default_program = staticmethod(block_rate)
+    default_program: ClassVar[Any] = staticmethod(block_rate)
     sampler_options: ClassVar = {"scale_move": (True, "Use the paper's scale move, under gibbs.")}
 
     def __init__(
@@ -86,37 +85,39 @@ class BlockRate(Model):
         priors: Priors = None,
         program: Program | None = None,
     ) -> None:
-        warnings: list[str] = []
+        self.options = {"quantity": quantity, "tariff": tariff, "income": income}
+        self.options |= {"covariates": covariates, "rounding": rounding, "where": where}
+        notes: list[str] = []
         whole = Table.open(households, "households")
         blocks = Table.open(tariffs, "tariffs", whole.problems)
-        table = whole.where(where, warnings)
-        income = table.optional(income, "income", warnings)
-        self._tariffs = read_tariffs(blocks, tariff, warnings)
-        use = read_quantity(table, quantity, rounding)
-        self._households, self._design = read_households(
-            table, self._tariffs, use, tariff, income, covariates
-        )
-        data = self._households.arrays(rounding)
         super().__init__(
-            data,
+            self._read(whole.where(where, notes), blocks, covariates, notes),
             tables={"households": whole.frame, "tariffs": blocks.frame},
-            options={
-                "quantity": quantity,
-                "tariff": tariff,
-                "income": income,
-                "covariates": covariates,
-                "rounding": rounding,
-                "where": where,
-            },
-            axes={
-                "price_elasticity": {},
-                "income_elasticity": {},
-                "effect": {"covariate": self._design.names},
-            },
-            warnings=warnings + identification_warnings(self._households, data),
+            options=self.options,
+            axes=self._axes(),
+            warnings=notes,
             priors=priors,
             program=program,
         )
+
+    def _read(self, table: Table, blocks: Table, formula: str | None, notes: list[str]) -> Bills:
+        options = self.options
+        options["income"] = table.optional(options["income"], "income", notes)
+        self._tariffs = read_tariffs(blocks, options["tariff"], notes)
+        use = read_quantity(table, options["quantity"], options["rounding"])
+        self._households, self._design = read_households(
+            table, self._tariffs, use, options["tariff"], options["income"], formula
+        )
+        bills = self._households.arrays(options["rounding"])
+        notes += identification_warnings(self._households, bills)
+        return bills
+
+    def _axes(self) -> dict[str, dict[str, list[str]]]:
+        return {
+            "price_elasticity": {},
+            "income_elasticity": {},
+            "effect": {"covariate": self._design.names},
+        }
 
     def describe(self) -> str:
         households, data = self._households, self.data
@@ -165,7 +166,8 @@ class BlockRate(Model):
     def _target(self) -> Target:
         place = coordinates.in_cone if self._log_linear else coordinates.centred
         whole = Target(self.program, self._sites, place, self.data, {}, coordinates.BLUNT)
-        rows, counts = distinct_rows(self.data)
+        firsts, places = distinct_places(self.data)
+        rows, counts = take_rows(self.data, firsts), np.bincount(places) * 1.0
         if len(counts) > 0.8 * len(self.data.free):
             return whole
         short = dataclasses.replace(whole, data=rows, counts={"quantity": counts})
@@ -182,16 +184,21 @@ class BlockRate(Model):
         modes = find_modes(target, map(target.join, coordinates.starts(self.data)), rng)
         return coordinates.sharpened(target, modes)
 
-    def _gibbs(self, rng: np.random.Generator, **options: Any) -> gibbs.Gibbs:
-        families = gibbs.families(self.data)
-        refuse_other_sites(self._sites, families)
+    def _refuse_other_likelihood(self) -> None:
         if self.edited:
-            values = self._probe()
-            mine, paper = (trace_at(f, self.data, values) for f in (self.program, block_rate))
-            if not self._log_linear or not same_site(mine["quantity"], paper["quantity"]):
+            values, built_in = self._probe(), type(self).default_program
+            mine, paper = (
+                trace_at(f, self.data, values).get("quantity") for f in (self.program, built_in)
+            )
+            if not mine or not paper or not same_site(mine, paper):
                 raise DataError(
                     f"sampler='gibbs' cannot follow a change to the site 'quantity'. {USE_AUTO}"
                 )
+
+    def _gibbs(self, rng: np.random.Generator, **options: Any) -> Any:
+        families = gibbs.families(self.data)
+        refuse_other_sites(self._sites, families)
+        self._refuse_other_likelihood()
         target, modes = self._found
         starts = scatter(target, modes, rng)
         if self.edited or self.priors:
@@ -199,110 +206,3 @@ class BlockRate(Model):
             points = jax.jit(jax.vmap(target.constrain))(starts)
             refuse_unless_conjugate(log_prior, families, points)
         return gibbs.Gibbs(target, starts, **options).on(self.data)
-
-    def _scenario(self, households: Households) -> Scenario:
-        return Scenario.of(households, households.arrays(self.data.rounding, self.data.typical))
-
-    def _others(self, households: Source | None, tariffs: Source | None) -> Households:
-        if households is None and tariffs is None:
-            return self._households
-        table = Table.open(
-            self._households.table.frame if households is None else households, "households"
-        )
-        column, known = self.options["tariff"], self._tariffs
-        if tariffs is not None:
-            known = read_tariffs(Table.open(tariffs, "tariffs", table.problems), column, [])
-        return read_households(table, known, None, column, self.options["income"], self._design)[0]
-
-    @question
-    def predict(
-        self,
-        posterior: Draws,
-        households: Source | None = None,
-        tariffs: Source | None = None,
-        *,
-        draws: int = 1000,
-        seed: int = 0,
-    ) -> pd.DataFrame:
-        """Each household's expected use (`mean`), and the sd and 95% interval of its reading.
-
-        The households and tariffs default to the fitted ones. Observed use is not read.
-        """
-        others = self._others(households, tariffs)
-        scenario, index = self._scenario(others), others.table.frame.index
-        return economics.predict(self.program, spaced(posterior, draws), seed, scenario, index)
-
-    @question
-    def predictive_check(
-        self, posterior: Draws, *, draws: int = 1000, seed: int = 0
-    ) -> pd.DataFrame:
-        """The paper's seven statistics of log use, observed and in replicated data."""
-        return economics.predictive_check(self.program, spaced(posterior, draws), seed, self.data)
-
-    @question
-    def elasticities(
-        self, posterior: Draws, *, by: str | None = None, draws: int = 1000
-    ) -> pd.DataFrame:
-        """Elasticities within a block, and of total expected use, for the groups of column `by`.
-
-        `all_prices` is for a rise in every block's price. It counts the households that stay at
-        a kink or change block, and the change in virtual income.
-        """
-        scenario, groups = self._scenario(self._households), Groups.of(self._households.table, by)
-        return economics.elasticities(self.program, spaced(posterior, draws), scenario, groups)
-
-    @question
-    def counterfactual(
-        self,
-        posterior: Draws,
-        tariffs: Source | None = None,
-        *,
-        uniform_price: float | str | None = None,
-        fixed: float | None = None,
-        by: str | None = None,
-        given_use: bool = True,
-        draws: int = 500,
-        seed: int = 0,
-    ) -> Counterfactual:
-        """Use, bills, revenue and compensating variation under other tariffs.
-
-        Args:
-            tariffs: Tariffs that replace those of the same id, or one tariff for everyone.
-            uniform_price: One price for all use, or "marginal" for the line through each
-                household's current block.
-            fixed: The fixed charge with a uniform price. It defaults to the current one.
-            by: A column to total by.
-            given_use: Infer each household's heterogeneity from its reading. Otherwise draw it
-                from the population.
-            draws: How many posterior draws to use.
-            seed: The seed for the heterogeneity.
-        """
-        now, warnings = self._households, list[str]()
-        if (tariffs is None) == (uniform_price is None) or (
-            fixed is not None and tariffs is not None
-        ):
-            raise DataError("Give either `tariffs`, or `uniform_price` with an optional `fixed`.")
-        if uniform_price is not None:
-            schedule = uniform_schedule(now, uniform_price, fixed)
-        elif tariffs is not None:
-            table = Table.open(tariffs, "tariffs")
-            proposed = read_tariffs(table, self.options["tariff"], warnings)
-            table.problems.raise_any()
-            schedule = proposed_schedule(now, self._tariffs, proposed, warnings)
-        before, after = (
-            self._scenario(now),
-            self._scenario(now.on(schedule, self.options["income"])),
-        )
-        if not given_use:
-            before = before._replace(data=before.data._replace(quantity=None))
-        result = economics.counterfactual(
-            self.program,
-            spaced(posterior, draws),
-            seed,
-            (before, after),
-            now.table.index,
-            Groups.of(now.table, by),
-            welfare=self._log_linear,
-        )
-        result.warnings[:0] = warnings
-        return result

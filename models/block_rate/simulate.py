@@ -21,7 +21,7 @@ def tariff_table(tariffs: list[Tariff]) -> pd.DataFrame:
 
 
 def conditional_demand(
-    schedule: Schedule, income: np.ndarray, beta: tuple[float, float]
+    schedule: Schedule, income: np.ndarray | float, beta: tuple[float, float]
 ) -> np.ndarray:
     return beta[0] * np.log(schedule.price) + beta[1] * np.log(income - schedule.intercept)
 
@@ -31,22 +31,29 @@ def best_log_use(conditional: np.ndarray, schedule: Schedule) -> np.ndarray:
     return np.minimum(conditional, upper).max(0)
 
 
-def _simulation(
+def simulation(
     rng: np.random.Generator,
     households: pd.DataFrame,
     tariffs: list[Tariff],
     beta: tuple[float, float],
     effects: dict[str, float],
     sds: tuple[float, float],
+    heterogeneity: np.ndarray | None = None,
 ) -> Simulation:
-    which, income = households["tariff"].to_numpy(), households["income"].to_numpy()
+    """Add use to households whose `tariff` is a place in `tariffs`. A panel brings its own v."""
+    which = households["tariff"].to_numpy()
+    income = households["income"].to_numpy() if "income" in households else 1e9
     schedule = stack(tariffs, which)
     noise, taste = rng.normal(size=(2, len(which))) * np.array(sds)[:, None]
+    taste = taste if heterogeneity is None else heterogeneity
     taste += households.assign(Intercept=1.0)[list(effects)].to_numpy() @ list(effects.values())
     log_use = best_log_use(conditional_demand(schedule, income, beta) + taste, schedule) + noise
     households = households.assign(tariff=[f"t{number + 1}" for number in which])
     households.insert(0, "quantity", np.exp(log_use))
-    truth = {"price_elasticity": beta[0], "income_elasticity": beta[1]}
+    truth = {
+        "price_elasticity": beta[0],
+    }
+    truth |= {"income_elasticity": beta[1]} if "income" in households else {}
     truth |= {f"effect[{name}]": value for name, value in effects.items()}
     truth |= {"noise_sd": sds[0], "heterogeneity_sd": sds[1]}
     tables = {"households": households, "tariffs": tariff_table(tariffs)}
@@ -69,7 +76,7 @@ def two_block(rng: np.random.Generator, *, households: int = 1000) -> Simulation
     table = pd.DataFrame(
         {"tariff": range(households), "income": income, "z": rng.normal(size=households)}
     )
-    return _simulation(rng, table, tariffs, (-0.6, 0.3), {"Intercept": 0.1, "z": 0.1}, (0.3, 0.1))
+    return simulation(rng, table, tariffs, (-0.6, 0.3), {"Intercept": 0.1, "z": 0.1}, (0.3, 0.1))
 
 
 def tokyo_tariffs(rng: np.random.Generator) -> list[Tariff]:
@@ -104,4 +111,4 @@ def tokyo(rng: np.random.Generator, *, households: int = 365) -> Simulation:
     """A look-alike of the paper's survey, which is not public. Its estimates are the truth."""
     tariffs = tokyo_tariffs(rng)
     table = tokyo_households(rng, households)
-    return _simulation(rng, table, tariffs, (-1.09, 0.067), TOKYO_EFFECTS, (0.42, 0.2))
+    return simulation(rng, table, tariffs, (-1.09, 0.067), TOKYO_EFFECTS, (0.42, 0.2))

@@ -1,11 +1,25 @@
 """Running compiled functions side by side. They release the interpreter lock."""
 
+import contextlib
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import scipy.linalg  # noqa: F401  (loads the BLAS whose threads are limited)
+import threadpoolctl
+
+
+@contextlib.contextmanager
+def numerics() -> Iterator[None]:
+    """Float64, and one BLAS thread, until the block ends.
+
+    JAX factors matrices with SciPy's BLAS, whose threads spin while they wait. With chains on every
+    core that made a 150 × 150 Cholesky factorisation about fifty times slower.
+    """
+    with jax.enable_x64(True), threadpoolctl.threadpool_limits(1, "blas"):
+        yield
 
 
 def core_count() -> int:

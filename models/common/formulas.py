@@ -38,15 +38,20 @@ def _columns_in(node: ast.AST, names: dict[str, str]) -> list[str]:
     return found
 
 
+def _columns_of(term: Any) -> list[str]:
+    columns = []
+    for factor in term.factors:
+        if factor.eval_method.value == "lookup":
+            columns.append(factor.expr)
+        elif factor.eval_method.value == "python":
+            columns += _columns_in(*parse(factor.expr))
+    return columns
+
+
 def _checked(text: str, keyword: str) -> tuple[Any, list[str]]:
     try:
         formula = formulaic.Formula(text)
-        columns = []
-        for factor in (factor for term in formula for factor in term.factors):
-            if factor.eval_method.value == "lookup":
-                columns.append(factor.expr)
-            elif factor.eval_method.value == "python":
-                columns += _columns_in(*parse(factor.expr))
+        columns = [column for term in formula for column in _columns_of(term)]
     except (FormulaicError, SyntaxError, AttributeError, TypeError, ValueError, RecursionError):
         raise DataError(
             f"`{keyword}` cannot be read: {text!r}. Write the right-hand side of a formula, as in "
@@ -75,6 +80,11 @@ class Design:
         if intercept and design.names[:1] != ["Intercept"]:
             table.problems.append(f"`{keyword}` has no intercept. Remove its '0' or '- 1'.")
         return design, matrix.to_numpy(float)
+
+    @property
+    def terms(self) -> dict[str, set[str]]:
+        """The columns that each term reads."""
+        return {str(term): set(_columns_of(term)) for term in self.spec.formula}
 
     def matrix(self, table: Table) -> np.ndarray:
         return self._evaluate(table).to_numpy(float)

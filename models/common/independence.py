@@ -10,52 +10,64 @@ from jaxtyping import Array, PRNGKeyArray
 from demandzoo.kernels.metropolis import metropolis
 from demandzoo.kernels.mixture import Mixture
 from demandzoo.models.common.cores import across_cores
-from demandzoo.models.common.modes import Mode, scatter
+from demandzoo.models.common.modes import Mode
 from demandzoo.models.common.nuts import Nuts
 from demandzoo.models.common.programs import Values
 from demandzoo.models.common.proposal import efficiency, fit_proposal
 from demandzoo.models.common.sampler import Plan, Sampler
-from demandzoo.models.common.target import Position, pytree
+from demandzoo.models.common.target import LogDensity, pytree
 
 _LEAST_EFFICIENCY = 0.1
 _MOST_COORDINATES = 80
-_PIECE = 50
+_PIECE = 10
 
 
 class State(NamedTuple):
-    position: Position
+    values: Values
     log_density: Array
     log_weight: Array
 
 
+def _tail_height(tail: Any) -> Any:
+    return -(tail**2).sum(-1) / 2
+
+
 @pytree
 class Independence(Sampler):
-    name = "independence"
-    default_warmup = 100
+    """The mixture proposes the first coordinates. Any others are proposed as standard normals."""
 
-    target: Any
+    name = "independence"
+    default_warmup = 50
+    first_draws = 2400
+
+    target: LogDensity
     proposal: Mixture
-    starts: Any
 
     def init(self, key: PRNGKeyArray, chain: Array) -> tuple[State, Values]:
-        # A start of no weight gives way to the first proposal that has any.
-        start, nothing = jnp.take(self.starts, chain, axis=0, mode="wrap"), jnp.array(-jnp.inf)
+        # A start of no weight gives way to the first proposal that has any. Until then it is NaN,
+        # which no diagnostic lets pass.
+        shapes, nothing = (
+            jax.eval_shape(self.target.constrain, self.target.centre),
+            jnp.array(-jnp.inf),
+        )
+        values = jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan).astype(x.dtype), shapes)
         stats = {"acceptance_rate": jnp.zeros(()), "proposal_log_weight": nothing}
-        return State(start, nothing, nothing), stats
+        return State(values, nothing, nothing), stats
 
     def step(
         self, key: PRNGKeyArray, state: tuple[State, Values], iteration: Array, warmup: int
     ) -> tuple[State, Values]:
-        draw_key, accept_key = jax.random.split(key)
-        position = self.proposal.sample(draw_key)
-        height = self.target.log_density(position)
-        new = State(position, height, height - self.proposal.log_prob(position))
+        head_key, tail_key, accept_key = jax.random.split(key, 3)
+        head = self.proposal.sample(head_key)
+        tail = jax.random.normal(tail_key, (len(self.target.centre) - len(head),))
+        height, values = self.target.evaluate(jnp.concatenate([head, tail]))
+        new = State(values, height, height - self.proposal.log_prob(head) - _tail_height(tail))
         kept, chance = metropolis(accept_key, new.log_weight - state[0].log_weight, new, state[0])
         return kept, {"acceptance_rate": chance, "proposal_log_weight": new.log_weight}
 
     def report(self, state: tuple[State, Values]) -> tuple[Values, Values]:
         kept, stats = state
-        return self.target.constrain(kept.position), stats | {"lp": kept.log_density}
+        return kept.values, stats | {"lp": kept.log_density}
 
     def failure(self, stats: dict[str, np.ndarray]) -> str | None:
         share = efficiency(stats["proposal_log_weight"].ravel())
@@ -65,25 +77,40 @@ class Independence(Sampler):
 
 
 @jax.jit
-def _heights(target: Any, positions: Array) -> Array:
-    return jax.lax.map(target.log_density, positions)
+def _heights(density: LogDensity, points: Array) -> Array:
+    return jax.lax.map(density, points)
 
 
-def independence_or_nuts(target: Any, modes: list[Mode], rng: np.random.Generator) -> Plan:
-    """Independence Metropolis where a good proposal can be fitted, and NUTS otherwise."""
-    size, placed = len(modes[0].position), jax.device_put(target)
+def independence_or_nuts(
+    target: Any, modes: list[Mode], rng: np.random.Generator, head: int | None = None
+) -> Plan:
+    """Independence Metropolis where a good proposal can be fitted, and NUTS otherwise.
 
-    def heights(positions: np.ndarray) -> np.ndarray:
-        pieces = positions.reshape(-1, _PIECE, size)
+    With `head`, only that many coordinates are fitted. The rest must be close to the normal
+    approximation, given those.
+    """
+    density = LogDensity(target, modes[0].position, modes[0].root)
+    whole, placed = len(density.centre), jax.device_put(density)
+    size = head or whole
+
+    def heights(heads: np.ndarray) -> np.ndarray:
+        tails = rng.normal(size=(len(heads), whole - size))
+        pieces = np.hstack([heads, tails]).reshape(-1, _PIECE, whole)
         found = [_heights(placed, pieces[0])]  # compile once, before the threads start
         found += across_cores(lambda piece: _heights(placed, piece), pieces[1:])
-        return np.concatenate(found)
+        return np.concatenate(found) - _tail_height(tails)
 
     def nuts() -> Nuts:
         return Nuts.around(target, modes, rng)
 
     if size <= _MOST_COORDINATES:
-        proposal, quality = fit_proposal(heights, modes, _PIECE * (4 + size), rng)
+        points = density.point(np.array([mode.position for mode in modes]))[:, :size]
+        roots = [np.linalg.solve(density.root, mode.root)[:size, :size] for mode in modes]
+        white = [
+            Mode(x, mode.log_density, root)
+            for x, mode, root in zip(points, modes, roots, strict=True)
+        ]
+        proposal, quality = fit_proposal(heights, white, 50 * (4 + size), rng)
         if quality > 1.5 * _LEAST_EFFICIENCY:
-            return Plan(Independence(target, proposal, scatter(target, modes, rng)), [], nuts)
+            return Plan(Independence(density, proposal), [], nuts)
     return Plan(nuts(), [])

@@ -4,12 +4,12 @@ import functools
 import itertools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
-import jax
 import numpy as np
 import pandas as pd
 
+from demandzoo.models.common.cores import numerics
 from demandzoo.models.common.errors import DataError, one_of, suggestion
 from demandzoo.models.common.independence import independence_or_nuts
 from demandzoo.models.common.modes import Mode, constrain, find_modes, mode_warnings
@@ -38,6 +38,15 @@ def question(method: F) -> F:
     """Mark a method whose first argument is the posterior. A `Fit` offers it as its own."""
     method.is_question = True  # type: ignore[attr-defined]
     return method
+
+
+class Pointwise(NamedTuple):
+    """A log likelihood by observation, for comparing models."""
+
+    draws: np.ndarray  # [draw, observation]
+    at_mean: np.ndarray  # [observation], at the posterior mean
+    of: str  # which likelihood it is
+    observed: np.ndarray  # fits are to the same data when this is the same
 
 
 class Model:
@@ -69,7 +78,7 @@ class Model:
         self.edited = program is not None and program is not type(self).default_program
         self.program_name = getattr(program, "__name__", "program") if self.edited else None
         self.program: Program = program or type(self).default_program
-        with jax.enable_x64(True):
+        with numerics():
             self._sites = latent_sites(self.program, self.data)
             if swaps := self._swaps(priors):
                 self.program = WithPriors(self.program, swaps)
@@ -110,7 +119,7 @@ class Model:
 
     def log_density(self) -> tuple[LogDensity, np.ndarray]:
         """The log posterior of one unconstrained, well-scaled vector, and a start at its mode."""
-        with jax.enable_x64(True):
+        with numerics():
             target, (best, *_) = self._found
             return LogDensity(target, best.position, best.root), np.zeros(len(best.position))
 
@@ -122,7 +131,7 @@ class Model:
                 hint = suggestion(option, self.sampler_options)
                 raise DataError(f"`{option}` is not an option for {self.name}.{hint} Leave it out.")
         defaults = {option: default for option, (default, _) in self.sampler_options.items()}
-        with jax.enable_x64(True):
+        with numerics():
             if sampler == "auto":
                 plan = self._auto(rng)
             elif sampler == "nuts":
@@ -176,6 +185,12 @@ class Model:
     @functools.cached_property
     def _found(self) -> tuple[Any, list[Mode]]:
         return self._search(np.random.default_rng(0))  # the same, whatever a fit's seed
+
+    def pointwise(self, posterior: Draws, draws: int, seed: int) -> Pointwise:
+        raise DataError(
+            f"The {self.name} model offers no likelihood that can be compared observation by "
+            "observation. Compare such fits by their predictive checks."
+        )
 
     def _probe(self) -> Values:
         """Arbitrary values of every site, for finding out what an edited program does."""

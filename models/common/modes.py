@@ -24,14 +24,16 @@ COMPARABLE = np.log(100.0)
 class Mode(NamedTuple):
     position: np.ndarray
     log_density: float
-    root: np.ndarray  # Cholesky factor of the normal approximation's covariance
+    root: np.ndarray  # Cholesky factor of the normal approximation's covariance, for the first
+    # coordinates. Any others are latent variables, which are scaled already.
 
     @property
     def log_mass(self) -> float:
         return self.log_density + float(np.log(np.diag(self.root)).sum())
 
     def holds(self, position: np.ndarray) -> bool:
-        return bool(np.linalg.norm(np.linalg.solve(self.root, position - self.position)) < 1)
+        gap = (position - self.position)[: len(self.root)]
+        return bool(np.linalg.norm(np.linalg.solve(self.root, gap)) < 1)
 
 
 @jax.jit
@@ -76,15 +78,17 @@ def climb(
     return position, value
 
 
-def normal_root(slope: Slope, position: np.ndarray, step: float = 1e-5) -> np.ndarray:
+def normal_root(
+    slope: Slope, position: np.ndarray, size: int | None = None, step: float = 1e-5
+) -> np.ndarray:
     """A root of the inverse Hessian, from differences of the gradient, made positive."""
     _, gradient = slope(position)
     rows = []
-    for shift in step * np.eye(len(position)):
+    for shift in step * np.eye(size or len(position), len(position)):
         value, moved = slope(position + shift)
         if value == -np.inf:  # the mode is against a wall
             moved = 2 * gradient - slope(position - shift)[1]
-        rows.append(np.nan_to_num((gradient - moved) / step, posinf=0, neginf=0))
+        rows.append(np.nan_to_num((gradient - moved)[:size] / step, posinf=0, neginf=0))
     curvature, axes = np.linalg.eigh((np.array(rows) + np.array(rows).T) / 2)
     curvature = np.maximum(np.abs(curvature), max(0.01, 1e-13 * np.abs(curvature).max()))
     return np.linalg.cholesky((axes / curvature) @ axes.T)
@@ -99,7 +103,9 @@ def feasible(slope: Slope, start: np.ndarray, rng: np.random.Generator) -> np.nd
     return None
 
 
-def find_modes(target: Any, starts: Iterable[np.ndarray], rng: np.random.Generator) -> list[Mode]:
+def find_modes(
+    target: Any, starts: Iterable[np.ndarray], rng: np.random.Generator, size: int | None = None
+) -> list[Mode]:
     """Climb from each start. The distinct modes come back with the heaviest first."""
     slope = slope_of(target)
     modes: list[Mode] = []
@@ -108,7 +114,7 @@ def find_modes(target: Any, starts: Iterable[np.ndarray], rng: np.random.Generat
             continue
         position, value = climb(slope, start, modes)
         if not any(mode.holds(position) for mode in modes):
-            modes.append(Mode(position, value, normal_root(slope, position)))
+            modes.append(Mode(position, value, normal_root(slope, position, size)))
     if not modes:
         raise DataError(NO_START)
     modes.sort(key=lambda mode: -mode.log_mass)
@@ -135,7 +141,8 @@ def scatter(target: Any, modes: list[Mode], rng: np.random.Generator) -> np.ndar
     positions = []
     for index in range(16):
         mode = rivals[index % len(rivals)]
-        step = 1.5 * mode.root @ rng.normal(size=len(mode.position))
+        step = rng.normal(size=len(mode.position))
+        step[: len(mode.root)] = 1.5 * mode.root @ step[: len(mode.root)]
         while slope(mode.position + step)[0] < mode.log_density - 10 - 3 * len(step):
             step = step / 2
         positions.append(mode.position + step)

@@ -26,7 +26,7 @@ class Nuts(Sampler):
     @classmethod
     def around(cls, target: Any, modes: list[Mode], rng: np.random.Generator) -> "Nuts":
         centre, _, root = modes[0]
-        starts = np.linalg.solve(root, (scatter(target, modes, rng) - centre).T).T
+        starts = LogDensity(target, centre, root).point(scatter(target, modes, rng))
         return cls(target, centre, root, starts)
 
     @property

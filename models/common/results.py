@@ -14,13 +14,13 @@ import pandas as pd
 from demandzoo.models.common.errors import DataError, whole_number
 from demandzoo.models.common.tables import Table
 
-Draws = dict[str, np.ndarray]
+Draws = dict[str, Any]
 """Each site's draws, with the chains laid end to end on the first axis.
 
 A fit adds the sampler's statistics, under names like `sample_stats.diverging`.
 """
 
-_SHOWN = ("total", "by_good", "by_group")
+_SHOWN = ("total", "by_good", "by_market", "by_group")
 STATISTICS = ["mean", "sd", "q2.5", "q97.5"]
 
 
@@ -65,6 +65,12 @@ def stacked(draws: Mapping[str, Any], index: pd.Index | None = None) -> pd.DataF
     tables = {name: intervals(values, index) for name, values in draws.items()}
     table = pd.concat(tables, names=["outcome"])
     return table.droplevel(1) if index is None else table
+
+
+def by_outcome(parts: list[pd.DataFrame]) -> pd.DataFrame:
+    """Join `stacked` tables of different rows, keeping each outcome's rows together."""
+    table = pd.concat(parts)
+    return table.iloc[np.argsort(pd.factorize(table.index.get_level_values(0))[0], kind="stable")]
 
 
 def check_table(replicated: Any, observed: Any, index: pd.Index) -> pd.DataFrame:

@@ -20,6 +20,7 @@ class Sampler:
 
     name: ClassVar[str]
     default_warmup: ClassVar[int] = 1000
+    first_draws: ClassVar[int] = 4000  # over all chains, before convergence is first checked
     target: Any
 
     def init(self, key: PRNGKeyArray, chain: Array) -> Any:
@@ -40,8 +41,7 @@ class Sampler:
 
     def on(self, data: Any) -> Self:
         """The same sampler on other data of the same model."""
-        target = dataclasses.replace(self.target, data=data, counts={})
-        return dataclasses.replace(self, target=target)  # type: ignore[type-var]
+        return dataclasses.replace(self, target=self.target.on(data))  # type: ignore[type-var]
 
 
 class Plan(NamedTuple):

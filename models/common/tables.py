@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,7 +22,9 @@ def names_in(names: Names | None) -> list[str]:
     return (
         [name.strip() for name in names.split(",")]
         if isinstance(names, str)
-        else list([] if names is None else names)
+        else []
+        if names is None
+        else list(np.atleast_1d(np.array(names, object)))
     )
 
 
@@ -43,17 +45,22 @@ def pairs_in(given: str | Mapping[Any, Any] | None, keyword: str) -> dict[str, A
     return {key.strip(): value.strip() for key, _, value in parts}
 
 
-def amounts_by(given: Amounts | None, ids: Any, keyword: str, above: float = -np.inf) -> np.ndarray:
-    """A number for each of `ids`: the one given, or zero."""
+def amounts_by(
+    given: Amounts | float | None, ids: Any, keyword: str, above: float = -np.inf
+) -> np.ndarray:
+    """A number for each of `ids`: the one given, or zero. A lone number is for all."""
     ids = np.asarray(ids)
+    if isinstance(given, int | float) or (isinstance(given, str) and "=" not in given):
+        given = dict.fromkeys(ids, given)  # type: ignore[arg-type]
     amounts = np.zeros(len(ids))
+    places = pd.Series(ids).groupby(ids).indices
     for key, value in pairs_in(given, keyword).items():
-        if key not in ids:
+        if key not in places:
             raise DataError(
                 f"`{keyword}` names '{key}', which is unknown.{suggestion(key, ids)} "
                 f"Choose among: {first_few(dict.fromkeys(ids), 20)}."
             )
-        amounts[ids == key] = number = pd.to_numeric(value, errors="coerce")
+        amounts[places[key]] = number = pd.to_numeric(value, errors="coerce")
         if not above < number < np.inf:
             raise DataError(f"`{keyword}` is {value!r} for '{key}'. Give a number above {above:g}.")
     return amounts
@@ -100,6 +107,9 @@ class Table:
 
     def take(self, rows: np.ndarray) -> "Table":
         return Table(self.frame.iloc[rows], self.name, self.places[rows], self.unit, self.problems)
+
+    def with_column(self, column: str, values: Any) -> "Table":
+        return replace(self, frame=self.frame.assign(**{column: values}))
 
     def afresh(self) -> "Table":
         """The same table with no problems on record, for a new question."""
@@ -168,6 +178,11 @@ class Table:
         if not blanks:
             self.complete(column)
         return np.where(bad, np.nan, values)
+
+    def dates(self, column: str) -> pd.Series:
+        """A column of dates. A cell that is not one comes back as NaT."""
+        cells = self.frame[column].astype(str).reset_index(drop=True)
+        return pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
 
     def labels(self, column: str, keyword: str | None = None) -> np.ndarray:
         """A column of ids, as text. A missing one comes back empty."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar, dataclass_transform
 
 import jax
@@ -34,9 +34,10 @@ class Placing(NamedTuple):
 
     sites: dict[str, Site]
     free: Values  # every site's part of the position
-    values: Values  # the sites placed so far
+    values: Values  # the latent and deterministic sites so far
     data: Any
     tuning: Values
+    law: Any  # the prior of the site that is being placed
 
     def are(self, support: str, *names: str) -> bool:
         return all(name in self.sites and self.sites[name].support == support for name in names)
@@ -88,13 +89,15 @@ class Target:
         """The program's trace at this position, and the log Jacobian of the coordinates."""
         free, sites = self.split(position), {site.name: site for site in self.sites}
         values: Values = {}
-        placing = Placing(sites, free, values, self.data, self.tuning)
         jacobians = [jnp.zeros(())]
 
         def place(message: dict[str, Any]) -> Array | None:
+            if message["type"] == "deterministic":
+                values[message["name"]] = message["value"]
             if not is_latent(message):
                 return None
             name = message["name"]
+            placing = Placing(sites, free, values, self.data, self.tuning, message["fn"])
             placed = self.coordinates and self.coordinates(name, placing)
             if not placed:
                 bijection = biject_to(message["fn"].support)
@@ -110,12 +113,19 @@ class Target:
     def constrain(self, position: Position) -> Values:
         return recorded(self.trace(position)[0], self.hidden)
 
+    def on(self, data: Any) -> "Target":
+        return replace(self, data=data, counts={})
+
     def log_density(self, position: Position) -> Array:
+        return self.evaluate(position)[0]
+
+    def evaluate(self, position: Position) -> tuple[Array, Values]:
+        """The log density and the sites' values, from one run of the program."""
         trace, total = self.trace(position)
         total += log_joint(trace, without=self.counts)
         for name, count in self.counts.items():
             total += (site_log_prob(trace[name]) * count).sum()
-        return jnp.where(jnp.isnan(total), -jnp.inf, total)
+        return jnp.where(jnp.isnan(total), -jnp.inf, total), recorded(trace, self.hidden)
 
 
 @pytree
@@ -133,8 +143,20 @@ class LogDensity:
         centre, root = fresh((self.centre, self.root))
         return centre + jnp.concatenate([jnp.dot(root, point[: len(root)]), point[len(root) :]])
 
+    def point(self, positions: np.ndarray) -> np.ndarray:
+        """The inverse of `position`, on the host, for rows of positions."""
+        points, size = positions - self.centre, len(self.root)
+        points[:, :size] = np.linalg.solve(self.root, points[:, :size].T).T
+        return points
+
+    def on(self, data: Any) -> "LogDensity":
+        return replace(self, target=self.target.on(data))
+
+    def evaluate(self, point: Position) -> tuple[Array, Values]:
+        return fresh(self.target).evaluate(self.position(point))
+
     def __call__(self, point: Position) -> Array:
-        return fresh(self.target).log_density(self.position(point))
+        return self.evaluate(point)[0]
 
     def constrain(self, point: Position) -> Values:
         return fresh(self.target).constrain(self.position(point))

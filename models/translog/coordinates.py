@@ -1,7 +1,9 @@
 """Coordinates for NUTS, and starting values.
 
 A gap scales as 1/β_kk, which makes a funnel when β is small. So each gap is measured in shares, as
-−β_kk·z. Where coherency makes β negative definite, β is a Cholesky factor with a log diagonal.
+−β_kk·z. Where coherency makes β negative definite, −β is factored as UDU', with log D
+free and the goods in order of their own-price effects. U then says where the spending on an
+unbought good goes, which the data fix however small that good's effect is.
 """
 
 from typing import Any
@@ -44,8 +46,11 @@ def definite(name: str, at: Placing) -> tuple[Array, Array] | None:
         return plain(name, at)
     size, free = at.data.log_prices.shape[1] - 1, at.free[name]
     lower = jnp.eye(size).at[np.tril_indices(size, -1)].set(free[size : size * (size + 1) // 2])
-    root = jnp.exp(free[:size])[:, None] * lower
-    negative, jacobian = completed(completed(root @ root.T).T), (size + 1) * free[:size].sum()
+    places = jnp.argsort(at.tuning["order"])
+    negative = completed(completed((lower * jnp.exp(free[:size])[None]) @ lower.T).T)[places][
+        :, places
+    ]
+    jacobian = jnp.arange(size, 0, -1) @ free[:size]
     if not at.data.linear:
         sums = jnp.exp(free[-size - 1 :])
         negative += jnp.outer(sums, sums) / sums.sum()
@@ -59,22 +64,23 @@ def must_be_definite(data: Survey) -> bool:
     return not data.tobit and bool(single or not data.local)
 
 
-def definite_start(slopes: np.ndarray, data: Survey) -> np.ndarray:
-    """The inverse of `definite`."""
+def definite_start(slopes: np.ndarray, data: Survey) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse of `definite`, and the order of the goods that it is for."""
     negative = -np.asarray(symmetric(jnp.asarray(slopes), data.shares.shape[1], data.linear))
     sums = np.empty(0) if data.linear else negative.sum(1)
     if not data.linear:
         negative -= np.outer(sums, sums) / sums.sum()
-    root = np.linalg.cholesky(negative[:-1, :-1])
-    lower = (root / np.diag(root)[:, None])[np.tril_indices(len(root), -1)]
-    return np.concatenate([np.log(np.diag(root)), lower, np.log(sums)])
+    order = np.argsort(np.diag(negative))
+    root = np.linalg.cholesky(negative[np.ix_(order[:-1], order[:-1])])
+    lower = (root / np.diag(root))[np.tril_indices(len(root), -1)]
+    return np.concatenate([2 * np.log(np.diag(root)), lower, np.log(sums)]), order
 
 
-def start(data: Survey, rng: np.random.Generator) -> dict[str, Any]:
+def start(data: Survey, rng: np.random.Generator, spread: float = 0.3) -> dict[str, Any]:
     """Coherent values of every site. β = −cI would make D negative on real budgets."""
     shares, goods = data.shares, data.shares.shape[1]
     own = np.diag(np.linalg.lstsq(data.log_prices, shares - shares.mean(0), rcond=None)[0])
-    size = np.maximum(-own, 0.1 * shares.mean(0)) * np.exp(rng.normal(0, 0.3, goods))
+    size = np.maximum(-own, 0.1 * shares.mean(0)) * np.exp(rng.normal(0, spread, goods))
     beta = np.outer(size, size) / size.sum() - np.diag(size)
     if not data.linear:
         beta -= np.diag(size) * min(0.05, 0.2 / np.abs(data.log_prices @ size).max(initial=1e-9))

@@ -21,7 +21,7 @@ from demandzoo.models.common.gibbs import (
     same_site,
 )
 from demandzoo.models.common.model import Priors
-from demandzoo.models.common.modes import Mode
+from demandzoo.models.common.modes import Mode, constrain
 from demandzoo.models.common.nuts import Nuts
 from demandzoo.models.common.priors import Prior
 from demandzoo.models.common.programs import Program, Values, site_log_prob, trace_at, unconstrain
@@ -194,7 +194,9 @@ class Translog(Questions):
         )
 
     def parameters(self, draws: Values) -> dict[str, np.ndarray]:
-        found = super().parameters({k: x for k, x in draws.items() if not k.startswith("centred_")})
+        found = super().parameters(
+            {k: x for k, x in draws.items() if not k.startswith("centred_") and k != "gap"}
+        )
         for place, one in enumerate(self._goods):
             for other in self._goods[:place]:
                 found.pop(f"beta[{one},{other}]", None)
@@ -271,11 +273,10 @@ class Translog(Questions):
             *(trace_at(f, self.data, values)["shares"] for f in (self.program, translog))
         )
 
-    @functools.cached_property
-    def _settled(self) -> tuple[Target, Mode]:
-        """The posterior given the gaps, near its centre."""
-        rng, data = np.random.default_rng(0), self.data
-        values = coordinates.start(data, rng)
+    def _settle(self, rng: np.random.Generator, spread: float) -> tuple[Target, Mode]:
+        """The posterior given the gaps, near a mode."""
+        data = self.data
+        values = coordinates.start(data, rng, spread)
         real = {site.name for site in self._sites if site.support == "real"}
         definite = (
             "centred_beta" in real
@@ -286,15 +287,21 @@ class Translog(Questions):
         held = values["gap"] * np.asarray(coordinates.shares_per_gap(values, data))[data.zeros.good]
         target = holding(Target(self.program, self._sites, place, data, {}, hidden=("gap",)), held)
         free = unconstrain(self.program, data, values)
-        if definite:
-            free["centred_beta"] = coordinates.definite_start(values["centred_beta"], data)
-        return settle(target, target.join(free), rng, self._gaps_are_standard)
+        if not definite:
+            return settle(target, target.join(free), rng, self._gaps_are_standard)
+        for _ in range(2):  # the second time, in the order that the first one found
+            free["centred_beta"], order = coordinates.definite_start(values["centred_beta"], data)
+            target = dataclasses.replace(target, tuning=target.tuning | {"order": order})
+            target, mode = settle(target, target.join(free), rng, redrawing=True)
+            free, values = target.split(mode.position), constrain(target, mode.position)
+        return target, mode
 
     def _search(self, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
         """All sites in one vector, with the log gaps last."""
-        target, mode = self._settled
+        target, mode = self._settle(rng, 0.3)
         sites = tuple(sorted(self._sites, key=lambda site: site.name == "gap"))
-        whole = dataclasses.replace(target, sites=sites, tuning={})
+        tuning = {name: value for name, value in target.tuning.items() if name != "held"}
+        whole = dataclasses.replace(target, sites=sites, tuning=tuning)
         position = np.append(mode.position, np.log(target.tuning["held"]))[: whole.size]
         return whole, [mode._replace(position=position)]
 
@@ -303,7 +310,9 @@ class Translog(Questions):
 
     def _nuts(self, rng: np.random.Generator) -> Sampler:
         if self._gaps_are_standard:
-            return NutsWithGaps.around(*self._settled, rng)
+            # Data that contradict the model give it a mode for each ranking of the goods' effects.
+            spreads = [1.5] * 4 if inelastic_goods(self.data, list(self._goods)) else [0.3] * 2
+            return NutsWithGaps.around([self._settle(rng, spread) for spread in spreads], rng)
         target, [mode] = self._found
         return Nuts(target, mode.position, mode.root, np.zeros((1, target.size)))
 

@@ -1,7 +1,7 @@
 """NUTS on the parameters, with the gaps carried along. It keeps moving where coherency binds."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ from demandzoo.models.translog.coordinates import shares_per_gap
 def holding(target: Target, held: Any) -> Target:
     """The posterior of the other sites, given the gaps measured in shares."""
     sites = tuple(s._replace(free_shape=(0,)) if s.name == "gap" else s for s in target.sites)
-    return dataclasses.replace(target, sites=sites, tuning={"held": held})
+    return dataclasses.replace(target, sites=sites, tuning=target.tuning | {"held": held})
 
 
 def redraw(key: PRNGKeyArray, target: Target, position: Position, sweeps: int = 1) -> Array:
@@ -47,42 +47,61 @@ def settle(
     """Stochastic EM: climb given the gaps, draw the gaps again, and repeat."""
     if (found := feasible(slope_of(target), position, rng)) is None:
         raise DataError(NO_START)
-    for number in range(12 if redrawing else 1):
+    for _ in range(12 if redrawing else 1):
         if redrawing:
-            target = holding(target, np.asarray(_redraw(jax.random.key(number), target, found, 3)))
+            target = holding(
+                target, np.asarray(_redraw(jax.random.key(rng.integers(2**31)), target, found, 3))
+            )
         found, value = climb(slope_of(target), found, steps=40 if redrawing else 200)
     return target, Mode(found, value, normal_root(slope_of(target), found))
 
 
-@pytree
-class NutsWithGaps(Sampler):
-    name = "nuts"
-    default_warmup = 600
+class Frame(NamedTuple):
+    """One chain's coordinates, with its gaps."""
 
-    target: Any
+    tuning: Values
     centre: Any
     root: Any
+
+
+@pytree
+class NutsWithGaps(Sampler):
+    """Chains are dealt among separate searches, so that R-hat sees any rival modes they found."""
+
+    name = "nuts"
+    default_warmup = 500
+    first_draws = 2400
+
+    target: Any
+    frames: Frame  # by start
     starts: Any
 
     @classmethod
-    def around(cls, target: Target, mode: Mode, rng: np.random.Generator) -> "NutsWithGaps":
-        starts = np.linalg.solve(mode.root, (scatter(target, [mode], rng) - mode.position).T).T
-        return cls(target, mode.position, mode.root, starts)
+    def around(cls, found: list[tuple[Target, Mode]], rng: np.random.Generator) -> "NutsWithGaps":
+        frames, starts = [], []
+        for target, mode in found:
+            frames.append(Frame(target.tuning, mode.position, mode.root))
+            starts.append(LogDensity(target, *frames[-1][1:]).point(scatter(target, [mode], rng)))
+        stacked = jax.tree.map(lambda *parts: np.stack(parts), *frames)
+        return cls(found[0][0], stacked, np.stack(starts, axis=1).reshape(-1, len(mode.position)))
 
-    def _density(self, held: Array) -> LogDensity:
-        return LogDensity(holding(self.target, held), self.centre, self.root)
+    def _density(self, frame: Frame) -> LogDensity:
+        return LogDensity(dataclasses.replace(self.target, tuning=frame.tuning), *frame[1:])
 
-    def init(self, key: PRNGKeyArray, chain: Array) -> tuple[NutsState, Array]:
-        start = jnp.take(self.starts, chain, axis=0, mode="wrap")
-        return nuts_init(key, start), self.target.tuning["held"]
+    def init(self, key: PRNGKeyArray, chain: Array) -> tuple[NutsState, Frame]:
+        start, frame = jax.tree.map(
+            lambda x: jnp.take(x, chain, axis=0, mode="wrap"), (self.starts, self.frames)
+        )
+        return nuts_init(key, start), frame
 
     def step(
-        self, key: PRNGKeyArray, state: tuple[NutsState, Array], iteration: Array, warmup: int
-    ) -> tuple[NutsState, Array]:
-        nuts_key, gap_key = jax.random.split(key)
-        density, walls = self._density(state[1]), not self.target.data.tobit
-        moved = nuts_step(nuts_key, density, state[0], iteration, warmup, 0.8, walls, depth=7)
-        return moved, redraw(gap_key, density.target, density.position(moved.point), sweeps=2)
+        self, key: PRNGKeyArray, state: tuple[NutsState, Frame], iteration: Array, warmup: int
+    ) -> tuple[NutsState, Frame]:
+        (nuts_key, gap_key), frame = jax.random.split(key), state[1]
+        density, walls = self._density(frame), not self.target.data.tobit
+        moved = nuts_step(nuts_key, density, state[0], iteration, warmup, 0.8, walls, depth=6)
+        held = redraw(gap_key, density.target, density.position(moved.point), sweeps=3)
+        return moved, frame._replace(tuning=frame.tuning | {"held": held})
 
-    def report(self, state: tuple[NutsState, Array]) -> tuple[Values, Values]:
+    def report(self, state: tuple[NutsState, Frame]) -> tuple[Values, Values]:
         return self._density(state[1]).constrain(state[0].point), state[0].stats

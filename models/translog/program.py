@@ -17,10 +17,12 @@ def translog(data: Survey) -> None:
     goods, demographics = data.log_prices.shape[1], data.demographics.shape[1]
     alike = jnp.eye(goods - 1) - 1 / goods
 
-    alpha = numpyro.sample("centred_alpha", dist.MultivariateNormal(1 / goods, alike))
+    alpha = numpyro.sample(
+        "centred_alpha", dist.MultivariateNormal(jnp.full(goods - 1, 1 / goods), alike)
+    )
     effect = jnp.zeros((0, goods - 1))
     if demographics:  # the effect of one standard deviation
-        shift = dist.MultivariateNormal(0.0, 0.5**2 * alike).expand([demographics])
+        shift = dist.MultivariateNormal(jnp.zeros((demographics, goods - 1)), 0.5**2 * alike)
         effect = numpyro.sample("centred_effect", shift.to_event(1))
     # The upper triangle, row by row. The linear form leaves out the diagonal.
     free = goods * (goods - 1 if data.linear else goods + 1) // 2

@@ -184,7 +184,9 @@ class Questions(Model):
         people = economics.population(data, budget, np.arange(len(table)))
         found = economics.changes(self.program, chosen, seed, people, change, rates)
         notes, failed = _unsolved(found), float((found["unsolved"] > 0).mean())
-        money: Draws = {k: found[k] for k in ("tax_revenue", "compensating_variation") if k in found}
+        money: Draws = {
+            k: found[k] for k in ("tax_revenue", "compensating_variation") if k in found
+        }
         if data.tobit:
             notes.append(
                 "There is no compensating variation: tobit corners have no utility function."

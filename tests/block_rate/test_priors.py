@@ -1,23 +1,12 @@
-import inspect
-
 import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from checks import Z, assert_same_posterior, draws_of
+from checks import Z, assert_same_posterior, draws_of, edited
 
 import demandzoo as dz
 from demandzoo.diagnostics import summarise
-from demandzoo.models.block_rate import program
-
-
-def edited(old, new):
-    """A user's copy of the printed source, with one change."""
-    source, names = inspect.getsource(program), {}
-    assert old in source
-    exec(source.replace(old, new), names)
-    return names["block_rate"]
 
 
 def assert_reweighted(fit, base, weight):
@@ -42,7 +31,9 @@ def test_a_swapped_prior_is_obeyed(awkward, awkward_fit, options):
 
 def test_a_bounded_prior_is_obeyed_by_auto_and_refused_by_gibbs(awkward, awkward_fit):
     model = dz.BlockRate(
-        *awkward, covariates="z", program=edited("Normal(0.0, 2.0)", "Uniform(-.5, 0)")
+        *awkward,
+        covariates="z",
+        program=edited(dz.BlockRate, "Normal(0.0, 2.0)", "Uniform(-.5, 0)"),
     )
     assert_reweighted(
         dz.fit(model), awkward_fit, lambda x: np.exp(x**2 / 8) * (abs(x + 0.25) < 0.25)
@@ -56,7 +47,9 @@ def test_a_bounded_prior_is_obeyed_by_auto_and_refused_by_gibbs(awkward, awkward
 def test_gibbs_counts_a_users_factor_as_prior(awkward):
     line = "    centre = jnp"
     factor = '    numpyro.factor("belief", -((price_elasticity + income_elasticity) / 0.1) ** 2)\n'
-    model = dz.BlockRate(*awkward, covariates="z", program=edited(line, factor + line))
+    model = dz.BlockRate(
+        *awkward, covariates="z", program=edited(dz.BlockRate, line, factor + line)
+    )
     assert_same_posterior(dz.fit(model), dz.fit(model, sampler="gibbs", thin=10, draws=3000))
 
 
@@ -71,11 +64,11 @@ def test_gibbs_counts_a_users_factor_as_prior(awkward):
 )
 def test_gibbs_refuses_edits_that_it_cannot_follow(awkward, old, new, site):
     with pytest.raises(dz.DataError, match=f"'{site}'"):
-        dz.BlockRate(*awkward, program=edited(old, new)).kernel("gibbs")
+        dz.BlockRate(*awkward, program=edited(dz.BlockRate, old, new)).kernel("gibbs")
 
 
 def test_cone_coordinates_are_dropped_when_an_edit_moves_the_cone(awkward):
-    flipped = edited("+= price_elasticity *", "-= price_elasticity *")
+    flipped = edited(dz.BlockRate, "+= price_elasticity *", "-= price_elasticity *")
     fit = dz.fit(dz.BlockRate(*awkward, covariates="z", program=flipped))
     assert fit.summary().loc["price_elasticity", "q2.5"] > 0
     result = fit.counterfactual(uniform_price=1.0, draws=10)

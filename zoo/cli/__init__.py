@@ -3,6 +3,7 @@
 import importlib
 import inspect
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import click
@@ -65,6 +66,16 @@ def main() -> None:
 def demo(model: str, seed: int) -> None:
     """Simulate, fit, and print estimates beside the truth."""
     _commands().demo(model, seed)
+
+
+@main.command()
+@click.argument("directories", nargs=-1, required=True, metavar="DIR DIR...")
+@click.option("--draws", default=1000, show_default=True, help="Posterior draws to use.")
+@click.option("--seed", default=0, show_default=True, help="The seed for household effects.")
+@click.option("--out", type=Path, metavar="FILE", help="Also write the table to this CSV file.")
+def compare(directories: tuple[str, ...], draws: int, seed: int, out: Path | None) -> None:
+    """Compare saved fits to the same data, by DIC and PSIS-LOO."""
+    _commands().compare_saved(directories, draws, seed, out)
 
 
 @main.command()

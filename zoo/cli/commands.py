@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from demandzoo.cli.options import flag, options_of, program_option
+from demandzoo.comparing import compare
 from demandzoo.fitting import fit
 from demandzoo.folders import replacing, require_writable
 from demandzoo.models.common.results import write_csv
@@ -94,6 +95,20 @@ def counterfactual_command(directory: str) -> click.Command:
     parameters.append(_out("The folder for the tables. [default: DIR/counterfactual]", False))
     text = (inspect.getdoc(method) or "").partition("Args:")[0]
     return click.Command(directory, None, run, parameters, text)
+
+
+def compare_saved(directories: tuple[str, ...], draws: int, seed: int, out: Path | None) -> None:
+    fits = {directory: load(directory) for directory in directories}
+    table = compare(fits, draws=draws, seed=seed)
+    click.echo(
+        table.drop(columns=["likelihood", "warning"]).to_string(float_format="{:,.2f}".format)
+    )
+    for name, row in table.iterrows():
+        click.echo(f"\n{name}: the likelihood of {row['likelihood']}. {row['warning']}".rstrip())
+    if out is not None:
+        with replacing(out.parent) as folder:
+            write_csv(table.reset_index(), folder / out.name)
+    raise SystemExit(0 if all(each.converged for each in fits.values()) else NOT_CONVERGED)
 
 
 def demo(name: str, seed: int) -> None:

@@ -1,0 +1,84 @@
+"""Household effects: a Gaussian stand-in for their likelihood, and moves that it makes cheap.
+
+A household's latent vector ℓ shifts each of its bills' demand by loading'ℓ, and has the prior
+N(0, root·root'). Arrays are [household, bill, ...], padded with bills of no precision.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, PRNGKeyArray
+
+Latent = Float[Array, "household latent"]
+PerBill = Float[Array, "household bill"]
+
+
+class Normal(NamedTuple):
+    """ℓ = root·u, where u is normal with precision factor·factor' and mean factor'⁻¹·white."""
+
+    root: Float[Array, "#household latent latent"]
+    factor: Float[Array, "household latent latent"]
+    white: Latent
+
+    def at(self, standard: Latent) -> Latent:
+        u = _solve(self.factor, self.white + standard, transpose=True)
+        return (self.root * u[:, None]).sum(-1)
+
+    def log_volume(self) -> Float[Array, " household"]:
+        """log|∂ℓ/∂standard|."""
+        root, factor = (jnp.log(jnp.diagonal(x, axis1=1, axis2=2)).sum(1) for x in self[:2])
+        return root - factor
+
+
+def _solve(factor: Array, right: Latent, transpose: bool = False) -> Latent:
+    if right.shape[1] == 1:  # a batched LAPACK call costs far more than a division
+        return right / factor[:, 0]
+    return solve_triangular(factor, right[..., None], trans=int(transpose), lower=True)[..., 0]
+
+
+def posterior(
+    root: Array, loading: Float[Array, "household bill latent"], precision: PerBill, target: PerBill
+) -> Normal:
+    """The law of ℓ, if each bill were an observation `target` of loading'ℓ with this precision."""
+    size, weighted = root.shape[-1], loading * precision[..., None]
+    root = root.reshape(-1, size, size)
+    linear = ((weighted * target[..., None]).sum(1)[..., None] * root).sum(1)
+    if size == 1:
+        factor = jnp.sqrt(1 + root**2 * (weighted * loading).sum(1)[..., None])
+    else:
+        whole = jnp.broadcast_to(root, (len(loading), size, size))
+        factor = jnp.linalg.cholesky(
+            jnp.eye(size)[None] + whole.mT @ (weighted.mT @ loading) @ whole
+        )
+    return Normal(root, factor, _solve(factor, linear))
+
+
+def update_effects(
+    key: PRNGKeyArray, log_density: Callable[[Latent], Array], standard: Latent, passes: int
+) -> tuple[Latent, Array]:
+    """Metropolis for every household at once. `log_density` gives one value for each.
+
+    Half of the proposals are fresh standard normals. The rest turn only part of the way towards
+    one, for households whose posterior is far from normal. Also gives the acceptance rate.
+    """
+
+    def one(
+        state: tuple[Latent, Array], each: tuple[PRNGKeyArray, Array]
+    ) -> tuple[tuple[Latent, Array], Array]:
+        (old, old_weight), (normal_key, uniform_key) = state, jax.random.split(each[0])
+        turn, u = jax.random.uniform(uniform_key, (2, len(old)))
+        # The first pass proposes the current value, so that the density is compiled only once.
+        angle = each[1] * jnp.pi / 2 * jnp.minimum(2 * turn, 1)[:, None] ** 1.5
+        new = jnp.cos(angle) * old + jnp.sin(angle) * jax.random.normal(normal_key, old.shape)
+        weight = log_density(new) + (new**2).sum(1) / 2
+        accept = jnp.log(u) < weight - old_weight
+        return (jnp.where(accept[:, None], new, old), jnp.where(accept, weight, old_weight)), accept
+
+    steps = jax.random.split(key, passes + 1), jnp.arange(passes + 1) > 0
+    (standard, _), accepted = jax.lax.scan(
+        one, (standard, jnp.full(len(standard), -jnp.inf)), steps
+    )
+    return standard, accepted[1:].mean(dtype=standard.dtype)

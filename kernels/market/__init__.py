@@ -1,0 +1,1 @@
+"""Random-coefficient logit demand and Bertrand supply, one market at a time."""

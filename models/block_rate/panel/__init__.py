@@ -1,0 +1,1 @@
+"""Block-rate demand with several bills for each household."""

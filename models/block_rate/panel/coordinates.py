@@ -1,0 +1,131 @@
+"""Coordinates in which household effects are nearly independent of the parameters.
+
+Each bill's likelihood is stood in for by a normal observation of its shift in demand. The effects
+are standardised by the posterior that those observations would give. That is the centred form for
+a household with much information, and the non-centred form for one with little. The stand-in only
+sets the geometry: the density is always the program's.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpyro.distributions import biject_to, constraints
+
+from demandzoo.kernels.block_rate import effects
+from demandzoo.models.block_rate import coordinates as pooled
+from demandzoo.models.block_rate.data import log_reading
+from demandzoo.models.block_rate.gibbs import regressors
+from demandzoo.models.block_rate.panel.data import Panel
+from demandzoo.models.block_rate.panel.distribution import normal_root, white_share
+from demandzoo.models.common.programs import Values
+from demandzoo.models.common.target import Placing
+
+EFFECT = "household_effect"
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+
+
+def first_stand_in(data: Panel) -> Values:
+    """Each bill as a plain regression in the block of its reading."""
+    y = log_reading(data.quantity, data.rounding)
+    block = np.maximum((y > data.log_upper).sum(0), data.free)[None]
+    chosen = {
+        name: np.take_along_axis(np.asarray(x), block, 0)[0] for name, x in regressors(data).items()
+    }
+    return {"target": y, "weight": np.full(len(y), 0.7), "regressors": chosen}
+
+
+def _variance(values: Values, data: Panel) -> Array:
+    white = white_share(values.get("autocorrelation", 0.0)) if data.kind.serial else 1
+    noise, heterogeneity = (
+        jnp.mean(values.get(name, 0.3)) for name in ("noise_sd", "heterogeneity_sd")
+    )
+    return noise**2 + white * heterogeneity**2
+
+
+def _fitted(values: Values, stand_in: Values, data: Panel) -> Any:
+    parts = [jnp.mean(values.get(name, 0.0)) * x for name, x in stand_in["regressors"].items()]
+    effect = values.get("effect", 0.0)
+    return sum(parts) + (
+        effect @ data.covariates if jnp.shape(effect) == data.covariates.shape[:1] else 0
+    )
+
+
+def approximate(law: Any, values: Values, stand_in: Values, data: Panel) -> effects.Normal:
+    root = normal_root(law)
+    return effects.posterior(
+        jnp.diag(0.3 * jnp.ones(len(data.loading))) if root is None else root,
+        data.by_household(data.loading.T),
+        data.by_household(stand_in["weight"]) / _variance(values, data),
+        data.by_household(stand_in["target"] - _fitted(values, stand_in, data)),
+    )
+
+
+def refit(trace: Any, values: Values, stand_in: Values, data: Panel) -> Values:
+    """Match each stand-in to its bill's slope and curvature, averaged over the posterior."""
+    normal, law = approximate(trace[EFFECT]["fn"], values, stand_in, data), trace["quantity"]["fn"]
+    zero = jnp.zeros_like(normal.white)
+    mean, drawn = data.shift(normal.at(zero)), data.shift(trace[EFFECT]["value"])
+    axes = jax.lax.map(
+        lambda axis: data.shift(normal.at(zero + axis[None])), jnp.eye(zero.shape[1])
+    )
+    sd = jnp.sqrt(((axes - mean[None]) ** 2).sum(0) + 1e-8)
+
+    def slope(node: Array) -> Array:
+        return jax.grad(lambda shift: law.shifted(shift).log_prob(data.quantity).sum())(
+            mean + sd * node - drawn
+        )
+
+    slopes, weights = jax.lax.map(slope, jnp.asarray(_NODES)), _WEIGHTS / _WEIGHTS.sum()
+    variance = _variance(values, data)
+    weight = jnp.clip(-(weights * _NODES) @ slopes / sd * variance, 0.03, 20)
+    weight = (jnp.nan_to_num(weight, nan=0.03) + stand_in["weight"]) / 2  # damped, or it can cycle
+    target = (
+        _fitted(values, stand_in, data)
+        + mean
+        + jnp.nan_to_num(weights @ slopes) * variance / weight
+    )
+    return stand_in | {"weight": weight, "target": target}
+
+
+def _panel(name: str, at: Placing) -> tuple[Array, Array] | None:
+    if name == "relative_covariance" and not jnp.shape(at.values.get("heterogeneity_sd", [])):
+        # The data fix the effects' own covariance far better than its ratio to heterogeneity_sd².
+        bijection, size = biject_to(constraints.positive_definite), len(at.data.varying)
+        whole, scale = bijection(at.free[name]), at.values["heterogeneity_sd"]
+        units = (
+            jnp.outer(at.data.varying_size, at.data.varying_size)
+            * (scale / at.data.typical.spread) ** 2
+        )
+        return whole / units, bijection.log_abs_det_jacobian(at.free[name], whole) - size * (
+            size + 1
+        ) * jnp.log(scale)
+    if name != EFFECT or not at.are("real", name):
+        return None
+    if "node" in at.tuning:  # quadrature sets every household to one multiple of the prior's sd
+        return jnp.broadcast_to(
+            normal_root(at.law)[0, 0] * at.tuning["node"], at.law.shape()
+        ), jnp.zeros(())
+    normal = approximate(at.law, at.values, at.tuning["stand_in"], at.data)
+    return normal.at(
+        at.tuning["held"] if "held" in at.tuning else at.free[name]
+    ), normal.log_volume()
+
+
+def centred(name: str, at: Placing) -> tuple[Array, Array] | None:
+    return _panel(name, at) or pooled.centred(name, at)
+
+
+def in_cone(name: str, at: Placing) -> tuple[Array, Array] | None:
+    return _panel(name, at) or pooled.in_cone(name, at)
+
+
+def starts(data: Panel) -> Iterator[Values]:
+    """The cross-section's starts, with half of the variance moved to the household."""
+    size = len(data.varying)
+    own = np.append(np.zeros(size * (size - 1) // 2), np.full(size, np.log(0.7 / size**0.5)))
+    for start in pooled.starts(data):
+        yield start | {"noise_sd": start["noise_sd"] - 0.35, "relative_covariance": own}

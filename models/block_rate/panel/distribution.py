@@ -1,0 +1,105 @@
+"""The laws that a panel adds: household effects, and random choice of block."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, PRNGKeyArray
+
+from demandzoo.kernels.block_rate.conditionals import Regime, pick_regime
+from demandzoo.kernels.block_rate.density import Regimes, Row
+from demandzoo.kernels.normal import FAR, log_mass, normal_logpdf
+from demandzoo.models.block_rate.distribution import BlockDemand, reading_interval
+from demandzoo.models.block_rate.panel.data import Panel
+
+
+def white_share(autocorrelation: Array | float) -> Array:
+    """How much of an AR(1) variance can be split off as white noise, with some to spare.
+
+    The least eigenvalue of its correlation matrix exceeds (1 − |ρ|)/(1 + |ρ|). Summing that part
+    out with the regimes leaves the model as it is, and makes the likelihood smooth.
+    """
+    size = jnp.sqrt(autocorrelation**2 + 0.01)
+    return 0.9 * (1 - autocorrelation**2) / (1 + size) ** 2
+
+
+def household_law(
+    covariance: Array, heterogeneity_sd: Array, autocorrelation: Array | float, data: Panel
+) -> dist.Distribution:
+    """Each household's effects and then, under AR(1), the persistent part of each bill's v."""
+    root, (households, bills) = jnp.linalg.cholesky(covariance)[None], data.rows.shape
+    if data.kind.serial:
+        lags = jnp.abs(data.periods[:, :, None] - data.periods[:, None])
+        persistent = autocorrelation**lags - white_share(autocorrelation) * jnp.eye(bills)[None]
+        below = heterogeneity_sd * jnp.linalg.cholesky(persistent)
+        root = jax.vmap(jax.scipy.linalg.block_diag, (None, 0))(root[0], below)
+    law = dist.MultivariateNormal(
+        jnp.zeros((households, root.shape[-1])), scale_tril=root, validate_args=False
+    )
+    return law.to_event(1)
+
+
+def normal_root(law: dist.Distribution) -> Any:
+    """A root of the covariance of one household's latent vector, or None if it is not normal."""
+    size = law.shape()[-1]
+    while isinstance(law, dist.Independent | dist.ExpandedDistribution):
+        law = law.base_dist
+    if type(law) is dist.Normal:
+        return (
+            jnp.broadcast_to(law.scale, (*jnp.shape(law.scale)[:-1], size)).reshape(-1, size, 1)
+            * jnp.eye(size)[None]
+        )
+    return law.scale_tril if type(law) is dist.MultivariateNormal else None
+
+
+def household_log_prob(law: dist.Distribution, value: Array) -> Array:
+    """One term for each household."""
+    while isinstance(law, dist.Independent):
+        law = law.base_dist
+    return law.log_prob(value).reshape(len(value), -1).sum(1)
+
+
+class RandomChoice(BlockDemand):
+    """Every segment and kink is equally likely, whatever the prices. There is no separability.
+
+    A free first block has no conditional demand, so it is not among them.
+    """
+
+    def __init__(self, *arguments: Array, free: Array, rounding: Array | None = None) -> None:
+        super().__init__(*arguments, free=free, rounding=rounding)
+        self.allowed = jnp.ones_like(self.allowed)
+
+    def _mixture(self) -> tuple[Array, Array, Array]:
+        """The mean, sd and probability of each segment and then of each kink."""
+        m, upper, sd_u, sd_v = self.demand
+        exists = jnp.concatenate([(m < FAR) & (self.demand.bounds()[0] < FAR), upper < FAR])
+        sd = jnp.where(jnp.arange(len(exists)) < len(m), jnp.hypot(sd_u, sd_v), sd_u)[:, None]
+        return jnp.where(exists, jnp.concatenate([m, upper]), 0), sd, exists / exists.sum(0)[None]
+
+    def _regimes(self, log_terms: Array, chance: Array) -> Regimes:
+        top = jax.lax.stop_gradient(jnp.where(chance > 0, log_terms, -jnp.inf).max(0))
+        terms = chance * jnp.exp(jnp.minimum(log_terms - top[None], 1))
+        return Regimes(top, *jnp.split(terms, [len(self.demand.conditional)]))
+
+    def regimes(self, log_use: Row) -> Regimes:
+        mean, sd, chance = self._mixture()
+        return self._regimes(normal_logpdf(log_use[None], mean, sd), chance)
+
+    def log_prob(self, value: Row) -> Row:
+        if self.rounding is None:
+            return self.regimes(jnp.log(value)).log_total() - jnp.log(value)
+        mean, sd, chance = self._mixture()
+        low, high = ((end[None] - mean) / sd for end in reading_interval(value, self.rounding))
+        return self._regimes(log_mass(low, high), chance).log_total()
+
+    def expected(self) -> Row:
+        mean, sd, chance = self._mixture()
+        return (chance * jnp.exp(mean + sd**2 / 2)).sum(0)
+
+    def _log_use(self, key: PRNGKeyArray) -> Row:
+        (mean, sd, chance), (pick_key, normal_key) = self._mixture(), jax.random.split(key)
+        blocks = len(self.demand.conditional)
+        regime = pick_regime(pick_key, chance[:blocks], chance[blocks:])
+        chosen = Regime(regime.block + blocks * regime.on_kink, regime.on_kink)
+        return chosen.own(mean + sd * jax.random.normal(normal_key, self.batch_shape)[None])

@@ -1,0 +1,351 @@
+"""`dz.BlockRatePanel`."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+
+from demandzoo.models.block_rate.coordinates import BLUNT
+from demandzoo.models.block_rate.data import Bills, Households, distinct_places, read_quantity
+from demandzoo.models.block_rate.distribution import BlockDemand
+from demandzoo.models.block_rate.model import BlockRate
+from demandzoo.models.block_rate.panel import coordinates, gibbs
+from demandzoo.models.block_rate.panel.blocked import Blocked, draw_effects, settle
+from demandzoo.models.block_rate.panel.coordinates import EFFECT
+from demandzoo.models.block_rate.panel.data import (
+    LAGS,
+    Calendar,
+    Kind,
+    panel_of,
+    read_calendar,
+    varying_places,
+    with_lags,
+    without_repeats,
+)
+from demandzoo.models.block_rate.panel.distribution import normal_root
+from demandzoo.models.block_rate.panel.program import block_rate_panel
+from demandzoo.models.block_rate.panel.quadrature import integrate
+from demandzoo.models.common.errors import DataError, one_of
+from demandzoo.models.common.formulas import Design
+from demandzoo.models.common.gibbs import (
+    USE_AUTO,
+    log_prior_of,
+    refuse_other_sites,
+    refuse_unless_conjugate,
+)
+from demandzoo.models.common.independence import independence_or_nuts
+from demandzoo.models.common.model import Model, Priors, question
+from demandzoo.models.common.modes import Mode, mode_warnings, scatter
+from demandzoo.models.common.priors import Prior, RootInverseGamma
+from demandzoo.models.common.programs import Program, Values, log_joint, trace_at
+from demandzoo.models.common.results import Draws, each_draw, labelled, spaced
+from demandzoo.models.common.sampler import Plan
+from demandzoo.models.common.tables import Source, Table
+from demandzoo.models.common.target import Target
+
+_MOST_EFFECTS = 40_000_000  # draws × effects in memory; a question uses fewer draws beyond it
+
+
+def _population_effects(program: Program, values: Values, key: Any, data: Any) -> Any:
+    return trace_at(program, data, values)[EFFECT]["fn"].sample(key)
+
+
+class BlockRatePanel(BlockRate):
+    """Block-rate demand with household effects (Miyawaki, Omori and Hibiki, the panel paper).
+
+    This is `dz.BlockRate`, where each household has its own effects for the terms of `varying`.
+    The paper's M1 is the default; `effects="fixed"` gives M2, `choice="random"` M3, and both M4.
+    The priors are those of `dz.BlockRate`, with a weak inverse Wishart for the random effects.
+
+    >>> import demandzoo as dz
+    >>> tables = dz.simulate("utility-panel", seed=0)
+    >>> model = dz.BlockRatePanel(tables.households, tables.tariffs, covariates="summer")
+
+    Args:
+        households: One row a bill, in any order.
+        tariffs: One row a block: tariff, upper, price, fixed. A changed tariff has a new id.
+        household: The column of household ids.
+        period: The column of periods: numbers, dates or labels.
+        quantity: The column of use.
+        tariff: The column of tariff ids. It is not needed when there is one tariff.
+        income: The column of income. Without it there is no income term.
+        covariates: A formula, such as "members + C(month)".
+        varying: A formula for the covariates whose effects differ by household.
+        effects: "random" learns the effects' spread. "fixed" gives each a wide prior of its own.
+        choice: "utility" maximises it. "random" makes every segment and kink equally likely.
+        serial: "none", or "ar1" for heterogeneity that is correlated from period to period.
+        lag: Add the last period's log use as a covariate, with the household's first as a control.
+        repeats: "sum" adds up a household's bills for one period. By default they are an "error".
+        rounding: The meter's step. A reading is then an interval, and may be zero.
+        where: Keep the rows that match, such as "kind == 'house'".
+        priors: "paper", or priors by site name.
+        program: An edited copy of the model function.
+    """
+
+    name = "block-rate-panel"
+    default_program = staticmethod(block_rate_panel)
+    sampler_options: ClassVar = {}
+
+    def __init__(
+        self,
+        households: Source,
+        tariffs: Source,
+        *,
+        household: str = "household",
+        period: str = "period",
+        quantity: str = "quantity",
+        tariff: str = "tariff",
+        income: str | None = "income",
+        covariates: str | None = None,
+        varying: str = "1",
+        effects: str = "random",
+        choice: str = "utility",
+        serial: str = "none",
+        lag: bool = False,
+        repeats: str = "error",
+        rounding: float | None = None,
+        where: str | None = None,
+        priors: Priors = None,
+        program: Program | None = None,
+    ) -> None:
+        one_of("effects", effects, ("random", "fixed"))
+        one_of("choice", choice, ("utility", "random"))
+        one_of("serial", serial, ("none", "ar1"))
+        one_of("repeats", repeats, ("error", "sum"))
+        options: dict[str, Any] = {"household": household, "period": period, "quantity": quantity}
+        options |= {
+            "tariff": tariff,
+            "income": income,
+            "covariates": covariates,
+            "varying": varying,
+        }
+        options |= {"effects": effects, "choice": choice, "serial": serial, "lag": lag}
+        self.options = options | {"repeats": repeats, "rounding": rounding, "where": where}
+        self._step: float | None = None
+
+        notes: list[str] = []
+        whole = Table.open(households, "households")
+        blocks = Table.open(tariffs, "tariffs", whole.problems)
+        table, self._calendar = self._arranged(whole.where(where, notes), notes, fitting=True)
+        formula = " + ".join([covariates or "1", *(LAGS if lag else ())])
+        bills = self._read(table, blocks, formula, notes)
+        self._varying = Design.learn(varying, "varying", table)[0].names
+        self._kind = Kind(effects == "fixed", choice == "random", serial == "ar1")
+        self._ids = pd.Index(pd.unique(self._calendar.household), name="household")
+        data = self._arrays(self._households, bills)
+        if data.rows.shape[1] == 1:
+            notes.append(
+                "No household has two bills, so household effects cannot be told from "
+                "heterogeneity: "
+                "the split comes from the priors. Check `household`, or use block-rate."
+            )
+        elif self._kind.fixed_effects and len(data.free) < 5 * len(data.rows) * len(data.varying):
+            notes.append(
+                "There are under five bills for each fixed effect, so their wide prior shapes the "
+                "other "
+                'estimates, however many households there are. Prefer effects="random".'
+            )
+        Model.__init__(
+            self,
+            data,
+            tables={"households": whole.frame, "tariffs": blocks.frame},
+            options=self.options,
+            axes=self._axes()
+            | {"noise_sd": {}, "heterogeneity_sd": {}, "effect_sd": {"varying": self._varying}},
+            warnings=notes,
+            priors=priors,
+            program=program,
+        )
+
+    def _arranged(self, table: Table, notes: list[str], fitting: bool) -> tuple[Table, Calendar]:
+        options = self.options
+        timed = options["lag"] or options["serial"] != "none"
+        calendar = read_calendar(table, options["household"], options["period"], timed)
+        if fitting:
+            table, calendar = without_repeats(table, calendar, options, notes)
+        self._step = self._step or calendar.step()
+        if options["lag"] and (fitting or not all(name in table for name in LAGS)):
+            use = read_quantity(table, options["quantity"], options["rounding"])
+            table, calendar = with_lags(
+                table, calendar, use, options["rounding"], self._step, notes
+            )
+        return table, calendar
+
+    def _new_table(self, households: Source) -> Table:
+        return self._arranged(Table.open(households, "households"), [], fitting=False)[0]
+
+    def _arrays(self, households: Households, bills: Bills) -> Any:
+        calendar = self._calendar
+        if households.table is not self._households.table:
+            calendar = self._arranged(households.table, [], fitting=False)[1]
+        places = varying_places(self._varying, self._design.names)
+        panel = panel_of(bills, calendar, self._step or 1.0, places, self._kind)
+        size = np.sqrt((self._households.covariates[places] ** 2).mean(1))  # the fitted table's
+        return panel._replace(varying_size=size)
+
+    def describe(self) -> str:
+        data, options = self.data, self.options
+        bills = (data.rows < len(data.free)).sum(1)
+        timed = options["lag"] or self._kind.serial
+        return (
+            f"{super().describe()}\nPanel: {len(bills):,} households with {bills.min()} to "
+            f"{bills.max()} "
+            f"bills each; {options['effects']} effects for {', '.join(self._varying)}; "
+            f"{options['choice']} choice."
+            + f" One period is a step of {self._step:g} in '{options['period']}' (days, for dates)."
+            * timed
+        )
+
+    def parameters(self, draws: Values) -> dict[str, np.ndarray]:
+        kept = {name: x for name, x in draws.items() if name not in ("relative_covariance", EFFECT)}
+        return super().parameters(kept)
+
+    def _paper_priors(self) -> Mapping[str, Prior]:
+        size, priors = len(self._varying), dict(super()._paper_priors())
+        priors |= dict.fromkeys(("noise_sd", "heterogeneity_sd"), RootInverseGamma(0.05, 0.05))
+        if self._kind.fixed_effects and self._kind.serial:
+            raise DataError(
+                "The paper has no priors for fixed effects with AR(1). Leave `priors` out."
+            )
+        if self._kind.fixed_effects:
+            priors[EFFECT] = priors["effect"]
+        wishart = dist.InverseWishart(max(10.0, size + 1.0), 10 * np.eye(size))
+        return priors | {"effect": dist.Normal(0.0, 10**0.5), "relative_covariance": wishart}
+
+    @functools.cached_property
+    def _separable(self) -> bool:
+        """Whether the effects enter only through their own prior and the household's own bills."""
+        if not self.edited and not (isinstance(self.priors, dict) and EFFECT in self.priors):
+            return True
+        values = self._probe()
+        moved = values | {EFFECT: values[EFFECT].at[0].add(0.1)}
+        one, other = self._trace(values), self._trace(moved)
+        if (
+            not isinstance(one.get("quantity", {}).get("fn"), BlockDemand)
+            or normal_root(one[EFFECT]["fn"]) is None
+        ):
+            return False
+        change = (
+            other["quantity"]["fn"].demand.conditional[-1]
+            - one["quantity"]["fn"].demand.conditional[-1]
+        )
+        rest = [log_joint(trace, ("quantity", EFFECT)) for trace in (one, other)]
+        plain = one["quantity"]["scale"] is None and np.allclose(
+            one["quantity"]["value"], self.data.quantity
+        )
+        return (
+            plain and np.allclose(rest[0], rest[1]) and not change[self.data.household != 0].any()
+        )
+
+    def _target(self) -> Target:
+        shape = len(self.data.rows), len(self.data.loading)
+        if (EFFECT, shape) not in [site[:2] for site in self._sites]:
+            raise DataError(
+                f"An edited panel program must keep the site '{EFFECT}', of shape {shape}."
+            )
+        cone = self._log_linear and not self._kind.random_choice
+        rest = [site for site in self._sites if site.name != EFFECT]
+        held = next(site for site in self._sites if site.name == EFFECT)._replace(free_shape=(0,))
+        tuning = {"bend": BLUNT["bend"] * min(1.0, 4 / len(self.data.free) ** 0.5)}
+        tuning |= {"stand_in": coordinates.first_stand_in(self.data)}
+        tuning["held"] = np.random.default_rng(0).normal(size=shape)
+        place = coordinates.in_cone if cone else coordinates.centred
+        return Target(self.program, (*rest, held), place, self.data, {}, tuning, (EFFECT,))
+
+    def _starts(self, target: Target, count: int) -> list[np.ndarray]:
+        return [
+            target.join(start) for start in itertools.islice(coordinates.starts(self.data), count)
+        ]
+
+    @functools.cached_property
+    def _given_effects(self) -> tuple[Target, list[Mode]]:
+        if not self._separable:
+            raise DataError(
+                f"In an edited panel program, '{EFFECT}' must be normal and independent across "
+                "households, and may enter only its own household's 'quantity'. Run other programs "
+                "with NumPyro's NUTS on `model.program`."
+            )
+        target, rng = self._target(), np.random.default_rng(0)
+        target, mode = settle(
+            target, self._starts(target, 3 if len(self.data.free) < 30_000 else 1), rng
+        )
+        return target, [mode]
+
+    def _search(self, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
+        """Every site in one vector, with the standardised effects last."""
+        target, [mode] = self._given_effects
+        tuning = dict(target.tuning)
+        held = tuning.pop("held")
+        sites = (*target.sites[:-1], target.sites[-1]._replace(free_shape=held.shape))
+        whole = dataclasses.replace(target, sites=sites, tuning=tuning)
+        return whole, [mode._replace(position=np.append(mode.position, held))]
+
+    def _search_warnings(self) -> list[str]:
+        return []
+
+    def _auto(self, rng: np.random.Generator) -> Plan:
+        data, own_priors = self.data, isinstance(self.priors, dict) and EFFECT in self.priors
+        simple = len(data.loading) == 1 and not self.edited and not own_priors
+        if simple and len(distinct_places(data)[0]) < len(data.free) / 15:
+            target = self._target()
+            if found := integrate(target, self._starts(target, 6), rng):
+                return independence_or_nuts(*found, rng)._replace(warnings=mode_warnings(*found))
+        return Plan(Blocked.around(*self._given_effects, rng), [])
+
+    def _gibbs(self, rng: np.random.Generator, **options: Any) -> Any:
+        if self._kind.serial:
+            raise DataError(f"The paper's sampler has no step for 'autocorrelation'. {USE_AUTO}")
+        families = gibbs.families(self.data)
+        refuse_other_sites(self._sites, [*families, EFFECT])
+        self._refuse_other_likelihood()
+        target, modes = self._given_effects
+        everything = dataclasses.replace(target, hidden=("effect_sd",))
+        starts = jax.jit(lambda t, x: jax.lax.map(t.constrain, x))(
+            everything, scatter(target, modes, rng)[:8]
+        )
+        if self.edited or isinstance(self.priors, dict):
+            law = self._trace({name: x[0] for name, x in starts.items()})[EFFECT]["fn"]
+            if np.any(law.mean):
+                raise DataError(f"sampler='gibbs' needs '{EFFECT}' to have mean zero. {USE_AUTO}")
+            refuse_unless_conjugate(
+                log_prior_of(self.program, self.data, ["quantity"]), families, starts
+            )
+        return gibbs.Gibbs(target, jax.device_get(starts))
+
+    def _draws_for(
+        self, posterior: Draws, draws: int, seed: int, households: Households, data: Any
+    ) -> Draws:
+        """Known households get their own effects, and new ones the population's."""
+        most = _MOST_EFFECTS // (len(self.data.rows) * len(self.data.loading))
+        chosen = spaced(posterior, min(draws, max(most, 100)))
+        if households.table is self._households.table:
+            return chosen | {EFFECT: draw_effects(self.program, self.data, chosen, seed)}
+        ids = pd.unique(households.table.labels(self.options["household"]))
+        known, size = self._ids.get_indexer(ids), len(self._varying)
+        if self._kind.fixed_effects and (known < 0).any():
+            raise DataError(
+                'Fixed effects say nothing of new households. Fit with effects="random".'
+            )
+        latent = np.array(
+            each_draw(_population_effects, self.program, chosen, jax.random.key(seed + 1), data)
+        )
+        if (known >= 0).any():
+            own = np.asarray(draw_effects(self.program, self.data, chosen, seed))
+            latent[:, known >= 0, :size] = own[:, known[known >= 0], :size]
+        return chosen | {EFFECT: jax.device_put(latent)}
+
+    @question
+    def household_effects(
+        self, posterior: Draws, *, draws: int = 400, seed: int = 0
+    ) -> pd.DataFrame:
+        """Each household's effects for the varying terms, drawn afresh given the parameters."""
+        chosen, places = spaced(posterior, draws), self.data.varying
+        own = np.asarray(draw_effects(self.program, self.data, chosen, seed))[..., : len(places)]
+        terms = pd.Index(self._varying, name="covariate")
+        return labelled(own + chosen["effect"][:, None, places], self._ids, terms)

@@ -1,0 +1,96 @@
+"""One varying effect, integrated out on a grid. It pays when many bills are identical."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+from jaxtyping import Array
+
+from demandzoo.kernels.normal import normal_logpdf
+from demandzoo.models.block_rate.data import distinct_places, take_rows
+from demandzoo.models.block_rate.panel.coordinates import EFFECT
+from demandzoo.models.block_rate.panel.data import Panel
+from demandzoo.models.common.modes import Mode, comparable, find_modes, slope_of
+from demandzoo.models.common.programs import Values, log_joint, recorded
+from demandzoo.models.common.target import Position, Target, pytree
+
+TOLERANCE = 1e-3
+"""The grid is refined until a finer and wider one changes the log posterior by less than this."""
+
+
+@pytree
+class Integrated:
+    """A `Target` without the effects. The program runs on each distinct bill at each node."""
+
+    inner: Target
+    nodes: Any  # evenly spaced multiples of the prior's sd: the trapezoid rule
+    which: Any  # [bill, household]: places among the distinct bills, padded past the end
+    repeats: Any  # [household]: how many households have these same bills
+
+    @classmethod
+    def of(cls, target: Target) -> "Integrated":
+        data: Panel = target.data
+        rows, places = distinct_places(data)
+        which = np.sort(np.append(places, len(rows))[data.rows], axis=1)
+        which, repeats = np.unique(which, axis=0, return_counts=True)
+        few = take_rows(data, rows)._replace(household=np.zeros(len(rows), int), rows=data.rows[:1])
+        sites = tuple(s._replace(free_shape=(0,)) if s.name == EFFECT else s for s in target.sites)
+        inner = dataclasses.replace(
+            target, data=few, sites=sites, tuning={"bend": target.tuning["bend"]}
+        )
+        return cls(inner, np.linspace(-6.5, 6.5, 66), which.T.copy(), repeats * 1.0)
+
+    def refined(self) -> "Integrated":
+        reach = self.nodes[-1] + 1
+        return dataclasses.replace(self, nodes=np.linspace(-reach, reach, 2 * len(self.nodes)))
+
+    def on(self, data: Panel) -> "Integrated":
+        """The distinct bills were found on the host, so this serves the model's own data only."""
+        return self
+
+    def _at(self, node: Array) -> Target:
+        return dataclasses.replace(self.inner, tuning=self.inner.tuning | {"node": node})
+
+    def evaluate(self, position: Position) -> tuple[Array, Values]:
+        def bills(node: Array) -> Array:
+            site = self._at(node).trace(position)[0]["quantity"]
+            return site["fn"].log_prob(site["value"])
+
+        table = jnp.pad(jax.vmap(bills, out_axes=1)(jnp.asarray(self.nodes)), ((0, 1), (0, 0)))
+        weights = normal_logpdf(self.nodes, 0, 1) + jnp.log(self.nodes[1] - self.nodes[0])
+        start = jnp.broadcast_to(weights, (len(self.repeats), len(weights)))
+        heights, _ = jax.lax.scan(
+            lambda total, rows: (total + table[rows], None), start, self.which
+        )
+        trace, total = self._at(jnp.zeros(())).trace(position)
+        total += log_joint(trace, without=("quantity", EFFECT)) + self.repeats @ logsumexp(
+            heights, 1
+        )
+        return jnp.where(jnp.isnan(total), -jnp.inf, total), recorded(trace, self.inner.hidden)
+
+    def log_density(self, position: Position) -> Array:
+        return self.evaluate(position)[0]
+
+    def constrain(self, position: Position) -> Values:
+        return self.evaluate(position)[1]
+
+
+def integrate(
+    target: Target, starts: list[np.ndarray], rng: np.random.Generator
+) -> tuple[Integrated, list[Mode]] | None:
+    """The integrated posterior and its modes, or None if no grid of a useful size is accurate."""
+    grid, height = Integrated.of(target), jax.jit(Integrated.log_density)
+    while len(grid.nodes) < 600:
+        modes = find_modes(grid, starts, rng)
+        finer, starts = grid.refined(), [mode.position for mode in comparable(modes)]
+        points = [
+            modes[0].position + 2 * modes[0].root @ rng.normal(size=len(starts[0]))
+            for _ in range(4)
+        ]
+        if all(abs(slope_of(grid)(x)[0] - height(finer, x)) < TOLERANCE for x in starts + points):
+            return grid, modes
+        grid = finer
+    return None

@@ -1,0 +1,173 @@
+"""The questions that a block-rate fit answers."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from demandzoo.models.block_rate import economics
+from demandzoo.models.block_rate.data import (
+    Bills,
+    Households,
+    read_households,
+)
+from demandzoo.models.block_rate.economics import Scenario
+from demandzoo.models.block_rate.scenarios import proposed_schedule, uniform_schedule
+from demandzoo.models.block_rate.tariffs import Tariff, read_tariffs
+from demandzoo.models.common.errors import DataError
+from demandzoo.models.common.formulas import Design
+from demandzoo.models.common.model import Model, Pointwise, question
+from demandzoo.models.common.results import Counterfactual, Draws, Groups, spaced
+from demandzoo.models.common.tables import Source, Table
+
+
+class Questions(Model):
+    """A panel overrides the first three methods."""
+
+    _households: Households
+    _tariffs: dict[str, Tariff]
+    _design: Design
+    _log_linear: Any
+
+    def _new_table(self, households: Source) -> Table:
+        return Table.open(households, "households")
+
+    def _arrays(self, households: Households, bills: Bills) -> Any:
+        return bills
+
+    def _draws_for(
+        self, posterior: Draws, draws: int, seed: int, households: Households, data: Any
+    ) -> Draws:
+        return spaced(posterior, draws)
+
+    def _scenario(self, households: Households) -> Scenario:
+        bills = households.arrays(self.data.rounding, self.data.typical)
+        return Scenario.of(households, self._arrays(households, bills))
+
+    def _fitted_draws(self, posterior: Draws, draws: int, seed: int) -> Draws:
+        return self._draws_for(posterior, draws, seed, self._households, self.data)
+
+    def pointwise(self, posterior: Draws, draws: int, seed: int) -> Pointwise:
+        chosen, data = self._fitted_draws(posterior, draws, seed), self.data
+        means = {name: np.mean(x, 0, keepdims=True) for name, x in chosen.items()}
+        each, at_mean = (economics.log_likelihood(self.program, x, data) for x in (chosen, means))
+        given = ", given its household's effects" if len(chosen) > len(posterior) else ""
+        step = 0.0 if data.rounding is None else data.rounding
+        return Pointwise(each, at_mean[0], f"each bill{given}", np.append(data.quantity, step))
+
+    def _others(self, households: Source | None, tariffs: Source | None) -> Households:
+        if households is None and tariffs is None:
+            return self._households
+        table = (
+            self._households.table.afresh() if households is None else self._new_table(households)
+        )
+        column, known = self.options["tariff"], self._tariffs
+        if tariffs is not None:
+            known = read_tariffs(Table.open(tariffs, "tariffs", table.problems), column, [])
+        return read_households(table, known, None, column, self.options["income"], self._design)[0]
+
+    @question
+    def predict(
+        self,
+        posterior: Draws,
+        households: Source | None = None,
+        tariffs: Source | None = None,
+        *,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Each household's expected use (`mean`), and the sd and 95% interval of its reading.
+
+        The households and tariffs default to the fitted ones. Observed use is not read.
+        """
+        others = self._others(households, tariffs)
+        scenario = self._scenario(others)
+        chosen = self._draws_for(posterior, draws, seed, others, scenario.data)
+        return economics.predict(self.program, chosen, seed, scenario, others.table.frame.index)
+
+    @question
+    def predictive_check(
+        self, posterior: Draws, *, draws: int = 1000, seed: int = 0
+    ) -> pd.DataFrame:
+        """The paper's seven statistics of log use, observed and in replicated data."""
+        return economics.predictive_check(
+            self.program, self._fitted_draws(posterior, draws, seed), seed, self.data
+        )
+
+    @question
+    def elasticities(
+        self, posterior: Draws, *, by: str | None = None, draws: int = 1000
+    ) -> pd.DataFrame:
+        """Elasticities within a block, and of total expected use, for the groups of column `by`.
+
+        `all_prices` is for a rise in every block's price. It counts the households that stay at
+        a kink or change block, and the change in virtual income.
+        """
+        scenario, groups = self._scenario(self._households), Groups.of(self._households.table, by)
+        return economics.elasticities(
+            self.program, self._fitted_draws(posterior, draws, 0), scenario, groups
+        )
+
+    @question
+    def counterfactual(
+        self,
+        posterior: Draws,
+        tariffs: Source | None = None,
+        *,
+        uniform_price: float | str | None = None,
+        fixed: float | None = None,
+        by: str | None = None,
+        given_use: bool = True,
+        draws: int = 500,
+        seed: int = 0,
+    ) -> Counterfactual:
+        """Use, bills, revenue and compensating variation under other tariffs.
+
+        Args:
+            tariffs: Tariffs that replace those of the same id, or one tariff for everyone.
+            uniform_price: One price for all use, or "marginal" for the line through each
+                household's current block.
+            fixed: The fixed charge with a uniform price. It defaults to the current one.
+            by: A column to total by.
+            given_use: Infer each household's heterogeneity from its reading. Otherwise draw it
+                from the population.
+            draws: How many posterior draws to use.
+            seed: The seed for the heterogeneity.
+        """
+        now, warnings = self._households, list[str]()
+        if (tariffs is None) == (uniform_price is None) or (
+            fixed is not None and tariffs is not None
+        ):
+            raise DataError("Give either `tariffs`, or `uniform_price` with an optional `fixed`.")
+        if self.options.get("choice") == "random":
+            raise DataError(
+                'Random choice does not say how use responds to a tariff. Fit choice="utility".'
+            )
+        if self.options.get("lag"):
+            warnings.append(
+                "Lagged use is held as observed, so these are the first period's effects."
+            )
+        if uniform_price is not None:
+            schedule = uniform_schedule(now, uniform_price, fixed)
+        elif tariffs is not None:
+            table = Table.open(tariffs, "tariffs")
+            proposed = read_tariffs(table, self.options["tariff"], warnings)
+            table.problems.raise_any()
+            schedule = proposed_schedule(now, self._tariffs, proposed, warnings)
+        before, after = (
+            self._scenario(now),
+            self._scenario(now.on(schedule, self.options["income"])),
+        )
+        if not given_use:
+            before = before._replace(data=before.data._replace(quantity=None))
+        result = economics.counterfactual(
+            self.program,
+            self._fitted_draws(posterior, draws, seed),
+            seed,
+            (before, after),
+            now.table.index,
+            Groups.of(now.table, by),
+            welfare=self._log_linear,
+        )
+        result.warnings[:0] = warnings
+        return result

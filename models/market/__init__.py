@@ -1,0 +1,1 @@
+"""Demand and supply in a differentiated market."""

@@ -1,0 +1,104 @@
+"""Coordinates for the two kinds of data.
+
+With many sales, shares pin the mean utilities down. The two regressions are then placed about
+their least-squares fits, where they are nearly standard normal whatever the tastes. With few
+sales the demand shocks are close to their prior, and are placed as multiples of their sd.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array
+
+from demandzoo.models.common.programs import Values
+from demandzoo.models.common.target import Placing
+from demandzoo.models.market.data import Markets
+from demandzoo.models.market.outcomes import implied_by, mean_utilities, spread
+
+EQUATIONS = (
+    ("taste_mean", "demand_shock_sd", "characteristics"),
+    ("cost_effect", "cost_shock_sd", "costs"),
+)
+REGRESSION_SITES = ("taste_mean", "cost_effect", "demand_shock_sd", "cost_shock_sd", "shock_corr")
+Placed = tuple[Array, Array] | None
+
+
+def tuning_for(data: Markets) -> Values:
+    """Each regression's projection, and a root of its inverse moment matrix."""
+    found = {}
+    for effect, _, matrix in EQUATIONS:
+        basis, triangle = np.linalg.qr(data.rows(getattr(data.arrays, matrix)))
+        found[effect] = basis, np.linalg.inv(triangle)
+    return found
+
+
+def _regression(name: str, equation: int, y: Array, at: Placing) -> Placed:
+    effect, sd, _ = EQUATIONS[equation]
+    basis, root = at.tuning[effect]
+    standard = at.are("real", effect) and at.are("positive", sd) and not at.sites[sd].shape
+    if not standard or at.sites[effect].shape != root.shape[:1]:
+        return None
+    along, spare = basis.T @ y, len(y) - len(root) + 1
+    # The floor stands in for the prior where the fit is nearly perfect.
+    squares = ((y - basis @ along) ** 2).sum() + 5e-4
+    log_sd = jnp.log(squares / spare) / 2 + at.free[sd] / (2 * spare) ** 0.5
+    if name == sd:
+        return jnp.exp(log_sd), log_sd
+    return root @ (along + jnp.exp(log_sd) * at.free[effect]), len(root) * log_sd
+
+
+def _shared(name: str, at: Placing) -> Placed:
+    size = len(at.data.on_price)
+    if name == "price_taste" and at.are("real", name):
+        return at.data.typical.price_taste * jnp.exp(at.free[name]), at.free[name]
+    if name == "taste_covariance" and at.free[name].shape == (size * (size + 1) // 2,):
+        # Bartlett's factor of the precision, whose elements are independent under a Wishart.
+        logs, scale = at.free[name][:size], jnp.diag(at.data.typical.taste_sd)
+        factor = jnp.diag(jnp.exp(logs)).at[np.tril_indices(size, -1)].set(at.free[name][size:])
+        root = solve_triangular(factor, scale, lower=True)
+        return root.T @ root, -(size + 1 + jnp.arange(size)) @ logs
+    if name == "nodes" and "nodes" in at.tuning:  # a sweep updates them apart
+        return at.tuning["nodes"], jnp.zeros(())
+    if name in EQUATIONS[1][:2] and "implied" in at.values:
+        return _regression(name, 1, at.values["implied"].log_cost, at)
+    return None
+
+
+def _latent_shares(free: Array, data: Markets) -> tuple[Array, Array]:
+    """Shares whose log odds are `free` sampling errors from those observed, and the Jacobian."""
+    sold = data.arrays.sold
+    counts, others = (
+        (data.sales + 0.5) * sold,
+        (data.market_size - data.sales.sum(1) + 0.5)[:, None],
+    )
+    white, inside = spread(free, data), counts.sum(1, keepdims=True)
+    # The outside good's count is an error that all of a market's log odds share.
+    common = (
+        (jnp.sqrt(1 + inside / others) - 1)
+        * (jnp.sqrt(counts) * white).sum(1, keepdims=True)
+        / inside
+    )
+    odds = counts / others * jnp.exp(white / jnp.sqrt(data.sales + 0.5) + common)
+    outside = 1 / (1 + odds.sum(1, keepdims=True))
+    return odds * outside, jnp.log(data.rows(odds * outside)).sum() + jnp.log(outside).sum()
+
+
+def many_sales(name: str, at: Placing) -> Placed:
+    if name == "mean_utility" and at.are("real", name) and "tastes" in at.values:
+        shares, jacobian = _latent_shares(at.free[name], at.data)
+        delta = mean_utilities(shares, at.values["tastes"], at.data)
+        return delta, jacobian + implied_by(delta, at.values["tastes"], at.data).share_jacobian
+    if name in EQUATIONS[0][:2] and "mean_utility" in at.values:
+        return _regression(name, 0, at.values["mean_utility"], at)
+    return _shared(name, at)
+
+
+def few_sales(name: str, at: Placing) -> Placed:
+    effect, sd, _ = EQUATIONS[0]
+    root = at.tuning[effect][1]
+    standard = at.are("real", effect, "mean_utility") and at.are("positive", sd)
+    if name == "mean_utility" and standard and at.sites[effect].shape == root.shape[:1]:
+        # NumPyro places these two sites at their free value and at its exponential.
+        fitted = at.data.rows(at.data.arrays.characteristics) @ at.free[effect]
+        return fitted + jnp.exp(at.free[sd]) * at.free[name], len(fitted) * at.free[sd]
+    return _shared(name, at)

@@ -1,0 +1,154 @@
+"""Products and agents as arrays, one padded row a market."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from demandzoo.models.common.target import STATIC, pytree
+
+
+class Typical(NamedTuple):
+    """Scales of the fitted tables. The default priors follow them."""
+
+    price_taste: Any  # the α that gives a typical own-price elasticity of −3
+    taste_sd: Any  # [random], a deviation that moves utility by about one
+    taste_mean: Any  # [characteristic], a change that moves utility by about one
+    cost_effect: Any  # [cost shifter], likewise for log cost
+    cost_centre: Any  # [cost shifter], effects that put costs at half of prices
+
+
+class Arrays(NamedTuple):
+    """Everything that differs by market, which is the first axis."""
+
+    sold: Any  # [market, product]
+    prices: Any
+    firms: Any  # [market, product, firm]
+    characteristics: Any  # [market, product, characteristic]
+    random: Any  # [market, product, random]; zero in the column for prices
+    costs: Any  # [market, product, cost shifter]
+    income: Any  # [market, agent]
+    weight: Any
+    nodes: Any  # [market, agent, random], standard normal
+
+
+@pytree
+class Markets:
+    """`model.data`. To generate data, use `data._replace(shares=None, sales=None)`."""
+
+    arrays: Arrays
+    shares: Any  # [market, product], or None
+    sales: Any  # [market, product], or None
+    market_size: Any  # [market], with sales
+    slots: Any  # [row]: each row of the products table, in the flattened [market, product]
+    on_price: Any  # [random]: one for the random taste that is α, and zero for the others
+    typical: Typical
+    price_term: str = field(metadata=STATIC)
+    correlated: bool = field(metadata=STATIC)
+    correlated_shocks: bool = field(metadata=STATIC)
+    latent_nodes: bool = field(metadata=STATIC)
+
+    def _replace(self, **changes: Any) -> "Markets":
+        return Markets(**(vars(self) | changes))
+
+    def rows(self, padded: Any) -> Any:
+        """From [market, product, ...] to [row, ...]."""
+        return padded.reshape(padded.shape[0] * padded.shape[1], *padded.shape[2:])[self.slots]
+
+
+@dataclass(frozen=True)
+class Products:
+    """A checked products table, as one entry a row."""
+
+    market: np.ndarray
+    product: np.ndarray
+    firm: np.ndarray
+    prices: np.ndarray
+    characteristics: np.ndarray
+    random: np.ndarray
+    costs: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Products":
+        return Products(*(values[rows] for values in vars(self).values()))
+
+    def joined(self, other: "Products") -> "Products":
+        return Products(
+            *map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+    @property
+    def markets(self) -> list[str]:
+        return list(dict.fromkeys(self.market))
+
+    @property
+    def index(self) -> pd.MultiIndex:
+        return pd.MultiIndex.from_arrays([self.market, self.product], names=["market", "product"])
+
+
+class Agents(NamedTuple):
+    """One market's agents."""
+
+    income: np.ndarray
+    weight: np.ndarray
+    nodes: np.ndarray
+
+
+def padded(
+    values: np.ndarray, slots: np.ndarray, shape: tuple[int, int], fill: float = 0
+) -> np.ndarray:
+    whole = np.full((shape[0] * shape[1], *values.shape[1:]), fill, values.dtype)
+    whole[slots] = values
+    return whole.reshape(*shape, *values.shape[1:])
+
+
+def arrays_of(products: Products, agents: dict[str, Agents]) -> tuple[Arrays, np.ndarray]:
+    """The padded arrays, and each row's slot in them."""
+    market, names = pd.factorize(products.market)
+    place = pd.Series(market).groupby(market).cumcount().to_numpy()
+    shape = len(names), place.max() + 1
+    slots = market * shape[1] + place
+    owner = pd.Series(pd.factorize(products.firm)[0]).groupby(market).rank(method="dense")
+    firms = (owner.to_numpy()[:, None] == np.arange(1, owner.max() + 1)).astype(float)
+
+    people = [agents[name] for name in names]
+    most = max(len(each.weight) for each in people)
+    # Padding repeats real agents at no weight, so that it is as well behaved as they are.
+    again = [np.resize(np.arange(len(each.weight)), most) for each in people]
+    arrays = Arrays(
+        padded(np.ones(len(slots), bool), slots, shape),
+        padded(products.prices, slots, shape, fill=1),
+        padded(firms, slots, shape),
+        padded(products.characteristics, slots, shape),
+        padded(products.random, slots, shape),
+        padded(products.costs, slots, shape),
+        np.stack([each.income[rows] for each, rows in zip(people, again, strict=True)]),
+        np.stack([np.pad(each.weight, (0, most - len(each.weight))) for each in people]),
+        np.stack([each.nodes[rows] for each, rows in zip(people, again, strict=True)]),
+    )
+    return arrays, slots
+
+
+def _effect_scales(matrix: np.ndarray) -> np.ndarray:
+    """One over each column's sd. A constant must also offset the other columns' means."""
+    sd, mean = matrix.std(0), np.abs(matrix.mean(0))
+    varies = sd > 1e-10 * mean
+    return np.where(varies, 1, 1 + (mean[varies] / sd[varies]).sum()) / np.where(varies, sd, mean)
+
+
+def typical_of(products: Products, arrays: Arrays, on_price: np.ndarray, form: str) -> Typical:
+    price = np.median(products.prices)
+    income = np.average(arrays.income, weights=arrays.weight)
+    alpha = (
+        3 * {"linear": 1, "over-income": income}.get(form, max(income - price, income / 4)) / price
+    )
+    size = np.sqrt((products.random**2).mean(0))
+    log_cost = np.full(len(products.prices), np.log(price / 2))
+    constant = np.ptp(products.costs, axis=0) == 0
+    return Typical(
+        np.float64(alpha),
+        np.where(on_price, alpha / 4, 1 / np.where(on_price, 1, size)),
+        _effect_scales(products.characteristics),
+        _effect_scales(products.costs),
+        np.linalg.lstsq(products.costs, log_cost, rcond=None)[0] * constant.any(),
+    )

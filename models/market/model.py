@@ -1,0 +1,296 @@
+"""`dz.Market`."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+
+from demandzoo.models.common.errors import DataError, first_few, one_of, whole_number
+from demandzoo.models.common.gibbs import (
+    USE_AUTO,
+    log_prior_of,
+    refuse_other_sites,
+    refuse_unless_conjugate,
+)
+from demandzoo.models.common.independence import independence_or_nuts
+from demandzoo.models.common.model import Priors
+from demandzoo.models.common.modes import Mode, scatter
+from demandzoo.models.common.nuts import Nuts
+from demandzoo.models.common.priors import Prior, RootInverseGamma
+from demandzoo.models.common.programs import Program, Values, site_log_prob, trace_at
+from demandzoo.models.common.results import Draws
+from demandzoo.models.common.sampler import Plan, Sampler
+from demandzoo.models.common.tables import Source, Table
+from demandzoo.models.common.target import Target
+from demandzoo.models.market import gibbs, search
+from demandzoo.models.market.data import Markets, arrays_of, padded, typical_of
+from demandzoo.models.market.nuts import NutsWithNodes
+from demandzoo.models.market.program import market
+from demandzoo.models.market.questions import Questions
+from demandzoo.models.market.reading import Reader
+
+PRICE_TERMS = ("log-income", "over-income", "linear")
+
+
+class Market(Questions):
+    """Random-coefficient logit demand with Bertrand supply (Yonetani and others 2010).
+
+    Consumer i's utility from product j is a price term + x_j'β_i + ξ_j + a logit error, where β_i
+    is normal about `taste_mean`. Firms set Bertrand prices, with log cost = z_j'`cost_effect` +
+    η_j. The shocks ξ and η are normal. The default priors are weak, and follow the tables' scales.
+
+    >>> import demandzoo as dz
+    >>> tables = dz.simulate("many-markets", seed=0)
+    >>> model = dz.Market(
+    ...     tables.products, tables.agents, characteristics="x1 + x2", costs="x1 + w"
+    ... )
+
+    Args:
+        products: One row a product and market, with `shares`, or `sales` and `market_size`.
+        agents: One row a consumer and market: market_ids, income, and optionally weights and
+            nodes0, nodes1 and so on.
+        characteristics: A formula for what consumers value, apart from price.
+        random: A formula for the tastes that vary. Like every formula it has a constant unless it
+            starts "0 +". It may name prices.
+        costs: A formula for log marginal cost.
+        price: The price term: "log-income", "over-income" or "linear". The default is log-income
+            where agents have incomes, and linear otherwise.
+        correlated: Let the random tastes be correlated, as the paper does.
+        correlated_shocks: Let a product's demand and cost shocks be correlated.
+        nodes: "fixed" integrates over tastes at given or quasi-random nodes. "latent" samples each
+            agent's tastes, as the paper does. "auto" is latent only for small counts of sales.
+        consumers: How many quasi-random consumers a market has, when agents bring no nodes.
+        market_ids: The column of market ids, in both tables.
+        firm_ids: The column of owners.
+        product_ids: The column of product ids. Without it, rows are numbered.
+        prices: The column of prices.
+        shares: The column of shares of the potential market.
+        sales: The column of units sold.
+        market_size: The column of potential consumers.
+        income: The agents' column of income.
+        weights: The agents' column of weights. They are used as given.
+        where: Keep the products that match, such as "market_ids < 1990".
+        priors: "paper", or priors by site name.
+        program: An edited copy of the model function.
+    """
+
+    name = "market"
+    default_program = staticmethod(market)
+
+    def __init__(
+        self,
+        products: Source,
+        agents: Source | None = None,
+        *,
+        characteristics: str = "1",
+        random: str | None = None,
+        costs: str = "1",
+        price: str | None = None,
+        correlated: bool = False,
+        correlated_shocks: bool = False,
+        nodes: str = "auto",
+        consumers: int = 256,
+        market_ids: str = "market_ids",
+        firm_ids: str = "firm_ids",
+        product_ids: str = "product_ids",
+        prices: str = "prices",
+        shares: str = "shares",
+        sales: str = "sales",
+        market_size: str = "market_size",
+        income: str = "income",
+        weights: str = "weights",
+        where: str | None = None,
+        priors: Priors = None,
+        program: Program | None = None,
+    ) -> None:
+        columns = {"market_ids": market_ids, "firm_ids": firm_ids, "product_ids": product_ids}
+        columns |= {"prices": prices, "shares": shares, "sales": sales, "market_size": market_size}
+        columns |= {"income": income, "weights": weights}
+        formulas = {"characteristics": characteristics, "random": random or "0", "costs": costs}
+        notes: list[str] = []
+        whole = Table.open(products, "products")
+        people = None if agents is None else Table.open(agents, "agents", whole.problems)
+        has_income = people is not None and people.optional(income, "income", notes)
+        price = price or ("log-income" if has_income else "linear")
+        one_of("price", price, PRICE_TERMS)
+        one_of("nodes", nodes, ("auto", "fixed", "latent"))
+        whole_number("consumers", consumers, 1)
+
+        table = whole.where(where, notes)
+        self._reader = reader = Reader(columns, formulas, price, consumers)
+        self._products = listed = reader.products(table)
+        counted = sales in table and (market_size in table or shares not in table)
+        if counted or sales != "sales":
+            amounts, size = reader.sales(table, listed.market)
+        else:
+            amounts, size = reader.shares(table, listed.market), None
+        self._agents = reader.agents(people, [name for name in listed.markets if name])
+        table.problems.raise_any()
+        reader.refuse_unreachable(table, listed, self._agents, amounts * (size is None))
+        table.problems.raise_any()
+
+        if nodes == "auto":
+            few = size is not None and size.max() <= 5000 and len(table) <= 100
+            nodes = "latent" if few and (people is None or "nodes0" not in people) else "fixed"
+        if nodes == "latent" and size is None:
+            raise DataError('nodes="latent" needs `sales` and `market_size`. Use nodes="fixed".')
+        arrays, slots = arrays_of(listed, self._agents)
+        observed = padded(amounts, slots, arrays.sold.shape)
+        varying = reader.names("random")
+        data = Markets(
+            arrays,
+            observed if size is None else None,
+            None if size is None else observed,
+            size,
+            slots,
+            reader.on_price,
+            typical_of(listed, arrays, reader.on_price, price),
+            price,
+            bool(correlated),
+            bool(correlated_shocks),
+            nodes == "latent" and bool(varying),
+        )
+        settings = {"random": random, "price": price, "nodes": nodes, "consumers": consumers}
+        settings |= {
+            "correlated": correlated,
+            "correlated_shocks": correlated_shocks,
+            "where": where,
+        }
+        super().__init__(
+            data,
+            tables={"products": whole.frame} | ({} if people is None else {"agents": people.frame}),
+            options=formulas | settings | columns,
+            axes={
+                "price_taste": {},
+                "taste_mean": {"characteristic": reader.names("characteristics")},
+                "taste_sd": {"taste": varying},
+                "taste_covariance": {"taste": varying, "other_taste": varying},
+                "cost_effect": {"cost_shifter": reader.names("costs")},
+                "demand_shock_sd": {},
+                "cost_shock_sd": {},
+            },
+            warnings=notes,
+            priors=priors,
+            program=program,
+        )
+
+    def describe(self) -> str:
+        data, names = self.data, self._reader.names
+        sizes, kind = (
+            data.arrays.sold.sum(1),
+            "exact shares" if data.sales is None else "sales counts",
+        )
+        return (
+            f"Market demand and supply: {sizes.sum():,} products in {len(sizes):,} markets "
+            f"({sizes.min()} to {sizes.max()} each), {len(set(self._products.firm))} firms, "
+            f"{kind}.\n"
+            f"Price term: {data.price_term}. Up to {data.arrays.income.shape[1]:,} agents a "
+            f"market, with {self.options['nodes']} nodes.\n"
+            + "\n".join(
+                f"{key.title()}: {', '.join(names(key)) or 'none'}."
+                for key in self._reader.formulas
+            )
+        )
+
+    def parameters(self, draws: Values) -> dict[str, np.ndarray]:
+        left_out = ("mean_utility", "taste_covariance", "nodes", "tastes", "implied")
+        found = super().parameters({name: x for name, x in draws.items() if name not in left_out})
+        found = {"taste_mean[price]" if k == "price_taste" else k: x for k, x in found.items()}
+        if "taste_covariance" in draws:
+            covariance, names = np.asarray(draws["taste_covariance"]), self._reader.names("random")
+            for i, j in itertools.combinations(range(len(names)), 2):
+                scale = np.sqrt(covariance[..., i, i] * covariance[..., j, j])
+                found[f"taste_corr[{names[i]},{names[j]}]"] = covariance[..., i, j] / scale
+        return found
+
+    def review(self, posterior: Draws) -> list[str]:
+        found, data = super().review(posterior), self.data
+        if len(data.slots) < 3 * (len(data.on_price) + 1) + data.arrays.characteristics.shape[2]:
+            found.append(
+                f"{len(data.slots)} products say little about how tastes vary or how large the "
+                "shocks "
+                "are, so those posteriors are close to their priors. Try other priors to see how "
+                "much."
+            )
+        return found
+
+    def _paper_priors(self) -> Mapping[str, Prior]:
+        """Appendix C.1. Those of the empirical study belong to its own eight characteristics."""
+        size = len(self.data.on_price)
+        scale = np.where(np.arange(size) == 5, 0.9, 1.2)
+        return {
+            "price_taste": dist.Normal(20.0, 10.0),
+            **dict.fromkeys(("taste_mean", "cost_effect"), dist.Normal(0.0, 10.0)),
+            **(
+                {"taste_covariance": dist.InverseWishart(size + 4.0, np.diag(scale))}
+                if size
+                else {}
+            ),
+            "taste_sd": RootInverseGamma(2.5, scale / 2),
+            "demand_shock_sd": RootInverseGamma(2.5, 0.0006),
+            "cost_shock_sd": RootInverseGamma(2.5, 0.00045),
+        }
+
+    @functools.cached_property
+    def _given_nodes(self) -> tuple[Target, list[Mode]]:
+        target = search.target_of(self.program, self._sites, self.data)
+        return target, search.modes_of(target, self._products.markets, np.random.default_rng(0))
+
+    def _search(self, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
+        """Every site in one vector, with any latent nodes last."""
+        target, modes = self._given_nodes
+        if not self.data.latent_nodes:
+            return target, modes
+        tuning, nodes = dict(target.tuning), np.ravel(target.tuning["nodes"])
+        del tuning["nodes"]
+        sites = tuple(
+            s._replace(free_shape=s.shape) if s.name == "nodes" else s for s in target.sites
+        )
+        whole = dataclasses.replace(target, sites=sites, tuning=tuning)
+        return whole, [mode._replace(position=np.append(mode.position, nodes)) for mode in modes]
+
+    def _nuts(self, rng: np.random.Generator) -> Sampler:
+        return (NutsWithNodes if self.data.latent_nodes else Nuts).around(*self._given_nodes, rng)
+
+    def _auto(self, rng: np.random.Generator) -> Plan:
+        target, modes = self._given_nodes
+        if (head := search.fitted_coordinates(target)) is None:
+            return Plan(self._nuts(rng), [])
+        return independence_or_nuts(target, modes, rng, head)
+
+    def _gibbs(self, rng: np.random.Generator, **options: Any) -> gibbs.Gibbs:
+        data, names = self.data, self._reader.names
+        means = [*names("characteristics"), "price"]
+        if not data.latent_nodes or data.correlated_shocks or set(means) != set(names("random")):
+            raise DataError(
+                "sampler='gibbs' is the paper's scheme. It needs sales counts, nodes=\"latent\", "
+                f"uncorrelated shocks, and `random` to list just these: {first_few(means, 20)}. "
+                f"{USE_AUTO}"
+            )
+        families = gibbs.families(data)
+        refuse_other_sites(self._sites, [*families, "nodes", "mean_utility"])
+        target, modes = self._given_nodes
+        starts = jax.jit(lambda t, x: jax.lax.map(t.constrain, x))(
+            target, scatter(target, modes, rng)
+        )
+        latent = {"nodes": data.arrays.nodes, "mean_utility": starts["mean_utility"][0]}
+        if self.edited or isinstance(self.priors, dict):
+            values = {name: starts[name][0] for name in families} | latent
+            ours, paper = (trace_at(each, data, values) for each in (self.program, market))
+            for name in gibbs.LIKELIHOOD:
+                if name not in ours or not np.allclose(
+                    site_log_prob(ours[name]), site_log_prob(paper[name])
+                ):
+                    raise DataError(
+                        f"sampler='gibbs' cannot follow a change to the site '{name}'. {USE_AUTO}"
+                    )
+            whole = log_prior_of(self.program, data, gibbs.LIKELIHOOD)
+            points = {name: starts[name] for name in families}
+            refuse_unless_conjugate(lambda values: whole(values | latent), families, points)
+        order = np.array([means.index(name) for name in names("random")])
+        return gibbs.Gibbs(target, jax.device_get(starts), order)

@@ -1,0 +1,76 @@
+"""A counterfactual's changes, as one entry for each product."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from demandzoo.models.common.errors import DataError, first_few, suggestion
+from demandzoo.models.common.tables import Amounts, Names, amounts_by, as_label, names_in, pairs_in
+from demandzoo.models.market.data import Products
+from demandzoo.models.market.economics import Change
+
+
+def among(given: Names | None, ids: np.ndarray, keyword: str) -> np.ndarray:
+    """Which of `ids` are named. A name that matches none is an error."""
+    names, known = list(map(as_label, names_in(given))), dict.fromkeys(ids)
+    if unknown := [name for name in names if name not in known]:
+        raise DataError(
+            f"`{keyword}` names {first_few(unknown)}, which is "
+            f"unknown.{suggestion(unknown[0], known)} Choose among: {first_few(known, 20)}."
+        )
+    return np.isin(ids, names)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    products: Products  # the fitted ones, then any that are added
+    old: np.ndarray
+    new: np.ndarray
+    owner: np.ndarray
+    amounts: list[np.ndarray]  # cost change, tax and tax rate
+    held: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        fitted: Products,
+        added: Products | None,
+        merge: Names | None,
+        owners: Amounts | None,
+        amounts: dict[str, Amounts | float | None],
+        remove: Names | None,
+        hold: Names | None,
+    ) -> "Scenario":
+        products = fitted if added is None else fitted.joined(added)
+        if added is not None:
+            among(list(added.market), fitted.market, "add")
+            if products.index.has_duplicates:
+                twice = first_few(products.product[products.index.duplicated()])
+                raise DataError(f"`add` repeats the product {twice}. Give it new `product_ids`.")
+        ids, owner = products.product, products.firm.copy()
+        merging = among(merge, owner, "merge")
+        if merge is not None and len(set(owner[merging])) < 2:
+            raise DataError("`merge` needs two or more firm ids, as in 3,7.")
+        owner[merging] = owner[merging][:1]
+        for product, firm in pairs_in(owners, "owners").items():
+            owner[among([product], ids, "owners")] = as_label(firm)
+        numbers = [
+            amounts_by(given, ids, keyword, above=-np.inf if keyword == "tax" else -1)
+            for keyword, given in amounts.items()
+        ]
+        old = np.arange(len(ids)) < len(fitted.product)
+        return cls(
+            products, old, ~among(remove, ids, "remove"), owner, numbers, among(hold, ids, "hold")
+        )
+
+    def change(self, rows: np.ndarray, size: int) -> Change:
+        """For one market's rows, padded to `size`."""
+
+        def pad(values: np.ndarray) -> np.ndarray:
+            return np.pad(values, (0, size - len(rows)))
+
+        owner = pad(np.unique(self.owner[rows], return_inverse=True)[1])
+        firms = np.eye(min(size, len(set(self.owner))))[owner]
+        cost_change, tax, tax_rate = (pad(values[rows]) for values in self.amounts)
+        old, new, held = (pad(values[rows]) for values in (self.old, self.new, self.held))
+        return Change(old, new, firms, cost_change, tax, tax_rate, held)

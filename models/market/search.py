@@ -1,0 +1,115 @@
+"""Choosing coordinates for the data at hand, and finding a start with positive costs."""
+
+import math
+
+import jax
+import numpy as np
+
+from demandzoo.models.common.errors import DataError, first_few
+from demandzoo.models.common.modes import NO_START, Mode, find_modes, slope_of
+from demandzoo.models.common.programs import Program, Site
+from demandzoo.models.common.target import Target
+from demandzoo.models.market import coordinates
+from demandzoo.models.market.data import Markets
+
+_LATENT = ("mean_utility", "nodes")
+_MOST_DENSE = 60  # demand shocks that get a dense metric
+
+
+def _logit(data: Markets) -> tuple[np.ndarray, float]:
+    """A plain logit at the typical price taste: its tastes, and the variance of its shocks."""
+    observed = (
+        data.shares if data.sales is None else (data.sales + 0.5) / (data.market_size[:, None] + 1)
+    )
+    observed = np.where(data.arrays.sold, observed, 0)
+    outside = np.maximum(1 - observed.sum(1, keepdims=True), 1e-6)
+    income = np.average(data.arrays.income, 1, data.arrays.weight)[:, None]
+    ratio = data.arrays.prices / income
+    term = -np.log1p(-np.minimum(ratio, 0.9)) if data.price_term == "log-income" else ratio
+    y, x = np.log(data.rows(observed / outside)), data.rows(data.arrays.characteristics)
+    tastes = np.linalg.lstsq(x, y + data.typical.price_taste * data.rows(term), rcond=None)[0]
+    both = np.column_stack([x, data.rows(term)])
+    left = y - both @ np.linalg.lstsq(both, y, rcond=None)[0]
+    return tastes, float(left @ left / max(len(y) - both.shape[1], 1))
+
+
+def _sampling_noise(data: Markets) -> np.ndarray:
+    """For each product, the variance of its log sales relative to that of the demand shocks."""
+    if data.sales is None:
+        return np.zeros(1)
+    noise = 1 / (data.rows(data.sales) + 0.5)
+    return noise / max(_logit(data)[1] - np.median(noise), 1e-6)
+
+
+def target_of(program: Program, sites: tuple[Site, ...], data: Markets) -> Target:
+    """Tastes come first, then the regressions, then the latent variables."""
+    few = data.sales is not None and (np.median(_sampling_noise(data)) > 1 or len(data.slots) <= 20)
+    few &= data.sales is not None and np.median(data.rows(data.sales)) < 1000
+    last = (*coordinates.REGRESSION_SITES, *_LATENT)
+    ordered = sorted(sites, key=lambda site: last.index(site.name) if site.name in last else -1)
+    tuning = coordinates.tuning_for(data) | (
+        {"nodes": data.arrays.nodes} if data.latent_nodes else {}
+    )
+    return Target(
+        program,
+        tuple(s._replace(free_shape=(0,)) if s.name == "nodes" else s for s in ordered),
+        coordinates.few_sales if few else coordinates.many_sales,
+        data,
+        {},
+        tuning,
+        hidden=("tastes", "implied", "nodes", *(["mean_utility"] if data.sales is None else [])),
+    )
+
+
+def _size(target: Target, without: tuple[str, ...]) -> int:
+    return sum(math.prod(site.free_shape) for site in target.sites if site.name not in without)
+
+
+def fitted_coordinates(target: Target) -> int | None:
+    """How many coordinates a proposal must be fitted in, or None if NUTS is the better choice."""
+    data = target.data
+    if data.latent_nodes or target.coordinates is coordinates.few_sales:
+        return None
+    if _sampling_noise(data).sum() > 0.5:  # fresh latent shares would seldom be accepted
+        return None
+    return _size(target, _LATENT + (coordinates.REGRESSION_SITES if len(data.slots) >= 200 else ()))
+
+
+def modes_of(target: Target, markets: list[str], rng: np.random.Generator) -> list[Mode]:
+    """Costs turn positive as the price taste grows, so raise it until they do."""
+    data, slope = target.data, slope_of(target)
+    spreads = (
+        (0.3, 1.0) if data.arrays.sold.size * data.arrays.income.shape[1] < 100_000 else (0.5,)
+    )
+    starts = []
+    for spread in spreads[: 1 + 2 * bool(len(data.on_price))]:
+        sd = spread * data.typical.taste_sd
+        factor = np.append(np.full(len(sd), -np.log(spread)), np.zeros(len(sd) ** 2))
+        free = {"taste_sd": np.log(sd), "taste_covariance": factor}
+        if target.coordinates is coordinates.few_sales:
+            free |= {"taste_mean": _logit(data)[0], "demand_shock_sd": np.log(0.05)}
+        tries = [target.join(free | {"price_taste": step}) for step in np.arange(0, 7, 0.5)]
+        good = (n for n, start in enumerate(tries) if slope(start)[0] > -np.inf)
+        if (first := next(good, None)) is not None:  # one more step keeps clear of the edge
+            starts.append(tries[first + (0 < first < len(tries) - 1)])
+    if not starts:
+        _refuse_failed_markets(target, tries[-1], markets)
+    size = _size(target, () if len(data.slots) <= _MOST_DENSE else _LATENT)
+    return find_modes(target, starts or tries[:1], rng, size)
+
+
+def _refuse_failed_markets(target: Target, position: np.ndarray, markets: list[str]) -> None:
+    """Name the markets to blame, if the priors are not."""
+
+    def traced(target: Target, position: jax.Array) -> list[jax.Array]:
+        trace = target.trace(position)[0]
+        return [trace["mean_utility"]["value"], trace["implied"]["value"].log_cost]
+
+    market = np.array(markets)[target.data.slots // target.data.arrays.sold.shape[1]]
+    rules = ("the share inversion fails", "no price taste gives positive costs")
+    for rule, values in zip(rules, jax.jit(traced)(target, position), strict=True):
+        if (bad := ~np.isfinite(values)).any():
+            names = first_few(dict.fromkeys(market[np.asarray(bad)]))
+            raise DataError(
+                f"In market {names}, {rule}. Check its shares, prices and agents. {NO_START}"
+            )

@@ -1,0 +1,171 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from checks import assert_mean, assert_recovers, assert_same_posterior, edited, run
+from scipy import stats
+
+import demandzoo as dz
+from demandzoo.kernels.block_rate.density import intended_use
+from demandzoo.kernels.normal import normal_logpdf
+from demandzoo.models.block_rate.panel import gibbs
+from demandzoo.models.block_rate.panel.distribution import RandomChoice, household_law, white_share
+from demandzoo.models.block_rate.panel.quadrature import Integrated
+from demandzoo.models.common.gibbs import full_conditional, log_prior_of
+from demandzoo.models.common.programs import log_joint, trace_at
+
+long, EFFECT = pytest.mark.long, "household_effect"
+MODELS = {
+    "M1": {},
+    "M2": {"effects": "fixed"},
+    "M3": {"choice": "random"},
+    "M4": {"effects": "fixed", "choice": "random"},
+}
+
+
+@pytest.mark.parametrize(("name", "priors"), [("M1", "paper"), ("M2", "paper"), ("M3", None), ("M4", None)])
+def test_every_full_conditional_agrees_with_the_joint(small, name, priors, x64):
+    model = dz.BlockRatePanel(*small, covariates="z + period", varying="z", priors=priors, **MODELS[name])
+    values = {"price_elasticity": -0.6, "effect": np.array([0.1, 0.2, 0]), "noise_sd": 0.4, "heterogeneity_sd": 0.3}
+    values[EFFECT] = np.random.default_rng(0).normal(0, 0.2, (12, 2))
+    if "effects" not in MODELS[name]:
+        values["relative_covariance"] = np.array([[1.0, 0.2], [0.2, 0.5]])
+
+    @jax.jit
+    def gaps(data, values):
+        y, keys = jnp.log(data.quantity), jax.random.split(jax.random.key(0), 3)
+        trace, log_prior = trace_at(model.program, data, values), log_prior_of(model.program, data, ["quantity"])
+        latent = gibbs.augment(keys[0], trace["quantity"]["fn"], values, y, data)
+
+        def joint(values):  # the program's prior, times the densities of w* and of the noise
+            own = values["effect"][:, None] + jnp.pad(values[EFFECT], ((0, 0), (0, 1)))[data.household].T
+            v = latent.taste - (own * data.covariates).sum(0)
+            best = intended_use(trace_at(model.program, data, values)["quantity"]["fn"].demand, v)
+            if data.kind.random_choice:
+                in_block = values["price_elasticity"] * latent.placed.own[0] + latent.taste
+                best = jnp.where(latent.placed.on_kink, latent.placed.ceiling, in_block)
+            densities = normal_logpdf(v, 0, values["heterogeneity_sd"]) + normal_logpdf(y, best, values["noise_sd"])
+            return log_prior(values) + densities.sum()
+
+        normal = gibbs.effects_given(trace[EFFECT]["fn"], values, latent, data)
+        standard = jax.random.normal(keys[1], (2, 12, 2))
+        points = [values | {EFFECT: normal.at(each)} for each in standard]
+        claimed = list(-(standard**2).sum((1, 2)) / 2)
+        for site in gibbs.families(data):
+            prior = gibbs.prior_for(site, log_prior, values, data)
+            law = full_conditional(prior, values, site, gibbs.evidence(site, values, latent, data))
+            for new in (values[site], law.sample(keys[2])):
+                points.append(gibbs.moved_to(values, new, data) if site == "effect" else values | {site: new})
+                claimed.append(law.log_kernel(new))
+        exact = jax.lax.map(joint, jax.tree.map(lambda *x: jnp.stack(x), *points))
+        return jnp.diff(exact.reshape(-1, 2)), jnp.diff(jnp.stack(claimed).reshape(-1, 2))
+
+    exact, claimed = gaps(model.data, values)
+    assert np.isfinite(exact).all()
+    np.testing.assert_allclose(claimed, exact, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["M1", *(pytest.param(name, marks=long) for name in ("M2", "M3", "M4"))])
+def test_gibbs_agrees_with_auto(small, small_fit, name):
+    model = dz.BlockRatePanel(*small, covariates="z", **MODELS[name])
+    fast = small_fit if name == "M1" else dz.fit(model, draws=1500)
+    assert_same_posterior(fast, dz.fit(model, sampler="gibbs", draws=2000, thin=10))
+
+
+@long
+def test_joint_nuts_agrees_with_auto_when_slopes_vary_under_ar1(small):
+    model = dz.BlockRatePanel(*small, covariates="z", varying="z", serial="ar1")
+    assert_same_posterior(dz.fit(model, draws=2000), dz.fit(model, sampler="nuts", draws=2000))
+
+
+@long
+@pytest.mark.parametrize(
+    ("design", "sizes"),
+    [("tokyo-panel", {}), ("utility-panel", {}), ("utility-panel", {"households": 200, "autocorrelation": 0.6})],
+)
+def test_designs_recover_their_true_values(design, sizes):
+    made = dz.simulate(design, **sizes)
+    assert_recovers(dz.fit(made.model), made.truth)
+
+
+@long
+def test_comparison_prefers_utility_and_random_choice_shrinks_the_elasticity():
+    made = dz.simulate("tokyo-panel")
+    fits = {
+        choice: dz.fit(dz.BlockRatePanel(**made.tables, **made.options, choice=choice))
+        for choice in ("random", "utility")
+    }
+    table = dz.compare(fits)
+    assert table.index[0] == table["dic"].idxmin() == "utility"
+    means = {name: abs(fit.summary().loc["price_elasticity", "mean"]) for name, fit in fits.items()}
+    assert means["random"] < means["utility"]
+
+
+@pytest.mark.parametrize("rho", [-0.9, 0.0, 0.7])
+def test_persistent_and_white_parts_add_up_to_an_ar1(small, rho, x64):
+    bills = small[0]
+    data = dz.BlockRatePanel(*small, serial="ar1").data
+    law = household_law(jnp.full((1, 1), 0.25), 0.3, rho, data).base_dist
+    rows = bills.index[bills["household"] == bills["household"][0]]
+    loading, time = data.loading[:, rows], bills["period"][rows].to_numpy()
+    whole = loading.T @ law.covariance_matrix[0] @ loading + 0.09 * white_share(rho) * np.eye(len(rows))
+    np.testing.assert_allclose(whole, 0.25 + 0.09 * rho ** np.abs(time[:, None] - time), atol=1e-12)
+
+
+@pytest.mark.parametrize("rounding", [None, 0.5])
+def test_random_choice_is_an_even_mixture(rounding, x64):
+    m, upper = jnp.tile(jnp.array([[0.4], [0.1], [0.1]]), 3), jnp.tile(jnp.array([[0.5], [1e8]]), 3)
+    law = RandomChoice(m, upper, 0.3, 0.4, free=np.zeros(3, bool), rounding=rounding)
+    parts, use = stats.lognorm([0.5, 0.5, 0.3], scale=np.exp([0.4, 0.1, 0.5])), np.array([[0.5], [1], [2]])
+    expected = parts.cdf(use + 0.25) - parts.cdf(use - 0.25) if rounding else parts.pdf(use)
+    np.testing.assert_allclose(np.exp(law.log_prob(use[:, 0])), expected.mean(1))
+    draws = law.sample(jax.random.key(0), (20_000,))
+    assert_mean(draws == use.T, expected.mean(1)) if rounding else assert_mean(draws, law.expected())
+
+
+def test_quadrature_equals_the_program_integrated_household_by_household(small, x64):
+    bills = small[0].assign(quantity=small[0]["quantity"].round())
+    model = dz.BlockRatePanel(bills, small[1], rounding=1)
+    target = model._target()
+    grid = Integrated.of(target).refined()
+
+    @jax.jit
+    def both(target, grid, position):
+        total, values = grid.evaluate(position)
+
+        def at(level):
+            trace = trace_at(model.program, target.data, values | {EFFECT: jnp.full((12, 1), level)})
+            rows = trace["quantity"]["fn"].log_prob(target.data.quantity)
+            prior = normal_logpdf(level, 0, values["effect_sd"][0])
+            return jax.ops.segment_sum(rows, target.data.household, 12) + prior, log_joint(trace, ("quantity", EFFECT))
+
+        heights, prior = jax.lax.map(at, jnp.linspace(-5, 5, 501))
+        plain = dataclasses.replace(target, tuning=target.tuning | {"node": 0.0})
+        return total, jax.nn.logsumexp(heights + jnp.log(0.02), 0).sum() + prior[0] + plain.trace(position)[1]
+
+    np.testing.assert_allclose(*both(target, grid, np.array([-0.7, 0.1, -0.6, 0.1, -0.4])), atol=1e-6)
+
+
+def test_edits_that_the_samplers_cannot_follow_are_refused(small):
+    coupled = edited(dz.BlockRatePanel, "data.shift(own))", "data.shift(own) + own.mean())")
+    with pytest.raises(dz.DataError, match="only its own household"):
+        dz.fit(dz.BlockRatePanel(*small, program=coupled))
+    with pytest.raises(dz.DataError, match="no step for 'autocorrelation'"):
+        dz.BlockRatePanel(*small, serial="ar1").kernel("gibbs")
+
+
+@long
+def test_santa_monica_fits_as_a_panel(public_data, tmp_path):
+    pd.DataFrame({"upper": [14, 40, 148, None], "price": [2.87, 4.29, 6.44, 10.07]}).to_csv(tmp_path / "t.csv")
+    words = [
+        *("fit", "block-rate-panel", public_data / "santa-monica" / "bills.csv"),
+        *("--tariffs", tmp_path / "t.csv", "--quantity", "usage_ccf", "--rounding", 1),
+        *("--household", "cust_id", "--period", "usage_date", "--out", tmp_path),
+        *("--where", "cust_class == 'RESIDENTIAL_SINGLE'"),
+    ]
+    assert run(*words).exit_code == 2
+    result = run(*words, "--repeats", "sum")
+    assert result.exit_code == 0, result.output
