@@ -1,13 +1,29 @@
 """Comparisons with tolerances in standard errors."""
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 from click.testing import CliRunner
 
 from demandzoo.cli import main
 from demandzoo.diagnostics import summarise
+from demandzoo.models.common.model import Model
 
 Z = 4.0
 """Every statistical comparison allows this many standard errors: 6 false alarms in 100,000."""
+
+
+class Toy(Model):
+    """A posterior that is known: Gamma(3, rate)."""
+
+    name = "toy"
+
+    @staticmethod
+    def default_program(data):
+        numpyro.sample("x", dist.Gamma(3.0, data))
+
+    def __init__(self, program=None, rate=2.0):
+        super().__init__(np.float64(rate), tables={}, options={}, axes={}, program=program)
 
 
 def draws_of(fit):

@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING, Any
 from demandzoo.registry import FAMILIES as _FAMILIES
 
 if TYPE_CHECKING:
+    from demandzoo import plots as plots
     from demandzoo.comparing import compare as compare
     from demandzoo.fitting import fit as fit
     from demandzoo.models.block_rate.model import BlockRate as BlockRate
     from demandzoo.models.block_rate.panel.model import BlockRatePanel as BlockRatePanel
     from demandzoo.models.common.errors import DataError as DataError
+    from demandzoo.models.common.files.reading import read as read
     from demandzoo.models.common.priors import RootInverseGamma as RootInverseGamma
     from demandzoo.models.market.model import Market as Market
     from demandzoo.models.translog.model import Translog as Translog
@@ -31,16 +33,19 @@ _HOMES = {
     "compare": "comparing",
     "fit": "fitting",
     "load": "result",
+    "read": "models.common.files.reading",
     "simulate": "simulation",
 }
-__all__ = list(_HOMES)
+__all__ = [*_HOMES, "plots"]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module("demandzoo.plots")
     if name not in _HOMES:
         raise AttributeError(f"module 'demandzoo' has no attribute '{name}'")
     return getattr(importlib.import_module(f"demandzoo.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return sorted(_HOMES)
+    return sorted(__all__)

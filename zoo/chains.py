@@ -7,7 +7,7 @@ depend on how the run is cut into pieces, or on how many cores share it.
 import functools
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -25,6 +25,10 @@ _PIECE_BYTES = 2**25
 
 def _key(seed: Array, chain: Array, stream: int) -> Array:
     return jax.random.fold_in(jax.random.key(seed), 2 * chain + stream)
+
+
+def _is_key(leaf: Array) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def _init(sampler: Sampler, seed: Array, chain: Array) -> Any:
@@ -86,9 +90,8 @@ class Chains:
 
         first = jax.tree.map(lambda x: x[0], self.states[0]) if self.together else self.states[0]
         shapes = jax.tree.leaves(jax.eval_shape(sampler.report, first))
-        self.room = int(
-            np.clip(_PIECE_BYTES // (8 * chains * sum(x.size for x in shapes)), 1, 1000)
-        )
+        self.numbers = chains * sum(leaf.size for leaf in shapes)  # kept for each draw
+        self.room = int(np.clip(_PIECE_BYTES // (8 * self.numbers), 1, 1000))
         self._piece(self.groups[0], self.states[0], 0, 1)
         self.seconds = {"compile": time.perf_counter() - began, "warmup": 0.0, "sampling": 0.0}
 
@@ -133,12 +136,41 @@ class Chains:
         pairs = zip(self.groups, self.states, strict=True)
         done = across_cores(lambda pair: self._piece(pair[0], pair[1], count, thin), pairs)
         states, reports = zip(*done, strict=True)
+        pieces = self.pieces
         if keep:
             join = np.concatenate if self.together else np.stack
-            self.pieces.append(jax.tree.map(lambda *x: join(x)[:, :count].copy(), *reports))
-        self.states, self.steps = list(states), self.steps + count * thin
+            pieces = [*pieces, jax.tree.map(lambda *x: join(x)[:, :count].copy(), *reports)]
+        # One update, so that an interrupt cannot fall between its parts.
+        vars(self).update(states=list(states), steps=self.steps + count * thin, pieces=pieces)
 
-    def collected(self) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-        """The draws and the sampler's statistics so far, as [chain, draw, ...] arrays."""
-        self.pieces = [jax.tree.map(lambda *x: np.concatenate(x, axis=1), *self.pieces)]
-        return self.pieces[0]
+    def snapshot(self) -> dict[str, np.ndarray]:
+        """The sampler's tuning and every chain's state, as plain arrays."""
+        leaves = jax.tree.leaves((self.sampler, self.states))
+        arrays = {
+            f"state.{i}": np.asarray(jax.random.key_data(x) if _is_key(x) else x)
+            for i, x in enumerate(leaves)
+        }
+        return arrays | {"steps": np.array(self.steps)}
+
+    def restore(self, arrays: Mapping[str, np.ndarray], reports: Any) -> None:
+        """Go back to a snapshot, with the draws and statistics that had been kept by then."""
+        leaves, structure = jax.tree.flatten((self.sampler, self.states))
+        saved = [arrays[f"state.{i}"] for i in range(len(leaves))]
+        saved = [
+            jax.random.wrap_key_data(jnp.asarray(x)) if _is_key(leaf) else x
+            for x, leaf in zip(saved, leaves, strict=True)
+        ]
+        if f"state.{len(leaves)}" in arrays or any(
+            x.shape != leaf.shape for x, leaf in zip(saved, leaves, strict=True)
+        ):
+            raise KeyError("state")
+        self.sampler, self.states = jax.device_put(jax.tree.unflatten(structure, saved))
+        self.steps, self.pieces = int(arrays["steps"]), [reports] if reports[0] else []
+
+    def collected(
+        self, draws: int | None = None
+    ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """The first draws and the sampler's statistics, as [chain, draw, ...] arrays."""
+        if len(self.pieces) > 1:
+            self.pieces = [jax.tree.map(lambda *x: np.concatenate(x, axis=1), *self.pieces)]
+        return jax.tree.map(lambda x: x[:, :draws], self.pieces[0]) if self.pieces else ({}, {})

@@ -2,22 +2,28 @@
 
 import importlib.metadata
 import math
+import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from demandzoo import __version__
+from demandzoo import __version__, checkpoints
 from demandzoo.chains import Chains
 from demandzoo.diagnostics import LEAST_ESS, convergence, shortfalls, summarise
 from demandzoo.models.common.cores import numerics
 from demandzoo.models.common.errors import DataError, one_of, whole_number
+from demandzoo.models.common.folders import require_writable
+from demandzoo.models.common.limits import require_memory
 from demandzoo.models.common.model import Model
 from demandzoo.models.common.sampler import Sampler
 from demandzoo.result import Fit
-from demandzoo.saving import describe_model
+from demandzoo.saving import Saved, dataset, describe_model
 from demandzoo.timing import Stopwatch
 
+_OWN = ("sampler", "chains", "draws", "warmup", "thin", "max_draws", "seed", "chain_method")
+_FEWER = "Ask for fewer `chains` or `draws`, and use `thin`."
 _PACKAGES = ("jax", "jaxlib", "numpyro", "arviz", "optax", "numpy", "pandas", "formulaic")
 
 
@@ -33,6 +39,8 @@ def fit(
     seed: int = 0,
     chain_method: str = "auto",
     progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    resume: bool = False,
     **sampler_options: Any,
 ) -> Fit:
     """Draw from a model's posterior, in float64.
@@ -50,6 +58,9 @@ def fit(
         chain_method: "cores" runs each chain on a core and "vmap" vectorises them. "auto" takes
             cores on a CPU and vmap on an accelerator.
         progress: Show a progress bar on long runs.
+        checkpoint: A folder in which to keep the run's progress.
+        resume: Carry on the interrupted run in that folder, with the same draws as an unbroken
+            one. If the fit there had finished, extend it to `draws`.
     """
     if not isinstance(model, Model):
         raise DataError(f"`model` is {type(model).__name__}. Give a model, such as dz.BlockRate.")
@@ -59,64 +70,128 @@ def fit(
         if count is not None or name not in ("draws", "warmup"):
             whole_number(name, count, {"seed": 0, "warmup": 0, "chains": 1, "thin": 1}.get(name, 4))
     one_of("chain_method", chain_method, ("auto", "cores", "vmap"))
-    seconds = {"compile": 0.0, "warmup": 0.0, "sampling": 0.0}
+    options = {"sampler": sampler, **counts, "chain_method": chain_method, **sampler_options}
+    folder, earlier = None if checkpoint is None else Path(checkpoint), None
+    if folder is not None:
+        require_writable(folder)
+        earlier = checkpoints.find(folder) if resume else None
+    elif resume:
+        raise DataError("`resume` needs `checkpoint`, the folder that holds the run.")
+    return carry_on(model, options, progress, folder, earlier)
 
-    def attempt(ready: Sampler) -> tuple[Chains, pd.DataFrame, str | None]:
-        steps = ready.default_warmup if warmup is None else warmup
-        run = Chains(ready, seed=seed, chains=chains, warmup=steps, thin=thin, method=chain_method)
-        outcome = _sample(model, run, chains, draws, max_draws, progress)
-        for phase, spent in run.seconds.items():
-            seconds[phase] += spent
-        return run, *outcome
+
+def carry_on(
+    model: Model,
+    options: dict[str, Any],
+    progress: bool,
+    folder: Path | None,
+    earlier: tuple[checkpoints.Progress, bool] | None,
+) -> Fit:
+    """Fit, from the start or from `earlier` progress, which may be that of a finished fit."""
+    options = {name: int(x) if isinstance(x, np.integer) else x for name, x in options.items()}
+    options = {name: default for name, (default, _) in model.sampler_options.items()} | options
+    record = describe_model(model)
+    record["options"] |= options
+    record["versions"] = {"demandzoo": __version__}
+    record["versions"] |= {package: importlib.metadata.version(package) for package in _PACKAGES}
+    seconds = dict.fromkeys(("compile", "warmup", "sampling"), 0.0)
+    keeper = checkpoints.Keeper(folder, checkpoints.identity_of(model, record), seconds)
+    if earlier:
+        checkpoints.require_same(earlier[0], keeper.identity, earlier[1])
+        keeper.handover = earlier[0].handover
+        seconds |= earlier[0].seconds
+    size = 40 * options["chains"] * (options["draws"] or 200)  # the least that any model keeps
+    require_memory(size, "Keeping these draws", _FEWER)
 
     with numerics():
         with Stopwatch(seconds, "warmup"):
-            plan = model.plan(sampler, np.random.default_rng(seed), **sampler_options)
+            own = {name: x for name, x in options.items() if name not in _OWN}
+            plan = model.plan(options["sampler"], np.random.default_rng(options["seed"]), **own)
+        if keeper.handover is None:
+            run, checks, failure = _attempt(model, plan.sampler, options, progress, keeper, earlier)
+            unconverged = not options["draws"] and shortfalls(checks, run.collected()[1])
+            if plan.fallback and (failure or unconverged):
+                keeper.handover, earlier = failure or "it did not converge", None
+                seconds |= keeper.progress(run).seconds
         warnings = model.warnings + plan.warnings
-        run, checks, failure = attempt(plan.sampler)
-        if not draws and shortfalls(checks, run.collected()[1]):
-            failure = failure or ("it did not converge" if plan.fallback else None)
-        if failure and plan.fallback:
-            first = plan.sampler.name
+        if keeper.handover is not None and plan.fallback:
             with Stopwatch(seconds, "warmup"):
                 second = plan.fallback()
-            warnings.append(f"The {first} sampler gave way to {second.name}, because {failure}.")
-            run, checks, failure = attempt(second)
+            warnings.append(
+                f"The {plan.sampler.name} sampler gave way to {second.name}, because "
+                f"{keeper.handover}."
+            )
+            run, checks, failure = _attempt(model, second, options, progress, keeper, earlier)
 
-        posterior, stats = run.collected()
-        problems = shortfalls(checks, stats) + ([failure] if failure else [])
-        if problems:
+        final = keeper.progress(run)
+        posterior, stats = final.reports
+        if problems := shortfalls(checks, stats) + ([failure] if failure else []):
             remedy = "Do not use these results; try more draws, another sampler or firmer priors."
             warnings.insert(0, f"Not converged: {'; '.join(problems)}. {remedy}")
         warnings += model.review({k: v.reshape(-1, *v.shape[2:]) for k, v in posterior.items()})
 
-    options = {"sampler": sampler, **counts, "chain_method": chain_method, **sampler_options}
-    record = describe_model(model)
-    record["options"] |= {k: int(v) if isinstance(v, np.integer) else v for k, v in options.items()}
+    summary = summarise(model.parameters(posterior), checks)
     record |= {
-        "seed": int(seed),
-        "sampler": {"name": run.sampler.name, "warmup": int(run.warmup), "draws": int(run.draws)},
-        "versions": {"demandzoo": __version__}
-        | {package: importlib.metadata.version(package) for package in _PACKAGES},
+        "seed": options["seed"],
+        "sampler": {
+            "name": run.sampler.name,
+            "warmup": run.warmup,
+            "draws": run.draws,
+            "parameters": len(summary),
+        },
         "converged": not problems,
         "warnings": warnings,
-        "seconds": seconds,
+        "seconds": final.seconds,
     }
-    return Fit._of(model, posterior, stats, summarise(model.parameters(posterior), checks), record)
+    groups = {"posterior": dataset(model, posterior), "sample_stats": dataset(model, stats)}
+    return Fit(
+        Saved(record, groups, summary, model.tables, final.packed(False)),
+        type(model),
+        lambda: model,
+    )
 
 
-def _sample(
-    model: Model, run: Chains, chains: int, draws: int | None, most: int, progress: bool
-) -> tuple[pd.DataFrame, str | None]:
-    """Lengthen the run until it converges. Gives its diagnostics, and its failure if any."""
-    goal = draws or min(max(math.ceil(run.sampler.first_draws / chains), 200), most)
-    while True:
-        run.run(goal, progress)
-        posterior, stats = run.collected()
-        checks, failure = convergence(model.parameters(posterior)), run.sampler.failure(stats)
-        if draws or failure or goal >= most or not shortfalls(checks, stats):
-            return checks, failure
+def _attempt(
+    model: Model,
+    sampler: Sampler,
+    options: dict[str, Any],
+    progress: bool,
+    keeper: checkpoints.Keeper,
+    earlier: tuple[checkpoints.Progress, bool] | None,
+) -> tuple[Chains, pd.DataFrame, str | None]:
+    """Lengthen a run until it converges. Gives it, its diagnostics, and its failure if any."""
+    draws, most, chains = options["draws"], options["max_draws"], options["chains"]
+    warmup = sampler.default_warmup if options["warmup"] is None else options["warmup"]
+    run = Chains(
+        sampler,
+        seed=options["seed"],
+        chains=chains,
+        warmup=warmup,
+        thin=options["thin"],
+        method=options["chain_method"],
+    )
+    goal = draws or min(max(math.ceil(sampler.first_draws / chains), 200), most)
+    if earlier:
+        try:
+            run.restore(earlier[0].arrays, earlier[0].reports)
+        except KeyError:
+            raise DataError("The saved chains do not fit this sampler. Start afresh.") from None
+        if earlier[1] and draws and draws < run.draws:
+            raise DataError(f"The fit has {run.draws:,} draws a chain already. Ask for more.")
+        goal = max(goal, run.draws) if earlier[1] else goal
+
+    while True:  # a resumed run passes through the same goals, so it stops at the same one
+        require_memory(4 * goal * run.numbers, "Keeping these draws", _FEWER)
+        try:
+            run.run(goal, progress, lambda: keeper.keep(run))
+        except KeyboardInterrupt:
+            keeper.keep(run, now=True)
+            raise
+        posterior, stats = run.collected(goal)
+        checks, failure = convergence(model.parameters(posterior)), sampler.failure(stats)
         least = np.nan_to_num(checks[["ess_bulk", "ess_tail"]].to_numpy().min(), nan=1)
-        if least * most / goal < LEAST_ESS / 3:  # even the cap would leave it far short
-            return checks, failure
+        hopeless = least * most / goal < LEAST_ESS / 3  # even the cap would leave it far short
+        if draws or failure or goal >= most or hopeless or not shortfalls(checks, stats):
+            keeper.keep(run, now=sum(run.seconds.values()) > 20)
+            return run, checks, failure
         goal = min(math.ceil(goal * np.clip(1.3 * LEAST_ESS / least, 1.5, 3)), most)

@@ -43,6 +43,11 @@ def model_class(name: str) -> Any:
     return getattr(module, family.class_name)
 
 
+def plots_module(name: str) -> Any:
+    """A family's own pictures. A variant, such as the panel, shares its family's."""
+    return importlib.import_module(f"demandzoo.models.{FAMILIES[name].package.split('.')[0]}.plots")
+
+
 def design_function(name: str) -> Any:
     one_of("design", name, list(DESIGNS))
     module = importlib.import_module(f"demandzoo.models.{DESIGNS[name].package}.simulate")

@@ -1,6 +1,7 @@
 """`dz.Fit` and `dz.load`."""
 
 import functools
+import importlib
 import inspect
 import os
 from collections.abc import Callable
@@ -9,16 +10,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from demandzoo import saving
+from demandzoo import checkpoints, saving
 from demandzoo.diagnostics import inference_data
-from demandzoo.folders import replacing
 from demandzoo.models.common.cores import numerics
-from demandzoo.models.common.errors import DataError
+from demandzoo.models.common.counterfactual import Counterfactual
+from demandzoo.models.common.errors import DataError, whole_number
+from demandzoo.models.common.folders import replacing
 from demandzoo.models.common.model import Model, Priors
+from demandzoo.models.common.pages import notices, table, verdict
 from demandzoo.models.common.programs import Program
-from demandzoo.models.common.results import Counterfactual, Draws
+from demandzoo.models.common.results import Draws
 from demandzoo.registry import FAMILIES, model_class
 
 
@@ -30,37 +32,10 @@ class Fit:
     """
 
     def __init__(
-        self,
-        record: dict[str, Any],
-        groups: dict[str, xr.Dataset],
-        summary: pd.DataFrame,
-        tables: dict[str, pd.DataFrame],
-        family: type[Model],
-        build: Callable[[], Model],
+        self, saved: saving.Saved, family: type[Model], build: Callable[[], Model]
     ) -> None:
-        self.run, self._groups, self._summary, self._tables = record, groups, summary, tables
-        self._family, self._build = family, build
-
-    @classmethod
-    def _of(
-        cls,
-        model: Model,
-        posterior: Draws,
-        stats: Draws,
-        summary: pd.DataFrame,
-        record: dict[str, Any],
-    ) -> "Fit":
-        chains, draws = next(iter(posterior.values())).shape[:2]
-        groups = {}
-        for group, arrays in (("posterior", posterior), ("sample_stats", stats)):
-            coords: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(draws)}
-            variables = {}
-            for name, values in arrays.items():
-                axes = model.site_axes(name, values.shape[2:])
-                variables[name] = (("chain", "draw", *axes), values)
-                coords |= axes
-            groups[group] = xr.Dataset(variables, coords, {"inference_library": "demandzoo"})
-        return cls(record, groups, summary, model.tables, type(model), lambda: model)
+        self.run, self._groups, self._summary = saved[:3]
+        self._saved, self._family, self._build = saved, family, build
 
     @functools.cached_property
     def model(self) -> Any:
@@ -86,13 +61,43 @@ class Fit:
     def save(self, directory: str | os.PathLike[str]) -> None:
         """Write the fit, with its input tables. If this fails, an earlier result stays whole."""
         with replacing(Path(directory)) as folder:
-            saving.write(folder, self.run, self._groups, self._summary, self._tables)
+            saving.write(folder, self._saved)
+            (folder / "report.html").write_text(self.report(), encoding="utf-8")
+        checkpoints.discard(Path(directory), self._saved.chains)
+
+    def report(self, path: str | os.PathLike[str] | None = None) -> str:
+        """One self-contained HTML page. With `path`, it is also written there."""
+        if "_report" not in vars(self):
+            self._report = importlib.import_module("demandzoo.report").page_of(self)
+        if path is not None:
+            with replacing(Path(path).parent) as folder:
+                (folder / Path(path).name).write_text(self._report, encoding="utf-8")
+        return self._report
+
+    def extend(self, draws: int, *, progress: bool = True) -> "Fit":
+        """A fit with `draws` draws a chain in all, whose first draws are this one's."""
+        whole_number("draws", draws, 4)
+        options = {
+            k: x for k, x in self.run["options"].items() if k not in self.run["model_options"]
+        }
+        earlier = checkpoints.of_finished(self._saved), True
+        carry_on = importlib.import_module("demandzoo.fitting").carry_on
+        return carry_on(self.model, options | {"draws": draws}, progress, None, earlier)
+
+    def _repr_html_(self) -> str:
+        return verdict(self.converged) + notices(self.warnings) + table(self._summary)
 
     def _draws(self) -> Draws:
         arrays = {str(name): x.to_numpy() for name, x in self._groups["posterior"].items()}
         stats = self._groups["sample_stats"]
         arrays |= {f"sample_stats.{name}": x.to_numpy() for name, x in stats.items()}
         return {name: values.reshape(-1, *values.shape[2:]) for name, values in arrays.items()}
+
+    @functools.cached_property
+    def _parameters(self) -> dict[str, np.ndarray]:
+        return self.model.parameters(
+            {k: x.to_numpy() for k, x in self._groups["posterior"].items()}
+        )
 
     def _questions(self) -> list[str]:
         members = inspect.getmembers(vars(self).get("_family"))
@@ -150,7 +155,8 @@ def load(
     Code is never saved. A fit made with a program of your own opens without it, but needs the
     same `program` again for predictions. So do `priors` that could not be written as text.
     """
-    record, groups, summary, tables = saving.read(Path(directory))
+    files = saving.read(Path(directory))
+    record, tables = files.record, files.tables
     family = model_class(record["model"]) if record["model"] in FAMILIES else Model
 
     def build() -> Model:
@@ -178,4 +184,4 @@ def load(
         make: Any = family
         return make(**tables, **options, priors=priors or saved, program=program)
 
-    return Fit(record, groups, summary, tables, family, build)
+    return Fit(files, family, build)

@@ -6,20 +6,32 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from demandzoo import frames
-from demandzoo.folders import current
 from demandzoo.models.common.errors import DataError
+from demandzoo.models.common.folders import current
 from demandzoo.models.common.model import Model
 from demandzoo.models.common.priors import to_text
 from demandzoo.models.common.results import write_csv
 
 FORMAT_VERSION = 1
+SUMMARY = [
+    "mean",
+    "sd",
+    "q2.5",
+    "q97.5",
+    "mcse",
+    "ess_bulk",
+    "ess_tail",
+    "r_hat",
+    "inefficiency",
+    "geweke_p",
+]
 
 
 def describe_model(model: Model) -> dict[str, Any]:
@@ -37,13 +49,29 @@ def describe_model(model: Model) -> dict[str, Any]:
     }
 
 
-def write(
-    folder: Path,
-    record: dict[str, Any],
-    groups: dict[str, xr.Dataset],
-    summary: pd.DataFrame,
-    tables: dict[str, pd.DataFrame],
-) -> None:
+class Saved(NamedTuple):
+    """Everything that a fit keeps."""
+
+    record: dict[str, Any]
+    groups: dict[str, xr.Dataset]
+    summary: pd.DataFrame
+    tables: dict[str, pd.DataFrame]
+    chains: dict[str, np.ndarray]
+
+
+def dataset(model: Model, arrays: dict[str, np.ndarray]) -> xr.Dataset:
+    """[chain, draw, ...] arrays, with the model's labels."""
+    variables, coords = {}, dict[str, Any]()
+    for name, values in arrays.items():
+        axes = model.site_axes(name, values.shape[2:])
+        variables[name] = (("chain", "draw", *axes), values)
+        coords |= {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1]), **axes}
+    return xr.Dataset(variables, coords, {"inference_library": "demandzoo"})
+
+
+def write(folder: Path, saved: Saved) -> None:
+    record, groups, summary, tables, chains = saved
+    np.savez_compressed(folder / "chains.npz", allow_pickle=False, **chains)
     arrays: frames.Arrays = {}
     layout = {name: frames.pack(frame, name, arrays) for name, frame in tables.items()}
     arrays["layout"] = np.frombuffer(json.dumps(layout).encode(), np.uint8)
@@ -54,7 +82,7 @@ def write(
 
 
 @contextlib.contextmanager
-def _opened(folder: Path, name: str) -> Iterator[Path]:
+def opened(folder: Path, name: str) -> Iterator[Path]:
     path = current(folder, name)
     if not path.is_file():
         raise DataError(f"{folder}: there is no {name}. Give the folder that a fit was saved to.")
@@ -69,6 +97,7 @@ def _opened(folder: Path, name: str) -> Iterator[Path]:
         TypeError,
         EOFError,
         RuntimeError,
+        AttributeError,
         zipfile.BadZipFile,
         zlib.error,
     ) as error:
@@ -90,7 +119,7 @@ _REQUIRED = {
 
 
 def read_record(folder: Path) -> dict[str, Any]:
-    with _opened(folder, "run.json") as path:
+    with opened(folder, "run.json") as path:
         record = json.loads(path.read_text(encoding="utf-8"))
         if record["format_version"] > FORMAT_VERSION:
             raise DataError(
@@ -103,16 +132,16 @@ def read_record(folder: Path) -> dict[str, Any]:
     return record
 
 
-def read(
-    folder: Path,
-) -> tuple[dict[str, Any], dict[str, xr.Dataset], pd.DataFrame, dict[str, pd.DataFrame]]:
-    """What `write` was given."""
+def read(folder: Path) -> Saved:
     record = read_record(folder)
-    with _opened(folder, "posterior.nc") as path, xr.open_datatree(path, engine="h5netcdf") as tree:
+    with opened(folder, "posterior.nc") as path, xr.open_datatree(path, engine="h5netcdf") as tree:
         groups = {name: tree[name].to_dataset().load() for name in ("posterior", "sample_stats")}
-    with _opened(folder, "summary.csv") as path:
-        summary = pd.read_csv(path, index_col="parameter")
-    with _opened(folder, "inputs.npz") as path, np.load(path, allow_pickle=False) as arrays:
+    with opened(folder, "summary.csv") as path:
+        summary = pd.read_csv(path, index_col="parameter")[SUMMARY].astype(float)
+        if len(summary) != record["sampler"]["parameters"] or not path.read_bytes().endswith(b"\n"):
+            raise ValueError("it is cut short")
+    with opened(folder, "inputs.npz") as path, np.load(path, allow_pickle=False) as arrays:
         layout = json.loads(arrays["layout"].tobytes())
         tables = {name: frames.unpack(each, name, arrays) for name, each in layout.items()}
-    return record, groups, summary, tables
+    with opened(folder, "chains.npz") as path, np.load(path, allow_pickle=False) as arrays:
+        return Saved(record, groups, summary, tables, dict(arrays))

@@ -7,11 +7,10 @@ import numpy as np
 
 from demandzoo.kernels.block_rate.welfare import Schedule
 from demandzoo.kernels.normal import FAR
+from demandzoo.models.block_rate.assignment import Assignment
 from demandzoo.models.block_rate.tariffs import (
-    Tariff,
     block_of,
     schedule_for,
-    tariff_ids,
 )
 from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.formulas import Design, refuse_collinear
@@ -146,14 +145,13 @@ def read_quantity(table: Table, column: str, rounding: float | None) -> np.ndarr
 
 def read_households(
     table: Table,
-    tariffs: dict[str, Tariff],
+    assignment: Assignment,
     quantity: np.ndarray | None,
-    tariff: str,
     income: str | None,
     design: Design | str | None,
 ) -> tuple[Households, Design]:
     """Check every column, and raise all that is wrong with them and with the tariffs at once."""
-    ids = tariff_ids(table, tariffs, tariff)
+    tariffs, ids = assignment
     money = None if income is None else table.numbers(income, "income")
     if money is not None and income is not None:
         fixed = {name: blocks.fixed for name, blocks in tariffs.items()}

@@ -18,9 +18,9 @@ from demandzoo.kernels.block_rate.density import Row, intended_use
 from demandzoo.kernels.block_rate.welfare import Schedule, compensating_variation
 from demandzoo.models.block_rate.data import Households, log_reading, take_rows
 from demandzoo.models.block_rate.gibbs import elasticities_in, regressors
+from demandzoo.models.common.counterfactual import Counterfactual
 from demandzoo.models.common.programs import Program, Values, site_log_prob, trace_at
 from demandzoo.models.common.results import (
-    Counterfactual,
     Draws,
     Groups,
     by_outcome,
@@ -221,4 +221,10 @@ def counterfactual(
             "There is no compensating variation: its formula needs demand that is log-linear in "
             "price and income, and chosen to maximise utility."
         )
-    return Counterfactual(tables, warnings, failed)
+    measure = "compensating_variation" if welfare else "bill_change"
+    gains = (
+        -tables["by_household"]
+        .loc[measure, "mean"]
+        .rename("Gain for each bill" if welfare else "Fall in each bill")
+    )
+    return Counterfactual(tables, warnings, failed, gains)

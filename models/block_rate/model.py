@@ -10,6 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from demandzoo.models.block_rate import coordinates, gibbs
+from demandzoo.models.block_rate.assignment import assign
 from demandzoo.models.block_rate.data import (
     Bills,
     distinct_places,
@@ -22,7 +23,6 @@ from demandzoo.models.block_rate.distribution import BlockDemand
 from demandzoo.models.block_rate.economics import law
 from demandzoo.models.block_rate.program import block_rate
 from demandzoo.models.block_rate.questions import Questions
-from demandzoo.models.block_rate.tariffs import read_tariffs
 from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.gibbs import (
     USE_AUTO,
@@ -57,6 +57,7 @@ class BlockRate(Questions):
     Args:
         households: One row a bill.
         tariffs: One row a block: tariff, upper, price, fixed. `upper` is empty on the last block.
+            Or a file in the Open Water Rate Specification, FILE.owrs.
         quantity: The column of use.
         tariff: The column of tariff ids. It is not needed when there is one tariff.
         income: The column of income. Without it there is no income term.
@@ -68,6 +69,7 @@ class BlockRate(Questions):
     """
 
     name = "block-rate"
+    outcomes = ("quantity",)
     default_program: ClassVar[Any] = staticmethod(block_rate)
     sampler_options: ClassVar = {"scale_move": (True, "Use the paper's scale move, under gibbs.")}
 
@@ -87,8 +89,8 @@ class BlockRate(Questions):
     ) -> None:
         self.options = {"quantity": quantity, "tariff": tariff, "income": income}
         self.options |= {"covariates": covariates, "rounding": rounding, "where": where}
-        notes: list[str] = []
         whole = Table.open(households, "households")
+        notes = whole.problems.notes
         blocks = Table.open(tariffs, "tariffs", whole.problems)
         super().__init__(
             self._read(whole.where(where, notes), blocks, covariates, notes),
@@ -103,10 +105,10 @@ class BlockRate(Questions):
     def _read(self, table: Table, blocks: Table, formula: str | None, notes: list[str]) -> Bills:
         options = self.options
         options["income"] = table.optional(options["income"], "income", notes)
-        self._tariffs = read_tariffs(blocks, options["tariff"], notes)
+        self._tariffs, ids = assign(blocks, table, options["tariff"])
         use = read_quantity(table, options["quantity"], options["rounding"])
         self._households, self._design = read_households(
-            table, self._tariffs, use, options["tariff"], options["income"], formula
+            table, (self._tariffs, ids), use, options["income"], formula
         )
         bills = self._households.arrays(options["rounding"])
         notes += identification_warnings(self._households, bills)
@@ -130,6 +132,7 @@ class BlockRate(Questions):
             f"{data.free.sum():,} bills have a free first block.\n"
             f"Use: {low:.4g} to {high:.4g}, median {middle:.4g}; "
             f"{(data.quantity == 0).sum():,} readings are zero.\n"
+            f"The bills add up to {households.schedule.bill(data.quantity).sum():,.2f}.\n"
             f"Income: {self.options['income'] or 'no column, so no income term'}.\n"
             f"Covariates: {', '.join(self._design.names)}."
         )

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from demandzoo.models.block_rate import economics
+from demandzoo.models.block_rate.assignment import assign, is_rate_file
 from demandzoo.models.block_rate.data import (
     Bills,
     Households,
@@ -13,11 +14,12 @@ from demandzoo.models.block_rate.data import (
 )
 from demandzoo.models.block_rate.economics import Scenario
 from demandzoo.models.block_rate.scenarios import proposed_schedule, uniform_schedule
-from demandzoo.models.block_rate.tariffs import Tariff, read_tariffs
+from demandzoo.models.block_rate.tariffs import Tariff, read_tariffs, schedule_for
+from demandzoo.models.common.counterfactual import Counterfactual
 from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.formulas import Design
 from demandzoo.models.common.model import Model, Pointwise, question
-from demandzoo.models.common.results import Counterfactual, Draws, Groups, spaced
+from demandzoo.models.common.results import Draws, Groups, spaced
 from demandzoo.models.common.tables import Source, Table
 
 
@@ -30,7 +32,7 @@ class Questions(Model):
     _log_linear: Any
 
     def _new_table(self, households: Source) -> Table:
-        return Table.open(households, "households")
+        return self._households.table.beside(households, "households")
 
     def _arrays(self, households: Households, bills: Bills) -> Any:
         return bills
@@ -61,10 +63,11 @@ class Questions(Model):
         table = (
             self._households.table.afresh() if households is None else self._new_table(households)
         )
-        column, known = self.options["tariff"], self._tariffs
-        if tariffs is not None:
-            known = read_tariffs(Table.open(tariffs, "tariffs", table.problems), column, [])
-        return read_households(table, known, None, column, self.options["income"], self._design)[0]
+        blocks = Table.open(
+            self.tables["tariffs"] if tariffs is None else tariffs, "tariffs", table.problems
+        )
+        assignment = assign(blocks, table, self.options["tariff"])
+        return read_households(table, assignment, None, self.options["income"], self._design)[0]
 
     @question
     def predict(
@@ -150,10 +153,17 @@ class Questions(Model):
         if uniform_price is not None:
             schedule = uniform_schedule(now, uniform_price, fixed)
         elif tariffs is not None:
-            table = Table.open(tariffs, "tariffs")
-            proposed = read_tariffs(table, self.options["tariff"], warnings)
-            table.problems.raise_any()
-            schedule = proposed_schedule(now, self._tariffs, proposed, warnings)
+            table = now.table.afresh()
+            blocks, column = Table.open(tariffs, "tariffs", table.problems), self.options["tariff"]
+            if is_rate_file(blocks) or is_rate_file(Table.open(self.tables["tariffs"], "tariffs")):
+                proposed, ids = assign(blocks, table, column)
+                table.problems.raise_any()
+                schedule = schedule_for(ids, proposed)
+            else:
+                proposed = read_tariffs(blocks, column, table.problems.notes)
+                table.problems.raise_any()
+                schedule = proposed_schedule(now, self._tariffs, proposed, table.problems.notes)
+            warnings += table.problems.notes
         before, after = (
             self._scenario(now),
             self._scenario(now.on(schedule, self.options["income"])),

@@ -7,6 +7,7 @@ import pandas as pd
 
 from demandzoo.kernels.block_rate.welfare import Schedule
 from demandzoo.models.common.errors import first_few
+from demandzoo.models.common.limits import require_memory, within
 from demandzoo.models.common.tables import Table
 
 UNNAMED = ""
@@ -22,7 +23,11 @@ def read_tariffs(table: Table, column: str, warnings: list[str]) -> dict[str, Ta
     """The tariffs by id. A table with no id column is one tariff, `UNNAMED`."""
     known = len(table.problems)
     column = column if column in table else "tariff"
-    ids = table.labels(column) if column in table else np.full(len(table), UNNAMED, dtype=object)
+    ids = (
+        table.labels(column, "tariff")
+        if column in table
+        else np.full(len(table), UNNAMED, dtype=object)
+    )
     price, upper = table.numbers("price"), table.numbers("upper", blanks=True)
     fixed = table.numbers("fixed", blanks=True) if "fixed" in table else np.zeros(len(table))
     table.refuse(price < 0, "price", "a price is negative", "Give zero or more.")
@@ -33,6 +38,7 @@ def read_tariffs(table: Table, column: str, warnings: list[str]) -> dict[str, Ta
     tariffs, merged = {}, 0
     broken = {rule: np.zeros(len(table), bool) for rule in _RULES}
     for name, rows in pd.Series(ids).groupby(ids, sort=False).indices.items():
+        within("blocks in a tariff", len(rows), table.name, "Check the tariff ids.")
         rows = rows[np.argsort(upper[rows], kind="stable")]  # an empty `upper` sorts last
         charges = fixed[rows][~np.isnan(fixed[rows])]
         if np.isnan(upper[rows]).sum() != 1:
@@ -81,6 +87,7 @@ def stack(tariffs: list[Tariff], which: np.ndarray) -> Schedule:
     used, which = np.unique(which, return_inverse=True)
     tariffs = [tariffs[index] for index in used]
     blocks = max(2, *(len(tariff.price) for tariff in tariffs))
+    require_memory(60 * blocks * len(which), "These bills", "Fit a sample of them.")
     price = np.empty((blocks, len(tariffs)))
     upper = np.full((blocks - 1, len(tariffs)), np.inf)
     for index, tariff in enumerate(tariffs):

@@ -18,7 +18,16 @@ class DataError(ValueError):
 
 
 class Problems(list[str]):
-    """Collects problems, so that the user hears of them all at once."""
+    """Collects problems, so that the user hears of them all at once.
+
+    The tables that are read together share one. It also holds the `notes` on what was changed in
+    them, and the first spelling of each id, by which later spellings are matched.
+    """
+
+    def __init__(self, spellings: dict[tuple[str, str], str] | None = None) -> None:
+        super().__init__()
+        self.notes: list[str] = []
+        self.spellings = dict(spellings or {})
 
     def raise_any(self) -> None:
         if self:

@@ -9,7 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from demandzoo.models.common.errors import DataError, suggestion
+from demandzoo.models.common.errors import DataError
+from demandzoo.models.common.files.cells import best_numbers, folded
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -35,6 +36,24 @@ _METHODS = {"isna": pd.isna, "notna": pd.notna}
 _TOKENS = re.compile(r"""'[^']*'|"[^"]*"|`([^`]*)`|[&|]""")
 
 
+def _plain(value: Any) -> Any:
+    """Text is compared without regard to letter case or stray spaces."""
+    return folded(value) if isinstance(value, str) else value
+
+
+def _alike(sides: list[Any]) -> list[Any]:
+    """A column of text that is compared with a number is read as numbers, as in `id == 7`."""
+    constants = [x for side in sides for x in (side if isinstance(side, list) else [side])]
+    if not any(type(constant) in (int, float) for constant in constants):
+        return sides
+    return [
+        pd.Series(best_numbers(side), side.index)
+        if isinstance(side, pd.Series) and side.dtype.kind == "O"
+        else side
+        for side in sides
+    ]
+
+
 def parse(text: str) -> tuple[ast.expr, dict[str, str]]:
     """Parse text in which `back ticks` quote a name. Also give each stand-in's real name."""
     names: dict[str, str] = {}
@@ -49,19 +68,16 @@ def parse(text: str) -> tuple[ast.expr, dict[str, str]]:
     return ast.parse(_TOKENS.sub(replace, text).strip(), mode="eval").body, names
 
 
-def matching_rows(frame: pd.DataFrame, where: str, place: str) -> pd.Series:
+def matching_rows(column_of: Callable[[str], pd.Series], where: str, place: str) -> pd.Series:
     remedy = "Write comparisons joined by `and` or `or`, as in \"kind == 'house' and use > 0\"."
 
     def value(node: ast.expr) -> Any:
         match node:
             case ast.Constant(value=constant):
-                return constant
+                return _plain(constant)
             case ast.Name(id=name):
-                name = names.get(name, name)
-                if name not in frame:
-                    hint = suggestion(name, frame) or " Put quotes round text."
-                    raise DataError(f"{place}: `where` names '{name}', which is no column.{hint}")
-                return frame[name]
+                cells = column_of(names.get(name, name))
+                return cells if cells.dtype.kind != "O" else cells.astype(object).map(_plain)
             case ast.List(elts=items) | ast.Tuple(elts=items):
                 return [value(item) for item in items]
             case ast.UnaryOp(op=op, operand=operand):
@@ -71,7 +87,7 @@ def matching_rows(frame: pd.DataFrame, where: str, place: str) -> pd.Series:
             case ast.BoolOp(op=op, values=items):
                 return functools.reduce(_OPERATORS[type(op)], map(value, items))
             case ast.Compare(left=left, ops=ops, comparators=others):
-                sides = [value(side) for side in (left, *others)]
+                sides = _alike([value(side) for side in (left, *others)])
                 tests = (_OPERATORS[type(op)](*sides[i : i + 2]) for i, op in enumerate(ops))
                 return functools.reduce(operator.and_, tests)
             case ast.Call(func=ast.Attribute(value=column, attr=method), args=[], keywords=[]):

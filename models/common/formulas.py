@@ -1,6 +1,7 @@
 """Formulas to matrices. A formula may do arithmetic on columns and nothing else."""
 
 import ast
+import math
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,15 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from demandzoo.models.common.errors import DataError, first_few
 from demandzoo.models.common.expressions import parse
+from demandzoo.models.common.files.cells import (
+    MISSING,
+    MISSING_NUMBER,
+    best_numbers,
+    folded,
+    is_identifier,
+    tidy,
+)
+from demandzoo.models.common.limits import require_memory, within
 from demandzoo.models.common.tables import Table
 
 _MATHS = {name: getattr(np, name) for name in ("log", "log10", "log1p", "exp", "sqrt", "abs")}
@@ -38,24 +48,28 @@ def _columns_in(node: ast.AST, names: dict[str, str]) -> list[str]:
     return found
 
 
+def _columns_read(factor: Any) -> list[str]:
+    method = factor.eval_method.value
+    return (
+        _columns_in(*parse(factor.expr))
+        if method == "python"
+        else [factor.expr] * (method == "lookup")
+    )
+
+
 def _columns_of(term: Any) -> list[str]:
-    columns = []
-    for factor in term.factors:
-        if factor.eval_method.value == "lookup":
-            columns.append(factor.expr)
-        elif factor.eval_method.value == "python":
-            columns += _columns_in(*parse(factor.expr))
-    return columns
+    return [column for factor in term.factors for column in _columns_read(factor)]
 
 
 def _checked(text: str, keyword: str) -> tuple[Any, list[str]]:
     try:
-        formula = formulaic.Formula(text)
+        formula = formulaic.Formula(tidy(text))
         columns = [column for term in formula for column in _columns_of(term)]
     except (FormulaicError, SyntaxError, AttributeError, TypeError, ValueError, RecursionError):
         raise DataError(
             f"`{keyword}` cannot be read: {text!r}. Write the right-hand side of a formula, as in "
-            f"'rooms + log(area) + C(district)'. It may call {', '.join(sorted(_FUNCTIONS))}."
+            f"'rooms + log(area) + C(district)'. It may call {', '.join(sorted(_FUNCTIONS))}. "
+            "Put `back ticks` round a name with spaces."
         ) from None
     return formula, list(dict.fromkeys(columns))
 
@@ -97,6 +111,8 @@ class Design:
                 frame[column] = self._column(table, column)
         if len(table.problems) > known:
             table.problems.raise_any()
+        if not self.names:
+            self._refuse_huge(frame, table)
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")
@@ -115,22 +131,46 @@ class Design:
             table.problems.raise_any()
         return matrix
 
+    def _refuse_huge(self, frame: pd.DataFrame, table: Table) -> None:
+        """Before a column of ids becomes a matrix with a column for each."""
+
+        def width(factor: Any) -> int:
+            columns = [frame[name] for name in _columns_read(factor)]
+            coded = [x for x in columns if factor.expr.startswith("C(") or x.dtype.kind == "O"]
+            return math.prod(x.nunique() for x in coded)
+
+        terms = sum(
+            math.prod(map(width, term.factors)) for term in getattr(self.spec, "formula", self.spec)
+        )
+        remedy = f"Drop from `{self.keyword}` any column with a category for nearly every row."
+        within("terms in a formula", terms, table.name, remedy)
+        require_memory(6 * terms * len(table), f"`{self.keyword}`", remedy)
+
     @staticmethod
     def _column(table: Table, column: str) -> Any:
-        cells = table.frame[column]
+        cells = table[column]
         table.complete(column)
         if isinstance(cells.dtype, pd.CategoricalDtype):
             return cells.cat.remove_unused_categories().array
         if pd.api.types.is_numeric_dtype(cells):
             return cells.to_numpy()
-        # One stray word would turn a column of numbers into hundreds of categories.
-        numeric = pd.to_numeric(cells.astype(str), errors="coerce").notna().to_numpy()
-        if cells[numeric].nunique() > max(10, cells[~numeric].nunique()):
-            stray = ~numeric & cells.notna().to_numpy()
-            table.refuse(stray, column, "text among numbers", "Write a number there.")
-        if pd.api.types.infer_dtype(cells) in ("integer", "floating", "mixed-integer-float"):
-            return pd.to_numeric(cells).to_numpy()
-        return cells.astype(str).astype(object).array
+        values, present = best_numbers(cells), cells.notna().to_numpy()
+        numeric = np.isfinite(values)
+        coded = is_identifier(list(map(str, cells.unique())))
+        if table.in_doubt(column) or (numeric.all() and not coded):
+            return values if (values % 1).any() else values.astype(int)
+        # One stray word would turn a column of numbers into categories.
+        words = cells[~numeric & present]
+        blanks = len(words) and all(
+            folded(word) in MISSING | MISSING_NUMBER for word in words.unique()
+        )
+        if (
+            numeric.any()
+            and not coded
+            and (blanks or cells[numeric].nunique() > max(10, words.nunique()))
+        ):
+            table.refuse(~numeric & present, column, "text among numbers", "Write a number there.")
+        return pd.Series(table.labels(column), dtype=object).array
 
 
 def refuse_collinear(matrix: np.ndarray, names: list[str], keyword: str, table: Table) -> None:

@@ -1,6 +1,7 @@
 """What every model offers to `dz.fit`, to the command line and to a JAX pipeline."""
 
 import functools
+import html
 import itertools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from demandzoo.models.common.errors import DataError, one_of, suggestion
 from demandzoo.models.common.independence import independence_or_nuts
 from demandzoo.models.common.modes import Mode, constrain, find_modes, mode_warnings
 from demandzoo.models.common.nuts import Nuts
+from demandzoo.models.common.pages import notices
 from demandzoo.models.common.priors import Prior, WithPriors, from_text
 from demandzoo.models.common.programs import (
     Program,
@@ -57,6 +59,7 @@ class Model:
 
     name: ClassVar[str]
     default_program: ClassVar[Any]  # a NumPyro function of `data`
+    outcomes: ClassVar[tuple[str, ...]] = ()  # the fields of `data` that the program explains
     sampler_options: ClassVar[Mapping[str, tuple[bool, str]]] = {}  # name: (default, help)
 
     def __init__(
@@ -146,6 +149,14 @@ class Model:
 
     def __repr__(self) -> str:
         return "\n".join([self.describe(), *(f"Warning: {line}" for line in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self.describe())}</pre>{notices(self.warnings)}"
+
+    @property
+    def blank(self) -> Any:
+        """`data` without its outcomes, so that the program generates them."""
+        return self.data._replace(**dict.fromkeys(self.outcomes)) if self.outcomes else self.data
 
     def parameters(self, draws: Values) -> dict[str, np.ndarray]:
         """The population-level scalars, by label, from arrays that start [chain, draw]."""

@@ -1,9 +1,7 @@
 """Tables that summarise draws, and their files."""
 
 import functools
-import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from demandzoo.models.common.errors import DataError, whole_number
+from demandzoo.models.common.errors import whole_number
 from demandzoo.models.common.tables import Table
 
 Draws = dict[str, Any]
@@ -20,7 +18,6 @@ Draws = dict[str, Any]
 A fit adds the sampler's statistics, under names like `sample_stats.diverging`.
 """
 
-_SHOWN = ("total", "by_good", "by_market", "by_group")
 STATISTICS = ["mean", "sd", "q2.5", "q97.5"]
 
 
@@ -95,7 +92,7 @@ class Groups(NamedTuple):
         table = table.afresh()
         table.has(column, "by")
         table.problems.raise_any()
-        cells = table.frame[column]
+        cells = table[column]
         orderly = not pd.api.types.infer_dtype(cells).startswith("mixed")
         codes, labels = pd.factorize(cells, sort=orderly, use_na_sentinel=False)
         return cls(codes, pd.Index(labels, name=column))
@@ -123,40 +120,3 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     text = table.select_dtypes(exclude="number").columns
     table = table.assign(**{column: table[column].map(inert) for column in text})
     table.rename(columns=inert).to_csv(path, index=False)
-
-
-@dataclass(frozen=True, repr=False)
-class Counterfactual:
-    """What a change would do. Each of `tables` is also an attribute, as in `result.total`.
-
-    `failed_share` is the share of posterior draws in which the change breaks a condition of the
-    model. `warnings` says which condition, and what was done with those draws.
-    """
-
-    tables: dict[str, pd.DataFrame]
-    warnings: list[str]
-    failed_share: float
-
-    def __getattr__(self, name: str) -> pd.DataFrame:
-        tables = vars(self).get("tables", {})
-        if name not in tables:
-            raise AttributeError(f"There is no table '{name}'. There are: {', '.join(tables)}.")
-        return tables[name]
-
-    def __repr__(self) -> str:
-        shown = [table for name, table in self.tables.items() if name in _SHOWN]
-        parts = [table.to_string(float_format="{:,.6g}".format, max_rows=80) for table in shown]
-        return "\n\n".join([*parts, *(f"Warning: {warning}" for warning in self.warnings)])
-
-    def save(self, directory: str | os.PathLike[str]) -> None:
-        """Write each table to NAME.csv, and the warnings to warnings.txt."""
-        folder = Path(directory)
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            (folder / "by_group.csv").unlink(missing_ok=True)
-            for name, table in self.tables.items():
-                write_csv(table.reset_index(allow_duplicates=True), folder / f"{name}.csv")
-            lines = "".join(f"{warning}\n" for warning in self.warnings)
-            (folder / "warnings.txt").write_text(lines, encoding="utf-8")
-        except OSError as error:
-            raise DataError(f"{folder}: {error.strerror}. Choose another folder.") from None

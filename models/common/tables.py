@@ -1,5 +1,6 @@
 """A user's table, which knows where it came from and can say where a problem is."""
 
+import functools
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +11,16 @@ import pandas as pd
 
 from demandzoo.models.common.errors import DataError, Problems, first_few, suggestion
 from demandzoo.models.common.expressions import matching_rows
-from demandzoo.models.common.reading import read_file
+from demandzoo.models.common.files.cells import (
+    best_numbers,
+    date_text,
+    doubt,
+    folded,
+    iso_dates,
+    tidy,
+)
+from demandzoo.models.common.files.reading import read_file
+from demandzoo.models.common.limits import within
 
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 Names = str | Sequence[str]
@@ -32,7 +42,7 @@ def as_label(value: object) -> str:
     """An id as text, so that 7, 7.0 and '7' in two tables are one id."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
-    return str(value).strip()
+    return date_text(value) if isinstance(value, pd.Timestamp) else tidy(str(value))
 
 
 def pairs_in(given: str | Mapping[Any, Any] | None, keyword: str) -> dict[str, Any]:
@@ -66,6 +76,10 @@ def amounts_by(
     return amounts
 
 
+def _header_key(name: object) -> str:
+    return folded(name).replace(" ", "_")
+
+
 @dataclass(frozen=True)
 class Table:
     """Column getters add to `problems` and carry on, so that all problems are found at once."""
@@ -78,26 +92,47 @@ class Table:
 
     @classmethod
     def open(cls, source: Source, role: str, problems: Problems | None = None) -> "Table":
-        problems = Problems() if problems is None else problems
+        problems, lines = Problems() if problems is None else problems, None
         if isinstance(source, str | os.PathLike):
-            frame, lines = read_file(source)
-            table = cls(frame, os.fspath(source), np.array(lines), "line", problems)
+            (frame, lines), name = read_file(source, problems.notes), os.fspath(source)
         elif isinstance(source, pd.DataFrame | dict | np.ndarray):
-            frame = pd.DataFrame(source).rename(columns=str).copy()
-            table = cls(frame, f"the {role} table", frame.index.to_numpy(), "row", problems)
+            frame, name = pd.DataFrame(source).rename(columns=str).copy(), f"the {role} table"
+            problems.notes += getattr(source, "attrs", {}).get("notes", [])
         else:
             raise DataError(f"`{role}` is {type(source).__name__}. Give a DataFrame or a path.")
         if len(repeated := frame.columns[frame.columns.duplicated()]):
-            raise DataError(f"{table.name}: columns repeat: {first_few(repeated)}. Rename them.")
+            raise DataError(f"{name}: columns repeat: {first_few(repeated)}. Rename them.")
         if not len(frame):
-            raise DataError(f"{table.name}: there are no rows. Put them under the header.")
-        return table
+            raise DataError(f"{name}: there are no rows. Put them under the header.")
+        within("rows", len(frame), name, "Fit a sample of them.")
+        if lines is None:
+            return cls(frame, name, frame.index.to_numpy(), "row", problems)
+        return cls(frame, name, lines, "line", problems)
+
+    def beside(self, source: Source, role: str) -> "Table":
+        """Open a table for a new question. Its ids are matched to this one's."""
+        return Table.open(source, role, Problems(self.problems.spellings))
 
     def __len__(self) -> int:
         return len(self.frame)
 
+    @functools.cached_property
+    def _headers(self) -> dict[str, str | None]:
+        found: dict[str, str | None] = {}
+        for name in self.frame:
+            key = _header_key(name)
+            found[key] = None if key in found else name  # two spellings: only an exact name will do
+        return found
+
+    def _header(self, column: object) -> Any:
+        return column if column in self.frame else self._headers.get(_header_key(column))
+
     def __contains__(self, column: object) -> bool:
-        return column in self.frame
+        return self._header(column) is not None
+
+    def __getitem__(self, column: str) -> pd.Series:
+        """A column, whatever the letter case and the spaces in its header."""
+        return self.frame[self._header(column)]
 
     @property
     def index(self) -> pd.Index:
@@ -109,11 +144,13 @@ class Table:
         return Table(self.frame.iloc[rows], self.name, self.places[rows], self.unit, self.problems)
 
     def with_column(self, column: str, values: Any) -> "Table":
-        return replace(self, frame=self.frame.assign(**{column: values}))
+        return replace(self, frame=self.frame.assign(**{self._header(column) or column: values}))
 
     def afresh(self) -> "Table":
         """The same table with no problems on record, for a new question."""
-        return Table(self.frame, self.name, self.places, self.unit, Problems())
+        return Table(
+            self.frame, self.name, self.places, self.unit, Problems(self.problems.spellings)
+        )
 
     def optional(self, column: str | None, default: str, warnings: list[str]) -> str | None:
         """None for a column that was not asked for by name and is not there."""
@@ -123,10 +160,24 @@ class Table:
             warnings.append(f"There is no column '{default}', so the model has none.{hint}")
         return None
 
+    def _for_where(self, column: str) -> pd.Series:
+        if column not in self:
+            hint = suggestion(column, self.frame) or " Put quotes round text."
+            raise DataError(f"{self.name}: `where` names '{column}', which is no column.{hint}")
+        if self.in_doubt(column):
+            self.problems.raise_any()
+        return self[column]
+
+    def in_doubt(self, column: str) -> bool:
+        """Whether the column could be read in two ways, which is a problem."""
+        if found := doubt(self[column]):
+            self.refuse(found[0], column, *found[1:])
+        return bool(found)
+
     def where(self, expression: str | None, warnings: list[str]) -> "Table":
         if expression is None:
             return self
-        keep = np.flatnonzero(matching_rows(self.frame, expression, self.name))
+        keep = np.flatnonzero(matching_rows(self._for_where, expression, self.name))
         if not len(keep):
             raise DataError(f"{self.name}: no row matches {expression!r}. Check its spelling.")
         if len(keep) < len(self):
@@ -140,7 +191,7 @@ class Table:
             return
         shown = [str(place) for place in self.places[rows[:5]]]
         if column in self:
-            cells = self.frame[column].iloc[rows[:5]]
+            cells = self[column].iloc[rows[:5]]
             shown = [
                 place if pd.isna(cell) else f"{place} ({str(cell)[:40]})"
                 for place, cell in zip(shown, cells, strict=True)
@@ -163,16 +214,19 @@ class Table:
 
     def complete(self, column: str) -> None:
         remedy = "Fill it in, or leave the row out."
-        self.refuse(self.frame[column].isna().to_numpy(), column, "the value is missing", remedy)
+        self.refuse(self[column].isna().to_numpy(), column, "the value is missing", remedy)
 
     def numbers(self, column: str, keyword: str | None = None, blanks: bool = False) -> np.ndarray:
         """A column of finite numbers. Each cell with a problem comes back as NaN."""
         if not self.has(column, keyword):
             return np.full(len(self), np.nan)
-        cells = self.frame[column]
-        if cells.dtype.kind in "mM" or isinstance(cells.dtype, pd.CategoricalDtype):
-            cells = cells.astype(str).where(cells.notna())
-        values = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
+        cells = self[column]
+        if pd.api.types.is_numeric_dtype(cells):
+            values = cells.to_numpy(float, na_value=np.nan)
+        elif self.in_doubt(column):
+            return np.full(len(self), np.nan)
+        else:
+            values = best_numbers(cells)
         bad = ~np.isfinite(values) & cells.notna().to_numpy()
         self.refuse(bad, column, "this is not a finite number", "Write plain digits, as in 1234.5.")
         if not blanks:
@@ -181,13 +235,24 @@ class Table:
 
     def dates(self, column: str) -> pd.Series:
         """A column of dates. A cell that is not one comes back as NaT."""
-        cells = self.frame[column].astype(str).reset_index(drop=True)
-        return pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
+        texts = self[column].astype(object).map(as_label).reset_index(drop=True)
+        distinct = list(texts.unique())
+        texts = texts.map(dict(zip(distinct, iso_dates(distinct, None) or distinct, strict=True)))
+        return pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
 
     def labels(self, column: str, keyword: str | None = None) -> np.ndarray:
-        """A column of ids, as text. A missing one comes back empty."""
+        """A column of ids, as text. A missing one comes back empty.
+
+        Ids that differ only in letter case or spaces are one id, under its first spelling.
+        """
         if not self.has(column, keyword):
             return np.full(len(self), "", dtype=object)
         self.complete(column)
-        codes, distinct = pd.factorize(self.frame[column])
-        return np.array([*map(as_label, distinct), ""], dtype=object)[codes]
+        codes, distinct = pd.factorize(self[column])
+        spellings, given = self.problems.spellings, list(map(as_label, distinct))
+        known = [spellings.setdefault((keyword or column, text.casefold()), text) for text in given]
+        if changed := [f"'{a}' as '{b}'" for a, b in zip(given, known, strict=True) if a != b]:
+            note = f"{self.name}: read {len(changed):,} ids in '{column}' in another letter case: "
+            note += f"{first_few(changed, 3)}."
+            self.problems.notes += [note] * (note not in self.problems.notes)
+        return np.array([*known, ""], dtype=object)[codes]

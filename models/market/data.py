@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from demandzoo.models.common.limits import require_memory, within
 from demandzoo.models.common.target import STATIC, pytree
 
 
@@ -107,12 +108,22 @@ def arrays_of(products: Products, agents: dict[str, Agents]) -> tuple[Arrays, np
     market, names = pd.factorize(products.market)
     place = pd.Series(market).groupby(market).cumcount().to_numpy()
     shape = len(names), place.max() + 1
+    within(
+        "products in a market", shape[1], f"Market {names[market[place.argmax()]]}", "Group them."
+    )
+    people = [agents[name] for name in names]
+    most = max(len(each.weight) for each in people)
+    widths = len(set(products.firm)), products.characteristics.shape[1] + products.costs.shape[1]
+    stored = shape[0] * (
+        shape[1] * (min(widths[0], shape[1]) + widths[1]) + most * (2 + products.random.shape[1])
+    )
+    require_memory(
+        3 * stored + 100 * most * shape[1], "These markets", "Use fewer agents or markets."
+    )
     slots = market * shape[1] + place
     owner = pd.Series(pd.factorize(products.firm)[0]).groupby(market).rank(method="dense")
     firms = (owner.to_numpy()[:, None] == np.arange(1, owner.max() + 1)).astype(float)
 
-    people = [agents[name] for name in names]
-    most = max(len(each.weight) for each in people)
     # Padding repeats real agents at no weight, so that it is as well behaved as they are.
     again = [np.resize(np.arange(len(each.weight)), most) for each in people]
     arrays = Arrays(

@@ -80,6 +80,7 @@ class Market(Questions):
     """
 
     name = "market"
+    outcomes = ("shares", "sales")
     default_program = staticmethod(market)
 
     def __init__(
@@ -112,8 +113,8 @@ class Market(Questions):
         columns |= {"prices": prices, "shares": shares, "sales": sales, "market_size": market_size}
         columns |= {"income": income, "weights": weights}
         formulas = {"characteristics": characteristics, "random": random or "0", "costs": costs}
-        notes: list[str] = []
         whole = Table.open(products, "products")
+        notes = whole.problems.notes
         people = None if agents is None else Table.open(agents, "agents", whole.problems)
         has_income = people is not None and people.optional(income, "income", notes)
         price = price or ("log-income" if has_income else "linear")
@@ -121,7 +122,7 @@ class Market(Questions):
         one_of("nodes", nodes, ("auto", "fixed", "latent"))
         whole_number("consumers", consumers, 1)
 
-        table = whole.where(where, notes)
+        self._table = table = whole.where(where, notes)
         self._reader = reader = Reader(columns, formulas, price, consumers)
         self._products = listed = reader.products(table)
         counted = sales in table and (market_size in table or shares not in table)

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 import pandas as pd
 
+from demandzoo.models.common.counterfactual import Counterfactual
 from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.model import Model, question
 from demandzoo.models.common.results import (
-    Counterfactual,
     Draws,
     by_outcome,
     check_table,
@@ -59,6 +59,7 @@ def _product_table(name: str, text: str) -> Any:
 
 
 class Questions(Model):
+    _table: Table
     _reader: Reader
     _products: Products
     _agents: dict[str, Agents]
@@ -155,14 +156,14 @@ class Questions(Model):
 
         A table without prices gets Bertrand prices, in the columns `price_mean` to `price_q97.5`.
         """
-        table = None if products is None else Table.open(products, "products")
+        table = None if products is None else self._table.beside(products, "products")
         priced = table is None or self.options["prices"] in table
         new = self._products if table is None else self._reader.products(table, priced)
         if table is not None:
             table.problems.raise_any()
         people = self._agents
         if agents is not None or not set(new.markets) <= set(people):
-            source = None if agents is None else Table.open(agents, "agents")
+            source = None if agents is None else self._table.beside(agents, "agents")
             people = self._reader.agents(source, new.markets)
             if source is not None:
                 source.problems.raise_any()
@@ -245,7 +246,7 @@ class Questions(Model):
             )
         added = None
         if add is not None:
-            table = Table.open(add, "add")
+            table = self._table.beside(add, "add")
             added = self._reader.products(table, priced=self.options["prices"] in table)
             if self.options["prices"] not in table and hold is not None:
                 table.refuse(
@@ -290,4 +291,11 @@ class Questions(Model):
             "by_product": by_outcome(by_product),
         }
         failed_share = float(np.isnan(totals["profit_change"]).mean())
-        return Counterfactual(tables, notes + _perverse(float(np.mean(perverse))), failed_share)
+        change = tables["by_product"].loc["profit_change", "mean"]
+        owner = pd.Series(scenario.products.firm, scenario.products.index)[change.index]
+        gains = change.groupby(owner.to_numpy()).sum().add_prefix("Firm ")
+        gains["Consumers"] = tables["by_market"].loc["consumer_surplus_change", "mean"].sum()
+        notes += _perverse(float(np.mean(perverse)))
+        return Counterfactual(
+            tables, notes, failed_share, gains.rename("Gain for each potential consumer")
+        )

@@ -71,13 +71,11 @@ class Reader:
         """Without `priced`, the table has no prices, and they are one."""
         columns = self.columns
         market = table.labels(columns["market_ids"], "market_ids")
-        if columns["firm_ids"] in table:
-            missing = table.frame[columns["firm_ids"]].isna().to_numpy()
-            rule = _in_markets("the firm id is missing", market, missing)
-            table.refuse(missing, columns["firm_ids"], rule, "Give every product its owner.")
-            firm = table.frame[columns["firm_ids"]].map(as_label).to_numpy(object)
-        else:
-            firm = table.labels(columns["firm_ids"], "firm_ids")
+        firm = table.labels(columns["firm_ids"], "firm_ids")
+        if columns["firm_ids"] in table and (firm == "").any():
+            table.problems.pop()  # say which markets
+            rule = _in_markets("the firm id is missing", market, firm == "")
+            table.refuse(firm == "", columns["firm_ids"], rule, "Give every product its owner.")
         if table.optional(columns["product_ids"], "product_ids", []):
             product = table.labels(columns["product_ids"], "product_ids")
         else:

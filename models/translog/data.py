@@ -118,7 +118,7 @@ class Columns:
                 columns.append(values)
                 continue
             unbought = np.ones(len(table), bool) if amounts is None else amounts[:, k] == 0
-            blank = table.frame[name].isna().to_numpy()
+            blank = table[name].isna().to_numpy()
             table.refuse(blank & ~unbought, name, "a bought good has no price", "Fill it in.")
             missing = unbought & (blank | ((values == 0) & (not self.logs)))
             logs = self._logs(table, name, np.where(missing, np.nan, values))

@@ -65,7 +65,7 @@ def _averages(found: Values, solved: Array, people: Population) -> Values:
         return jax.ops.segment_sum(kept, people.group, len(people.size))
 
     means = {name: total(x * 1.0) / total(jnp.ones_like(x, float)) for name, x in found.items()}
-    return means | {"unsolved": 1 - solved.mean()}
+    return means | {"unsolved": (~solved).mean(dtype=float)}
 
 
 def _shares(program: Program, values: Values, key: PRNGKeyArray, people: Population) -> Values:

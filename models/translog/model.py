@@ -20,6 +20,7 @@ from demandzoo.models.common.gibbs import (
     refuse_unless_conjugate,
     same_site,
 )
+from demandzoo.models.common.limits import require_memory, within
 from demandzoo.models.common.model import Priors
 from demandzoo.models.common.modes import Mode, constrain
 from demandzoo.models.common.nuts import Nuts
@@ -82,6 +83,7 @@ class Translog(Questions):
     """
 
     name = "translog"
+    outcomes = ("shares",)
     default_program = staticmethod(translog)
 
     def __init__(
@@ -131,8 +133,9 @@ class Translog(Questions):
                 f"{len(labels)} labels. Give two or more distinct goods, with one of each."
             )
 
-        notes: list[str] = []
+        within("goods", len(amounts), "The model", "Group the goods into fewer.")
         whole = Table.open(households, "households")
+        notes = whole.problems.notes
         table = whole.where(where, notes)
         bought = columns.read_amounts(table)
         log_budget = columns.read_budget(table, bought)
@@ -142,6 +145,7 @@ class Translog(Questions):
         refuse_collinear(matrix, self._design.names, "demographics", table)
         table.problems.raise_any()
 
+        require_memory(4 * len(table) * len(labels) ** 2, "This survey", "Fit a sample of it.")
         typical = typical_of(fractions, x, matrix[:, 1:])
         standard = (matrix[:, 1:] - typical.demographics) / typical.demographic_sd
         flags = form == "linear", corners == "tobit", coherency == "local"
@@ -220,7 +224,7 @@ class Translog(Questions):
     def _others(self, households: Source | None) -> tuple[Table, Survey, np.ndarray]:
         if households is None:
             return self._table, self.data, self._budget
-        table, typical = Table.open(households, "households"), self.data.typical
+        table, typical = self._table.beside(households, "households"), self.data.typical
         log_budget = self._columns.read_budget(table, None)
         x = self._columns.read_prices(table, None, []) - log_budget[:, None]
         standard = (

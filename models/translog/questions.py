@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from demandzoo.models.common.counterfactual import Counterfactual
 from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.model import Model, question
 from demandzoo.models.common.programs import Program, Values, trace_at
 from demandzoo.models.common.results import (
-    Counterfactual,
     Draws,
     Groups,
     check_table,
@@ -200,7 +200,14 @@ class Questions(Model):
             sums: Draws = {}
             groups.add(sums, np.arange(len(table)), {k: np.nan_to_num(x) for k, x in money.items()})
             tables["by_group"] = stacked(sums, groups.index)
-        return Counterfactual(tables, notes, failed)
+        if data.tobit:  # what the old purchases would now cost
+            loss = found["spending_before"] @ ((1 + change) * (1 + rates) - 1)
+        else:
+            loss = found["compensating_variation"]
+        title = "Saving on today's purchases" if data.tobit else "Gain for each household"
+        return Counterfactual(
+            tables, notes, failed, pd.Series(-np.nanmean(loss, 0), table.index, name=title)
+        )
 
     def _by_good(self, found: Mapping[str, np.ndarray], shift: np.ndarray) -> pd.DataFrame:
         before, after = (np.nansum(found[f"spending_{x}"], 1) for x in ("before", "after"))

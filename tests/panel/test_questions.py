@@ -13,8 +13,14 @@ def test_household_effects_follow_their_posterior(small_fit, x64):
     repeated = {name: np.broadcast_to(x, (4000, *x.shape)) for name, x in values.items()}
     table = model.household_effects(repeated, draws=4000)
     grid = np.linspace(-2.5, 2.5, 201)
-    levels = {name: x[:201] for name, x in repeated.items()} | {"household_effect": np.tile(grid[:, None, None], (1, 12, 1))}
-    heights = pd.DataFrame(log_likelihood(model.program, levels, model.data).T).groupby(model.data.household).sum()
+    levels = {name: x[:201] for name, x in repeated.items()} | {
+        "household_effect": np.tile(grid[:, None, None], (1, 12, 1))
+    }
+    heights = (
+        pd.DataFrame(log_likelihood(model.program, levels, model.data).T)
+        .groupby(model.data.household)
+        .sum()
+    )
     weight = np.exp(heights.to_numpy() - (grid / values["effect_sd"]) ** 2 / 2)
     expected = values["effect"][0] + weight @ grid / weight.sum(1)
     # Four Metropolis passes between draws leave well over half of them effective.
@@ -24,15 +30,28 @@ def test_household_effects_follow_their_posterior(small_fit, x64):
 def test_known_households_use_their_own_effects(small, small_fit, tmp_path):
     small_fit.save(tmp_path)
     effects = small_fit.household_effects()["mean"].droplevel(1)
-    new = pd.DataFrame({"household": [effects.idxmin(), "new", effects.idxmax()], "period": 9, "tariff": "c", "z": 0.0})
+    new = pd.DataFrame(
+        {
+            "household": [effects.idxmin(), "new", effects.idxmax()],
+            "period": 9,
+            "tariff": "c",
+            "z": 0.0,
+        }
+    )
     predicted = dz.load(tmp_path).predict(new)
     assert predicted["mean"].is_monotonic_increasing
     d = small_fit._draws()  # on a flat tariff, use is log-normal
     variance = d["effect_sd"][:, 0] ** 2 + d["noise_sd"] ** 2 + d["heterogeneity_sd"] ** 2
     expected = np.exp(d["effect"][:, 0] + d["price_elasticity"] * np.log(1.6) + variance / 2).mean()
     assert abs(predicted["mean"][1] - expected) < Z * predicted["sd"][1] / np.sqrt(1000)
-    result = small_fit.counterfactual(small[1].assign(price=small[1]["price"] * 1.2), by="household", draws=50)
-    assert result.total.loc["use_change", "q97.5"] < 0 < result.total.loc["compensating_variation", "q2.5"]
+    result = small_fit.counterfactual(
+        small[1].assign(price=small[1]["price"] * 1.2), by="household", draws=50
+    )
+    assert (
+        result.total.loc["use_change", "q97.5"]
+        < 0
+        < result.total.loc["compensating_variation", "q2.5"]
+    )
     assert "household_effect" not in small_fit.idata.posterior
 
 
@@ -66,7 +85,9 @@ def test_repeated_periods_are_listed_or_added_up(small):
 
 def test_dates_are_periods_and_gaps_break_lags(small):
     bills = small[0]
-    dated = bills.assign(period=pd.date_range("2015-11-01", periods=5, freq="2MS")[bills["period"]].astype(str))
+    dated = bills.assign(
+        period=pd.date_range("2015-11-01", periods=5, freq="2MS")[bills["period"]].astype(str)
+    )
     one, other = (dz.BlockRatePanel(each, small[1], serial="ar1").data for each in (bills, dated))
     np.testing.assert_array_equal(one.periods, other.periods)
 

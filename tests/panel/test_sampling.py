@@ -26,10 +26,19 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize(("name", "priors"), [("M1", "paper"), ("M2", "paper"), ("M3", None), ("M4", None)])
+@pytest.mark.parametrize(
+    ("name", "priors"), [("M1", "paper"), ("M2", "paper"), ("M3", None), ("M4", None)]
+)
 def test_every_full_conditional_agrees_with_the_joint(small, name, priors, x64):
-    model = dz.BlockRatePanel(*small, covariates="z + period", varying="z", priors=priors, **MODELS[name])
-    values = {"price_elasticity": -0.6, "effect": np.array([0.1, 0.2, 0]), "noise_sd": 0.4, "heterogeneity_sd": 0.3}
+    model = dz.BlockRatePanel(
+        *small, covariates="z + period", varying="z", priors=priors, **MODELS[name]
+    )
+    values = {
+        "price_elasticity": -0.6,
+        "effect": np.array([0.1, 0.2, 0]),
+        "noise_sd": 0.4,
+        "heterogeneity_sd": 0.3,
+    }
     values[EFFECT] = np.random.default_rng(0).normal(0, 0.2, (12, 2))
     if "effects" not in MODELS[name]:
         values["relative_covariance"] = np.array([[1.0, 0.2], [0.2, 0.5]])
@@ -37,17 +46,25 @@ def test_every_full_conditional_agrees_with_the_joint(small, name, priors, x64):
     @jax.jit
     def gaps(data, values):
         y, keys = jnp.log(data.quantity), jax.random.split(jax.random.key(0), 3)
-        trace, log_prior = trace_at(model.program, data, values), log_prior_of(model.program, data, ["quantity"])
+        trace, log_prior = (
+            trace_at(model.program, data, values),
+            log_prior_of(model.program, data, ["quantity"]),
+        )
         latent = gibbs.augment(keys[0], trace["quantity"]["fn"], values, y, data)
 
         def joint(values):  # the program's prior, times the densities of w* and of the noise
-            own = values["effect"][:, None] + jnp.pad(values[EFFECT], ((0, 0), (0, 1)))[data.household].T
+            own = (
+                values["effect"][:, None]
+                + jnp.pad(values[EFFECT], ((0, 0), (0, 1)))[data.household].T
+            )
             v = latent.taste - (own * data.covariates).sum(0)
             best = intended_use(trace_at(model.program, data, values)["quantity"]["fn"].demand, v)
             if data.kind.random_choice:
                 in_block = values["price_elasticity"] * latent.placed.own[0] + latent.taste
                 best = jnp.where(latent.placed.on_kink, latent.placed.ceiling, in_block)
-            densities = normal_logpdf(v, 0, values["heterogeneity_sd"]) + normal_logpdf(y, best, values["noise_sd"])
+            densities = normal_logpdf(v, 0, values["heterogeneity_sd"]) + normal_logpdf(
+                y, best, values["noise_sd"]
+            )
             return log_prior(values) + densities.sum()
 
         normal = gibbs.effects_given(trace[EFFECT]["fn"], values, latent, data)
@@ -58,7 +75,9 @@ def test_every_full_conditional_agrees_with_the_joint(small, name, priors, x64):
             prior = gibbs.prior_for(site, log_prior, values, data)
             law = full_conditional(prior, values, site, gibbs.evidence(site, values, latent, data))
             for new in (values[site], law.sample(keys[2])):
-                points.append(gibbs.moved_to(values, new, data) if site == "effect" else values | {site: new})
+                points.append(
+                    gibbs.moved_to(values, new, data) if site == "effect" else values | {site: new}
+                )
                 claimed.append(law.log_kernel(new))
         exact = jax.lax.map(joint, jax.tree.map(lambda *x: jnp.stack(x), *points))
         return jnp.diff(exact.reshape(-1, 2)), jnp.diff(jnp.stack(claimed).reshape(-1, 2))
@@ -68,7 +87,9 @@ def test_every_full_conditional_agrees_with_the_joint(small, name, priors, x64):
     np.testing.assert_allclose(claimed, exact, atol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["M1", *(pytest.param(name, marks=long) for name in ("M2", "M3", "M4"))])
+@pytest.mark.parametrize(
+    "name", ["M1", *(pytest.param(name, marks=long) for name in ("M2", "M3", "M4"))]
+)
 def test_gibbs_agrees_with_auto(small, small_fit, name):
     model = dz.BlockRatePanel(*small, covariates="z", **MODELS[name])
     fast = small_fit if name == "M1" else dz.fit(model, draws=1500)
@@ -84,7 +105,11 @@ def test_joint_nuts_agrees_with_auto_when_slopes_vary_under_ar1(small):
 @long
 @pytest.mark.parametrize(
     ("design", "sizes"),
-    [("tokyo-panel", {}), ("utility-panel", {}), ("utility-panel", {"households": 200, "autocorrelation": 0.6})],
+    [
+        ("tokyo-panel", {}),
+        ("utility-panel", {}),
+        ("utility-panel", {"households": 200, "autocorrelation": 0.6}),
+    ],
 )
 def test_designs_recover_their_true_values(design, sizes):
     made = dz.simulate(design, **sizes)
@@ -111,7 +136,9 @@ def test_persistent_and_white_parts_add_up_to_an_ar1(small, rho, x64):
     law = household_law(jnp.full((1, 1), 0.25), 0.3, rho, data).base_dist
     rows = bills.index[bills["household"] == bills["household"][0]]
     loading, time = data.loading[:, rows], bills["period"][rows].to_numpy()
-    whole = loading.T @ law.covariance_matrix[0] @ loading + 0.09 * white_share(rho) * np.eye(len(rows))
+    whole = loading.T @ law.covariance_matrix[0] @ loading + 0.09 * white_share(rho) * np.eye(
+        len(rows)
+    )
     np.testing.assert_allclose(whole, 0.25 + 0.09 * rho ** np.abs(time[:, None] - time), atol=1e-12)
 
 
@@ -119,11 +146,16 @@ def test_persistent_and_white_parts_add_up_to_an_ar1(small, rho, x64):
 def test_random_choice_is_an_even_mixture(rounding, x64):
     m, upper = jnp.tile(jnp.array([[0.4], [0.1], [0.1]]), 3), jnp.tile(jnp.array([[0.5], [1e8]]), 3)
     law = RandomChoice(m, upper, 0.3, 0.4, free=np.zeros(3, bool), rounding=rounding)
-    parts, use = stats.lognorm([0.5, 0.5, 0.3], scale=np.exp([0.4, 0.1, 0.5])), np.array([[0.5], [1], [2]])
+    parts, use = (
+        stats.lognorm([0.5, 0.5, 0.3], scale=np.exp([0.4, 0.1, 0.5])),
+        np.array([[0.5], [1], [2]]),
+    )
     expected = parts.cdf(use + 0.25) - parts.cdf(use - 0.25) if rounding else parts.pdf(use)
     np.testing.assert_allclose(np.exp(law.log_prob(use[:, 0])), expected.mean(1))
     draws = law.sample(jax.random.key(0), (20_000,))
-    assert_mean(draws == use.T, expected.mean(1)) if rounding else assert_mean(draws, law.expected())
+    assert_mean(draws == use.T, expected.mean(1)) if rounding else assert_mean(
+        draws, law.expected()
+    )
 
 
 def test_quadrature_equals_the_program_integrated_household_by_household(small, x64):
@@ -137,16 +169,24 @@ def test_quadrature_equals_the_program_integrated_household_by_household(small, 
         total, values = grid.evaluate(position)
 
         def at(level):
-            trace = trace_at(model.program, target.data, values | {EFFECT: jnp.full((12, 1), level)})
+            trace = trace_at(
+                model.program, target.data, values | {EFFECT: jnp.full((12, 1), level)}
+            )
             rows = trace["quantity"]["fn"].log_prob(target.data.quantity)
             prior = normal_logpdf(level, 0, values["effect_sd"][0])
-            return jax.ops.segment_sum(rows, target.data.household, 12) + prior, log_joint(trace, ("quantity", EFFECT))
+            return jax.ops.segment_sum(rows, target.data.household, 12) + prior, log_joint(
+                trace, ("quantity", EFFECT)
+            )
 
         heights, prior = jax.lax.map(at, jnp.linspace(-5, 5, 501))
         plain = dataclasses.replace(target, tuning=target.tuning | {"node": 0.0})
-        return total, jax.nn.logsumexp(heights + jnp.log(0.02), 0).sum() + prior[0] + plain.trace(position)[1]
+        return total, jax.nn.logsumexp(heights + jnp.log(0.02), 0).sum() + prior[0] + plain.trace(
+            position
+        )[1]
 
-    np.testing.assert_allclose(*both(target, grid, np.array([-0.7, 0.1, -0.6, 0.1, -0.4])), atol=1e-6)
+    np.testing.assert_allclose(
+        *both(target, grid, np.array([-0.7, 0.1, -0.6, 0.1, -0.4])), atol=1e-6
+    )
 
 
 def test_edits_that_the_samplers_cannot_follow_are_refused(small):
@@ -159,7 +199,9 @@ def test_edits_that_the_samplers_cannot_follow_are_refused(small):
 
 @long
 def test_santa_monica_fits_as_a_panel(public_data, tmp_path):
-    pd.DataFrame({"upper": [14, 40, 148, None], "price": [2.87, 4.29, 6.44, 10.07]}).to_csv(tmp_path / "t.csv")
+    pd.DataFrame({"upper": [14, 40, 148, None], "price": [2.87, 4.29, 6.44, 10.07]}).to_csv(
+        tmp_path / "t.csv"
+    )
     words = [
         *("fit", "block-rate-panel", public_data / "santa-monica" / "bills.csv"),
         *("--tariffs", tmp_path / "t.csv", "--quantity", "usage_ccf", "--rounding", 1),

@@ -8,26 +8,14 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from checks import Z, draws_of
+from checks import Toy, Z, draws_of
 
 import demandzoo as dz
 from demandzoo import chains
 from demandzoo.diagnostics import convergence, shortfalls, summarise
 from demandzoo.models.common import independence
-from demandzoo.models.common.model import Model
 
 pytestmark = pytest.mark.stack
-
-
-class Toy(Model):
-    name = "toy"
-
-    @staticmethod
-    def default_program(data):
-        numpyro.sample("x", dist.Gamma(3.0, data))
-
-    def __init__(self, program=None):
-        super().__init__(np.float64(2), tables={}, options={}, axes={}, program=program)
 
 
 @pytest.mark.parametrize("sampler", ["auto", "nuts"])

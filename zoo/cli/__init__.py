@@ -27,7 +27,10 @@ class _Root(click.Group):
             click.echo(f"Error: {error}", err=True)
             raise SystemExit(BAD_INPUT) from None
         except KeyboardInterrupt:
-            click.echo("\nInterrupted. Any earlier result is unchanged.", err=True)
+            click.echo(
+                "\nInterrupted. Any earlier result is unchanged. To carry on a fit, add --resume.",
+                err=True,
+            )
             raise SystemExit(130) from None
 
 

@@ -10,7 +10,8 @@ import click
 from demandzoo.cli.options import flag, options_of, program_option
 from demandzoo.comparing import compare
 from demandzoo.fitting import fit
-from demandzoo.folders import replacing, require_writable
+from demandzoo.models.common.files.reading import dialect, read
+from demandzoo.models.common.folders import replacing, require_writable
 from demandzoo.models.common.results import write_csv
 from demandzoo.registry import FAMILIES, design_function, model_class
 from demandzoo.result import load, shown
@@ -24,6 +25,18 @@ def _out(text: str, required: bool = True) -> click.Option:
     return click.Option(["--out"], type=Path, metavar="DIR", required=required, help=text)
 
 
+def _reading(command: click.Command) -> click.Command:
+    """Add the options that settle an ambiguous file."""
+    options, run = options_of(read, skip=["path"]), command.callback
+
+    def with_dialect(**keywords: Any) -> None:
+        with dialect(*(keywords.pop(str(option.name)) for option in options)):
+            run(**keywords)  # type: ignore[misc]
+
+    command.params, command.callback = [*command.params, *options], with_dialect
+    return command
+
+
 def _model_parameters(family: Any) -> list[click.Parameter]:
     table = next(iter(inspect.signature(family).parameters))
     return [click.Argument([table], metavar="TABLE"), *options_of(family, skip=[table])]
@@ -35,27 +48,29 @@ def check_command(name: str) -> click.Command:
     def check(**keywords: Any) -> None:
         click.echo(repr(family(**keywords)))
 
-    return click.Command(name, None, check, _model_parameters(family), FAMILIES[name].summary)
+    return _reading(
+        click.Command(name, None, check, _model_parameters(family), FAMILIES[name].summary)
+    )
 
 
 def fit_command(name: str) -> click.Command:
     family = model_class(name)
     for_model = _model_parameters(family)
-    for_fit = options_of(fit, skip=["model"])
+    for_fit = options_of(fit, skip=["model", "checkpoint"])
     for_fit += [flag(option, *details) for option, details in family.sampler_options.items()]
 
     def run(out: Path, **keywords: Any) -> None:
         require_writable(out)
         model = family(**{option.name: keywords.pop(str(option.name)) for option in for_model})
         click.echo(f"{model!r}\n", err=True)
-        result = fit(model, **keywords)
+        result = fit(model, checkpoint=out, **keywords)
         click.echo(repr(result))
         result.save(out)
         click.echo(f"\nSaved to {out}")
         raise SystemExit(0 if result.converged else NOT_CONVERGED)
 
     parameters = [*for_model, *for_fit, _out("The folder to save the fit to.")]
-    return click.Command(name, None, run, parameters, FAMILIES[name].summary)
+    return _reading(click.Command(name, None, run, parameters, FAMILIES[name].summary))
 
 
 def simulate_command(design: str) -> click.Command:
@@ -94,7 +109,7 @@ def counterfactual_command(directory: str) -> click.Command:
     parameters = [*options_of(method, skip=["self", "posterior"]), program_option()]
     parameters.append(_out("The folder for the tables. [default: DIR/counterfactual]", False))
     text = (inspect.getdoc(method) or "").partition("Args:")[0]
-    return click.Command(directory, None, run, parameters, text)
+    return _reading(click.Command(directory, None, run, parameters, text))
 
 
 def compare_saved(directories: tuple[str, ...], draws: int, seed: int, out: Path | None) -> None:

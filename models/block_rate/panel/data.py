@@ -9,6 +9,7 @@ import pandas as pd
 
 from demandzoo.models.block_rate.data import Bills, log_reading
 from demandzoo.models.common.errors import DataError, first_few
+from demandzoo.models.common.limits import require_memory
 from demandzoo.models.common.tables import Table
 from demandzoo.models.common.target import STATIC, pytree
 
@@ -81,6 +82,8 @@ def read_calendar(table: Table, household: str, period: str, needs_time: bool) -
     if dates.notna().all():
         days = (dates - dates.min()).dt.total_seconds().to_numpy() / 86_400
         return Calendar(ids, days, True)
+    if needs_time and table.in_doubt(period):
+        table.problems.raise_any()
     if needs_time:
         remedy = "`serial` and `lag` need numbers, or dates such as 2016-03-01."
         table.refuse(dates.isna().to_numpy(), period, "this is neither a number nor a date", remedy)
@@ -108,7 +111,7 @@ def without_repeats(
     use = table.numbers(options["quantity"], "quantity")
     table.refuse(use < 0, options["quantity"], "the quantity is negative", "Correct it first.")
     if options["tariff"] in table:
-        mixed = table.frame[options["tariff"]].groupby(groups).transform("nunique").to_numpy() > 1
+        mixed = table[options["tariff"]].groupby(groups).transform("nunique").to_numpy() > 1
         table.refuse(mixed, options["tariff"], "bills to be added up differ in tariff", "Keep one.")
     first = np.unique(groups, return_index=True)[1]
     notes.append(
@@ -148,6 +151,12 @@ def panel_of(
 ) -> Panel:
     household, (order, gaps) = pd.factorize(calendar.household)[0], calendar.gaps()
     place = pd.Series(household[order]).groupby(household[order]).cumcount().to_numpy()
+    latent = len(varying) + kind.serial * (place.max() + 1)
+    require_memory(
+        40 * (household.max() + 1.0) * latent * (place.max() + 1 + latent),
+        "This panel",
+        "Use fewer `varying` terms, or leave out the households with the most bills.",
+    )
     rows = np.full((household.max() + 1, place.max() + 1), len(household))
     rows[household[order], place] = order
     steps = np.ones(rows.shape, int)  # padding carries on, a period at a time

@@ -129,8 +129,8 @@ class BlockRatePanel(BlockRate):
         self.options = options | {"repeats": repeats, "rounding": rounding, "where": where}
         self._step: float | None = None
 
-        notes: list[str] = []
         whole = Table.open(households, "households")
+        notes = whole.problems.notes
         blocks = Table.open(tariffs, "tariffs", whole.problems)
         table, self._calendar = self._arranged(whole.where(where, notes), notes, fitting=True)
         formula = " + ".join([covariates or "1", *(LAGS if lag else ())])
@@ -178,7 +178,7 @@ class BlockRatePanel(BlockRate):
         return table, calendar
 
     def _new_table(self, households: Source) -> Table:
-        return self._arranged(Table.open(households, "households"), [], fitting=False)[0]
+        return self._arranged(super()._new_table(households), [], fitting=False)[0]
 
     def _arrays(self, households: Households, bills: Bills) -> Any:
         calendar = self._calendar
@@ -326,7 +326,7 @@ class BlockRatePanel(BlockRate):
         chosen = spaced(posterior, min(draws, max(most, 100)))
         if households.table is self._households.table:
             return chosen | {EFFECT: draw_effects(self.program, self.data, chosen, seed)}
-        ids = pd.unique(households.table.labels(self.options["household"]))
+        ids = pd.unique(households.table.labels(self.options["household"], "household"))
         known, size = self._ids.get_indexer(ids), len(self._varying)
         if self._kind.fixed_effects and (known < 0).any():
             raise DataError(

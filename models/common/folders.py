@@ -18,7 +18,7 @@ _COMMIT = ".commit"
 
 
 @contextlib.contextmanager
-def _explained(folder: Path) -> Iterator[None]:
+def explained(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -32,7 +32,7 @@ def _explained(folder: Path) -> Iterator[None]:
 def require_writable(folder: Path) -> None:
     """Fail now, not after sampling. Nothing is left behind."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
-    with _explained(folder), tempfile.TemporaryFile(dir=nearest) as probe:
+    with explained(folder), tempfile.TemporaryFile(dir=nearest) as probe:
         probe.write(b"0")
         probe.flush()
 
@@ -47,7 +47,7 @@ def _finish(folder: Path) -> None:
 @contextlib.contextmanager
 def replacing(folder: Path) -> Iterator[Path]:
     """Gives a folder to write in. Its files replace those in `folder` if the block succeeds."""
-    with _explained(folder):
+    with explained(folder):
         folder.mkdir(parents=True, exist_ok=True)
         _finish(folder)
         staging = Path(tempfile.mkdtemp(prefix=".staging-", dir=folder))

@@ -1,0 +1,71 @@
+"""A block-rate fit, in plain words and in pictures."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from demandzoo.models.common.drawing import BLUE, GREY, ORANGE, axes
+from demandzoo.models.common.pages import with_interval
+
+
+def answer(fit: Any) -> tuple[str, pd.DataFrame]:
+    table = fit.elasticities(draws=200)
+    change = with_interval(table.loc["all_prices"], lambda x: f"{x:+.2f}%")
+    text = f"A 1% rise in all prices would change total use by {change}."
+    if "price_elasticity" in fit.summary().index:
+        within = with_interval(fit.summary().loc["price_elasticity"], lambda x: f"{x:.2f}")
+        text += f" Within a block, the price elasticity is {within}."
+    return text, table
+
+
+def tariff(fit: Any, ax: Any = None) -> Any:
+    """The commonest tariffs, over the histogram of use up to its 99th percentile."""
+    households, step = fit.model._households, fit.model.data.rounding
+    ax, top = axes(ax, "Use", "Bills"), np.quantile(households.quantity, 0.99)
+    width = top / 40 if step is None else step * np.ceil(top / 40 / step)
+    ax.hist(
+        households.quantity,
+        np.arange(0, top + width, width) - (step or 0) / 2,
+        color=GREY,
+        alpha=0.55,
+    )
+    prices = ax.twinx()
+    for name in pd.Series(households.tariff).value_counts().index[:6]:
+        price, upper, _ = fit.model._tariffs[name]
+        prices.stairs(
+            price[: (upper < top).sum() + 1],
+            [0, *upper[upper < top], top],
+            baseline=None,
+            color=ORANGE,
+            linewidth=1.6,
+        )
+    prices.set_ylim(bottom=0)
+    prices.set_ylabel("Price of one more unit", color=ORANGE)
+    prices.spines["top"].set_visible(False)
+    return ax
+
+
+def cone(fit: Any, ax: Any = None) -> Any:
+    """Draws of the elasticities. Separability rules out the shaded values."""
+    draws, data = fit._draws(), fit.model.data
+    price, income = draws["price_elasticity"], draws.get("income_elasticity")
+    ax = axes(ax, "Price elasticity", "Draws" if income is None else "Income elasticity")
+    if income is None:
+        ax.hist(price, 40, color=BLUE)
+    else:
+        every = max(len(price) // 2000, 1)
+        ax.scatter(price[::every], income[::every], s=5, alpha=0.3, color=BLUE, linewidth=0)
+        ax.update_datalim([(0, 0)])
+        ax.autoscale_view()
+    (left, right), (low, high) = ax.get_xlim(), ax.get_ylim()
+    right = max(right, -0.1 * left)
+    if data.cone is not None and fit.model.options.get("choice") != "random":
+        heights = np.union1d([low, high], [0])
+        wall = np.min(-data.cone[:, None] * heights, axis=0)
+        ax.fill_betweenx(heights, wall, np.maximum(wall, right), color=GREY, alpha=0.3, linewidth=0)
+    ax.set(xlim=(left, right), ylim=(low, high))
+    return ax
+
+
+PICTURES = (tariff, cone)

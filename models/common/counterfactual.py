@@ -1,0 +1,118 @@
+"""The answer to a counterfactual: its tables, its files and its page."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from demandzoo.models.common import pages
+from demandzoo.models.common.drawing import BLUE, GREY, ORANGE, axes, literal
+from demandzoo.models.common.folders import replacing
+from demandzoo.models.common.results import write_csv
+
+_SHOWN = ("total", "by_good", "by_market", "by_group")
+_SENTENCES = {
+    "use_change": "Total use changes by",
+    "revenue_change": "Revenue changes by",
+    "profit_change": "Firms' profits change by",
+    "consumer_surplus_change": "Consumer surplus changes by",
+    "tax_revenue": "Tax revenue is",
+    "compensating_variation": "To be as well off as before, households would need in all",
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Counterfactual:
+    """What a change would do. Each of `tables` is also an attribute, as in `result.total`.
+
+    `failed_share` is the share of posterior draws in which the change breaks a condition of the
+    model. `warnings` says which condition, and what was done with those draws. `gains` holds each
+    party's mean gain, which is negative for a loss.
+    """
+
+    tables: dict[str, pd.DataFrame]
+    warnings: list[str]
+    failed_share: float
+    gains: pd.Series
+
+    def __getattr__(self, name: str) -> pd.DataFrame:
+        tables = vars(self).get("tables", {})
+        if name not in tables:
+            raise AttributeError(f"There is no table '{name}'. There are: {', '.join(tables)}.")
+        return tables[name]
+
+    def _shown(self) -> dict[str, pd.DataFrame]:
+        return {name: table for name, table in self.tables.items() if name in _SHOWN}
+
+    def __repr__(self) -> str:
+        parts = [
+            table.to_string(float_format=pages.plain, max_rows=80)
+            for table in self._shown().values()
+        ]
+        return "\n\n".join([*parts, *(f"Warning: {warning}" for warning in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        return pages.notices(self.warnings) + "".join(map(pages.table, self._shown().values()))
+
+    def report(self) -> str:
+        """One self-contained HTML page, with who gains and who loses."""
+        total, gains = self.tables["total"], self.gains.dropna()
+        said = [
+            f"{words} {pages.with_interval(total.loc[name])}."
+            for name, words in _SENTENCES.items()
+            if name in total.index and total.loc[name].any()
+        ]
+        tiny = 1e-9 * max(np.abs(gains).max(), 1e-3) if len(gains) else 0
+        count = (
+            f"Of {len(gains):,}, {(gains > tiny).sum():,} gain and {(gains < -tiny).sum():,} lose."
+        )
+        parts = [pages.paragraph(" ".join(said), "answer"), pages.notices(self.warnings)]
+        parts += [pages.heading("Who gains and who loses"), pages.paragraph(count)]
+        parts.append(
+            pages.figures([pages.figure(lambda ax: gains_and_losses(self, ax), "Posterior means.")])
+        )
+        for name, table in self._shown().items():
+            parts += [pages.heading(name.replace("_", " ").capitalize()), pages.table(table)]
+        return pages.page("What the change would do", parts)
+
+    def save(self, directory: str | os.PathLike[str]) -> None:
+        """Write each table to NAME.csv, with report.html and warnings.txt."""
+        with replacing(Path(directory)) as folder:
+            for name, table in self.tables.items():
+                write_csv(table.reset_index(allow_duplicates=True), folder / f"{name}.csv")
+            lines = "".join(f"{warning}\n" for warning in self.warnings)
+            (folder / "warnings.txt").write_text(lines, encoding="utf-8")
+            # A fit's own page has that name, if this is its folder.
+            name = "counterfactual.html" if Path(directory, "run.json").exists() else "report.html"
+            (folder / name).write_text(self.report(), encoding="utf-8")
+        if "by_group" not in self.tables:  # one from an earlier question would mislead
+            Path(directory, "by_group.csv").unlink(missing_ok=True)
+
+
+def gains_and_losses(result: Counterfactual, ax: Any = None) -> Any:
+    """Who gains and who loses from a counterfactual."""
+    gains = result.gains.dropna()
+    if len(gains) <= 30:
+        ax, ordered = axes(ax, str(gains.name)), gains.sort_values()
+        ax.barh(range(len(gains)), ordered, color=np.where(ordered < 0, ORANGE, BLUE))
+        ax.set_yticks(
+            range(len(gains)),
+            map(literal, ordered.index),
+            fontsize=min(10, 170 / max(len(gains), 1)),
+        )
+        ax.axvline(0, color=GREY, linewidth=1)
+        return ax
+    ax, ordered = (
+        axes(ax, "From the greatest loss to the greatest gain, %", str(gains.name)),
+        np.sort(gains),
+    )
+    place = np.linspace(0, 100, min(len(ordered), 1000))
+    level = np.percentile(ordered, place)
+    ax.fill_between(place, np.minimum(level, 0), color=ORANGE, linewidth=0, label="Lose")
+    ax.fill_between(place, np.maximum(level, 0), color=BLUE, linewidth=0, label="Gain")
+    ax.axhline(0, color=GREY, linewidth=1)
+    ax.legend(frameon=False)
+    return ax

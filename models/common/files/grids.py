@@ -1,0 +1,160 @@
+"""Text files and workbooks as rows of cells, and finding the table among them."""
+
+import codecs
+import csv
+import datetime
+import io
+import itertools
+import zipfile
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from demandzoo.models.common.errors import DataError, first_few
+from demandzoo.models.common.files.cells import date_text, folded, number, tidy
+from demandzoo.models.common.limits import within
+
+Grid = list[tuple[int, list[Any]]]
+"""Each row that is not empty, with its line number."""
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_TOTALS = {"total", "totals", "grand total", "sum", "subtotal"}
+SPLIT = "Split the data, or keep the rows and columns that you need."
+
+
+def decoded(content: bytes, name: str, encoding: str | None, notes: list[str]) -> str:
+    marked = next((codec for mark, codec in _MARKS if content.startswith(mark)), None)
+    if not marked and content[:400].count(0) > len(content[:400]) / 3:
+        marked = (
+            "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
+        )
+    for codec in [marked] if marked else ["utf-8", encoding or "cp1252"]:
+        try:
+            text = content.decode(codec)
+        except UnicodeError:
+            continue
+        except LookupError:
+            raise DataError(
+                f"`encoding` is {encoding!r}. Give one such as cp1252 or shift_jis."
+            ) from None
+        if "\0" in text:
+            break
+        if codec == "cp1252" and not encoding:
+            notes.append(
+                f"{name} is not UTF-8, and was read as cp1252. If labels look wrong, set "
+                "--encoding."
+            )
+        return text.rstrip("\x1a")
+    raise DataError(
+        f"{name}: this is not text in a known encoding. Save it as CSV in UTF-8, or name its code "
+        "page with --encoding or dz.read(path, encoding=...)."
+    )
+
+
+def _delimiter(sample: str) -> str:
+    """The mark that splits most lines into the same number of cells, counting the header."""
+
+    def score(mark: str) -> tuple[int, bool]:
+        try:
+            rows = list(
+                itertools.islice(csv.reader(io.StringIO(sample, newline=""), delimiter=mark), 200)
+            )
+        except csv.Error:
+            return 0, False
+        widths = Counter(len(row) for row in rows if len(row) > 1)
+        return max(widths.values(), default=0), mark != ","  # commas also occur inside numbers
+
+    best = max(",;\t|", key=score)
+    return best if score(best)[0] else ","
+
+
+def text_grid(text: str, name: str) -> tuple[Grid, str]:
+    """The rows, and the delimiter."""
+    declared = text[:4].lower() == "sep=" and text[4:5] in (*",;\t|",)
+    mark = text[4] if declared else _delimiter(text[:200_000])
+    within("rows", text.count("\n"), name, SPLIT)
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=mark, skipinitialspace=True)
+    try:
+        grid = [(reader.line_num, row) for row in reader if "".join(row).strip()]
+    except csv.Error as error:
+        raise DataError(
+            f"{name}, line {reader.line_num}: {error}. Look for an unclosed quote."
+        ) from None
+    for (above, _), (line, row) in itertools.pairwise([(0, []), *grid]):
+        if line > above + 1 and any(
+            cell.count("\n") and cell.count(mark) >= max(len(grid[0][1]), 2) - 1 > 0 for cell in row
+        ):
+            raise DataError(
+                f"{name}, line {above + 1}: a quoted cell runs on over other rows. Close its quote."
+            )
+    return grid[declared:], mark
+
+
+def sheet_grid(path: Path, sheet: str | None, notes: list[str]) -> Grid:
+    import openpyxl
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, datetime.date):
+            return date_text(value)
+        return value if type(value) in (int, float) else "" if value is None else str(value)
+
+    with path.open("rb") as file:
+        unpacked = sum(entry.file_size for entry in zipfile.ZipFile(file).infolist())
+        within("bytes in a table's file", unpacked, path, SPLIT)
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        pages = [
+            page for page in book.worksheets if sheet is None or folded(page.title) == folded(sheet)
+        ]
+        if not pages:
+            raise DataError(
+                f"{path}: there is no sheet '{sheet}'. It has: {first_few(book.sheetnames, 15)}."
+            )
+        for page in pages:
+            page.reset_dimensions()  # a file's own idea of its size is often wrong
+            rows = enumerate(([*map(cell, row)] for row in page.iter_rows(values_only=True)), 1)
+            if grid := [(line, row) for line, row in rows if any(str(x).strip() for x in row)]:
+                break
+    if len(pages) > 1:
+        notes.append(
+            f"{path} has several sheets, and '{page.title}' was read. Name another as "
+            f"{path.name}#SHEET."
+        )
+    return grid
+
+
+def split_header(grid: Grid, name: str, notes: list[str]) -> tuple[list[str], Grid]:
+    """The header is the fullest row above the first row of data. Rows above it are a title."""
+    if not grid:
+        raise DataError(f"{name}: the file is empty. Give a header and then the rows.")
+    top = [[cell for cell in row if str(cell).strip()] for _, row in grid[:60]]
+    fills = list(map(len, top))
+
+    def is_data(place: int) -> bool:
+        numeric = any(
+            not isinstance(x, str)
+            or number(tidy(x), ".") is not None
+            or number(tidy(x), ",") is not None
+            for x in top[place]
+        )
+        return numeric and max(fills[:place]) >= max(
+            max(fills) - 1, 0.7 * max(fills), min(2, max(fills))
+        )
+
+    first = next((place for place in range(1, len(top)) if is_data(place)), len(top))
+    place = fills.index(max(fills[:first]))
+    if place:
+        notes.append(
+            f"{name}: the header is on line {grid[place][0]}; the {place} lines of text above it "
+            "were skipped."
+        )
+    header, body = [tidy(str(cell)) for cell in grid[place][1]], grid[place + 1 :]
+    within("columns", len(header), name, SPLIT)
+    if body and folded(next(x for x in body[-1][1] if str(x).strip())).rstrip(":") in _TOTALS:
+        notes.append(f"{name}: line {body.pop()[0]} is a total, and was skipped.")
+    return header, body

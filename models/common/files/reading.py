@@ -1,0 +1,202 @@
+"""Files to data frames. Every path that a model is given comes through here."""
+
+import contextlib
+import contextvars
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from demandzoo.models.common.errors import DataError, first_few, one_of
+from demandzoo.models.common.files import cells
+from demandzoo.models.common.files.grids import SPLIT, decoded, sheet_grid, split_header, text_grid
+from demandzoo.models.common.limits import within
+
+RATE_FILES = (".owrs", ".yaml", ".yml")
+
+
+class Dialect(NamedTuple):
+    """What settles an ambiguous file."""
+
+    decimal: str | None = None
+    dates: str | None = None
+    encoding: str | None = None
+
+
+_DIALECT = contextvars.ContextVar("dialect", default=Dialect())  # noqa: B039 (it is immutable)
+
+
+@contextlib.contextmanager
+def dialect(decimal: str | None, dates: str | None, encoding: str | None) -> Iterator[None]:
+    """Read every file in this block with these settings."""
+    one_of("decimal", decimal or ".", (".", ","))
+    one_of("dates", dates or "dmy", ("dmy", "mdy"))
+    token = _DIALECT.set(Dialect(decimal, dates, encoding))
+    try:
+        yield
+    finally:
+        _DIALECT.reset(token)
+
+
+def read(
+    path: str | os.PathLike[str],
+    *,
+    decimal: str | None = None,
+    dates: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, Excel, Parquet or Stata file as a model would, settling what is ambiguous.
+
+    Args:
+        path: The file. FILE.xlsx#SHEET picks a sheet.
+        decimal: The decimal mark, "." or ",", where 1,234 could be either.
+        dates: "dmy" or "mdy", where 03/04/2016 could be either.
+        encoding: The code page of text that is not Unicode, such as "cp1250".
+    """
+    notes: list[str] = []
+    with dialect(decimal, dates, encoding):
+        frame, _ = read_file(path, notes)
+    frame.attrs["notes"] = notes
+    return frame
+
+
+def read_file(
+    source: str | os.PathLike[str], notes: list[str]
+) -> tuple[pd.DataFrame, np.ndarray | None]:
+    """The table, and each row's line if the file has lines. A rate file is one cell of text."""
+    name = os.fspath(source)
+    stem, _, sheet = name.rpartition("#")
+    path, page = (
+        (Path(stem), sheet) if stem.lower().endswith((".xlsx", ".xlsm")) else (Path(name), None)
+    )
+    try:
+        with path.expanduser().open("rb") as file:
+            is_rates = path.suffix.lower() in RATE_FILES
+            limit = "bytes of YAML" if is_rates else "bytes in a table's file"
+            within(limit, os.fstat(file.fileno()).st_size, name, SPLIT)
+            content = file.read()
+    except OSError as error:
+        raise DataError(f"{name}: {error.strerror}. Check the path.") from None
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise DataError(f"{name}: this is an old or locked Excel file. Save it as .xlsx or CSV.")
+    if content.startswith((b"PAR1", b"<stata_dta>")) or path.suffix.lower() in (".dta", ".parquet"):
+        return _typed_file(
+            path.expanduser(), content[:4] == b"PAR1" or path.suffix.lower() == ".parquet"
+        ), None
+    if content.startswith(b"PK\x03\x04"):
+        with _damage(name, "Excel"):
+            grid, mark = sheet_grid(path.expanduser(), page, notes), None
+    else:
+        text = decoded(content, name, _DIALECT.get().encoding, notes)
+        if is_rates:
+            return pd.DataFrame({"owrs": [text], "file": [path.name]}), None
+        grid, mark = text_grid(text, name)
+    del content
+    header, body = split_header(grid, name, notes)
+    if mark and (ragged := [line for line, row in body if "".join(row[len(header) :]).strip()]):
+        raise DataError(
+            f"{name}, lines {first_few(ragged)}: there are more cells than the header's "
+            f"{len(header)}. Put quotes round cells that hold '{mark}'."
+        )
+    width = len(header)
+    rows = [row if len(row) == width else (row + [""] * width)[:width] for _, row in body]
+    raw = pd.DataFrame(rows, columns=range(width), dtype=object)
+    columns = _typed({place: raw[place] for place in raw}, semicolons=mark == ";")
+    kept = [place for place, title in enumerate(header) if title or columns[place].notna().any()]
+    frame = pd.DataFrame({place: columns[place] for place in kept}, index=raw.index)
+    frame.columns = [header[place] or f"column {place + 1}" for place in kept]
+    return frame, np.array([line for line, _ in body])
+
+
+@contextlib.contextmanager
+def _damage(name: object, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except DataError:
+        raise
+    except ImportError:
+        raise DataError(f"{name}: to read Parquet, run: pip install 'demandzoo[parquet]'") from None
+    except Exception as error:  # each library has its own errors for a damaged file, and many
+        raise DataError(
+            f"{name}: this cannot be read as {kind} ({error}). Save it again."
+        ) from None
+
+
+def _typed_file(path: Path, parquet: bool) -> pd.DataFrame:
+    with _damage(path, "Parquet" if parquet else "Stata"):
+        if parquet:
+            import pyarrow.parquet
+
+            within("rows", pyarrow.parquet.read_metadata(path).num_rows, path, SPLIT)
+        frame = pd.read_parquet(path) if parquet else pd.read_stata(path)
+        frame = frame.reset_index(drop=not any(frame.index.names)).rename(
+            columns=lambda x: cells.tidy(str(x))
+        )
+        for place in range(frame.shape[1]):
+            column = frame.iloc[:, place]
+            if column.dtype == np.float32:  # as the digits that were typed: 2.87, not 2.8699999
+                frame.isetitem(place, column.astype(str).astype(float))
+            elif column.dtype.kind == "M":
+                frame.isetitem(place, column.map(cells.date_text, na_action="ignore"))
+            elif column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype):
+                frame.isetitem(place, _typed({0: column.map(str, na_action="ignore")}, False)[0])
+    return frame
+
+
+def _typed(raw: dict[int, pd.Series], semicolons: bool) -> dict[int, pd.Series]:
+    """Columns of numbers, of ISO dates or of tidy text. One that is in doubt stays text.
+
+    A column's decimal mark is the only one that fits it, or else the one that is asked for, or the
+    one that the file's other columns need.
+    """
+    settings, parsed, evidence = _DIALECT.get(), {}, set()
+    for place, column in raw.items():
+        codes, distinct = pd.factorize(column)
+        values = [cells.tidy(x) if isinstance(x, str) else x for x in distinct]
+        values = [
+            None if isinstance(x, str) and x.casefold() in cells.MISSING else x for x in values
+        ]
+        texts = [
+            x for x in values if isinstance(x, str) and x.casefold() not in cells.MISSING_NUMBER
+        ]
+        plain = not pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").isna().any()
+        if plain:  # the usual case, which spares a slow look at every cell
+            marks = {"."} | (
+                {","} if all(cells.number(x, ",") is not None for x in texts) else set()
+            )
+        else:
+            marks = cells.marks_that_fit(texts)
+        marks = set() if cells.is_identifier(texts) else marks
+        evidence |= marks if len(marks) == 1 else set()
+        parsed[place] = codes, values, texts, marks, plain
+
+    typed = {}
+    for place, (codes, values, texts, marks, plain) in parsed.items():
+        if len(marks) == 2:
+            if settings.decimal or len(evidence) == 1:
+                marks = {settings.decimal or next(iter(evidence))}
+            elif not any("," in x or ("." in x and (semicolons or "," in evidence)) for x in texts):
+                marks = {"."}
+        known: dict[Any, Any]
+        if len(marks) == 1 and (texts or any(not isinstance(x, str | None) for x in values)):
+            point = marks.pop()
+            known = {
+                x: float(x) if plain and point == "." else cells.number(x, point) for x in texts
+            }
+            numbers = np.array(
+                [*(known.get(x) if isinstance(x, str) else x for x in values), None], float
+            )[codes]
+            whole = (
+                np.isfinite(numbers).all()
+                and (numbers % 1 == 0).all()
+                and (abs(numbers) < 2**53).all()
+            )
+            typed[place] = pd.Series(numbers.astype(int) if whole else numbers)
+        else:
+            known = dict(zip(texts, cells.iso_dates(texts, settings.dates) or texts, strict=True))
+            labels = [np.nan if x is None else str(known.get(x, x)) for x in values]
+            typed[place] = pd.Series(np.array([*labels, np.nan], object)[codes], dtype=object)
+    return typed

@@ -1,0 +1,46 @@
+"""Limits on input, well above real use, and on what a run may ask of memory."""
+
+import contextlib
+import os
+from pathlib import Path
+
+from demandzoo.models.common.errors import DataError
+
+LIMITS = {
+    "bytes in a table's file": 2_000_000_000,
+    "rows": 20_000_000,
+    "columns": 10_000,
+    "terms in a formula": 2_000,
+    "blocks in a tariff": 100,
+    "goods": 60,
+    "products in a market": 3_000,
+    "bytes of YAML": 2_000_000,
+    "levels of YAML nesting": 30,
+    "YAML aliases": 1_000,
+}
+
+
+def within(limit: str, count: int, place: object, remedy: str) -> None:
+    if count > LIMITS[limit]:
+        raise DataError(
+            f"{place}: the limit is {LIMITS[limit]:,} {limit}, and this has {count:,}. {remedy}"
+        )
+
+
+def memory() -> float:
+    """The machine's memory in bytes, or the container's if that is less."""
+    found = [float("inf")]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        found.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(ValueError, OSError):
+        found.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(found)
+
+
+def require_memory(numbers: float, what: str, remedy: str) -> None:
+    """Refuse work that would hold more float64 numbers at once than memory can."""
+    if 8 * numbers > memory():
+        raise DataError(
+            f"{what} would need about {8 * numbers / 1e9:,.0f} GB, and this machine has "
+            f"{memory() / 1e9:,.0f} GB. {remedy}"
+        )

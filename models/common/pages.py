@@ -1,0 +1,123 @@
+"""Pieces of HTML. Every piece escapes its text, and a page loads nothing from elsewhere."""
+
+import base64
+import io
+import math
+import warnings
+from collections.abc import Callable, Iterable
+from html import escape
+from typing import Any
+
+import pandas as pd
+
+MOST_ROWS = 300
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; margin: 0 auto;
+       max-width: 62rem; padding: 1rem; overflow-wrap: anywhere }
+h1 { font-size: 1.6rem; margin: .5rem 0 } h2 { font-size: 1.2rem; margin: 2rem 0 .5rem }
+.answer { font-size: 1.15rem }
+.good, .bad, .warning { border-left: .3rem solid; padding: .5rem .8rem; margin: .6rem 0 }
+.good { border-color: #1b7a4a; background: #eef8f1 }
+.bad { border-color: #b3261e; background: #fdeeed }
+.warning { border-color: #b26a00; background: #fff7e8 }
+.scroll { overflow-x: auto } pre { white-space: pre-wrap; font-size: .85rem }
+table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums }
+th, td { padding: .2rem .6rem; border-bottom: 1px solid #dde2e8; text-align: right;
+         white-space: nowrap }
+.label { text-align: left } tbody th { font-weight: normal }
+.figures { display: grid; gap: 1rem;
+           grid-template-columns: repeat(auto-fill, minmax(min(100%, 24rem), 1fr)) }
+.figures.small { grid-template-columns: repeat(auto-fill, minmax(min(100%, 17rem), 1fr)) }
+figure { margin: 0; break-inside: avoid } img { width: 100%; height: auto }
+figcaption, .note { font-size: .85rem; color: #4d5866 }
+"""
+
+
+def page(title: str, parts: Iterable[str]) -> str:
+    policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+    return (
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f'<meta http-equiv="Content-Security-Policy" content="{policy}">'
+        f"<title>{escape(title)}</title><style>{_STYLE}</style></head>\n"
+        f"<body><h1>{escape(title)}</h1>\n" + "\n".join(parts) + "\n</body></html>\n"
+    )
+
+
+def heading(text: str) -> str:
+    return f"<h2>{escape(text)}</h2>"
+
+
+def paragraph(text: str, kind: str = "") -> str:
+    return f'<p class="{kind}">{escape(text)}</p>'
+
+
+def verdict(converged: bool) -> str:
+    if converged:
+        return paragraph(
+            "The fit converged: its chains agree, and have enough effective draws.", "good"
+        )
+    return paragraph("The fit did not converge. Do not rely on these figures.", "bad")
+
+
+def notices(warnings: Iterable[str]) -> str:
+    return "".join(paragraph(f"Warning: {warning}", "warning") for warning in warnings)
+
+
+def plain(value: Any) -> str:
+    """A number for a reader: three or four digits, and no exponent unless it is tiny."""
+    if not isinstance(value, float):
+        return str(value)
+    if not math.isfinite(value) or abs(value) < 1e-9:
+        return "0" if abs(value) < 1e-9 else "–"
+    return (
+        f"{value:,.0f}"
+        if abs(value) >= 1000
+        else f"{value:.4g}"
+        if abs(value) >= 1
+        else f"{value:.3g}"
+    )
+
+
+def with_interval(row: pd.Series, style: Callable[[float], str] = plain) -> str:
+    return f"{style(row['mean'])} (95% interval {style(row['q2.5'])} to {style(row['q97.5'])})"
+
+
+def table(frame: pd.DataFrame) -> str:
+    levels = frame.index.nlevels
+    names = [name or "" for name in frame.index.names]
+
+    def line(labels: Iterable[Any], cells: Iterable[Any], tag: str) -> str:
+        left = "".join(f'<th class="label">{escape(str(label))}</th>' for label in labels)
+        return (
+            f"<tr>{left}{''.join(f'<{tag}>{escape(plain(cell))}</{tag}>' for cell in cells)}</tr>"
+        )
+
+    rows = (
+        line(row[0] if levels > 1 else row[:1], row[1:], "td")
+        for row in frame[:MOST_ROWS].itertuples()
+    )
+    cut = paragraph(f"The first {MOST_ROWS} of {len(frame):,} rows.", "note") * (
+        len(frame) > MOST_ROWS
+    )
+    head = line(names, frame.columns, "th")
+    whole = f"<table><thead>{head}</thead><tbody>{''.join(rows)}</tbody></table>"
+    return f'<div class="scroll">{whole}</div>{cut}'
+
+
+def figure(draw: Callable[[Any], Any], caption: str, small: bool = False) -> str:
+    """`draw` is given axes to draw on. A small figure's caption is its alternative text alone."""
+    from matplotlib.figure import Figure  # slow to import, and not needed to fit
+
+    canvas, image = Figure((3.6, 2.1) if small else (5.2, 3.7), layout="constrained"), io.BytesIO()
+    draw(canvas.subplots())
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|constrained_layout|Matplotlib currently")
+        canvas.savefig(image, format="png", dpi=130, metadata={"Software": None})
+    source, text = base64.b64encode(image.getvalue()).decode(), escape(caption)
+    below = "" if small else f"<figcaption>{text}</figcaption>"
+    return f'<figure><img alt="{text}" src="data:image/png;base64,{source}">{below}</figure>'
+
+
+def figures(parts: Iterable[str], small: bool = False) -> str:
+    return f'<div class="figures{" small" * small}">{"".join(parts)}</div>'

@@ -1,0 +1,140 @@
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import demandzoo as dz
+
+RATES = """\
+rate_structure:
+  RESIDENTIAL_SINGLE:
+    service_charge:
+      depends_on: [meter, senior]
+      values: {'1"|no': 20, '1"|yes': 10}
+    commodity_charge: Tiered
+    tier_starts_commodity: [0, 11, 31]
+    tier_prices_commodity: [1, 2, 2]
+    drought_charge: Tiered
+    tier_starts_drought: [0, 21]
+    tier_prices_drought: [0, 0.5]
+    bill: (service_charge + commodity_charge + drought_charge + pumping * usage_ccf) * 1.1
+"""
+HOMES = pd.DataFrame(
+    {"quantity": [5.0, 40], "meter": '1"', "senior": ["no", "Yes"], "pumping": 0.25}
+)
+
+
+def bills(households, path):
+    model = dz.BlockRate(households, path)
+    return model._households.schedule.bill(model.data.quantity)
+
+
+def test_surcharges_and_a_second_tiered_charge(tmp_path):
+    (tmp_path / "city.owrs").write_text(RATES)
+    expected = 1.1 * np.array([20 + 5 + 1.25, 10 + (10 + 2 * 30) + 0.5 * 20 + 10])
+    np.testing.assert_allclose(bills(HOMES, tmp_path / "city.owrs"), expected)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("pumping * usage_ccf", "usage_ccf * usage_ccf", "line 12: this is not linear"),
+        ("pumping * usage_ccf", "__import__('os').getpid()", "line 12: .* cannot be worked out"),
+        ("pumping * usage_ccf", "9 ** 9 ** 9", "cannot be worked out"),
+        ("pumping * usage_ccf", "bill", "defined by itself"),
+        ("pumping", "lift", "line 12: this needs 'lift'"),
+        ("[1, 2, 2]", "[1, 2, 1]", "line 8: the price falls after 30"),
+        ("[1, 2, 2]", "[1, 2]", "3 starts and 2 prices"),
+        ("|yes", "|maybe", "line 5: .* not listed"),
+        ("|yes", "|no", "line 5: .* appears twice"),
+        ("drought_charge: Tiered", "drought_charge: !!python/object/apply:os.getpid []", "line 9"),
+        ("[0, 21]", "[" * 40 + "]" * 40, "nesting"),
+        ("[0, 21]", "[&a 1" + ", *a" * 2000 + "]", "aliases"),
+        ("[0, 21]", "[0, 21", "line 11: this is not valid YAML"),
+    ],
+)
+def test_a_file_that_cannot_be_used_is_refused_with_its_line(tmp_path, old, new, message):
+    (tmp_path / "city.owrs").write_text(RATES.replace(old, new))
+    with pytest.raises(dz.DataError, match=message):
+        dz.BlockRate(HOMES, tmp_path / "city.owrs")
+
+
+@settings(max_examples=200, derandomize=True, deadline=None, database=None)
+@given(
+    st.integers(0, len(RATES)), st.integers(0, 12), st.text("[]{}:,-*&!%|/ \n\t'\"01a.", max_size=4)
+)
+def test_any_rate_file_gives_bills_or_a_data_error(tmp_path_factory, place, length, text):
+    path = tmp_path_factory.getbasetemp() / "any.owrs"
+    path.write_text(RATES[:place] + text + RATES[place + length :])
+    try:
+        assert np.isfinite(bills(HOMES, path)).all()
+    except dz.DataError:
+        return
+
+
+def worked(rates, home):
+    """The bill by Python's own arithmetic, tier by tier. `home` gains each first listed choice."""
+
+    def pick(entry):
+        if not isinstance(entry, dict):
+            return entry
+        key = next(iter(entry["values"]))
+        for name, part in zip(np.atleast_1d(entry["depends_on"]), key.split("|"), strict=True):
+            home.setdefault(str(name), part)
+        return entry["values"]["|".join(home[name] for name in np.atleast_1d(entry["depends_on"]))]
+
+    def field(name):
+        return pick(rates.get(name, rates.get(f"{name}_commodity", home.get(name))))
+
+    def value(text):
+        text = str(np.ravel(text)[0])
+        if text.endswith("%"):
+            return float(text[:-1]) / 100 * value(field("budget"))
+        if text in ("Tiered", "Budget"):
+            starts = [value(start) for start in field("tier_starts")]
+            ends = [0, *(s - 1 if text == "Tiered" else round(s) for s in starts[1:]), np.inf]
+            used = np.diff(np.minimum(ends, home["usage_ccf"]))
+            return used @ np.array(field("tier_prices"), float)
+        return eval(re.sub(r"[A-Za-z_]\w*", lambda name: str(value(field(name[0]))), text))
+
+    return value(rates["bill"])
+
+
+REFUSED = {
+    "apple": "not valid YAML|appears twice",
+    "calaveras": "price falls",
+    "humboldt": "price falls",
+    "los_angeles": "not valid YAML",
+    "mountain": "no class RESIDENTIAL_SINGLE",
+    "rancho": "only `depends_on` with named `values`",
+    "san_juan": "only `depends_on` with named `values`",
+}
+
+
+def test_each_public_file_gives_its_bills_or_is_refused(public_data):
+    files, matched = sorted((public_data / "owrs").iterdir()), 0
+    for path in [*files, public_data / "santa-monica" / "tariff.owrs"]:
+        home = {"hhsize": 3, "days_in_period": 30, "et_amount": 4.5, "irr_area": 2000}
+        use = [0.5, 7.0, 19.5, 60.0, 300.0, 500.0]
+        if reason := next(
+            (why for name, why in REFUSED.items() if path.name.startswith(name)), None
+        ):
+            refused = pd.DataFrame(
+                home | {"quantity": use, "meter_size": '3/4"' if "humb" not in path.name else '1"'}
+            )
+            with pytest.raises(dz.DataError, match=rf"line \d+: .*({reason})"):
+                dz.BlockRate(refused, path)
+            continue
+        rates = yaml.load(path.read_text(), yaml.BaseLoader)["rate_structure"]["RESIDENTIAL_SINGLE"]
+        expected = []
+        for home["usage_ccf"] in use:
+            expected.append(worked(rates, home))
+        np.testing.assert_allclose(
+            bills(pd.DataFrame(home | {"quantity": use}), path), expected, err_msg=path.name
+        )
+        matched += 1
+    assert matched == 14

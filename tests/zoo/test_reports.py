@@ -1,0 +1,82 @@
+"""Saved fits of format version 1 open whole, answer questions and give their reports."""
+
+import html
+import json
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import matplotlib
+import pandas as pd
+import pytest
+
+import demandzoo as dz
+
+matplotlib.use("Agg")
+SAVED = Path(__file__).parents[1] / "saved-v1"
+QUESTIONS = {
+    "block-rate": ({"uniform_price": 1.0, "by": "kind"}, ["tariff", "cone"]),
+    "block-rate-panel": ({"uniform_price": 3.0}, ["tariff"]),
+    "translog": ({"tax": "meat=0.1"}, ["elasticity_matrix", "zeros"]),
+    "market": ({"merge": "1,2"}, ["markups", "shares"]),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param("block-rate", marks=pytest.mark.stack), *list(QUESTIONS)[1:]]
+)
+def test_a_saved_fit_opens_whole(name):
+    fit, (change, pictures) = dz.load(SAVED / name), QUESTIONS[name]
+    means = pd.Series({label: draws.mean() for label, draws in fit._parameters.items()})
+    pd.testing.assert_series_equal(
+        means, fit.summary()["mean"], check_names=False, check_index_type=False
+    )
+    pages = [fit.report(), fit.counterfactual(**change, draws=10).report()]
+    for page in pages:
+        assert "could not be made" not in page
+        assert not re.search(r"<script|<img src=x|https?:", page)
+    assert (
+        pages[0].index("did not converge")
+        < pages[0].index("95% interval")
+        < pages[0].index("<table")
+    )
+    assert "Who gains and who loses" in pages[1]
+    for picture in pictures:
+        assert isinstance(getattr(dz.plots, picture)(fit), matplotlib.axes.Axes)
+    assert "<table" in fit._repr_html_()
+    assert "NOT CONVERGED" in repr(fit)
+
+
+def test_opening_a_fit_runs_no_formula(tmp_path):
+    shutil.copytree(SAVED / "block-rate", tmp_path / "fit")
+    record = json.loads((tmp_path / "fit" / "run.json").read_text())
+    record["options"]["covariates"] = f"I(open({str(tmp_path / 'ran')!r}, 'w'))"
+    (tmp_path / "fit" / "run.json").write_text(json.dumps(record))
+    with pytest.raises(dz.DataError, match="cannot be read"):
+        dz.load(tmp_path / "fit").predict()
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
+def test_the_page_fits_a_phone_and_keeps_labels_as_text(tmp_path):
+    page = dz.load(SAVED / "block-rate").report()
+    frame = f'<iframe width=375 srcdoc="{html.escape(page)}"></iframe>'
+    probe = """<script>onload = () => {
+        const d = frames[0].document, root = d.documentElement;
+        document.body.textContent = JSON.stringify([root.scrollWidth <= root.clientWidth,
+            [...d.images].every(i => i.naturalWidth > 0), d.body.innerText.includes('onerror')]);
+    }</script>"""
+    (tmp_path / "phone.html").write_text(frame + probe, encoding="utf-8")
+    flags = [
+        "--headless",
+        "--no-sandbox",
+        "--disable-gpu",
+        "--disable-background-networking",
+        "--dump-dom",
+    ]
+    words = ["chromium", *flags, f"--user-data-dir={tmp_path}", (tmp_path / "phone.html").as_uri()]
+    assert (
+        "[true,true,true]"
+        in subprocess.run(words, capture_output=True, text=True, timeout=120).stdout
+    )

@@ -1,0 +1,93 @@
+"""`dz.plots`: each function draws on `ax`, or on new axes, and returns them.
+
+A family's own pictures are here too: `tariff`, `cone`, `elasticity_matrix`, `zeros`, `markups` and
+`shares`.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro import handlers
+from scipy.stats import rankdata
+
+from demandzoo.models.common.cores import numerics
+from demandzoo.models.common.counterfactual import gains_and_losses as gains_and_losses
+from demandzoo.models.common.drawing import BLUE, GREY, axes
+from demandzoo.models.common.errors import one_of
+from demandzoo.models.common.programs import Program, Values, recorded
+from demandzoo.models.common.results import each_draw
+from demandzoo.registry import FAMILIES, plots_module
+
+
+def _chains(fit: Any, parameter: str) -> np.ndarray:
+    found = fit._parameters
+    one_of("parameter", parameter, list(found))
+    return found[parameter]
+
+
+def trace(fit: Any, parameter: str, ax: Any = None) -> Any:
+    """Up to eight chains' draws, in order. They should overlap, with no trend."""
+    ax, chains = axes(ax, "Draw", title=parameter), _chains(fit, parameter)[:8]
+    shown = np.arange(0, chains.shape[1], max(chains.shape[1] // 400, 1))
+    ax.plot(shown, chains[:, shown].T, linewidth=0.5, alpha=0.7)
+    return ax
+
+
+def ranks(fit: Any, parameter: str, ax: Any = None) -> Any:
+    """Where each chain's draws rank among all draws. Each histogram should be flat."""
+    ax, chains = axes(ax, "Rank, %", "Chain", parameter), _chains(fit, parameter)
+    places = 100 * rankdata(chains).reshape(chains.shape)[:8] / chains.size
+    counts = np.array([np.histogram(chain, 20, (0, 100))[0] for chain in places])
+    unit = 0.9 / max(counts.max(), 1)
+    for number, row in enumerate(counts):
+        ax.stairs(
+            number + unit * row, np.linspace(0, 100, 21), baseline=number, fill=True, alpha=0.75
+        )
+        ax.hlines(number + unit * chains.shape[1] / 20, 0, 100, color="black", linewidth=0.5)
+    ax.set_yticks(np.arange(len(counts)) + 0.4, range(len(counts)))
+    return ax
+
+
+def _from_prior(program: Program, like: Values, key: jax.Array, data: Any) -> Values:
+    values = recorded(handlers.trace(handlers.seed(program, key)).get_trace(data))
+    return {name: values[name] for name in like if name in values}
+
+
+def prior_and_posterior(fit: Any, parameter: str, ax: Any = None) -> Any:
+    """The posterior, over the unconstrained prior. Where they match, the data are silent."""
+    posterior, model = _chains(fit, parameter).ravel(), fit.model
+    if "_prior" not in vars(fit):
+        with numerics():
+            like = dict.fromkeys(fit._groups["posterior"], np.zeros(4000))
+            drawn = each_draw(_from_prior, model.program, like, jax.random.key(0), model.blank)
+        with np.errstate(all="ignore"):
+            fit._prior = model.parameters({name: np.asarray(x)[None] for name, x in drawn.items()})
+    ax, (low, high) = axes(ax, title=parameter), np.quantile(posterior, [0.002, 0.998])
+    reach = 0.8 * (high - low) or 1
+    for label, draws, colour, bins in (
+        ("Prior", fit._prior.get(parameter), GREY, 16),
+        ("Posterior", posterior, BLUE, 60),
+    ):
+        if draws is not None:
+            counts, edges = np.histogram(draws, bins, (low - reach, high + reach))
+            ax.stairs(
+                counts / draws.size / np.diff(edges),
+                edges,
+                fill=True,
+                color=colour,
+                alpha=0.7,
+                label=label,
+            )
+    ax.set_yticks([])
+    ax.locator_params("x", nbins=5)
+    ax.legend(frameon=False, fontsize=8)
+    return ax
+
+
+def __getattr__(name: str) -> Any:
+    for family in FAMILIES:
+        for picture in plots_module(family).PICTURES:
+            if picture.__name__ == name:
+                return picture
+    raise AttributeError(f"There is no plot '{name}'.")

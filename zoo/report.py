@@ -1,0 +1,104 @@
+"""report.html."""
+
+import functools
+import html
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from demandzoo import plots
+from demandzoo.models.common import pages
+from demandzoo.registry import FAMILIES, plots_module
+
+_FIRST, _WORST = 4, 2  # the parameters that get plots: the first few, and those that mix worst
+_READING = (
+    "Each parameter lies between q2.5 and q97.5 with 95% probability, given the model. An r_hat "
+    "near 1 and hundreds of effective draws (ess) mean that sampling error (mcse) is small."
+)
+
+
+def _tried(part: Callable[[], str]) -> str:
+    """A part that an edited program cannot give is named, since a report must not lose a run."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("ignore")
+            warnings.simplefilter("always", UserWarning)
+            text = part()
+    except Exception as error:
+        return pages.paragraph(f"This part could not be made: {str(error)[:300]}", "note failed")
+    return text + pages.notices(dict.fromkeys(str(each.message) for each in caught))
+
+
+def _caption(plot: Callable[..., Any]) -> str:
+    return (inspect.getdoc(plot) or "").partition("\n")[0]
+
+
+def page_of(fit: Any) -> str:
+    summary, record = fit.summary(), fit.run
+    own = plots_module(record["model"]) if record["model"] in FAMILIES else None
+    answer = functools.cache(lambda: own.answer(fit) if own else ("", summary))
+    parts = [pages.verdict(False)] * (not fit.converged)
+    parts += [_tried(lambda: pages.paragraph(answer()[0], "answer"))]
+    parts += [pages.verdict(True)] * fit.converged + [pages.notices(fit.warnings)]
+    parts += [pages.heading("Estimates"), pages.paragraph(_READING, "note"), pages.table(summary)]
+
+    def pictures() -> str:
+        shown = own.PICTURES if own else ()
+        return pages.figures(
+            _tried(functools.partial(pages.figure, functools.partial(plot, fit), _caption(plot)))
+            for plot in shown
+        )
+
+    if own:
+        parts += [
+            pages.heading("What the model says"),
+            _tried(lambda: pages.table(answer()[1])),
+            pictures(),
+        ]
+    chosen = list(
+        dict.fromkeys(
+            [*summary.index[:_FIRST], *summary["ess_bulk"].fillna(0).nsmallest(_WORST).index]
+        )
+    )
+    chosen = list(summary.index) if len(summary) <= _FIRST + _WORST else chosen
+    for title, plot in (
+        ("Prior against posterior", plots.prior_and_posterior),
+        ("Traces", plots.trace),
+        ("Ranks", plots.ranks),
+    ):
+
+        def row(plot: Any = plot, title: str = title) -> str:
+            drawn = (
+                pages.figure(functools.partial(plot, fit, name), f"{title}: {name}", True)
+                for name in chosen
+            )
+            return pages.figures(drawn, small=True)
+
+        which = " These are the first parameters and the slowest to mix." * (
+            len(chosen) < len(summary)
+        )
+        parts += [
+            pages.heading(title),
+            pages.paragraph(_caption(plot) + which, "note"),
+            _tried(row),
+        ]
+    if hasattr(fit, "predictive_check"):
+        note = "Observed statistics, beside simulated ones. A p_value near 0 or 1 is a misfit."
+        parts += [pages.heading("Predictive checks"), pages.paragraph(note, "note")]
+        parts.append(_tried(lambda: pages.table(fit.predictive_check(draws=100))))
+
+    sampler, options = record["sampler"], record["options"]
+    run = (
+        f"{options['chains']} chains of {sampler['draws']:,} draws from the {sampler['name']} "
+        "sampler, "
+        f"seed {record['seed']}, with demandzoo {record['versions']['demandzoo']}. Priors: "
+        f"{record['priors']}."
+    )
+    parts += [
+        pages.heading("Data and run"),
+        _tried(lambda: f"<pre>{html.escape(fit.model.describe())}</pre>"),
+    ]
+    return pages.page(
+        f"Demand estimates: {record['model']} model", [*parts, pages.paragraph(run, "note")]
+    )
