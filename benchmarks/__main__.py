@@ -1,24 +1,39 @@
 """Run each race, one entry at a time and each in a new process, and print a table."""
 
+import itertools
 import json
+import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import click
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from benchmarks.measure import Row, Settings, measured
 from benchmarks.races import RACES
 
-COLUMNS = ["converged", "compile", "warmup", "sampling", "wall", "ess", "peak_gb"]
+COLUMNS = ["converged", "compile", "warmup", "sampling", "cold", "ess", "peak_gb"]
 
 
-def in_new_process(race: str, entry: str, settings: Settings) -> Row:
+def in_new_process(race: str, entry: str, settings: Settings, device: str) -> Row:
+    """`cold` is the whole process, from loading Python to the answer, with no compilation cache."""
     words = [race, "--entry", entry, "--chains", str(settings.chains), "--seed", str(settings.seed)]
-    output = subprocess.check_output([sys.executable, "-m", "benchmarks", *words], text=True)
-    return json.loads(output.splitlines()[-1])
+    environment = os.environ | {"JAX_PLATFORMS": device, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    began = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, "-m", "benchmarks", *words],
+        capture_output=True,
+        text=True,
+        env=environment,
+    )
+    if done.returncode:
+        click.echo(f"{race}, {entry} failed:\n{done.stderr[-2000:]}", err=True)
+        return {"converged": False}
+    return json.loads(done.stdout.splitlines()[-1]) | {"cold": time.perf_counter() - began}
 
 
 def largest_z(one: Row, other: Row) -> float:
@@ -31,7 +46,11 @@ def largest_z(one: Row, other: Row) -> float:
 
 def table_of(rows: dict[str, Row]) -> pd.DataFrame:
     first = next(iter(rows.values()))
-    table = pd.DataFrame(rows.values(), index=list(rows)).reindex(columns=COLUMNS)
+    whole = pd.DataFrame(rows.values(), index=list(rows)).reindex(
+        columns=[*COLUMNS, "evaluations", "steps"]
+    )
+    table = whole[COLUMNS].assign(evaluations_per_ess=whole["evaluations"] / whole["ess"])
+    table["ms_per_draw"] = 1000 * whole["sampling"] / whole["steps"]
     table["ess_per_second"] = table["ess"] / (table["warmup"] + table["sampling"])
     table["ratio"] = table["ess_per_second"].iloc[0] / table["ess_per_second"]
     table["largest_z"] = [largest_z(first, row) for row in rows.values()]
@@ -39,23 +58,57 @@ def table_of(rows: dict[str, Row]) -> pd.DataFrame:
     return table
 
 
+def plot(table: pd.DataFrame, path: Path) -> None:
+    shown = table[table["counts"] & (table["ess_per_second"] > 0)][::-1]
+    figure = Figure((8, 1.2 + 0.28 * len(shown)), layout="constrained")
+    ax = figure.subplots()
+    colours = np.where(shown.index.get_level_values("entry") == "auto", "#2166ac", "#8a94a0")
+    bars = ax.barh(
+        [f"{race}, {chains} chains: {entry}" for race, chains, entry in shown.index],
+        shown["ess_per_second"],
+        color=colours,
+        log=len(shown) > 0,
+    )
+    ax.bar_label(
+        bars, ["" if done else " not converged" for done in shown["converged"]], fontsize=8
+    )
+    ax.set_xlabel("Smallest bulk ESS a second of warm-up and sampling")
+    figure.savefig(path, dpi=130)
+
+
 @click.command()
 @click.argument("races", nargs=-1, type=click.Choice(list(RACES)))
-@click.option("--chains", default=4, show_default=True)
+@click.option(
+    "--chains", default="4", show_default=True, help="Counts to sweep, as in 1,4,64,1024."
+)
+@click.option("--device", default="cpu", show_default=True, help="A JAX platform, such as cuda.")
 @click.option("--seed", default=0, show_default=True)
 @click.option("--out", type=Path, default="build/benchmarks", show_default=True)
 @click.option("--entry", hidden=True)
-def main(races: tuple[str, ...], chains: int, seed: int, out: Path, entry: str | None) -> None:
-    """Time each of RACES (default: all) beside its peers. Run nothing else meanwhile."""
-    settings = Settings(chains, seed)
+def main(
+    races: tuple[str, ...], chains: str, device: str, seed: int, out: Path, entry: str | None
+) -> None:
+    """Time each of RACES (default: all) beside its peers. Run nothing else meanwhile.
+
+    A row counts if our run converged, and agrees with a peer that also converged.
+    """
     if entry:
-        click.echo(json.dumps(measured(RACES[races[0]][entry], settings)))
+        click.echo(json.dumps(measured(RACES[races[0]][entry], Settings(int(chains), seed))))
         return
     out.mkdir(parents=True, exist_ok=True)
-    for race in races or RACES:
-        table = table_of({name: in_new_process(race, name, settings) for name in RACES[race]})
-        table.to_csv(out / f"{race}.csv", index_label="entry")
-        click.echo(f"\n{race}\n{table.to_string(float_format='{:.4g}'.format)}")
+    tables = {}
+    for race, count in itertools.product(races or RACES, map(int, chains.split(","))):
+        rows = {
+            name: in_new_process(race, name, Settings(count, seed), device) for name in RACES[race]
+        }
+        tables[race, count] = table_of(rows)
+        click.echo(
+            f"\n{race}, {count} "
+            f"chains\n{tables[race, count].to_string(float_format='{:.4g}'.format)}"
+        )
+        whole = pd.concat(tables, names=["race", "chains", "entry"])
+        whole.to_csv(out / "results.csv")
+        plot(whole, out / "results.png")
 
 
 main()

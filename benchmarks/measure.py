@@ -1,7 +1,6 @@
 """One timed run, and what is recorded of it."""
 
 import resource
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,11 +25,17 @@ Row = dict[str, Any]
 Runner = Callable[[Settings], Row]
 
 
-def row_of(parameters: dict[str, np.ndarray], seconds: dict[str, float], converged: bool) -> Row:
+def row_of(
+    parameters: dict[str, np.ndarray],
+    seconds: dict[str, float],
+    converged: bool,
+    evaluations: float,
+) -> Row:
     table = summarise(parameters)
     return {
         **seconds,
         "converged": converged,
+        "evaluations": float(evaluations),
         "ess": float(np.nan_to_num(table["ess_bulk"].to_numpy(), nan=1).min()),
         "mean": table["mean"].to_dict(),
         "mcse": table["mcse"].to_dict(),
@@ -41,8 +46,12 @@ def ours(model: Callable[[], Model], **options: Any) -> Runner:
     def run(settings: Settings) -> Row:
         built = model()
         fit = dz.fit(built, **settings._asdict(), progress=False, **options)
-        draws = {name: x.to_numpy() for name, x in fit.idata.posterior.items()}
-        return row_of(built.parameters(draws), fit.run["seconds"], fit.converged)
+        stats, steps = fit.idata.sample_stats, settings.chains * fit.run["sampler"]["draws"]
+        # NUTS starts each step with one gradient; the other samplers' steps count as one each.
+        each = float(stats["n_steps"].mean()) + 1 if "n_steps" in stats else 1
+        evaluations = steps * options.get("thin", 1) * each
+        row = row_of(fit._parameters, fit.run["seconds"], fit.converged, evaluations)
+        return row | {"steps": steps}
 
     return run
 
@@ -64,21 +73,26 @@ def plain_nuts(model: Callable[[], Model], start: Callable[[Any], dict], draws: 
         )
         seconds = {"compile": 0.0, "warmup": 0.0, "sampling": 0.0}
         with numerics(), Stopwatch(seconds, "sampling"):  # NumPyro runs both phases as one loop
-            mcmc.run(jax.random.key(settings.seed), built.data)
+            mcmc.run(jax.random.key(settings.seed), built.data, extra_fields=["num_steps"])
             found = jax.device_get(mcmc.get_samples(group_by_chain=True))
         parameters = built.parameters(found)
         stats = {"diverging": np.asarray(mcmc.get_extra_fields()["diverging"])}
-        return row_of(parameters, seconds, not shortfalls(convergence(parameters), stats))
+        converged = not shortfalls(convergence(parameters), stats)
+        return row_of(parameters, seconds, converged, mcmc.get_extra_fields()["num_steps"].sum())
 
     return run
 
 
-def design(name: str, **sizes: Any) -> Callable[[], Model]:
-    return lambda: dz.simulate(name, seed=0, **sizes).model
+def design(name: str, priors: str | None = None, **sizes: Any) -> Callable[[], Model]:
+    def build() -> Model:
+        made = dz.simulate(name, seed=0, **sizes)
+        made.options.update({"priors": priors} if priors else {})
+        return made.model
+
+    return build
 
 
 def measured(runner: Runner, settings: Settings) -> Row:
-    began = time.perf_counter()
     row = runner(settings)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20  # Linux counts kibibytes
-    return row | {"wall": time.perf_counter() - began, "peak_gb": peak}
+    return {"peak_gb": peak} | row

@@ -1,13 +1,18 @@
 """Other packages, on the same data."""
 
+import os
+import tempfile
 import time
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import demandzoo as dz
-from benchmarks.measure import Row, Settings
+from benchmarks.measure import Row, Runner, Settings, row_of
+from demandzoo.diagnostics import convergence, shortfalls
 
 CAR_FORMULAS = {
     "characteristics": "hpwt + air + mpd + space",
@@ -58,3 +63,44 @@ def pyblp_cars(settings: Settings) -> Row:
     )
     seconds = {"compile": 0.0, "warmup": 0.0, "sampling": time.perf_counter() - began}
     return seconds | {"converged": bool(results.converged), "ess": np.nan}
+
+
+def stan(model: Callable[[], Any], draws: int) -> Runner:
+    """The Stan program at $DEMANDZOO_STAN, built from nothing, with the paper's priors."""
+
+    def run(settings: Settings) -> Row:
+        built, cache = model(), tempfile.TemporaryDirectory()
+        os.environ["XDG_CACHE_HOME"] = cache.name
+        import stan as pystan
+
+        data = built.data
+        (blocks, rows), covariates = data.log_price.shape, len(data.covariates)
+        given = {"n": rows, "K": blocks, "d": covariates, "y": np.log(data.quantity)}
+        given |= {"p": data.log_price.T, "q": data.log_income.T, "Z": data.covariates.T}
+        given |= {"yb": np.minimum(data.log_upper.T, 50), "r": -1 / data.cone, "c": 10.0, "a": 0.1}
+        began = time.perf_counter()
+        program = pystan.build(
+            Path(os.environ["DEMANDZOO_STAN"]).read_text(), given, random_seed=settings.seed
+        )
+        compiled = time.perf_counter()
+        found = program.sample(num_chains=settings.chains, num_warmup=draws, num_samples=draws)
+        seconds = {
+            "compile": compiled - began,
+            "warmup": 0.0,
+            "sampling": time.perf_counter() - compiled,
+        }
+
+        def chains(name: str) -> np.ndarray:
+            return found[name].reshape(-1, draws, settings.chains).T.squeeze()
+
+        values = {
+            "price_elasticity": chains("b1"),
+            "income_elasticity": chains("b2"),
+            "effect": chains("delta"),
+        }
+        values |= {"noise_sd": chains("vu") ** 0.5, "heterogeneity_sd": chains("vv") ** 0.5}
+        parameters = built.parameters(values)
+        converged = not shortfalls(convergence(parameters), {"diverging": chains("divergent__")})
+        return row_of(parameters, seconds, converged, chains("n_leapfrog__").sum())
+
+    return run

@@ -1,12 +1,13 @@
 """What runs beside what. The first entry of a race is ours; the others are its peers."""
 
 import dataclasses
+import os
 from typing import Any
 
 import numpy as np
 
 from benchmarks.measure import Runner, design, ours, plain_nuts
-from benchmarks.peers import cars, pyblp_cars
+from benchmarks.peers import cars, pyblp_cars, stan
 from demandzoo.models.translog import coordinates
 
 
@@ -19,28 +20,47 @@ def _mode(model: Any) -> dict:
     return dataclasses.replace(density.target, hidden=()).constrain(density.position(start))
 
 
+def _with_stan(name: str) -> dict[str, Runner]:
+    paper = design(name, "paper")
+    return {"auto": ours(paper)} | (
+        {"stan": stan(paper, 1000)} if "DEMANDZOO_STAN" in os.environ else {}
+    )
+
+
 RACES: dict[str, dict[str, Runner]] = {
-    "tokyo": {
-        "auto": ours(design("tokyo"), draws=5000),
-        "gibbs": ours(design("tokyo"), sampler="gibbs", draws=1000, thin=50),
+    "two-block": _with_stan("two-block"),
+    "tokyo": _with_stan("tokyo")
+    | {"gibbs": ours(design("tokyo", "paper"), sampler="gibbs", draws=1000, thin=20)},
+    "tokyo-panel": {
+        "auto": ours(design("tokyo-panel")),
+        "gibbs": ours(design("tokyo-panel"), sampler="gibbs", draws=1000, thin=30),
+        "numpyro": plain_nuts(design("tokyo-panel"), _mode, 200),
     },
     **{
         name: {
-            "auto": ours(design(name), draws=3000),
-            "numpyro": plain_nuts(design(name), _translog_start, 150),
+            "auto": ours(design(name)),
+            "numpyro": plain_nuts(design(name), _translog_start, 100),
         }
         for name in ("linear-3", "nonlinear-3")
     },
-    "tokyo-panel": {
-        "auto": ours(design("tokyo-panel"), draws=1500),
-        "gibbs": ours(design("tokyo-panel"), sampler="gibbs", draws=1000, thin=20),
-        "numpyro": plain_nuts(design("tokyo-panel"), _mode, 200),
-    },
-    "utility-panel": {"auto": ours(design("utility-panel", households=10_000))},
-    "many-goods": {"auto": ours(design("many-goods"))},
     "one-market": {
         "auto": ours(design("one-market")),
-        "gibbs": ours(design("one-market"), sampler="gibbs", draws=3000, thin=10),
+        "gibbs": ours(design("one-market"), sampler="gibbs", draws=2000, thin=10),
     },
     "cars": {"auto": ours(cars), "pyblp": pyblp_cars},
+    "many-goods": {"auto": ours(design("many-goods"))},
+    "utility-panel": {"auto": ours(design("utility-panel", households=10_000))},
+    "million-bills": {"auto": ours(design("tokyo", households=1_000_000), draws=10, warmup=10)},
 }
+
+# Short runs at two sizes. Compare `ms_per_draw` and `peak_gb`; they are not meant to converge.
+for _name, _keyword, _size, _draws in (
+    ("tokyo", "households", 3000, 100),
+    ("utility-panel", "households", 200, 40),
+    ("linear-3", "households", 5000, 100),
+    ("many-markets", "markets", 40, 100),
+):
+    RACES[f"scale-{_name}"] = {
+        f"{size:,} {_keyword}": ours(design(_name, **{_keyword: size}), draws=_draws, warmup=_draws)
+        for size in (_size, 10 * _size)
+    }

@@ -143,3 +143,15 @@ class Covariance(NamedTuple):
         )
         root = solve_triangular(bartlett, jnp.linalg.cholesky(self.scatter).T, lower=True)
         return root.T @ root
+
+
+def bartlett(free: Array, scale: Array) -> tuple[Array, Array]:
+    """A covariance from free values, and the log Jacobian up to a constant.
+
+    The values are the log diagonal and then the lower triangle of a Cholesky factor of the
+    precision, in units of `scale`. Under an inverse Wishart they are independent.
+    """
+    size = len(scale)
+    factor = jnp.diag(jnp.exp(free[:size])).at[jnp.tril_indices(size, -1)].set(free[size:])
+    root = solve_triangular(factor, jnp.diag(scale), lower=True)
+    return root.T @ root, -(size + 1 + jnp.arange(size)) @ free[:size]

@@ -21,7 +21,8 @@ def _adapter(warmup: int, size: int, accept: float) -> tuple[Callable[..., Any],
     return hmc_util.warmup_adapter(max(warmup, 1), dense_mass=size <= 50, target_accept_prob=accept)
 
 
-def nuts_init(key: PRNGKeyArray, point: Point) -> NutsState:
+def nuts_init(point: Point) -> NutsState:
+    key = jax.random.PRNGKey(0)  # the tuner asks for one, and draws nothing with it
     start, _ = _adapter(1, len(point), 0.8)
     tuning = start(hmc_util.IntegratorState(point), key, 0.25, mass_matrix_size=len(point))
     stats = dict.fromkeys(("lp", "energy", "acceptance_rate", "step_size"), jnp.zeros(()))

@@ -28,8 +28,7 @@ class Toy(Model):
 
 def draws_of(fit):
     """Each parameter's draws, as [chain, draw]."""
-    posterior = {name: x.to_numpy() for name, x in fit.idata.posterior.items()}
-    return fit.model.parameters(posterior)
+    return fit._parameters
 
 
 def assert_same_draws(one, other):

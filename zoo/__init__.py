@@ -10,12 +10,14 @@ from demandzoo.registry import FAMILIES as _FAMILIES
 
 if TYPE_CHECKING:
     from demandzoo import plots as plots
+    from demandzoo.calibration import calibrate as calibrate
     from demandzoo.comparing import compare as compare
     from demandzoo.fitting import fit as fit
     from demandzoo.models.block_rate.model import BlockRate as BlockRate
     from demandzoo.models.block_rate.panel.model import BlockRatePanel as BlockRatePanel
     from demandzoo.models.common.errors import DataError as DataError
     from demandzoo.models.common.files.reading import read as read
+    from demandzoo.models.common.model import Model as Model
     from demandzoo.models.common.priors import RootInverseGamma as RootInverseGamma
     from demandzoo.models.market.model import Market as Market
     from demandzoo.models.translog.model import Translog as Translog
@@ -28,8 +30,10 @@ __version__ = "0.1.0"
 _HOMES = {
     **{family.class_name: f"models.{family.package}.model" for family in _FAMILIES.values()},
     "DataError": "models.common.errors",
+    "Model": "models.common.model",
     "Fit": "result",
     "RootInverseGamma": "models.common.priors",
+    "calibrate": "calibration",
     "compare": "comparing",
     "fit": "fitting",
     "load": "result",

@@ -4,7 +4,6 @@ Each step's key comes from the seed, the chain and the step's number. The draws 
 depend on how the run is cut into pieces, or on how many cores share it.
 """
 
-import functools
 import sys
 import time
 from collections.abc import Callable, Mapping
@@ -16,7 +15,9 @@ import numpy as np
 from jaxtyping import Array
 from tqdm.auto import tqdm
 
-from demandzoo.models.common.cores import across_cores
+from demandzoo import devices
+from demandzoo.models.common.cores import across_cores, with_static
+from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.sampler import Sampler
 
 _PIECE_SECONDS = 0.5
@@ -27,11 +28,7 @@ def _key(seed: Array, chain: Array, stream: int) -> Array:
     return jax.random.fold_in(jax.random.key(seed), 2 * chain + stream)
 
 
-def _is_key(leaf: Array) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def _init(sampler: Sampler, seed: Array, chain: Array) -> Any:
+def first_state(sampler: Sampler, seed: Array, chain: Array) -> Any:
     state = sampler.init(_key(seed, chain, 0), chain)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
 
@@ -56,48 +53,70 @@ def advance(
     return jax.lax.fori_loop(0, count, draw, (state, empty))
 
 
-@functools.partial(jax.jit, static_argnames="together")
-def _init_group(sampler: Sampler, seed: Array, chains: Array, together: bool) -> Any:
-    return (jax.vmap(_init, (None, None, 0)) if together else _init)(sampler, seed, chains)
+@with_static("method", "rows")
+def _init_group(sampler: Sampler, seed: Array, chains: Array, method: str, rows: int) -> Any:
+    def work(shared: Any, chain: Array, _: None) -> Any:
+        return first_state(shared[0], shared[1], chain)
+
+    return devices.over_chains(work, (sampler, seed), chains, None, method, rows)
 
 
-@functools.partial(jax.jit, static_argnames=("warmup", "room"))
+@with_static("method", "rows", "warmup", "room")
 def _advance_group(
-    sampler: Sampler, seed: Array, chains: Array, state: Any, span: Array, warmup: int, room: int
-) -> tuple[Any, Any]:
-    one = functools.partial(advance, warmup=warmup, room=room)
-    work = jax.vmap(one, (None, None, 0, 0, None)) if chains.ndim else one
-    return work(sampler, seed, chains, state, span)
+    shared: Any, chains: Array, states: Any, method: str, rows: int, warmup: int, room: int
+) -> Any:
+    def work(shared: Any, chain: Array, state: Any) -> Any:
+        sampler, seed, span = shared
+        return advance(sampler, seed, chain, state, span, warmup=warmup, room=room)
+
+    return devices.over_chains(work, shared, chains, states, method, rows)
 
 
 class Chains:
-    """Chains of one sampler. On a CPU each runs alone on a core; on an accelerator, vmapped.
-
-    Vmapped chains wait for one another inside NUTS and use one core, so they lose on a CPU.
-    """
+    """Chains of one sampler. `rows` is the number of rows in its data, for sharding them."""
 
     def __init__(
-        self, sampler: Sampler, *, seed: int, chains: int, warmup: int, thin: int, method: str
+        self,
+        sampler: Sampler,
+        *,
+        seed: int,
+        chains: int,
+        warmup: int,
+        thin: int,
+        method: str,
+        rows: int = 0,
     ) -> None:
         began = time.perf_counter()
-        self.together = method == "vmap" or (method == "auto" and jax.default_backend() != "cpu")
-        self.sampler, self.seed = jax.device_put(sampler), np.int64(seed)
-        self.warmup, self.thin = warmup, thin
-        self.groups = [np.arange(chains)] if self.together else list(np.arange(chains))
-        self.states = [_init_group(self.sampler, self.seed, g, self.together) for g in self.groups]
+        self.method, self.count = devices.method_for(method), chains
+        self.rows, self.seed, self.warmup, self.thin = (
+            rows * (self.method == "rows"),
+            np.int64(seed),
+            warmup,
+            thin,
+        )
+        on_mesh = self.method in ("devices", "rows")
+        self._place = devices.on_every_device if on_mesh else jax.device_put
+        self.sampler = self._place(devices.agreed(sampler))
+        numbers = np.arange(chains + -chains % jax.device_count() * (self.method == "devices"))
+        self.groups = list(numbers) if self.method == "cores" else [numbers]  # spares are dropped
+        self.states = [
+            _init_group(self.sampler, self.seed, group, self.method, self.rows)
+            for group in self.groups
+        ]
         self.steps = 0
         self.pieces: list[Any] = []
 
-        first = jax.tree.map(lambda x: x[0], self.states[0]) if self.together else self.states[0]
-        shapes = jax.tree.leaves(jax.eval_shape(sampler.report, first))
-        self.numbers = chains * sum(leaf.size for leaf in shapes)  # kept for each draw
+        report = self.sampler.report if self.method == "cores" else jax.vmap(self.sampler.report)
+        shapes = jax.tree.leaves(jax.eval_shape(report, self.states[0]))
+        self.numbers = len(self.groups) * sum(leaf.size for leaf in shapes)  # kept for each draw
         self.room = int(np.clip(_PIECE_BYTES // (8 * self.numbers), 1, 1000))
-        self._piece(self.groups[0], self.states[0], 0, 1)
+        with devices.watching_others():
+            jax.block_until_ready(self._piece(self.groups[0], self.states[0], 0, 1))
         self.seconds = {"compile": time.perf_counter() - began, "warmup": 0.0, "sampling": 0.0}
 
     def _piece(self, group: Any, state: Any, count: int, thin: int) -> tuple[Any, Any]:
-        span = np.array([self.steps, count, thin])
-        return _advance_group(self.sampler, self.seed, group, state, span, self.warmup, self.room)
+        shared = self.sampler, self.seed, np.array([self.steps, count, thin])
+        return _advance_group(shared, group, state, self.method, self.rows, self.warmup, self.room)
 
     @property
     def draws(self) -> int:
@@ -115,7 +134,7 @@ class Chains:
             delay=3,
             leave=False,
             mininterval=0.2 if sys.stderr.isatty() else 15,
-            disable=not progress,
+            disable=not (progress and devices.leads()),
         )
         steps = 4.0
         with bar:
@@ -123,7 +142,7 @@ class Chains:
                 began, warming = time.perf_counter(), self.steps < self.warmup
                 thin = 1 if warming else self.thin
                 left = self.warmup - self.steps if warming else draws - self.draws
-                count = min(left, self.room, max(1, int(steps / thin)))
+                count = int(devices.agreed(np.int64(min(left, self.room, max(1, steps // thin)))))
                 self._take(count, thin, keep=not warming)
                 spent = time.perf_counter() - began
                 self.seconds["warmup" if warming else "sampling"] += spent
@@ -134,37 +153,46 @@ class Chains:
 
     def _take(self, count: int, thin: int, keep: bool) -> None:
         pairs = zip(self.groups, self.states, strict=True)
-        done = across_cores(lambda pair: self._piece(pair[0], pair[1], count, thin), pairs)
+        with devices.watching_others():
+            done = across_cores(lambda pair: self._piece(pair[0], pair[1], count, thin), pairs)
         states, reports = zip(*done, strict=True)
         pieces = self.pieces
         if keep:
-            join = np.concatenate if self.together else np.stack
-            pieces = [*pieces, jax.tree.map(lambda *x: join(x)[:, :count].copy(), *reports)]
+            join = np.stack if self.method == "cores" else np.concatenate
+            pieces = [
+                *pieces,
+                jax.tree.map(lambda *x: join(x)[: self.count, :count].copy(), *reports),
+            ]
         # One update, so that an interrupt cannot fall between its parts.
         vars(self).update(states=list(states), steps=self.steps + count * thin, pieces=pieces)
 
+    def _saved_leaves(self) -> tuple[list[Any], list[int], Any]:
+        """The sampler's and the states' leaves, the places of all but the data, and the tree."""
+        paths, tree = jax.tree.flatten_with_path((self.sampler, self.states))
+        places = [
+            i for i, (path, _) in enumerate(paths) if ".data" not in jax.tree_util.keystr(path)
+        ]
+        return [leaf for _, leaf in paths], places, tree
+
     def snapshot(self) -> dict[str, np.ndarray]:
         """The sampler's tuning and every chain's state, as plain arrays."""
-        leaves = jax.tree.leaves((self.sampler, self.states))
-        arrays = {
-            f"state.{i}": np.asarray(jax.random.key_data(x) if _is_key(x) else x)
-            for i, x in enumerate(leaves)
+        leaves, places, _ = self._saved_leaves()
+        return {f"state.{i}": np.asarray(leaves[i]) for i in places} | {
+            "steps": np.array(self.steps)
         }
-        return arrays | {"steps": np.array(self.steps)}
 
     def restore(self, arrays: Mapping[str, np.ndarray], reports: Any) -> None:
         """Go back to a snapshot, with the draws and statistics that had been kept by then."""
-        leaves, structure = jax.tree.flatten((self.sampler, self.states))
-        saved = [arrays[f"state.{i}"] for i in range(len(leaves))]
-        saved = [
-            jax.random.wrap_key_data(jnp.asarray(x)) if _is_key(leaf) else x
-            for x, leaf in zip(saved, leaves, strict=True)
-        ]
-        if f"state.{len(leaves)}" in arrays or any(
-            x.shape != leaf.shape for x, leaf in zip(saved, leaves, strict=True)
-        ):
-            raise KeyError("state")
-        self.sampler, self.states = jax.device_put(jax.tree.unflatten(structure, saved))
+        leaves, places, tree = self._saved_leaves()
+        expected = {f"state.{i}": leaves[i].shape for i in places} | {"steps": ()}
+        if expected != {name: x.shape for name, x in arrays.items()}:
+            raise DataError(
+                "The saved chains do not fit this sampler on these devices. Use as many devices as "
+                "before, or start afresh."
+            )
+        for i in places:
+            leaves[i] = self._place(arrays[f"state.{i}"])
+        self.sampler, self.states = jax.tree.unflatten(tree, leaves)
         self.steps, self.pieces = int(arrays["steps"]), [reports] if reports[0] else []
 
     def collected(

@@ -14,6 +14,7 @@ import numpy as np
 
 from demandzoo import saving
 from demandzoo.chains import Chains
+from demandzoo.devices import leads
 from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.folders import current, explained
 from demandzoo.models.common.model import Model
@@ -123,7 +124,7 @@ class Keeper:
         return Progress(self.identity, self.handover, seconds, run.snapshot(), run.collected())
 
     def keep(self, run: Chains, now: bool = False) -> None:
-        if self.folder is None or not (now or time.monotonic() > self.due):
+        if self.folder is None or not leads() or not (now or time.monotonic() > self.due):
             return
         began, partial = time.monotonic(), self.folder / f".{FILE}.partial"
         with explained(self.folder):

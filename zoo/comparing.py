@@ -57,17 +57,15 @@ def compare(fits: Mapping[str, Fit], *, draws: int = 1000, seed: int = 0) -> pd.
                 "same rows in the same order, with the same units and rounding."
             )
         observed, (elpds[name], k) = found.observed, _loo(found.draws)
-        mean, at_mean = -2 * found.draws.sum(1).mean(), -2 * found.at_mean.sum()
+        dic = found.dic()
         high = int((~(k <= MOST_PARETO_K)).sum())
         notes = [] if fit.converged else ["The fit has not converged."]
         notes += [
             f"LOO is unreliable, and too kind, for {high:,} of {len(k):,} observations."
         ] * bool(high)
-        notes += ["DIC is unreliable: p_dic is not positive."] * (not mean > at_mean)
+        notes += ["DIC is unreliable: p_dic is not positive."] * (not dic["p_dic"] > 0)
         rows[name] = {
-            "deviance_at_mean": at_mean,
-            "p_dic": mean - at_mean,
-            "dic": 2 * mean - at_mean,
+            **dic,
             "elpd_loo": elpds[name].sum(),
             "se": (len(k) * elpds[name].var()) ** 0.5,
             "p_loo": (logsumexp(found.draws, 0) - np.log(len(found.draws)) - elpds[name]).sum(),

@@ -101,3 +101,10 @@ def shortfalls(checks: pd.DataFrame, stats: dict[str, np.ndarray]) -> list[str]:
     if "diverging" in stats and (share := stats["diverging"].mean()) >= MOST_DIVERGENT:
         found.append(f"{share:.1%} of transitions diverged")
     return found
+
+
+def effective_draws(draws: np.ndarray) -> np.ndarray:
+    """Bulk ESS for each of many separate chains, from [chain, draw, parameter]. Frozen is zero."""
+    apart = draws.transpose(1, 0, 2).reshape(1, draws.shape[1], -1)
+    found = _by_parameter("ess", apart, method="bulk").reshape(len(draws), -1)
+    return np.where(np.ptp(draws, axis=1) > 0, np.nan_to_num(found), 0)

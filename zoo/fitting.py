@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from demandzoo import __version__, checkpoints
+from demandzoo import __version__, checkpoints, devices
 from demandzoo.chains import Chains
 from demandzoo.diagnostics import LEAST_ESS, convergence, shortfalls, summarise
 from demandzoo.models.common.cores import numerics
@@ -55,8 +55,9 @@ def fit(
         thin: Steps for each draw that is kept.
         max_draws: The most draws a chain when `draws` is not given.
         seed: It fixes the result.
-        chain_method: "cores" runs each chain on a core and "vmap" vectorises them. "auto" takes
-            cores on a CPU and vmap on an accelerator.
+        chain_method: "cores" runs each chain on a core, "vmap" vectorises them, "devices" shares
+            them among devices, and "rows" shares each chain's rows among devices. "auto" takes
+            devices if there are several, cores on a CPU, and vmap on one accelerator.
         progress: Show a progress bar on long runs.
         checkpoint: A folder in which to keep the run's progress.
         resume: Carry on the interrupted run in that folder, with the same draws as an unbroken
@@ -69,7 +70,7 @@ def fit(
     for name, count in counts.items():
         if count is not None or name not in ("draws", "warmup"):
             whole_number(name, count, {"seed": 0, "warmup": 0, "chains": 1, "thin": 1}.get(name, 4))
-    one_of("chain_method", chain_method, ("auto", "cores", "vmap"))
+    one_of("chain_method", chain_method, devices.METHODS)
     options = {"sampler": sampler, **counts, "chain_method": chain_method, **sampler_options}
     folder, earlier = None if checkpoint is None else Path(checkpoint), None
     if folder is not None:
@@ -169,13 +170,11 @@ def _attempt(
         warmup=warmup,
         thin=options["thin"],
         method=options["chain_method"],
+        rows=model.rows,
     )
     goal = draws or min(max(math.ceil(sampler.first_draws / chains), 200), most)
     if earlier:
-        try:
-            run.restore(earlier[0].arrays, earlier[0].reports)
-        except KeyError:
-            raise DataError("The saved chains do not fit this sampler. Start afresh.") from None
+        run.restore(earlier[0].arrays, earlier[0].reports)
         if earlier[1] and draws and draws < run.draws:
             raise DataError(f"The fit has {run.draws:,} draws a chain already. Ask for more.")
         goal = max(goal, run.draws) if earlier[1] else goal

@@ -85,6 +85,19 @@ def prior_and_posterior(fit: Any, parameter: str, ax: Any = None) -> Any:
     return ax
 
 
+def calibration(result: Any, parameter: str, ax: Any = None) -> Any:
+    """The distribution of the truth's rank, less the uniform one. It should stay in the band."""
+    one_of("parameter", parameter, list(result.ranks))
+    ax, (level, low, high) = axes(ax, "Rank of the true value", title=parameter), result.band()
+    ax.fill_between(level, low - level, high - level, color=GREY, alpha=0.35, linewidth=0)
+    ax.plot(
+        level,
+        result.below(result.ranks[parameter].to_numpy()) / len(result.ranks) - level,
+        color=BLUE,
+    )
+    return ax
+
+
 def __getattr__(name: str) -> Any:
     for family in FAMILIES:
         for picture in plots_module(family).PICTURES:

@@ -48,6 +48,10 @@ def plots_module(name: str) -> Any:
     return importlib.import_module(f"demandzoo.models.{FAMILIES[name].package.split('.')[0]}.plots")
 
 
+def replication(name: str) -> Any:
+    return importlib.import_module(f"demandzoo.models.{FAMILIES[name].package}.replicate").studies
+
+
 def design_function(name: str) -> Any:
     one_of("design", name, list(DESIGNS))
     module = importlib.import_module(f"demandzoo.models.{DESIGNS[name].package}.simulate")

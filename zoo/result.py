@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from demandzoo import checkpoints, saving
+from demandzoo.devices import leads
 from demandzoo.diagnostics import inference_data
 from demandzoo.models.common.cores import numerics
 from demandzoo.models.common.counterfactual import Counterfactual
@@ -60,6 +61,8 @@ class Fit:
 
     def save(self, directory: str | os.PathLike[str]) -> None:
         """Write the fit, with its input tables. If this fails, an earlier result stays whole."""
+        if not leads():  # of several processes, which all hold this fit
+            return
         with replacing(Path(directory)) as folder:
             saving.write(folder, self._saved)
             (folder / "report.html").write_text(self.report(), encoding="utf-8")

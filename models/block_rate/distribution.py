@@ -19,6 +19,8 @@ from demandzoo.kernels.block_rate.density import (
 )
 from demandzoo.kernels.normal import FAR
 
+_TILE = 8192  # blocks × bills
+
 
 def reading_interval(quantity: Row, rounding: Array) -> tuple[Row, Row]:
     """The log uses that round to this reading."""
@@ -76,10 +78,31 @@ class BlockDemand(dist.Distribution):
         use = jnp.exp(jax.vmap(self._log_use)(keys)).reshape(self.shape(sample_shape))
         return use if self.rounding is None else jnp.round(use / self.rounding) * self.rounding
 
-    def log_prob(self, value: Row) -> Row:
+    def _log_density(self, value: Row, conditional: Array, upper: Array) -> Row:
+        demand = self.demand._replace(conditional=conditional, upper=upper)
         if self.rounding is None:
-            total = regimes(jnp.log(value), self.demand).log_total() - jnp.log(value)
-        else:
-            ends = reading_interval(value, self.rounding)
-            total = rounded_regimes(*ends, self.demand).log_total()
+            return regimes(jnp.log(value), demand).log_total() - jnp.log(value)
+        return rounded_regimes(*reading_interval(value, self.rounding), demand).log_total()
+
+    def log_prob(self, value: Row) -> Row:
+        parts, rows = (jnp.asarray(value), *self.demand[:2]), len(self.allowed)
+        size = max(_TILE // len(self.demand.conditional), 1)
+        if (
+            rows <= 8 * size
+            or any(map(jnp.ndim, self.demand[2:]))
+            or jax.device_count() > 1
+            or jax.default_backend() != "cpu"
+        ):
+            return jnp.where(self.allowed, self._log_density(*parts), -jnp.inf)
+
+        # Tiles stay in the processor's cache, and a gradient holds one tile's terms at a time.
+        @jax.checkpoint
+        def tile(*each: Array) -> Row:
+            return self._log_density(*each)
+
+        def tiled(part: Array) -> Array:
+            part = jnp.pad(part, [(0, 0)] * (part.ndim - 1) + [(0, -rows % size)], mode="edge")
+            return jnp.moveaxis(part.reshape(*part.shape[:-1], -1, size), -2, 0)
+
+        total = jax.lax.map(lambda each: tile(*each), tuple(map(tiled, parts))).ravel()[:rows]
         return jnp.where(self.allowed, total, -jnp.inf)

@@ -18,6 +18,7 @@ from demandzoo.kernels.block_rate.density import Row, intended_use
 from demandzoo.kernels.block_rate.welfare import Schedule, compensating_variation
 from demandzoo.models.block_rate.data import Households, log_reading, take_rows
 from demandzoo.models.block_rate.gibbs import elasticities_in, regressors
+from demandzoo.models.common.cores import compiled
 from demandzoo.models.common.counterfactual import Counterfactual
 from demandzoo.models.common.programs import Program, Values, site_log_prob, trace_at
 from demandzoo.models.common.results import (
@@ -95,7 +96,7 @@ def _replicate(program: Program, values: Values, key: PRNGKeyArray, data: Any) -
 
 def predictive_check(program: Program, draws: Draws, seed: int, data: Any) -> pd.DataFrame:
     found = each_draw(_replicate, program, draws, jax.random.key(seed), data)
-    observed = jax.jit(_seven)(log_reading(data.quantity, data.rounding))
+    observed = compiled(_seven)(log_reading(data.quantity, data.rounding))
     return check_table(found["statistics"], observed, pd.Index(STATISTICS, name="statistic"))
 
 

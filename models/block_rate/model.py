@@ -15,6 +15,7 @@ from demandzoo.models.block_rate.data import (
     Bills,
     distinct_places,
     identification_warnings,
+    log_reading,
     read_households,
     read_quantity,
     take_rows,
@@ -23,6 +24,7 @@ from demandzoo.models.block_rate.distribution import BlockDemand
 from demandzoo.models.block_rate.economics import law
 from demandzoo.models.block_rate.program import block_rate
 from demandzoo.models.block_rate.questions import Questions
+from demandzoo.models.common.cores import compiled
 from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.gibbs import (
     USE_AUTO,
@@ -37,6 +39,8 @@ from demandzoo.models.common.priors import Prior, RootInverseGamma
 from demandzoo.models.common.programs import Program, Values, latent_sites, trace_at
 from demandzoo.models.common.tables import Source, Table
 from demandzoo.models.common.target import Target
+
+_SAMPLE = 15_000
 
 
 class BlockRate(Questions):
@@ -137,6 +141,15 @@ class BlockRate(Questions):
             f"Covariates: {', '.join(self._design.names)}."
         )
 
+    @property
+    def rows(self) -> int:
+        return len(self._data.free)
+
+    def _data_with(self, drawn: Values, rng: np.random.Generator) -> Any:
+        use, step = drawn["quantity"], self.data.rounding
+        ordinary = np.abs(log_reading(use, step) - self.data.typical.log_quantity).max() < 12
+        return super()._data_with(drawn, rng) if ordinary and np.ptp(use) > 0 else None
+
     def _paper_priors(self) -> Mapping[str, Prior]:
         def normal_given(sd: str) -> Callable[[Values], dist.Normal]:
             return lambda earlier: dist.Normal(0.0, 10**0.5 * earlier[sd])
@@ -171,20 +184,30 @@ class BlockRate(Questions):
         whole = Target(self.program, self._sites, place, self.data, {}, coordinates.BLUNT)
         firsts, places = distinct_places(self.data)
         rows, counts = take_rows(self.data, firsts), np.bincount(places) * 1.0
-        if len(counts) > 0.8 * len(self.data.free):
+        if len(counts) > 0.8 * self.rows or self.rows < 500:
             return whole
         short = dataclasses.replace(whole, data=rows, counts={"quantity": counts})
         if self.edited:  # an edit may tell identical rows apart
             if not self._log_linear or latent_sites(self.program, rows) != self._sites:
                 return whole
             point = np.random.default_rng(0).uniform(-0.5, 0.5, whole.size)
-            one, other = (jax.jit(each.log_density)(point) for each in (whole, short))
+            one, other = (compiled(each.log_density)(point) for each in (whole, short))
             return short if abs(one - other) < 1e-10 * abs(one) else whole
         return short
 
     def _search(self, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
         target = self._target()
-        modes = find_modes(target, map(target.join, coordinates.starts(self.data)), rng)
+        starts = list(map(target.join, coordinates.starts(self.data)))
+        if len(target.data.free) > 3 * _SAMPLE and not target.counts and not self.edited:
+            rows = rng.choice(self.rows, _SAMPLE, replace=False)  # find the modes on a sample first
+            sample = dataclasses.replace(target, data=take_rows(self.data, rows))
+            sample, rough = coordinates.sharpened(sample, find_modes(sample, starts, rng))
+            bend = sample.tuning["bend"] * (_SAMPLE / self.rows) ** 0.5
+            target = dataclasses.replace(target, tuning={"bend": bend})
+            return target, find_modes(
+                target, [mode.position for mode in rough], rng, root=rough[0].root
+            )
+        modes = find_modes(target, starts, rng)
         return coordinates.sharpened(target, modes)
 
     def _refuse_other_likelihood(self) -> None:
@@ -206,6 +229,6 @@ class BlockRate(Questions):
         starts = scatter(target, modes, rng)
         if self.edited or self.priors:
             log_prior = log_prior_of(self.program, self.data, ["quantity"])
-            points = jax.jit(jax.vmap(target.constrain))(starts)
+            points = compiled(jax.vmap(target.constrain))(starts)
             refuse_unless_conjugate(log_prior, families, points)
         return gibbs.Gibbs(target, starts, **options).on(self.data)

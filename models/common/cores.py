@@ -1,6 +1,7 @@
 """Running compiled functions side by side. They release the interpreter lock."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -22,6 +23,38 @@ def numerics() -> Iterator[None]:
         yield
 
 
+@functools.cache
+def _compiler_options() -> dict[str, Any] | None:
+    """XLA's older CPU emitters compile our samplers in half the time, and run them as fast."""
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    if jax.default_backend() != "cpu":
+        return None
+    try:
+        jax.jit(abs).lower(1.0).compile(options)
+    except jax.errors.JaxRuntimeError:  # this XLA has no such option
+        return None
+    return options
+
+
+def compiled(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
+    """`jax.jit` for a function that is called from the host, with these arguments static."""
+
+    @functools.cache
+    def jitted() -> Callable[..., Any]:  # on first use, so that importing starts no backend
+        return jax.jit(function, static_argnames=static, compiler_options=_compiler_options())
+
+    return functools.wraps(function)(lambda *args, **keywords: jitted()(*args, **keywords))
+
+
+def with_static(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`compiled`, as a decorator."""
+    return lambda function: compiled(function, *static)
+
+
+def is_float64() -> bool:
+    return jax.dtypes.canonicalize_dtype(float).itemsize == 8
+
+
 def core_count() -> int:
     affinity = getattr(os, "sched_getaffinity", None)
     return len(affinity(0)) if affinity else os.cpu_count() or 1
@@ -29,11 +62,13 @@ def core_count() -> int:
 
 def across_cores(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
     """Map in threads. JAX's precision is set per thread, so each takes the caller's."""
-    wide = jax.dtypes.canonicalize_dtype(float).itemsize == 8
+    wide = is_float64()
 
     def work(item: Any) -> Any:
         with jax.enable_x64(wide):
             return jax.block_until_ready(function(item))
 
+    if len(items := list(items)) == 1:  # collectives across hosts must stay on this thread
+        return [work(items[0])]
     with ThreadPoolExecutor(core_count()) as pool:
         return list(pool.map(work, items))

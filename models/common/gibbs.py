@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.conjugate import Covariance, Gaussian, Interval, Scale
 from demandzoo.kernels.metropolis import metropolis
+from demandzoo.models.common.cores import compiled
 from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.programs import Program, Site, Values, log_joint, trace_at
 
@@ -70,7 +71,7 @@ def not_conjugate(log_prior: LogPrior, families: Mapping[str, Any], points: Valu
         return found
 
     others = jax.tree.map(lambda values: np.roll(values, 1, axis=0), points)
-    found = jax.jit(jax.vmap(gaps))(points, others)
+    found = compiled(jax.vmap(gaps))(points, others)
     return [name for name in families if not np.all(np.asarray(found[name]) < 1e-7)]
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.metropolis import metropolis
 from demandzoo.kernels.mixture import Mixture
-from demandzoo.models.common.cores import across_cores
+from demandzoo.models.common.cores import across_cores, compiled
 from demandzoo.models.common.modes import Mode
 from demandzoo.models.common.nuts import Nuts
 from demandzoo.models.common.programs import Values
@@ -76,7 +76,7 @@ class Independence(Sampler):
         return None
 
 
-@jax.jit
+@compiled
 def _heights(density: LogDensity, points: Array) -> Array:
     return jax.lax.map(density, points)
 

@@ -1,5 +1,6 @@
 """What every model offers to `dz.fit`, to the command line and to a JAX pipeline."""
 
+import copy
 import functools
 import html
 import itertools
@@ -7,10 +8,12 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from numpyro import handlers
 
-from demandzoo.models.common.cores import numerics
+from demandzoo.models.common.cores import is_float64, numerics
 from demandzoo.models.common.errors import DataError, one_of, suggestion
 from demandzoo.models.common.independence import independence_or_nuts
 from demandzoo.models.common.modes import Mode, constrain, find_modes, mode_warnings
@@ -23,7 +26,9 @@ from demandzoo.models.common.programs import (
     Values,
     fresh,
     latent_sites,
+    log_joint,
     prior_cdfs,
+    recorded,
     trace_at,
 )
 from demandzoo.models.common.results import Draws
@@ -50,6 +55,10 @@ class Pointwise(NamedTuple):
     of: str  # which likelihood it is
     observed: np.ndarray  # fits are to the same data when this is the same
 
+    def dic(self) -> dict[str, float]:
+        mean, at_mean = -2 * self.draws.sum(1).mean(), -2 * self.at_mean.sum()
+        return {"deviance_at_mean": at_mean, "p_dic": mean - at_mean, "dic": 2 * mean - at_mean}
+
 
 class Model:
     """A subclass turns its tables into `data` and passes that to this constructor.
@@ -66,16 +75,16 @@ class Model:
         self,
         data: Any,
         *,
-        tables: Mapping[str, pd.DataFrame],
-        options: Mapping[str, Any],
-        axes: Mapping[str, Mapping[str, list[str]]],
+        tables: Mapping[str, pd.DataFrame] | None = None,
+        options: Mapping[str, Any] | None = None,
+        axes: Mapping[str, Mapping[str, list[str]]] | None = None,
         warnings: Iterable[str] = (),
         priors: Priors = None,
         program: Program | None = None,
     ) -> None:
         self._data = data
-        self.tables, self.options = dict(tables), dict(options)
-        self.axes = dict(axes)  # site: {axis: labels}
+        self.tables, self.options = dict(tables or {}), dict(options or {})
+        self.axes = dict(axes or {})  # site: {axis: labels}
         self.warnings = list(warnings)
         self.priors = dict(priors) if isinstance(priors, Mapping) else priors
         self.edited = program is not None and program is not type(self).default_program
@@ -118,13 +127,22 @@ class Model:
 
     def kernel(self, sampler: str = "auto", **options: Any) -> Kernel:
         """A NumPyro kernel: `MCMC(model.kernel("gibbs"), ...).run(key, model.data)`."""
+        self._require_precision()
         return Kernel(self.plan(sampler, np.random.default_rng(0), **options).sampler)
 
     def log_density(self) -> tuple[LogDensity, np.ndarray]:
         """The log posterior of one unconstrained, well-scaled vector, and a start at its mode."""
+        self._require_precision()
         with numerics():
             target, (best, *_) = self._found
             return LogDensity(target, best.position, best.root), np.zeros(len(best.position))
+
+    def _require_precision(self) -> None:
+        if not is_float64() and not self._single_precision_serves():
+            raise DataError(
+                "In float32, rounding error would distort the posterior for data of this size. "
+                'First call jax.config.update("jax_enable_x64", True).'
+            )
 
     def plan(self, sampler: str, rng: np.random.Generator, **options: Any) -> Plan:
         """Find starting values and make the named sampler ready."""
@@ -212,6 +230,35 @@ class Model:
         return trace_at(self.program, self.data, values)
 
     # A family overrides what follows where it knows better.
+
+    @property
+    def rows(self) -> int:
+        """The length of the data's axis of households, bills or markets."""
+        return 0
+
+    def _single_precision_serves(self) -> bool:
+        """A float32 log density of 20,000 rows is off by about 0.01."""
+        return self.rows <= 20_000
+
+    @staticmethod
+    def _generate(program: Program, _: Values, key: Any, blank: Any) -> tuple[Values, Any]:
+        """Every site, drawn from the prior on, and whether the model allows that draw."""
+        trace = handlers.trace(handlers.seed(program, key)).get_trace(blank)
+        return recorded(trace), jnp.isfinite(log_joint(trace))
+
+    def _data_with(self, drawn: Values, rng: np.random.Generator) -> Any:
+        """`data` with the drawn outcomes, or None to reject those whatever the parameters."""
+        if not self.outcomes:
+            raise DataError(f"To calibrate the {self.name} model, name its `outcomes`.")
+        return self.data._replace(**{name: drawn[name] for name in self.outcomes})
+
+    def _replica(self, data: Any) -> "Model":
+        """The same model on other outcomes. Its priors keep the scale of the first data."""
+        other = copy.copy(self)
+        other._data = data
+        for name in [name for name in vars(other) if name.startswith(("_found", "_given"))]:
+            delattr(other, name)
+        return other
 
     def _paper_priors(self) -> Mapping[str, Prior]:
         raise DataError(f"The {self.name} model has no paper's priors. Leave `priors` out.")

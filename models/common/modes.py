@@ -7,12 +7,13 @@ import jax
 import numpy as np
 import optax
 
+from demandzoo.models.common.cores import compiled
 from demandzoo.models.common.errors import DataError
 
 Slope = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _LBFGS = optax.scale_by_lbfgs(memory_size=20)
-_direction = jax.jit(_LBFGS.update)
-_fresh_memory = jax.jit(_LBFGS.init)
+_direction = compiled(_LBFGS.update)
+_fresh_memory = compiled(_LBFGS.init)
 NO_START = (
     "No starting value has a positive posterior density. Check that the priors allow values that "
     "the model's own constraints allow."
@@ -36,7 +37,7 @@ class Mode(NamedTuple):
         return bool(np.linalg.norm(np.linalg.solve(self.root, gap)) < 1)
 
 
-@jax.jit
+@compiled
 def _value_and_gradient(target: Any, position: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.value_and_grad(target.log_density)(position)
 
@@ -78,6 +79,15 @@ def climb(
     return position, value
 
 
+def _climb_whitened(slope: Slope, start: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, float]:
+    def whitened(point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = slope(start + root @ point)
+        return value, gradient @ root
+
+    point, value = climb(whitened, np.zeros(len(start)))
+    return start + root @ point, value
+
+
 def normal_root(
     slope: Slope, position: np.ndarray, size: int | None = None, step: float = 1e-5
 ) -> np.ndarray:
@@ -104,15 +114,25 @@ def feasible(slope: Slope, start: np.ndarray, rng: np.random.Generator) -> np.nd
 
 
 def find_modes(
-    target: Any, starts: Iterable[np.ndarray], rng: np.random.Generator, size: int | None = None
+    target: Any,
+    starts: Iterable[np.ndarray],
+    rng: np.random.Generator,
+    size: int | None = None,
+    root: np.ndarray | None = None,
 ) -> list[Mode]:
-    """Climb from each start. The distinct modes come back with the heaviest first."""
+    """Climb from each start. The distinct modes come back with the heaviest first.
+
+    `size` limits the normal approximation to the first coordinates. `root`, a guess at its shape,
+    shortens the climb.
+    """
     slope = slope_of(target)
     modes: list[Mode] = []
     for guess in starts:
         if (start := feasible(slope, guess, rng)) is None:
             continue
-        position, value = climb(slope, start, modes)
+        position, value = (
+            climb(slope, start, modes) if root is None else _climb_whitened(slope, start, root)
+        )
         if not any(mode.holds(position) for mode in modes):
             modes.append(Mode(position, value, normal_root(slope, position, size)))
     if not modes:
@@ -149,7 +169,7 @@ def scatter(target: Any, modes: list[Mode], rng: np.random.Generator) -> np.ndar
     return np.array(positions)
 
 
-@jax.jit
+@compiled
 def constrain(target: Any, position: jax.Array) -> dict[str, jax.Array]:
     return target.constrain(position)
 

@@ -34,7 +34,7 @@ class Nuts(Sampler):
         return LogDensity(self.target, self.centre, self.root)
 
     def init(self, key: PRNGKeyArray, chain: Array) -> NutsState:
-        return nuts_init(key, jnp.take(self.starts, chain, axis=0, mode="wrap"))
+        return nuts_init(jnp.take(self.starts, chain, axis=0, mode="wrap"))
 
     def step(self, key: PRNGKeyArray, state: NutsState, iteration: Array, warmup: int) -> NutsState:
         return nuts_step(key, self.density, state, iteration, warmup)

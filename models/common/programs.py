@@ -1,7 +1,6 @@
 """Questions asked of a NumPyro program: what are its sites, and what is its density?"""
 
 import contextlib
-import functools
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,6 +11,7 @@ from jaxtyping import Array
 from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
 
+from demandzoo.models.common.cores import compiled, with_static
 from demandzoo.models.common.errors import DataError
 
 T = TypeVar("T")
@@ -97,7 +97,7 @@ def recorded(trace: Trace, without: Collection[str] = ()) -> Values:
     return {site["name"]: site["value"] for site in kept if site["name"] not in without}
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@with_static("program")
 def prior_cdfs(program: Program, data: Any, values: Values) -> Values:
     """Each scalar site's place in its own prior, where NumPyro has the distribution function."""
     found = {}
@@ -128,4 +128,4 @@ def unconstrain(program: Program, data: Any, values: Values) -> Values:
         handlers.substitute(program, substitute_fn=place)(data)
         return free
 
-    return jax.jit(invert)(data, values)
+    return compiled(invert)(data, values)

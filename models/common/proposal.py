@@ -111,6 +111,17 @@ def fit_proposal(
         for mass, mode in zip(masses, modes, strict=True)
     ]
     size = len(modes[0].position)
+    if len(modes) == 1:  # on large data the normal approximation needs no fitting
+        points = np.vstack([part.sample(50, rng) for part in _defended(parts)])
+        distance = parts[0].distance(points)
+        error = np.maximum(log_density(points), -1e300) + distance / 2
+        if (
+            np.ptp(error[distance < 4 * size + 20]) < 0.7
+            and (error - np.median(error) < 0.3 * distance + 0.7).all()
+        ):
+            return _packed(_defended(parts)), efficiency(
+                error[:50] - distance[:50] / 2 - parts[0].log_prob(points[:50])
+            )
     points, heights = np.empty((0, size)), np.empty(0)
     used: list[list[Component]] = []
     for number in range(_ROUNDS):

@@ -1,6 +1,5 @@
 """Tables that summarise draws, and their files."""
 
-import functools
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from demandzoo.models.common.cores import with_static
 from demandzoo.models.common.errors import whole_number
 from demandzoo.models.common.tables import Table
 
@@ -29,7 +29,7 @@ def spaced(posterior: Draws, draws: int) -> Draws:
     return {name: values[chosen] for name, values in posterior.items()}
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@with_static("work", "program")
 def each_draw(work: Callable[..., Any], program: Any, draws: Draws, key: Any, *given: Any) -> Any:
     """`work(program, values, key, *given)` for one draw after another, stacked."""
     keys = jax.random.split(key, len(next(iter(draws.values()))))

@@ -7,9 +7,9 @@ sales the demand shocks are close to their prior, and are placed as multiples of
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
+from demandzoo.kernels.conjugate import bartlett
 from demandzoo.models.common.programs import Values
 from demandzoo.models.common.target import Placing
 from demandzoo.models.market.data import Markets
@@ -52,11 +52,7 @@ def _shared(name: str, at: Placing) -> Placed:
     if name == "price_taste" and at.are("real", name):
         return at.data.typical.price_taste * jnp.exp(at.free[name]), at.free[name]
     if name == "taste_covariance" and at.free[name].shape == (size * (size + 1) // 2,):
-        # Bartlett's factor of the precision, whose elements are independent under a Wishart.
-        logs, scale = at.free[name][:size], jnp.diag(at.data.typical.taste_sd)
-        factor = jnp.diag(jnp.exp(logs)).at[np.tril_indices(size, -1)].set(at.free[name][size:])
-        root = solve_triangular(factor, scale, lower=True)
-        return root.T @ root, -(size + 1 + jnp.arange(size)) @ logs
+        return bartlett(at.free[name], at.data.typical.taste_sd)
     if name == "nodes" and "nodes" in at.tuning:  # a sweep updates them apart
         return at.tuning["nodes"], jnp.zeros(())
     if name in EQUATIONS[1][:2] and "implied" in at.values:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
+from demandzoo.models.common.cores import compiled
 from demandzoo.models.common.errors import DataError, first_few, one_of, whole_number
 from demandzoo.models.common.gibbs import (
     USE_AUTO,
@@ -199,7 +200,16 @@ class Market(Questions):
         )
 
     def parameters(self, draws: Values) -> dict[str, np.ndarray]:
-        left_out = ("mean_utility", "taste_covariance", "nodes", "tastes", "implied")
+        left_out = (
+            "shocks",
+            "prices",
+            "shares",
+            "mean_utility",
+            "taste_covariance",
+            "nodes",
+            "tastes",
+            "implied",
+        )
         found = super().parameters({name: x for name, x in draws.items() if name not in left_out})
         found = {"taste_mean[price]" if k == "price_taste" else k: x for k, x in found.items()}
         if "taste_covariance" in draws:
@@ -219,6 +229,35 @@ class Market(Questions):
                 "much."
             )
         return found
+
+    @property
+    def rows(self) -> int:
+        return len(self._data.arrays.sold)
+
+    def _single_precision_serves(self) -> bool:
+        """Inversion then stops at errors of 2e-4, and large counts lose their last digits."""
+        data = self.data
+        return len(data.slots) <= 500 and (data.sales is None or data.market_size.sum() <= 20_000)
+
+    def _data_with(self, drawn: Values, rng: np.random.Generator) -> Any:
+        data, shape = self.data, self.data.arrays.sold.shape
+        prices, shares = (
+            padded(drawn[name], data.slots, shape, fill)
+            for name, fill in (("prices", 1), ("shares", 0))
+        )
+        if not np.isfinite(prices).all():
+            return None
+        data = data._replace(arrays=data.arrays._replace(prices=prices))
+        if data.sales is None:
+            ordinary = (
+                data.rows(shares).min() > 1e-8
+                and (shares.sum(1) < 0.99 * data.arrays.weight.sum(1)).all()
+            )
+            return data._replace(shares=shares) if ordinary else None
+        sales = rng.multinomial(
+            data.market_size.astype(int), np.pad(shares * (1 - 1e-12), ((0, 0), (0, 1)))
+        )
+        return data._replace(sales=sales[:, :-1] * 1.0) if sales[:, -1].all() else None
 
     def _paper_priors(self) -> Mapping[str, Prior]:
         """Appendix C.1. Those of the empirical study belong to its own eight characteristics."""
@@ -276,7 +315,7 @@ class Market(Questions):
         families = gibbs.families(data)
         refuse_other_sites(self._sites, [*families, "nodes", "mean_utility"])
         target, modes = self._given_nodes
-        starts = jax.jit(lambda t, x: jax.lax.map(t.constrain, x))(
+        starts = compiled(lambda t, x: jax.lax.map(t.constrain, x))(
             target, scatter(target, modes, rng)
         )
         latent = {"nodes": data.arrays.nodes, "mean_utility": starts["mean_utility"][0]}

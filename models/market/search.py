@@ -5,6 +5,7 @@ import math
 import jax
 import numpy as np
 
+from demandzoo.models.common.cores import compiled
 from demandzoo.models.common.errors import DataError, first_few
 from demandzoo.models.common.modes import NO_START, Mode, find_modes, slope_of
 from demandzoo.models.common.programs import Program, Site
@@ -107,7 +108,7 @@ def _refuse_failed_markets(target: Target, position: np.ndarray, markets: list[s
 
     market = np.array(markets)[target.data.slots // target.data.arrays.sold.shape[1]]
     rules = ("the share inversion fails", "no price taste gives positive costs")
-    for rule, values in zip(rules, jax.jit(traced)(target, position), strict=True):
+    for rule, values in zip(rules, compiled(traced)(target, position), strict=True):
         if (bad := ~np.isfinite(values)).any():
             names = first_few(dict.fromkeys(market[np.asarray(bad)]))
             raise DataError(

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
+from demandzoo.models.common.cores import compiled
 from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.model import Simulation, truth_of
 from demandzoo.models.market.model import Market
@@ -28,7 +28,7 @@ def _in_equilibrium(
     mean_utility = data.rows(data.arrays.characteristics) @ truth["taste_mean"] + shocks[0]
     log_cost = data.rows(data.arrays.costs) @ truth["cost_effect"] + shocks[1]
     tastes = tastes_of(truth["price_taste"], np.diag(truth["taste_sd"]), data.arrays.nodes, data)
-    prices, shares = map(np.asarray, jax.jit(bertrand)(mean_utility, log_cost, tastes, data))
+    prices, shares = map(np.asarray, compiled(bertrand)(mean_utility, log_cost, tastes, data))
     if np.isnan(prices).any():
         raise DataError("A simulated market has no equilibrium. Use another `seed`.")
     if options.get("correlated"):

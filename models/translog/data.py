@@ -50,9 +50,14 @@ class Survey:
         return Survey(**(vars(self) | changes))
 
 
-def zeros_of(shares: np.ndarray) -> Zeros:
+def zeros_of(shares: np.ndarray, padded: bool = False) -> Zeros:
+    """With `padded`, the shapes depend only on the size of the survey and its count of zeros."""
     zero, goods = shares == 0, shares.shape[1]
     by_good = np.sort(np.where(zero.T, np.arange(len(zero)), len(zero)), axis=1)
+    row, good = np.nonzero(zero)
+    if padded:
+        each = Regimes(np.where(zero, np.arange(goods), goods).T, np.ones(len(zero)))
+        return Zeros(row, good, by_good, (each,))
     patterns, counts = np.unique(zero[zero.any(1)], axis=0, return_counts=True)
     listed, sizes = np.sort(np.where(patterns, np.arange(goods), goods), axis=1), patterns.sum(1)
     # Many regimes go in groups of similar size, so that little work is spent on padding.
@@ -61,7 +66,6 @@ def zeros_of(shares: np.ndarray) -> Zeros:
         Regimes(listed[group == g, : sizes[group == g].max()].T.copy(), counts[group == g] * 1.0)
         for g in np.unique(group)
     )
-    row, good = np.nonzero(zero)
     return Zeros(row, good, by_good[:, : max(zero.sum(0).max(), 1)].copy(), regimes)
 
 

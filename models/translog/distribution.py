@@ -1,12 +1,14 @@
 """The law of the budget shares, as a NumPyro distribution, and the parameters in users' units."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.translog.conditionals import completed, draw_gaps
-from demandzoo.kernels.translog.corners import choose
+from demandzoo.kernels.translog.corners import Choice, choose
 from demandzoo.kernels.translog.density import (
     Goods,
     Square,
@@ -42,30 +44,38 @@ class BudgetShares(dist.Distribution):
     def errors_from(self, normal: Array) -> Goods:
         return completed(normal @ jnp.linalg.cholesky(self.system.covariance).T)
 
+    def choice(self, key: PRNGKeyArray) -> tuple[Choice, Array]:
+        """Every household's choice at fresh errors, and whether the system is coherent there."""
+        rows, goods = self.event_shape
+        market = self.system.at_market_prices(
+            self.errors_from(jax.random.normal(key, (rows, goods - 1)))
+        )
+        choice = choose(market, self.system.beta, self.data.tobit)
+        return choice, choice.solved.all() & self.coherent(choice.gaps, choice.shares)
+
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
-        def one(normal: Array) -> Goods:
-            market = self.system.at_market_prices(self.errors_from(normal))
-            choice = choose(market, self.system.beta, self.data.tobit)
+        def one(key: PRNGKeyArray) -> Goods:
+            choice = self.choice(key)[0]
             return jnp.where(choice.solved[:, None], choice.shares, jnp.nan)
 
-        rows, goods = self.event_shape
-        normal = jax.random.normal(key, (*sample_shape, rows, goods - 1))
-        return jnp.vectorize(one, signature="(n,j)->(n,k)")(normal)
+        return jax.lax.map(one, jax.random.split(key, math.prod(sample_shape))).reshape(
+            self.shape(sample_shape)
+        )
 
-    def coherent(self, gaps: Goods) -> Array:
+    def coherent(self, gaps: Goods, shares: Goods) -> Array:
         data, system = self.data, jax.lax.stop_gradient(self.system)
         if data.tobit:
             return jnp.array(True)
-        _, total = system.errors(data.shares, jax.lax.stop_gradient(gaps))
+        _, total = system.errors(shares, jax.lax.stop_gradient(gaps))
         if data.local:
-            return locally_coherent(system.beta, data.shares, total, data.linear).all()
+            return locally_coherent(system.beta, shares, total, data.linear).all()
         return globally_coherent(system.beta, data.linear) & (total > 0).all()
 
     def log_prob(self, value: Goods) -> Array:
         total = log_rows(self.system, value, self.gaps)
         if not self.data.tobit:
             total += log_determinants(self.system.beta, self.data.zeros.regimes)
-        return jnp.where(self.coherent(self.gaps), total, -jnp.inf)
+        return jnp.where(self.coherent(self.gaps, value), total, -jnp.inf)
 
     def next_gaps(self, key: PRNGKeyArray, gaps: Goods) -> Goods:
         """One sweep of a chain whose limit is the gaps' posterior, given these parameters."""

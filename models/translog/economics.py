@@ -4,7 +4,6 @@ Expectations over the errors are simulated afresh in each draw, in stratified se
 a time, so that memory does not grow with draws × households.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,6 +18,7 @@ from jaxtyping import Array, PRNGKeyArray
 from demandzoo.kernels.normal import open_uniform
 from demandzoo.kernels.translog.corners import choose, log_compensation
 from demandzoo.kernels.translog.density import Goods, concave, globally_coherent
+from demandzoo.models.common.cores import with_static
 from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.programs import Program, Values, trace_at
 from demandzoo.models.common.results import Draws, each_draw
@@ -159,7 +159,7 @@ def changes(
     return _simulate(_change, 4 * len(tax), program, draws, seed, people, change, tax)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@with_static("program")
 def draw_gaps(program: Program, draws: Draws, key: PRNGKeyArray, data: Survey) -> Array:
     """Gaps for each draw, as [draw, zero], by sweeps that start from the last draw's."""
 

@@ -155,7 +155,7 @@ class Gibbs(Sampler):
 
         def shorten(tried: tuple[Array, Array]) -> tuple[Array, Array]:
             point = theta + tried[0] / 2 * (new - theta)
-            allowed = self._law(values | unravel(point)).coherent(gaps)
+            allowed = self._law(values | unravel(point)).coherent(gaps, data.shares)
             return tried[0] / 2, allowed & jnp.isfinite(log_prior(values | unravel(point)))
 
         length, coherent = jax.lax.while_loop(

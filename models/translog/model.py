@@ -7,9 +7,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
+from numpyro import handlers
 
 from demandzoo.models.common.errors import DataError, one_of
 from demandzoo.models.common.formulas import Design, refuse_collinear
@@ -25,7 +27,16 @@ from demandzoo.models.common.model import Priors
 from demandzoo.models.common.modes import Mode, constrain
 from demandzoo.models.common.nuts import Nuts
 from demandzoo.models.common.priors import Prior
-from demandzoo.models.common.programs import Program, Values, site_log_prob, trace_at, unconstrain
+from demandzoo.models.common.programs import (
+    Program,
+    Values,
+    latent_sites,
+    log_joint,
+    recorded,
+    site_log_prob,
+    trace_at,
+    unconstrain,
+)
 from demandzoo.models.common.results import Draws
 from demandzoo.models.common.sampler import Plan, Sampler
 from demandzoo.models.common.tables import Names, Source, Table, names_in
@@ -233,6 +244,29 @@ class Translog(Questions):
         table.problems.raise_any()
         data = self.data._replace(log_prices=x - typical.log_prices, demographics=standard)
         return table, data, np.exp(log_budget)
+
+    @property
+    def rows(self) -> int:
+        return len(self._data.log_prices)
+
+    @staticmethod
+    def _generate(program: Program, _: Values, key: Any, blank: Any) -> tuple[Values, Any]:
+        prior_key, error_key = jax.random.split(key)
+        trace = handlers.trace(handlers.seed(program, prior_key)).get_trace(blank)
+        choice, coherent = trace["shares"]["fn"].choice(error_key)
+        allowed = coherent & jnp.isfinite(log_joint(trace, without=["shares"]))
+        return recorded(trace) | {"shares": choice.shares}, allowed
+
+    def _data_with(self, drawn: Values, rng: np.random.Generator) -> Any:
+        shares, small = drawn["shares"], self.rows <= 100
+        if not shares.any(0).all() or (small and (shares == 0).sum() != len(self.data.zeros.row)):
+            return None  # small surveys keep one count of zeros, so that they share a compilation
+        return self.data._replace(shares=shares, zeros=zeros_of(shares, padded=small))
+
+    def _replica(self, data: Any) -> Any:
+        other = super()._replica(data)
+        other._sites = latent_sites(self.program, data)
+        return other
 
     def _paper_priors(self) -> Mapping[str, Prior]:
         """The paper names its families and gives no values. These are diffuse members of them."""

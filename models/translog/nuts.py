@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.nuts import NutsState, nuts_init, nuts_step
+from demandzoo.models.common.cores import compiled
 from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.modes import (
     NO_START,
@@ -38,7 +39,7 @@ def redraw(key: PRNGKeyArray, target: Target, position: Position, sweeps: int = 
     return (gaps * shares_per_gap(recorded(trace), target.data)[None])[zeros.row, zeros.good]
 
 
-_redraw = jax.jit(redraw, static_argnames="sweeps")
+_redraw = compiled(redraw, "sweeps")
 
 
 def settle(
@@ -92,7 +93,7 @@ class NutsWithGaps(Sampler):
         start, frame = jax.tree.map(
             lambda x: jnp.take(x, chain, axis=0, mode="wrap"), (self.starts, self.frames)
         )
-        return nuts_init(key, start), frame
+        return nuts_init(start), frame
 
     def step(
         self, key: PRNGKeyArray, state: tuple[NutsState, Frame], iteration: Array, warmup: int

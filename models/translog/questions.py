@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from demandzoo.models.common.cores import compiled
 from demandzoo.models.common.counterfactual import Counterfactual
 from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.model import Model, question
@@ -120,14 +121,14 @@ class Questions(Model):
         self, posterior: Draws, *, draws: int = 400, seed: int = 0
     ) -> pd.DataFrame:
         """Each good's rate of zeros, mean share and sd, observed and in replicated data."""
-        blank, key = self.data._replace(shares=None), jax.random.key(seed)
+        blank, key = self.blank, jax.random.key(seed)
         found = each_draw(_replicate, self.program, spaced(posterior, draws), key, blank)[
             "statistics"
         ]
         index = pd.MultiIndex.from_product(
             [["zeros", "mean", "sd"], self._goods], names=["statistic", "good"]
         )
-        observed = jax.jit(_statistics)(self.data.shares).ravel()
+        observed = compiled(_statistics)(self.data.shares).ravel()
         return check_table(found.reshape(len(found), -1), observed, index)
 
     @question

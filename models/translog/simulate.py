@@ -2,11 +2,11 @@
 
 import functools
 
-import jax
 import numpy as np
 import pandas as pd
 
 from demandzoo.kernels.translog.corners import choose
+from demandzoo.models.common.cores import compiled
 from demandzoo.models.common.errors import whole_number
 from demandzoo.models.common.model import Simulation, truth_of
 from demandzoo.models.translog.model import Translog
@@ -23,7 +23,7 @@ _BETA = np.array(
     ]
 )
 _CORRELATIONS = [-0.30, -0.20, -0.10, -0.15, -0.10, -0.25, -0.17, -0.12, -0.10, -0.18]
-_choose = jax.jit(choose, static_argnames="tobit")
+_choose = compiled(choose, "tobit")
 
 
 def _adding_up(block: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from checks import (
     Z,
@@ -18,6 +19,7 @@ import demandzoo as dz
 from demandzoo.models.common.gibbs import full_conditional, log_prior_of
 from demandzoo.models.common.programs import log_joint, trace_at
 from demandzoo.models.market import gibbs, search
+from demandzoo.models.market.replicate import diffuse_priors
 
 long = pytest.mark.long
 
@@ -46,9 +48,7 @@ def test_correlated_shocks_and_tastes(many):
     model = dz.Market(
         many.products, many.agents, **many.options, correlated_shocks=True, correlated=True
     )
-    many.truth["shock_corr"] = 0.0
-    assert_recovers(dz.fit(model), many.truth)
-    del many.truth["shock_corr"]
+    assert_recovers(dz.fit(model), pd.concat([many.truth, pd.Series({"shock_corr": 0.0})]))
 
 
 @pytest.mark.parametrize(("markets", "size"), [(2, None), (3, 10**6), (2, 40)])
@@ -184,13 +184,7 @@ def test_the_papers_design_resembles_its_tables(paper):
     for name, (mean, sd) in published.items():  # Table 1 is of another data set of this design
         assert abs(table.loc[name, "mean"] - mean) < Z * sd
         assert 0.5 < table.loc[name, "sd"] / sd < 2
-    priors = {
-        "price_taste": "Normal(20, 10)",
-        "taste_mean": "Normal(0, 10)",
-        "cost_effect": "Normal(0, 10)",
-    }
-    priors |= dict.fromkeys(("demand_shock_sd", "cost_shock_sd"), "RootInverseGamma(2.5, 0.015)")
-    priors["taste_covariance"] = dist.InverseWishart(10.0, 3 * np.eye(6))
+    priors = diffuse_priors()
     diffuse = dz.fit(
         dz.Market(paper.products, paper.agents, **paper.options | {"priors": priors})
     ).summary()
@@ -222,7 +216,7 @@ def test_a_swapped_prior_is_obeyed(many, many_fit):
     )
 
 
-def test_gibbs_refuses_what_it_cannot_follow(many, paper):
+def test_gibbs_refuses_what_it_cannot_follow(many):
     with pytest.raises(dz.DataError, match="needs sales counts"):
         many.model.kernel("gibbs")
 

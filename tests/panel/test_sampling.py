@@ -5,7 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from checks import assert_mean, assert_recovers, assert_same_posterior, edited, run
+from checks import (
+    assert_mean,
+    assert_recovers,
+    assert_same_draws,
+    assert_same_posterior,
+    draws_of,
+    edited,
+    run,
+)
+from numpyro.infer import MCMC
 from scipy import stats
 
 import demandzoo as dz
@@ -41,7 +50,7 @@ def test_every_full_conditional_agrees_with_the_joint(small, name, priors, x64):
     }
     values[EFFECT] = np.random.default_rng(0).normal(0, 0.2, (12, 2))
     if "effects" not in MODELS[name]:
-        values["relative_covariance"] = np.array([[1.0, 0.2], [0.2, 0.5]])
+        values["effect_covariance"] = np.array([[0.1, 0.02], [0.02, 0.05]])
 
     @jax.jit
     def gaps(data, values):
@@ -72,13 +81,13 @@ def test_every_full_conditional_agrees_with_the_joint(small, name, priors, x64):
         points = [values | {EFFECT: normal.at(each)} for each in standard]
         claimed = list(-(standard**2).sum((1, 2)) / 2)
         for site in gibbs.families(data):
-            prior = gibbs.prior_for(site, log_prior, values, data)
+            prior = gibbs.prior_for(site, log_prior, values, data, name == "M1")
             law = full_conditional(prior, values, site, gibbs.evidence(site, values, latent, data))
             for new in (values[site], law.sample(keys[2])):
-                points.append(
-                    gibbs.moved_to(values, new, data) if site == "effect" else values | {site: new}
-                )
-                claimed.append(law.log_kernel(new))
+                points.append(gibbs.moved_to(values, site, new, data, name == "M1"))
+                # With Σ_δ held, the three elements of σ_v²·Σ_δ bring a Jacobian of σ_v⁶.
+                held = name == "M1" and site == "heterogeneity_sd"
+                claimed.append(law.log_kernel(new) - (6 * jnp.log(new) if held else 0))
         exact = jax.lax.map(joint, jax.tree.map(lambda *x: jnp.stack(x), *points))
         return jnp.diff(exact.reshape(-1, 2)), jnp.diff(jnp.stack(claimed).reshape(-1, 2))
 
@@ -211,3 +220,11 @@ def test_santa_monica_fits_as_a_panel(public_data, tmp_path):
     assert run(*words).exit_code == 2
     result = run(*words, "--repeats", "sum")
     assert result.exit_code == 0, result.output
+
+
+@long
+def test_the_kernel_runs_under_numpyro_in_single_precision(small_fit):
+    model = small_fit.model
+    mcmc = MCMC(model.kernel(), num_warmup=300, num_samples=3000, progress_bar=False)
+    mcmc.run(jax.random.key(0), model.data)
+    assert_same_draws(draws_of(small_fit), model.parameters(mcmc.get_samples(True)))

@@ -23,23 +23,16 @@ from demandzoo.kernels.conjugate import Covariance
 from demandzoo.models.common.gibbs import full_conditional, log_prior_of
 from demandzoo.models.common.programs import log_joint, trace_at
 from demandzoo.models.translog import coordinates, gibbs
+from demandzoo.models.translog.replicate import ZEROS
 
 long = pytest.mark.long
-PUBLISHED_ZEROS = {  # Tables 1 and 6, in per cent
-    "nonlinear-1": [12.82, 7.38, 6.80, 3.98, 2.16, 13.20],
-    "nonlinear-2": [23.84, 16.96, 18.04, 12.84, 7.94, 23.10],
-    "nonlinear-3": [30.96, 24.14, 26.72, 19.92, 13.54, 29.78],
-    "linear-1": [13.08, 7.98, 6.82, 3.96, 2.48, 17.62],
-    "linear-2": [25.20, 19.14, 19.06, 12.60, 9.66, 31.64],
-    "linear-3": [33.62, 26.70, 28.84, 20.02, 17.08, 39.80],
-}
 
 
-@pytest.mark.parametrize("design", PUBLISHED_ZEROS)
+@pytest.mark.parametrize("design", ZEROS)
 def test_simulator_gives_the_published_zero_rates(design):
     rates = (dz.simulate(design, households=50_000).households.iloc[:, :6] == 0).mean().to_numpy()
     error = np.sqrt(rates * (1 - rates) * (1 / 5000 + 1 / 50_000))
-    assert (np.abs(rates - np.array(PUBLISHED_ZEROS[design]) / 100) < Z * error).all()
+    assert (np.abs(rates - np.array(ZEROS[design][:6]) / 100) < Z * error).all()
 
 
 @pytest.mark.parametrize("households", [5000, pytest.param(50_000, marks=long)])

@@ -1,7 +1,10 @@
 """The `demandzoo` command. JAX loads only once a command needs a model."""
 
+import contextlib
 import importlib
 import inspect
+import os
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,7 +18,18 @@ from demandzoo.registry import DESIGNS, FAMILIES, model_class
 BAD_INPUT = 2
 
 
+def _keep_compilations() -> None:
+    """Turn on JAX's persistent cache, unless the user has set it. JAX reads these on import."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    with contextlib.suppress(OSError):
+        Path(home, "demandzoo").mkdir(0o700, parents=True, exist_ok=True)
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(home, "demandzoo")))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+
+
 def _commands() -> Any:
+    if "jax" not in sys.modules:
+        _keep_compilations()
     return importlib.import_module("demandzoo.cli.commands")
 
 
@@ -79,6 +93,15 @@ def demo(model: str, seed: int) -> None:
 def compare(directories: tuple[str, ...], draws: int, seed: int, out: Path | None) -> None:
     """Compare saved fits to the same data, by DIC and PSIS-LOO."""
     _commands().compare_saved(directories, draws, seed, out)
+
+
+@main.command()
+@click.argument("paper", type=click.Choice(list(FAMILIES)))
+@click.option("--seed", default=0, show_default=True, help="It fixes the data and the draws.")
+@click.option("--out", type=Path, metavar="DIR", help="Also write the tables to this folder.")
+def replicate(paper: str, seed: int, out: Path | None) -> None:
+    """Rerun a paper's studies, beside its published figures."""
+    _commands().replicate(paper, seed, out)
 
 
 @main.command()

@@ -1,19 +1,21 @@
 """The commands whose options come from a model or a design. Importing this loads JAX."""
 
 import inspect
+import os
 import shlex
 from pathlib import Path
 from typing import Any
 
 import click
 
+from demandzoo import checkpoints, devices
 from demandzoo.cli.options import flag, options_of, program_option
 from demandzoo.comparing import compare
 from demandzoo.fitting import fit
 from demandzoo.models.common.files.reading import dialect, read
 from demandzoo.models.common.folders import replacing, require_writable
 from demandzoo.models.common.results import write_csv
-from demandzoo.registry import FAMILIES, design_function, model_class
+from demandzoo.registry import FAMILIES, design_function, model_class, replication
 from demandzoo.result import load, shown
 from demandzoo.saving import read_record
 from demandzoo.simulation import simulate
@@ -59,16 +61,42 @@ def fit_command(name: str) -> click.Command:
     for_fit = options_of(fit, skip=["model", "checkpoint"])
     for_fit += [flag(option, *details) for option, details in family.sampler_options.items()]
 
-    def run(out: Path, **keywords: Any) -> None:
+    def run(out: Path, distributed: bool, **keywords: Any) -> None:
+        cluster = [keywords.pop(name) for name in ("coordinator", "processes", "process_id")]
+        if distributed or cluster[0]:
+            devices.connect(*cluster)
+        say = click.echo if devices.leads() else lambda *_, **__: None
         require_writable(out)
         model = family(**{option.name: keywords.pop(str(option.name)) for option in for_model})
-        click.echo(f"{model!r}\n", err=True)
-        result = fit(model, checkpoint=out, **keywords)
-        click.echo(repr(result))
+        say(f"{model!r}\n", err=True)
+        if (out / checkpoints.FILE).exists() and not keywords["resume"]:
+            say(
+                "This starts afresh. To carry on the unfinished run here, stop now and add "
+                "--resume.",
+                err=True,
+            )
+        try:
+            result = fit(model, checkpoint=out, **keywords)
+        except devices.LostProcess as error:
+            click.echo(f"Error: {error}", err=True)
+            os._exit(1)  # an orderly exit would wait for the lost process
+        say(repr(result))
         result.save(out)
-        click.echo(f"\nSaved to {out}")
+        say(f"\nSaved to {out}")
+        if distributed or cluster[0]:
+            devices.agreed(0)  # the others wait here while the first one saves
         raise SystemExit(0 if result.converged else NOT_CONVERGED)
 
+    for_fit += [
+        click.Option(
+            ["--distributed"], is_flag=True, help="Join the other processes of a Slurm job."
+        ),
+        click.Option(
+            ["--coordinator"], metavar="HOST:PORT", help="Elsewhere: where process 0 listens."
+        ),
+        click.Option(["--processes"], type=int, help="How many processes there are."),
+        click.Option(["--process-id"], type=int, help="Which one this is, from 0."),
+    ]
     parameters = [*for_model, *for_fit, _out("The folder to save the fit to.")]
     return _reading(click.Command(name, None, run, parameters, FAMILIES[name].summary))
 
@@ -124,6 +152,24 @@ def compare_saved(directories: tuple[str, ...], draws: int, seed: int, out: Path
         with replacing(out.parent) as folder:
             write_csv(table.reset_index(), folder / out.name)
     raise SystemExit(0 if all(each.converged for each in fits.values()) else NOT_CONVERGED)
+
+
+def replicate(paper: str, seed: int, out: Path | None) -> None:
+    unconverged = []
+
+    def fitted(model: Any, **options: Any) -> Any:
+        result = fit(model, seed=seed, **options)
+        if not result.converged:
+            unconverged.append(result)
+            click.echo(f"\nWarning, for what follows: {result.warnings[0]}")
+        return result
+
+    for number, (title, table) in enumerate(replication(paper)(fitted, simulate, seed), 1):
+        click.echo(f"\n{title}\n{table.to_string(float_format='{:.3g}'.format, na_rep='')}")
+        if out is not None:
+            with replacing(out) as folder:
+                write_csv(table.reset_index(), folder / f"{paper}-{number}.csv")
+    raise SystemExit(NOT_CONVERGED if unconverged else 0)
 
 
 def demo(name: str, seed: int) -> None:

@@ -1,7 +1,6 @@
 """NUTS on the parameters given the standardised effects, and Metropolis on those effects."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +13,7 @@ from demandzoo.kernels.nuts import NutsState, nuts_step
 from demandzoo.models.block_rate.panel.coordinates import EFFECT, approximate, first_stand_in, refit
 from demandzoo.models.block_rate.panel.data import Panel
 from demandzoo.models.block_rate.panel.distribution import household_log_prob
+from demandzoo.models.common.cores import compiled, with_static
 from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.modes import NO_START, Mode, climb, feasible, normal_root, slope_of
 from demandzoo.models.common.nuts import Nuts
@@ -43,7 +43,7 @@ def redraw(
     return held, normal.at(held), rate
 
 
-@jax.jit
+@compiled
 def _retuned(key: PRNGKeyArray, target: Target, position: Position) -> Values:
     trace, data, tuning = target.trace(position)[0], target.data, target.tuning
     values = recorded(trace)
@@ -116,7 +116,7 @@ class Blocked(Nuts):
         return self._given(state.held).constrain(state.inner.point), stats
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@with_static("program")
 def _effects(
     program: Program, data: Panel, draws: Draws, stand_in: Values, key: PRNGKeyArray
 ) -> Array:

@@ -92,17 +92,13 @@ def refit(trace: Any, values: Values, stand_in: Values, data: Panel) -> Values:
 
 
 def _panel(name: str, at: Placing) -> tuple[Array, Array] | None:
-    if name == "relative_covariance" and not jnp.shape(at.values.get("heterogeneity_sd", [])):
-        # The data fix the effects' own covariance far better than its ratio to heterogeneity_sd².
-        bijection, size = biject_to(constraints.positive_definite), len(at.data.varying)
-        whole, scale = bijection(at.free[name]), at.values["heterogeneity_sd"]
-        units = (
-            jnp.outer(at.data.varying_size, at.data.varying_size)
-            * (scale / at.data.typical.spread) ** 2
+    if name == "effect_covariance" and at.law.shape() == (len(at.data.varying),) * 2:
+        bijection, unit = (
+            biject_to(constraints.positive_definite),
+            at.data.typical.spread / at.data.varying_size,
         )
-        return whole / units, bijection.log_abs_det_jacobian(at.free[name], whole) - size * (
-            size + 1
-        ) * jnp.log(scale)
+        whole = bijection(at.free[name])
+        return whole * jnp.outer(unit, unit), bijection.log_abs_det_jacobian(at.free[name], whole)
     if name != EFFECT or not at.are("real", name):
         return None
     if "node" in at.tuning:  # quadrature sets every household to one multiple of the prior's sd
@@ -128,4 +124,4 @@ def starts(data: Panel) -> Iterator[Values]:
     size = len(data.varying)
     own = np.append(np.zeros(size * (size - 1) // 2), np.full(size, np.log(0.7 / size**0.5)))
     for start in pooled.starts(data):
-        yield start | {"noise_sd": start["noise_sd"] - 0.35, "relative_covariance": own}
+        yield start | {"noise_sd": start["noise_sd"] - 0.35, "effect_covariance": own}

@@ -1,5 +1,6 @@
 """The panel paper's samplers, Appendices A.2 and A.3, and their like for random choice."""
 
+from dataclasses import field
 from typing import Any
 
 import jax
@@ -23,12 +24,12 @@ from demandzoo.models.block_rate.panel.distribution import normal_root
 from demandzoo.models.common.gibbs import LogPrior, log_prior_of, update
 from demandzoo.models.common.programs import Values, recorded, trace_at
 from demandzoo.models.common.sampler import Sampler
-from demandzoo.models.common.target import pytree
+from demandzoo.models.common.target import STATIC, pytree
 
 
 def families(data: Panel) -> dict[str, Any]:
     return pooled.families(data) | (
-        {} if data.kind.fixed_effects else {"relative_covariance": Covariance}
+        {} if data.kind.fixed_effects else {"effect_covariance": Covariance}
     )
 
 
@@ -56,19 +57,29 @@ def effects_given(law: Any, values: Values, latent: Augmented, data: Panel) -> e
     )
 
 
-def moved_to(values: Values, effect: Array, data: Panel) -> Values:
-    """Other mean effects, with each household's own effects δ_i where they were."""
-    own = values[EFFECT] + (values["effect"] - effect)[data.varying][None]
-    return values | {"effect": effect, EFFECT: own}
+def moved_to(
+    values: Values, name: str, value: Array, data: Panel, relative: bool = False
+) -> Values:
+    """Change one site, holding still what the paper's step holds still.
+
+    Mean effects move under each household's own δ_i. With `relative`, the effects' covariance is
+    σ_v²·Σ_δ as in the paper, and σ_v moves with Σ_δ held.
+    """
+    moved = values | {name: value}
+    if name == "effect":
+        moved[EFFECT] = values[EFFECT] + (values[name] - value)[data.varying][None]
+    if name == "heterogeneity_sd" and relative:
+        moved["effect_covariance"] = values["effect_covariance"] * (value / values[name]) ** 2
+    return moved
 
 
 def evidence(name: str, values: Values, latent: Augmented, data: Panel) -> Any:
     """What w* and the readings say of one site. The program's prior has the effects' part."""
-    if name == "relative_covariance":
+    if name == "effect_covariance":
         return Covariance(jnp.zeros(()), jnp.zeros_like(values[name]))
     if name == "effect":  # given δ_i, w* says nothing of the varying terms' means
         common = jnp.asarray(data.covariates).at[data.varying].set(0)
-        left = latent.taste - data.shift(moved_to(values, 0 * values[name], data)[EFFECT])
+        left = latent.taste - data.shift(moved_to(values, name, 0 * values[name], data)[EFFECT])
         weighted = common / values["heterogeneity_sd"] ** 2
         return Gaussian(weighted @ left, weighted @ common.T)
     if name == "heterogeneity_sd":
@@ -80,10 +91,17 @@ def evidence(name: str, values: Values, latent: Augmented, data: Panel) -> Any:
     return found._replace(lower=-jnp.inf, upper=jnp.inf) if unbounded else found
 
 
-def prior_for(name: str, log_prior: LogPrior, values: Values, data: Panel) -> LogPrior:
-    if name != "effect":
-        return log_prior
-    return lambda trial: log_prior(moved_to(values, trial["effect"], data))
+def prior_for(
+    name: str, log_prior: LogPrior, values: Values, data: Panel, relative: bool
+) -> LogPrior:
+    """The program's prior along the path of `moved_to`, with that path's Jacobian."""
+    size = len(data.varying) * (name == "heterogeneity_sd" and relative)
+
+    def along(trial: Values) -> Array:
+        jacobian = size * (size + 1) * jnp.log(trial[name]) if size else 0
+        return log_prior(moved_to(values, name, trial[name], data, relative)) + jacobian
+
+    return along
 
 
 @pytree
@@ -93,6 +111,7 @@ class Gibbs(Sampler):
 
     target: Any
     starts: Values
+    relative: bool = field(metadata=STATIC)
 
     def init(self, key: PRNGKeyArray, chain: Array) -> tuple[Values, Row]:
         values = {name: jnp.take(x, chain, axis=0, mode="wrap") for name, x in self.starts.items()}
@@ -109,12 +128,9 @@ class Gibbs(Sampler):
         normal = effects_given(trace[EFFECT]["fn"], values, latent, data)
         values = values | {EFFECT: normal.at(jax.random.normal(next(keys), normal.white.shape))}
         for name in families(data):
-            prior, found = (
-                prior_for(name, log_prior, values, data),
-                evidence(name, values, latent, data),
-            )
-            new = update(next(keys), prior, values, name, found)
-            values = moved_to(values, new[name], data) if name == "effect" else new
+            prior = prior_for(name, log_prior, values, data, self.relative)
+            new = update(next(keys), prior, values, name, evidence(name, values, latent, data))
+            values = moved_to(values, name, new[name], data, self.relative)
         return values, latent.log_use
 
     def report(self, state: tuple[Values, Row]) -> tuple[Values, Values]:

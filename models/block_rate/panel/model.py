@@ -31,6 +31,7 @@ from demandzoo.models.block_rate.panel.data import (
 from demandzoo.models.block_rate.panel.distribution import normal_root
 from demandzoo.models.block_rate.panel.program import block_rate_panel
 from demandzoo.models.block_rate.panel.quadrature import integrate
+from demandzoo.models.common.cores import compiled
 from demandzoo.models.common.errors import DataError, one_of
 from demandzoo.models.common.formulas import Design
 from demandzoo.models.common.gibbs import (
@@ -157,7 +158,12 @@ class BlockRatePanel(BlockRate):
             tables={"households": whole.frame, "tariffs": blocks.frame},
             options=self.options,
             axes=self._axes()
-            | {"noise_sd": {}, "heterogeneity_sd": {}, "effect_sd": {"varying": self._varying}},
+            | {
+                "noise_sd": {},
+                "heterogeneity_sd": {},
+                "effect_sd": {"varying": self._varying},
+                "effect_covariance": {"varying": self._varying, "other_varying": self._varying},
+            },
             warnings=notes,
             priors=priors,
             program=program,
@@ -203,7 +209,7 @@ class BlockRatePanel(BlockRate):
         )
 
     def parameters(self, draws: Values) -> dict[str, np.ndarray]:
-        kept = {name: x for name, x in draws.items() if name not in ("relative_covariance", EFFECT)}
+        kept = {name: x for name, x in draws.items() if name not in ("effect_covariance", EFFECT)}
         return super().parameters(kept)
 
     def _paper_priors(self) -> Mapping[str, Prior]:
@@ -215,8 +221,12 @@ class BlockRatePanel(BlockRate):
             )
         if self._kind.fixed_effects:
             priors[EFFECT] = priors["effect"]
-        wishart = dist.InverseWishart(max(10.0, size + 1.0), 10 * np.eye(size))
-        return priors | {"effect": dist.Normal(0.0, 10**0.5), "relative_covariance": wishart}
+
+        def wishart(earlier: Values) -> dist.Distribution:
+            scale = 10 * earlier["heterogeneity_sd"] ** 2 * np.eye(size)
+            return dist.InverseWishart(max(10.0, size + 1.0), scale)
+
+        return priors | {"effect": dist.Normal(0.0, 10**0.5), "effect_covariance": wishart}
 
     @functools.cached_property
     def _separable(self) -> bool:
@@ -306,7 +316,7 @@ class BlockRatePanel(BlockRate):
         self._refuse_other_likelihood()
         target, modes = self._given_effects
         everything = dataclasses.replace(target, hidden=("effect_sd",))
-        starts = jax.jit(lambda t, x: jax.lax.map(t.constrain, x))(
+        starts = compiled(lambda t, x: jax.lax.map(t.constrain, x))(
             everything, scatter(target, modes, rng)[:8]
         )
         if self.edited or isinstance(self.priors, dict):
@@ -316,7 +326,11 @@ class BlockRatePanel(BlockRate):
             refuse_unless_conjugate(
                 log_prior_of(self.program, self.data, ["quantity"]), families, starts
             )
-        return gibbs.Gibbs(target, jax.device_get(starts))
+        return gibbs.Gibbs(
+            target,
+            jax.device_get(starts),
+            self.priors == "paper" and not self._kind.fixed_effects and not self.edited,
+        )
 
     def _draws_for(
         self, posterior: Draws, draws: int, seed: int, households: Households, data: Any

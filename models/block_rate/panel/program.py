@@ -34,16 +34,14 @@ def block_rate_panel(data: Panel) -> None:
         "effect", dist.MultivariateNormal(centre, scale_tril=2.5 * typical.effect_root)
     )
 
-    # How each household's effects differ from `effect`. As in the paper, the covariance of random
-    # effects is in units of heterogeneity_sd².
-    unit = jnp.diag(1 / data.varying_size**2)
+    # How each household's effects differ from `effect`.
+    unit = jnp.diag((typical.spread / data.varying_size) ** 2)
     if kind.fixed_effects:
-        covariance = (2.5 * typical.spread) ** 2 * unit
+        covariance = 2.5**2 * unit
     else:
-        relative = numpyro.sample(
-            "relative_covariance", dist.InverseWishart(len(unit) + 0.5, 0.2 * unit)
+        covariance = numpyro.sample(
+            "effect_covariance", dist.InverseWishart(len(unit) + 1.0, 0.3**2 * unit)
         )
-        covariance = heterogeneity_sd**2 * relative
         numpyro.deterministic("effect_sd", jnp.sqrt(jnp.diag(covariance)))
     own = numpyro.sample(
         "household_effect", household_law(covariance, heterogeneity_sd, autocorrelation, data)

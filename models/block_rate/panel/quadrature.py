@@ -13,6 +13,7 @@ from demandzoo.kernels.normal import normal_logpdf
 from demandzoo.models.block_rate.data import distinct_places, take_rows
 from demandzoo.models.block_rate.panel.coordinates import EFFECT
 from demandzoo.models.block_rate.panel.data import Panel
+from demandzoo.models.common.cores import compiled
 from demandzoo.models.common.modes import Mode, comparable, find_modes, slope_of
 from demandzoo.models.common.programs import Values, log_joint, recorded
 from demandzoo.models.common.target import Position, Target, pytree
@@ -82,7 +83,7 @@ def integrate(
     target: Target, starts: list[np.ndarray], rng: np.random.Generator
 ) -> tuple[Integrated, list[Mode]] | None:
     """The integrated posterior and its modes, or None if no grid of a useful size is accurate."""
-    grid, height = Integrated.of(target), jax.jit(Integrated.log_density)
+    grid, height = Integrated.of(target), compiled(Integrated.log_density)
     while len(grid.nodes) < 600:
         modes = find_modes(grid, starts, rng)
         finer, starts = grid.refined(), [mode.position for mode in comparable(modes)]

@@ -1,0 +1,188 @@
+"""Geweke's (2004) joint-distribution test for each Gibbs sampler, and proof that it can fail.
+
+Parameters start as draws from the prior. Then data are drawn given them, and the sampler takes a
+step given those data, again and again. If every step is exact, the parameters are still draws from
+the prior. The replications are independent and vmapped, so the test needs no convergence.
+"""
+
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from checks import Z
+from small_models import market, panel, tariffs, translog
+
+from demandzoo.kernels.translog.density import Regimes
+from demandzoo.models.block_rate import gibbs as pooled
+from demandzoo.models.common.programs import trace_at
+from demandzoo.models.common.results import each_draw
+from demandzoo.models.market import gibbs as market_gibbs
+from demandzoo.models.market.outcomes import Tastes, bertrand, spread
+from demandzoo.models.translog import distribution
+from demandzoo.models.translog import gibbs as translog_gibbs
+
+pytestmark = pytest.mark.usefixtures("x64")
+long = pytest.mark.long
+
+
+def largest_z(model, one_round, replications=2000, rounds=12):
+    """How far the rounds move the mean and the spread of any site, in standard errors."""
+    pool = {"": np.zeros(3 * replications)}
+    drawn, allowed = each_draw(model._generate, model.program, pool, jax.random.key(0), model.blank)
+    names = [site.name for site in model._sites if site.name not in ("gap", "mean_utility")]
+    first = {name: drawn[name][np.flatnonzero(allowed)[:replications]] for name in names}
+
+    def chain(values, key):
+        return jax.lax.scan(
+            lambda v, k: (one_round(v, *jax.random.split(k)), None),
+            values,
+            jax.random.split(key, rounds),
+        )[0]
+
+    count = len(first[names[0]])
+    last, scores = jax.jit(jax.vmap(chain))(first, jax.random.split(jax.random.key(1), count)), []
+    for name in set(names) - {"nodes", "household_effect"}:
+        before, after = (np.reshape(each[name], (count, -1)) for each in (first, last))
+        centre = np.median(before, 0)
+        assert (before != after).mean() > 0.5, f"{name} hardly moved"
+        for change in (after - before, np.abs(after - centre) - np.abs(before - centre)):
+            scores += list(change.mean(0) / change.std(0) * count**0.5)
+    return np.abs(scores).max()
+
+
+def block_rate_round(model, **options):
+    sampler = jax.device_put(model.plan("gibbs", np.random.default_rng(0), **options).sampler)
+
+    def one_round(values, data_key, step_key):
+        law, step = (
+            trace_at(model.program, sampler.target.data, values)["quantity"]["fn"],
+            model.data.rounding,
+        )
+        log_use = law._log_use(data_key)
+        use = jnp.exp(log_use) if step is None else jnp.round(jnp.exp(log_use) / step) * step
+        return sampler.on(sampler.target.data._replace(quantity=use)).step(
+            step_key, (values, log_use), 0, 0
+        )[0]
+
+    return one_round
+
+
+@pytest.mark.parametrize("rounding", [None, pytest.param(0.5, marks=long)])
+def test_block_rate(rounding):
+    model = tariffs(8, rounding=rounding)
+    assert largest_z(model, block_rate_round(model)) < Z
+
+
+@long
+def test_block_rate_without_the_scale_moves_jacobian_is_caught(monkeypatch):
+    right = pooled.scale_log_ratio
+    monkeypatch.setattr(
+        pooled, "scale_log_ratio", lambda t, *rest: right(t, *rest) + 7 * jnp.log(t)
+    )
+    model = tariffs(8)
+    assert largest_z(model, block_rate_round(model)) > Z
+
+
+@long
+@pytest.mark.parametrize("choice", ["utility", "random"])
+@pytest.mark.parametrize("effects", ["random", "fixed"])
+def test_panel(effects, choice):
+    model = panel(4, effects=effects, choice=choice)
+    assert largest_z(model, block_rate_round(model)) < Z
+
+
+def translog_round(model):
+    sampler = jax.device_put(model.plan("gibbs", np.random.default_rng(0)).sampler)
+    blank, rows = sampler.target.data, model.rows
+    state = sampler.init(None, 0)
+
+    def one_round(values, data_key, step_key):
+        choice, coherent = trace_at(model.program, model.blank, values)["shares"]["fn"].choice(
+            data_key
+        )
+        zero = choice.shares == 0
+        regimes = Regimes(jnp.where(zero, jnp.arange(3)[None], 3).T, jnp.ones(rows))
+        zeros = blank.zeros._replace(
+            by_good=jnp.where(zero.T, jnp.arange(rows)[None], rows), regimes=(regimes,)
+        )
+        on_data = sampler.on(blank._replace(shares=choice.shares, zeros=zeros))
+        # Any fixed curvature gives an exact step. Incoherent data are a rejected proposal.
+        start = state._replace(
+            values=values, gaps=choice.gaps, curvature=20 * jnp.eye(len(state.curvature))
+        )
+        moved = on_data.step(step_key, start, 1, 0).values
+        return jax.tree.map(lambda new, old: jnp.where(coherent, new, old), moved, values)
+
+    return one_round
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        pytest.param({"form": "nonlinear"}, marks=long),
+        pytest.param({"corners": "tobit"}, marks=long),
+    ],
+    ids=str,
+)
+def test_translog(options):
+    model = translog(12, **options)
+    assert largest_z(model, translog_round(model)) < Z
+
+
+def test_translog_without_its_determinants_is_caught(monkeypatch):
+    monkeypatch.setattr(translog_gibbs, "log_determinants", lambda beta, regimes: 0.0)
+    model = translog(12)
+    assert largest_z(model, translog_round(model)) > Z
+
+
+def test_the_augmentation_as_the_paper_prints_it_is_caught(monkeypatch):
+    def as_printed(key, system, shares, gaps, *_):
+        """Gaps from a zero-mean normal, whatever the household's prices and shares."""
+        sd = jnp.sqrt(jnp.append(jnp.diag(system.covariance), system.covariance.sum())) / -jnp.diag(
+            system.beta
+        )
+        return jnp.abs(jax.random.normal(key, gaps.shape)) * sd[None] * (shares == 0)
+
+    monkeypatch.setattr(distribution, "draw_gaps", as_printed)
+    model = translog(12)
+    assert largest_z(model, translog_round(model)) > Z
+
+
+@long
+def test_market():
+    model = market(1, size=40, nodes="latent", consumers=8)
+    sampler = jax.device_put(model.plan("gibbs", np.random.default_rng(0)).sampler)
+    data = sampler.target.data
+
+    def one_round(values, data_key, step_key):
+        keys, root = jax.random.split(data_key, 2), market_gibbs.root_of(values)
+        tastes = (
+            market_gibbs.centre_of(values, sampler.order)[None, None] + values["nodes"] @ root.T
+        )
+        shocks = jax.random.normal(keys[0], (2, len(data.slots)))
+        log_cost = (
+            data.rows(data.arrays.costs) @ values["cost_effect"]
+            + values["cost_shock_sd"] * shocks[1]
+        )
+        demand = values["demand_shock_sd"] * shocks[0]
+        prices, shares = bertrand(demand, log_cost, Tastes(-tastes @ data.on_price, tastes), data)
+        sales = dist.Multinomial(
+            40, jnp.append(shares, 1 - shares.sum()), validate_args=False
+        ).sample(keys[1])
+        drawn = data._replace(
+            sales=sales[None, :-1] * 1.0, arrays=data.arrays._replace(prices=spread(prices, data))
+        )
+        own = {name: values[name] for name in market_gibbs.families(data)}
+        own, latent, _ = sampler.on(drawn).step(
+            step_key, (own, market_gibbs.latent_at(tastes, demand, drawn), {}), 0, 0
+        )
+        gaps = latent.tastes[0] - market_gibbs.centre_of(own, sampler.order)[None]
+        moved = own | {"nodes": jnp.linalg.solve(market_gibbs.root_of(own), gaps.T).T[None]}
+        return jax.tree.map(
+            lambda new, old: jnp.where(jnp.isfinite(prices).all(), new, old), moved, values
+        )
+
+    assert largest_z(model, one_round) < Z

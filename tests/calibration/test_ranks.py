@@ -1,0 +1,81 @@
+"""Simulation-based calibration of each model's default sampler, and of each code path.
+
+The long tests write their rank plots to build/calibration.
+"""
+
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from small_models import market, panel, tariffs, translog
+
+import demandzoo as dz
+from demandzoo.calibration import Calibration
+from demandzoo.models.block_rate.data import Bills
+from demandzoo.models.common import target
+from demandzoo.models.common.modes import find_modes
+
+VARIANTS = {
+    "block-rate": lambda: tariffs(20),
+    "block-rate-rounded": lambda: tariffs(20, rounding=0.5),
+    "panel": lambda: panel(6),
+    "panel-fixed": lambda: panel(6, effects="fixed"),
+    "panel-random-choice": lambda: panel(6, choice="random"),
+    "panel-ar1": lambda: panel(6, serial="ar1"),
+    "translog-linear": lambda: translog(25),
+    "translog-nonlinear": lambda: translog(25, form="nonlinear"),
+    "translog-global": lambda: translog(25, form="nonlinear", coherency="global"),
+    "translog-tobit": lambda: translog(25, corners="tobit"),
+    "market-shares": lambda: market(3),
+    "market-many-sales": lambda: market(3, size=10**6),
+    "market-few-sales": lambda: market(2, size=60),
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", VARIANTS)
+def test_default_sampler(name):
+    result = dz.calibrate(VARIANTS[name](), progress=False)
+    Path("build/calibration").mkdir(parents=True, exist_ok=True)
+    Path(f"build/calibration/{name}.html").write_text(result.report(), encoding="utf-8")
+    print(f"\n{name}: {result}")
+    assert result.passed, result.p_values
+
+
+class Spread(dz.Model):
+    name, outcomes = "spread", ("quantity",)
+
+    @staticmethod
+    def default_program(data):
+        sd = numpyro.sample("sd", dist.LogNormal())
+        numpyro.sample("quantity", dist.Normal(jnp.zeros(1), sd), obs=data.quantity)
+
+
+def test_an_exact_sampler_passes_and_a_dropped_jacobian_is_caught(monkeypatch):
+    data = Bills(np.ones(1), *[None] * 8)
+    result = dz.calibrate(Spread(data), replications=100)
+    assert result.passed
+    assert "Calibration passed" in result.report()
+
+    def unadjusted(name, at):
+        return jnp.exp(at.free[name]), jnp.zeros(())
+
+    class Wrong(Spread):
+        def _search(self, rng):
+            wrong = target.Target(self.program, self._sites, unadjusted, self.data, {})
+            return wrong, find_modes(wrong, np.zeros((1, 1)), rng)
+
+    assert not dz.calibrate(Wrong(data), replications=100).passed
+
+
+def test_uniform_ranks_fail_about_once_in_a_hundred():
+    rng, one = np.random.default_rng(0), Calibration(pd.DataFrame(np.zeros((200, 1), int)), 0)
+    many = Calibration(pd.DataFrame(rng.integers(100, size=(200, 20_000))), 0)
+    assert not one.passed
+    assert abs((many.p_values <= 0.01).mean() - 0.01) < 4 * np.sqrt(
+        0.01 * (1 / 20_000 + 1 / 50_000)
+    )

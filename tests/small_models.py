@@ -1,0 +1,96 @@
+"""Small models with priors firm enough that data drawn from them look like real data."""
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+
+import demandzoo as dz
+
+TARIFFS = pd.DataFrame(
+    {
+        "tariff": ["a", "a", "b", "b", "b", "c"],
+        "upper": [1.2, None, 0.7, 1.8, None, None],
+        "price": [0.5, 1.0, 0.0, 1.2, 2.0, 1.6],
+    }
+)
+BLOCK_PRIORS = {
+    "price_elasticity": "Normal(-0.6, 0.3)",
+    "effect": "Normal(0, 0.3)",
+    "noise_sd": "RootInverseGamma(5, 0.5)",
+    "heterogeneity_sd": "RootInverseGamma(5, 0.5)",
+}
+
+
+def _bills(rows):
+    rng = np.random.default_rng(0)
+    table = {"tariff": np.resize(["a", "b", "c"], rows), "z": rng.normal(size=rows)}
+    return pd.DataFrame(
+        table | {"quantity": rng.integers(1, 6, rows) / 2, "income": rng.lognormal(0.5, 0.4, rows)}
+    )
+
+
+def tariffs(rows, **options):
+    priors = BLOCK_PRIORS | {"income_elasticity": "Normal(0.2, 0.2)"}
+    return dz.BlockRate(_bills(rows), TARIFFS, covariates="z", priors=priors, **options)
+
+
+def panel(households, **options):
+    household, period = np.divmod(np.arange(4 * households), 4)
+    bills = _bills(len(period)).drop(columns="income").assign(household=household, period=period)
+    priors = BLOCK_PRIORS | (
+        {}
+        if options.get("effects") == "fixed"
+        else {"effect_covariance": dist.InverseWishart(10.0, np.eye(1))}
+    )
+    return dz.BlockRatePanel(bills, TARIFFS, covariates="z", priors=priors, **options)
+
+
+def translog(households, **options):
+    rng = np.random.default_rng(0)
+    shares = rng.dirichlet(np.ones(3), households) * (
+        np.arange(3) != np.arange(households)[:, None] % 5
+    )
+    table = np.hstack(
+        [shares / shares.sum(1, keepdims=True), rng.lognormal(0, 0.4, (households, 3))]
+    )
+    beta = np.array([-0.5, 0.15, 0.15, -0.5, 0.15, -0.5]) if options.get("form") else 0.2
+    priors = {
+        "centred_alpha": dist.Normal(1 / 3, 0.1),
+        "centred_beta": dist.Normal(beta, 0.08),
+        "centred_covariance": dist.InverseWishart(12.0, np.array([[0.8, -0.4], [-0.4, 0.8]])),
+    }
+    return dz.Translog(
+        pd.DataFrame(table, columns=[*"abcpqr"]),
+        shares="a,b,c",
+        prices="p,q,r",
+        priors=priors,
+        **options,
+    )
+
+
+def market(markets, size=None, **options):
+    rng, rows = np.random.default_rng(0), 4 * markets
+    products = pd.DataFrame(
+        {"market_ids": np.arange(rows) // 4, "firm_ids": np.resize([1, 1, 2, 3], rows)}
+    )
+    products = products.assign(x=rng.normal(1, 0.5, rows), prices=rng.uniform(1.5, 2, rows))
+    shares = rng.uniform(0.05, 0.15, rows)
+    products = products.assign(
+        **(
+            {"shares": shares}
+            if size is None
+            else {"sales": (shares * size).round(), "market_size": size}
+        )
+    )
+    priors = {
+        "price_taste": "Normal(2, 0.2)",
+        "taste_mean": "Normal(1.5, 0.3)",
+        "cost_effect": "Normal(0, 0.2)",
+    }
+    priors |= {
+        "taste_sd": "RootInverseGamma(8, 0.4)",
+        "demand_shock_sd": "RootInverseGamma(5, 0.5)",
+    }
+    priors["cost_shock_sd"] = "RootInverseGamma(5, 0.1)"
+    formulas = {"characteristics": "0 + x", "random": "0 + prices + x", "consumers": 16}
+    return dz.Market(products, priors=priors, **formulas | options)
