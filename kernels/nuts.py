@@ -21,6 +21,18 @@ def _adapter(warmup: int, size: int, accept: float) -> tuple[Callable[..., Any],
     return hmc_util.warmup_adapter(max(warmup, 1), dense_mass=size <= 50, target_accept_prob=accept)
 
 
+def _shrunk(tuning: Any, draws: Array) -> Any:
+    """A window of few draws for each coordinate gives a near-singular metric, and deep trees."""
+    covariance = tuning.inverse_mass_matrix
+    trust = draws / (draws + 1.5 * len(covariance))
+    covariance = trust * covariance + (1 - trust) * jnp.diag(jnp.diag(covariance))
+    root = jnp.linalg.cholesky(covariance)
+    inverse = jax.scipy.linalg.solve_triangular(root, jnp.eye(len(root)), lower=True)
+    return tuning._replace(
+        inverse_mass_matrix=covariance, mass_matrix_sqrt=inverse.T, mass_matrix_sqrt_inv=root.T
+    )
+
+
 def nuts_init(point: Point) -> NutsState:
     key = jax.random.PRNGKey(0)  # the tuner asks for one, and draws nothing with it
     start, _ = _adapter(1, len(point), 0.8)
@@ -77,7 +89,13 @@ def nuts_step(
     }
     _, tune = _adapter(warmup, len(state.point), accept)
     there = hmc_util.IntegratorState(tree.z_proposal)
-    tuning = jax.lax.cond(
-        iteration < warmup, lambda: tune(iteration, rate, there, tuning), lambda: tuning
-    )
+
+    def tuned() -> Any:
+        new = tune(iteration, rate, there, tuning)
+        if root.ndim == 1:
+            return new
+        ended = (new.inverse_mass_matrix != tuning.inverse_mass_matrix).any()
+        return jax.lax.cond(ended, _shrunk, lambda new, _: new, new, tuning.mm_state[2])
+
+    tuning = jax.lax.cond(iteration < warmup, tuned, lambda: tuning)
     return NutsState(tree.z_proposal, tuning, stats)

@@ -23,6 +23,8 @@ class State(NamedTuple):
 
 @pytree
 class NutsWithNodes(Nuts):
+    default_warmup = 300
+
     def _given(self, nodes: Array) -> LogDensity:
         target = dataclasses.replace(self.target, tuning=self.target.tuning | {"nodes": nodes})
         return LogDensity(target, self.centre, self.root)
@@ -35,7 +37,7 @@ class NutsWithNodes(Nuts):
         self, key: PRNGKeyArray, state: State, iteration: Array, warmup: int
     ) -> State:
         keys = jax.random.split(key, 3)
-        inner = nuts_step(keys[0], self._given(state.nodes), state.inner, iteration, warmup, 0.85)
+        inner = nuts_step(keys[0], self._given(state.nodes), state.inner, iteration, warmup, 0.7)
         angle, fresh = jnp.exp(state.log_angle), jax.random.normal(keys[1], state.nodes.shape)
         proposed = jnp.cos(angle) * state.nodes + jnp.sin(angle) * fresh
         log_ratio = self._given(proposed)(inner.point) - inner.stats["lp"]

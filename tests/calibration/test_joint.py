@@ -5,7 +5,6 @@ step given those data, again and again. If every step is exact, the parameters a
 the prior. The replications are independent and vmapped, so the test needs no convergence.
 """
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -192,6 +192,7 @@ def test_the_papers_design_resembles_its_tables(paper):
     assert (diffuse["q2.5"] > paper.truth[diffuse.index])[variances].all()  # Table 11
 
 
+@long
 def test_a_swapped_prior_is_obeyed(many, many_fit):
     """A normal prior on a nearly normal posterior moves its mean by a known amount."""
     name, base = "cost_effect[w]", draws_of(many_fit)

@@ -89,7 +89,8 @@ def test_gibbs_agrees_with_nuts(fitted, kind):
     assert_same_posterior(fitted(kind), dz.fit(fitted(kind).model, sampler="nuts"))
 
 
-@pytest.mark.parametrize("kind", ["linear", pytest.param("tobit", marks=long)])
+@long
+@pytest.mark.parametrize("kind", ["linear", "tobit"])
 @jax.numpy_rank_promotion("allow")
 def test_gibbs_agrees_with_numpyros_own_nuts(fitted, kind, x64):
     model = fitted(kind).model
@@ -133,7 +134,7 @@ def test_order_of_goods_and_units_of_prices_do_not_matter(three_goods, fitted):
     )
 
 
-def test_a_swapped_prior_is_obeyed_and_an_odd_one_goes_to_nuts(three_goods):
+def test_a_swapped_prior_is_obeyed(three_goods):
     made = three_goods("linear")
     tight = dz.Translog(
         made.households, **made.options, priors={"centred_beta": dist.Normal(0.15, 1e-3)}
@@ -142,6 +143,10 @@ def test_a_swapped_prior_is_obeyed_and_an_odd_one_goes_to_nuts(three_goods):
         0.15, abs=2e-3
     )
 
+
+@long
+def test_a_prior_that_is_not_conjugate_goes_to_nuts(three_goods):
+    made = three_goods("linear")
     program = edited(dz.Translog, "Normal(0.0, 1.0)", "Uniform(0.1, 0.12)")
     bounded = dz.Translog(made.households, **made.options, program=program)
     with pytest.raises(dz.DataError, match="'centred_beta' needs a normal prior"):

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.block_rate.effects import Latent, update_effects
+from demandzoo.kernels.metropolis import metropolis
 from demandzoo.kernels.nuts import NutsState, nuts_step
 from demandzoo.models.block_rate.panel.coordinates import EFFECT, approximate, first_stand_in, refit
 from demandzoo.models.block_rate.panel.data import Panel
@@ -91,8 +92,8 @@ class State(NamedTuple):
 @pytree
 class Blocked(Nuts):
     name = "blocked-nuts"
-    default_warmup = 250
-    first_draws = 2000
+    default_warmup = 200
+    first_draws = 1600
 
     def _given(self, held: Latent) -> LogDensity:
         target = dataclasses.replace(self.target, tuning=self.target.tuning | {"held": held})
@@ -101,15 +102,52 @@ class Blocked(Nuts):
     def init(self, key: PRNGKeyArray, chain: Array) -> Any:
         return State(Nuts.init(self, key, chain), self.target.tuning["held"], jnp.zeros(()))
 
+    def _jump(self, key: PRNGKeyArray, inner: NutsState, held: Latent) -> NutsState:
+        """A long step along the trade between noise and heterogeneity.
+
+        A small panel can have a mode at each end of it, and NUTS crosses slowly.
+        """
+        row = self.target.split(np.arange(len(self.root)))["heterogeneity_sd"].flat[0]
+        along, metric = self.root[row], inner.tuning.inverse_mass_matrix
+        way = metric * along if metric.ndim == 1 else metric @ along
+        step_key, accept_key = jax.random.split(key)
+        proposed = inner.point + 2 * jax.random.normal(step_key) * way / jnp.sqrt(way @ along)
+        new, old = jax.lax.map(self._given(held), jnp.stack([proposed, inner.point]))
+        return inner._replace(point=metropolis(accept_key, new - old, proposed, inner.point)[0])
+
     def step(self, key: PRNGKeyArray, state: Any, iteration: Array, warmup: int) -> Any:
-        (nuts_key, effect_key), target = jax.random.split(key), self.target
-        density = self._given(state.held)
-        inner = nuts_step(nuts_key, density, state.inner, iteration, warmup, 0.85, depth=7)
-        values, stand_in = density.constrain(inner.point), target.tuning["stand_in"]
-        held, _, rate = redraw(
-            effect_key, target.program, target.data, values, stand_in, state.held, 4
+        target, (nuts_key, key) = self.target, jax.random.split(key)
+        names = [site.name for site in target.sites]
+        jumping = len(target.data.free) <= 2000 and "heterogeneity_sd" in names
+
+        def cycle(number: Array, state: State) -> State:
+            jump_key, effect_key = jax.random.split(jax.random.fold_in(key, number))
+            inner = self._jump(jump_key, state.inner, state.held) if jumping else state.inner
+            values, stand_in = (
+                self._given(state.held).constrain(inner.point),
+                target.tuning["stand_in"],
+            )
+            held, _, rate = redraw(
+                effect_key,
+                target.program,
+                target.data,
+                values,
+                stand_in,
+                state.held,
+                1 if jumping else 2,
+            )
+            return State(inner, held, rate)
+
+        inner = nuts_step(
+            nuts_key,
+            self._given(state.held),
+            state.inner,
+            iteration,
+            warmup,
+            0.8,
+            depth=4 if jumping else 7,
         )
-        return State(inner, held, rate)
+        return jax.lax.fori_loop(0, 8 if jumping else 1, cycle, state._replace(inner=inner))
 
     def report(self, state: Any) -> tuple[Values, Values]:
         stats = state.inner.stats | {"effect_acceptance_rate": state.acceptance}

@@ -1,0 +1,48 @@
+"""The manual's examples run, its links lead somewhere, and its API page is complete."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import demandzoo as dz
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+QUICK = ("README.md", "adding-a-model.md", "priors.md")
+
+
+def examples(name):
+    return re.findall(r"```python\n(.*?)```", PAGES[name].read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=() if name in QUICK else pytest.mark.long)
+        for name in PAGES
+        if examples(name)
+    ],
+)
+def test_examples_run_and_converge(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "example"}
+    exec("\n".join(examples(name)), names)
+    assert all(value.converged for value in names.values() if isinstance(value, dz.Fit))
+    assert names["dz"] is dz
+
+
+def test_links_lead_to_files():
+    for page in PAGES.values():
+        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / link).exists(), (page.name, link)
+
+
+def test_the_api_page_lists_every_public_name_and_question():
+    text = PAGES["api.md"].read_text(encoding="utf-8")
+    assert [name for name in dz.__all__ if f"`dz.{name}`" not in text] == []
+    for family in (dz.BlockRatePanel, dz.Translog, dz.Market):
+        questions = [
+            name for name in dir(family) if getattr(getattr(family, name), "is_question", False)
+        ]
+        assert [name for name in questions if f"`{name}`" not in text] == []
