@@ -8,12 +8,13 @@ demo: $(VENV)/core-installed
 	$(BIN)/demandzoo demo
 
 test: $(VENV)/dev-installed
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
 
 test-long: $(VENV)/dev-installed
 	$(BIN)/pytest -m long $(ARGS)
 
 benchmark: $(VENV)/dev-installed
+	$(BIN)/pip install --quiet -e '.[benchmark]'
 	$(BIN)/python -m benchmarks $(ARGS)
 
 # mypy cannot follow the mapping from three folders to one package, so it reads an installed copy.

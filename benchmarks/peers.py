@@ -14,6 +14,8 @@ import demandzoo as dz
 from benchmarks.measure import Row, Runner, Settings, row_of
 from demandzoo.diagnostics import convergence, shortfalls
 
+_BESIDE = Path(__file__).parents[2] / "shared" / "peers" / "block_rate.stan"
+STAN_FILE = Path(os.environ.get("DEMANDZOO_STAN", _BESIDE))
 CAR_FORMULAS = {
     "characteristics": "hpwt + air + mpd + space",
     "random": "hpwt + air + mpd + space",
@@ -79,9 +81,7 @@ def stan(model: Callable[[], Any], draws: int) -> Runner:
         given |= {"p": data.log_price.T, "q": data.log_income.T, "Z": data.covariates.T}
         given |= {"yb": np.minimum(data.log_upper.T, 50), "r": -1 / data.cone, "c": 10.0, "a": 0.1}
         began = time.perf_counter()
-        program = pystan.build(
-            Path(os.environ["DEMANDZOO_STAN"]).read_text(), given, random_seed=settings.seed
-        )
+        program = pystan.build(STAN_FILE.read_text(), given, random_seed=settings.seed)
         compiled = time.perf_counter()
         found = program.sample(num_chains=settings.chains, num_warmup=draws, num_samples=draws)
         seconds = {

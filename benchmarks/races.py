@@ -1,13 +1,12 @@
 """What runs beside what. The first entry of a race is ours; the others are its peers."""
 
 import dataclasses
-import os
 from typing import Any
 
 import numpy as np
 
 from benchmarks.measure import Runner, design, ours, plain_nuts
-from benchmarks.peers import cars, pyblp_cars, stan
+from benchmarks.peers import STAN_FILE, cars, pyblp_cars, stan
 from demandzoo.models.translog import coordinates
 
 
@@ -22,9 +21,7 @@ def _mode(model: Any) -> dict:
 
 def _with_stan(name: str) -> dict[str, Runner]:
     paper = design(name, "paper")
-    return {"auto": ours(paper)} | (
-        {"stan": stan(paper, 1000)} if "DEMANDZOO_STAN" in os.environ else {}
-    )
+    return {"auto": ours(paper)} | ({"stan": stan(paper, 1000)} if STAN_FILE.is_file() else {})
 
 
 RACES: dict[str, dict[str, Runner]] = {

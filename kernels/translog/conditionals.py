@@ -6,10 +6,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from demandzoo.kernels.normal import FAR, open_uniform, truncated_quantile
+from demandzoo.kernels.normal import FAR, open_uniform, scaled_mass, truncated_quantile
 from demandzoo.kernels.translog.density import Goods, Square, System, free_shares
 
 Allowed = Callable[[Goods, Float[Array, " household"]], Bool[Array, " household"]]
+
+
+def _opposite(above: Array, u: Array) -> Array:
+    """A quantile near the mirror image of the present one, whose upper tail area is `above`.
+
+    The jitter is symmetric and is reflected at 0 and 1, so the move keeps the uniform law.
+    """
+    jittered, tiny = jnp.abs(above + u - 0.5), jnp.finfo(u.dtype).epsneg
+    return jnp.clip(jnp.minimum(jittered, 2 - jittered), tiny, 1 - tiny)
 
 
 def draw_gaps(
@@ -27,6 +36,9 @@ def draw_gaps(
     as in the linear form, D is constant and the draw is direct. Otherwise the proposal follows
     log D along its tangent at a gap of zero, and Metropolis corrects it. `allowed` tests rows
     (their shares and D) for coherency. `unbought` lists each good's zero rows, padded past the end.
+
+    Draws are over-relaxed: each lands on the far side of its conditional. Gaps and β hold each
+    other in place, and over-relaxing both cuts their autocorrelation several times over.
     """
     whitener, sums = system.whitener(), jnp.sum(system.response, 1)
     errors, total = system.errors(shares, jnp.zeros_like(gaps))
@@ -51,7 +63,13 @@ def draw_gaps(
         precision = (step**2).sum(1)
         mean = ((0 if exact else power * slope) - (step * rest).sum(1)) / precision
         sd = jax.lax.rsqrt(precision)
-        new = mean + sd * truncated_quantile(u[0], -mean / sd, jnp.full_like(sd, FAR))
+        far = jnp.full_like(sd, FAR)
+        (depth, area), (whole_depth, whole) = (
+            scaled_mass(x / sd, far) for x in (old - mean, -mean)
+        )
+        new = mean + sd * truncated_quantile(
+            _opposite(area / whole * jnp.exp(whole_depth - depth), u[0]), -mean / sd, far
+        )
         keep = new > 0
         if not exact:
             moved = level - sums[k] * new

@@ -125,11 +125,9 @@ def to_text(prior: Prior) -> str | None:
             _family(name)
         elif type(prior) is not _family(name):
             return None
-        elif name == "MultivariateNormal":
-            arguments = {"loc": prior.loc, "scale_tril": prior.scale_tril}
-        else:
-            keys = [key for key in inspect.signature(type(prior)).parameters if key[:5] != "valid"]
-            arguments = {key: getattr(prior, key) for key in keys}
+        else:  # a matrix can be given in several ways, of which its Cholesky factor is one
+            keys = inspect.signature(type(prior)).parameters
+            arguments = {k: getattr(prior, k) for k in keys if not k.endswith(("_args", "_matrix"))}
         listed = (f"{key}={np.asarray(value, float).tolist()}" for key, value in arguments.items())
         text = f"{name}({', '.join(listed)})"
         from_text(text, name)

@@ -49,6 +49,7 @@ class Markets:
     correlated: bool = field(metadata=STATIC)
     correlated_shocks: bool = field(metadata=STATIC)
     latent_nodes: bool = field(metadata=STATIC)
+    groups: tuple[tuple[int, tuple[int, ...]], ...] = field(metadata=STATIC)  # see `size_groups`
 
     def _replace(self, **changes: Any) -> "Markets":
         return Markets(**(vars(self) | changes))
@@ -138,6 +139,14 @@ def arrays_of(products: Products, agents: dict[str, Agents]) -> tuple[Arrays, np
         np.stack([each.nodes[rows] for each, rows in zip(people, again, strict=True)]),
     )
     return arrays, slots
+
+
+def size_groups(sold: np.ndarray) -> tuple[tuple[int, tuple[int, ...]], ...]:
+    """Up to three groups of markets, each with its widest size. Work grows as that size squared."""
+    sizes = sold.sum(1)
+    count = min(3, len(sizes)) if sizes.max() > 60 and sizes.mean() < 0.85 * sizes.max() else 1
+    groups = np.array_split(np.argsort(sizes, kind="stable"), count)
+    return tuple((int(sizes[group].max()), tuple(sorted(group.tolist()))) for group in groups)
 
 
 def _effect_scales(matrix: np.ndarray) -> np.ndarray:

@@ -29,7 +29,7 @@ from demandzoo.models.common.sampler import Plan, Sampler
 from demandzoo.models.common.tables import Source, Table
 from demandzoo.models.common.target import Target
 from demandzoo.models.market import gibbs, search
-from demandzoo.models.market.data import Markets, arrays_of, padded, typical_of
+from demandzoo.models.market.data import Markets, arrays_of, padded, size_groups, typical_of
 from demandzoo.models.market.nuts import NutsWithNodes
 from demandzoo.models.market.program import market
 from demandzoo.models.market.questions import Questions
@@ -156,6 +156,7 @@ class Market(Questions):
             bool(correlated),
             bool(correlated_shocks),
             nodes == "latent" and bool(varying),
+            size_groups(arrays.sold),
         )
         settings = {"random": random, "price": price, "nodes": nodes, "consumers": consumers}
         settings |= {

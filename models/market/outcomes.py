@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, Float
 
@@ -13,7 +14,7 @@ from demandzoo.kernels.market.supply import equilibrium, implied_costs
 from demandzoo.models.market.data import Markets
 
 Rows = Float[Array, " row"]
-_BATCH_CELLS = 20_000
+_CHECKPOINT_CELLS = 2_000_000  # beyond this, a gradient works each market out twice to save memory
 
 
 class Tastes(NamedTuple):
@@ -47,8 +48,22 @@ def _each_market(work: Callable[..., Any], data: Markets, tastes: Tastes, *given
     inputs = jax.tree.map(jnp.asarray, (data.arrays, tastes, *given))
     if len(data.arrays.sold) == 1:
         return jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], inputs)))
-    cells = data.arrays.sold.size * data.arrays.income.shape[1]
-    return jax.lax.map(jax.checkpoint(one) if cells > 100 * _BATCH_CELLS else one, inputs)
+    large = data.arrays.sold.size * data.arrays.income.shape[1] > _CHECKPOINT_CELLS
+    width, parts = data.arrays.sold.shape[1], []
+    for size, markets in data.groups:
+        arrays, tastes, *rest = jax.tree.map(
+            lambda x, markets=markets: x[np.array(markets)], inputs
+        )
+        narrow = arrays._replace(
+            **{name: getattr(arrays, name)[:, :size] for name in arrays._fields[:6]}
+        )
+        found = jax.lax.map(
+            jax.checkpoint(one) if large else one, (narrow, tastes, *(x[:, :size] for x in rest))
+        )
+        padding = ((0, 0), (0, width - size))
+        parts.append(jax.tree.map(lambda x, padding=padding: jnp.pad(x, padding[: x.ndim]), found))
+    order = np.argsort(np.concatenate([markets for _, markets in data.groups]))
+    return jax.tree.map(lambda *x: jnp.concatenate(x)[order], *parts)
 
 
 def mean_utilities(shares: Float[Array, "market product"], tastes: Tastes, data: Markets) -> Rows:

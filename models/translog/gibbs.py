@@ -92,23 +92,26 @@ def coefficient_conditional(
 
 
 def newton_proposal(
-    key: PRNGKeyArray, conditional: Conditional, curvature: Array, theta: Array
+    key: PRNGKeyArray, conditional: Conditional, curvature: Array, theta: Array, keep: Array
 ) -> tuple[Array, Array]:
-    """A normal draw about one Newton step from θ, and its Metropolis–Hastings log ratio."""
+    """A normal draw about one Newton step from θ, and its Metropolis–Hastings log ratio.
+
+    The draw keeps this share of θ's distance from the centre. A negative share over-relaxes.
+    """
     gaussian = conditional.gaussian
     root = jnp.linalg.cholesky(gaussian.precision + curvature)
 
     def survey(point: Array) -> tuple[Array, Array]:
         value, slope = jax.value_and_grad(conditional.remainder)(point)
         slope += gaussian.linear - gaussian.precision @ point
-        return value, point + cho_solve((root, True), slope)
+        return value, point + (1 - keep) * cho_solve((root, True), slope)
 
-    normal = jax.random.normal(key, theta.shape)
+    normal, spread = jax.random.normal(key, theta.shape), 1 - keep**2
     old_value, forward = survey(theta)
-    new = forward + solve_triangular(root.T, normal)
+    new = forward + spread**0.5 * solve_triangular(root.T, normal)
     new_value, backward = survey(new)
     change = (new - theta) @ (gaussian.linear - gaussian.precision @ (new + theta) / 2)
-    hastings = (normal @ normal - ((root.T @ (theta - backward)) ** 2).sum()) / 2
+    hastings = (normal @ normal - ((root.T @ (theta - backward)) ** 2).sum() / spread) / 2
     return new, change + new_value - old_value + hastings
 
 
@@ -151,7 +154,9 @@ class Gibbs(Sampler):
         climbing = iteration < warmup // 2
         refresh = (iteration == 0) | (climbing & ((iteration < 20) | (iteration % 16 == 0)))
         curvature = jax.lax.cond(refresh, conditional.curvature, lambda _: state.curvature, theta)
-        new, log_ratio = newton_proposal(keys[1], conditional, curvature, theta)
+        new, log_ratio = newton_proposal(
+            keys[1], conditional, curvature, theta, jnp.where(climbing, 0, -0.6)
+        )
 
         def shorten(tried: tuple[Array, Array]) -> tuple[Array, Array]:
             point = theta + tried[0] / 2 * (new - theta)

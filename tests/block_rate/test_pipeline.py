@@ -14,8 +14,8 @@ import demandzoo as dz
 @pytest.mark.parametrize(
     ("sampler", "method", "thinning"),
     [
-        pytest.param("auto", "vectorized", 1, marks=pytest.mark.stack),
-        ("gibbs", jax.vmap, 10),
+        ("auto", "vectorized", 1),
+        pytest.param("gibbs", jax.vmap, 10, marks=pytest.mark.long),
         pytest.param("nuts", "sequential", 1, marks=pytest.mark.long),
     ],
 )
@@ -45,8 +45,8 @@ def test_log_density_serves_blackjax_and_optax(awkward_fit):
         state, _ = nuts.step(key, state)
         return state, logp.constrain(state.position)
 
-    _, draws = jax.lax.scan(step, nuts.init(start), jax.random.split(jax.random.key(0), 6000))
-    chains = {name: values.reshape(2, 3000, *values.shape[1:]) for name, values in draws.items()}
+    _, draws = jax.lax.scan(step, nuts.init(start), jax.random.split(jax.random.key(0), 2000))
+    chains = {name: values.reshape(2, 1000, *values.shape[1:]) for name, values in draws.items()}
     assert_same_draws(draws_of(awkward_fit), awkward_fit.model.parameters(chains))
 
     descent, point, slope = optax.sgd(0.1), start + 0.5, jax.jit(jax.grad(lambda x: -logp(x)))

@@ -20,7 +20,11 @@ def assert_reweighted(fit, base, weight):
     assert abs(row["mean"] - x.mean()) > 2 * Z * np.hypot(error, row["mcse"])
 
 
-@pytest.mark.parametrize("options", [{}, {"sampler": "gibbs", "thin": 10, "draws": 2000}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [{}, pytest.param({"sampler": "gibbs", "thin": 10, "draws": 2000}, marks=pytest.mark.long)],
+    ids=str,
+)
 def test_a_swapped_prior_is_obeyed(awkward, awkward_fit, options):
     model = dz.BlockRate(
         *awkward, covariates="z", priors={"price_elasticity": dist.Normal(-0.2, 0.2)}

@@ -6,7 +6,7 @@ from checks import assert_recovers, assert_same_draws, assert_same_posterior, dr
 import demandzoo as dz
 
 
-@pytest.mark.parametrize("design", [pytest.param("two-block", marks=pytest.mark.stack), "tokyo"])
+@pytest.mark.parametrize("design", ["two-block", "tokyo"])
 def test_designs_recover_their_true_values(design):
     made = dz.simulate(design, seed=0)
     fit = dz.fit(made.model)
@@ -31,6 +31,7 @@ def test_samplers_agree(awkward_fit, options):
     assert_same_posterior(awkward_fit, dz.fit(awkward_fit.model, **options))
 
 
+@pytest.mark.long
 def test_samplers_agree_on_rounded_readings_without_income(awkward):
     households, tariffs = awkward
     coarse = households.drop(columns="income").assign(quantity=households["quantity"].round())

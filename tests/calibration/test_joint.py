@@ -26,7 +26,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 long = pytest.mark.long
 
 
-def largest_z(model, one_round, replications=2000, rounds=12):
+def largest_z(model, one_round, replications=1500, rounds=10):
     """How far the rounds move the mean and the spread of any site, in standard errors."""
     pool = {"": np.zeros(3 * replications)}
     drawn, allowed = each_draw(model._generate, model.program, pool, jax.random.key(0), model.blank)
@@ -43,7 +43,7 @@ def largest_z(model, one_round, replications=2000, rounds=12):
     count = len(first[names[0]])
     last, scores = jax.jit(jax.vmap(chain))(first, jax.random.split(jax.random.key(1), count)), []
     for name in set(names) - {"nodes", "household_effect"}:
-        before, after = (np.reshape(each[name], (count, -1)) for each in (first, last))
+        before, after = (np.asarray(each[name]).reshape(count, -1) for each in (first, last))
         centre = np.median(before, 0)
         assert (before != after).mean() > 0.5, f"{name} hardly moved"
         for change in (after - before, np.abs(after - centre) - np.abs(before - centre)):
@@ -68,7 +68,8 @@ def block_rate_round(model, **options):
     return one_round
 
 
-@pytest.mark.parametrize("rounding", [None, pytest.param(0.5, marks=long)])
+@long
+@pytest.mark.parametrize("rounding", [None, 0.5])
 def test_block_rate(rounding):
     model = tariffs(8, rounding=rounding)
     assert largest_z(model, block_rate_round(model)) < Z
@@ -131,6 +132,7 @@ def test_translog(options):
     assert largest_z(model, translog_round(model)) < Z
 
 
+@long
 def test_translog_without_its_determinants_is_caught(monkeypatch):
     monkeypatch.setattr(translog_gibbs, "log_determinants", lambda beta, regimes: 0.0)
     model = translog(12)

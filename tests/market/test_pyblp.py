@@ -7,6 +7,7 @@ import pytest
 from checks import run
 
 import demandzoo as dz
+from demandzoo.models.common.programs import trace_at
 
 pytestmark = pytest.mark.usefixtures("x64")
 pyblp.options.verbose = False
@@ -30,6 +31,8 @@ def test_shares_elasticities_costs_and_mergers_agree(price):
         given = {"sigma": np.diag(np.insert(sigma, 1, 0)), "pi": np.c_[[0, -alpha, 0, 0, 0, 0]]}
     theirs = problem.solve(**given, method="1s", optimization=pyblp.Optimization("return"))
 
+    # pyblp counts a common price term as part of mean utility.
+    delta = theirs.delta.ravel() + (price == "linear") * alpha * products["prices"].to_numpy()
     model = dz.Market(products, agents, random=random, price=price)
     values = {"price_taste": alpha, "taste_sd": sigma, "taste_mean": [0.0], "cost_effect": [0.0]}
     values |= {"demand_shock_sd": 1.0, "cost_shock_sd": 1.0}
@@ -40,6 +43,13 @@ def test_shares_elasticities_costs_and_mergers_agree(price):
 
     costs, merged = theirs.compute_costs(), products["firm_ids"].replace(18, 19).to_numpy()
     same(model.costs(draws), costs)
+    # The sampler's own path, which works through the markets in groups of similar size.
+    trace = trace_at(model.program, model.data, {name: x[0] for name, x in draws.items()})
+    np.testing.assert_allclose(trace["mean_utility"]["value"], delta, rtol=1e-6)
+    positive = costs.ravel() > 0
+    np.testing.assert_allclose(
+        np.exp(trace["implied"]["value"].log_cost)[positive], costs.ravel()[positive], rtol=1e-6
+    )
     same(model.markups(draws), theirs.compute_markups(costs=costs))
     same(model.profits(draws), theirs.compute_profits(costs=costs))
     same(model.concentration(draws), theirs.compute_hhi())

@@ -24,7 +24,6 @@ from demandzoo.models.market.replicate import diffuse_priors
 long = pytest.mark.long
 
 
-@pytest.mark.stack
 def test_many_markets_recover_the_truth(many, many_fit):
     assert_recovers(many_fit, many.truth)
     assert many_fit.run["sampler"]["name"] == "independence"
@@ -105,7 +104,7 @@ def paper():
     return dz.simulate("one-market")
 
 
-@pytest.mark.parametrize("correlated", [True, False])
+@pytest.mark.parametrize("correlated", [True, pytest.param(False, marks=long)])
 def test_gibbs_conditionals_agree_with_the_joint(paper, correlated, x64):
     model = dz.Market(paper.products, paper.agents, **paper.options | {"correlated": correlated})
     order, rng = np.array([5, 0, 1, 2, 3, 4]), np.random.default_rng(0)

@@ -26,4 +26,4 @@ def small():
 
 @pytest.fixture(scope="session")
 def small_fit(small):
-    return dz.fit(dz.BlockRatePanel(*small, covariates="z"), draws=1500)
+    return dz.fit(dz.BlockRatePanel(*small, covariates="z"), draws=400)

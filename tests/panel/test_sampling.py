@@ -36,7 +36,13 @@ MODELS = {
 
 
 @pytest.mark.parametrize(
-    ("name", "priors"), [("M1", "paper"), ("M2", "paper"), ("M3", None), ("M4", None)]
+    ("name", "priors"),
+    [
+        ("M1", "paper"),
+        pytest.param("M2", "paper", marks=long),
+        pytest.param("M3", None, marks=long),
+        ("M4", None),
+    ],
 )
 def test_every_full_conditional_agrees_with_the_joint(small, name, priors, x64):
     model = dz.BlockRatePanel(
@@ -96,12 +102,11 @@ def test_every_full_conditional_agrees_with_the_joint(small, name, priors, x64):
     np.testing.assert_allclose(claimed, exact, atol=1e-8)
 
 
-@pytest.mark.parametrize(
-    "name", ["M1", *(pytest.param(name, marks=long) for name in ("M2", "M3", "M4"))]
-)
-def test_gibbs_agrees_with_auto(small, small_fit, name):
+@long
+@pytest.mark.parametrize("name", MODELS)
+def test_gibbs_agrees_with_auto(small, name):
     model = dz.BlockRatePanel(*small, covariates="z", **MODELS[name])
-    fast = small_fit if name == "M1" else dz.fit(model, draws=1500)
+    fast = dz.fit(model)
     assert_same_posterior(fast, dz.fit(model, sampler="gibbs", draws=2000, thin=10))
 
 

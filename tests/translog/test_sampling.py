@@ -36,9 +36,7 @@ def test_simulator_gives_the_published_zero_rates(design):
 
 
 @pytest.mark.parametrize("households", [5000, pytest.param(50_000, marks=long)])
-@pytest.mark.parametrize(
-    "design", [pytest.param("linear-3", marks=pytest.mark.stack), "nonlinear-3"]
-)
+@pytest.mark.parametrize("design", [pytest.param("linear-3", marks=long), "nonlinear-3"])
 def test_design_three_recovers_the_truth(design, households):
     made = dz.simulate(design, households=households)
     fit = dz.fit(made.model)
@@ -134,6 +132,7 @@ def test_order_of_goods_and_units_of_prices_do_not_matter(three_goods, fitted):
     )
 
 
+@long
 def test_a_swapped_prior_is_obeyed(three_goods):
     made = three_goods("linear")
     tight = dz.Translog(

@@ -13,8 +13,6 @@ from demandzoo import frames, saving
 from demandzoo.diagnostics import arviz
 from demandzoo.models.common.priors import from_text, to_text
 
-pytestmark = pytest.mark.stack
-
 
 @pytest.fixture(scope="module")
 def fitted(tmp_path_factory):
@@ -25,6 +23,7 @@ def fitted(tmp_path_factory):
     return folder, words[:-1]
 
 
+@pytest.mark.stack
 def test_fit_writes_the_files_of_the_contract(fitted):
     out = fitted[0] / "fit"
     summary = pd.read_csv(out / "summary.csv")

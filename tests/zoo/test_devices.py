@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -42,7 +43,8 @@ def assert_as_on_one_device(folder, **options):
     np.testing.assert_allclose(*draws, rtol=1e-6)
 
 
-@pytest.mark.parametrize("method", [pytest.param("auto", marks=long), "rows"])
+@long
+@pytest.mark.parametrize("method", ["auto", "rows"])
 def test_three_devices_give_the_draws_of_one(folder, method):
     words = [*FIT, "--chain-method", method, "--draws", "50", "--out", "run"]
     done = subprocess.run(
@@ -123,7 +125,7 @@ def test_every_sampler_lowers_for_cuda_with_no_host_callback(name, x64):
         vmapped = jax.jit(jax.vmap(chain, (None, 0)))
         exported = jax.export.export(vmapped, platforms=["cuda"])(ready, np.arange(8))
         assert "stablehlo.while" in exported.mlir_module()
-        assert "callback" not in exported.mlir_module()
+        assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
 
 
 def test_single_precision_is_refused_on_large_data():

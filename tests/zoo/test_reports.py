@@ -60,7 +60,8 @@ def test_opening_a_fit_runs_no_formula(tmp_path):
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
 def test_the_page_fits_a_phone_and_keeps_labels_as_text(tmp_path):
-    page = dz.load(SAVED / "block-rate").report()
+    fit = dz.load(SAVED / "block-rate")
+    page = fit.report() + fit.counterfactual(uniform_price=1.0, by="kind", draws=10).report()
     frame = f'<iframe width=375 srcdoc="{html.escape(page)}"></iframe>'
     probe = """<script>onload = () => {
         const d = frames[0].document, root = d.documentElement;

@@ -57,6 +57,7 @@ def test_an_unwritable_folder_is_found_before_sampling(tmp_path, monkeypatch):
         dz.fit(Toy(), checkpoint=tmp_path / "file" / "run")
 
 
+@pytest.mark.long
 def test_the_command_line_resumes_after_kill_9(tmp_path):
     made = dz.simulate("two-block")
     for name, table in made.tables.items():
