@@ -9,7 +9,7 @@ import demandzoo as dz
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
-QUICK = ("README.md", "adding-a-model.md", "priors.md")
+QUICK = ("adding-a-model.md", "priors.md")
 
 
 def examples(name):

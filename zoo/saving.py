@@ -76,7 +76,10 @@ def write(folder: Path, saved: Saved) -> None:
     layout = {name: frames.pack(frame, name, arrays) for name, frame in tables.items()}
     arrays["layout"] = np.frombuffer(json.dumps(layout).encode(), np.uint8)
     np.savez_compressed(folder / "inputs.npz", allow_pickle=False, **arrays)
-    xr.DataTree.from_dict(groups).to_netcdf(folder / "posterior.nc", engine="h5netcdf")
+    # Through memory, since HDF5 does not recover from a full disk.
+    (folder / "posterior.nc").write_bytes(
+        xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf")
+    )
     write_csv(summary.reset_index(), folder / "summary.csv")
     (folder / "run.json").write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
 

@@ -33,5 +33,8 @@ def against(ax: Any, observed: Any, predicted: pd.DataFrame) -> None:
         observed, predicted["q2.5"], predicted["q97.5"], color=BLUE, alpha=0.6 if few else 0.12
     )
     ax.scatter(observed, predicted["mean"], s=18 if few else 4, color=BLUE)
-    ends = [np.min(observed), np.max(observed)]
+    ends = [
+        min(np.min(observed), predicted["mean"].min()),
+        max(np.max(observed), predicted["q97.5"].max()),
+    ]
     ax.plot(ends, ends, color=GREY, linewidth=1, linestyle="--")

@@ -20,7 +20,8 @@ h1 { font-size: 1.6rem; margin: .5rem 0 } h2 { font-size: 1.2rem; margin: 2rem 0
 .good { border-color: #1b7a4a; background: #eef8f1 }
 .bad { border-color: #b3261e; background: #fdeeed }
 .warning { border-color: #b26a00; background: #fff7e8 }
-.scroll { overflow-x: auto } pre { white-space: pre-wrap; font-size: .85rem }
+.scroll { overflow-x: auto; margin-bottom: 1rem }
+pre { white-space: pre-wrap; font-size: .85rem }
 table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .6rem; border-bottom: 1px solid #dde2e8; text-align: right;
          white-space: nowrap }

@@ -141,7 +141,7 @@ class Gibbs(Sampler):
 
     def step(self, key: PRNGKeyArray, state: State, iteration: Array, warmup: int) -> State:
         keys, data, values = (
-            jax.random.split(key, 4),
+            jax.random.split(key, 5),
             self.target.data,
             self._with_gap(state.values),
         )
@@ -154,8 +154,11 @@ class Gibbs(Sampler):
         climbing = iteration < warmup // 2
         refresh = (iteration == 0) | (climbing & ((iteration < 20) | (iteration % 16 == 0)))
         curvature = jax.lax.cond(refresh, conditional.curvature, lambda _: state.curvature, theta)
+        # On few rows the conditional is skewed, and only short steps get a chain out of its tail.
+        keeps = (-0.6, -0.6, -0.6, -0.6, 0.7) if len(gaps) > 2000 else (-0.3, 0.0, 0.5, 0.9)
+        keep = jax.random.choice(keys[4], jnp.array(keeps))
         new, log_ratio = newton_proposal(
-            keys[1], conditional, curvature, theta, jnp.where(climbing, 0, -0.6)
+            keys[1], conditional, curvature, theta, jnp.where(climbing, 0, keep)
         )
 
         def shorten(tried: tuple[Array, Array]) -> tuple[Array, Array]:

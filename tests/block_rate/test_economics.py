@@ -85,7 +85,7 @@ def test_a_higher_fixed_charge_costs_just_that(awkward, awkward_fit):
     np.testing.assert_allclose(result.by_household.loc["compensating_variation", "mean"], 0.03)
     totals = awkward[0].groupby("tariff")["quantity"].sum()
     np.testing.assert_allclose(result.by_group.loc["use_before", "mean"], totals)
-    assert "undefined" in result.warnings[1]  # some of these households spend their whole income
+    assert "undefined" in " ".join(result.warnings)  # some households spend their whole income
 
 
 def test_tiles_add_up_and_match_the_prediction(awkward, awkward_fit, monkeypatch):

@@ -36,6 +36,7 @@ def test_kernels_run_under_numpyro(awkward_fit, sampler, method, thinning):
     assert_same_draws(draws_of(awkward_fit), model.parameters(draws))
 
 
+@pytest.mark.long
 @jax.numpy_rank_promotion("allow")
 def test_log_density_serves_blackjax_and_optax(awkward_fit):
     logp, start = awkward_fit.model.log_density()

@@ -33,6 +33,7 @@ def test_a_swapped_prior_is_obeyed(awkward, awkward_fit, options):
     assert_reweighted(dz.fit(model, **options), awkward_fit, weight)
 
 
+@pytest.mark.long
 def test_a_bounded_prior_is_obeyed_by_auto_and_refused_by_gibbs(awkward, awkward_fit):
     model = dz.BlockRate(
         *awkward,
@@ -71,6 +72,7 @@ def test_gibbs_refuses_edits_that_it_cannot_follow(awkward, old, new, site):
         dz.BlockRate(*awkward, program=edited(dz.BlockRate, old, new)).kernel("gibbs")
 
 
+@pytest.mark.long
 def test_cone_coordinates_are_dropped_when_an_edit_moves_the_cone(awkward):
     flipped = edited(dz.BlockRate, "+= price_elasticity *", "-= price_elasticity *")
     fit = dz.fit(dz.BlockRate(*awkward, covariates="z", program=flipped))

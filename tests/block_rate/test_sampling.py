@@ -6,7 +6,7 @@ from checks import assert_recovers, assert_same_draws, assert_same_posterior, dr
 import demandzoo as dz
 
 
-@pytest.mark.parametrize("design", ["two-block", "tokyo"])
+@pytest.mark.parametrize("design", ["two-block", pytest.param("tokyo", marks=pytest.mark.long)])
 def test_designs_recover_their_true_values(design):
     made = dz.simulate(design, seed=0)
     fit = dz.fit(made.model)
@@ -58,6 +58,7 @@ def test_units_change_no_elasticity(awkward, awkward_fit):
     assert_same_draws({name: one[name] for name in one if "effect" not in name}, other)
 
 
+@pytest.mark.long
 def test_flat_tariffs_warn_of_what_they_cannot_tell(awkward):
     households, _ = awkward
     model = dz.BlockRate(households, pd.DataFrame({"upper": [None], "price": [2.0]}), income=None)

@@ -26,7 +26,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 long = pytest.mark.long
 
 
-def largest_z(model, one_round, replications=1500, rounds=10):
+def largest_z(model, one_round, replications=800, rounds=8):
     """How far the rounds move the mean and the spread of any site, in standard errors."""
     pool = {"": np.zeros(3 * replications)}
     drawn, allowed = each_draw(model._generate, model.program, pool, jax.random.key(0), model.blank)

@@ -58,6 +58,7 @@ def test_draws_without_an_equilibrium_are_counted(many_fit, x64):
     assert "1 of 4 draws are left out" in result.warnings[0]
 
 
+@pytest.mark.long
 def test_a_saved_fit_predicts_new_markets(many_fit, tmp_path):
     many_fit.save(tmp_path)
     new = dz.simulate("many-markets", seed=1, markets=20)

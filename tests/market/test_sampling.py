@@ -50,7 +50,10 @@ def test_correlated_shocks_and_tastes(many):
     assert_recovers(dz.fit(model), pd.concat([many.truth, pd.Series({"shock_corr": 0.0})]))
 
 
-@pytest.mark.parametrize(("markets", "size"), [(2, None), (3, 10**6), (2, 40)])
+@pytest.mark.parametrize(
+    ("markets", "size"),
+    [(2, None), pytest.param(3, 10**6, marks=long), pytest.param(2, 40, marks=long)],
+)
 def test_each_set_of_coordinates_carries_its_jacobian(markets, size, x64):
     made = dz.simulate("many-markets", markets=markets, market_size=size)
     model = made.model
@@ -234,6 +237,7 @@ def test_gibbs_refuses_a_prior_that_is_not_conjugate(paper):
         ).kernel("gibbs")
 
 
+@pytest.mark.long
 def test_the_kernel_runs_under_numpyro_in_single_precision(many_fit):
     model = many_fit.model
     mcmc = MCMC(model.kernel(), num_warmup=50, num_samples=1000, progress_bar=False)

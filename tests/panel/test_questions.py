@@ -27,6 +27,7 @@ def test_household_effects_follow_their_posterior(small_fit, x64):
     assert (abs(table["mean"] - expected) < Z * table["sd"] / np.sqrt(2000)).all()
 
 
+@pytest.mark.long
 def test_known_households_use_their_own_effects(small, small_fit, tmp_path):
     small_fit.save(tmp_path)
     effects = small_fit.household_effects()["mean"].droplevel(1)

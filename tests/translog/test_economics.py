@@ -6,7 +6,7 @@ from checks import Z
 import demandzoo as dz
 from demandzoo.models.translog import economics
 
-KINDS = ["nonlinear", "tobit"]
+KINDS = ["nonlinear", pytest.param("tobit", marks=pytest.mark.long)]
 
 
 @pytest.mark.parametrize("kind", KINDS)

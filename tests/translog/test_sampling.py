@@ -79,9 +79,8 @@ def test_conditionals_agree_with_the_joint(three_goods, kind, x64):
     np.testing.assert_allclose(claimed, exact, rtol=1e-8)
 
 
-@pytest.mark.parametrize(
-    "kind", [pytest.param("linear", marks=long), "nonlinear", pytest.param("tobit", marks=long)]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("kind", ["linear", "nonlinear", "tobit"])
 def test_gibbs_agrees_with_nuts(fitted, kind):
     assert fitted(kind).run["sampler"]["name"] == "gibbs"
     assert_same_posterior(fitted(kind), dz.fit(fitted(kind).model, sampler="nuts"))
@@ -114,6 +113,7 @@ def test_samplers_agree_where_coherency_binds(coherency):
     assert_same_posterior(slow, dz.fit(model, sampler="nuts", draws=3000))
 
 
+@pytest.mark.long
 def test_order_of_goods_and_units_of_prices_do_not_matter(three_goods, fitted):
     made = three_goods("nonlinear")
     table = made.households.eval("p1 = p1 * 1.3\np3 = p3 / 1.2")
@@ -155,6 +155,7 @@ def test_a_prior_that_is_not_conjugate_goes_to_nuts(three_goods):
     assert 0.1 < fit.summary().loc["beta[s1,s3]", "mean"] < 0.12
 
 
+@pytest.mark.long
 @jax.numpy_rank_promotion("allow")
 def test_the_pipeline_interface_in_single_precision(fitted):
     model = fitted("linear").model

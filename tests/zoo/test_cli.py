@@ -60,6 +60,7 @@ def test_a_loaded_fit_answers_as_the_first_did(tmp_path):
     assert "use_change,'=a," in (tmp_path / "counterfactual" / "by_group.csv").read_text()
 
 
+@pytest.mark.long
 def test_an_edited_program_runs_from_the_command_line(fitted, tmp_path):
     source = run("source", "block-rate").stdout.replace("Normal(0.0, 2.0)", "Normal(-1.5, 0.001)")
     (tmp_path / "mine.py").write_text(source)

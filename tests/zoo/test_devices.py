@@ -76,6 +76,7 @@ def finished(process):
         process.kill()
 
 
+@pytest.mark.long
 def test_two_processes_match_one(folder):
     for process in two_processes(folder, "--draws", "50"):
         errors = finished(process)
