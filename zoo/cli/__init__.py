@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import inspect
+import io
 import os
 import sys
 from collections.abc import Mapping
@@ -35,6 +36,8 @@ def _commands() -> Any:
 
 class _Root(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
+        if isinstance(sys.stdout, io.TextIOWrapper):  # a label that the terminal lacks is no error
+            sys.stdout.reconfigure(errors="backslashreplace")
         try:
             return super().invoke(ctx)
         except DataError as error:

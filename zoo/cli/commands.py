@@ -80,8 +80,10 @@ def fit_command(name: str) -> click.Command:
         except devices.LostProcess as error:
             click.echo(f"Error: {error}", err=True)
             os._exit(1)  # an orderly exit would wait for the lost process
-        say(repr(result))
-        result.save(out)
+        try:
+            result.save(out)
+        finally:  # the estimates are shown even if they could not be saved
+            say(repr(result))
         say(f"\nSaved to {out}")
         if distributed or cluster[0]:
             devices.agreed(0)  # the others wait here while the first one saves

@@ -11,6 +11,7 @@ MISSING = {"", "na", "n/a", "n.a.", "n.a", "nan", "null", "#n/a", "#na", "<na>",
 MISSING |= {".", "..", "...", "-", "--", "–", "—", "?", "#null!", "#div/0!", "#value!"}
 MISSING_NUMBER = {"none", "missing", "nil", "unknown", "n/d", "k.a."}  # these could be categories
 
+_PLAIN = str.maketrans("−－０１２３４５６７８９．，％￥", "--0123456789.,%¥")
 _CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹₩₱]|USD|EUR|GBP|JPY|CAD|AUD|CHF|MXN|kr\.?|円)"
 _DRESSED = re.compile(
     rf"(\()?([-+]?)\s*{_CURRENCY}?\s*([-+]?)\s*"
@@ -47,7 +48,7 @@ def folded(name: object) -> str:
 
 def number(text: str, point: str) -> float | None:
     """The number in a cell whose decimal mark is `point`, if it holds one."""
-    match = _DRESSED.fullmatch(text.replace("−", "-")) if len(text) < 400 else None
+    match = _DRESSED.fullmatch(text.translate(_PLAIN)) if len(text) < 400 else None
     if not match or not _BODY[point].fullmatch(match[4]):
         return None
     try:
