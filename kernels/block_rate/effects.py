@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
+
+from demandzoo.kernels.batched import cholesky, solve_lower
 
 Latent = Float[Array, "household latent"]
 PerBill = Float[Array, "household bill"]
@@ -24,19 +25,13 @@ class Normal(NamedTuple):
     white: Latent
 
     def at(self, standard: Latent) -> Latent:
-        u = _solve(self.factor, self.white + standard, transpose=True)
+        u = solve_lower(self.factor, self.white + standard, transpose=True)
         return (self.root * u[:, None]).sum(-1)
 
     def log_volume(self) -> Float[Array, " household"]:
         """log|∂ℓ/∂standard|."""
         root, factor = (jnp.log(jnp.diagonal(x, axis1=1, axis2=2)).sum(1) for x in self[:2])
         return root - factor
-
-
-def _solve(factor: Array, right: Latent, transpose: bool = False) -> Latent:
-    if right.shape[1] == 1:  # a batched LAPACK call costs far more than a division
-        return right / factor[:, 0]
-    return solve_triangular(factor, right[..., None], trans=int(transpose), lower=True)[..., 0]
 
 
 def posterior(
@@ -50,10 +45,8 @@ def posterior(
         factor = jnp.sqrt(1 + root**2 * (weighted * loading).sum(1)[..., None])
     else:
         whole = jnp.broadcast_to(root, (len(loading), size, size))
-        factor = jnp.linalg.cholesky(
-            jnp.eye(size)[None] + whole.mT @ (weighted.mT @ loading) @ whole
-        )
-    return Normal(root, factor, _solve(factor, linear))
+        factor = cholesky(jnp.eye(size)[None] + whole.mT @ (weighted.mT @ loading) @ whole)
+    return Normal(root, factor, solve_lower(factor, linear))
 
 
 def update_effects(

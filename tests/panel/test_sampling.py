@@ -148,6 +148,9 @@ def test_persistent_and_white_parts_add_up_to_an_ar1(small, rho, x64):
     bills = small[0]
     data = dz.BlockRatePanel(*small, serial="ar1").data
     law = household_law(jnp.full((1, 1), 0.25), 0.3, rho, data).base_dist
+    value = np.random.default_rng(0).normal(size=law.shape())
+    first = stats.multivariate_normal(cov=law.covariance_matrix[0]).logpdf(value[0])
+    np.testing.assert_allclose(law.log_prob(value)[0], first)
     rows = bills.index[bills["household"] == bills["household"][0]]
     loading, time = data.loading[:, rows], bills["period"][rows].to_numpy()
     whole = loading.T @ law.covariance_matrix[0] @ loading + 0.09 * white_share(rho) * np.eye(
@@ -233,3 +236,11 @@ def test_the_kernel_runs_under_numpyro_in_single_precision(small_fit):
     mcmc = MCMC(model.kernel(), num_warmup=300, num_samples=3000, progress_bar=False)
     mcmc.run(jax.random.key(0), model.data)
     assert_same_draws(draws_of(small_fit), model.parameters(mcmc.get_samples(True)))
+
+
+def test_a_large_panel_calls_no_batched_lapack(x64):
+    """Such a call deadlocks when every core runs a chain."""
+    made = dz.simulate("utility-panel", households=77, autocorrelation=0.5)
+    target = dz.BlockRatePanel(made.households[5:], made.tariffs, serial="ar1")._target()
+    text = jax.jit(jax.grad(target.log_density)).lower(np.zeros(target.size)).as_text()
+    assert [line for line in text.splitlines() if "@lapack" in line and "tensor<77x" in line] == []

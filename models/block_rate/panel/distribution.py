@@ -7,11 +7,21 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
 
+from demandzoo.kernels.batched import cholesky, solve_lower
 from demandzoo.kernels.block_rate.conditionals import Regime, pick_regime
 from demandzoo.kernels.block_rate.density import Regimes, Row
 from demandzoo.kernels.normal import FAR, log_mass, normal_logpdf
 from demandzoo.models.block_rate.distribution import BlockDemand, reading_interval
 from demandzoo.models.block_rate.panel.data import Panel
+
+
+class _Normal(dist.MultivariateNormal):
+    """Its density avoids batched LAPACK; `kernels.batched` says why."""
+
+    def log_prob(self, value: Array) -> Array:
+        white = solve_lower(self.scale_tril, value - self.loc)
+        log_scale = jnp.log(jnp.diagonal(self.scale_tril, axis1=1, axis2=2)).sum(1)
+        return normal_logpdf(white, 0, 1).sum(1) - log_scale
 
 
 def white_share(autocorrelation: Array | float) -> Array:
@@ -32,11 +42,9 @@ def household_law(
     if data.kind.serial:
         lags = jnp.abs(data.periods[:, :, None] - data.periods[:, None])
         persistent = autocorrelation**lags - white_share(autocorrelation) * jnp.eye(bills)[None]
-        below = heterogeneity_sd * jnp.linalg.cholesky(persistent)
+        below = heterogeneity_sd * cholesky(persistent)
         root = jax.vmap(jax.scipy.linalg.block_diag, (None, 0))(root[0], below)
-    law = dist.MultivariateNormal(
-        jnp.zeros((households, root.shape[-1])), scale_tril=root, validate_args=False
-    )
+    law = _Normal(jnp.zeros((households, root.shape[-1])), scale_tril=root, validate_args=False)
     return law.to_event(1)
 
 
@@ -50,7 +58,7 @@ def normal_root(law: dist.Distribution) -> Any:
             jnp.broadcast_to(law.scale, (*jnp.shape(law.scale)[:-1], size)).reshape(-1, size, 1)
             * jnp.eye(size)[None]
         )
-    return law.scale_tril if type(law) is dist.MultivariateNormal else None
+    return law.scale_tril if isinstance(law, dist.MultivariateNormal) else None
 
 
 def household_log_prob(law: dist.Distribution, value: Array) -> Array:
