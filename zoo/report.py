@@ -86,7 +86,9 @@ def page_of(fit: Any) -> str:
     if hasattr(fit, "predictive_check"):
         note = "Observed statistics, beside simulated ones. A p_value near 0 or 1 is a misfit."
         parts += [pages.heading("Predictive checks"), pages.paragraph(note, "note")]
-        parts.append(_tried(lambda: pages.table(fit.predictive_check(draws=100))))
+        parts.append(
+            _tried(lambda: pages.table(fit.predictive_check(draws=pages.report_draws(fit))))
+        )
 
     sampler, options = record["sampler"], record["options"]
     run = (

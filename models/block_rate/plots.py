@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from demandzoo.models.common.drawing import BLUE, GREY, ORANGE, axes
-from demandzoo.models.common.pages import with_interval
+from demandzoo.models.common.pages import report_draws, with_interval
 
 
 def answer(fit: Any) -> tuple[str, pd.DataFrame]:
-    table = fit.elasticities(draws=200)
+    table = fit.elasticities(draws=report_draws(fit))
     change = with_interval(table.loc["all_prices"], lambda x: f"{x:+.2f}%")
     text = f"A 1% rise in all prices would change total use by {change}."
     if "price_elasticity" in fit.summary().index:

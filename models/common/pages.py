@@ -45,6 +45,11 @@ def page(title: str, parts: Iterable[str]) -> str:
     )
 
 
+def report_draws(fit: Any) -> int:
+    """How many draws a report uses. Large data get fewer, to keep saving quick."""
+    return min(max(400_000 // max(fit.model.rows, 1), 30), 200)
+
+
 def heading(text: str) -> str:
     return f"<h2>{escape(text)}</h2>"
 
