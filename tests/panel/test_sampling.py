@@ -122,7 +122,7 @@ def test_joint_nuts_agrees_with_auto_when_slopes_vary_under_ar1(small):
     [
         ("tokyo-panel", {}),
         ("utility-panel", {}),
-        ("utility-panel", {"households": 200, "autocorrelation": 0.6}),
+        ("utility-panel", {"households": 100, "autocorrelation": 0.6}),
     ],
 )
 def test_designs_recover_their_true_values(design, sizes):
