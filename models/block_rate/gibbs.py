@@ -20,7 +20,7 @@ from demandzoo.kernels.normal import truncated_normal
 from demandzoo.models.block_rate.distribution import reading_interval
 from demandzoo.models.common.gibbs import LogPrior, log_prior_of, update
 from demandzoo.models.common.programs import Values, recorded, trace_at
-from demandzoo.models.common.sampler import Sampler
+from demandzoo.models.common.sampler import Sampler, start_of
 from demandzoo.models.common.target import STATIC, pytree
 
 
@@ -96,7 +96,7 @@ class Gibbs(Sampler):
     scale_move: bool = field(metadata=STATIC)
 
     def init(self, key: PRNGKeyArray, chain: Array) -> tuple[Values, Row]:
-        values = self.target.constrain(jnp.take(self.starts, chain, axis=0, mode="wrap"))
+        values = self.target.constrain(start_of(chain, self.starts))
         return {name: values[name] for name in families(self.target.data)}, first_log_use(
             self.target.data
         )

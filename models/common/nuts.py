@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.nuts import NutsState, nuts_init, nuts_step
 from demandzoo.models.common.modes import Mode, scatter
 from demandzoo.models.common.programs import Values
-from demandzoo.models.common.sampler import Sampler
+from demandzoo.models.common.sampler import Sampler, start_of
 from demandzoo.models.common.target import LogDensity, pytree
 
 
@@ -34,7 +33,7 @@ class Nuts(Sampler):
         return LogDensity(self.target, self.centre, self.root)
 
     def init(self, key: PRNGKeyArray, chain: Array) -> NutsState:
-        return nuts_init(jnp.take(self.starts, chain, axis=0, mode="wrap"))
+        return nuts_init(start_of(chain, self.starts))
 
     def step(self, key: PRNGKeyArray, state: NutsState, iteration: Array, warmup: int) -> NutsState:
         return nuts_step(key, self.density, state, iteration, warmup)

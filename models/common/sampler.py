@@ -15,6 +15,11 @@ from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.programs import Values, fresh
 
 
+def start_of(chain: Array, starts: Any) -> Any:
+    """This chain's row of each array in `starts`. With more chains than rows, the rows repeat."""
+    return jax.tree.map(lambda rows: jnp.take(rows, chain, axis=0, mode="wrap"), starts)
+
+
 class Sampler:
     """A Markov chain as three pure methods. A subclass is a `pytree` with a `target` field."""
 

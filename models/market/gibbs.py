@@ -12,7 +12,7 @@ from demandzoo.kernels.metropolis import metropolis
 from demandzoo.kernels.normal import normal_logpdf
 from demandzoo.models.common.gibbs import LogPrior, log_prior_of, update
 from demandzoo.models.common.programs import Values, recorded, trace_at
-from demandzoo.models.common.sampler import Sampler
+from demandzoo.models.common.sampler import Sampler, start_of
 from demandzoo.models.common.target import pytree
 from demandzoo.models.market.data import Markets
 from demandzoo.models.market.outcomes import Tastes, implied_by, log_multinomial
@@ -97,7 +97,7 @@ class Gibbs(Sampler):
 
     def init(self, key: PRNGKeyArray, chain: Array) -> tuple[Values, Latent, Values]:
         data = self.target.data
-        start = {name: jnp.take(x, chain, axis=0, mode="wrap") for name, x in self.starts.items()}
+        start = start_of(chain, self.starts)
         values = {name: start[name] for name in families(data)}
         tastes = centre_of(values, self.order)[None, None] + data.arrays.nodes @ root_of(values).T
         shocks = (

@@ -21,7 +21,7 @@ from demandzoo.kernels.translog.density import (
 )
 from demandzoo.models.common.gibbs import log_prior_of, update
 from demandzoo.models.common.programs import Values, recorded, trace_at
-from demandzoo.models.common.sampler import Sampler
+from demandzoo.models.common.sampler import Sampler, start_of
 from demandzoo.models.common.target import pytree
 from demandzoo.models.translog.data import Survey
 
@@ -132,7 +132,7 @@ class Gibbs(Sampler):
         return values | {"gap": jnp.ones(len(self.target.data.zeros.row))}
 
     def init(self, key: PRNGKeyArray, chain: Array) -> State:
-        values = {name: jnp.take(x, chain, axis=0, mode="wrap") for name, x in self.starts.items()}
+        values = start_of(chain, self.starts)
         gaps = self._law(values).gaps
         size = sum(values[name].size for name in COEFFICIENTS if name in values)
         stats = {"acceptance_rate": jnp.zeros(()), "incoherent_proposal": jnp.array(False)}

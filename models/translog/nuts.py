@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
@@ -21,7 +20,7 @@ from demandzoo.models.common.modes import (
     slope_of,
 )
 from demandzoo.models.common.programs import Values, recorded
-from demandzoo.models.common.sampler import Sampler
+from demandzoo.models.common.sampler import Sampler, start_of
 from demandzoo.models.common.target import LogDensity, Position, Target, pytree
 from demandzoo.models.translog.coordinates import shares_per_gap
 
@@ -90,9 +89,7 @@ class NutsWithGaps(Sampler):
         return LogDensity(dataclasses.replace(self.target, tuning=frame.tuning), *frame[1:])
 
     def init(self, key: PRNGKeyArray, chain: Array) -> tuple[NutsState, Frame]:
-        start, frame = jax.tree.map(
-            lambda x: jnp.take(x, chain, axis=0, mode="wrap"), (self.starts, self.frames)
-        )
+        start, frame = start_of(chain, (self.starts, self.frames))
         return nuts_init(start), frame
 
     def step(

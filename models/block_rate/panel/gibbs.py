@@ -23,7 +23,7 @@ from demandzoo.models.block_rate.panel.data import Panel
 from demandzoo.models.block_rate.panel.distribution import normal_root
 from demandzoo.models.common.gibbs import LogPrior, log_prior_of, update
 from demandzoo.models.common.programs import Values, recorded, trace_at
-from demandzoo.models.common.sampler import Sampler
+from demandzoo.models.common.sampler import Sampler, start_of
 from demandzoo.models.common.target import STATIC, pytree
 
 
@@ -114,7 +114,7 @@ class Gibbs(Sampler):
     relative: bool = field(metadata=STATIC)
 
     def init(self, key: PRNGKeyArray, chain: Array) -> tuple[Values, Row]:
-        values = {name: jnp.take(x, chain, axis=0, mode="wrap") for name, x in self.starts.items()}
+        values = start_of(chain, self.starts)
         return values, pooled.first_log_use(self.target.data)
 
     def step(
