@@ -7,7 +7,9 @@ Heterogeneity v puts a household on a segment (inside a block) or on a kink (at 
 Arrays have the block first and the household last, so that sums over blocks vectorise.
 """
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +18,7 @@ from jaxtyping import Array, Bool, Float
 
 from demandzoo.kernels.normal import FAR, LOG_ROOT_TWO_PI, scaled_mass, signed_tail
 
+T = TypeVar("T")
 Row = Float[Array, " household"]
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 _REACH = 6.0  # a Gaussian envelope is cut off where it has fallen by exp(−reach²/2)
@@ -71,33 +74,119 @@ def _between(top: Array, bottom: Array) -> Array:
     return jnp.concatenate([top, zero]) - jnp.concatenate([zero, bottom])
 
 
+def _apart(work: Callable[[Row, Demand], T], y: Row, demand: Demand) -> T:
+    """`work(y, demand)`, or NaN unless the sds are positive.
+
+    XLA fuses nothing across a branch. Fused with a caller's sum or gather, the density does not
+    vectorise on a CPU and is ten times slower.
+    """
+    work = jax.jit(work)  # traced once for both uses
+    shapes = jax.eval_shape(work, y, demand)
+    return jax.lax.cond(
+        jnp.all(demand.noise_sd > 0) & jnp.all(demand.heterogeneity_sd > 0),
+        work,
+        lambda *_: jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), shapes),
+        y,
+        demand,
+    )
+
+
+def _distances(y: Row, threshold: Array, below: Array, above: Array, demand: Demand) -> Any:
+    """Standardised u and v at a kink's two ends, and how far E[m + v | y] is from those ends."""
+    by_u, by_v = 1 / demand.noise_sd, 1 / demand.heterogeneity_sd
+    by = jax.lax.rsqrt(by_u**2 + by_v**2)
+    u, ends = (y - threshold) * by_u, ((threshold - below) * by_v, (threshold - above) * by_v)
+    return u, *ends, *(by * by_v * v - by * by_u * u for v in ends)
+
+
+def _plateaus(y: Row, demand: Demand) -> tuple[Row, Row, Row]:
+    """The exponents of the one segment and the one kink that can hold y, and the least of all."""
+    m, by = demand.conditional, 1 / jnp.hypot(demand.noise_sd, demand.heterogeneity_sd)
+    segment = kink = least = jnp.full(m.shape[1:], jnp.inf)
+    reached = jnp.array(True)
+    for k, threshold in enumerate(demand.upper):
+        u, v_below, v_above, top, bottom = _distances(y, threshold, m[k], m[k + 1], demand)
+        segment = jnp.where(reached & (top > 0), ((y - m[k]) * by) ** 2 / 2, segment)
+        kink = jnp.where((v_below <= 0) & (v_above > 0), u**2 / 2, kink)
+        least = jnp.minimum(least, (u**2 + jnp.minimum(v_below**2, v_above**2)) / 2)
+        reached = bottom <= 0
+    segment = jnp.where(reached, ((y - m[-1]) * by) ** 2 / 2, segment)
+    return segment, kink, jax.lax.stop_gradient(jnp.minimum(jnp.minimum(segment, kink), least))
+
+
+def _regimes(y: Row, demand: Demand) -> tuple[Regimes, Array, Array]:
+    """Also the joint density of y and v at the two ends of each kink, on the same scale."""
+    m, upper, sd_u, sd_v = demand
+    *depths, least = _plateaus(y, demand)
+    u, v_below, v_above, top, bottom = _distances(y[None], upper, m[:-1], m[1:], demand)
+    below, above = (jnp.exp(least[None] - (u**2 + v**2) / 2) for v in (v_below, v_above))
+    segment, kink = (jnp.exp(least - depth)[None] for depth in depths)
+    segment *= _between(top > 0, bottom > 0).at[-1].add(1) > 0
+    segment += _between(below * signed_tail(top), above * signed_tail(bottom))
+    kink *= (v_below <= 0) & (v_above > 0)
+    kink += above * signed_tail(v_above) - below * signed_tail(v_below)
+    found = Regimes(-least - LOG_ROOT_TWO_PI, segment / jnp.hypot(sd_u, sd_v), kink / sd_u)
+    scale = math.exp(-LOG_ROOT_TWO_PI) / (sd_u * sd_v)
+    return found, scale * below, scale * above
+
+
 def regimes(y: Row, demand: Demand) -> Regimes:
     """The joint density of y and each regime: Miyawaki, Omori and Hibiki (2010), (A.34).
 
     Each Φ is split into a step and a tail. The tails of a segment and of the kink beside it share
-    one exponent, so a threshold costs four exponentials and no logarithm.
+    one exponent, so a threshold costs two exponentials and no logarithm.
+    """
+    return _regimes(y, demand)[0]
+
+
+def _log_density(y: Row, demand: Demand) -> Row:
+    m, upper, sd_u, sd_v = demand
+    by, by_u = 1 / jnp.hypot(sd_u, sd_v), 1 / sd_u
+    segment, kink, least = _plateaus(y, demand)
+    u, v_below, v_above, top, bottom = _distances(y[None], upper, m[:-1], m[1:], demand)
+
+    def end(v: Array, z: Array) -> Array:
+        tails = signed_tail(z) * by - signed_tail(v) * by_u
+        return jnp.exp(least[None] - (u**2 + v**2) / 2) * tails
+
+    total = jnp.exp(least - segment) * by + jnp.exp(least - kink) * by_u
+    total += sum(end(v_below, top) - end(v_above, bottom))  # row by row, as one loop
+    return jnp.log(total) - least - LOG_ROOT_TWO_PI
+
+
+def _slopes(y: Row, demand: Demand) -> tuple[Row, Demand]:
+    """The log density, and its derivatives in each part of `demand`.
+
+    Moments of the noise in each regime give those in m, ȳ and σ_u. Scaling every length together
+    only divides the density, which gives the one in σ_v.
     """
     m, upper, sd_u, sd_v = demand
-    sd = jnp.hypot(sd_u, sd_v)
-    x = (y[None] - m) / sd
-    u = (y[None] - upper) / sd_u
-    v_below, v_above = (upper - m[:-1]) / sd_v, (upper - m[1:]) / sd_v
-    # Standardised distance from E[m_k + v | y] to the top and to the bottom of its segment.
-    top, bottom = (sd_u * v_below - sd_v * u) / sd, (sd_u * v_above - sd_v * u) / sd
+    (log_scale, segment, kink), below, above = _regimes(y, demand)
+    u, _, _, top, bottom = _distances(y[None], upper, m[:-1], m[1:], demand)
+    total = sum([*segment[1:], *kink], segment[0])
+    sd, flow = jnp.hypot(sd_u, sd_v), _between(below, above)
+    x, share, tau = (y[None] - m) / sd, (sd_v / sd) ** 2, sd_u * sd_v / sd
+    in_m, in_upper = (segment * x / sd + share * flow) / total[None], kink * u / sd_u / total[None]
+    squares = sum(segment * (1 - share) * (x**2 - 1) + 2 * tau**2 / sd * x * flow)
+    squares += sum(kink * (u**2 - 1) + share * tau * (bottom * above - top * below))
+    in_log_u = squares / total
+    in_log_v = sum(in_m * x) * sd + sum(in_upper * u) * sd_u - 1 - in_log_u
+    return log_scale + jnp.log(total), Demand(in_m, in_upper, in_log_u / sd_u, in_log_v / sd_v)
 
-    on_segment = _between(top > 0, bottom > 0).at[-1].add(1) > 0
-    on_kink = (v_below <= 0) & (v_above > 0)
-    depths = (
-        jnp.where(on_segment, 0.5 * x**2, jnp.inf),
-        jnp.where(on_kink, 0.5 * u**2, jnp.inf),
-        0.5 * (u**2 + v_below**2),
-        0.5 * (u**2 + v_above**2),
-    )
-    least = _least(*depths)
-    segment, kink, below, above = (jnp.exp(least[None] - depth) for depth in depths)
-    segment += _between(below * signed_tail(top), above * signed_tail(bottom))
-    kink += above * signed_tail(v_above) - below * signed_tail(v_below)
-    return Regimes(-least - LOG_ROOT_TWO_PI, segment / sd, kink / sd_u)
+
+@jax.custom_jvp
+def log_density(y: Row, demand: Demand) -> Row:
+    """The log of the sum of `regimes`, added up threshold by threshold."""
+    return _apart(_log_density, y, demand)
+
+
+@log_density.defjvp
+def _log_density_jvp(primals: Any, tangents: Any) -> tuple[Row, Row]:
+    (value, slopes), (d_y, moved) = _apart(_slopes, *primals), tangents
+    change = slopes.noise_sd * moved.noise_sd + slopes.heterogeneity_sd * moved.heterogeneity_sd
+    for slope, each in zip(slopes[:2], moved[:2], strict=True):  # only distances from y matter
+        change += (slope * (each - d_y[None])).sum(0)
+    return value, change
 
 
 def _edge(lower: Array, upper: Array, crossing: Array, slope: Array) -> tuple[Array, Array]:

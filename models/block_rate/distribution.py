@@ -13,7 +13,7 @@ from demandzoo.kernels.block_rate.density import (
     Row,
     expected_use,
     intended_use,
-    regimes,
+    log_density,
     rounded_regimes,
     separable,
 )
@@ -81,7 +81,7 @@ class BlockDemand(dist.Distribution):
     def _log_density(self, value: Row, conditional: Array, upper: Array) -> Row:
         demand = self.demand._replace(conditional=conditional, upper=upper)
         if self.rounding is None:
-            return regimes(jnp.log(value), demand).log_total() - jnp.log(value)
+            return log_density(jnp.log(value), demand) - jnp.log(value)
         return rounded_regimes(*reading_interval(value, self.rounding), demand).log_total()
 
     def log_prob(self, value: Row) -> Row:

@@ -25,14 +25,19 @@ def numerics() -> Iterator[None]:
 
 @functools.cache
 def _compiler_options() -> dict[str, Any] | None:
-    """XLA's older CPU emitters compile our samplers in half the time, and run them as fast."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    """Those of our CPU options that this XLA has.
+
+    Its older emitters compile our samplers in half the time, and run them as fast. Wide vectors,
+    where the processor has them, speed the densities up by about a third.
+    """
     if jax.default_backend() != "cpu":
         return None
-    try:
-        jax.jit(abs).lower(1.0).compile(options)
-    except jax.errors.JaxRuntimeError:  # this XLA has no such option
-        return None
+    options: dict[str, Any] = {}
+    wanted: dict[str, Any] = {"use_fusion_emitters": False, "prefer_vector_width": 512}
+    for name, value in wanted.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(abs).lower(1.0).compile({f"xla_cpu_{name}": value})
+            options[f"xla_cpu_{name}"] = value
     return options
 
 

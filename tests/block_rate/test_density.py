@@ -5,7 +5,13 @@ import pytest
 from checks import assert_mean
 from scipy import integrate, stats
 
-from demandzoo.kernels.block_rate.density import Demand, expected_use, regimes, rounded_regimes
+from demandzoo.kernels.block_rate.density import (
+    Demand,
+    expected_use,
+    log_density,
+    regimes,
+    rounded_regimes,
+)
 from demandzoo.kernels.normal import FAR
 from demandzoo.models.block_rate.distribution import BlockDemand
 
@@ -39,6 +45,7 @@ def test_density_equals_integration_over_heterogeneity(name, sds):
     y, demand = np.array([-0.9, -0.4, 0.0, 0.35, 1.2]), demand_of(name, sds, 5)
     exact = over_heterogeneity(name, sds[1], lambda best: stats.norm.pdf(y, best, sds[0]))
     np.testing.assert_allclose(np.exp(regimes(y, demand).log_total()), exact, 1e-7, 1e-12)
+    np.testing.assert_allclose(np.exp(log_density(y, demand)), exact, 1e-7, 1e-12)
 
     low, high = np.array([-FAR, -0.45, -0.01, 0.0, 1.0]), y + 0.01
     exact = over_heterogeneity(
@@ -69,13 +76,27 @@ def test_gradient_is_right_forty_sds_out(name, rounded):
     def total(theta):
         demand = demand_of(name, theta[1:], 2)
         demand = demand._replace(conditional=demand.conditional + theta[0])
-        parts = rounded_regimes(y, y + 0.01, demand) if rounded else regimes(y, demand)
-        return parts.log_total().sum()
+        if rounded:
+            return rounded_regimes(y, y + 0.01, demand).log_total().sum()
+        return log_density(y, demand).sum()
 
     theta = np.array([0, 0.3, 0.2])
     differences = [(total(theta + h) - total(theta - h)) / 2e-6 for h in 1e-6 * np.eye(3)]
     assert total(theta) < -1000
     np.testing.assert_allclose(jax.grad(total)(theta), differences, 1e-5, equal_nan=False)
+
+
+@pytest.mark.parametrize("name", TARIFFS)
+def test_closed_form_derivatives_equal_automatic_ones(name):
+    y, weights = np.array([-0.9, -0.4, 0.0, 0.35, 1.2]), np.arange(1.0, 6)
+    closed, automatic = (
+        jax.jit(jax.grad(lambda *given, f=f: weights @ f(*given), (0, 1)))
+        for f in (log_density, lambda *given: regimes(*given).log_total())
+    )
+    for sds in SDS:
+        both = (jax.tree.leaves(f(y, demand_of(name, sds, 5))) for f in (closed, automatic))
+        for one, other in zip(*both, strict=True):
+            np.testing.assert_allclose(one, other, 1e-8, 1e-9, equal_nan=False)
 
 
 def test_simulated_readings_follow_the_density():
