@@ -69,6 +69,12 @@ def assert_mean(draws, expected):
     assert (np.abs(z) < Z).all(), z
 
 
+def full_conditional(log_prior, values, name, evidence):
+    """The law that a Gibbs step draws from: the prior that it reads, times the evidence."""
+    read = evidence.read(lambda value: log_prior(values | {name: value}), values[name])
+    return read.times(evidence)
+
+
 def edited(family, old, new):
     """A user's copy of the printed source, with one change."""
     source, names = run("source", family.name).stdout, {}

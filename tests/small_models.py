@@ -40,7 +40,7 @@ def panel(households, **options):
     priors = BLOCK_PRIORS | (
         {}
         if options.get("effects") == "fixed"
-        else {"effect_covariance": dist.InverseWishart(10.0, np.eye(1))}
+        else {"effect_covariance": dist.InverseWishart(10.0, np.eye(1 + ("varying" in options)))}
     )
     return dz.BlockRatePanel(bills, TARIFFS, covariates="z", priors=priors, **options)
 

@@ -8,14 +8,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpyro import handlers
 from scipy.stats import rankdata
 
 from demandzoo.models.common.cores import numerics
 from demandzoo.models.common.counterfactual import gains_and_losses as gains_and_losses
 from demandzoo.models.common.drawing import BLUE, GREY, axes
 from demandzoo.models.common.errors import one_of
-from demandzoo.models.common.programs import Program, Values, recorded
+from demandzoo.models.common.programs import Program, Values, recorded, trace_at
 from demandzoo.models.common.results import each_draw
 from demandzoo.registry import FAMILIES, plots_module
 
@@ -50,7 +49,7 @@ def ranks(fit: Any, parameter: str, ax: Any = None) -> Any:
 
 
 def _from_prior(program: Program, like: Values, key: jax.Array, data: Any) -> Values:
-    values = recorded(handlers.trace(handlers.seed(program, key)).get_trace(data))
+    values = recorded(trace_at(program, data, {}, key))
     return {name: values[name] for name in like if name in values}
 
 

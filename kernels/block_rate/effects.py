@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from demandzoo.kernels.batched import cholesky, solve_lower
@@ -47,6 +48,19 @@ def posterior(
         whole = jnp.broadcast_to(root, (len(loading), size, size))
         factor = cholesky(jnp.eye(size)[None] + whole.mT @ (weighted.mT @ loading) @ whole)
     return Normal(root, factor, solve_lower(factor, linear))
+
+
+def lattice(
+    mean: Float[Array, " household"], sd: Array, scores: Array, count: int
+) -> tuple[Float[Array, "node household"], Float[Array, "node household"]]:
+    """Nodes and log widths whose weighted sum is an unbiased integral, for standard normal scores.
+
+    The nodes are evenly spaced quantiles of a logistic law, and a score sets their offset. On a
+    near-normal integrand with this mean and sd, the error falls faster than any power of `count`.
+    """
+    place, scale = jnp.arange(count)[:, None], 0.6 * count**0.5 * sd[None]
+    below, above = jnp.log(place + ndtr(scores)[None]), jnp.log(place[::-1] + ndtr(-scores)[None])
+    return mean[None] + scale * (below - above), jnp.log(count * scale) - below - above
 
 
 def update_effects(

@@ -63,7 +63,8 @@ def distinct_places(data: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def log_reading(quantity: Any, rounding: Any) -> Any:
     """One number for a reading. A zero stands at the middle of its interval."""
-    return np.log(quantity if rounding is None else np.maximum(quantity, rounding / 4))
+    reading = quantity if rounding is None else quantity.clip(rounding / 4)
+    return reading.__array_namespace__().log(reading)  # NumPy's or JAX's
 
 
 @dataclass(frozen=True)

@@ -90,8 +90,7 @@ def _seven(y: Row) -> Array:
 
 def _replicate(program: Program, values: Values, key: PRNGKeyArray, data: Any) -> Values:
     use = law(program, data, values).sample(key)
-    floor = 0 if data.rounding is None else data.rounding / 4
-    return {"statistics": _seven(jnp.log(jnp.maximum(use, floor)))}
+    return {"statistics": _seven(log_reading(use, data.rounding))}
 
 
 def predictive_check(program: Program, draws: Draws, seed: int, data: Any) -> pd.DataFrame:
@@ -152,8 +151,8 @@ def _change(
         v = old.heterogeneity_sd * v
         use = jnp.exp(intended_use(old, v) + old.noise_sd * u)
     else:
-        use, floor = data.quantity, 0 if data.rounding is None else data.rounding / 4
-        _, v = draw_heterogeneity(key, jnp.log(jnp.maximum(use, floor)), old)
+        use = data.quantity
+        _, v = draw_heterogeneity(key, log_reading(use, data.rounding), old)
     new_use = use * jnp.exp(intended_use(new.demand, v) - intended_use(old, v))
     bill, new_bill = before.schedule.bill(use), after.schedule.bill(new_use)
     found = {"use_before": use, "use_after": new_use, "bill_before": bill, "bill_after": new_bill}

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
 
@@ -24,7 +23,6 @@ from demandzoo.models.block_rate.distribution import BlockDemand
 from demandzoo.models.block_rate.economics import law
 from demandzoo.models.block_rate.program import block_rate
 from demandzoo.models.block_rate.questions import Questions
-from demandzoo.models.common.cores import compiled
 from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.gibbs import (
     USE_AUTO,
@@ -34,7 +32,7 @@ from demandzoo.models.common.gibbs import (
     same_site,
 )
 from demandzoo.models.common.model import Priors
-from demandzoo.models.common.modes import Mode, find_modes, scatter
+from demandzoo.models.common.modes import Mode, constrain_each, find_modes, scatter, slope_of
 from demandzoo.models.common.priors import Prior, RootInverseGamma
 from demandzoo.models.common.programs import Program, Values, latent_sites, trace_at
 from demandzoo.models.common.tables import Source, Table
@@ -191,7 +189,7 @@ class BlockRate(Questions):
             if not self._log_linear or latent_sites(self.program, rows) != self._sites:
                 return whole
             point = np.random.default_rng(0).uniform(-0.5, 0.5, whole.size)
-            one, other = (compiled(each.log_density)(point) for each in (whole, short))
+            one, other = (slope_of(each)(point)[0] for each in (whole, short))
             return short if abs(one - other) < 1e-10 * abs(one) else whole
         return short
 
@@ -229,6 +227,6 @@ class BlockRate(Questions):
         starts = scatter(target, modes, rng)
         if self.edited or self.priors:
             log_prior = log_prior_of(self.program, self.data, ["quantity"])
-            points = compiled(jax.vmap(target.constrain))(starts)
+            points = constrain_each(target, starts)
             refuse_unless_conjugate(log_prior, families, points)
         return gibbs.Gibbs(target, starts, **options).on(self.data)

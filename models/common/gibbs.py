@@ -1,6 +1,7 @@
 """Gibbs steps that take their priors from the program, and the check that they may."""
 
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import field
 from typing import Any
 
 import jax
@@ -10,12 +11,13 @@ from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.conjugate import Covariance, Gaussian, Interval, Scale
 from demandzoo.kernels.metropolis import metropolis
-from demandzoo.models.common.cores import compiled
+from demandzoo.models.common.cores import with_static
 from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.programs import Program, Site, Values, log_joint, trace_at
+from demandzoo.models.common.target import STATIC, pytree
 
 LogPrior = Callable[[Values], Array]
-USE_AUTO = "Use sampler='auto' or 'nuts', which take any program."
+USE_AUTO = "Use sampler='auto' or 'nuts'."
 _NEEDS = {
     Interval: "a normal prior",
     Gaussian: "a normal prior",
@@ -24,18 +26,29 @@ _NEEDS = {
 }
 
 
-def log_prior_of(program: Program, data: Any, likelihood: Collection[str]) -> LogPrior:
-    """Every term of the program but the named ones, so a user's own factors count as prior."""
-    return lambda values: log_joint(trace_at(program, data, values), without=likelihood)
+@pytree
+class _Prior:
+    program: Program = field(metadata=STATIC)
+    likelihood: tuple[str, ...] = field(metadata=STATIC)
+    data: Any
+    held: Values
+
+    def __call__(self, values: Values) -> Array:
+        return log_joint(trace_at(self.program, self.data, values | self.held), self.likelihood)
+
+
+def log_prior_of(
+    program: Program, data: Any, likelihood: Collection[str], held: Values | None = None
+) -> LogPrior:
+    """Every term of the program but the named ones, so a user's own factors count as prior.
+
+    `held` gives the values of any sites that the caller will leave out.
+    """
+    return _Prior(program, tuple(likelihood), data, held or {})
 
 
 def _in_block(log_prior: LogPrior, values: Values, name: str) -> Callable[[Array], Array]:
     return lambda value: log_prior(values | {name: value})
-
-
-def full_conditional(log_prior: LogPrior, values: Values, name: str, evidence: Any) -> Any:
-    """The site's full conditional, given the likelihood's part of it in a conjugate family."""
-    return evidence.read(_in_block(log_prior, values, name), values[name]).times(evidence)
 
 
 def update(
@@ -54,15 +67,13 @@ def update(
     return values | {name: metropolis(accept_key, log_ratio, new, old)[0]}
 
 
-def not_conjugate(log_prior: LogPrior, families: Mapping[str, Any], points: Values) -> list[str]:
-    """The sites for which a conditional and the joint density disagree between two points.
-
-    `points` holds each site at several points, along the first axis.
-    """
+@with_static("families")
+def _disagreement(log_prior: LogPrior, families: Any, points: Values, others: Values) -> Values:
+    """How far each site's conditional is from the joint density, between pairs of points."""
 
     def gaps(values: Values, other: Values) -> Values:
         found = {}
-        for name, family in families.items():
+        for name, family in families:
             exact = _in_block(log_prior, values, name)
             read = family.read(exact, values[name])
             change = exact(other[name]) - exact(values[name])
@@ -70,9 +81,7 @@ def not_conjugate(log_prior: LogPrior, families: Mapping[str, Any], points: Valu
             found[name] = jnp.abs(change - claimed) / (1 + jnp.abs(change))
         return found
 
-    others = jax.tree.map(lambda values: np.roll(values, 1, axis=0), points)
-    found = compiled(jax.vmap(gaps))(points, others)
-    return [name for name in families if not np.all(np.asarray(found[name]) < 1e-7)]
+    return jax.vmap(gaps)(points, others)
 
 
 def same_site(one: dict[str, Any], other: dict[str, Any]) -> bool:
@@ -97,7 +106,10 @@ def refuse_other_sites(sites: Collection[Site], expected: Collection[str]) -> No
 def refuse_unless_conjugate(
     log_prior: LogPrior, families: Mapping[str, Any], points: Values
 ) -> None:
-    if sites := not_conjugate(log_prior, families, points):
+    """`points` holds each site at several points, along the first axis."""
+    others = jax.tree.map(lambda values: np.roll(values, 1, axis=0), points)
+    gaps = _disagreement(log_prior, tuple(families.items()), points, others)
+    if sites := [name for name in families if not np.all(np.asarray(gaps[name]) < 1e-7)]:
         needs = "; ".join(f"'{name}' needs {_NEEDS[families[name]]}" for name in sites)
         raise DataError(
             f"sampler='gibbs' would not follow this program's priors: {needs}, given the other "

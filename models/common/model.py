@@ -11,7 +11,6 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from numpyro import handlers
 
 from demandzoo.models.common.cores import is_float64, numerics
 from demandzoo.models.common.errors import DataError, one_of, suggestion
@@ -128,7 +127,7 @@ class Model:
     def kernel(self, sampler: str = "auto", **options: Any) -> Kernel:
         """A NumPyro kernel: `MCMC(model.kernel("gibbs"), ...).run(key, model.data)`."""
         self._require_precision()
-        return Kernel(self.plan(sampler, np.random.default_rng(0), **options).sampler)
+        return Kernel(self.plan(sampler, np.random.default_rng(0), **options).sampler, self.data)
 
     def log_density(self) -> tuple[LogDensity, np.ndarray]:
         """The log posterior of one unconstrained, well-scaled vector, and a start at its mode."""
@@ -243,7 +242,7 @@ class Model:
     @staticmethod
     def _generate(program: Program, _: Values, key: Any, blank: Any) -> tuple[Values, Any]:
         """Every site, drawn from the prior on, and whether the model allows that draw."""
-        trace = handlers.trace(handlers.seed(program, key)).get_trace(blank)
+        trace = trace_at(program, blank, {}, key)
         return recorded(trace), jnp.isfinite(log_joint(trace))
 
     def _data_with(self, drawn: Values, rng: np.random.Generator) -> Any:

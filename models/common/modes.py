@@ -174,6 +174,11 @@ def constrain(target: Any, position: jax.Array) -> dict[str, jax.Array]:
     return target.constrain(position)
 
 
+@compiled
+def constrain_each(target: Any, positions: jax.Array) -> dict[str, jax.Array]:
+    return jax.lax.map(target.constrain, positions)
+
+
 def mode_warnings(target: Any, modes: list[Mode]) -> list[str]:
     rivals = comparable(modes)
     if len(rivals) == 1:

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
 
-from demandzoo.models.common.cores import compiled, with_static
+from demandzoo.models.common.cores import with_static
 from demandzoo.models.common.errors import DataError
 
 T = TypeVar("T")
@@ -68,13 +68,13 @@ def latent_sites(program: Program, data: Any) -> tuple[Site, ...]:
     return tuple(found)
 
 
-def trace_at(program: Program, data: Any, values: Values) -> Trace:
-    """Run the program with its latent sites at `values`."""
+def trace_at(program: Program, data: Any, values: Values, key: Any = 0) -> Trace:
+    """Run the program with its latent sites at `values`. Any others are drawn with `key`."""
 
     def given(site: dict[str, Any]) -> Any:
         return values[site["name"]] if is_latent(site) and site["name"] in values else None
 
-    seeded = handlers.seed(program, 0)  # for an observed site whose data are left out
+    seeded = handlers.seed(program, key)
     return handlers.trace(handlers.substitute(seeded, substitute_fn=given)).get_trace(data)
 
 
@@ -108,24 +108,21 @@ def prior_cdfs(program: Program, data: Any, values: Values) -> Values:
     return found
 
 
+@with_static("program")
 def unconstrain(program: Program, data: Any, values: Values) -> Values:
     """NumPyro's free values for these sites. One that does not fit its site comes back as zero."""
+    free = {}
 
-    def invert(data: Any, values: Values) -> Values:
-        free = {}
+    def place(site: dict[str, Any]) -> Array | None:
+        if not is_latent(site):
+            return None
+        name, bijection = site["name"], biject_to(site["fn"].support)
+        shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
+        free[name] = jnp.zeros(bijection.inverse_shape(shape))
+        if name in values and values[name].shape == shape:
+            inside = site["fn"].support(values[name]).all()
+            free[name] = jnp.where(inside, bijection.inv(values[name]), 0)
+        return bijection(free[name])
 
-        def place(site: dict[str, Any]) -> Array | None:
-            if not is_latent(site):
-                return None
-            name, bijection = site["name"], biject_to(site["fn"].support)
-            shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
-            free[name] = jnp.zeros(bijection.inverse_shape(shape))
-            if name in values and values[name].shape == shape:
-                inside = site["fn"].support(values[name]).all()
-                free[name] = jnp.where(inside, bijection.inv(values[name]), 0)
-            return bijection(free[name])
-
-        handlers.substitute(program, substitute_fn=place)(data)
-        return free
-
-    return compiled(invert)(data, values)
+    handlers.substitute(program, substitute_fn=place)(data)
+    return free

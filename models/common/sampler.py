@@ -66,19 +66,29 @@ class KernelState(NamedTuple):
     rng_key: PRNGKeyArray
 
 
+def _known_to_equal(given: Any, own: Any) -> bool:
+    shape: Any = jax.tree.structure(given)
+    return shape == jax.tree.structure(own) and all(
+        not isinstance(leaf, jax.core.Tracer)
+        and np.array_equal(leaf, np.asarray(other, np.asarray(leaf).dtype))
+        for leaf, other in zip(jax.tree.leaves(given), jax.tree.leaves(own), strict=True)
+    )
+
+
 class Kernel(MCMCKernel):
     """A sampler, for `numpyro.infer.MCMC(kernel, ...).run(key, model.data)`."""
 
     sample_field = "z"
     default_fields = ("z", "diverging")
 
-    def __init__(self, sampler: Sampler) -> None:
-        self._sampler = sampler
+    def __init__(self, sampler: Sampler, data: Any) -> None:
+        self._sampler, self._data = sampler, data
         self._warmup = 0
 
     def _on(self, args: tuple[Any, ...], kwargs: dict[str, Any] | None) -> Sampler:
         given = [*args, *(kwargs or {}).values()]
-        sampler = self._sampler.on(given[0]) if given else self._sampler
+        other = given and not _known_to_equal(given[0], self._data)
+        sampler = self._sampler.on(given[0]) if other else self._sampler
         return jax.tree.map(jnp.asarray, fresh(sampler))
 
     @staticmethod

@@ -10,7 +10,6 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from demandzoo.models.common.cores import compiled
 from demandzoo.models.common.errors import DataError, first_few, one_of, whole_number
 from demandzoo.models.common.gibbs import (
     USE_AUTO,
@@ -20,7 +19,7 @@ from demandzoo.models.common.gibbs import (
 )
 from demandzoo.models.common.independence import independence_or_nuts
 from demandzoo.models.common.model import Priors
-from demandzoo.models.common.modes import Mode, scatter
+from demandzoo.models.common.modes import Mode, constrain_each, scatter
 from demandzoo.models.common.nuts import Nuts
 from demandzoo.models.common.priors import Prior, RootInverseGamma
 from demandzoo.models.common.programs import Program, Values, site_log_prob, trace_at
@@ -316,9 +315,7 @@ class Market(Questions):
         families = gibbs.families(data)
         refuse_other_sites(self._sites, [*families, "nodes", "mean_utility"])
         target, modes = self._given_nodes
-        starts = compiled(lambda t, x: jax.lax.map(t.constrain, x))(
-            target, scatter(target, modes, rng)
-        )
+        starts = constrain_each(target, scatter(target, modes, rng))
         latent = {"nodes": data.arrays.nodes, "mean_utility": starts["mean_utility"][0]}
         if self.edited or isinstance(self.priors, dict):
             values = {name: starts[name][0] for name in families} | latent
@@ -330,8 +327,8 @@ class Market(Questions):
                     raise DataError(
                         f"sampler='gibbs' cannot follow a change to the site '{name}'. {USE_AUTO}"
                     )
-            whole = log_prior_of(self.program, data, gibbs.LIKELIHOOD)
+            log_prior = log_prior_of(self.program, data, gibbs.LIKELIHOOD, latent)
             points = {name: starts[name] for name in families}
-            refuse_unless_conjugate(lambda values: whole(values | latent), families, points)
+            refuse_unless_conjugate(log_prior, families, points)
         order = np.array([means.index(name) for name in names("random")])
         return gibbs.Gibbs(target, jax.device_get(starts), order)

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
-from numpyro import handlers
 
 from demandzoo.models.common.errors import DataError, one_of
 from demandzoo.models.common.formulas import Design, refuse_collinear
@@ -30,7 +29,6 @@ from demandzoo.models.common.priors import Prior
 from demandzoo.models.common.programs import (
     Program,
     Values,
-    latent_sites,
     log_joint,
     recorded,
     site_log_prob,
@@ -252,7 +250,7 @@ class Translog(Questions):
     @staticmethod
     def _generate(program: Program, _: Values, key: Any, blank: Any) -> tuple[Values, Any]:
         prior_key, error_key = jax.random.split(key)
-        trace = handlers.trace(handlers.seed(program, prior_key)).get_trace(blank)
+        trace = trace_at(program, blank, {}, prior_key)
         choice, coherent = trace["shares"]["fn"].choice(error_key)
         allowed = coherent & jnp.isfinite(log_joint(trace, without=["shares"]))
         return recorded(trace) | {"shares": choice.shares}, allowed
@@ -265,7 +263,11 @@ class Translog(Questions):
 
     def _replica(self, data: Any) -> Any:
         other = super()._replica(data)
-        other._sites = latent_sites(self.program, data)
+        zeros = data.zeros.row.shape
+        other._sites = tuple(
+            site._replace(shape=zeros, free_shape=zeros) if site.name == "gap" else site
+            for site in self._sites
+        )
         return other
 
     def _paper_priors(self) -> Mapping[str, Prior]:

@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from checks import assert_mean
+from checks import assert_mean, full_conditional
 from scipy import stats
 
 import demandzoo as dz
 from demandzoo.kernels.block_rate.conditionals import Placed, draw_heterogeneity, scale_evidence
 from demandzoo.kernels.block_rate.density import intended_use
 from demandzoo.models.block_rate import gibbs
-from demandzoo.models.common.gibbs import full_conditional, log_prior_of
+from demandzoo.models.common.gibbs import log_prior_of
 from demandzoo.models.common.programs import trace_at
 
 pytestmark = pytest.mark.usefixtures("x64")

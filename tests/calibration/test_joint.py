@@ -8,7 +8,6 @@ the prior. The replications are independent and vmapped, so the test needs no co
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 import pytest
 from checks import Z
 from small_models import market, panel, tariffs, translog
@@ -26,7 +25,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 long = pytest.mark.long
 
 
-def largest_z(model, one_round, replications=800, rounds=8):
+def largest_z(model, one_round, replications=2000, rounds=10):
     """How far the rounds move the mean and the spread of any site, in standard errors."""
     pool = {"": np.zeros(3 * replications)}
     drawn, allowed = each_draw(model._generate, model.program, pool, jax.random.key(0), model.blank)
@@ -69,9 +68,9 @@ def block_rate_round(model, **options):
 
 
 @long
-@pytest.mark.parametrize("rounding", [None, 0.5])
-def test_block_rate(rounding):
-    model = tariffs(8, rounding=rounding)
+@pytest.mark.parametrize(("bills", "rounding"), [(3, None), (8, None), (8, 0.5)])
+def test_block_rate(bills, rounding):
+    model = tariffs(bills, rounding=rounding)
     assert largest_z(model, block_rate_round(model)) < Z
 
 
@@ -81,7 +80,7 @@ def test_block_rate_without_the_scale_moves_jacobian_is_caught(monkeypatch):
     monkeypatch.setattr(
         pooled, "scale_log_ratio", lambda t, *rest: right(t, *rest) + 7 * jnp.log(t)
     )
-    model = tariffs(8)
+    model = tariffs(3)  # each bill bounds the move, so it is long only on very few
     assert largest_z(model, block_rate_round(model)) > Z
 
 
@@ -170,9 +169,7 @@ def test_market():
         )
         demand = values["demand_shock_sd"] * shocks[0]
         prices, shares = bertrand(demand, log_cost, Tastes(-tastes @ data.on_price, tastes), data)
-        sales = dist.Multinomial(
-            40, jnp.append(shares, 1 - shares.sum()), validate_args=False
-        ).sample(keys[1])
+        sales = jax.random.multinomial(keys[1], 40, jnp.append(shares, 1 - shares.sum()))
         drawn = data._replace(
             sales=sales[None, :-1] * 1.0, arrays=data.arrays._replace(prices=spread(prices, data))
         )

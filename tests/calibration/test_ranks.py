@@ -25,6 +25,7 @@ VARIANTS = {
     "panel": lambda: panel(6),
     "panel-fixed": lambda: panel(6, effects="fixed"),
     "panel-random-choice": lambda: panel(6, choice="random"),
+    "panel-slopes": lambda: panel(6, varying="z"),
     "panel-ar1": lambda: panel(6, serial="ar1"),
     "translog-linear": lambda: translog(25),
     "translog-nonlinear": lambda: translog(25, form="nonlinear"),

@@ -11,12 +11,13 @@ from checks import (
     assert_same_posterior,
     draws_of,
     edited,
+    full_conditional,
 )
 from numpyro.infer import MCMC, Predictive
 from scipy import stats
 
 import demandzoo as dz
-from demandzoo.models.common.gibbs import full_conditional, log_prior_of
+from demandzoo.models.common.gibbs import log_prior_of
 from demandzoo.models.common.programs import log_joint, trace_at
 from demandzoo.models.market import gibbs, search
 from demandzoo.models.market.replicate import diffuse_priors

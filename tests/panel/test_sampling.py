@@ -1,4 +1,4 @@
-import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -12,19 +12,25 @@ from checks import (
     assert_same_posterior,
     draws_of,
     edited,
+    full_conditional,
     run,
 )
 from numpyro.infer import MCMC
 from scipy import stats
+from small_models import BLOCK_PRIORS, TARIFFS
 
 import demandzoo as dz
 from demandzoo.kernels.block_rate.density import intended_use
 from demandzoo.kernels.normal import normal_logpdf
-from demandzoo.models.block_rate.panel import gibbs
+from demandzoo.models.block_rate.panel import coordinates, gibbs
 from demandzoo.models.block_rate.panel.distribution import RandomChoice, household_law, white_share
+from demandzoo.models.block_rate.panel.lattice import Lattice, first_guide, one_shift_each
 from demandzoo.models.block_rate.panel.quadrature import Integrated
-from demandzoo.models.common.gibbs import full_conditional, log_prior_of
-from demandzoo.models.common.programs import log_joint, trace_at
+from demandzoo.models.common.gibbs import log_prior_of
+from demandzoo.models.common.independence import Independence
+from demandzoo.models.common.programs import log_joint, recorded, trace_at
+from demandzoo.models.common.sampler import Kernel
+from demandzoo.models.common.target import LogDensity
 
 long, EFFECT = pytest.mark.long, "household_effect"
 MODELS = {
@@ -175,35 +181,85 @@ def test_random_choice_is_an_even_mixture(rounding, x64):
     )
 
 
-def test_quadrature_equals_the_program_integrated_household_by_household(small, x64):
+@functools.partial(jax.jit, static_argnums=0)
+def integrated_by_brute_force(program, target, position):
+    """The log posterior of the parameters, with one effect summed over a fine grid."""
+    trace, total = coordinates.without_effects(target).trace(position)
+    values, data = recorded(trace), target.data
+    loading = data.loading[:, data.rows[:, 0]].T
+    sd = jnp.sqrt(jnp.einsum("hi,ij,hj->h", loading, values["effect_covariance"], loading))
+
+    def at(level):  # the intercept carries each household's whole shift
+        own = jnp.zeros_like(loading).at[:, 0].set(level)
+        law = trace_at(program, data, values | {EFFECT: own})["quantity"]["fn"]
+        bills = jax.ops.segment_sum(law.log_prob(data.quantity), data.household, len(sd))
+        return bills + normal_logpdf(level, 0, sd)
+
+    heights = jax.lax.map(at, jnp.linspace(-5, 5, 501)) + jnp.log(0.02)
+    return total + log_joint(trace, ("quantity", EFFECT)), jax.nn.logsumexp(heights, 0)
+
+
+def test_the_grid_equals_the_program_integrated_household_by_household(small, x64):
     bills = small[0].assign(quantity=small[0]["quantity"].round())
     model = dz.BlockRatePanel(bills, small[1], rounding=1)
+    target, position = model._target(), np.array([-0.7, 0.1, -0.6, 0.1, -0.4])
+    prior, households = integrated_by_brute_force(model.program, target, position)
+    found = jax.jit(Integrated.log_density)(Integrated.of(target).refined(), position)
+    np.testing.assert_allclose(found, prior + households.sum(), atol=1e-6)
+
+
+@pytest.mark.parametrize("nodes", [1, 3])
+def test_a_lattice_of_any_size_is_unbiased(small, nodes, x64):
+    bills = small[0].assign(size=small[0]["household"] % 3)
+    model = dz.BlockRatePanel(bills, small[1], covariates="size + z", varying="size")
     target = model._target()
-    grid = Integrated.of(target).refined()
+    position = np.linspace(-0.7, 0.1, target.size)
+    prior, households = integrated_by_brute_force(model.program, target, position)
+    lattice = Lattice(coordinates.without_effects(target), first_guide(model.data), nodes)
+    scores = np.linspace(-7, 7, 701)[:, None] * np.ones(12)
 
     @jax.jit
-    def both(target, grid, position):
-        total, values = grid.evaluate(position)
+    def estimates(lattice):
+        trace = lattice.inner.trace(position)[0]
+        each = jax.lax.map(lambda x: jax.nn.logsumexp(lattice.terms(trace, x)[1], 0), scores)
+        return each, lattice.log_density(np.append(position, scores[400]))
 
-        def at(level):
-            trace = trace_at(
-                model.program, target.data, values | {EFFECT: jnp.full((12, 1), level)}
-            )
-            rows = trace["quantity"]["fn"].log_prob(target.data.quantity)
-            prior = normal_logpdf(level, 0, values["effect_sd"][0])
-            return jax.ops.segment_sum(rows, target.data.household, 12) + prior, log_joint(
-                trace, ("quantity", EFFECT)
-            )
+    each, whole = estimates(lattice)
+    mean = jax.nn.logsumexp(each + stats.norm.logpdf(scores) + np.log(0.02), 0)
+    np.testing.assert_allclose(mean, households, atol=1e-6)
+    np.testing.assert_allclose(whole, prior + (each[400] - scores[400] ** 2 / 2).sum())
 
-        heights, prior = jax.lax.map(at, jnp.linspace(-5, 5, 501))
-        plain = dataclasses.replace(target, tuning=target.tuning | {"node": 0.0})
-        return total, jax.nn.logsumexp(heights + jnp.log(0.02), 0).sum() + prior[0] + plain.trace(
-            position
-        )[1]
 
-    np.testing.assert_allclose(
-        *both(target, grid, np.array([-0.7, 0.1, -0.6, 0.1, -0.4])), atol=1e-6
+def test_a_lattice_is_used_only_where_each_household_has_one_shift(small):
+    bills = small[0].assign(size=small[0]["household"] % 3)
+    for varying, expected in (("1", True), ("size", True), ("z", False)):
+        model = dz.BlockRatePanel(bills, small[1], covariates="size + z", varying=varying)
+        assert one_shift_each(model.data) == expected
+
+
+def test_a_kernel_on_grouped_bills_refuses_other_data(small):
+    model = dz.BlockRatePanel(*small)
+    grid = LogDensity(Integrated.of(model._target()), np.zeros(5), np.eye(5))
+    kernel, key = Kernel(Independence(grid, None), model.data), jax.random.key(0)
+    assert kernel.init(key, 0, model_args=(model.data,)).i == 0
+    with pytest.raises(dz.DataError, match=r"only `model\.data`"):
+        kernel.init(key, 0, model_args=(model.data._replace(quantity=2 * model.data.quantity),))
+
+
+@long
+def test_the_grid_and_blocked_nuts_agree():
+    rng, household = np.random.default_rng(0), np.arange(400) // 2
+    use = np.exp(0.3 + rng.normal(0, 0.3, 200)[household] + rng.normal(0, 0.3, 400)).round()
+    bills = pd.DataFrame({"household": household, "period": np.arange(400) % 2, "quantity": use})
+    model = dz.BlockRatePanel(bills, TARIFFS[:2], rounding=1, priors=BLOCK_PRIORS)
+    assert isinstance(model.plan("auto", rng).sampler.target.target, Integrated)
+    copy = edited(dz.BlockRatePanel, "def block", "def block")
+    blocked = dz.fit(
+        dz.BlockRatePanel(bills, TARIFFS[:2], rounding=1, priors=BLOCK_PRIORS, program=copy),
+        draws=300,
     )
+    assert blocked.run["sampler"]["name"] == "blocked-nuts"
+    assert_same_posterior(dz.fit(model), blocked)
 
 
 def test_edits_that_the_samplers_cannot_follow_are_refused(small):

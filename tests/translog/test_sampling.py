@@ -11,6 +11,7 @@ from checks import (
     assert_same_posterior,
     draws_of,
     edited,
+    full_conditional,
     run,
     z_scores,
 )
@@ -20,7 +21,7 @@ from scipy import stats
 
 import demandzoo as dz
 from demandzoo.kernels.conjugate import Covariance
-from demandzoo.models.common.gibbs import full_conditional, log_prior_of
+from demandzoo.models.common.gibbs import log_prior_of
 from demandzoo.models.common.programs import log_joint, trace_at
 from demandzoo.models.translog import coordinates, gibbs
 from demandzoo.models.translog.replicate import ZEROS

@@ -6,6 +6,7 @@ a household with much information, and the non-centred form for one with little.
 sets the geometry: the density is always the program's.
 """
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,16 +14,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from numpyro.distributions import biject_to, constraints
 
 from demandzoo.kernels.block_rate import effects
+from demandzoo.kernels.conjugate import bartlett
 from demandzoo.models.block_rate import coordinates as pooled
 from demandzoo.models.block_rate.data import log_reading
 from demandzoo.models.block_rate.gibbs import regressors
 from demandzoo.models.block_rate.panel.data import Panel
 from demandzoo.models.block_rate.panel.distribution import normal_root, white_share
 from demandzoo.models.common.programs import Values
-from demandzoo.models.common.target import Placing
+from demandzoo.models.common.target import Placing, Target
 
 EFFECT = "household_effect"
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
@@ -91,20 +92,30 @@ def refit(trace: Any, values: Values, stand_in: Values, data: Panel) -> Values:
     return stand_in | {"weight": weight, "target": target}
 
 
+def covariance_frame(data: Panel) -> np.ndarray:
+    """Axes for the effects' covariance. The data fix the variance along the last one best."""
+    size, loading = len(data.varying), data.loading[: len(data.varying)]
+    unit = 0.3 * data.typical.spread / data.varying_size
+    scaled = unit[:, None] * loading
+    return np.linalg.eigh(scaled @ scaled.T)[1].T * unit.reshape(1, size)
+
+
+def without_effects(target: Target) -> Target:
+    """The same coordinates for the parameters, with every household's effects at zero."""
+    tuning = {name: target.tuning[name] for name in ("bend", "frame")}
+    return dataclasses.replace(target, tuning=tuning | {"node": np.float64(0)})
+
+
 def _panel(name: str, at: Placing) -> tuple[Array, Array] | None:
     if name == "effect_covariance" and at.law.shape() == (len(at.data.varying),) * 2:
-        bijection, unit = (
-            biject_to(constraints.positive_definite),
-            at.data.typical.spread / at.data.varying_size,
-        )
-        whole = bijection(at.free[name])
-        return whole * jnp.outer(unit, unit), bijection.log_abs_det_jacobian(at.free[name], whole)
+        frame = at.tuning["frame"]
+        whole, jacobian = bartlett(at.free[name], jnp.ones(len(frame)))
+        return frame.T @ whole @ frame, jacobian
     if name != EFFECT or not at.are("real", name):
         return None
     if "node" in at.tuning:  # quadrature sets every household to one multiple of the prior's sd
-        return jnp.broadcast_to(
-            normal_root(at.law)[0, 0] * at.tuning["node"], at.law.shape()
-        ), jnp.zeros(())
+        sd = normal_root(at.law)[0, 0, 0]
+        return jnp.broadcast_to(sd * at.tuning["node"], at.law.shape()), jnp.zeros(())
     normal = approximate(at.law, at.values, at.tuning["stand_in"], at.data)
     return normal.at(
         at.tuning["held"] if "held" in at.tuning else at.free[name]
@@ -122,6 +133,6 @@ def in_cone(name: str, at: Placing) -> tuple[Array, Array] | None:
 def starts(data: Panel) -> Iterator[Values]:
     """The cross-section's starts, with half of the variance moved to the household."""
     size = len(data.varying)
-    own = np.append(np.zeros(size * (size - 1) // 2), np.full(size, np.log(0.7 / size**0.5)))
+    own = np.append(np.full(size, np.log(0.3 * size**0.5 / 0.7)), np.zeros(size * (size - 1) // 2))
     for start in pooled.starts(data):
         yield start | {"noise_sd": start["noise_sd"] - 0.35, "effect_covariance": own}

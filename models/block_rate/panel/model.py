@@ -15,7 +15,7 @@ from demandzoo.models.block_rate.coordinates import BLUNT
 from demandzoo.models.block_rate.data import Bills, Households, distinct_places, read_quantity
 from demandzoo.models.block_rate.distribution import BlockDemand
 from demandzoo.models.block_rate.model import BlockRate
-from demandzoo.models.block_rate.panel import coordinates, gibbs
+from demandzoo.models.block_rate.panel import coordinates, gibbs, lattice, quadrature
 from demandzoo.models.block_rate.panel.blocked import Blocked, draw_effects, settle
 from demandzoo.models.block_rate.panel.coordinates import EFFECT
 from demandzoo.models.block_rate.panel.data import (
@@ -30,8 +30,6 @@ from demandzoo.models.block_rate.panel.data import (
 )
 from demandzoo.models.block_rate.panel.distribution import normal_root
 from demandzoo.models.block_rate.panel.program import block_rate_panel
-from demandzoo.models.block_rate.panel.quadrature import integrate
-from demandzoo.models.common.cores import compiled
 from demandzoo.models.common.errors import DataError, one_of
 from demandzoo.models.common.formulas import Design
 from demandzoo.models.common.gibbs import (
@@ -42,7 +40,7 @@ from demandzoo.models.common.gibbs import (
 )
 from demandzoo.models.common.independence import independence_or_nuts
 from demandzoo.models.common.model import Model, Priors, question
-from demandzoo.models.common.modes import Mode, mode_warnings, scatter
+from demandzoo.models.common.modes import Mode, constrain_each, mode_warnings, scatter
 from demandzoo.models.common.priors import Prior, RootInverseGamma
 from demandzoo.models.common.programs import Program, Values, log_joint, trace_at
 from demandzoo.models.common.results import Draws, each_draw, labelled, spaced
@@ -264,6 +262,7 @@ class BlockRatePanel(BlockRate):
         held = next(site for site in self._sites if site.name == EFFECT)._replace(free_shape=(0,))
         tuning = {"bend": BLUNT["bend"] * min(1.0, 4 / len(self.data.free) ** 0.5)}
         tuning |= {"stand_in": coordinates.first_stand_in(self.data)}
+        tuning["frame"] = coordinates.covariance_frame(self.data)
         tuning["held"] = np.random.default_rng(0).normal(size=shape)
         place = coordinates.in_cone if cone else coordinates.centred
         return Target(self.program, (*rest, held), place, self.data, {}, tuning, (EFFECT,))
@@ -301,11 +300,14 @@ class BlockRatePanel(BlockRate):
 
     def _auto(self, rng: np.random.Generator) -> Plan:
         data, own_priors = self.data, isinstance(self.priors, dict) and EFFECT in self.priors
-        simple = len(data.loading) == 1 and not self.edited and not own_priors
-        if simple and len(distinct_places(data)[0]) < len(data.free) / 15:
+        if not self.edited and not own_priors and lattice.one_shift_each(data):
             target = self._target()
-            if found := integrate(target, self._starts(target, 6), rng):
-                return independence_or_nuts(*found, rng)._replace(warnings=mode_warnings(*found))
+            found: tuple[Any, list[Mode]] | None = None
+            if len(data.loading) == 1 and len(distinct_places(data)[0]) < len(data.free) / 15:
+                found = quadrature.integrate(target, self._starts(target, 6), rng)
+            if found := found or lattice.integrate(target, self._starts(target, 6), rng):
+                plan = independence_or_nuts(*found, rng, target.size)
+                return plan._replace(warnings=mode_warnings(*found))
         return Plan(Blocked.around(*self._given_effects, rng), [])
 
     def _gibbs(self, rng: np.random.Generator, **options: Any) -> Any:
@@ -316,9 +318,7 @@ class BlockRatePanel(BlockRate):
         self._refuse_other_likelihood()
         target, modes = self._given_effects
         everything = dataclasses.replace(target, hidden=("effect_sd",))
-        starts = compiled(lambda t, x: jax.lax.map(t.constrain, x))(
-            everything, scatter(target, modes, rng)[:8]
-        )
+        starts = constrain_each(everything, scatter(target, modes, rng)[:8])
         if self.edited or isinstance(self.priors, dict):
             law = self._trace({name: x[0] for name, x in starts.items()})[EFFECT]["fn"]
             if np.any(law.mean):

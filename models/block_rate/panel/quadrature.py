@@ -11,9 +11,10 @@ from jaxtyping import Array
 
 from demandzoo.kernels.normal import normal_logpdf
 from demandzoo.models.block_rate.data import distinct_places, take_rows
-from demandzoo.models.block_rate.panel.coordinates import EFFECT
+from demandzoo.models.block_rate.panel.coordinates import EFFECT, without_effects
 from demandzoo.models.block_rate.panel.data import Panel
 from demandzoo.models.common.cores import compiled
+from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.modes import Mode, comparable, find_modes, slope_of
 from demandzoo.models.common.programs import Values, log_joint, recorded
 from demandzoo.models.common.target import Position, Target, pytree
@@ -38,10 +39,7 @@ class Integrated:
         which = np.sort(np.append(places, len(rows))[data.rows], axis=1)
         which, repeats = np.unique(which, axis=0, return_counts=True)
         few = take_rows(data, rows)._replace(household=np.zeros(len(rows), int), rows=data.rows[:1])
-        sites = tuple(s._replace(free_shape=(0,)) if s.name == EFFECT else s for s in target.sites)
-        inner = dataclasses.replace(
-            target, data=few, sites=sites, tuning={"bend": target.tuning["bend"]}
-        )
+        inner = dataclasses.replace(without_effects(target), data=few)
         return cls(inner, np.linspace(-6.5, 6.5, 66), which.T.copy(), repeats * 1.0)
 
     def refined(self) -> "Integrated":
@@ -49,8 +47,11 @@ class Integrated:
         return dataclasses.replace(self, nodes=np.linspace(-reach, reach, 2 * len(self.nodes)))
 
     def on(self, data: Panel) -> "Integrated":
-        """The distinct bills were found on the host, so this serves the model's own data only."""
-        return self
+        raise DataError(
+            "This kernel has grouped the model's identical bills, so it takes only `model.data`, "
+            "and not as an argument of `jit`. For other data, build another model, or use "
+            'model.kernel("nuts").'
+        )
 
     def _at(self, node: Array) -> Target:
         return dataclasses.replace(self.inner, tuning=self.inner.tuning | {"node": node})
@@ -79,11 +80,14 @@ class Integrated:
         return self.evaluate(position)[1]
 
 
+_height = compiled(Integrated.log_density)
+
+
 def integrate(
     target: Target, starts: list[np.ndarray], rng: np.random.Generator
 ) -> tuple[Integrated, list[Mode]] | None:
     """The integrated posterior and its modes, or None if no grid of a useful size is accurate."""
-    grid, height = Integrated.of(target), compiled(Integrated.log_density)
+    grid = Integrated.of(target)
     while len(grid.nodes) < 600:
         modes = find_modes(grid, starts, rng)
         finer, starts = grid.refined(), [mode.position for mode in comparable(modes)]
@@ -91,7 +95,7 @@ def integrate(
             modes[0].position + 2 * modes[0].root @ rng.normal(size=len(starts[0]))
             for _ in range(4)
         ]
-        if all(abs(slope_of(grid)(x)[0] - height(finer, x)) < TOLERANCE for x in starts + points):
+        if all(abs(slope_of(grid)(x)[0] - _height(finer, x)) < TOLERANCE for x in starts + points):
             return grid, modes
         grid = finer
     return None

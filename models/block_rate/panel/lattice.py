@@ -1,0 +1,145 @@
+"""Household effects integrated out by a randomly shifted lattice, which keeps the sampler exact.
+
+Where a household's varying covariates are the same on all of its bills, its effects act through one
+number, the shift in its log demand. A few nodes then estimate its likelihood without bias, whatever
+their number and place. Each household's offset of the nodes is one more coordinate, so the
+parameters have their exact posterior (Andrieu and Roberts 2009). Good nodes only make it faster.
+"""
+
+import dataclasses
+from dataclasses import field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+from jaxtyping import Array
+
+from demandzoo.kernels.block_rate.effects import lattice
+from demandzoo.kernels.normal import normal_logpdf
+from demandzoo.models.block_rate.panel import coordinates
+from demandzoo.models.block_rate.panel.coordinates import EFFECT
+from demandzoo.models.block_rate.panel.data import Panel
+from demandzoo.models.block_rate.panel.distribution import normal_root
+from demandzoo.models.common.cores import compiled
+from demandzoo.models.common.modes import Mode, find_modes
+from demandzoo.models.common.programs import Trace, Values, log_joint, recorded
+from demandzoo.models.common.target import STATIC, Position, Target, pytree
+
+_NODES = (6, 10, 20)
+_MOST_NOISE = 0.5  # the sd of the estimated log likelihood; beyond it proposals are often rejected
+
+
+def one_shift_each(data: Panel) -> Any:
+    """Whether each household's effects move all of its bills alike."""
+    return (data.loading == data.loading[:, data.rows[:, 0]][:, data.household]).all()
+
+
+class Guide(NamedTuple):
+    """Each household's bills, as one normal observation of its fitted mean plus its shift."""
+
+    level: Any
+    weight: Any  # its precision, in bills
+    regressors: Values  # [..., household] averages, by the site that multiplies them
+
+
+def first_guide(data: Panel) -> Guide:
+    stand_in, bills = coordinates.first_stand_in(data), np.bincount(data.household)
+
+    def mean(by_row: np.ndarray) -> np.ndarray:
+        return np.bincount(data.household, by_row) / bills
+
+    regressors = {name: mean(x) for name, x in stand_in["regressors"].items()}
+    regressors["effect"] = np.array([mean(x) for x in data.covariates])
+    return Guide(mean(stand_in["target"]), bills * mean(stand_in["weight"]), regressors)
+
+
+@pytree
+class Lattice:
+    """A `Target` whose position is the parameters, and then a normal score for each household."""
+
+    inner: Target  # with the effects at zero
+    guide: Guide
+    nodes: int = field(metadata=STATIC)
+
+    @property
+    def size(self) -> int:
+        return self.inner.size + len(self.guide.level)
+
+    def on(self, data: Panel) -> "Lattice":
+        return dataclasses.replace(self, inner=self.inner.on(data))
+
+    def _observed(self, trace: Trace) -> tuple[Array, Any, Array]:
+        """Each shift's prior variance, the guide's fitted mean, and the variance of one bill."""
+        data, values = self.inner.data, recorded(trace)
+        loading = data.loading[:, data.rows[:, 0]].T
+        prior = ((loading[..., None] * normal_root(trace[EFFECT]["fn"])).sum(1) ** 2).sum(1)
+        fitted = sum(jnp.dot(values[name], x) for name, x in self.guide.regressors.items())
+        return prior, fitted, values["noise_sd"] ** 2 + values["heterogeneity_sd"] ** 2
+
+    def terms(self, trace: Trace, scores: Array) -> tuple[Array, Array]:
+        """The nodes, and the log of each one's part of the likelihood, as [node, household]."""
+        data, law = self.inner.data, trace["quantity"]["fn"]
+        prior, fitted, bill = self._observed(trace)
+        precision = self.guide.weight / bill
+        variance = prior / (1 + prior * precision)
+        mean = variance * precision * (self.guide.level - fitted)
+        shifts, log_widths = lattice(mean, variance**0.5, scores, self.nodes)
+
+        def bills(shift: Array) -> Array:
+            each = law.shifted(shift[data.household]).log_prob(data.quantity)
+            return data.by_household(each).sum(1)
+
+        heights = jax.lax.map(bills, shifts) + normal_logpdf(shifts, 0, prior[None] ** 0.5)
+        return shifts, heights + log_widths
+
+    def evaluate(self, position: Position) -> tuple[Array, Values]:
+        parameters, scores = jnp.split(position, [self.inner.size])
+        trace, total = self.inner.trace(parameters)
+        total += log_joint(trace, without=("quantity", EFFECT)) - scores @ scores / 2
+        total += logsumexp(self.terms(trace, scores)[1], 0).sum()
+        valid = one_shift_each(self.inner.data) & ~jnp.isnan(total)
+        return jnp.where(valid, total, -jnp.inf), recorded(trace, self.inner.hidden)
+
+    def log_density(self, position: Position) -> Array:
+        return self.evaluate(position)[0]
+
+    def constrain(self, position: Position) -> Values:
+        return self.inner.constrain(position[: self.inner.size])
+
+
+@compiled
+def _survey(target: Lattice, parameters: Position, scores: Array) -> tuple[Guide, Array]:
+    """A guide that matches each shift's posterior, and the sd of the estimated log likelihood."""
+    trace = target.inner.trace(parameters)[0]
+    shifts, terms = jax.lax.map(lambda each: target.terms(trace, each), scores)
+    chance = jax.nn.softmax(terms, (0, 1))
+    mean = (chance * shifts).sum((0, 1))
+    variance = (chance * (shifts - mean[None, None]) ** 2).sum((0, 1))
+    prior, fitted, bill = target._observed(trace)
+    old = target.guide.weight
+    weight = jnp.clip((1 / variance - 1 / prior) * bill, old / 8, 8 * old)
+    level = fitted + mean * (1 + bill / (weight * prior))
+    noise = logsumexp(terms, 1).var(0, ddof=1).sum() ** 0.5
+    return target.guide._replace(level=level, weight=weight), noise
+
+
+def integrate(
+    target: Target, starts: list[np.ndarray], rng: np.random.Generator
+) -> tuple[Lattice, list[Mode]] | None:
+    """The posterior and its modes, or None if no lattice of a useful size is steady enough."""
+    found = Lattice(coordinates.without_effects(target), first_guide(target.data), _NODES[0])
+    size, households = found.inner.size, len(target.data.rows)
+    modes = find_modes(found, [np.pad(start, (0, households)) for start in starts], rng, size)
+    for nodes in _NODES:
+        found = dataclasses.replace(found, nodes=nodes)
+        for _ in range(3):
+            scores = rng.normal(size=(4, households))
+            guide, noise = jax.device_get(_survey(found, modes[0].position[:size], scores))
+            if noise < _MOST_NOISE / 5:
+                break
+            found = dataclasses.replace(found, guide=guide)
+        if noise < _MOST_NOISE:
+            return found, find_modes(found, [mode.position for mode in modes], rng, size)
+    return None
