@@ -77,28 +77,37 @@ def normal_logpdf(x: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> Array:
     return -0.5 * (jnp.subtract(x, mean) / sd) ** 2 - jnp.log(sd) - LOG_ROOT_TWO_PI
 
 
+def area_beyond(x: Array, start: Array) -> Array:
+    """Φ(−x)·exp(start²/2), for x ≥ `start` ≥ 0 or for a `start` of zero."""
+    return (x <= 0) - signed_tail(x) * jnp.exp(-0.5 * (x - start) * (x + start))
+
+
+def point_with_area(area: Array, start: Array) -> Array:
+    """The inverse of `area_beyond`."""
+    info = jnp.finfo(area.dtype)
+    direct = -ndtri(jnp.clip(area * jnp.exp(-0.5 * start**2), info.tiny, 1 - info.epsneg))
+
+    def far_out() -> Array:
+        """Where that underflows, use Newton's method in logs, from a Rayleigh draw."""
+        edge = jnp.maximum(start, 8.0)
+        x = jnp.sqrt(edge**2 - 2 * jnp.log(jnp.minimum(area / scaled_tail(edge), 1)))
+        for _ in range(2):
+            tail = scaled_tail(x)
+            excess = jnp.log(tail / area) - 0.5 * (x - edge) * (x + edge)
+            x = x + excess * tail * math.exp(LOG_ROOT_TWO_PI)
+        return jnp.where(start > 8, x, direct)
+
+    return jax.lax.cond((start > 8).any(), far_out, lambda: direct)
+
+
 def truncated_quantile(u: Array, lower: Array, upper: Array) -> Array:
     """The u-quantile of a standard normal on [lower, upper], however far out that is."""
     # Reflect so that the interval leans right, where upper tail areas keep their digits.
     flip = lower + upper < 0
     near, far = jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper)
-    u = jnp.where(flip, 1 - u, u)
-    start = jnp.maximum(near, 0)
-
-    def beyond(x: Array) -> Array:  # Φ(−x)·exp(start²/2)
-        return (x <= 0) - signed_tail(x) * jnp.exp(-0.5 * (x - start) * (x + start))
-
-    area = (1 - u) * beyond(near) + u * beyond(far)
-    info = jnp.finfo(area.dtype)
-    direct = -ndtri(jnp.clip(area * jnp.exp(-0.5 * start**2), info.tiny, 1 - info.epsneg))
-    # Where that underflows, solve Φ(−x) = area by Newton's method in logs, from a Rayleigh draw.
-    edge = jnp.maximum(start, 8.0)
-    x = jnp.sqrt(edge**2 - 2 * jnp.log(jnp.minimum(area / scaled_tail(edge), 1)))
-    for _ in range(2):
-        tail = scaled_tail(x)
-        excess = jnp.log(tail / area) - 0.5 * (x - edge) * (x + edge)
-        x = x + excess * tail * math.exp(LOG_ROOT_TWO_PI)
-    x = jnp.clip(jnp.where(start > 8, x, direct), near, far)
+    u, start = jnp.where(flip, 1 - u, u), jnp.maximum(near, 0)
+    area = (1 - u) * area_beyond(near, start) + u * area_beyond(far, start)
+    x = jnp.clip(point_with_area(area, start), near, far)
     return jnp.where(flip, -x, x)
 
 

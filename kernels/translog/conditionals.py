@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from demandzoo.kernels.normal import FAR, open_uniform, scaled_mass, truncated_quantile
+from demandzoo.kernels.normal import area_beyond, open_uniform, point_with_area
 from demandzoo.kernels.translog.density import Goods, Square, System, free_shares
 
 Allowed = Callable[[Goods, Float[Array, " household"]], Bool[Array, " household"]]
@@ -44,6 +44,7 @@ def draw_gaps(
     errors, total = system.errors(shares, jnp.zeros_like(gaps))
     white_errors, white_shares = errors @ whitener, shares @ whitener
     white_response = system.response @ whitener
+    across = jnp.ones(whitener.shape[1])  # a product sums short rows faster than a reduction
 
     def one_good(gaps: Goods, each: tuple[Array, Array, Array]) -> tuple[Goods, None]:
         k, rows, u = each
@@ -60,16 +61,12 @@ def draw_gaps(
             step -= take(white_shares) * sums[k]
             level, power = take(total) - fall, free_shares(take(shares))
             slope = jnp.where(level > 0, -sums[k] / level, 0)
-        precision = (step**2).sum(1)
-        mean = ((0 if exact else power * slope) - (step * rest).sum(1)) / precision
-        sd = jax.lax.rsqrt(precision)
-        far = jnp.full_like(sd, FAR)
-        (depth, area), (whole_depth, whole) = (
-            scaled_mass(x / sd, far) for x in (old - mean, -mean)
-        )
-        new = mean + sd * truncated_quantile(
-            _opposite(area / whole * jnp.exp(whole_depth - depth), u[0]), -mean / sd, far
-        )
+        precision = step**2 @ across
+        mean = ((0 if exact else power * slope) - (step * rest) @ across) / precision
+        sd = jnp.sqrt(1 / precision)
+        start = jnp.maximum(-mean / sd, 0)
+        above, whole = (area_beyond(x / sd, start) for x in (old - mean, -mean))
+        new = mean + sd * point_with_area(whole * (1 - _opposite(above / whole, u[0])), start)
         keep = new > 0
         if not exact:
             moved = level - sums[k] * new
@@ -106,7 +103,7 @@ def squared_errors(
 
     size = regressors.shape[1]
     squares = (regressors * (white**2).sum(1, keepdims=True)).T @ regressors
-    triples = jax.lax.map(lambda column: (regressors * column[:, None]).T @ regressors, white.T)
+    triples = (white[..., None] * regressors[:, None]).reshape(len(white), -1).T @ regressors
 
     def with_total(coefficients: Array) -> Array:
         b, sums = coefficients @ whitener, coefficients.sum(1)

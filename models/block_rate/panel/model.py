@@ -306,7 +306,7 @@ class BlockRatePanel(BlockRate):
             if len(data.loading) == 1 and len(distinct_places(data)[0]) < len(data.free) / 15:
                 found = quadrature.integrate(target, self._starts(target, 6), rng)
             if found := found or lattice.integrate(target, self._starts(target, 6), rng):
-                plan = independence_or_nuts(*found, rng, target.size)
+                plan = independence_or_nuts(found[0], found[1], rng, target.size)
                 return plan._replace(warnings=mode_warnings(*found))
         return Plan(Blocked.around(*self._given_effects, rng), [])
 
