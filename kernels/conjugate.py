@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, PRNGKeyArray
 
-from demandzoo.kernels.normal import FAR, truncated_normal
+from demandzoo.kernels.layouts import FAR
+from demandzoo.kernels.normal import truncated_normal
 
 LogDensityOf = Callable[[Array], Array]
 

@@ -10,8 +10,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from scipy.special import erfcx
 
-FAR = 1e8
-"""Stands in for an infinite bound. A true infinity would turn gradients into NaN."""
+from demandzoo.kernels.layouts import FAR
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _BEND = 5.0

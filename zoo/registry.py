@@ -36,11 +36,18 @@ FAMILIES = {
 DESIGNS = {design: family for family in FAMILIES.values() for design in family.designs}
 
 
-def model_class(name: str) -> Any:
+def _module(name: str, file: str) -> Any:
     one_of("model", name, list(FAMILIES))
-    family = FAMILIES[name]
-    module = importlib.import_module(f"demandzoo.models.{family.package}.model")
-    return getattr(module, family.class_name)
+    return importlib.import_module(f"demandzoo.models.{FAMILIES[name].package}.{file}")
+
+
+def model_class(name: str) -> Any:
+    return getattr(_module(name, "model"), FAMILIES[name].class_name)
+
+
+def inputs_class(name: str) -> Any:
+    """The part of a model that reads its tables, which needs no JAX."""
+    return getattr(_module(name, "inputs"), f"{FAMILIES[name].class_name}Inputs")
 
 
 def plots_module(name: str) -> Any:
@@ -49,7 +56,7 @@ def plots_module(name: str) -> Any:
 
 
 def replication(name: str) -> Any:
-    return importlib.import_module(f"demandzoo.models.{FAMILIES[name].package}.replicate").studies
+    return _module(name, "replicate").studies
 
 
 def design_function(name: str) -> Any:

@@ -18,7 +18,8 @@ from demandzoo.models.common.cores import numerics
 from demandzoo.models.common.counterfactual import Counterfactual
 from demandzoo.models.common.errors import DataError, whole_number
 from demandzoo.models.common.folders import replacing
-from demandzoo.models.common.model import Model, Priors
+from demandzoo.models.common.inputs import Priors
+from demandzoo.models.common.model import Model
 from demandzoo.models.common.pages import notices, table, verdict
 from demandzoo.models.common.programs import Program
 from demandzoo.models.common.results import Draws

@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from demandzoo.kernels.normal import FAR, LOG_ROOT_TWO_PI, scaled_mass, signed_tail
+from demandzoo.kernels.layouts import FAR
+from demandzoo.kernels.normal import LOG_ROOT_TWO_PI, scaled_mass, signed_tail
 
 T = TypeVar("T")
 Row = Float[Array, " household"]

@@ -7,7 +7,6 @@ a kink the line whose slope is the virtual price.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,20 +14,10 @@ from jaxtyping import Array
 
 from demandzoo.kernels.block_rate.conditionals import Regime
 from demandzoo.kernels.block_rate.density import Row
+from demandzoo.kernels.layouts import Schedule
 
 _HALVINGS = 20  # the line is at an optimum, so its error enters welfare squared
 Line = tuple[Row, Row]  # price, and the bill that the line gives at zero use
-
-
-class Schedule(NamedTuple):
-    """Each household's tariff, in levels. A shorter one repeats its last block."""
-
-    price: Any  # [block, household]
-    upper: Any  # [block − 1, household], infinite past the last threshold
-    intercept: Any  # [block, household]: in block k the bill is intercept + price·use
-
-    def bill(self, use: Any) -> Any:
-        return (self.intercept + self.price * use[None]).max(0)
 
 
 def _box_cox(log_x: Array, power: Array) -> Array:

@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
+from demandzoo.kernels.layouts import Regimes
 from demandzoo.kernels.normal import LOG_ROOT_TWO_PI
 
 Goods = Float[Array, "household good"]
@@ -47,13 +48,6 @@ class System(NamedTuple):
         root = jnp.linalg.cholesky(self.covariance)
         inverse = solve_triangular(root, jnp.eye(len(root)), lower=True)
         return jnp.concatenate([inverse.T, jnp.zeros((1, len(root)))])
-
-
-class Regimes(NamedTuple):
-    """Distinct sets of unbought goods, of similar size, that occur in the data."""
-
-    goods: Int[Any, "slot regime"]  # padded with K
-    count: Float[Any, " regime"]
 
 
 def _inverses(beta: Square, goods: Array) -> tuple[Array, Float[Array, "slot slot regime"]]:

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from demandzoo.kernels.block_rate.welfare import Schedule
-from demandzoo.kernels.normal import FAR
+from demandzoo.kernels.layouts import FAR, Schedule
 from demandzoo.models.block_rate.assignment import Assignment
 from demandzoo.models.block_rate.tariffs import (
     block_of,

@@ -17,7 +17,7 @@ from demandzoo.kernels.block_rate.density import (
     rounded_regimes,
     separable,
 )
-from demandzoo.kernels.normal import FAR
+from demandzoo.kernels.layouts import FAR
 
 _TILE = 8192  # blocks × bills
 

@@ -15,7 +15,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.block_rate.conditionals import draw_heterogeneity
 from demandzoo.kernels.block_rate.density import Row, intended_use
-from demandzoo.kernels.block_rate.welfare import Schedule, compensating_variation
+from demandzoo.kernels.block_rate.welfare import compensating_variation
+from demandzoo.kernels.layouts import Schedule
 from demandzoo.models.block_rate.data import Households, log_reading, take_rows
 from demandzoo.models.block_rate.gibbs import elasticities_in, regressors
 from demandzoo.models.common.cores import compiled

@@ -15,13 +15,14 @@ from demandzoo.kernels.block_rate.conditionals import (
 )
 from demandzoo.kernels.block_rate.density import Row
 from demandzoo.kernels.conjugate import Gaussian, Interval, Scale
+from demandzoo.kernels.layouts import STATIC
 from demandzoo.kernels.metropolis import metropolis
 from demandzoo.kernels.normal import truncated_normal
 from demandzoo.models.block_rate.distribution import reading_interval
 from demandzoo.models.common.gibbs import LogPrior, log_prior_of, update
 from demandzoo.models.common.programs import Values, recorded, trace_at
 from demandzoo.models.common.sampler import Sampler, start_of
-from demandzoo.models.common.target import STATIC, pytree
+from demandzoo.models.common.target import pytree
 
 
 class Augmented(NamedTuple):

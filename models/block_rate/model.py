@@ -9,14 +9,9 @@ import numpy as np
 import numpyro.distributions as dist
 
 from demandzoo.models.block_rate import coordinates, gibbs
-from demandzoo.models.block_rate.assignment import assign
 from demandzoo.models.block_rate.data import (
-    Bills,
     distinct_places,
-    identification_warnings,
     log_reading,
-    read_households,
-    read_quantity,
     take_rows,
 )
 from demandzoo.models.block_rate.distribution import BlockDemand
@@ -31,11 +26,9 @@ from demandzoo.models.common.gibbs import (
     refuse_unless_conjugate,
     same_site,
 )
-from demandzoo.models.common.model import Priors
 from demandzoo.models.common.modes import Mode, constrain_each, find_modes, scatter, slope_of
 from demandzoo.models.common.priors import Prior, RootInverseGamma
-from demandzoo.models.common.programs import Program, Values, latent_sites, trace_at
-from demandzoo.models.common.tables import Source, Table
+from demandzoo.models.common.programs import Values, latent_sites, trace_at
 from demandzoo.models.common.target import Target
 
 _SAMPLE = 15_000
@@ -55,93 +48,11 @@ class BlockRate(Questions):
     >>> import demandzoo as dz
     >>> tables = dz.simulate("two-block", seed=0)
     >>> model = dz.BlockRate(tables.households, tables.tariffs, covariates="z")
-
-    Args:
-        households: One row a bill.
-        tariffs: One row a block: tariff, upper, price, fixed. `upper` is empty on the last block.
-            Or a file in the Open Water Rate Specification, FILE.owrs.
-        quantity: The column of use.
-        tariff: The column of tariff ids. It is not needed when there is one tariff.
-        income: The column of income. Without it there is no income term.
-        covariates: A formula, such as "members + log(area)".
-        rounding: The meter's step. A reading is then an interval, and may be zero.
-        where: Keep the rows that match, such as "kind == 'house'".
-        priors: "paper", or priors by site name.
-        program: An edited copy of the model function.
     """
 
-    name = "block-rate"
     outcomes = ("quantity",)
     default_program: ClassVar[Any] = staticmethod(block_rate)
     sampler_options: ClassVar = {"scale_move": (True, "Use the paper's scale move, under gibbs.")}
-
-    def __init__(
-        self,
-        households: Source,
-        tariffs: Source,
-        *,
-        quantity: str = "quantity",
-        tariff: str = "tariff",
-        income: str | None = "income",
-        covariates: str | None = None,
-        rounding: float | None = None,
-        where: str | None = None,
-        priors: Priors = None,
-        program: Program | None = None,
-    ) -> None:
-        self.options = {"quantity": quantity, "tariff": tariff, "income": income}
-        self.options |= {"covariates": covariates, "rounding": rounding, "where": where}
-        whole = Table.open(households, "households")
-        notes = whole.problems.notes
-        blocks = Table.open(tariffs, "tariffs", whole.problems)
-        super().__init__(
-            self._read(whole.where(where, notes), blocks, covariates, notes),
-            tables={"households": whole.frame, "tariffs": blocks.frame},
-            options=self.options,
-            axes=self._axes(),
-            warnings=notes,
-            priors=priors,
-            program=program,
-        )
-
-    def _read(self, table: Table, blocks: Table, formula: str | None, notes: list[str]) -> Bills:
-        options = self.options
-        options["income"] = table.optional(options["income"], "income", notes)
-        self._tariffs, ids = assign(blocks, table, options["tariff"])
-        use = read_quantity(table, options["quantity"], options["rounding"])
-        self._households, self._design = read_households(
-            table, (self._tariffs, ids), use, options["income"], formula
-        )
-        bills = self._households.arrays(options["rounding"])
-        notes += identification_warnings(self._households, bills)
-        return bills
-
-    def _axes(self) -> dict[str, dict[str, list[str]]]:
-        return {
-            "price_elasticity": {},
-            "income_elasticity": {},
-            "effect": {"covariate": self._design.names},
-        }
-
-    def describe(self) -> str:
-        households, data = self._households, self.data
-        blocks = np.isfinite(households.schedule.upper).sum(0) + 1
-        span = " to ".join(map(str, dict.fromkeys([blocks.min(), blocks.max()])))
-        low, middle, high = np.quantile(data.quantity, [0, 0.5, 1])
-        return (
-            f"Block-rate demand: {len(blocks):,} bills.\n"
-            f"Tariffs: {len(set(households.tariff)):,}, with {span} blocks; "
-            f"{data.free.sum():,} bills have a free first block.\n"
-            f"Use: {low:.4g} to {high:.4g}, median {middle:.4g}; "
-            f"{(data.quantity == 0).sum():,} readings are zero.\n"
-            f"The bills add up to {households.schedule.bill(data.quantity).sum():,.2f}.\n"
-            f"Income: {self.options['income'] or 'no column, so no income term'}.\n"
-            f"Covariates: {', '.join(self._design.names)}."
-        )
-
-    @property
-    def rows(self) -> int:
-        return len(self._data.free)
 
     def _data_with(self, drawn: Values, rng: np.random.Generator) -> Any:
         use, step = drawn["quantity"], self.data.rounding

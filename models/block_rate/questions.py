@@ -8,34 +8,22 @@ import pandas as pd
 from demandzoo.models.block_rate import economics
 from demandzoo.models.block_rate.assignment import assign, is_rate_file
 from demandzoo.models.block_rate.data import (
-    Bills,
     Households,
     read_households,
 )
 from demandzoo.models.block_rate.economics import Scenario
+from demandzoo.models.block_rate.inputs import BlockRateInputs
 from demandzoo.models.block_rate.scenarios import proposed_schedule, uniform_schedule
-from demandzoo.models.block_rate.tariffs import Tariff, read_tariffs, schedule_for
+from demandzoo.models.block_rate.tariffs import read_tariffs, schedule_for
 from demandzoo.models.common.counterfactual import Counterfactual
 from demandzoo.models.common.errors import DataError
-from demandzoo.models.common.formulas import Design
 from demandzoo.models.common.model import Model, Pointwise, question
 from demandzoo.models.common.results import Draws, Groups, spaced
 from demandzoo.models.common.tables import Source, Table
 
 
-class Questions(Model):
-    """A panel overrides the first three methods."""
-
-    _households: Households
-    _tariffs: dict[str, Tariff]
-    _design: Design
+class Questions(BlockRateInputs, Model):
     _log_linear: Any
-
-    def _new_table(self, households: Source) -> Table:
-        return self._households.table.beside(households, "households")
-
-    def _arrays(self, households: Households, bills: Bills) -> Any:
-        return bills
 
     def _draws_for(
         self, posterior: Draws, draws: int, seed: int, households: Households, data: Any

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from demandzoo.kernels.block_rate.welfare import Schedule
+from demandzoo.kernels.layouts import Schedule
 from demandzoo.models.block_rate.data import Households
 from demandzoo.models.block_rate.tariffs import Tariff, block_of, schedule_for, schedule_of
 from demandzoo.models.common.errors import DataError, first_few

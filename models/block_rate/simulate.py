@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from demandzoo.kernels.block_rate.welfare import Schedule
+from demandzoo.kernels.layouts import Schedule
 from demandzoo.models.block_rate.model import BlockRate
 from demandzoo.models.block_rate.tariffs import Tariff, stack
 from demandzoo.models.common.model import Simulation, truth_of

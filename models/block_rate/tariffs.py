@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from demandzoo.kernels.block_rate.welfare import Schedule
+from demandzoo.kernels.layouts import Schedule
 from demandzoo.models.common.errors import first_few
 from demandzoo.models.common.limits import require_memory, within
 from demandzoo.models.common.tables import Table

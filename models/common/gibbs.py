@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.conjugate import Covariance, Gaussian, Interval, Scale
+from demandzoo.kernels.layouts import STATIC
 from demandzoo.kernels.metropolis import metropolis
 from demandzoo.models.common.cores import with_static
 from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.programs import Program, Site, Values, log_joint, trace_at
-from demandzoo.models.common.target import STATIC, pytree
+from demandzoo.models.common.target import pytree
 
 LogPrior = Callable[[Values], Array]
 USE_AUTO = "Use sampler='auto' or 'nuts'."

@@ -2,9 +2,8 @@
 
 import copy
 import functools
-import html
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -15,9 +14,9 @@ import pandas as pd
 from demandzoo.models.common.cores import is_float64, numerics
 from demandzoo.models.common.errors import DataError, one_of, suggestion
 from demandzoo.models.common.independence import independence_or_nuts
+from demandzoo.models.common.inputs import Inputs, Priors
 from demandzoo.models.common.modes import Mode, constrain, find_modes, mode_warnings
 from demandzoo.models.common.nuts import Nuts
-from demandzoo.models.common.pages import notices
 from demandzoo.models.common.priors import Prior, WithPriors, from_text
 from demandzoo.models.common.programs import (
     Program,
@@ -35,7 +34,6 @@ from demandzoo.models.common.sampler import Kernel, Plan, Sampler
 from demandzoo.models.common.target import LogDensity, Target
 
 F = TypeVar("F", bound=Callable[..., Any])
-Priors = Mapping[str, Prior] | str | None
 SAMPLERS = ("auto", "nuts", "gibbs")
 _LARGEST_SUMMARISED = 200  # a site of a user's own that is larger than this is not summarised
 
@@ -59,33 +57,20 @@ class Pointwise(NamedTuple):
         return {"deviance_at_mean": at_mean, "p_dic": mean - at_mean, "dic": 2 * mean - at_mean}
 
 
-class Model:
-    """A subclass turns its tables into `data` and passes that to this constructor.
+class Model(Inputs):
+    """A NumPyro program and its data. A subclass sets `name` and `default_program`.
 
-    `tables` and `options` are the keyword arguments that build the same model again.
+    Its constructor passes on `data`, a pytree of arrays, with any `priors` and `program`.
     """
 
-    name: ClassVar[str]
     default_program: ClassVar[Any]  # a NumPyro function of `data`
     outcomes: ClassVar[tuple[str, ...]] = ()  # the fields of `data` that the program explains
     sampler_options: ClassVar[Mapping[str, tuple[bool, str]]] = {}  # name: (default, help)
 
     def __init__(
-        self,
-        data: Any,
-        *,
-        tables: Mapping[str, pd.DataFrame] | None = None,
-        options: Mapping[str, Any] | None = None,
-        axes: Mapping[str, Mapping[str, list[str]]] | None = None,
-        warnings: Iterable[str] = (),
-        priors: Priors = None,
-        program: Program | None = None,
+        self, data: Any, *, priors: Priors = None, program: Program | None = None, **rest: Any
     ) -> None:
-        self._data = data
-        self.tables, self.options = dict(tables or {}), dict(options or {})
-        self.axes = dict(axes or {})  # site: {axis: labels}
-        self.warnings = list(warnings)
-        self.priors = dict(priors) if isinstance(priors, Mapping) else priors
+        super().__init__(data, priors=priors, **rest)
         self.edited = program is not None and program is not type(self).default_program
         self.program_name = getattr(program, "__name__", "program") if self.edited else None
         self.program: Program = program or type(self).default_program
@@ -160,16 +145,6 @@ class Model:
                 plan = Plan(self._gibbs(rng, **(defaults | options)), [])
             return plan._replace(warnings=self._search_warnings() + plan.warnings)
 
-    def describe(self) -> str:
-        """The data, in a few lines."""
-        return f"A {self.name} model."
-
-    def __repr__(self) -> str:
-        return "\n".join([self.describe(), *(f"Warning: {line}" for line in self.warnings)])
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self.describe())}</pre>{notices(self.warnings)}"
-
     @property
     def blank(self) -> Any:
         """`data` without its outcomes, so that the program generates them."""
@@ -229,11 +204,6 @@ class Model:
         return trace_at(self.program, self.data, values)
 
     # A family overrides what follows where it knows better.
-
-    @property
-    def rows(self) -> int:
-        """The length of the data's axis of households, bills or markets."""
-        return 0
 
     def _single_precision_serves(self) -> bool:
         """A float32 log density of 20,000 rows is off by about 0.01."""

@@ -1,7 +1,7 @@
 """Questions asked of a NumPyro program: what are its sites, and what is its density?"""
 
 import contextlib
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -13,9 +13,9 @@ from numpyro.distributions import biject_to, constraints
 
 from demandzoo.models.common.cores import with_static
 from demandzoo.models.common.errors import DataError
+from demandzoo.models.common.inputs import Program
 
 T = TypeVar("T")
-Program = Callable[[Any], None]
 Values = dict[str, Any]
 Trace = dict[str, dict[str, Any]]
 

@@ -117,6 +117,7 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
             return f"'{cell}"
         return cell
 
-    text = table.select_dtypes(exclude="number").columns
-    table = table.assign(**{column: table[column].map(inert) for column in text})
+    table = table.copy()
+    for column in table.select_dtypes(exclude="number"):
+        table[column] = table[column].map(inert)
     table.rename(columns=inert).to_csv(path, index=False)

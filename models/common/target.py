@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
+from demandzoo.kernels.layouts import STATIC
 from demandzoo.models.common.programs import (
     Program,
     Site,
@@ -25,7 +26,6 @@ from demandzoo.models.common.programs import (
 )
 
 T = TypeVar("T")
-STATIC = {"static": True}
 Position = Float[Array, " coordinate"]
 
 

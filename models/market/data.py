@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from demandzoo.kernels.layouts import STATIC
 from demandzoo.models.common.limits import require_memory, within
-from demandzoo.models.common.target import STATIC, pytree
 
 
 class Typical(NamedTuple):
@@ -34,7 +34,7 @@ class Arrays(NamedTuple):
     nodes: Any  # [market, agent, random], standard normal
 
 
-@pytree
+@dataclass(frozen=True, eq=False)
 class Markets:
     """`model.data`. To generate data, use `data._replace(shares=None, sales=None)`."""
 

@@ -21,10 +21,10 @@ from demandzoo.models.common.results import (
     spaced,
     stacked,
 )
-from demandzoo.models.common.tables import Amounts, Names, Source, Table
+from demandzoo.models.common.tables import Amounts, Names, Source
 from demandzoo.models.market import economics
 from demandzoo.models.market.data import Agents, Products, arrays_of
-from demandzoo.models.market.reading import Reader
+from demandzoo.models.market.inputs import MarketInputs
 from demandzoo.models.market.scenarios import Scenario, among
 
 _MOST_PAIRS = 60_000_000  # draws × products², in one market
@@ -58,12 +58,7 @@ def _product_table(name: str, text: str) -> Any:
     return question(ask)
 
 
-class Questions(Model):
-    _table: Table
-    _reader: Reader
-    _products: Products
-    _agents: dict[str, Agents]
-
+class Questions(MarketInputs, Model):
     def _each(
         self,
         work: Callable[..., Any],

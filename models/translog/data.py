@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from demandzoo.kernels.translog.density import Regimes
+from demandzoo.kernels.layouts import STATIC, Regimes
 from demandzoo.models.common.errors import first_few
 from demandzoo.models.common.tables import Table
-from demandzoo.models.common.target import STATIC, pytree
 
 ROUGHLY = 0.02
 """Shares that add to one within this much are rescaled."""
@@ -33,7 +32,7 @@ class Zeros(NamedTuple):
     regimes: tuple[Regimes, ...]
 
 
-@pytree
+@dataclass(frozen=True, eq=False)
 class Survey:
     """`model.data`. To generate data, use `data._replace(shares=None)`."""
 

@@ -24,9 +24,10 @@ from demandzoo.models.common.results import (
     spaced,
     stacked,
 )
-from demandzoo.models.common.tables import Amounts, Source, Table, amounts_by
+from demandzoo.models.common.tables import Amounts, Source, amounts_by
 from demandzoo.models.translog import economics
 from demandzoo.models.translog.data import Survey
+from demandzoo.models.translog.inputs import TranslogInputs
 
 _COPIES = 200  # sets of errors for each household, in a table by household
 
@@ -57,14 +58,7 @@ def _noted(table: pd.DataFrame, found: Draws) -> pd.DataFrame:
     return table
 
 
-class Questions(Model):
-    _goods: pd.Index
-    _table: Table
-
-    def _others(self, households: Source | None) -> tuple[Table, Survey, np.ndarray]:
-        """A table, its arrays and its budgets."""
-        raise NotImplementedError
-
+class Questions(TranslogInputs, Model):
     @question
     def elasticities(
         self,

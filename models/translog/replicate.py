@@ -32,33 +32,25 @@ def studies(fit: Call, simulate: Call, seed: int) -> Study:
     for form, first in (("nonlinear", 1), ("linear", 6)):
         zeros, coherency, estimates = {}, {}, []
         for number in (1, 2, 3):
-            design = f"{form}-{number}"
+            design, ours, theirs = f"{form}-{number}", f"ours_{number}", f"published_{number}"
             made = simulate(design, seed=seed)
             result, zero = fit(made.model, sampler="gibbs"), made.model.data.shares == 0
-            zeros[number, "ours"] = 100 * np.append(
+            zeros[ours] = 100 * np.append(
                 zero.mean(0), np.bincount(zero.sum(1), minlength=6) / len(zero)
             )
-            zeros[number, "published"] = np.array(ZEROS[design])
-            coherency[number, "ours"] = result.coherency()[1:6]
-            coherency[number, "published"] = pd.Series(
-                _COHERENCY[design], coherency[number, "ours"].index
+            zeros[theirs] = np.array(ZEROS[design])
+            coherency[ours] = result.coherency()[1:6]
+            coherency[theirs] = pd.Series(
+                _COHERENCY[design], coherency[ours].index
             )
-            theirs, (summary, truth) = (
-                published.loc[first + 1 + number],
-                as_variances(result, made.truth, "error_sd"),
-            )
-            estimates.append(
-                beside(
-                    summary.loc[theirs.index],
-                    truth,
-                    theirs["published_mean"],
-                    theirs["published_sd"],
-                )
-            )
+            printed = published.loc[first + 1 + number]
+            summary, truth = as_variances(result, made.truth, "error_sd")
+            figures = printed["published_mean"], printed["published_sd"]
+            estimates.append(beside(summary.loc[printed.index], truth, *figures))
         yield (
             f"Table {first}: zeros in per cent, {form} form, by data set",
-            pd.DataFrame(zeros, labels),
+            pd.DataFrame(zeros, pd.Index(labels, name="households")),
         )
-        yield f"Table {first + 1}: coherency, {form} form, by data set", pd.DataFrame(coherency)
+        yield f"Table {first + 1}: coherency, {form} form, by data set", pd.DataFrame(coherency).rename_axis("statistic")
         for number, table in enumerate(estimates, 1):
             yield f"Table {first + 1 + number}: estimates, {form} form, data set {number}", table

@@ -12,7 +12,7 @@ from demandzoo.kernels.block_rate.density import (
     regimes,
     rounded_regimes,
 )
-from demandzoo.kernels.normal import FAR
+from demandzoo.kernels.layouts import FAR
 from demandzoo.models.block_rate.distribution import BlockDemand
 
 pytestmark = pytest.mark.usefixtures("x64")

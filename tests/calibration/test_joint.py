@@ -12,7 +12,7 @@ import pytest
 from checks import Z
 from small_models import market, panel, tariffs, translog
 
-from demandzoo.kernels.translog.density import Regimes
+from demandzoo.kernels.layouts import Regimes
 from demandzoo.models.block_rate import gibbs as pooled
 from demandzoo.models.common.programs import trace_at
 from demandzoo.models.common.results import each_draw

@@ -1,5 +1,8 @@
 import json
+import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -87,6 +90,18 @@ def test_check_describes_without_fitting(fitted):
     result = run("check", *fitted[1][1:-1])
     assert result.exit_code == 0
     assert "1,000 bills" in result.stdout
+
+
+@pytest.mark.parametrize("design", ["two-block", "tokyo-panel", "linear-1", "many-markets"])
+def test_check_and_help_do_not_load_jax(design, tmp_path):
+    words = ["check", *shlex.split(run("simulate", design, "--out", tmp_path).stdout)[2:-2]]
+    for given in (words, [*words[:2], "--help"], ["--help"]):
+        command = [sys.executable, "-X", "importtime", "-m", "demandzoo", *given]
+        done = subprocess.run(command, capture_output=True, text=True, check=True)
+        assert "click" in done.stderr
+        assert not re.search(r"\| +jax$", done.stderr, re.MULTILINE)
+    wrong = run(*words, "--priors", "x=Normal(0,1)")
+    assert "is not a site" in wrong.stderr
 
 
 def test_a_failed_save_leaves_the_earlier_result_whole(fitted, tmp_path, monkeypatch):

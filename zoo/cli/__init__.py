@@ -61,7 +61,9 @@ class _Chosen(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name.startswith("-"):
             raise click.UsageError(f"Give {self.first} before the options.", ctx)
-        return getattr(_commands(), f"{self.name}_command")(cmd_name)
+        light = self.name == "check"
+        home = importlib.import_module("demandzoo.cli.checking") if light else _commands()
+        return getattr(home, f"{self.name}_command")(cmd_name)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         if self.choices:

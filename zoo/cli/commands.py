@@ -9,10 +9,9 @@ from typing import Any
 import click
 
 from demandzoo import checkpoints, devices
-from demandzoo.cli.options import flag, options_of, program_option
+from demandzoo.cli.options import flag, model_parameters, options_of, program_option, with_dialect
 from demandzoo.comparing import compare
 from demandzoo.fitting import fit
-from demandzoo.models.common.files.reading import dialect, read
 from demandzoo.models.common.folders import replacing, require_writable
 from demandzoo.models.common.results import write_csv
 from demandzoo.registry import FAMILIES, design_function, model_class, replication
@@ -27,37 +26,9 @@ def _out(text: str, required: bool = True) -> click.Option:
     return click.Option(["--out"], type=Path, metavar="DIR", required=required, help=text)
 
 
-def _reading(command: click.Command) -> click.Command:
-    """Add the options that settle an ambiguous file."""
-    options, run = options_of(read, skip=["path"]), command.callback
-
-    def with_dialect(**keywords: Any) -> None:
-        with dialect(*(keywords.pop(str(option.name)) for option in options)):
-            run(**keywords)  # type: ignore[misc]
-
-    command.params, command.callback = [*command.params, *options], with_dialect
-    return command
-
-
-def _model_parameters(family: Any) -> list[click.Parameter]:
-    table = next(iter(inspect.signature(family).parameters))
-    return [click.Argument([table], metavar="TABLE"), *options_of(family, skip=[table])]
-
-
-def check_command(name: str) -> click.Command:
-    family = model_class(name)
-
-    def check(**keywords: Any) -> None:
-        click.echo(repr(family(**keywords)))
-
-    return _reading(
-        click.Command(name, None, check, _model_parameters(family), FAMILIES[name].summary)
-    )
-
-
 def fit_command(name: str) -> click.Command:
     family = model_class(name)
-    for_model = _model_parameters(family)
+    for_model = model_parameters(family)
     for_fit = options_of(fit, skip=["model", "checkpoint"])
     for_fit += [flag(option, *details) for option, details in family.sampler_options.items()]
 
@@ -100,7 +71,7 @@ def fit_command(name: str) -> click.Command:
         click.Option(["--process-id"], type=int, help="Which one this is, from 0."),
     ]
     parameters = [*for_model, *for_fit, _out("The folder to save the fit to.")]
-    return _reading(click.Command(name, None, run, parameters, FAMILIES[name].summary))
+    return with_dialect(click.Command(name, None, run, parameters, FAMILIES[name].summary))
 
 
 def simulate_command(design: str) -> click.Command:
@@ -139,7 +110,7 @@ def counterfactual_command(directory: str) -> click.Command:
     parameters = [*options_of(method, skip=["self", "posterior"]), program_option()]
     parameters.append(_out("The folder for the tables. [default: DIR/counterfactual]", False))
     text = (inspect.getdoc(method) or "").partition("Args:")[0]
-    return _reading(click.Command(directory, None, run, parameters, text))
+    return with_dialect(click.Command(directory, None, run, parameters, text))
 
 
 def compare_saved(directories: tuple[str, ...], draws: int, seed: int, out: Path | None) -> None:

@@ -11,12 +11,14 @@ from typing import Any
 import click
 
 from demandzoo.models.common.errors import DataError
+from demandzoo.models.common.files.reading import dialect, read
 
 _PRIORS_HELP = "'paper', or SITE=DISTRIBUTION such as 'price_elasticity=Normal(-0.4, 0.2)'."
 _PROGRAM_HELP = "FILE.py or FILE.py:FUNCTION, an edited copy of the model function. It is run."
 
 
 def _helps(documented: Any) -> dict[str, str]:
+    documented = documented.__init__ if inspect.isclass(documented) else documented
     section = (inspect.getdoc(documented) or "").partition("Args:\n")[2]
     entries = re.findall(r"^    (\w+): (.*(?:\n        .*)*)", section, re.MULTILINE)
     return {name: " ".join(text.split()) for name, text in entries}
@@ -89,3 +91,20 @@ def options_of(function: Callable[..., Any], skip: Collection[str] = ()) -> list
                 click.Option([dashed], type=kind, help=text, show_default=True, **settings)
             )
     return found
+
+
+def with_dialect(command: click.Command) -> click.Command:
+    """Add the options that settle an ambiguous file."""
+    options, run = options_of(read, skip=["path"]), command.callback
+
+    def in_dialect(**keywords: Any) -> None:
+        with dialect(*(keywords.pop(str(option.name)) for option in options)):
+            run(**keywords)  # type: ignore[misc]
+
+    command.params, command.callback = [*command.params, *options], in_dialect
+    return command
+
+
+def model_parameters(family: Any) -> list[click.Parameter]:
+    table = next(iter(inspect.signature(family).parameters))
+    return [click.Argument([table], metavar="TABLE"), *options_of(family, skip=[table])]

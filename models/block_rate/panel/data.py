@@ -1,22 +1,21 @@
 """Households and periods: which bills belong together, and in what order."""
 
-from dataclasses import field
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from demandzoo.kernels.layouts import STATIC
 from demandzoo.models.block_rate.data import Bills, log_reading
 from demandzoo.models.common.errors import DataError, first_few
 from demandzoo.models.common.limits import require_memory
 from demandzoo.models.common.tables import Table
-from demandzoo.models.common.target import STATIC, pytree
 
 LAGS = ("lagged_log_quantity", "initial_log_quantity")
 
 
-@pytree
+@dataclass(frozen=True, eq=False)
 class Kind:
     fixed_effects: bool = field(metadata=STATIC)
     random_choice: bool = field(metadata=STATIC)
@@ -45,10 +44,14 @@ class Panel(NamedTuple):
 
     def by_household(self, by_row: Any) -> Any:
         """From [row, ...] to [household, bill, ...], with zeros for padding."""
+        import jax.numpy as jnp  # late, so that `check` does without it
+
         return jnp.take(by_row, self.rows, axis=0, mode="fill", fill_value=0)
 
     def shift(self, latent: Any) -> Any:
         """What the households' latent vectors add to each bill's log demand."""
+        import jax.numpy as jnp
+
         return (jnp.asarray(latent).T[:, self.household] * self.loading).sum(0)
 
 

@@ -10,7 +10,8 @@ from jaxtyping import Array, PRNGKeyArray
 from demandzoo.kernels.batched import cholesky, solve_lower
 from demandzoo.kernels.block_rate.conditionals import Regime, pick_regime
 from demandzoo.kernels.block_rate.density import Regimes, Row
-from demandzoo.kernels.normal import FAR, log_mass, normal_logpdf
+from demandzoo.kernels.layouts import FAR
+from demandzoo.kernels.normal import log_mass, normal_logpdf
 from demandzoo.models.block_rate.distribution import BlockDemand, reading_interval
 from demandzoo.models.block_rate.panel.data import Panel
 

@@ -16,6 +16,7 @@ from demandzoo.kernels.block_rate.conditionals import (
 )
 from demandzoo.kernels.block_rate.density import Row
 from demandzoo.kernels.conjugate import Covariance, Gaussian, Scale
+from demandzoo.kernels.layouts import STATIC
 from demandzoo.models.block_rate import gibbs as pooled
 from demandzoo.models.block_rate.gibbs import Augmented
 from demandzoo.models.block_rate.panel.coordinates import EFFECT
@@ -24,7 +25,7 @@ from demandzoo.models.block_rate.panel.distribution import normal_root
 from demandzoo.models.common.gibbs import LogPrior, log_prior_of, update
 from demandzoo.models.common.programs import Values, recorded, trace_at
 from demandzoo.models.common.sampler import Sampler, start_of
-from demandzoo.models.common.target import STATIC, pytree
+from demandzoo.models.common.target import pytree
 
 
 def families(data: Panel) -> dict[str, Any]:

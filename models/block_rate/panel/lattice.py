@@ -17,6 +17,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
 from demandzoo.kernels.block_rate.effects import lattice
+from demandzoo.kernels.layouts import STATIC
 from demandzoo.kernels.normal import normal_logpdf
 from demandzoo.models.block_rate.panel import coordinates
 from demandzoo.models.block_rate.panel.coordinates import EFFECT
@@ -25,7 +26,7 @@ from demandzoo.models.block_rate.panel.distribution import normal_root
 from demandzoo.models.common.cores import compiled
 from demandzoo.models.common.modes import Mode, find_modes
 from demandzoo.models.common.programs import Trace, Values, log_joint, recorded
-from demandzoo.models.common.target import STATIC, Position, Target, pytree
+from demandzoo.models.common.target import Position, Target, pytree
 
 _NODES = (6, 10, 20)
 _MOST_NOISE = 0.5  # the sd of the estimated log likelihood; beyond it proposals are often rejected

@@ -12,26 +12,19 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from demandzoo.models.block_rate.coordinates import BLUNT
-from demandzoo.models.block_rate.data import Bills, Households, distinct_places, read_quantity
+from demandzoo.models.block_rate.data import Households, distinct_places
 from demandzoo.models.block_rate.distribution import BlockDemand
 from demandzoo.models.block_rate.model import BlockRate
 from demandzoo.models.block_rate.panel import coordinates, gibbs, lattice, quadrature
 from demandzoo.models.block_rate.panel.blocked import Blocked, draw_effects, settle
 from demandzoo.models.block_rate.panel.coordinates import EFFECT
 from demandzoo.models.block_rate.panel.data import (
-    LAGS,
-    Calendar,
     Kind,
-    panel_of,
-    read_calendar,
-    varying_places,
-    with_lags,
-    without_repeats,
 )
 from demandzoo.models.block_rate.panel.distribution import normal_root
+from demandzoo.models.block_rate.panel.inputs import BlockRatePanelInputs
 from demandzoo.models.block_rate.panel.program import block_rate_panel
-from demandzoo.models.common.errors import DataError, one_of
-from demandzoo.models.common.formulas import Design
+from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.gibbs import (
     USE_AUTO,
     log_prior_of,
@@ -39,13 +32,12 @@ from demandzoo.models.common.gibbs import (
     refuse_unless_conjugate,
 )
 from demandzoo.models.common.independence import independence_or_nuts
-from demandzoo.models.common.model import Model, Priors, question
+from demandzoo.models.common.model import question
 from demandzoo.models.common.modes import Mode, constrain_each, mode_warnings, scatter
 from demandzoo.models.common.priors import Prior, RootInverseGamma
 from demandzoo.models.common.programs import Program, Values, log_joint, trace_at
 from demandzoo.models.common.results import Draws, each_draw, labelled, spaced
 from demandzoo.models.common.sampler import Plan
-from demandzoo.models.common.tables import Source, Table
 from demandzoo.models.common.target import Target
 
 _MOST_EFFECTS = 40_000_000  # draws × effects in memory; a question uses fewer draws beyond it
@@ -55,7 +47,10 @@ def _population_effects(program: Program, values: Values, key: Any, data: Any) -
     return trace_at(program, data, values)[EFFECT]["fn"].sample(key)
 
 
-class BlockRatePanel(BlockRate):
+jax.tree_util.register_dataclass(Kind)
+
+
+class BlockRatePanel(BlockRatePanelInputs, BlockRate):
     """Block-rate demand with household effects (Miyawaki, Omori and Hibiki, the panel paper).
 
     This is `dz.BlockRate`, where each household has its own effects for the terms of `varying`.
@@ -65,146 +60,10 @@ class BlockRatePanel(BlockRate):
     >>> import demandzoo as dz
     >>> tables = dz.simulate("utility-panel", seed=0)
     >>> model = dz.BlockRatePanel(tables.households, tables.tariffs, covariates="summer")
-
-    Args:
-        households: One row a bill, in any order.
-        tariffs: One row a block: tariff, upper, price, fixed. A changed tariff has a new id.
-        household: The column of household ids.
-        period: The column of periods: numbers, dates or labels.
-        quantity: The column of use.
-        tariff: The column of tariff ids. It is not needed when there is one tariff.
-        income: The column of income. Without it there is no income term.
-        covariates: A formula, such as "members + C(month)".
-        varying: A formula for the covariates whose effects differ by household.
-        effects: "random" learns the effects' spread. "fixed" gives each a wide prior of its own.
-        choice: "utility" maximises it. "random" makes every segment and kink equally likely.
-        serial: "none", or "ar1" for heterogeneity that is correlated from period to period.
-        lag: Add the last period's log use as a covariate, with the household's first as a control.
-        repeats: "sum" adds up a household's bills for one period. By default they are an "error".
-        rounding: The meter's step. A reading is then an interval, and may be zero.
-        where: Keep the rows that match, such as "kind == 'house'".
-        priors: "paper", or priors by site name.
-        program: An edited copy of the model function.
     """
 
-    name = "block-rate-panel"
     default_program = staticmethod(block_rate_panel)
     sampler_options: ClassVar = {}
-
-    def __init__(
-        self,
-        households: Source,
-        tariffs: Source,
-        *,
-        household: str = "household",
-        period: str = "period",
-        quantity: str = "quantity",
-        tariff: str = "tariff",
-        income: str | None = "income",
-        covariates: str | None = None,
-        varying: str = "1",
-        effects: str = "random",
-        choice: str = "utility",
-        serial: str = "none",
-        lag: bool = False,
-        repeats: str = "error",
-        rounding: float | None = None,
-        where: str | None = None,
-        priors: Priors = None,
-        program: Program | None = None,
-    ) -> None:
-        one_of("effects", effects, ("random", "fixed"))
-        one_of("choice", choice, ("utility", "random"))
-        one_of("serial", serial, ("none", "ar1"))
-        one_of("repeats", repeats, ("error", "sum"))
-        options: dict[str, Any] = {"household": household, "period": period, "quantity": quantity}
-        options |= {
-            "tariff": tariff,
-            "income": income,
-            "covariates": covariates,
-            "varying": varying,
-        }
-        options |= {"effects": effects, "choice": choice, "serial": serial, "lag": lag}
-        self.options = options | {"repeats": repeats, "rounding": rounding, "where": where}
-        self._step: float | None = None
-
-        whole = Table.open(households, "households")
-        notes = whole.problems.notes
-        blocks = Table.open(tariffs, "tariffs", whole.problems)
-        table, self._calendar = self._arranged(whole.where(where, notes), notes, fitting=True)
-        formula = " + ".join([covariates or "1", *(LAGS if lag else ())])
-        bills = self._read(table, blocks, formula, notes)
-        self._varying = Design.learn(varying, "varying", table)[0].names
-        self._kind = Kind(effects == "fixed", choice == "random", serial == "ar1")
-        self._ids = pd.Index(pd.unique(self._calendar.household), name="household")
-        data = self._arrays(self._households, bills)
-        if data.rows.shape[1] == 1:
-            notes.append(
-                "No household has two bills, so household effects cannot be told from "
-                "heterogeneity: "
-                "the split comes from the priors. Check `household`, or use block-rate."
-            )
-        elif self._kind.fixed_effects and len(data.free) < 5 * len(data.rows) * len(data.varying):
-            notes.append(
-                "There are under five bills for each fixed effect, so their wide prior shapes the "
-                "other "
-                'estimates, however many households there are. Prefer effects="random".'
-            )
-        Model.__init__(
-            self,
-            data,
-            tables={"households": whole.frame, "tariffs": blocks.frame},
-            options=self.options,
-            axes=self._axes()
-            | {
-                "noise_sd": {},
-                "heterogeneity_sd": {},
-                "effect_sd": {"varying": self._varying},
-                "effect_covariance": {"varying": self._varying, "other_varying": self._varying},
-            },
-            warnings=notes,
-            priors=priors,
-            program=program,
-        )
-
-    def _arranged(self, table: Table, notes: list[str], fitting: bool) -> tuple[Table, Calendar]:
-        options = self.options
-        timed = options["lag"] or options["serial"] != "none"
-        calendar = read_calendar(table, options["household"], options["period"], timed)
-        if fitting:
-            table, calendar = without_repeats(table, calendar, options, notes)
-        self._step = self._step or calendar.step()
-        if options["lag"] and (fitting or not all(name in table for name in LAGS)):
-            use = read_quantity(table, options["quantity"], options["rounding"])
-            table, calendar = with_lags(
-                table, calendar, use, options["rounding"], self._step, notes
-            )
-        return table, calendar
-
-    def _new_table(self, households: Source) -> Table:
-        return self._arranged(super()._new_table(households), [], fitting=False)[0]
-
-    def _arrays(self, households: Households, bills: Bills) -> Any:
-        calendar = self._calendar
-        if households.table is not self._households.table:
-            calendar = self._arranged(households.table, [], fitting=False)[1]
-        places = varying_places(self._varying, self._design.names)
-        panel = panel_of(bills, calendar, self._step or 1.0, places, self._kind)
-        size = np.sqrt((self._households.covariates[places] ** 2).mean(1))  # the fitted table's
-        return panel._replace(varying_size=size)
-
-    def describe(self) -> str:
-        data, options = self.data, self.options
-        bills = (data.rows < len(data.free)).sum(1)
-        timed = options["lag"] or self._kind.serial
-        return (
-            f"{super().describe()}\nPanel: {len(bills):,} households with {bills.min()} to "
-            f"{bills.max()} "
-            f"bills each; {options['effects']} effects for {', '.join(self._varying)}; "
-            f"{options['choice']} choice."
-            + f" One period is a step of {self._step:g} in '{options['period']}' (days, for dates)."
-            * timed
-        )
 
     def parameters(self, draws: Values) -> dict[str, np.ndarray]:
         kept = {name: x for name, x in draws.items() if name not in ("effect_covariance", EFFECT)}

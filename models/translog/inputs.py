@@ -1,0 +1,170 @@
+"""Reading the table of `dz.Translog`."""
+
+import numpy as np
+import pandas as pd
+
+from demandzoo.models.common.errors import DataError, one_of
+from demandzoo.models.common.formulas import Design, refuse_collinear
+from demandzoo.models.common.inputs import Inputs, Priors, Program
+from demandzoo.models.common.limits import require_memory, within
+from demandzoo.models.common.tables import Names, Source, Table, names_in
+from demandzoo.models.translog.data import (
+    Columns,
+    Survey,
+    data_warnings,
+    typical_of,
+    zeros_of,
+)
+
+
+class TranslogInputs(Inputs):
+    name = "translog"
+
+    def __init__(
+        self,
+        households: Source,
+        *,
+        shares: Names | None = None,
+        spending: Names | None = None,
+        prices: Names,
+        budget: str | None = None,
+        log_prices: bool = False,
+        goods: Names | None = None,
+        demographics: str | None = None,
+        form: str = "linear",
+        coherency: str = "local",
+        corners: str = "virtual-prices",
+        fill_prices: str | None = None,
+        where: str | None = None,
+        priors: Priors = None,
+        program: Program | None = None,
+    ) -> None:
+        """Read and check the tables.
+
+        Args:
+            households: One row a household.
+            shares: The columns of budget shares, as fractions or in per cent.
+            spending: The columns of spending, in place of `shares`.
+            prices: The columns of prices, in the same order.
+            budget: The column of total spending. It defaults to the sum of `spending`; with
+                `shares` and no budget, prices are taken as already divided by it.
+            log_prices: Prices and budget are logarithms already.
+            goods: Labels for the goods. They default to the names of the share or spending columns.
+            demographics: A formula for what shifts alpha.
+            form: "linear" or "nonlinear".
+            coherency: "local" imposes curvature at the observed rows, and "global" everywhere.
+            corners: "virtual-prices", or "tobit" for goods whose demand is inelastic.
+            fill_prices: A grouping column. A missing price for an unbought good is filled with its
+                group's geometric mean.
+            where: Keep the rows that match, such as "year == 2022".
+            priors: "paper", or priors by site name.
+            program: An edited copy of the model function.
+        """
+        one_of("form", form, ("linear", "nonlinear"))
+        one_of("coherency", coherency, ("local", "global"))
+        one_of("corners", corners, ("virtual-prices", "tobit"))
+        if corners == "tobit" and (form, coherency) != ("linear", "local"):
+            raise DataError(
+                'corners="tobit" has the linear form and imposes no coherency. '
+                "Leave `form` and `coherency` out."
+            )
+        if (shares is None) == (spending is None):
+            raise DataError("Give the goods' columns as `shares` or as `spending`, and not both.")
+        amounts = names_in(spending if shares is None else shares)
+        labels = amounts if goods is None else list(map(str, names_in(goods)))
+        columns = Columns(
+            amounts, spending is None, names_in(prices), budget, log_prices, fill_prices
+        )
+        sizes = {
+            len(amounts),
+            len(set(amounts)),
+            len(labels),
+            len(set(labels)),
+            len(columns.prices),
+        }
+        if len(sizes) > 1 or len(amounts) < 2:
+            raise DataError(
+                f"There are {len(amounts)} columns of amounts, {len(columns.prices)} of prices and "
+                f"{len(labels)} labels. Give two or more distinct goods, with one of each."
+            )
+
+        within("goods", len(amounts), "The model", "Group the goods into fewer.")
+        whole = Table.open(households, "households")
+        notes = whole.problems.notes
+        table = whole.where(where, notes)
+        bought = columns.read_amounts(table)
+        log_budget = columns.read_budget(table, bought)
+        x = columns.read_prices(table, bought, notes) - log_budget[:, None]
+        fractions = columns.shares_of(table, bought, log_budget, notes)
+        self._design, matrix = Design.learn(demographics, "demographics", table, intercept=True)
+        refuse_collinear(matrix, self._design.names, "demographics", table)
+        table.problems.raise_any()
+
+        require_memory(4 * len(table) * len(labels) ** 2, "This survey", "Fit a sample of it.")
+        typical = typical_of(fractions, x, matrix[:, 1:])
+        standard = (matrix[:, 1:] - typical.demographics) / typical.demographic_sd
+        flags = form == "linear", corners == "tobit", coherency == "local"
+        data = Survey(
+            fractions, x - typical.log_prices, standard, zeros_of(fractions), typical, *flags
+        )
+        self._columns, self._table, self._budget = columns, table, np.exp(log_budget)
+        self._goods = pd.Index(labels, name="good")
+        square = {"good": labels, "other_good": labels}
+        super().__init__(
+            data,
+            tables={"households": whole.frame},
+            options={
+                "shares": amounts if spending is None else None,
+                "spending": amounts if shares is None else None,
+                "prices": columns.prices,
+                "budget": budget,
+                "log_prices": log_prices,
+                "goods": labels,
+                "demographics": demographics,
+                "form": form,
+                "coherency": coherency,
+                "corners": corners,
+                "fill_prices": fill_prices,
+                "where": where,
+            },
+            axes={
+                "alpha": {"good": labels},
+                "beta": square,
+                "effect": {"good": labels, "demographic": self._design.names[1:]},
+                "error_sd": {"good": labels},
+                "error_corr": square,
+            },
+            warnings=notes + data_warnings(data, labels),
+            priors=priors,
+            program=program,
+        )
+
+    def describe(self) -> str:
+        shares, options = self._data.shares, self.options
+        table = pd.DataFrame(
+            {"mean share": shares.mean(0), "zeros": (shares == 0).mean(0)}, self._goods
+        )
+        kind = "tobit corners" if self._data.tobit else f"{options['coherency']} coherency"
+        return (
+            f"Translog demand, {options['form']} form, {kind}: {len(shares):,} households, "
+            f"{(shares == 0).any(1).mean():.0%} with a zero.\n"
+            f"{table.rename_axis(None).to_string(float_format='{:.3f}'.format)}\n"
+            f"Demographics: {', '.join(self._design.names[1:]) or 'none'}."
+        )
+
+    def _others(self, households: Source | None) -> tuple[Table, Survey, np.ndarray]:
+        if households is None:
+            return self._table, self._data, self._budget
+        table, typical = self._table.beside(households, "households"), self._data.typical
+        log_budget = self._columns.read_budget(table, None)
+        x = self._columns.read_prices(table, None, []) - log_budget[:, None]
+        standard = (
+            self._design.matrix(table)[:, 1:] - typical.demographics
+        ) / typical.demographic_sd
+        table.problems.raise_any()
+        data = self._data._replace(log_prices=x - typical.log_prices, demographics=standard)
+        return table, data, np.exp(log_budget)
+
+    @property
+    def rows(self) -> int:
+        return len(self._data.log_prices)
