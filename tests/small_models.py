@@ -1,5 +1,7 @@
 """Small models with priors firm enough that data drawn from them look like real data."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -94,3 +96,11 @@ def market(markets, size=None, **options):
     priors["cost_shock_sd"] = "RootInverseGamma(5, 0.1)"
     formulas = {"characteristics": "0 + x", "random": "0 + prices + x", "consumers": 16}
     return dz.Market(products, priors=priors, **formulas | options)
+
+
+def gaps_as_printed(key, system, shares, gaps, *_):
+    """Gaps from a zero-mean normal, whatever the household's prices and shares."""
+    sd = jnp.sqrt(jnp.append(jnp.diag(system.covariance), system.covariance.sum())) / -jnp.diag(
+        system.beta
+    )
+    return jnp.abs(jax.random.normal(key, gaps.shape)) * sd[None] * (shares == 0)

@@ -46,3 +46,5 @@ def test_the_api_page_lists_every_public_name_and_question():
             name for name in dir(family) if getattr(getattr(family, name), "is_question", False)
         ]
         assert [name for name in questions if f"`{name}`" not in text] == []
+    model = dz.simulate("two-block", households=20).model
+    assert [name for name in dir(model) if not re.search(rf"`{name}(\(\))?`", text)] == []

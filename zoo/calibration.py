@@ -79,9 +79,8 @@ class Calibration:
     def __repr__(self) -> str:
         return (
             f"Calibration {'passed' if self.passed else 'FAILED'} on {len(self.ranks):,} "
-            "replications "
-            f"({self.unmixed} mixed poorly). The least of {self.ranks.shape[1]} p-values is "
-            f"{self.p_values.min():.3g}, for {self.p_values.idxmin()}."
+            f"replications ({self.unmixed} mixed poorly). The least of {self.ranks.shape[1]} "
+            f"p-values is {self.p_values.min():.3g}, for {self.p_values.idxmin()}."
         )
 
     def report(self) -> str:

@@ -88,12 +88,10 @@ class Chains:
     ) -> None:
         began = time.perf_counter()
         self.method, self.count = devices.method_for(method), chains
-        self.rows, self.seed, self.warmup, self.thin = (
-            rows * (self.method == "rows"),
-            np.int64(seed),
-            warmup,
-            thin,
-        )
+        self.rows = rows * (self.method == "rows")
+        self.seed = np.int64(seed)
+        self.warmup = warmup
+        self.thin = thin
         on_mesh = self.method in ("devices", "rows")
         self._place = devices.on_every_device if on_mesh else jax.device_put
         self.sampler = self._place(devices.agreed(sampler))

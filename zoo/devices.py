@@ -50,13 +50,9 @@ def method_for(asked: str) -> str:
         raise DataError(f'`chain_method` is "{asked}". Across processes, use "devices" or "rows".')
     if asked != "auto":
         return asked
-    return (
-        "devices"
-        if jax.device_count() > 1
-        else "cores"
-        if jax.default_backend() == "cpu"
-        else "vmap"
-    )
+    if jax.device_count() > 1:
+        return "devices"
+    return "cores" if jax.default_backend() == "cpu" else "vmap"
 
 
 @contextlib.contextmanager

@@ -54,9 +54,8 @@ def convergence(parameters: dict[str, np.ndarray]) -> pd.DataFrame:
         },
         index=pd.Index(list(parameters), name="parameter"),
     )
-    table.loc[~(np.ptp(draws, axis=1) > 0).all(0)] = (
-        np.nan
-    )  # ArviZ counts a constant as independent
+    frozen = ~(np.ptp(draws, axis=1) > 0).all(0)  # ArviZ counts a constant as independent
+    table.loc[frozen] = np.nan
     return table
 
 

@@ -93,9 +93,8 @@ def page_of(fit: Any) -> str:
     sampler, options = record["sampler"], record["options"]
     run = (
         f"{options['chains']} chains of {sampler['draws']:,} draws from the {sampler['name']} "
-        "sampler, "
-        f"seed {record['seed']}, with demandzoo {record['versions']['demandzoo']}. Priors: "
-        f"{record['priors']}."
+        f"sampler, seed {record['seed']}, with demandzoo {record['versions']['demandzoo']}. "
+        f"Priors: {record['priors']}."
     )
     parts += [
         pages.heading("Data and run"),

@@ -47,9 +47,8 @@ def heterogeneity_given_regime(y: Row, demand: Demand, regime: Regime) -> tuple[
     """The mean and sd of v before truncation, (A.35)."""
     share = demand.heterogeneity_sd**2 / (demand.heterogeneity_sd**2 + demand.noise_sd**2)
     share = jnp.where(regime.on_kink, 0, share)
-    return share * (y - regime.own(demand.conditional)), demand.heterogeneity_sd * (
-        1 - share
-    ) ** 0.5
+    mean = share * (y - regime.own(demand.conditional))
+    return mean, demand.heterogeneity_sd * (1 - share) ** 0.5
 
 
 def draw_heterogeneity(key: PRNGKeyArray, y: Row, demand: Demand) -> tuple[Regime, Row]:

@@ -28,9 +28,7 @@ class System(NamedTuple):
 
     intercept: Goods  # α, with the demographics' shift
     beta: Square
-    covariance: Float[
-        Array, "good-1 good-1"
-    ]  # of all errors but the last, which is minus their sum
+    covariance: Float[Array, "good-1 good-1"]  # without the last error: minus the others' sum
     log_prices: Goods  # x
     response: Square  # what multiplies the gaps: β, or −I under tobit
 

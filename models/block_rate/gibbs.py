@@ -98,9 +98,8 @@ class Gibbs(Sampler):
 
     def init(self, key: PRNGKeyArray, chain: Array) -> tuple[Values, Row]:
         values = self.target.constrain(start_of(chain, self.starts))
-        return {name: values[name] for name in families(self.target.data)}, first_log_use(
-            self.target.data
-        )
+        data = self.target.data
+        return {name: values[name] for name in families(data)}, first_log_use(data)
 
     def step(
         self, key: PRNGKeyArray, state: tuple[Values, Row], iteration: Array, warmup: int

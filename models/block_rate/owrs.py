@@ -110,10 +110,8 @@ class RateFile:
         if "bill" not in fields:
             self.refuse(rates, f"the class {kind} has no `bill` formula. Add one.")
         price, upper, fixed = _Bill(self, fields, cell).named("bill", fields["bill"])
-        price, ours = (
-            price.round(12),
-            "The model needs increasing blocks, so leave these households out.",
-        )
+        price = price.round(12)
+        ours = "The model needs increasing blocks, so leave these households out."
         if not np.isfinite([*price, fixed]).all() or price[0] < 0 or not price.any():
             self.refuse(fields["bill"], f"the bill has no finite, positive price for use. {ours}")
         if (falls := np.diff(price) < 0).any():

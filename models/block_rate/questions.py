@@ -152,10 +152,8 @@ class Questions(BlockRateInputs, Model):
                 table.problems.raise_any()
                 schedule = proposed_schedule(now, self._tariffs, proposed, table.problems.notes)
             warnings += table.problems.notes
-        before, after = (
-            self._scenario(now),
-            self._scenario(now.on(schedule, self.options["income"])),
-        )
+        before = self._scenario(now)
+        after = self._scenario(now.on(schedule, self.options["income"]))
         if not given_use:
             before = before._replace(data=before.data._replace(quantity=None))
         result = economics.counterfactual(

@@ -105,10 +105,8 @@ def gains_and_losses(result: Counterfactual, ax: Any = None) -> Any:
         )
         ax.axvline(0, color=GREY, linewidth=1)
         return ax
-    ax, ordered = (
-        axes(ax, "From the greatest loss to the greatest gain, %", str(gains.name)),
-        np.sort(gains),
-    )
+    ax = axes(ax, "From the greatest loss to the greatest gain, %", str(gains.name))
+    ordered = np.sort(gains)
     place = np.linspace(0, 100, min(len(ordered), 1000))
     level = np.percentile(ordered, place)
     ax.fill_between(place, np.minimum(level, 0), color=ORANGE, linewidth=0, label="Lose")

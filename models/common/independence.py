@@ -46,10 +46,8 @@ class Independence(Sampler):
     def init(self, key: PRNGKeyArray, chain: Array) -> tuple[State, Values]:
         # A start of no weight gives way to the first proposal that has any. Until then it is NaN,
         # which no diagnostic lets pass.
-        shapes, nothing = (
-            jax.eval_shape(self.target.constrain, self.target.centre),
-            jnp.array(-jnp.inf),
-        )
+        shapes = jax.eval_shape(self.target.constrain, self.target.centre)
+        nothing = jnp.array(-jnp.inf)
         values = jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan).astype(x.dtype), shapes)
         stats = {"acceptance_rate": jnp.zeros(()), "proposal_log_weight": nothing}
         return State(values, nothing, nothing), stats

@@ -85,6 +85,10 @@ class Model(Inputs):
         """The pytree of arrays that `program` takes."""
         return fresh(self._data)
 
+    def __dir__(self) -> list[str]:
+        """What a user may rely on. The other names are for `dz.fit`, and may change."""
+        return ["data", "describe", "kernel", "log_density", "name", "program", "warnings"]
+
     def _swaps(self, priors: Priors) -> tuple[tuple[str, Prior], ...]:
         names = [site.name for site in self._sites]
         if isinstance(priors, str):

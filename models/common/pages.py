@@ -76,13 +76,9 @@ def plain(value: Any) -> str:
         return str(value)
     if not math.isfinite(value) or abs(value) < 1e-9:
         return "0" if abs(value) < 1e-9 else "–"
-    return (
-        f"{value:,.0f}"
-        if abs(value) >= 1000
-        else f"{value:.4g}"
-        if abs(value) >= 1
-        else f"{value:.3g}"
-    )
+    if abs(value) >= 1000:
+        return f"{value:,.0f}"
+    return f"{value:.4g}" if abs(value) >= 1 else f"{value:.3g}"
 
 
 def with_interval(row: pd.Series, style: Callable[[float], str] = plain) -> str:

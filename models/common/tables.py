@@ -29,13 +29,9 @@ Amounts = str | Mapping[Any, float]
 
 def names_in(names: Names | None) -> list[str]:
     """A list of names, given as a list or as comma-separated text."""
-    return (
-        [name.strip() for name in names.split(",")]
-        if isinstance(names, str)
-        else []
-        if names is None
-        else list(np.atleast_1d(np.array(names, object)))
-    )
+    if isinstance(names, str):
+        return [name.strip() for name in names.split(",")]
+    return [] if names is None else list(np.atleast_1d(np.array(names, object)))
 
 
 def as_label(value: object) -> str:

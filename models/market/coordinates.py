@@ -63,10 +63,8 @@ def _shared(name: str, at: Placing) -> Placed:
 def _latent_shares(free: Array, data: Markets) -> tuple[Array, Array]:
     """Shares whose log odds are `free` sampling errors from those observed, and the Jacobian."""
     sold = data.arrays.sold
-    counts, others = (
-        (data.sales + 0.5) * sold,
-        (data.market_size - data.sales.sum(1) + 0.5)[:, None],
-    )
+    counts = (data.sales + 0.5) * sold
+    others = (data.market_size - data.sales.sum(1) + 0.5)[:, None]
     white, inside = spread(free, data), counts.sum(1, keepdims=True)
     # The outside good's count is an error that all of a market's log odds share.
     common = (

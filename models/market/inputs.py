@@ -143,10 +143,8 @@ class MarketInputs(Inputs):
 
     def describe(self) -> str:
         data, names = self._data, self._reader.names
-        sizes, kind = (
-            data.arrays.sold.sum(1),
-            "exact shares" if data.sales is None else "sales counts",
-        )
+        sizes = data.arrays.sold.sum(1)
+        kind = "exact shares" if data.sales is None else "sales counts"
         return (
             f"Market demand and supply: {sizes.sum():,} products in {len(sizes):,} markets "
             f"({sizes.min()} to {sizes.max()} each), {len(set(self._products.firm))} firms, "

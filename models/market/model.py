@@ -76,9 +76,8 @@ class Market(Questions):
         if len(data.slots) < 3 * (len(data.on_price) + 1) + data.arrays.characteristics.shape[2]:
             found.append(
                 f"{len(data.slots)} products say little about how tastes vary or how large the "
-                "shocks "
-                "are, so those posteriors are close to their priors. Try other priors to see how "
-                "much."
+                "shocks are, so those posteriors are close to their priors. Try other priors to "
+                "see how much."
             )
         return found
 

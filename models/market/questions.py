@@ -33,8 +33,8 @@ _MOST_PAIRS = 60_000_000  # draws × products², in one market
 def _perverse(share: float) -> list[str]:
     note = (
         f"On average {share:.2%} of consumers like higher prices. Consumer surplus leaves them "
-        "out, "
-        "and is dominated by those who barely mind price. Drop `prices` from `random` to avoid it."
+        "out, and is dominated by those who barely mind price. Drop `prices` from `random` to "
+        "avoid it."
     )
     return [note] if share > 1e-4 else []
 
@@ -186,10 +186,8 @@ class Questions(MarketInputs, Model):
         """Each market's total share and largest share, observed and with fresh demand shocks."""
         data, parts, others = self.data, [], (self._products, self._agents)
         observed = data.shares if data.sales is None else data.sales / data.market_size[:, None]
-        rng, markets = (
-            np.random.default_rng(seed),
-            self._each(economics.forecast, posterior, None, draws, seed, others),
-        )
+        rng = np.random.default_rng(seed)
+        markets = self._each(economics.forecast, posterior, None, draws, seed, others)
         for number, (market, _, found) in enumerate(markets):
             shares = found["shares"]
             if data.sales is not None:

@@ -57,9 +57,8 @@ class Reader:
             ]:
                 table.problems.append(
                     f"`{keyword}` has the term {odd[0]}, which depends on the market's outcome. "
-                    "Price "
-                    "enters utility through `price` alone, and marginal costs are constant. Drop "
-                    "it."
+                    "Price enters utility through `price` alone, and marginal costs are "
+                    "constant. Drop it."
                 )
             if "price" in design.names and price != "price":
                 table.problems.append(f"`{keyword}` has a term called 'price'. Rename that column.")

@@ -47,9 +47,8 @@ def definite(name: str, at: Placing) -> tuple[Array, Array] | None:
     size, free = at.data.log_prices.shape[1] - 1, at.free[name]
     lower = jnp.eye(size).at[np.tril_indices(size, -1)].set(free[size : size * (size + 1) // 2])
     places = jnp.argsort(at.tuning["order"])
-    negative = completed(completed((lower * jnp.exp(free[:size])[None]) @ lower.T).T)[places][
-        :, places
-    ]
+    negative = completed(completed((lower * jnp.exp(free[:size])[None]) @ lower.T).T)
+    negative = negative[places][:, places]
     jacobian = jnp.arange(size, 0, -1) @ free[:size]
     if not at.data.linear:
         sums = jnp.exp(free[-size - 1 :])

@@ -140,11 +140,9 @@ class Gibbs(Sampler):
         return State(values, gaps, jnp.zeros((size, size)), stats)
 
     def step(self, key: PRNGKeyArray, state: State, iteration: Array, warmup: int) -> State:
-        keys, data, values = (
-            jax.random.split(key, 5),
-            self.target.data,
-            self._with_gap(state.values),
-        )
+        keys = jax.random.split(key, 5)
+        data = self.target.data
+        values = self._with_gap(state.values)
         log_prior = log_prior_of(self.target.program, data, ["shares", "gap"])
         law = self._law(values)
         gaps = law.next_gaps(keys[0], state.gaps)

@@ -116,9 +116,8 @@ class Questions(TranslogInputs, Model):
     ) -> pd.DataFrame:
         """Each good's rate of zeros, mean share and sd, observed and in replicated data."""
         blank, key = self.blank, jax.random.key(seed)
-        found = each_draw(_replicate, self.program, spaced(posterior, draws), key, blank)[
-            "statistics"
-        ]
+        chosen = spaced(posterior, draws)
+        found = each_draw(_replicate, self.program, chosen, key, blank)["statistics"]
         index = pd.MultiIndex.from_product(
             [["zeros", "mean", "sd"], self._goods], names=["statistic", "good"]
         )

@@ -40,9 +40,7 @@ def studies(fit: Call, simulate: Call, seed: int) -> Study:
             )
             zeros[theirs] = np.array(ZEROS[design])
             coherency[ours] = result.coherency()[1:6]
-            coherency[theirs] = pd.Series(
-                _COHERENCY[design], coherency[ours].index
-            )
+            coherency[theirs] = pd.Series(_COHERENCY[design], coherency[ours].index)
             printed = published.loc[first + 1 + number]
             summary, truth = as_variances(result, made.truth, "error_sd")
             figures = printed["published_mean"], printed["published_sd"]
@@ -51,6 +49,9 @@ def studies(fit: Call, simulate: Call, seed: int) -> Study:
             f"Table {first}: zeros in per cent, {form} form, by data set",
             pd.DataFrame(zeros, pd.Index(labels, name="households")),
         )
-        yield f"Table {first + 1}: coherency, {form} form, by data set", pd.DataFrame(coherency).rename_axis("statistic")
+        yield (
+            f"Table {first + 1}: coherency, {form} form, by data set",
+            pd.DataFrame(coherency).rename_axis("statistic"),
+        )
         for number, table in enumerate(estimates, 1):
             yield f"Table {first + 1 + number}: estimates, {form} form, data set {number}", table

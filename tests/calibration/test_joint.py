@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from checks import Z
-from small_models import market, panel, tariffs, translog
+from small_models import gaps_as_printed, market, panel, tariffs, translog
 
 from demandzoo.kernels.layouts import Regimes
 from demandzoo.models.block_rate import gibbs as pooled
@@ -23,6 +23,7 @@ from demandzoo.models.translog import gibbs as translog_gibbs
 
 pytestmark = pytest.mark.usefixtures("x64")
 long = pytest.mark.long
+MANY = 6000  # every bill bounds the scale move, so an error in it has a small effect
 
 
 def largest_z(model, one_round, replications=2000, rounds=10):
@@ -54,10 +55,8 @@ def block_rate_round(model, **options):
     sampler = jax.device_put(model.plan("gibbs", np.random.default_rng(0), **options).sampler)
 
     def one_round(values, data_key, step_key):
-        law, step = (
-            trace_at(model.program, sampler.target.data, values)["quantity"]["fn"],
-            model.data.rounding,
-        )
+        law = trace_at(model.program, sampler.target.data, values)["quantity"]["fn"]
+        step = model.data.rounding
         log_use = law._log_use(data_key)
         use = jnp.exp(log_use) if step is None else jnp.round(jnp.exp(log_use) / step) * step
         return sampler.on(sampler.target.data._replace(quantity=use)).step(
@@ -68,20 +67,20 @@ def block_rate_round(model, **options):
 
 
 @long
-@pytest.mark.parametrize(("bills", "rounding"), [(3, None), (8, None), (8, 0.5)])
-def test_block_rate(bills, rounding):
-    model = tariffs(bills, rounding=rounding)
-    assert largest_z(model, block_rate_round(model)) < Z
+@pytest.mark.parametrize("rounding", [None, 0.5])
+def test_block_rate(rounding):
+    model = tariffs(8, rounding=rounding)
+    assert largest_z(model, block_rate_round(model), replications=MANY) < Z
 
 
 @long
 def test_block_rate_without_the_scale_moves_jacobian_is_caught(monkeypatch):
-    right = pooled.scale_log_ratio
+    right, powers = pooled.scale_log_ratio, 8 + 6  # one for each bill and each parameter
     monkeypatch.setattr(
-        pooled, "scale_log_ratio", lambda t, *rest: right(t, *rest) + 7 * jnp.log(t)
+        pooled, "scale_log_ratio", lambda t, *rest: right(t, *rest) + powers * jnp.log(t)
     )
-    model = tariffs(3)  # each bill bounds the move, so it is long only on very few
-    assert largest_z(model, block_rate_round(model)) > Z
+    model = tariffs(8)
+    assert largest_z(model, block_rate_round(model), replications=MANY) > Z
 
 
 @long
@@ -139,14 +138,7 @@ def test_translog_without_its_determinants_is_caught(monkeypatch):
 
 
 def test_the_augmentation_as_the_paper_prints_it_is_caught(monkeypatch):
-    def as_printed(key, system, shares, gaps, *_):
-        """Gaps from a zero-mean normal, whatever the household's prices and shares."""
-        sd = jnp.sqrt(jnp.append(jnp.diag(system.covariance), system.covariance.sum())) / -jnp.diag(
-            system.beta
-        )
-        return jnp.abs(jax.random.normal(key, gaps.shape)) * sd[None] * (shares == 0)
-
-    monkeypatch.setattr(distribution, "draw_gaps", as_printed)
+    monkeypatch.setattr(distribution, "draw_gaps", gaps_as_printed)
     model = translog(12)
     assert largest_z(model, translog_round(model)) > Z
 

@@ -5,19 +5,21 @@ The long tests write their rank plots to build/calibration.
 
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from small_models import market, panel, tariffs, translog
+from small_models import gaps_as_printed, market, panel, tariffs, translog
 
 import demandzoo as dz
 from demandzoo.calibration import Calibration
 from demandzoo.models.block_rate.data import Bills
 from demandzoo.models.common import target
 from demandzoo.models.common.modes import find_modes
+from demandzoo.models.translog import distribution
 
 VARIANTS = {
     "block-rate": lambda: tariffs(20),
@@ -45,6 +47,16 @@ def test_default_sampler(name):
     Path(f"build/calibration/{name}.html").write_text(result.report(), encoding="utf-8")
     print(f"\n{name}: {result}")
     assert result.passed, result.p_values
+
+
+@pytest.mark.long
+def test_the_augmentation_as_the_paper_prints_it_is_caught(monkeypatch, request):
+    request.addfinalizer(jax.clear_caches)  # so that no later test gets the wrong sampler
+    jax.clear_caches()
+    monkeypatch.setattr(distribution, "draw_gaps", gaps_as_printed)
+    result = dz.calibrate(translog(25), sampler="gibbs", progress=False)
+    print(f"\nas printed: {result}")
+    assert not result.passed
 
 
 class Spread(dz.Model):

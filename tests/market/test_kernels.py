@@ -68,11 +68,9 @@ def test_inversion_with_its_gradient_and_its_jacobian(spread):
 @pytest.mark.parametrize("form", FORMS)
 def test_no_firm_gains_by_moving_from_equilibrium(form):
     consumers, delta, start = market(form)
-    costs, rate, held = (
-        np.linspace(0.6, 1.2, 7),
-        np.array([0.2, 0, 0, 0.1, 0, 0, 0]),
-        np.arange(7) == 2,
-    )
+    costs = np.linspace(0.6, 1.2, 7)
+    rate = np.array([0.2, 0, 0, 0.1, 0, 0, 0])
+    held = np.arange(7) == 2
     found = equilibrium(consumers, delta, costs, FIRMS, start, form, held, rate)
     assert found.converged
     assert found.maximum

@@ -67,10 +67,8 @@ def test_every_full_conditional_agrees_with_the_joint(small, name, priors, x64):
     @jax.jit
     def gaps(data, values):
         y, keys = jnp.log(data.quantity), jax.random.split(jax.random.key(0), 3)
-        trace, log_prior = (
-            trace_at(model.program, data, values),
-            log_prior_of(model.program, data, ["quantity"]),
-        )
+        trace = trace_at(model.program, data, values)
+        log_prior = log_prior_of(model.program, data, ["quantity"])
         latent = gibbs.augment(keys[0], trace["quantity"]["fn"], values, y, data)
 
         def joint(values):  # the program's prior, times the densities of w* and of the noise
@@ -169,10 +167,8 @@ def test_persistent_and_white_parts_add_up_to_an_ar1(small, rho, x64):
 def test_random_choice_is_an_even_mixture(rounding, x64):
     m, upper = jnp.tile(jnp.array([[0.4], [0.1], [0.1]]), 3), jnp.tile(jnp.array([[0.5], [1e8]]), 3)
     law = RandomChoice(m, upper, 0.3, 0.4, free=np.zeros(3, bool), rounding=rounding)
-    parts, use = (
-        stats.lognorm([0.5, 0.5, 0.3], scale=np.exp([0.4, 0.1, 0.5])),
-        np.array([[0.5], [1], [2]]),
-    )
+    parts = stats.lognorm([0.5, 0.5, 0.3], scale=np.exp([0.4, 0.1, 0.5]))
+    use = np.array([[0.5], [1], [2]])
     expected = parts.cdf(use + 0.25) - parts.cdf(use - 0.25) if rounding else parts.pdf(use)
     np.testing.assert_allclose(np.exp(law.log_prob(use[:, 0])), expected.mean(1))
     draws = law.sample(jax.random.key(0), (20_000,))

@@ -123,10 +123,8 @@ class Blocked(Nuts):
         def cycle(number: Array, state: State) -> State:
             jump_key, effect_key = jax.random.split(jax.random.fold_in(key, number))
             inner = self._jump(jump_key, state.inner, state.held) if jumping else state.inner
-            values, stand_in = (
-                self._given(state.held).constrain(inner.point),
-                target.tuning["stand_in"],
-            )
+            values = self._given(state.held).constrain(inner.point)
+            stand_in = target.tuning["stand_in"]
             held, _, rate = redraw(
                 effect_key,
                 target.program,

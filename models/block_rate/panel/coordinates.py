@@ -94,10 +94,9 @@ def refit(trace: Any, values: Values, stand_in: Values, data: Panel) -> Values:
 
 def covariance_frame(data: Panel) -> np.ndarray:
     """Axes for the effects' covariance. The data fix the variance along the last one best."""
-    size, loading = len(data.varying), data.loading[: len(data.varying)]
     unit = 0.3 * data.typical.spread / data.varying_size
-    scaled = unit[:, None] * loading
-    return np.linalg.eigh(scaled @ scaled.T)[1].T * unit.reshape(1, size)
+    scaled = unit[:, None] * data.loading[: len(unit)]
+    return np.linalg.eigh(scaled @ scaled.T)[1].T * unit
 
 
 def without_effects(target: Target) -> Target:
@@ -117,9 +116,8 @@ def _panel(name: str, at: Placing) -> tuple[Array, Array] | None:
         sd = normal_root(at.law)[0, 0, 0]
         return jnp.broadcast_to(sd * at.tuning["node"], at.law.shape()), jnp.zeros(())
     normal = approximate(at.law, at.values, at.tuning["stand_in"], at.data)
-    return normal.at(
-        at.tuning["held"] if "held" in at.tuning else at.free[name]
-    ), normal.log_volume()
+    standard: Any = at.tuning.get("held", at.free[name])
+    return normal.at(standard), normal.log_volume()
 
 
 def centred(name: str, at: Placing) -> tuple[Array, Array] | None:

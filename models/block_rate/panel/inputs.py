@@ -102,8 +102,8 @@ class BlockRatePanelInputs(BlockRateInputs):
         if data.rows.shape[1] == 1:
             notes.append(
                 "No household has two bills, so household effects cannot be told from "
-                "heterogeneity: "
-                "the split comes from the priors. Check `household`, or use block-rate."
+                "heterogeneity: the split comes from the priors. Check `household`, or use "
+                "block-rate."
             )
         elif self._kind.fixed_effects and len(data.free) < 5 * len(data.rows) * len(data.varying):
             notes.append(
@@ -153,9 +153,8 @@ class BlockRatePanelInputs(BlockRateInputs):
         timed = options["lag"] or self._kind.serial
         return (
             f"{super().describe()}\nPanel: {len(bills):,} households with {bills.min()} to "
-            f"{bills.max()} "
-            f"bills each; {options['effects']} effects for {', '.join(self._varying)}; "
-            f"{options['choice']} choice."
+            f"{bills.max()} bills each; {options['effects']} effects for "
+            f"{', '.join(self._varying)}; {options['choice']} choice."
             + f" One period is a step of {self._step:g} in '{options['period']}' (days, for dates)."
             * timed
         )

@@ -68,9 +68,8 @@ class Integrated:
             lambda total, rows: (total + table[rows], None), start, self.which
         )
         trace, total = self._at(jnp.zeros(())).trace(position)
-        total += log_joint(trace, without=("quantity", EFFECT)) + self.repeats @ logsumexp(
-            heights, 1
-        )
+        total += log_joint(trace, without=("quantity", EFFECT))
+        total += self.repeats @ logsumexp(heights, 1)
         return jnp.where(jnp.isnan(total), -jnp.inf, total), recorded(trace, self.inner.hidden)
 
     def log_density(self, position: Position) -> Array:

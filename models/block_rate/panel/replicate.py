@@ -23,10 +23,8 @@ _DIC = {"M1": 146.41, "M2": 300.03, "M3": 385.97, "M4": 489.66}
 def studies(fit: Call, simulate: Call, seed: int) -> Study:
     made, rows = simulate("tokyo-panel", seed=seed), {}
     for name in _DIC:
-        effects, choice = (
-            "fixed" if name in ("M2", "M4") else "random",
-            "random" if name > "M2" else "utility",
-        )
+        effects = "fixed" if name in ("M2", "M4") else "random"
+        choice = "random" if name > "M2" else "utility"
         result = fit(
             BlockRatePanel(
                 **made.tables, **made.options, effects=effects, choice=choice, priors="paper"
