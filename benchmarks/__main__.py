@@ -14,9 +14,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from benchmarks.measure import Row, Settings, measured
-from benchmarks.races import RACES
+from benchmarks.races import PEERS, RACES
 
-COLUMNS = ["converged", "compile", "warmup", "sampling", "cold", "ess", "peak_gb"]
+COLUMNS = ["converged", "r_hat", "compile", "warmup", "sampling", "cold", "ess", "peak_gb"]
 
 
 def in_new_process(race: str, entry: str, settings: Settings, device: str) -> Row:
@@ -37,8 +37,8 @@ def in_new_process(race: str, entry: str, settings: Settings, device: str) -> Ro
 
 
 def largest_z(one: Row, other: Row) -> float:
-    """The largest gap between two converged posteriors' means, in Monte Carlo standard errors."""
-    if one is other or not (one["converged"] and other["converged"] and "mean" in other):
+    """The largest gap between two posteriors' means, in Monte Carlo standard errors."""
+    if one is other or "mean" not in one or "mean" not in other:
         return np.nan
     gap = pd.Series(one["mean"]) - pd.Series(other["mean"])
     return (gap / np.hypot(pd.Series(one["mcse"]), pd.Series(other["mcse"]))).abs().max()
@@ -53,8 +53,11 @@ def table_of(rows: dict[str, Row]) -> pd.DataFrame:
     table["ms_per_draw"] = 1000 * whole["sampling"] / whole["steps"]
     table["ess_per_second"] = table["ess"] / (table["warmup"] + table["sampling"])
     table["ratio"] = table["ess_per_second"].iloc[0] / table["ess_per_second"]
-    table["largest_z"] = [largest_z(first, row) for row in rows.values()]
-    table["counts"] = first["converged"] & ~(table["largest_z"] > 4)
+    table["largest_z"] = [
+        largest_z(first, row) if name in PEERS else np.nan for name, row in rows.items()
+    ]
+    disagrees = table["converged"] & (table["largest_z"] > 4)
+    table["counts"] = first["converged"] and not disagrees.any()
     return table
 
 
@@ -82,11 +85,18 @@ def plot(table: pd.DataFrame, path: Path) -> None:
     "--chains", default="4", show_default=True, help="Counts to sweep, as in 1,4,64,1024."
 )
 @click.option("--device", default="cpu", show_default=True, help="A JAX platform, such as cuda.")
+@click.option("--peers/--no-peers", default=True, help="Leave them out of a wide sweep of chains.")
 @click.option("--seed", default=0, show_default=True)
 @click.option("--out", type=Path, default="build/benchmarks", show_default=True)
 @click.option("--entry", hidden=True)
 def main(
-    races: tuple[str, ...], chains: str, device: str, seed: int, out: Path, entry: str | None
+    races: tuple[str, ...],
+    chains: str,
+    device: str,
+    peers: bool,
+    seed: int,
+    out: Path,
+    entry: str | None,
 ) -> None:
     """Time each of RACES (default: all) beside its peers. Run nothing else meanwhile.
 
@@ -98,9 +108,9 @@ def main(
     out.mkdir(parents=True, exist_ok=True)
     tables = {}
     for race, count in itertools.product(races or RACES, map(int, chains.split(","))):
-        rows = {
-            name: in_new_process(race, name, Settings(count, seed), device) for name in RACES[race]
-        }
+        names = [name for name in RACES[race] if peers or name not in PEERS]
+        rows = {name: in_new_process(race, name, Settings(count, seed), device) for name in names}
+        (out / f"{race}-{count}.json").write_text(json.dumps(rows, indent=1), encoding="utf-8")
         tables[race, count] = table_of(rows)
         click.echo(
             f"\n{race}, {count} "

@@ -1,6 +1,7 @@
 """One timed run, and what is recorded of it."""
 
 import resource
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -36,6 +37,8 @@ def row_of(
         **seconds,
         "converged": converged,
         "evaluations": float(evaluations),
+        "steps": next(iter(parameters.values())).size,
+        "r_hat": float(table["r_hat"].max()),
         "ess": float(np.nan_to_num(table["ess_bulk"].to_numpy(), nan=1).min()),
         "mean": table["mean"].to_dict(),
         "mcse": table["mcse"].to_dict(),
@@ -50,8 +53,7 @@ def ours(model: Callable[[], Model], **options: Any) -> Runner:
         # NUTS starts each step with one gradient; the other samplers' steps count as one each.
         each = float(stats["n_steps"].mean()) + 1 if "n_steps" in stats else 1
         evaluations = steps * options.get("thin", 1) * each
-        row = row_of(fit._parameters, fit.run["seconds"], fit.converged, evaluations)
-        return row | {"steps": steps}
+        return row_of(fit._parameters, fit.run["seconds"], fit.converged, evaluations)
 
     return run
 
@@ -69,16 +71,21 @@ def plain_nuts(model: Callable[[], Model], start: Callable[[Any], dict], draws: 
             num_warmup=draws,
             num_samples=draws,
             num_chains=settings.chains,
+            chain_method="parallel" if jax.default_backend() == "cpu" else "vectorized",
             progress_bar=False,
         )
         seconds = {"compile": 0.0, "warmup": 0.0, "sampling": 0.0}
-        with numerics(), Stopwatch(seconds, "sampling"):  # NumPyro runs both phases as one loop
-            mcmc.run(jax.random.key(settings.seed), built.data, extra_fields=["num_steps"])
+        with numerics(), Stopwatch(seconds, "warmup"):
+            mcmc.warmup(jax.random.key(settings.seed), built.data, extra_fields=["num_steps"])
+            keys = jax.block_until_ready(mcmc.post_warmup_state.rng_key)
+        with numerics(), Stopwatch(seconds, "sampling"):
+            mcmc.run(keys, built.data, extra_fields=["num_steps"])
             found = jax.device_get(mcmc.get_samples(group_by_chain=True))
         parameters = built.parameters(found)
         stats = {"diverging": np.asarray(mcmc.get_extra_fields()["diverging"])}
         converged = not shortfalls(convergence(parameters), stats)
-        return row_of(parameters, seconds, converged, mcmc.get_extra_fields()["num_steps"].sum())
+        steps = mcmc.get_extra_fields()["num_steps"]
+        return row_of(parameters, seconds, converged, steps.sum())
 
     return run
 
@@ -94,5 +101,6 @@ def design(name: str, priors: str | None = None, **sizes: Any) -> Callable[[], M
 
 def measured(runner: Runner, settings: Settings) -> Row:
     row = runner(settings)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20  # Linux counts kibibytes
-    return {"peak_gb": peak} | row
+    peaks = (resource.getrusage(who) for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    unit = 2**30 if sys.platform == "darwin" else 2**20
+    return {"peak_gb": max(peak.ru_maxrss for peak in peaks) / unit} | row

@@ -83,16 +83,18 @@ def stan(model: Callable[[], Any], draws: int) -> Runner:
         began = time.perf_counter()
         program = pystan.build(STAN_FILE.read_text(), given, random_seed=settings.seed)
         compiled = time.perf_counter()
-        found = program.sample(num_chains=settings.chains, num_warmup=draws, num_samples=draws)
-        seconds = {
-            "compile": compiled - began,
-            "warmup": 0.0,
-            "sampling": time.perf_counter() - compiled,
-        }
+        lengths = {"num_warmup": draws, "num_samples": draws, "save_warmup": True}
+        found = program.sample(num_chains=settings.chains, **lengths)
+        spent = time.perf_counter() - compiled
 
-        def chains(name: str) -> np.ndarray:
-            return found[name].reshape(-1, draws, settings.chains).T.squeeze()
+        def chains(name: str, phase: int = 1) -> np.ndarray:
+            whole = found[name].reshape(-1, 2, draws, settings.chains)[:, phase].T
+            return whole if name == "delta" else whole[..., 0]
 
+        # Stan runs both phases in one call, so its time is split by their counts of gradients.
+        early, late = (float(chains("n_leapfrog__", phase).sum()) for phase in (0, 1))
+        seconds = {"compile": compiled - began, "warmup": spent * early / (early + late)}
+        seconds["sampling"] = spent - seconds["warmup"]
         values = {
             "price_elasticity": chains("b1"),
             "income_elasticity": chains("b2"),
@@ -101,6 +103,6 @@ def stan(model: Callable[[], Any], draws: int) -> Runner:
         values |= {"noise_sd": chains("vu") ** 0.5, "heterogeneity_sd": chains("vv") ** 0.5}
         parameters = built.parameters(values)
         converged = not shortfalls(convergence(parameters), {"diverging": chains("divergent__")})
-        return row_of(parameters, seconds, converged, chains("n_leapfrog__").sum())
+        return row_of(parameters, seconds, converged, late)
 
     return run

@@ -24,6 +24,7 @@ def _with_stan(name: str) -> dict[str, Runner]:
     return {"auto": ours(paper)} | ({"stan": stan(paper, 1000)} if STAN_FILE.is_file() else {})
 
 
+PEERS = ("stan", "numpyro", "gibbs", "pyblp")
 RACES: dict[str, dict[str, Runner]] = {
     "two-block": _with_stan("two-block"),
     "tokyo": _with_stan("tokyo")
@@ -31,12 +32,12 @@ RACES: dict[str, dict[str, Runner]] = {
     "tokyo-panel": {
         "auto": ours(design("tokyo-panel")),
         "gibbs": ours(design("tokyo-panel"), sampler="gibbs", draws=1000, thin=30),
-        "numpyro": plain_nuts(design("tokyo-panel"), _mode, 200),
+        "numpyro": plain_nuts(design("tokyo-panel"), _mode, 300),
     },
     **{
         name: {
             "auto": ours(design(name)),
-            "numpyro": plain_nuts(design(name), _translog_start, 100),
+            "numpyro": plain_nuts(design(name), _translog_start, 200),
         }
         for name in ("linear-3", "nonlinear-3")
     },
@@ -47,15 +48,15 @@ RACES: dict[str, dict[str, Runner]] = {
     "cars": {"auto": ours(cars), "pyblp": pyblp_cars},
     "many-goods": {"auto": ours(design("many-goods"))},
     "utility-panel": {"auto": ours(design("utility-panel", households=10_000))},
-    "million-bills": {"auto": ours(design("tokyo", households=1_000_000), draws=10, warmup=10)},
+    "million-bills": {"auto": ours(design("tokyo", households=1_000_000), draws=300, warmup=10)},
 }
 
 # Short runs at two sizes. Compare `ms_per_draw` and `peak_gb`; they are not meant to converge.
 for _name, _keyword, _size, _draws in (
-    ("tokyo", "households", 3000, 100),
-    ("utility-panel", "households", 200, 40),
+    ("tokyo", "households", 10_000, 200),
+    ("utility-panel", "households", 200, 200),
     ("linear-3", "households", 5000, 100),
-    ("many-markets", "markets", 40, 100),
+    ("many-markets", "markets", 40, 200),
 ):
     RACES[f"scale-{_name}"] = {
         f"{size:,} {_keyword}": ours(design(_name, **{_keyword: size}), draws=_draws, warmup=_draws)
