@@ -11,7 +11,7 @@ import pandas as pd
 
 from demandzoo import __version__, checkpoints, devices
 from demandzoo.chains import Chains
-from demandzoo.diagnostics import LEAST_ESS, convergence, shortfalls, summarise
+from demandzoo.diagnostics import LEAST_ESS, MOST_DIVERGENT, convergence, shortfalls, summarise
 from demandzoo.models.common.cores import numerics
 from demandzoo.models.common.errors import DataError, one_of, whole_number
 from demandzoo.models.common.folders import require_writable
@@ -190,6 +190,7 @@ def _attempt(
         checks, failure = convergence(model.parameters(posterior)), sampler.failure(stats)
         least = np.nan_to_num(checks[["ess_bulk", "ess_tail"]].to_numpy().min(), nan=1)
         hopeless = least * most / goal < LEAST_ESS / 3  # even the cap would leave it far short
+        hopeless |= np.mean(stats.get("diverging", 0)) > 3 * MOST_DIVERGENT  # draws cannot cure it
         if draws or failure or goal >= most or hopeless or not shortfalls(checks, stats):
             keeper.keep(run, now=sum(run.seconds.values()) > 20)
             return run, checks, failure

@@ -37,7 +37,8 @@ class NutsWithNodes(Nuts):
         self, key: PRNGKeyArray, state: State, iteration: Array, warmup: int
     ) -> State:
         keys = jax.random.split(key, 3)
-        inner = nuts_step(keys[0], self._given(state.nodes), state.inner, iteration, warmup, 0.7)
+        # Longer steps diverge in the long tail of a taste's spread, under a diffuse prior.
+        inner = nuts_step(keys[0], self._given(state.nodes), state.inner, iteration, warmup, 0.95)
         angle, fresh = jnp.exp(state.log_angle), jax.random.normal(keys[1], state.nodes.shape)
         proposed = jnp.cos(angle) * state.nodes + jnp.sin(angle) * fresh
         log_ratio = self._given(proposed)(inner.point) - inner.stats["lp"]

@@ -188,9 +188,9 @@ def test_the_papers_design_resembles_its_tables(paper):
         assert abs(table.loc[name, "mean"] - mean) < Z * sd
         assert 0.5 < table.loc[name, "sd"] / sd < 2
     priors = diffuse_priors()
-    diffuse = dz.fit(
-        dz.Market(paper.products, paper.agents, **paper.options | {"priors": priors})
-    ).summary()
+    fit = dz.fit(dz.Market(paper.products, paper.agents, **paper.options | {"priors": priors}))
+    assert fit.converged
+    diffuse = fit.summary()
     variances = diffuse.index.str.contains("_sd")
     assert (diffuse["q2.5"] > paper.truth[diffuse.index])[variances].all()  # Table 11
 

@@ -71,6 +71,16 @@ def test_a_capped_run_says_that_it_has_not_converged():
     assert fit.warnings[0].startswith("Not converged")
 
 
+def test_a_run_that_keeps_diverging_stops_at_its_first_check():
+    def cliff(data):
+        x = numpyro.sample("x", dist.Normal())
+        numpyro.factor("edge", jax.numpy.where(x < 0.5, 0.0, -1e6))
+
+    fit = dz.fit(Toy(cliff), sampler="nuts")
+    assert "diverged" in fit.warnings[0]
+    assert fit.run["sampler"]["draws"] == 1000
+
+
 def test_each_rule_of_convergence_can_fail():
     good = np.random.default_rng(0).normal(size=(4, 1000))
 
