@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -52,6 +53,30 @@ def test_three_devices_give_the_draws_of_one(folder, method):
     )
     assert done.returncode == 3, done.stderr
     assert_as_on_one_device(folder, draws=50)
+
+
+@long
+@pytest.mark.parametrize("model", ["panel(7)", "translog(20)", "market(4)"])
+def test_every_family_shards_its_chains_and_its_rows(model):
+    script = f"""
+import numpy as np, demandzoo as dz
+from small_models import market, panel, translog
+model = {model}
+alone, *shared = (
+    dz.fit(model, chain_method=method, draws=10, warmup=5).summary()["mean"]
+    for method in ("cores", "devices", "rows")
+)
+for means in shared:
+    np.testing.assert_allclose(means, alone, rtol=1e-5)
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script],
+        cwd=Path(__file__).parents[1],
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
 
 
 def two_processes(folder, *extra):
