@@ -14,8 +14,7 @@ import demandzoo as dz
 from benchmarks.measure import Row, Runner, Settings, row_of
 from demandzoo.diagnostics import convergence, shortfalls
 
-_BESIDE = Path(__file__).parents[2] / "shared" / "peers" / "block_rate.stan"
-STAN_FILE = Path(os.environ.get("DEMANDZOO_STAN", _BESIDE))
+STAN_FILE = Path(os.environ.get("DEMANDZOO_STAN", ""))
 CAR_FORMULAS = {
     "characteristics": "hpwt + air + mpd + space",
     "random": "hpwt + air + mpd + space",

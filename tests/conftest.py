@@ -29,8 +29,7 @@ def x64():
 @pytest.fixture(scope="session")
 def public_data():
     """The folder of public data sets, which are not part of the repository."""
-    beside = Path(__file__).parents[2] / "shared" / "data"
-    folder = Path(os.environ.get("DEMANDZOO_DATA", beside))
-    if not folder.is_dir():
+    folder = os.environ.get("DEMANDZOO_DATA")
+    if not folder:
         pytest.skip("set DEMANDZOO_DATA to the folder of public data sets")
-    return folder
+    return Path(folder)
