@@ -49,7 +49,8 @@ def ours(model: Callable[[], Model], **options: Any) -> Runner:
     def run(settings: Settings) -> Row:
         built = model()
         fit = dz.fit(built, **settings._asdict(), progress=False, **options)
-        stats, steps = fit.idata.sample_stats, settings.chains * fit.run["sampler"]["draws"]
+        stats = fit._groups["sample_stats"]
+        steps = settings.chains * fit.run["sampler"]["draws"]
         # NUTS starts each step with one gradient; the other samplers' steps count as one each.
         each = float(stats["n_steps"].mean()) + 1 if "n_steps" in stats else 1
         evaluations = steps * options.get("thin", 1) * each
