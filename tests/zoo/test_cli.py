@@ -44,11 +44,13 @@ def test_fit_writes_the_files_of_the_contract(fitted):
     assert len(arviz().summary(dz.load(out).idata)) == 6
 
 
-def test_a_loaded_fit_answers_as_the_first_did(tmp_path):
+@pytest.mark.parametrize("sampler", ["auto", "gibbs"])  # the second records no statistics
+def test_a_loaded_fit_answers_as_the_first_did(sampler, tmp_path):
     made = dz.simulate("two-block")
     households = made.households.assign(kind=pd.Categorical(["b", "=a"] * 500, ["b", "=a"]))
     priors = {"price_elasticity": dist.Normal(-0.4, 0.2)}
-    fit = dz.fit(dz.BlockRate(households, made.tariffs, covariates="kind", priors=priors), draws=50)
+    model = dz.BlockRate(households, made.tariffs, covariates="kind", priors=priors)
+    fit = dz.fit(model, sampler=sampler, draws=50, warmup=50)
     fit.save(tmp_path)
     again = dz.load(tmp_path)
     pd.testing.assert_frame_equal(again.summary(), fit.summary(), check_index_type=False)
