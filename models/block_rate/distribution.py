@@ -18,6 +18,7 @@ from demandzoo.kernels.block_rate.density import (
     separable,
 )
 from demandzoo.kernels.layouts import FAR
+from demandzoo.kernels.tiles import in_tiles
 
 _TILE = 8192  # blocks × bills
 
@@ -26,6 +27,14 @@ def reading_interval(quantity: Row, rounding: Array) -> tuple[Row, Row]:
     """The log uses that round to this reading."""
     lower = quantity - rounding / 2
     return jnp.where(lower > 0, jnp.log(jnp.abs(lower)), -FAR), jnp.log(quantity + rounding / 2)
+
+
+def _log_prob(shared: tuple[Array, Array, Array | None], parts: tuple[Array, ...]) -> Row:
+    (noise_sd, heterogeneity_sd, rounding), (value, conditional, upper) = shared, parts
+    demand = Demand(conditional, upper, noise_sd, heterogeneity_sd)
+    if rounding is None:
+        return log_density(jnp.log(value), demand) - jnp.log(value)
+    return rounded_regimes(*reading_interval(value, rounding), demand).log_total()
 
 
 class BlockDemand(dist.Distribution):
@@ -78,31 +87,15 @@ class BlockDemand(dist.Distribution):
         use = jnp.exp(jax.vmap(self._log_use)(keys)).reshape(self.shape(sample_shape))
         return use if self.rounding is None else jnp.round(use / self.rounding) * self.rounding
 
-    def _log_density(self, value: Row, conditional: Array, upper: Array) -> Row:
-        demand = self.demand._replace(conditional=conditional, upper=upper)
-        if self.rounding is None:
-            return log_density(jnp.log(value), demand) - jnp.log(value)
-        return rounded_regimes(*reading_interval(value, self.rounding), demand).log_total()
-
     def log_prob(self, value: Row) -> Row:
-        parts, rows = (jnp.asarray(value), *self.demand[:2]), len(self.allowed)
+        shared, parts = (*self.demand[2:], self.rounding), (jnp.asarray(value), *self.demand[:2])
         size = max(_TILE // len(self.demand.conditional), 1)
-        if (
-            rows <= 8 * size
-            or any(map(jnp.ndim, self.demand[2:]))
+        whole = (
+            len(self.allowed) <= 8 * size
+            or parts[0].shape != self.batch_shape
+            or any(map(jnp.ndim, jax.tree.leaves(shared)))
             or jax.device_count() > 1
             or jax.default_backend() != "cpu"
-        ):
-            return jnp.where(self.allowed, self._log_density(*parts), -jnp.inf)
-
-        # Tiles stay in the processor's cache, and a gradient holds one tile's terms at a time.
-        @jax.checkpoint
-        def tile(*each: Array) -> Row:
-            return self._log_density(*each)
-
-        def tiled(part: Array) -> Array:
-            part = jnp.pad(part, [(0, 0)] * (part.ndim - 1) + [(0, -rows % size)], mode="edge")
-            return jnp.moveaxis(part.reshape(*part.shape[:-1], -1, size), -2, 0)
-
-        total = jax.lax.map(lambda each: tile(*each), tuple(map(tiled, parts))).ravel()[:rows]
-        return jnp.where(self.allowed, total, -jnp.inf)
+        )
+        found = _log_prob(shared, parts) if whole else in_tiles(_log_prob, size, shared, parts)
+        return jnp.where(self.allowed, found, -jnp.inf)
