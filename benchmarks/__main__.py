@@ -66,15 +66,13 @@ def plot(table: pd.DataFrame, path: Path) -> None:
     figure = Figure((8, 1.2 + 0.28 * len(shown)), layout="constrained")
     ax = figure.subplots()
     colours = np.where(shown.index.get_level_values("entry") == "auto", "#2166ac", "#8a94a0")
-    bars = ax.barh(
-        [f"{race}, {chains} chains: {entry}" for race, chains, entry in shown.index],
-        shown["ess_per_second"],
-        color=colours,
-        log=len(shown) > 0,
-    )
-    ax.bar_label(
-        bars, ["" if done else " not converged" for done in shown["converged"]], fontsize=8
-    )
+    names = [
+        f"{race}, {chains} chains: {entry}{'' if done else ' (not converged)'}"
+        for (race, chains, entry), done in shown["converged"].items()
+    ]
+    ax.scatter(shown["ess_per_second"], names, c=colours, zorder=2)
+    ax.set(xscale="log" if names else "linear", ylim=(-0.7, len(names) - 0.3))
+    ax.grid(color="#e4e7ea")
     ax.set_xlabel("Smallest bulk ESS a second of warm-up and sampling")
     figure.savefig(path, dpi=130)
 

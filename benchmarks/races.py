@@ -48,7 +48,7 @@ RACES: dict[str, dict[str, Runner]] = {
     "cars": {"auto": ours(cars), "pyblp": pyblp_cars},
     "many-goods": {"auto": ours(design("many-goods"))},
     "utility-panel": {"auto": ours(design("utility-panel", households=10_000))},
-    "million-bills": {"auto": ours(design("tokyo", households=1_000_000), draws=300, warmup=10)},
+    "million-bills": {"auto": ours(design("tokyo", households=1_000_000))},
 }
 
 # Short runs at two sizes. Compare `ms_per_draw` and `peak_gb`; they are not meant to converge.
