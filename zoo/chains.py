@@ -134,7 +134,8 @@ class Chains:
             mininterval=0.2 if sys.stderr.isatty() else 15,
             disable=not (progress and devices.leads()),
         )
-        steps = 4.0
+        # Calling a group costs about half a millisecond, which must not fill the piece.
+        steps, seconds = 4.0, _PIECE_SECONDS * max(1, len(self.groups) / 100)
         with bar:
             while self.steps < self.warmup or self.draws < draws:
                 began, warming = time.perf_counter(), self.steps < self.warmup
@@ -144,7 +145,7 @@ class Chains:
                 self._take(count, thin, keep=not warming)
                 spent = time.perf_counter() - began
                 self.seconds["warmup" if warming else "sampling"] += spent
-                steps = count * thin * min(8.0, _PIECE_SECONDS / spent)
+                steps = count * thin * min(8.0, seconds / spent)
                 bar.update(count * thin)
                 if after_piece:
                     after_piece()
