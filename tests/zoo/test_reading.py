@@ -77,6 +77,17 @@ def test_a_file_as_people_save_it_reads_as_the_clean_one(way, tmp_path):
     pd.testing.assert_frame_equal(dz.read(tmp_path / "bills"), CLEAN, check_dtype=False)
 
 
+@pytest.mark.parametrize("title", ["", "Water bills,March\n", ",,Water bills\n"])
+@pytest.mark.parametrize("labels", [1, 2])
+@pytest.mark.parametrize("width", [1, 2, 5])
+def test_unnamed_row_labels_do_not_hide_the_header(width, labels, title, tmp_path):
+    clean = CLEAN.iloc[:, 1 : 1 + width]
+    text = clean.set_index([np.arange(4)] * labels).to_csv()
+    (tmp_path / "bills.csv").write_text(title * (width > 1) + text, encoding="utf-8")
+    found = dz.read(tmp_path / "bills.csv").iloc[:, -width:]
+    pd.testing.assert_frame_equal(found, clean, check_dtype=False)
+
+
 def test_stata(tmp_path):
     clean = CLEAN.rename(columns={"área útil": "area"}).assign(area=[2.87, 0.1, 0.2, 0.3])
     clean.astype({"area": "float32"}).to_stata(

@@ -128,21 +128,25 @@ def sheet_grid(path: Path, sheet: str | None, notes: list[str]) -> Grid:
     return grid
 
 
+def _is_number(cell: Any) -> bool:
+    return not isinstance(cell, str) or any(number(tidy(cell), mark) is not None for mark in ".,")
+
+
 def split_header(grid: Grid, name: str, notes: list[str]) -> tuple[list[str], Grid]:
     """The header is the fullest row above the first row of data. Rows above it are a title."""
     if not grid:
         raise DataError(f"{name}: the file is empty. Give a header and then the rows.")
     top = [[cell for cell in row if str(cell).strip()] for _, row in grid[:60]]
-    fills = list(map(len, top))
+    fills, numeric = list(map(len, top)), [any(map(_is_number, cells)) for cells in top]
+    ends = [max(i for i, x in enumerate(row) if str(x).strip()) for _, row in grid[:60]]
+    # pandas and R leave the cells above their row labels blank. Such a header is still full.
+    for i in range(len(top) - 1):
+        over_data = numeric[i + 1] and not numeric[i] and fills[i + 1] >= max(fills) - 1
+        if over_data and ends[i] == max(ends):
+            fills[i] = max(fills)
 
     def is_data(place: int) -> bool:
-        numeric = any(
-            not isinstance(x, str)
-            or number(tidy(x), ".") is not None
-            or number(tidy(x), ",") is not None
-            for x in top[place]
-        )
-        return numeric and max(fills[:place]) >= max(
+        return numeric[place] and max(fills[:place]) >= max(
             max(fills) - 1, 0.7 * max(fills), min(2, max(fills))
         )
 
