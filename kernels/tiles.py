@@ -46,7 +46,8 @@ def _in_tiles_jvp(work: Work, size: int, primals: Any, tangents: Any) -> tuple[A
     moved = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if type(t) is not SymbolicZero}
 
     def of_moved(new: dict[int, Array]) -> Array:
-        return _stacked(work, size, *tree.unflatten([new.get(i, x) for i, x in enumerate(leaves)]))
+        shared, parts = jax.tree.unflatten(tree, [new.get(i, x) for i, x in enumerate(leaves)])
+        return _stacked(work, size, shared, parts)
 
     return jax.jvp(of_moved, ({i: leaves[i] for i in moved},), (moved,))
 
