@@ -42,6 +42,11 @@ def _sampling_noise(data: Markets) -> np.ndarray:
     return noise / max(_logit(data)[1] - np.median(noise), 1e-6)
 
 
+def _noisy(data: Markets) -> bool:
+    """Whether the counts leave the shares in doubt."""
+    return bool(_sampling_noise(data).sum() > 0.5)
+
+
 def target_of(program: Program, sites: tuple[Site, ...], data: Markets) -> Target:
     """Tastes come first, then the regressions, then the latent variables."""
     few = data.sales is not None and (np.median(_sampling_noise(data)) > 1 or len(data.slots) <= 20)
@@ -71,7 +76,7 @@ def fitted_coordinates(target: Target) -> int | None:
     data = target.data
     if data.latent_nodes or target.coordinates is coordinates.few_sales:
         return None
-    if _sampling_noise(data).sum() > 0.5:  # fresh latent shares would seldom be accepted
+    if _noisy(data):  # fresh latent shares would seldom be accepted
         return None
     return _size(target, _LATENT + (coordinates.REGRESSION_SITES if len(data.slots) >= 200 else ()))
 
@@ -95,8 +100,11 @@ def modes_of(target: Target, markets: list[str], rng: np.random.Generator) -> li
             starts.append(tries[first + (0 < first < len(tries) - 1)])
     if not starts:
         _refuse_failed_markets(target, tries[-1], markets)
-    size = _size(target, () if len(data.slots) <= _MOST_DENSE else _LATENT)
-    return find_modes(target, starts or tries[:1], rng, size)
+    # The joint density peaks where noise explains every shock and their sd is nil. That peak holds
+    # almost no mass and traps a chain, so the climb leaves noisy shares at those observed.
+    hold = target.coordinates is coordinates.many_sales and _noisy(data)
+    size = _size(target, _LATENT if hold or len(data.slots) > _MOST_DENSE else ())
+    return find_modes(target, starts or tries[:1], rng, size, hold=hold)
 
 
 def _refuse_failed_markets(target: Target, position: np.ndarray, markets: list[str]) -> None:

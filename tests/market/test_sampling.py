@@ -18,6 +18,7 @@ from scipy import stats
 
 import demandzoo as dz
 from demandzoo.models.common.gibbs import log_prior_of
+from demandzoo.models.common.modes import constrain
 from demandzoo.models.common.programs import log_joint, trace_at
 from demandzoo.models.market import gibbs, search
 from demandzoo.models.market.replicate import diffuse_priors
@@ -36,11 +37,22 @@ def test_independence_agrees_with_nuts(many, many_fit):
 
 
 @long
-@pytest.mark.parametrize("size", [300, 10**8])
+@pytest.mark.parametrize("size", [100, 300, 10**8])
 def test_counts_recover_the_truth_with_and_without_zeros(size):
     made = dz.simulate("many-markets", markets=20, market_size=size)
-    assert (made.products["sales"] == 0).any() == (size == 300)
+    assert (made.products["sales"] == 0).any() == (size <= 300)
     assert_recovers(dz.fit(made.model), made.truth)
+
+
+def test_noisy_counts_do_not_start_where_the_shocks_vanish(x64):
+    """With shares held as observed, the shocks' variance is the true one plus the counts' noise."""
+    made = dz.simulate("many-markets", markets=20, market_size=300)
+    target, modes = made.model._given_nodes
+    noise = np.mean(1 / (made.products["sales"] + 0.5))
+    expected = (made.truth["demand_shock_sd"] ** 2 + noise) ** 0.5
+    error = expected / (2 * len(made.products)) ** 0.5
+    found = constrain(target, modes[0].position)["demand_shock_sd"]
+    assert found == pytest.approx(expected, abs=Z * error)
 
 
 @long
