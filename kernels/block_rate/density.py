@@ -151,7 +151,9 @@ def _log_density(y: Row, demand: Demand) -> Row:
         return jnp.exp(least[None] - (u**2 + v**2) / 2) * tails
 
     total = jnp.exp(least - segment) * by + jnp.exp(least - kink) * by_u
-    total += sum(end(v_below, top) - end(v_above, bottom))  # row by row, as one loop
+    # Summed row by row, which vectorises. Without the barrier, XLA's newer CPU emitters fuse the
+    # terms into that sum and run ten times slower.
+    total += sum(jax.lax.optimization_barrier(end(v_below, top) - end(v_above, bottom)))
     return jnp.log(total) - least - LOG_ROOT_TWO_PI
 
 
