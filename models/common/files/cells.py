@@ -31,6 +31,8 @@ _NUMERIC_DATE = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d{2})((?:[ T]\d
 _OTHER_DATE = re.compile(
     r"\d{4}[/.]\d\d?[/.]\d\d?( .*)?|(?=.*\b\d{4}\b|\d+-.*-\d\d$)[\w ,./-]*", re.I
 )
+_OTHER_WIDTH = re.compile("[\uff01-\uffee]+")
+_LAST_STOP = re.compile(r"(?<=[^.。 ]) ?[.。]$")
 _MONTH = re.compile(r"\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)", re.I)
 
 
@@ -46,6 +48,17 @@ def folded(name: object) -> str:
     return tidy(str(name)).casefold()
 
 
+def id_key(name: object) -> str:
+    """What two spellings of one id have in common.
+
+    Letter case, stray spaces, full-width letters and a last full stop do not tell ids apart.
+    """
+    text = str(name)
+    if not text.isascii():  # NFKC on the whole would also turn x² into x2
+        text = _OTHER_WIDTH.sub(lambda run: unicodedata.normalize("NFKC", run[0]), text)
+    return _LAST_STOP.sub("", folded(text))
+
+
 def number(text: str, point: str) -> float | None:
     """The number in a cell whose decimal mark is `point`, if it holds one."""
     match = _DRESSED.fullmatch(text.translate(_PLAIN)) if len(text) < 400 else None
@@ -57,6 +70,11 @@ def number(text: str, point: str) -> float | None:
         return None
     negative = match[1] or "-" in match[2] + match[3] + match[5]
     return (-value if negative else value) / (100 if match[6] else 1)
+
+
+def is_number(cell: object) -> bool:
+    """Under either decimal mark. A workbook's cell that is not text is a number."""
+    return not isinstance(cell, str) or any(number(tidy(cell), mark) is not None for mark in ".,")
 
 
 def marks_that_fit(texts: list[str]) -> set[str]:

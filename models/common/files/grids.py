@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from demandzoo.models.common.errors import DataError, first_few
-from demandzoo.models.common.files.cells import date_text, folded, number, tidy
+from demandzoo.models.common.files.cells import date_text, folded, is_number, tidy
+from demandzoo.models.common.files.units import is_row_of_units
 from demandzoo.models.common.limits import within
 
 Grid = list[tuple[int, list[Any]]]
@@ -128,8 +129,13 @@ def sheet_grid(path: Path, sheet: str | None, notes: list[str]) -> Grid:
     return grid
 
 
-def _is_number(cell: Any) -> bool:
-    return not isinstance(cell, str) or any(number(tidy(cell), mark) is not None for mark in ".,")
+def _holds_units(grid: Grid, place: int) -> bool:
+    rows = [row for _, row in grid[place : place + 60]]
+    return len(rows) > 1 and is_row_of_units(rows[0], rows[1:])
+
+
+def _filled(row: list[Any]) -> set[int]:
+    return {place for place, cell in enumerate(row) if str(cell).strip()}
 
 
 def split_header(grid: Grid, name: str, notes: list[str]) -> tuple[list[str], Grid]:
@@ -137,7 +143,7 @@ def split_header(grid: Grid, name: str, notes: list[str]) -> tuple[list[str], Gr
     if not grid:
         raise DataError(f"{name}: the file is empty. Give a header and then the rows.")
     top = [[cell for cell in row if str(cell).strip()] for _, row in grid[:60]]
-    fills, numeric = list(map(len, top)), [any(map(_is_number, cells)) for cells in top]
+    fills, numeric = list(map(len, top)), [any(map(is_number, cells)) for cells in top]
     ends = [max(i for i, x in enumerate(row) if str(x).strip()) for _, row in grid[:60]]
     # pandas and R leave the cells above their row labels blank. Such a header is still full.
     for i in range(len(top) - 1):
@@ -152,6 +158,12 @@ def split_header(grid: Grid, name: str, notes: list[str]) -> tuple[list[str], Gr
 
     first = next((place for place in range(1, len(top)) if is_data(place)), len(top))
     place = fills.index(max(fills[:first]))
+    if (
+        place
+        and _holds_units(grid, place)
+        and _filled(grid[place][1]) <= _filled(grid[place - 1][1])
+    ):
+        place -= 1  # the units passed for the header, which has blanks above row labels
     if place:
         notes.append(
             f"{name}: the header is on line {grid[place][0]}; the {place} lines of text above it "
@@ -159,6 +171,12 @@ def split_header(grid: Grid, name: str, notes: list[str]) -> tuple[list[str], Gr
         )
     header, body = [tidy(str(cell)) for cell in grid[place][1]], grid[place + 1 :]
     within("columns", len(header), name, SPLIT)
+    if _holds_units(body, 0):
+        line, row = body.pop(0)
+        units = first_few(tidy(str(cell)) for cell in row if str(cell).strip())
+        notes.append(
+            f"{name}: line {line} holds units ({units}), and was skipped. No number is converted."
+        )
     if body and folded(next(x for x in body[-1][1] if str(x).strip())).rstrip(":") in _TOTALS:
         notes.append(f"{name}: line {body.pop()[0]} is a total, and was skipped.")
     return header, body
