@@ -7,7 +7,7 @@ arithmetic on charges that are piecewise linear in use, so a bill comes out as a
 import ast
 import functools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NoReturn
 
 import numpy as np
@@ -16,7 +16,7 @@ import yaml
 
 from demandzoo.models.block_rate.tariffs import Tariff
 from demandzoo.models.common.errors import DataError, first_few, suggestion
-from demandzoo.models.common.files.cells import folded
+from demandzoo.models.common.files.cells import folded, id_key
 from demandzoo.models.common.limits import within
 from demandzoo.models.common.tables import Table, as_label
 
@@ -61,6 +61,10 @@ def _scaled(charge: Tariff, factor: float) -> Tariff:
     return Tariff(charge.price * factor, charge.upper, charge.fixed * factor)
 
 
+def _spelling(key: str) -> list[str]:
+    return [id_key(part) for part in key.split("|")]
+
+
 @functools.lru_cache(1024)
 def _parsed(formula: str) -> ast.expr:
     return ast.parse(" ".join(formula.split()), mode="eval").body
@@ -71,6 +75,7 @@ class RateFile:
 
     def __init__(self, text: str, name: str) -> None:
         self.name, self._maps = name, dict[int, dict[str, Any]]()
+        self.respelt: dict[str, str] = {}  # households' values, and the keys they were read as
         root = _tree(text, name)
         self.top = self.fields(root) if isinstance(root, yaml.MappingNode) else {}
         if "rate_structure" not in self.top:
@@ -98,6 +103,16 @@ class RateFile:
             self._maps[id(node)] = found
         return self._maps[id(node)]
 
+    def listed_as(self, value: str, keys: Collection[str]) -> str | None:
+        """The key for a households' value: itself, or else the only other spelling of it."""
+        if folded(value) in keys:
+            return folded(value)
+        alike = [key for key in keys if _spelling(key) == _spelling(value)]
+        if len(alike) != 1:
+            return None
+        self.respelt[value] = alike[0]
+        return alike[0]
+
     def text(self, node: yaml.Node) -> str:
         if not isinstance(node, yaml.ScalarNode):
             self.refuse(node, "one value was expected here, and there is a list or a table.")
@@ -105,7 +120,7 @@ class RateFile:
 
     def tariff(self, kind: str, cell: Callable[[str], Any]) -> Tariff:
         """`cell` gives a household's value in a column, or None if there is no such column."""
-        rates = self.classes[folded(kind)]
+        rates = self.classes[self.listed_as(kind, self.classes) or kind]
         fields = self.fields(rates)
         if "bill" not in fields:
             self.refuse(rates, f"the class {kind} has no `bill` formula. Add one.")
@@ -153,13 +168,13 @@ class _Bill:
                 for each in (on.value if isinstance(on, yaml.SequenceNode) else [on])
             ]
             key = "|".join(folded(as_label(self._column(name, on))) for name in names)
-            if key not in values:
+            if (listed := file.listed_as(key, values)) is None:
                 file.refuse(
                     parts["values"],
                     f"a household has {'|'.join(names)} = '{key}', which is not "
                     f"listed.{suggestion(key, values)} Use one of: {first_few(values, 8)}.",
                 )
-            node = values[key]
+            node = values[listed]
         file.refuse(node, "this refers to itself. Write the values out.")
 
     def named(self, name: str, user: yaml.Node) -> Tariff:
@@ -279,7 +294,7 @@ def read_rates(
     elif not column:
         notes.append(f"There is no column 'cust_class', so all households are {DEFAULT_CLASS}.")
     households.problems.raise_any()
-    if unknown := [kind for kind in pd.unique(kinds) if folded(kind) not in file.classes]:
+    if unknown := [kind for kind in pd.unique(kinds) if file.listed_as(kind, file.classes) is None]:
         file.refuse(
             file.top["rate_structure"],
             f"there is no class {first_few(unknown)}. Put one of these in the households' column "
@@ -313,4 +328,7 @@ def read_rates(
         tariff = file.tariff(kinds[row], cell)
         key = (*tariff.price, *tariff.upper, tariff.fixed)
         ids.append(tariffs.setdefault(key, (f"{name} #{len(tariffs) + 1}", tariff))[0])
+    if file.respelt:
+        pairs = first_few((f"'{value}' as '{key}'" for value, key in file.respelt.items()), 3)
+        notes.append(f"{name}: read {len(file.respelt):,} ids in another spelling: {pairs}.")
     return dict(tariffs.values()), np.array(ids, object)[rows]

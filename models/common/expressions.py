@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from demandzoo.models.common.errors import DataError
-from demandzoo.models.common.files.cells import best_numbers, folded
+from demandzoo.models.common.files.cells import best_numbers, id_key
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -37,8 +37,8 @@ _TOKENS = re.compile(r"""'[^']*'|"[^"]*"|`([^`]*)`|[&|]""")
 
 
 def _plain(value: Any) -> Any:
-    """Text is compared without regard to letter case or stray spaces."""
-    return folded(value) if isinstance(value, str) else value
+    """Text is compared as ids are, whatever its spelling."""
+    return id_key(value) if isinstance(value, str) else value
 
 
 def _alike(sides: list[Any]) -> list[Any]:

@@ -151,7 +151,7 @@ class Design:
         cells = table[column]
         table.complete(column)
         if isinstance(cells.dtype, pd.CategoricalDtype):
-            return cells.cat.remove_unused_categories().array
+            return table.categories(column).cat.remove_unused_categories().array
         if pd.api.types.is_numeric_dtype(cells):
             return cells.to_numpy()
         values, present = best_numbers(cells), cells.notna().to_numpy()

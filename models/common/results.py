@@ -1,6 +1,7 @@
 """Tables that summarise draws, and their files."""
 
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -79,11 +80,24 @@ def check_table(replicated: Any, observed: Any, index: pd.Index) -> pd.DataFrame
     return table.assign(p_value=np.where(tied, 0.5, replicated > observed).mean(0))
 
 
+def with_notes(table: pd.DataFrame, notes: Iterable[str]) -> pd.DataFrame:
+    """A question's table, with the notes on its input in `attrs["warnings"]`.
+
+    A table does not print its attrs, so each note is also a Python warning.
+    """
+    if distinct := list(dict.fromkeys(notes)):
+        table.attrs["warnings"] = distinct
+    for note in distinct:
+        warnings.warn(note, stacklevel=4)  # past the question and the fit, to their caller
+    return table
+
+
 class Groups(NamedTuple):
     """Each row's group. Without a grouping column there is one group, and no index."""
 
     codes: np.ndarray
     index: Any
+    notes: tuple[str, ...] = ()  # on the spellings that were read as one group
 
     @classmethod
     def of(cls, table: Table, column: str | None) -> "Groups":
@@ -92,10 +106,10 @@ class Groups(NamedTuple):
         table = table.afresh()
         table.has(column, "by")
         table.problems.raise_any()
-        cells = table[column]
+        cells = table.categories(column)
         orderly = not pd.api.types.infer_dtype(cells).startswith("mixed")
         codes, labels = pd.factorize(cells, sort=orderly, use_na_sentinel=False)
-        return cls(codes, pd.Index(labels, name=column))
+        return cls(codes, pd.Index(labels, name=column), tuple(table.problems.notes))
 
     @classmethod
     def each(cls, table: Table) -> "Groups":

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -16,10 +16,12 @@ from demandzoo.models.common.files.cells import (
     date_text,
     doubt,
     folded,
+    id_key,
     iso_dates,
     tidy,
 )
 from demandzoo.models.common.files.reading import read_file
+from demandzoo.models.common.files.units import has_no_figures
 from demandzoo.models.common.limits import within
 
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
@@ -41,18 +43,51 @@ def as_label(value: object) -> str:
     return date_text(value) if isinstance(value, pd.Timestamp) else tidy(str(value))
 
 
-def pairs_in(given: str | Mapping[Any, Any] | None, keyword: str) -> dict[str, Any]:
+def _note_spellings(place: str, given: list[str], known: list[str], notes: list[str]) -> None:
+    changed = {a: f"'{a}' as '{b}'" for a, b in zip(given, known, strict=True) if a != b}
+    note = f"{place}: read {len(changed):,} ids in another spelling: "
+    note += f"{first_few(changed.values(), 3)}."
+    if changed and note not in notes:
+        notes.append(note)
+
+
+def spelt_as(names: Iterable[str], ids: Iterable[str], keyword: str, notes: list[str]) -> list[str]:
+    """An option's names, as `ids` spell them. One that matches no single id stays as it is."""
+    given, spellings = list(names), dict[str, list[str]]()
+    for each in dict.fromkeys(ids) if given else ():
+        spellings.setdefault(id_key(each), []).append(each)
+    matches = [spellings.setdefault(id_key(name), [name]) for name in given]
+    known = [
+        found[0] if len(found) == 1 else name for name, found in zip(given, matches, strict=True)
+    ]
+    _note_spellings(f"`{keyword}`", given, known, notes)
+    return known
+
+
+def pairs_in(given: str | Mapping[Any, Any] | None, keyword: str) -> list[tuple[str, Any]]:
     """Values by id, given as a mapping or as text like `a=1,b=2`."""
     if not isinstance(given, str):
-        return {} if given is None else {as_label(key): value for key, value in given.items()}
+        return [] if given is None else [(as_label(key), value) for key, value in given.items()]
     parts = [part.rpartition("=") for part in names_in(given)]
     if not all(equals for _, equals, _ in parts):
         raise DataError(f"`{keyword}` cannot be read: {given!r}. Write it like a=0.1,b=0.2.")
-    return {key.strip(): value.strip() for key, _, value in parts}
+    return [(key.strip(), value.strip()) for key, _, value in parts]
+
+
+def values_by_id(
+    given: str | Mapping[Any, Any] | None, ids: Iterable[str], keyword: str, notes: list[str]
+) -> dict[str, Any]:
+    """`pairs_in`, under the spellings of `ids`. Two values for one id are an error."""
+    pairs, values = pairs_in(given, keyword), dict[str, Any]()
+    keys = spelt_as((key for key, _ in pairs), ids, keyword, notes)
+    for key, (_, value) in zip(keys, pairs, strict=True):
+        if str(values.setdefault(key, value)) != str(value):
+            raise DataError(f"`{keyword}` gives '{key}' both {values[key]} and {value}. Keep one.")
+    return values
 
 
 def amounts_by(
-    given: Amounts | float | None, ids: Any, keyword: str, above: float = -np.inf
+    given: Amounts | float | None, ids: Any, keyword: str, notes: list[str], above: float = -np.inf
 ) -> np.ndarray:
     """A number for each of `ids`: the one given, or zero. A lone number is for all."""
     ids = np.asarray(ids)
@@ -60,7 +95,7 @@ def amounts_by(
         given = dict.fromkeys(ids, given)  # type: ignore[arg-type]
     amounts = np.zeros(len(ids))
     places = pd.Series(ids).groupby(ids).indices
-    for key, value in pairs_in(given, keyword).items():
+    for key, value in values_by_id(given, ids, keyword, notes).items():
         if key not in places:
             raise DataError(
                 f"`{keyword}` names '{key}', which is unknown.{suggestion(key, ids)} "
@@ -120,15 +155,16 @@ class Table:
             found[key] = None if key in found else name  # two spellings: only an exact name will do
         return found
 
-    def _header(self, column: object) -> Any:
+    def header(self, column: object) -> Any:
+        """The column's name as the table spells it, or None."""
         return column if column in self.frame else self._headers.get(_header_key(column))
 
     def __contains__(self, column: object) -> bool:
-        return self._header(column) is not None
+        return self.header(column) is not None
 
     def __getitem__(self, column: str) -> pd.Series:
         """A column, whatever the letter case and the spaces in its header."""
-        return self.frame[self._header(column)]
+        return self.frame[self.header(column)]
 
     @property
     def index(self) -> pd.Index:
@@ -140,7 +176,7 @@ class Table:
         return Table(self.frame.iloc[rows], self.name, self.places[rows], self.unit, self.problems)
 
     def with_column(self, column: str, values: Any) -> "Table":
-        return replace(self, frame=self.frame.assign(**{self._header(column) or column: values}))
+        return replace(self, frame=self.frame.assign(**{self.header(column) or column: values}))
 
     def afresh(self) -> "Table":
         """The same table with no problems on record, for a new question."""
@@ -224,7 +260,10 @@ class Table:
         else:
             values = best_numbers(cells)
         bad = ~np.isfinite(values) & cells.notna().to_numpy()
-        self.refuse(bad, column, "this is not a finite number", "Write plain digits, as in 1234.5.")
+        remedy = "Write plain digits, as in 1234.5."
+        if bad[:1].any() and has_no_figures(self.frame.iloc[0].dropna().tolist()):
+            remedy = f"If {self.unit} {self.places[0]} is a row of units, delete it. {remedy}"
+        self.refuse(bad, column, "this is not a finite number", remedy)
         if not blanks:
             self.complete(column)
         return np.where(bad, np.nan, values)
@@ -239,16 +278,33 @@ class Table:
     def labels(self, column: str, keyword: str | None = None) -> np.ndarray:
         """A column of ids, as text. A missing one comes back empty.
 
-        Ids that differ only in letter case or spaces are one id, under its first spelling.
+        Ids that differ only in letter case, spaces, full-width letters or a last full stop are
+        one id, under its first spelling.
         """
         if not self.has(column, keyword):
             return np.full(len(self), "", dtype=object)
         self.complete(column)
         codes, distinct = pd.factorize(self[column])
-        spellings, given = self.problems.spellings, list(map(as_label, distinct))
-        known = [spellings.setdefault((keyword or column, text.casefold()), text) for text in given]
-        if changed := [f"'{a}' as '{b}'" for a, b in zip(given, known, strict=True) if a != b]:
-            note = f"{self.name}: read {len(changed):,} ids in '{column}' in another letter case: "
-            note += f"{first_few(changed, 3)}."
-            self.problems.notes += [note] * (note not in self.problems.notes)
+        known = self._first_spellings(list(map(as_label, distinct)), column, keyword or column)
         return np.array([*known, ""], dtype=object)[codes]
+
+    def categories(self, column: str) -> pd.Series:
+        """A column with its text spelt as in `labels`. Other values, blanks and the type stay."""
+        cells = self[column]
+        texts = [cell for cell in cells.dropna().unique() if isinstance(cell, str)]
+        known = self._first_spellings(list(map(as_label, texts)), column, column)
+        as_typed = {as_label(text): text for text in reversed(texts)}
+        spelling = {text: as_typed.get(one, one) for text, one in zip(texts, known, strict=True)}
+        if all(text == one for text, one in spelling.items()):
+            return cells
+        respelt = cells.astype(object).map(lambda cell: spelling.get(cell, cell))
+        if not isinstance(cells.dtype, pd.CategoricalDtype):
+            return respelt
+        order = dict.fromkeys(spelling.get(level, level) for level in cells.cat.categories)
+        return respelt.astype(pd.CategoricalDtype(list(order), cells.cat.ordered))
+
+    def _first_spellings(self, given: list[str], column: str, kind: str) -> list[str]:
+        """Ids of one `kind` are matched across the tables that are read together."""
+        known = [self.problems.spellings.setdefault((kind, id_key(text)), text) for text in given]
+        _note_spellings(f"{self.name}, column '{column}'", given, known, self.problems.notes)
+        return known

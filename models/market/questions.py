@@ -20,6 +20,7 @@ from demandzoo.models.common.results import (
     labelled,
     spaced,
     stacked,
+    with_notes,
 )
 from demandzoo.models.common.tables import Amounts, Names, Source
 from demandzoo.models.market import economics
@@ -71,9 +72,11 @@ class Questions(MarketInputs, Model):
         """Each market's name and rows, and what `work` gives for it in each draw."""
         products, agents = others if isinstance(others, tuple) else (self._products, self._agents)
         products = others.products if isinstance(others, Scenario) else products
-        wanted = set(products.market[among(markets, products.market, "markets")]) or set(
-            products.market
-        )
+        respelt: list[str] = []
+        named = among(markets, products.market, "markets", respelt)
+        wanted = set(products.market[named]) or set(products.market)
+        for note in respelt:
+            warnings.warn(note, stacklevel=4)
         arrays, slots = arrays_of(products, agents)
         size, chosen, data = arrays.sold.shape[1], spaced(posterior, draws), self.data
         observed = None if data.shares is None else data.rows(data.shares)
@@ -156,12 +159,13 @@ class Questions(MarketInputs, Model):
         new = self._products if table is None else self._reader.products(table, priced)
         if table is not None:
             table.problems.raise_any()
-        people = self._agents
+        people, notes = self._agents, [] if table is None else table.problems.notes
         if agents is not None or not set(new.markets) <= set(people):
             source = None if agents is None else self._table.beside(agents, "agents")
             people = self._reader.agents(source, new.markets)
             if source is not None:
                 source.problems.raise_any()
+                notes += source.problems.notes
         work, parts, order = economics.forecast if priced else economics.forecast_prices, [], []
         for market, rows, found in self._each(work, posterior, None, draws, seed, (new, people)):
             tables = {k: intervals(x[:, : len(rows)], new.index[rows]) for k, x in found.items()}
@@ -177,7 +181,7 @@ class Questions(MarketInputs, Model):
                     "out.",
                     stacklevel=3,
                 )
-        return pd.concat(parts).iloc[np.argsort(np.concatenate(order))]
+        return with_notes(pd.concat(parts).iloc[np.argsort(np.concatenate(order))], notes)
 
     @question
     def predictive_check(
@@ -237,13 +241,13 @@ class Questions(MarketInputs, Model):
             raise DataError(
                 "Give a change: merge, owners, cost_change, tax, tax_rate, add or remove."
             )
-        added = None
+        added, on_input = None, list[str]()
         if add is not None:
             table = self._table.beside(add, "add")
             added = self._reader.products(table, priced=self.options["prices"] in table)
             if self.options["prices"] not in table and hold is not None:
                 table.refuse(
-                    among(hold, np.append(added.product, self._products.product), "hold")[
+                    among(hold, np.append(added.product, self._products.product), "hold", [])[
                         : len(table)
                     ],
                     self.options["prices"],
@@ -251,7 +255,10 @@ class Questions(MarketInputs, Model):
                     "Add the column.",
                 )
             table.problems.raise_any()
-        scenario = Scenario.of(self._products, added, merge, owners, amounts, remove, hold)
+            on_input += table.problems.notes
+        scenario = Scenario.of(
+            self._products, added, merge, owners, amounts, remove, hold, on_input
+        )
 
         by_product, by_market, notes, perverse = [], [], [], []
         totals: Draws = {}
@@ -288,7 +295,7 @@ class Questions(MarketInputs, Model):
         owner = pd.Series(scenario.products.firm, scenario.products.index)[change.index]
         gains = change.groupby(owner.to_numpy()).sum().add_prefix("Firm ")
         gains["Consumers"] = tables["by_market"].loc["consumer_surplus_change", "mean"].sum()
-        notes += _perverse(float(np.mean(perverse)))
+        notes += [*_perverse(float(np.mean(perverse))), *on_input]
         return Counterfactual(
             tables, notes, failed_share, gains.rename("Gain for each potential consumer")
         )

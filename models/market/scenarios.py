@@ -5,14 +5,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from demandzoo.models.common.errors import DataError, first_few, suggestion
-from demandzoo.models.common.tables import Amounts, Names, amounts_by, as_label, names_in, pairs_in
+from demandzoo.models.common.tables import (
+    Amounts,
+    Names,
+    amounts_by,
+    as_label,
+    names_in,
+    spelt_as,
+    values_by_id,
+)
 from demandzoo.models.market.data import Products
 from demandzoo.models.market.economics import Change
 
 
-def among(given: Names | None, ids: np.ndarray, keyword: str) -> np.ndarray:
+def among(given: Names | None, ids: np.ndarray, keyword: str, notes: list[str]) -> np.ndarray:
     """Which of `ids` are named. A name that matches none is an error."""
-    names, known = list(map(as_label, names_in(given))), dict.fromkeys(ids)
+    known = dict.fromkeys(ids)
+    names = spelt_as(map(as_label, names_in(given)), known, keyword, notes)
     if unknown := [name for name in names if name not in known]:
         raise DataError(
             f"`{keyword}` names {first_few(unknown)}, which is "
@@ -40,28 +49,30 @@ class Scenario:
         amounts: dict[str, Amounts | float | None],
         remove: Names | None,
         hold: Names | None,
+        notes: list[str],
     ) -> "Scenario":
         products = fitted if added is None else fitted.joined(added)
         if added is not None:
-            among(list(added.market), fitted.market, "add")
+            among(list(added.market), fitted.market, "add", notes)
             if products.index.has_duplicates:
                 twice = first_few(products.product[products.index.duplicated()])
                 raise DataError(f"`add` repeats the product {twice}. Give it new `product_ids`.")
         ids, owner = products.product, products.firm.copy()
-        merging = among(merge, owner, "merge")
+        merging = among(merge, owner, "merge", notes)
         if merge is not None and len(set(owner[merging])) < 2:
             raise DataError("`merge` needs two or more firm ids, as in 3,7.")
         owner[merging] = owner[merging][:1]
-        for product, firm in pairs_in(owners, "owners").items():
-            owner[among([product], ids, "owners")] = as_label(firm)
+        buyers = values_by_id(owners, ids, "owners", notes)
+        firms = spelt_as(map(as_label, buyers.values()), products.firm, "owners", notes)
+        for product, firm in zip(buyers, firms, strict=True):
+            owner[among([product], ids, "owners", notes)] = firm
         numbers = [
-            amounts_by(given, ids, keyword, above=-np.inf if keyword == "tax" else -1)
+            amounts_by(given, ids, keyword, notes, above=-np.inf if keyword == "tax" else -1)
             for keyword, given in amounts.items()
         ]
         old = np.arange(len(ids)) < len(fitted.product)
-        return cls(
-            products, old, ~among(remove, ids, "remove"), owner, numbers, among(hold, ids, "hold")
-        )
+        removed, held = among(remove, ids, "remove", notes), among(hold, ids, "hold", notes)
+        return cls(products, old, ~removed, owner, numbers, held)
 
     def change(self, rows: np.ndarray, size: int) -> Change:
         """For one market's rows, padded to `size`."""

@@ -23,8 +23,9 @@ from demandzoo.models.common.results import (
     labelled,
     spaced,
     stacked,
+    with_notes,
 )
-from demandzoo.models.common.tables import Amounts, Source, amounts_by
+from demandzoo.models.common.tables import Amounts, Source, Table, amounts_by
 from demandzoo.models.translog import economics
 from demandzoo.models.translog.data import Survey
 from demandzoo.models.translog.inputs import TranslogInputs
@@ -59,6 +60,10 @@ def _noted(table: pd.DataFrame, found: Draws) -> pd.DataFrame:
 
 
 class Questions(TranslogInputs, Model):
+    def _notes_on(self, table: Table) -> list[str]:
+        """Those on the fitted table are among the fit's warnings already."""
+        return [] if table is self._table else table.problems.notes
+
     @question
     def elasticities(
         self,
@@ -91,7 +96,8 @@ class Questions(TranslogInputs, Model):
         }
         at = f"total demand of {len(table):,} households" + f", by {by}" * (by is not None)
         whole = pd.concat(parts, names=["elasticity"])
-        return _noted(whole.assign(at="each household's prices" if each else at), found)
+        whole = _noted(whole.assign(at="each household's prices" if each else at), found)
+        return with_notes(whole, [*self._notes_on(table), *groups.notes])
 
     @question
     def predict(
@@ -108,7 +114,7 @@ class Questions(TranslogInputs, Model):
         means = {
             name: np.nanmean(found[name], 0).ravel() for name in ("share", "probability_of_zero")
         }
-        return _noted(pd.DataFrame(means, index), found)
+        return with_notes(_noted(pd.DataFrame(means, index), found), self._notes_on(table))
 
     @question
     def predictive_check(
@@ -169,15 +175,17 @@ class Questions(TranslogInputs, Model):
         """
         if not price_change and not tax:
             raise DataError("Give `price_change` or `tax`, by good, as in meat=0.1.")
+        respelt: list[str] = []
         change, rates = (
-            amounts_by(given, self._goods, keyword, above=-1)
+            amounts_by(given, self._goods, keyword, respelt, above=-1)
             for keyword, given in (("price_change", price_change), ("tax", tax))
         )
         table, data, budget = self._others(None)
         groups, chosen = Groups.of(table, by), spaced(posterior, draws)
         people = economics.population(data, budget, np.arange(len(table)))
         found = economics.changes(self.program, chosen, seed, people, change, rates)
-        notes, failed = _unsolved(found), float((found["unsolved"] > 0).mean())
+        notes = [*_unsolved(found), *respelt, *groups.notes]
+        failed = float((found["unsolved"] > 0).mean())
         money: Draws = {
             k: found[k] for k in ("tax_revenue", "compensating_variation") if k in found
         }

@@ -138,3 +138,15 @@ def test_each_public_file_gives_its_bills_or_is_refused(public_data):
         )
         matched += 1
     assert matched == 14
+
+
+def test_keys_match_other_spellings_and_prefer_the_exact_one(tmp_path):
+    (tmp_path / "city.owrs").write_text(
+        "rate_structure:\n  HOME:\n    bill: service + usage_ccf\n    service:\n"
+        "      depends_on: zone\n      values: {Acme Inc.: 10, B: 20, B.: 30}\n"
+    )
+    homes = pd.DataFrame(
+        {"quantity": [1.0, 2, 3], "zone": ["ＡＣＭＥ Inc", "b", "B."], "cust_class": "Home."}
+    )
+    assert list(bills(homes, tmp_path / "city.owrs")) == [11, 22, 33]
+    assert "'Home.' as 'home'" in " ".join(dz.BlockRate(homes, tmp_path / "city.owrs").warnings)

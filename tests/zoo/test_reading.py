@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import demandzoo as dz
 from demandzoo.models.common import limits
+from demandzoo.models.common.results import Groups
 from demandzoo.models.common.tables import Table
 
 pytestmark = pytest.mark.stack
@@ -132,6 +133,66 @@ def test_ambiguous_cells_are_refused_until_an_option_settles_them(tmp_path):
     assert "Use: 7 to 1234" in run(*words, "--dates", "mdy", "--decimal", ".").stdout
     settled = dz.read(path, decimal=",", dates="dmy")
     assert list(settled.iloc[0, 1:3]) == ["2016-04-03", 1.234]
+
+
+@pytest.mark.parametrize(
+    "units",
+    [
+        ",m3,EUR,,,",
+        "id,(kWh),[$/month],m²,date,name",
+        "-,1000 gal,€ per year,%,-,-",
+        ",m³",
+        ",-,[-]",
+    ],
+)
+@pytest.mark.parametrize("kind", ["csv", "xlsx", "row labels"])
+def test_a_row_of_units_is_skipped_with_a_note(units, kind, tmp_path):
+    header, *rows = TEXT.splitlines()
+    lines, path = [header, units, *rows], tmp_path / "bills"
+    if kind == "row labels":
+        lines = [f"{label},{line}" for label, line in zip(["", "", *"1234"], lines, strict=True)]
+    path.write_text("\n".join(lines), encoding="utf-8")
+    if kind == "xlsx":
+        file = io.BytesIO()
+        pd.read_csv(path, dtype=str).to_excel(file, index=False)
+        path.write_bytes(file.getvalue())
+    found = dz.read(path)
+    pd.testing.assert_frame_equal(found[list(CLEAN)], CLEAN, check_dtype=False)
+    assert len(found.attrs["notes"]) == 1
+    assert "line 2 holds units" in found.attrs["notes"][0]
+
+
+@pytest.mark.parametrize(
+    "first", ["a,4x,3000", "a,4x,3OOO", "a,m3,3000", "a,l,", "c,100 m3,", "a,m3,", "m3,n/a,n/a"]
+)
+def test_a_first_row_with_a_typo_is_not_taken_for_units(first, tmp_path):
+    (tmp_path / "bills.csv").write_text(f"kind,quantity,income\n{first}\na,9,3500\nb,12,2800\n")
+    with pytest.raises(dz.DataError, match="column 'quantity', line 2"):
+        dz.BlockRate(tmp_path / "bills.csv", TARIFFS[2:])
+
+
+def test_units_that_are_not_skipped_are_named_as_the_cause():
+    bills = pd.DataFrame({"quantity": ["firkins", "4", "9"], "income": ["groats", "30", "35"]})
+    with pytest.raises(dz.DataError, match="If row 0 is a row of units, delete it"):
+        dz.BlockRate(bills, TARIFFS[2:])
+
+
+@pytest.mark.parametrize("kind", [object, "str", "category"])
+def test_a_last_full_stop_or_wide_letters_make_no_new_id(kind):
+    firms = pd.Series(["Acme Inc", "Other", "Acme Inc.", "ＡＣＭＥ Inc．"], dtype=kind)
+    table = Table.open(CLEAN.assign(firm=firms), "households")
+    groups = Groups.of(table, "firm")
+    assert list(groups.index[groups.codes]) == ["Acme Inc", "Other", "Acme Inc", "Acme Inc"]
+    assert list(table.labels("firm")) == ["Acme Inc", "Other", "Acme Inc", "Acme Inc"]
+    assert list(table.where("firm == 'acme inc.'", []).places) == [0, 2, 3]
+    model = dz.BlockRate(table.frame, TARIFFS, covariates="firm")
+    assert model.data.covariates.tolist() == [[1, 1, 1, 1], [0, 1, 0, 0]]
+    assert "'Acme Inc.' as 'Acme Inc'" in model.warnings[0]
+
+
+def test_ids_that_really_differ_stay_apart():
+    ids = ["1.0", "10", "1", ".1", "x²", "x2", "①", "a.b", "ab", "etc...", "etc..", "etc", "é", "e"]
+    assert list(Table.open(pd.DataFrame({"id": ids}), "households").labels("id")) == ids
 
 
 def test_limits_are_refused_at_once(monkeypatch):
