@@ -3,7 +3,7 @@
 import numpy as np
 
 from demandzoo.models.block_rate.owrs import read_rates
-from demandzoo.models.block_rate.tariffs import Tariff, read_tariffs, tariff_ids
+from demandzoo.models.block_rate.tariffs import Tariff, Terms, read_terms, tariff_ids, tariffs_of
 from demandzoo.models.common.tables import Table
 
 Assignment = tuple[dict[str, Tariff], np.ndarray]
@@ -15,7 +15,17 @@ def is_rate_file(tariffs: Table) -> bool:
 
 
 def assign(tariffs: Table, households: Table, column: str) -> Assignment:
-    if is_rate_file(tariffs):
-        return read_rates(tariffs, households, column)
-    found = read_tariffs(tariffs, column, households.problems.notes)
-    return found, tariff_ids(households, found, column)
+    terms, ids = assign_terms(tariffs, households, column)
+    return tariffs_of(terms), ids
+
+
+def assign_terms(
+    tariffs: Table, households: Table, column: str
+) -> tuple[dict[str, Terms], np.ndarray]:
+    """The tariffs as they are written, by id, and each household's id."""
+    if not is_rate_file(tariffs):
+        terms = read_terms(tariffs, column)
+        return terms, tariff_ids(households, terms, column)
+    found, ids = read_rates(tariffs, households, column)
+    # A formula with no constant term states no fixed charge.
+    return {name: Terms(x.price, x.upper, x.fixed or np.nan) for name, x in found.items()}, ids

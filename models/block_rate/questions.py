@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from demandzoo.models.block_rate import economics
-from demandzoo.models.block_rate.assignment import assign, is_rate_file
+from demandzoo.models.block_rate.assignment import assign
 from demandzoo.models.block_rate.data import (
     Households,
     read_households,
@@ -14,11 +14,10 @@ from demandzoo.models.block_rate.data import (
 from demandzoo.models.block_rate.economics import Scenario
 from demandzoo.models.block_rate.inputs import BlockRateInputs
 from demandzoo.models.block_rate.scenarios import proposed_schedule, uniform_schedule
-from demandzoo.models.block_rate.tariffs import read_tariffs, schedule_for
 from demandzoo.models.common.counterfactual import Counterfactual
 from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.model import Model, Pointwise, question
-from demandzoo.models.common.results import Draws, Groups, spaced
+from demandzoo.models.common.results import Draws, Groups, spaced, with_notes
 from demandzoo.models.common.tables import Source, Table
 
 
@@ -45,14 +44,20 @@ class Questions(BlockRateInputs, Model):
         step = 0.0 if data.rounding is None else data.rounding
         return Pointwise(each, at_mean[0], f"each bill{given}", np.append(data.quantity, step))
 
+    def _fitted_tariffs(self) -> Table:
+        """With notes of its own, which the fit has already given."""
+        return self._households.table.beside(self.tables["tariffs"], "tariffs")
+
     def _others(self, households: Source | None, tariffs: Source | None) -> Households:
         if households is None and tariffs is None:
             return self._households
         table = (
             self._households.table.afresh() if households is None else self._new_table(households)
         )
-        blocks = Table.open(
-            self.tables["tariffs"] if tariffs is None else tariffs, "tariffs", table.problems
+        blocks = (
+            self._fitted_tariffs()
+            if tariffs is None
+            else Table.open(tariffs, "tariffs", table.problems)
         )
         assignment = assign(blocks, table, self.options["tariff"])
         return read_households(table, assignment, None, self.options["income"], self._design)[0]
@@ -69,12 +74,14 @@ class Questions(BlockRateInputs, Model):
     ) -> pd.DataFrame:
         """Each household's expected use (`mean`), and the sd and 95% interval of its reading.
 
-        The households and tariffs default to the fitted ones. Observed use is not read.
+        The households and tariffs default to the fitted ones. Observed use is not read. Notes on
+        new tables are Python warnings, and are kept in the answer's `attrs["warnings"]`.
         """
         others = self._others(households, tariffs)
         scenario = self._scenario(others)
         chosen = self._draws_for(posterior, draws, seed, others, scenario.data)
-        return economics.predict(self.program, chosen, seed, scenario, others.table.frame.index)
+        table = economics.predict(self.program, chosen, seed, scenario, others.table.frame.index)
+        return with_notes(table, [] if others is self._households else others.table.problems.notes)
 
     @question
     def predictive_check(
@@ -95,9 +102,9 @@ class Questions(BlockRateInputs, Model):
         a kink or change block, and the change in virtual income.
         """
         scenario, groups = self._scenario(self._households), Groups.of(self._households.table, by)
-        return economics.elasticities(
-            self.program, self._fitted_draws(posterior, draws, 0), scenario, groups
-        )
+        chosen = self._fitted_draws(posterior, draws, 0)
+        table = economics.elasticities(self.program, chosen, scenario, groups)
+        return with_notes(table, groups.notes)
 
     @question
     def counterfactual(
@@ -115,9 +122,10 @@ class Questions(BlockRateInputs, Model):
         """Use, bills, revenue and compensating variation under other tariffs.
 
         Args:
-            tariffs: Tariffs that replace those of the same id, or one tariff for everyone.
+            tariffs: Tariffs that replace those of the same id, or one tariff for everyone. One that
+                gives no `fixed` or `minimum` has none.
             uniform_price: One price for all use, or "marginal" for the line through each
-                household's current block.
+                household's current block. It has no minimum bill.
             fixed: The fixed charge with a uniform price. It defaults to the current one.
             by: A column to total by.
             given_use: Infer each household's heterogeneity from its reading. Otherwise draw it
@@ -138,20 +146,12 @@ class Questions(BlockRateInputs, Model):
             warnings.append(
                 "Lagged use is held as observed, so these are the first period's effects."
             )
+        fitted, column = self._fitted_tariffs(), self.options["tariff"]
         if uniform_price is not None:
-            schedule = uniform_schedule(now, uniform_price, fixed)
+            schedule = uniform_schedule(now, fitted, uniform_price, fixed, column, warnings)
         elif tariffs is not None:
-            table = now.table.afresh()
-            blocks, column = Table.open(tariffs, "tariffs", table.problems), self.options["tariff"]
-            if is_rate_file(blocks) or is_rate_file(Table.open(self.tables["tariffs"], "tariffs")):
-                proposed, ids = assign(blocks, table, column)
-                table.problems.raise_any()
-                schedule = schedule_for(ids, proposed)
-            else:
-                proposed = read_tariffs(blocks, column, table.problems.notes)
-                table.problems.raise_any()
-                schedule = proposed_schedule(now, self._tariffs, proposed, table.problems.notes)
-            warnings += table.problems.notes
+            schedule = proposed_schedule(now, fitted, tariffs, column, warnings)
+        groups = Groups.of(now.table, by)
         before = self._scenario(now)
         after = self._scenario(now.on(schedule, self.options["income"]))
         if not given_use:
@@ -162,8 +162,8 @@ class Questions(BlockRateInputs, Model):
             seed,
             (before, after),
             now.table.index,
-            Groups.of(now.table, by),
+            groups,
             welfare=self._log_linear,
         )
-        result.warnings[:0] = warnings
+        result.warnings[:0] = [*warnings, *groups.notes]
         return result

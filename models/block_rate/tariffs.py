@@ -1,5 +1,7 @@
 """A table of tariff blocks, checked and turned into each household's schedule."""
 
+import re
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +9,8 @@ import pandas as pd
 
 from demandzoo.kernels.layouts import Schedule
 from demandzoo.models.common.errors import first_few
+from demandzoo.models.common.files.cells import id_key
+from demandzoo.models.common.files.units import is_currency
 from demandzoo.models.common.limits import require_memory, within
 from demandzoo.models.common.tables import Table
 
@@ -19,44 +23,145 @@ class Tariff(NamedTuple):
     fixed: float
 
 
-def read_tariffs(table: Table, column: str, warnings: list[str]) -> dict[str, Tariff]:
+class Terms(NamedTuple):
+    """A tariff as it is written. A charge that it does not state is NaN."""
+
+    price: np.ndarray
+    upper: np.ndarray
+    fixed: float
+    minimum: float = np.nan
+
+    def tariff(self) -> Tariff:
+        """The bill max(minimum, bill): the minimum is a fixed charge that buys a free block."""
+        price, upper, fixed = self.price, self.upper, float(np.nan_to_num(self.fixed))
+        if not self.minimum > fixed:
+            return Tariff(price, upper, fixed)
+        starts = np.append(0, upper)
+        bill_at_start = fixed + np.append(0, np.cumsum(price[:-1] * np.diff(starts)))
+        # A minimum that is a threshold's bill, but for rounding, leaves no sliver of a block.
+        reached = bill_at_start <= self.minimum + 1e-12 * abs(self.minimum)
+        block = np.flatnonzero(reached)[-1]
+        covered = starts[block] + max(self.minimum - bill_at_start[block], 0) / price[block]
+        return Tariff(np.append(0, price[block:]), np.append(covered, upper[block:]), self.minimum)
+
+
+def tariffs_of(terms: Mapping[str, Terms]) -> dict[str, Tariff]:
+    return {name: each.tariff() for name, each in terms.items()}
+
+
+def read_terms(table: Table, column: str) -> dict[str, Terms]:
     """The tariffs by id. A table with no id column is one tariff, `UNNAMED`."""
-    known = len(table.problems)
+    known, notes = len(table.problems), table.problems.notes
     column = column if column in table else "tariff"
     ids = (
         table.labels(column, "tariff")
         if column in table
         else np.full(len(table), UNNAMED, dtype=object)
     )
+    columns = {name: _charge_column(table, name, ids) for name in _CHARGES}
+    unused = _unused(table, [column, "price", "upper", *filter(None, columns.values())])
+    notes += unused.values()
     price, upper = table.numbers("price"), table.numbers("upper", blanks=True)
-    fixed = table.numbers("fixed", blanks=True) if "fixed" in table else np.zeros(len(table))
+    charges = {
+        name: table.numbers(found, blanks=True) if found else np.full(len(table), np.nan)
+        for name, found in columns.items()
+    }
     table.refuse(price < 0, "price", "a price is negative", "Give zero or more.")
     table.refuse(upper <= 0, "upper", "a threshold is not positive", "Remove the empty block.")
     if len(table.problems) > known:
         return {}
 
-    tariffs, merged = {}, 0
+    terms, merged = {}, 0
     broken = {rule: np.zeros(len(table), bool) for rule in _RULES}
     for name, rows in pd.Series(ids).groupby(ids, sort=False).indices.items():
         within("blocks in a tariff", len(rows), table.name, "Check the tariff ids.")
         rows = rows[np.argsort(upper[rows], kind="stable")]  # an empty `upper` sorts last
-        charges = fixed[rows][~np.isnan(fixed[rows])]
         if np.isnan(upper[rows]).sum() != 1:
             broken["open"][rows] = True
             continue
         broken["repeat"][rows[1:]] = np.diff(upper[rows]) == 0
         broken["falls"][rows[1:]] = np.diff(price[rows]) < 0
         broken["free"][rows] = not price[rows].any()
-        broken["fixed"][rows] = (charges != charges[:1]).any()
+        stated = {}
+        for charge, amounts in charges.items():
+            given = amounts[rows][~np.isnan(amounts[rows])]
+            broken[charge][rows] = (given != given[:1]).any()
+            stated[charge] = given[0] if len(given) else np.nan
         kept = rows[np.append(np.diff(price[rows]) != 0, True)]
         merged += len(rows) - len(kept)
-        tariffs[name] = Tariff(price[kept], upper[kept[:-1]], charges[:1].sum())
+        terms[name] = Terms(price[kept], upper[kept[:-1]], **stated)
     for rule, (place, text, remedy) in _RULES.items():
         names = first_few(f"'{name}'" for name in dict.fromkeys(ids[broken[rule]]) if name)
         table.refuse(broken[rule], place, f"{text} in tariff {names}" if names else text, remedy)
+    if broken["open"].any():  # dates are then the likely cause, and an error shows no notes
+        table.problems.extend(note for x, note in unused.items() if _words(x) == "valid from")
     if merged:
-        warnings.append(f"Merged {merged:,} tariff blocks into neighbours of equal price.")
-    return tariffs if len(table.problems) == known else {}
+        notes.append(f"Merged {merged:,} tariff blocks into neighbours of equal price.")
+    if floored := sum(each.minimum > np.nan_to_num(each.fixed) for each in terms.values()):
+        notes.append(
+            f"{table.name}: in {floored:,} of {len(terms):,} tariffs, the minimum bill counts as a "
+            "fixed charge with a free first block, up to the use that it pays for."
+        )
+    return terms if len(table.problems) == known else {}
+
+
+# Each optional column, with the other headers that can mean nothing else.
+_CHARGES = {
+    "fixed": re.compile(r"fixed ?(charge|fee|cost|amount)?s?|standing ?charges?"),
+    "minimum": re.compile(r"minimum|min(imum)? ?(bill|charge|fee|payment)s?"),
+}
+_NOT_SUPPORTED = {
+    "valid from": "Dated tariffs are not supported, so every row applies to every bill. Give each "
+    "version of a tariff its own id, and put that id on its bills.",
+    "per days": "Bills are not prorated by their length. Give `upper`, `fixed` and `minimum` for "
+    "one billing period, with a tariff id for each length of period.",
+}
+_ABOUT_MONEY = re.compile(
+    r"fix|charge|price|cost|discount|rebate|subsid|credit|sewer|allowance|minim|maxim|surch|fee"
+    r"|[$€£¥%]|\b(tax(es)?|vat|gst|levy|rates?|min|max|cap|base|basic|standing|service|meter"
+    r"|bill|free|rent(al)?|amount|wastewater|upper)\b"
+)
+
+
+def _words(header: str) -> str:
+    """A header in lower-case words: `FixedCharge` and `fixed_charge (EUR)` are `fixed charge`."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header)
+    words = re.findall(r"[^\W_]+", id_key(spaced))
+    return " ".join(word for word in words if not is_currency(word))
+
+
+def _charge_column(table: Table, charge: str, ids: np.ndarray) -> str | None:
+    """The column of that name, or else the only one that means it and has one amount a tariff."""
+    if charge in table:
+        return charge
+    alike = [x for x in table.frame if _CHARGES[charge].fullmatch(_words(x)) and "%" not in x]
+    if len(alike) != 1:
+        return None
+    trial = table.afresh()
+    amounts = pd.Series(trial.numbers(alike[0], blanks=True))
+    if trial.problems or amounts.groupby(ids).nunique().max() > 1:
+        return None
+    table.problems.notes.append(f"{table.name}: read the column '{alike[0]}' as `{charge}`.")
+    return alike[0]
+
+
+def _unused(table: Table, used: list[str]) -> dict[str, str]:
+    """A note for each other column, by its header."""
+    headers, notes = set(map(table.header, used)), {}
+    for header in (each for each in table.frame if each not in headers):
+        words, note = _words(header), f"{table.name}: the column '{header}' is not used"
+        if words in _NOT_SUPPORTED:
+            note += f", though it changes the bill. {_NOT_SUPPORTED[words]}"
+        elif _ABOUT_MONEY.search(f"{words} {header}"):
+            note += (
+                ", though it looks as if it changes the bill. If it does, put a charge for each "
+                "bill in `fixed`, a charge for each unit in `price`, or a minimum bill in "
+                "`minimum`. Otherwise delete it."
+            )
+        else:
+            note += ". A bill comes from `upper`, `price`, `fixed` and `minimum` alone."
+        notes[header] = note
+    return notes
 
 
 _RULES = {
@@ -73,6 +178,11 @@ _RULES = {
     ),
     "free": ("price", "every block is free", "Leave out the households on that tariff."),
     "fixed": ("fixed", "the fixed charge differs between blocks", "Give one for each tariff."),
+    "minimum": (
+        "minimum",
+        "the minimum bill differs between blocks",
+        "Give one for each tariff. If these are the blocks' lower ends, delete the column.",
+    ),
 }
 
 
@@ -98,7 +208,7 @@ def stack(tariffs: list[Tariff], which: np.ndarray) -> Schedule:
     return Schedule(*(np.take(part, which, axis=1) for part in whole))
 
 
-def tariff_ids(households: Table, tariffs: dict[str, Tariff], column: str) -> np.ndarray:
+def tariff_ids(households: Table, tariffs: Collection[str], column: str) -> np.ndarray:
     """The id of each household's tariff. One tariff needs no column."""
     if len(tariffs) <= 1 and (column not in households or UNNAMED in tariffs):
         return np.full(len(households), next(iter(tariffs), UNNAMED), dtype=object)
