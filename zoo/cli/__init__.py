@@ -34,7 +34,20 @@ def _commands() -> Any:
     return importlib.import_module("demandzoo.cli.commands")
 
 
-class _Root(click.Group):
+class _Group(click.Group):
+    """Every command is reached through one of these, which checks for repeated options."""
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, words = super().resolve_command(ctx, args)
+        if command is not None and command.params and not ctx.resilient_parsing:
+            options = importlib.import_module("demandzoo.cli.options")  # it loads pandas
+            options.refuse_repeats(command, words, ctx)
+        return name, command, words
+
+
+class _Root(_Group):
     def invoke(self, ctx: click.Context) -> Any:
         if isinstance(sys.stdout, io.TextIOWrapper):  # a label that the terminal lacks is no error
             sys.stdout.reconfigure(errors="backslashreplace")
@@ -51,7 +64,7 @@ class _Root(click.Group):
             raise SystemExit(130) from None
 
 
-class _Chosen(click.Group):
+class _Chosen(_Group):
     """A command whose options depend on its first argument."""
 
     def __init__(self, name: str, first: str, choices: Mapping[str, str], text: str) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from demandzoo.models.common.errors import DataError
+from demandzoo.models.common.errors import DataError, first_few
 from demandzoo.models.common.files.reading import dialect, read
 
 _PRIORS_HELP = "'paper', or SITE=DISTRIBUTION such as 'price_elasticity=Normal(-0.4, 0.2)'."
@@ -33,7 +33,12 @@ def _priors(context: click.Context, option: click.Parameter, given: tuple[str, .
     ]
     if odd := [part for part in parts if "=" not in part]:
         raise DataError(f"--priors cannot be read: {odd[0]!r}. Give {_PRIORS_HELP}")
-    return {site.strip(): text for site, text in (part.split("=", 1) for part in parts)} or None
+    priors: dict[str, str] = {}
+    for site, text in (part.split("=", 1) for part in parts):
+        earlier = priors.setdefault(site.strip(), text)
+        if "".join(earlier.split()) != "".join(text.split()):
+            raise DataError(f"--priors gives {site.strip()} both {earlier} and {text}. Keep one.")
+    return priors or None
 
 
 def _program(context: click.Context, option: click.Parameter, given: str | None) -> Any:
@@ -103,6 +108,39 @@ def with_dialect(command: click.Command) -> click.Command:
 
     command.params, command.callback = [*command.params, *options], in_dialect
     return command
+
+
+def _uses(options: list[click.Option], words: list[str]) -> dict[str, tuple[str, ...] | int]:
+    """By an option's name: every value that `words` give it, or how often they give a flag."""
+    collectors: dict[str, click.Parameter] = {}
+    for option in options:
+        for names in filter(None, (option.opts, option.secondary_opts)):
+            collectors[names[0]] = click.Option(
+                names, count=option.is_flag, multiple=not option.is_flag
+            )
+    lenient = {"resilient_parsing": True, "ignore_unknown_options": True}
+    command = click.Command(None, lenient, params=list(collectors.values()))
+    found = command.make_context(None, list(words)).params
+    return {name: found[str(each.name)] or () for name, each in collectors.items()}
+
+
+def refuse_repeats(command: click.Command, words: list[str], context: click.Context) -> None:
+    """Refuse an option that `words` give with different values. Click would keep the last."""
+    options = [each for each in command.params if isinstance(each, click.Option)]
+    uses, problems = _uses(options, words), []
+    for option in options:
+        name, given = option.opts[0], uses[option.opts[0]]
+        if given and option.secondary_opts and uses[option.secondary_opts[0]]:
+            problems.append(f"{name} and {option.secondary_opts[0]} are both given. Keep one.")
+        if isinstance(given, int) or option.multiple or len(set(given)) < 2:
+            continue
+        if len({option.type(text, option, context) for text in given}) > 1:
+            problems.append(
+                f"{name} is given more than once, as {first_few(map(repr, given))}. It takes one "
+                "value: keep one, or run the command once for each."
+            )
+    if problems:
+        raise DataError(*problems)
 
 
 def model_parameters(family: Any) -> list[click.Parameter]:
