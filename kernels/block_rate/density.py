@@ -13,7 +13,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from demandzoo.kernels.layouts import FAR
@@ -21,8 +20,6 @@ from demandzoo.kernels.normal import LOG_ROOT_TWO_PI, scaled_mass, signed_tail
 
 T = TypeVar("T")
 Row = Float[Array, " household"]
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
-_REACH = 6.0  # a Gaussian envelope is cut off where it has fallen by exp(−reach²/2)
 
 
 class Demand(NamedTuple):
@@ -41,6 +38,11 @@ class Demand(NamedTuple):
         """Each block's lower and upper end."""
         far = jnp.full((1, *self.conditional.shape[1:]), FAR)
         return jnp.concatenate([-far, self.upper]), jnp.concatenate([self.upper, far])
+
+    def shifted(self, shift: Array) -> "Demand":
+        """Conditional log demand moved by one number, or by one for each household."""
+        m = self.conditional
+        return self._replace(conditional=jnp.where(m < FAR, m + jnp.reshape(shift, (1, -1)), m))
 
 
 class Regimes(NamedTuple):
@@ -65,17 +67,13 @@ def separable(conditional: Float[Array, "block household"]) -> Bool[Array, " hou
     return (jnp.diff(conditional, axis=0) <= slack).all(0)
 
 
-def _least(*depths: Array) -> Row:
-    return jax.lax.stop_gradient(jnp.concatenate(depths).min(0))
-
-
-def _between(top: Array, bottom: Array) -> Array:
+def between(top: Array, bottom: Array) -> Array:
     """For each segment, the term at its top threshold less the term at its bottom one."""
     zero = jnp.zeros((1, *top.shape[1:]))
     return jnp.concatenate([top, zero]) - jnp.concatenate([zero, bottom])
 
 
-def _apart(work: Callable[[Row, Demand], T], y: Row, demand: Demand) -> T:
+def apart(work: Callable[[Row, Demand], T], y: Row, demand: Demand) -> T:
     """`work(y, demand)`, or NaN unless the sds are positive.
 
     XLA fuses nothing across a branch. Fused with a caller's sum or gather, the density does not
@@ -122,8 +120,8 @@ def _regimes(y: Row, demand: Demand) -> tuple[Regimes, Array, Array]:
     u, v_below, v_above, top, bottom = _distances(y[None], upper, m[:-1], m[1:], demand)
     below, above = (jnp.exp(least[None] - (u**2 + v**2) / 2) for v in (v_below, v_above))
     segment, kink = (jnp.exp(least - depth)[None] for depth in depths)
-    segment *= _between(top > 0, bottom > 0).at[-1].add(1) > 0
-    segment += _between(below * signed_tail(top), above * signed_tail(bottom))
+    segment *= between(top > 0, bottom > 0).at[-1].add(1) > 0
+    segment += between(below * signed_tail(top), above * signed_tail(bottom))
     kink *= (v_below <= 0) & (v_above > 0)
     kink += above * signed_tail(v_above) - below * signed_tail(v_below)
     found = Regimes(-least - LOG_ROOT_TWO_PI, segment / jnp.hypot(sd_u, sd_v), kink / sd_u)
@@ -157,8 +155,8 @@ def _log_density(y: Row, demand: Demand) -> Row:
     return jnp.log(total) - least - LOG_ROOT_TWO_PI
 
 
-def _slopes(y: Row, demand: Demand) -> tuple[Row, Demand]:
-    """The log density, and its derivatives in each part of `demand`.
+def density_slopes(y: Row, demand: Demand) -> tuple[Row, Demand, Regimes]:
+    """The log density, its derivatives in each part of `demand`, and each regime's share of it.
 
     Moments of the noise in each regime give those in m, ȳ and σ_u. Scaling every length together
     only divides the density, which gives the one in σ_v.
@@ -167,83 +165,31 @@ def _slopes(y: Row, demand: Demand) -> tuple[Row, Demand]:
     (log_scale, segment, kink), below, above = _regimes(y, demand)
     u, _, _, top, bottom = _distances(y[None], upper, m[:-1], m[1:], demand)
     total = sum([*segment[1:], *kink], segment[0])
-    sd, flow = jnp.hypot(sd_u, sd_v), _between(below, above)
+    sd, flow = jnp.hypot(sd_u, sd_v), between(below, above)
     x, share, tau = (y[None] - m) / sd, (sd_v / sd) ** 2, sd_u * sd_v / sd
     in_m, in_upper = (segment * x / sd + share * flow) / total[None], kink * u / sd_u / total[None]
     squares = sum(segment * (1 - share) * (x**2 - 1) + 2 * tau**2 / sd * x * flow)
     squares += sum(kink * (u**2 - 1) + share * tau * (bottom * above - top * below))
     in_log_u = squares / total
     in_log_v = sum(in_m * x) * sd + sum(in_upper * u) * sd_u - 1 - in_log_u
-    return log_scale + jnp.log(total), Demand(in_m, in_upper, in_log_u / sd_u, in_log_v / sd_v)
+    slopes = Demand(in_m, in_upper, in_log_u / sd_u, in_log_v / sd_v)
+    shares = Regimes(jnp.zeros_like(total), segment / total[None], kink / total[None])
+    return log_scale + jnp.log(total), slopes, shares
 
 
 @jax.custom_jvp
 def log_density(y: Row, demand: Demand) -> Row:
     """The log of the sum of `regimes`, added up threshold by threshold."""
-    return _apart(_log_density, y, demand)
+    return apart(_log_density, y, demand)
 
 
 @log_density.defjvp
 def _log_density_jvp(primals: Any, tangents: Any) -> tuple[Row, Row]:
-    (value, slopes), (d_y, moved) = _apart(_slopes, *primals), tangents
+    (value, slopes, _), (d_y, moved) = apart(density_slopes, *primals), tangents
     change = slopes.noise_sd * moved.noise_sd + slopes.heterogeneity_sd * moved.heterogeneity_sd
     for slope, each in zip(slopes[:2], moved[:2], strict=True):  # only distances from y matter
         change += (slope * (each - d_y[None])).sum(0)
     return value, change
-
-
-def _edge(lower: Array, upper: Array, crossing: Array, slope: Array) -> tuple[Array, Array]:
-    """∫ φ(x)·[Φ(d) − 1{d > 0}] dx over [lower, upper], d = slope·(crossing − x), scaled.
-
-    The integrand is a Gaussian envelope times a slowly varying factor, with one jump at the
-    crossing. Gauss–Legendre rules on either side of the jump, placed where the envelope has its
-    mass, are accurate whatever the slope and however far out the interval is.
-    """
-    width = jax.lax.rsqrt(1 + slope**2)
-    centre = crossing * (slope * width) ** 2
-    peak = jnp.clip(centre, lower, upper)
-    reach = jnp.hypot(peak - centre, _REACH * width)
-    left, right = jnp.clip(centre - reach, lower, upper), jnp.clip(centre + reach, lower, upper)
-    split = jnp.where((left < crossing) & (crossing < right), crossing, (left + right) / 2)
-    depth = jax.lax.stop_gradient(0.5 * (peak**2 + (slope * (crossing - peak)) ** 2))
-
-    def add_node(total: Array, node: Array) -> tuple[Array, None]:
-        end = jnp.where(node[2] > 0, right, left)
-        x = split + (end - split) * node[0]
-        d = slope * (crossing - x)
-        height = jnp.exp(jnp.minimum(depth - 0.5 * (x**2 + d**2), 1)) * signed_tail(d)
-        return total + node[1] * node[2] * (end - split) * height, None
-
-    half = [(_NODES + 1) / 2, _WEIGHTS / 2]
-    nodes = np.concatenate([np.column_stack([*half, np.full(12, side)]) for side in (-1, 1)])
-    total, _ = jax.lax.scan(jax.checkpoint(add_node), jnp.zeros_like(depth), jnp.asarray(nodes))
-    return depth + LOG_ROOT_TWO_PI, total
-
-
-def rounded_regimes(lower: Row, upper: Row, demand: Demand) -> Regimes:
-    """The probability of each regime together with lower < y < upper."""
-    m, threshold, sd_u, sd_v = demand
-    sd = jnp.hypot(sd_u, sd_v)
-    low, high = (lower[None] - m) / sd, (upper[None] - m) / sd
-    # A segment is a rectangle under a bivariate normal: a plain normal mass between the two
-    # values of y at which E[m_k + v | y] crosses its ends, and a correction at each end.
-    bottom, top = ((end - m) * sd / sd_v**2 for end in demand.bounds())
-    first, last = jnp.clip(bottom, low, high), jnp.clip(top, low, high)
-    inner_depth, inner = scaled_mass(first, last)
-    inner_depth = jnp.where(last > first, inner_depth, jnp.inf)
-
-    def ends(at_top: Array, at_bottom: Array) -> Array:
-        return jnp.stack([at_top[:-1], at_bottom[1:]])
-
-    edge_depth, edge = _edge(ends(low, low), ends(high, high), ends(top, bottom), sd_v / sd_u)
-    stay_depth, stay = scaled_mass((threshold - m[:-1]) / sd_v, (threshold - m[1:]) / sd_v)
-    read_depth, read = scaled_mass(*((end[None] - threshold) / sd_u for end in (lower, upper)))
-
-    least = _least(inner_depth, *edge_depth, stay_depth + read_depth)[None]
-    segment = inner * jnp.exp(least - inner_depth)
-    segment += _between(*(edge * jnp.exp(least[None] - edge_depth)))
-    kink = stay * read * jnp.exp(least - (stay_depth + read_depth))
-    return Regimes(-least[0], segment, kink)
 
 
 def expected_use(demand: Demand) -> Row:

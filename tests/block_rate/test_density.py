@@ -10,8 +10,8 @@ from demandzoo.kernels.block_rate.density import (
     expected_use,
     log_density,
     regimes,
-    rounded_regimes,
 )
+from demandzoo.kernels.block_rate.rounded import rounded_regimes
 from demandzoo.kernels.layouts import FAR
 from demandzoo.models.block_rate import distribution
 from demandzoo.models.block_rate.distribution import BlockDemand

@@ -1,0 +1,168 @@
+"""The probability that log use falls in an interval, as a rounded meter reading says it did.
+
+Most intervals are narrow beside the noise, and four values of the density integrate them to six
+digits. The few others get a slower rule that is accurate at any width. Derivatives are in closed
+form, from the density at the two ends.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Bool, Float
+
+from demandzoo.kernels.block_rate.density import (
+    Demand,
+    Regimes,
+    Row,
+    apart,
+    between,
+    density_slopes,
+    log_density,
+)
+from demandzoo.kernels.block_rate.tastes import Components
+from demandzoo.kernels.layouts import FAR
+from demandzoo.kernels.normal import LOG_ROOT_TWO_PI, scaled_mass, signed_tail
+
+ByComponent = Float[Array, "component household"]
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+_FEW_NODES, _FEW_WEIGHTS = np.polynomial.legendre.leggauss(4)
+_REACH = 6.0  # a Gaussian envelope is cut off where it has fallen by exp(−reach²/2)
+_NARROW = 0.5  # four nodes serve up to this half-width, in sds,
+_GENTLE = 1.5  # and while the log density varies by no more than this among them
+_BATCH = 32  # rows that get the slow rule at a time
+
+
+def _edge(lower: Array, upper: Array, crossing: Array, slope: Array) -> tuple[Array, Array]:
+    """∫ φ(x)·[Φ(d) − 1{d > 0}] dx over [lower, upper], d = slope·(crossing − x), scaled.
+
+    The integrand is a Gaussian envelope times a slowly varying factor, with one jump at the
+    crossing. Gauss–Legendre rules on either side of the jump, placed where the envelope has its
+    mass, are accurate whatever the slope and however far out the interval is.
+    """
+    width = jax.lax.rsqrt(1 + slope**2)
+    centre = crossing * (slope * width) ** 2
+    peak = jnp.clip(centre, lower, upper)
+    reach = jnp.hypot(peak - centre, _REACH * width)
+    left, right = jnp.clip(centre - reach, lower, upper), jnp.clip(centre + reach, lower, upper)
+    split = jnp.where((left < crossing) & (crossing < right), crossing, (left + right) / 2)
+    depth = jax.lax.stop_gradient(0.5 * (peak**2 + (slope * (crossing - peak)) ** 2))
+
+    def add_node(total: Array, node: Array) -> tuple[Array, None]:
+        end = jnp.where(node[2] > 0, right, left)
+        x = split + (end - split) * node[0]
+        d = slope * (crossing - x)
+        height = jnp.exp(jnp.minimum(depth - 0.5 * (x**2 + d**2), 1)) * signed_tail(d)
+        return total + node[1] * node[2] * (end - split) * height, None
+
+    half = [(_NODES + 1) / 2, _WEIGHTS / 2]
+    nodes = np.concatenate([np.column_stack([*half, np.full(12, side)]) for side in (-1, 1)])
+    total, _ = jax.lax.scan(add_node, jnp.zeros_like(depth), jnp.asarray(nodes))
+    return depth + LOG_ROOT_TWO_PI, total
+
+
+def rounded_regimes(lower: Row, upper: Row, demand: Demand) -> Regimes:
+    """The probability of each regime together with lower < y < upper."""
+    m, threshold, sd_u, sd_v = demand
+    sd = jnp.hypot(sd_u, sd_v)
+    low, high = (lower[None] - m) / sd, (upper[None] - m) / sd
+    # A segment is a rectangle under a bivariate normal: a plain normal mass between the two
+    # values of y at which E[m_k + v | y] crosses its ends, and a correction at each end.
+    bottom, top = ((end - m) * sd / sd_v**2 for end in demand.bounds())
+    first, last = jnp.clip(bottom, low, high), jnp.clip(top, low, high)
+    inner_depth, inner = scaled_mass(first, last)
+    inner_depth = jnp.where(last > first, inner_depth, jnp.inf)
+
+    def ends(at_top: Array, at_bottom: Array) -> Array:
+        return jnp.stack([at_top[:-1], at_bottom[1:]])
+
+    edge_depth, edge = _edge(ends(low, low), ends(high, high), ends(top, bottom), sd_v / sd_u)
+    stay_depth, stay = scaled_mass((threshold - m[:-1]) / sd_v, (threshold - m[1:]) / sd_v)
+    read_depth, read = scaled_mass(*((end[None] - threshold) / sd_u for end in (lower, upper)))
+
+    depths = jnp.concatenate([inner_depth, *edge_depth, stay_depth + read_depth])
+    least = jax.lax.stop_gradient(depths.min(0))[None]
+    segment = inner * jnp.exp(least - inner_depth)
+    segment += between(*(edge * jnp.exp(least[None] - edge_depth)))
+    kink = stay * read * jnp.exp(least - (stay_depth + read_depth))
+    return Regimes(-least[0], segment, kink)
+
+
+def _by_four_nodes(
+    lower: Row, upper: Row, demand: Demand, components: Components
+) -> tuple[ByComponent, Bool[Array, " household"]]:
+    """Each component's log probability, and the rows where their weighted sum is in doubt."""
+    half, middle = (upper - lower) / 2, (upper + lower) / 2
+    nodes = middle[None] + half[None] * jnp.asarray(_FEW_NODES)[:, None]
+
+    def at_nodes(own: Demand) -> Array:
+        return jax.lax.map(lambda y: log_density(y, own), nodes)
+
+    heights = components.each(at_nodes, demand)  # [component, node, household]
+    mixed = logsumexp(heights + components.log_weight[:, None, None], 0)
+    near_kink = (jnp.abs(middle[None] - demand.upper) < half[None] + 7 * demand.noise_sd).any(0)
+    scale = jnp.hypot(demand.noise_sd, jnp.where(near_kink, 0, components.sd.min()))
+    sure = (half < _NARROW * scale) & (jnp.ptp(mixed, axis=0) < _GENTLE)
+    weighted = heights + jnp.log(jnp.asarray(_FEW_WEIGHTS))[None, :, None]
+    return logsumexp(weighted, 1) + jnp.log(half)[None], ~sure
+
+
+@jax.custom_jvp
+def log_probabilities(
+    lower: Row, upper: Row, demand: Demand, components: Components
+) -> ByComponent:
+    """log P(lower < y < upper) in each component. One that adds nothing to a row may be rough."""
+    rough, doubtful = _by_four_nodes(lower, upper, demand, components)
+    count = len(lower)
+    size = min(_BATCH, count)
+    queue = jnp.flatnonzero(doubtful, size=count + size, fill_value=count)
+
+    def mend(batch: Array, table: ByComponent) -> ByComponent:
+        places = jax.lax.dynamic_slice_in_dim(queue, batch * size, size)
+        rows = jnp.minimum(places, count - 1)
+        few = demand._replace(conditional=demand.conditional[:, rows], upper=demand.upper[:, rows])
+        exact = components.each(
+            lambda own: rounded_regimes(lower[rows], upper[rows], own).log_total(), few
+        )
+        return table.at[:, places].set(exact, mode="drop")
+
+    return jax.lax.fori_loop(0, (doubtful.sum() + size - 1) // size, mend, rough)
+
+
+def _slopes_below(end: Row, demand: Demand, log_scale: Row) -> Demand:
+    """The derivatives of P(y < end), divided by exp(`log_scale`).
+
+    Moving a block's demand or a threshold moves that regime's part of y along with it. Noise acts
+    as in the heat equation. Scaling every length together changes no probability, which gives the
+    derivative in σ_v.
+    """
+    bounded = end > -FAR
+    end = jnp.where(bounded, end, demand.conditional[-1])
+    height, slopes, shares = apart(density_slopes, end, demand)
+    density = jnp.where(bounded, jnp.exp(height - log_scale), 0)
+    in_m, in_upper = -density[None] * shares.segment, -density[None] * shares.kink
+    in_noise = -demand.noise_sd * density * (sum(slopes.conditional) + sum(slopes.upper))
+    stretch = sum(in_m * (demand.conditional - end[None])) + in_noise * demand.noise_sd
+    stretch += sum(in_upper * (demand.upper - end[None]))
+    return Demand(in_m, in_upper, in_noise, -stretch / demand.heterogeneity_sd)
+
+
+@log_probabilities.defjvp
+def _log_probabilities_jvp(
+    primals: tuple[Row, Row, Demand, Components], tangents: tuple[Row, Row, Demand, Components]
+) -> tuple[ByComponent, ByComponent]:
+    (lower, upper, demand, components), (d_lower, d_upper, moved, d_components) = primals, tangents
+    value = log_probabilities(*primals)
+
+    def at_both_ends(own: Demand, log_scale: Row) -> Demand:
+        ends = jnp.stack([lower, upper])
+        return jax.lax.map(lambda end: _slopes_below(end, own, log_scale), ends)
+
+    slopes = components.each(at_both_ends, demand, value)  # [component, end, ...]
+    net = jax.tree.map(lambda slope: slope[:, 1] - slope[:, 0], slopes)
+    change = (net.conditional * moved.conditional[None]).sum(1)
+    change += (net.upper * moved.upper[None]).sum(1) + net.noise_sd * moved.noise_sd
+    change += net.conditional.sum(1) * d_components.mean[:, None]
+    change += net.heterogeneity_sd * d_components.sd[:, None]
+    density = -slopes.conditional.sum(2) - slopes.upper.sum(2)
+    return value, change + density[:, 1] * d_upper[None] - density[:, 0] * d_lower[None]

@@ -1,0 +1,71 @@
+"""Heterogeneity v as a mixture of normals. Every formula for a normal v holds in each component."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from demandzoo.kernels.block_rate.density import Demand, Row
+
+T = TypeVar("T")
+Vector = Float[Array, " component"]
+
+
+class Components(NamedTuple):
+    """The law of v. The normal model has one component."""
+
+    log_weight: Vector
+    mean: Vector
+    sd: Vector
+
+    @classmethod
+    def normal(cls, sd: Array) -> "Components":
+        return cls(jnp.zeros(1), jnp.zeros(1), jnp.reshape(sd, 1))
+
+    def overall_mean(self) -> Array:
+        return jnp.exp(self.log_weight) @ self.mean
+
+    def overall_sd(self) -> Array:
+        squares = (self.mean - self.overall_mean()) ** 2 + self.sd**2
+        return jnp.sqrt(jnp.exp(self.log_weight) @ squares)
+
+    def scaled_to(self, sd: Array) -> "Components":
+        """The same shape, with a mean of zero and this overall sd."""
+        factor = sd / self.overall_sd()
+        return self._replace(mean=factor * (self.mean - self.overall_mean()), sd=factor * self.sd)
+
+    def bulk(self, noise_sd: Array) -> tuple[Array, Array]:
+        """The centre and sd of the bulk of v + u: those of its squared density, the sd times √2.
+
+        They equal the mean and sd of a normal, and a small outlying component barely moves them.
+        """
+        variance = self.sd**2 + noise_sd**2
+        one, other = variance[:, None], variance[None]
+        gap = self.mean[:, None] - self.mean[None]
+        log_pair = self.log_weight[:, None] + self.log_weight[None]
+        log_pair -= (gap**2 / (one + other) + jnp.log(one + other)) / 2
+        pair = jax.nn.softmax(log_pair, axis=(0, 1))
+        middle = self.mean[None] + gap * other / (one + other)
+        centre = (pair * middle).sum()
+        squares = (middle - centre) ** 2 + one * other / (one + other)
+        return centre, jnp.sqrt(2 * (pair * squares).sum())
+
+    def each(self, work: Callable[..., T], demand: Demand, *by_component: Array) -> T:
+        """`work(demand, ...)` with v from one component after another, stacked."""
+
+        def one(parts: tuple[Array, ...]) -> T:
+            mean, sd, *rest = parts
+            return work(demand.shifted(mean)._replace(heterogeneity_sd=sd), *rest)
+
+        return jax.lax.map(one, (self.mean, self.sd, *by_component))
+
+    def mix(self, log_terms: Float[Array, "component household"]) -> Row:
+        return logsumexp(log_terms + self.log_weight[:, None], 0)
+
+    def sample(self, key: PRNGKeyArray, count: int) -> Row:
+        pick_key, normal_key = jax.random.split(key)
+        picked = jax.random.categorical(pick_key, self.log_weight, shape=(count,))
+        return self.mean[picked] + self.sd[picked] * jax.random.normal(normal_key, (count,))
