@@ -28,9 +28,13 @@ def _key(seed: Array, chain: Array, stream: int) -> Array:
     return jax.random.fold_in(jax.random.key(seed), 2 * chain + stream)
 
 
-def first_state(sampler: Sampler, seed: Array, chain: Array) -> Any:
-    state = sampler.init(_key(seed, chain, 0), chain)
+def _firm(state: Any) -> Any:
+    """No weak types: a state that gained one would compile the sampler again."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
+
+
+def first_state(sampler: Sampler, seed: Array, chain: Array) -> Any:
+    return _firm(sampler.init(_key(seed, chain, 0), chain))
 
 
 def advance(
@@ -40,7 +44,7 @@ def advance(
     key, (first, count, thin) = _key(seed, chain, 1), span
 
     def step(iteration: Array, state: Any) -> Any:
-        return sampler.step(jax.random.fold_in(key, iteration), state, iteration, warmup)
+        return _firm(sampler.step(jax.random.fold_in(key, iteration), state, iteration, warmup))
 
     def draw(row: Array, carried: tuple[Any, Any]) -> tuple[Any, Any]:
         state = jax.lax.fori_loop(first + row * thin, first + (row + 1) * thin, step, carried[0])

@@ -1,5 +1,6 @@
 """The search for posterior modes that starts every sampler."""
 
+import itertools
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -187,6 +188,20 @@ def constrain(target: Any, position: jax.Array) -> dict[str, jax.Array]:
 @compiled
 def constrain_each(target: Any, positions: jax.Array) -> dict[str, jax.Array]:
     return jax.lax.map(target.constrain, positions)
+
+
+def site_near(target: Any, mode: Mode, name: str) -> tuple[float, float]:
+    """A scalar site's value at a mode, and its sd under the normal approximation."""
+    steps = np.pad(1e-4 * mode.root.T, ((1, 0), (0, len(mode.position) - len(mode.root))))
+    value, *moved = (float(constrain(target, mode.position + step)[name]) for step in steps)
+    return value, float(np.linalg.norm(np.subtract(moved, value)) / 1e-4)
+
+
+def differing_in(target: Any, modes: list[Mode], name: str) -> list[Mode]:
+    """The heaviest mode, and those that put a scalar site more than three sds from it."""
+    (best, sd), *others = (site_near(target, mode, name) for mode in modes)
+    far = [abs(value - best) > 3 * max(sd, own) for value, own in others]
+    return [modes[0], *itertools.compress(modes[1:], far)]
 
 
 def mode_warnings(target: Any, modes: list[Mode]) -> list[str]:

@@ -1,10 +1,12 @@
 """NUTS, in coordinates whitened at the heaviest mode."""
 
+from dataclasses import field
 from typing import Any
 
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from demandzoo.kernels.layouts import STATIC
 from demandzoo.kernels.nuts import NutsState, nuts_init, nuts_step
 from demandzoo.models.common.modes import Mode, scatter
 from demandzoo.models.common.programs import Values
@@ -21,6 +23,7 @@ class Nuts(Sampler):
     centre: Any
     root: Any
     starts: Any  # [start, coordinate], whitened
+    accept: float = field(default=0.9, metadata=STATIC)
 
     @classmethod
     def around(cls, target: Any, modes: list[Mode], rng: np.random.Generator) -> "Nuts":
@@ -36,7 +39,7 @@ class Nuts(Sampler):
         return nuts_init(start_of(chain, self.starts))
 
     def step(self, key: PRNGKeyArray, state: NutsState, iteration: Array, warmup: int) -> NutsState:
-        return nuts_step(key, self.density, state, iteration, warmup)
+        return nuts_step(key, self.density, state, iteration, warmup, self.accept)
 
     def report(self, state: NutsState) -> tuple[Values, Values]:
         return self.density.constrain(state.point), state.stats

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeVar, dataclass_transform
+from typing import Any, NamedTuple, Protocol, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,14 @@ from demandzoo.models.common.programs import (
 
 T = TypeVar("T")
 Position = Float[Array, " coordinate"]
+
+
+class Differentiable(Protocol):
+    """A posterior as a function of one vector."""
+
+    def log_density(self, position: Position) -> Array: ...
+
+    def constrain(self, position: Position) -> Values: ...
 
 
 class Placing(NamedTuple):
