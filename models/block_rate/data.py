@@ -38,9 +38,12 @@ class Bills(NamedTuple):
     rounding: Any  # None for exact readings
     cone: Any  # the least and greatest r in price_elasticity + r·income_elasticity ≤ 0, or None
     typical: Typical
+    components: Any = None  # [component], the mixture weights' prior counts; None if v is normal
+    group: Any = None  # [household], each bill's place among the groups; None without `groups`
+    group_size: Any = None  # [group], the bills that each has in the fitted table
 
 
-_ROW_FIELDS = Bills._fields[:6]
+_ROW_FIELDS = (*Bills._fields[:6], "group")
 
 
 def take_rows(data: Any, rows: np.ndarray) -> Any:
@@ -56,14 +59,31 @@ def distinct_places(data: Any) -> tuple[np.ndarray, np.ndarray]:
     """
     if len(np.unique(data.quantity)) > 0.8 * len(data.quantity):
         return np.arange(len(data.quantity)), np.arange(len(data.quantity))
-    fields = [value for value in data[: len(_ROW_FIELDS)] if value is not None]
+    fields = [getattr(data, name) for name in _ROW_FIELDS if getattr(data, name) is not None]
     return np.unique(np.vstack(fields), axis=1, return_index=True, return_inverse=True)[1:]
 
 
 def log_reading(quantity: Any, rounding: Any) -> Any:
-    """One number for a reading. A zero stands at the middle of its interval."""
-    reading = quantity if rounding is None else quantity.clip(rounding / 4)
-    return reading.__array_namespace__().log(reading)  # NumPy's or JAX's
+    """One number for a reading.
+
+    A zero stands at the middle of its interval or, without rounding, at the least other reading.
+    """
+    arrays = quantity.__array_namespace__()  # NumPy's or JAX's
+    least = arrays.where(quantity > 0, quantity, np.inf).min() if rounding is None else rounding / 4
+    return arrays.log(quantity.clip(least))
+
+
+def regressors(data: Any) -> dict[str, Any]:
+    """What each elasticity multiplies, as [block, household]."""
+    both = {"price_elasticity": data.log_price, "income_elasticity": data.log_income}
+    return {name: x for name, x in both.items() if x is not None}
+
+
+def own_regressors(data: Any) -> dict[str, np.ndarray]:
+    """The same, in the block of each reading."""
+    y = log_reading(data.quantity, data.rounding)
+    block = np.maximum((y > data.log_upper).sum(0), data.free)[None]
+    return {name: np.take_along_axis(x, block, 0)[0] for name, x in regressors(data).items()}
 
 
 @dataclass(frozen=True)
@@ -85,7 +105,10 @@ class Households:
             table.problems.raise_any()
         return replace(self, schedule=schedule)
 
-    def arrays(self, rounding: float | None, typical: Typical | None = None) -> Bills:
+    def arrays(
+        self, rounding: float | None, typical: Typical | None = None, zeros_apart: bool = False
+    ) -> Bills:
+        """With `zeros_apart`, empty homes have their own probability, and scale no prior."""
         price, upper, intercept = self.schedule
         free = price[0] == 0
         log_price = np.log(np.where(price > 0, price, 1))
@@ -107,14 +130,20 @@ class Households:
             self.covariates,
             None if rounding is None else np.float64(rounding),
             np.array([slopes.min(), slopes.max()]) if slopes.size else None,
-            typical or self._typical(log_price, log_income, rounding),
+            typical or self._typical(log_price, log_income, rounding, zeros_apart),
         )
 
-    def _typical(self, log_price: Any, log_income: Any, rounding: float | None) -> Typical:
+    def _typical(
+        self,
+        log_price: np.ndarray,
+        log_income: np.ndarray | None,
+        rounding: float | None,
+        zeros_apart: bool,
+    ) -> Typical:
         assert self.quantity is not None
-        y = log_reading(self.quantity, rounding)
-        at = np.maximum(block_of(self.quantity, self.schedule), self.schedule.price[0] == 0)
-        rows = np.arange(len(y))
+        rows = np.flatnonzero((self.quantity > 0) | (not zeros_apart))
+        y = log_reading(self.quantity, rounding)[rows]
+        at = np.maximum(block_of(self.quantity, self.schedule), self.schedule.price[0] == 0)[rows]
         basis = np.diag(1 / np.append(1, self.covariates[1:].std(1)))
         basis[0, 1:] = -self.covariates[1:].mean(1) * np.diag(basis)[1:]
         root = np.linalg.qr(y.std() * basis.T).R.T
@@ -128,15 +157,20 @@ def _refuse_poor(table: Table, income: np.ndarray, fixed: np.ndarray, column: st
     table.refuse(income <= fixed, column, "income is not above the fixed charge", remedy)
 
 
-def read_quantity(table: Table, column: str, rounding: float | None) -> np.ndarray:
+def read_quantity(table: Table, column: str, rounding: float | None, zeros: bool) -> np.ndarray:
+    """`zeros` says whether the model gives a reading of zero its own probability."""
     if rounding is not None and not (isinstance(rounding, int | float) and 0 < rounding < np.inf):
         raise DataError(f"`rounding` is {rounding!r}. Give the meter's step, such as 1.")
     use = table.numbers(column, "quantity")
     table.refuse(use < 0, column, "the quantity is negative", "Correct it, or leave the row out.")
-    if rounding is None:
-        remedy = "If the meter reads in whole units, set `rounding` to 1."
+    if rounding is None and not zeros:
+        remedy = (
+            'Set heterogeneity="mixture", which gives empty homes their own probability. If the '
+            "meter reads in whole units, set `rounding` as well; alone, it would take empty homes "
+            "for a strong response to price."
+        )
         table.refuse(use == 0, column, "a quantity of zero has no logarithm", remedy)
-    else:
+    if rounding is not None:
         off = np.abs(use / rounding - np.round(use / rounding)) > 1e-3
         rule = f"the reading is not a multiple of `rounding`, {rounding:g}"
         table.refuse(off, column, rule, "Give the meter's real step.")

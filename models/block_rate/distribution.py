@@ -2,21 +2,24 @@
 
 import copy
 import math
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from demandzoo.kernels.block_rate.conditionals import draw_heterogeneity
 from demandzoo.kernels.block_rate.density import (
     Demand,
     Row,
     expected_use,
     intended_use,
     log_density,
-    rounded_regimes,
     separable,
 )
+from demandzoo.kernels.block_rate.rounded import log_probabilities
+from demandzoo.kernels.block_rate.tastes import Components as Components
 from demandzoo.kernels.layouts import FAR
 from demandzoo.kernels.tiles import in_tiles
 
@@ -29,24 +32,32 @@ def reading_interval(quantity: Row, rounding: Array) -> tuple[Row, Row]:
     return jnp.where(lower > 0, jnp.log(jnp.abs(lower)), -FAR), jnp.log(quantity + rounding / 2)
 
 
-def _log_prob(shared: tuple[Array, Array, Array | None], parts: tuple[Array, ...]) -> Row:
-    (noise_sd, heterogeneity_sd, rounding), (value, conditional, upper) = shared, parts
+def _log_prob(
+    shared: tuple[Array, Array, Array | None, Components | None], parts: tuple[Array, ...]
+) -> Row:
+    (noise_sd, heterogeneity_sd, rounding, mixture), (value, conditional, upper) = shared, parts
     demand = Demand(conditional, upper, noise_sd, heterogeneity_sd)
-    if rounding is None:
-        return log_density(jnp.log(value), demand) - jnp.log(value)
-    return rounded_regimes(*reading_interval(value, rounding), demand).log_total()
+    if rounding is not None:
+        tastes = mixture or Components.normal(heterogeneity_sd)
+        return tastes.mix(log_probabilities(*reading_interval(value, rounding), demand, tastes))
+    y = jnp.log(value)
+    if mixture is None:
+        return log_density(y, demand) - y
+    return mixture.mix(mixture.each(lambda own: log_density(y, own), demand)) - y
 
 
 class BlockDemand(dist.Distribution):
     """Use under a block tariff: log use = max_k min(conditional_k + v, log_upper_k) + u.
 
-    v and u are normal, with `heterogeneity_sd` and `noise_sd`. The density sums the regimes out.
-    It enforces separability: it is zero where `conditional` rises from one block to the next.
-    With `rounding`, a value is use rounded to the nearest multiple of that step.
+    v and u have mean zero, with `heterogeneity_sd` and `noise_sd`. Both are normal, unless
+    `mixture` gives v the shape of a mixture of normals. The density sums the regimes out. It
+    enforces separability: it is zero where `conditional` rises from one block to the next.
+    With `rounding`, a value is use rounded to the nearest multiple of that step. With
+    `zero_share`, that share of homes is empty and uses nothing, whatever the price.
     """
 
     support = dist.constraints.nonnegative
-    pytree_data_fields = ("demand", "allowed", "rounding")
+    pytree_data_fields = ("demand", "allowed", "rounding", "mixture", "zero_share")
 
     def __init__(
         self,
@@ -57,45 +68,90 @@ class BlockDemand(dist.Distribution):
         *,
         free: Array,
         rounding: Array | None = None,
+        mixture: Components | None = None,
+        zero_share: Array | None = None,
     ) -> None:
         conditional = jnp.asarray(conditional)
         self.allowed = separable(conditional)
         conditional = conditional.at[0].set(jnp.where(free, FAR, conditional[0]))
         self.demand = Demand(conditional, jnp.asarray(log_upper), noise_sd, heterogeneity_sd)
-        self.rounding = rounding
+        self.rounding, self.zero_share = rounding, zero_share
+        self.mixture = mixture and mixture.scaled_to(heterogeneity_sd)
         super().__init__(batch_shape=conditional.shape[1:])
 
-    def shifted(self, shift: Row) -> "BlockDemand":
+    def shifted(self, shift: Row) -> Self:
         """The same law with each bill's conditional log demand moved."""
         moved = copy.copy(self)
-        m = self.demand.conditional
-        moved.demand = self.demand._replace(conditional=jnp.where(m < FAR, m + shift[None], m))
+        moved.demand = self.demand.shifted(shift)
         return moved
+
+    def _mean_within(self, demand: Demand) -> Row:
+        """An occupied home's mean use, for a normal v."""
+        return expected_use(demand)
 
     def expected(self) -> Row:
         """Mean use, before rounding."""
-        return expected_use(self.demand)
+        if self.mixture is None:
+            occupied = self._mean_within(self.demand)
+        else:
+            by_component = self.mixture.each(self._mean_within, self.demand)
+            occupied = jnp.exp(self.mixture.log_weight) @ by_component
+        return occupied if self.zero_share is None else (1 - self.zero_share) * occupied
+
+    def shocks(self, key: PRNGKeyArray) -> tuple[Row, Row]:
+        """A draw of v and of u for each bill. An empty home has u = −∞."""
+        v, u = jax.random.normal(key, (2, *self.batch_shape))
+        v, u = self.demand.heterogeneity_sd * v, self.demand.noise_sd * u
+        if self.mixture is not None:
+            v = self.mixture.sample(jax.random.fold_in(key, 1), len(v))
+        if self.zero_share is not None:
+            empty = jax.random.bernoulli(jax.random.fold_in(key, 2), self.zero_share, u.shape)
+            u = jnp.where(empty, -jnp.inf, u)
+        return v, u
+
+    def heterogeneity_given(self, key: PRNGKeyArray, log_use: Row) -> Row:
+        """A draw of each bill's v, given its log use."""
+        if self.mixture is None:
+            return draw_heterogeneity(key, log_use, self.demand)[1]
+
+        def within(own: Demand) -> tuple[Row, Row]:
+            return log_density(log_use, own), draw_heterogeneity(key, log_use, own)[1]
+
+        heights, v = self.mixture.each(within, self.demand)
+        odds = heights + self.mixture.log_weight[:, None]
+        picked = jax.random.categorical(jax.random.fold_in(key, 1), odds, axis=0)
+        return self.mixture.mean[picked] + jnp.take_along_axis(v, picked[None], 0)[0]
 
     def _log_use(self, key: PRNGKeyArray) -> Row:
-        v, u = jax.random.normal(key, (2, *self.batch_shape))
-        return (
-            intended_use(self.demand, self.demand.heterogeneity_sd * v) + self.demand.noise_sd * u
-        )
+        v, u = self.shocks(key)
+        return intended_use(self.demand, v) + u
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         keys = jax.random.split(key, math.prod(sample_shape))
         use = jnp.exp(jax.vmap(self._log_use)(keys)).reshape(self.shape(sample_shape))
         return use if self.rounding is None else jnp.round(use / self.rounding) * self.rounding
 
-    def log_prob(self, value: Row) -> Row:
-        shared, parts = (*self.demand[2:], self.rounding), (jnp.asarray(value), *self.demand[:2])
+    def _occupied_log_prob(self, value: Row) -> Row:
+        sds = self.demand[2:]
+        shared, parts = (*sds, self.rounding, self.mixture), (value, *self.demand[:2])
         size = max(_TILE // len(self.demand.conditional), 1)
         whole = (
             len(self.allowed) <= 8 * size
-            or parts[0].shape != self.batch_shape
-            or any(map(jnp.ndim, jax.tree.leaves(shared)))
+            or value.shape != self.batch_shape
+            or any(map(jnp.ndim, sds))
             or jax.device_count() > 1
             or jax.default_backend() != "cpu"
         )
-        found = _log_prob(shared, parts) if whole else in_tiles(_log_prob, size, shared, parts)
-        return jnp.where(self.allowed, found, -jnp.inf)
+        return _log_prob(shared, parts) if whole else in_tiles(_log_prob, size, shared, parts)
+
+    def log_prob(self, value: Row) -> Row:
+        value = jnp.asarray(value)
+        if self.zero_share is None:
+            return jnp.where(self.allowed, self._occupied_log_prob(value), -jnp.inf)
+        empty, occupied = jnp.log(self.zero_share), jnp.log1p(-self.zero_share)
+        if self.rounding is None:  # only an empty home reads exactly zero
+            occupied += self._occupied_log_prob(jnp.where(value > 0, value, 1))
+        else:
+            occupied += self._occupied_log_prob(value)
+            empty = jnp.logaddexp(empty, occupied)
+        return jnp.where(self.allowed, jnp.where(value > 0, occupied, empty), -jnp.inf)

@@ -13,12 +13,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from demandzoo.kernels.block_rate.conditionals import draw_heterogeneity
 from demandzoo.kernels.block_rate.density import Row, intended_use
 from demandzoo.kernels.block_rate.welfare import compensating_variation
 from demandzoo.kernels.layouts import Schedule
-from demandzoo.models.block_rate.data import Households, log_reading, take_rows
-from demandzoo.models.block_rate.gibbs import elasticities_in, regressors
+from demandzoo.models.block_rate.data import Households, log_reading, regressors, take_rows
+from demandzoo.models.block_rate.gibbs import elasticities_in
 from demandzoo.models.common.cores import compiled
 from demandzoo.models.common.counterfactual import Counterfactual
 from demandzoo.models.common.programs import Program, Values, site_log_prob, trace_at
@@ -146,18 +145,20 @@ def _change(
 ) -> Values:
     """One household is followed through both tariffs, with the same heterogeneity and noise."""
     data, new = before.data, law(program, after.data, values)
-    old = law(program, data, values).demand
+    reading = law(program, data, values)
+    old = reading.demand
     if data.quantity is None:
-        v, u = jax.random.normal(key, (2, len(data.free)))
-        v = old.heterogeneity_sd * v
-        use = jnp.exp(intended_use(old, v) + old.noise_sd * u)
+        v, u = reading.shocks(key)
+        use = jnp.exp(intended_use(old, v) + u)
+        empty = use == 0
     else:
         use = data.quantity
-        _, v = draw_heterogeneity(key, log_reading(use, data.rounding), old)
+        v = reading.heterogeneity_given(key, log_reading(use, data.rounding))
+        empty = (use == 0) & (reading.zero_share is not None)
     new_use = use * jnp.exp(intended_use(new.demand, v) - intended_use(old, v))
     bill, new_bill = before.schedule.bill(use), after.schedule.bill(new_use)
     found = {"use_before": use, "use_after": new_use, "bill_before": bill, "bill_after": new_bill}
-    return found | {"broken": ~new.allowed, "taste": old.conditional[-1] + v}
+    return found | {"broken": ~new.allowed, "empty": empty, "taste": old.conditional[-1] + v}
 
 
 def _change_with_welfare(
@@ -165,7 +166,7 @@ def _change_with_welfare(
 ) -> Values:
     found = _change(program, values, key, before, after)
     last_block = jnp.stack([x[-1] for x in regressors(before.data).values()])
-    found["compensating_variation"] = compensating_variation(
+    occupied = compensating_variation(
         before.schedule,
         after.schedule,
         found["taste"] - elasticities_in(values, before.data) @ last_block,
@@ -173,7 +174,8 @@ def _change_with_welfare(
         values.get("income_elasticity", 0.0),
         before.income,
     )
-    return found
+    fixed_change = found["bill_after"] - found["bill_before"]  # all that an empty home feels
+    return found | {"compensating_variation": jnp.where(found["empty"], fixed_change, occupied)}
 
 
 def counterfactual(

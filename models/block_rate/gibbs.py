@@ -18,6 +18,7 @@ from demandzoo.kernels.conjugate import Gaussian, Interval, Scale
 from demandzoo.kernels.layouts import STATIC
 from demandzoo.kernels.metropolis import metropolis
 from demandzoo.kernels.normal import truncated_normal
+from demandzoo.models.block_rate.data import regressors
 from demandzoo.models.block_rate.distribution import reading_interval
 from demandzoo.models.common.gibbs import LogPrior, log_prior_of, update
 from demandzoo.models.common.programs import Values, recorded, trace_at
@@ -31,11 +32,6 @@ class Augmented(NamedTuple):
     placed: Placed
     taste: Row
     log_use: Row
-
-
-def regressors(data: Any) -> dict[str, Array]:
-    both = {"price_elasticity": data.log_price, "income_elasticity": data.log_income}
-    return {name: x for name, x in both.items() if x is not None}
 
 
 def elasticities_in(values: Values, data: Any) -> Array:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from demandzoo.models.block_rate.assignment import assign
 from demandzoo.models.block_rate.data import (
@@ -12,8 +13,41 @@ from demandzoo.models.block_rate.data import (
     read_households,
     read_quantity,
 )
+from demandzoo.models.common.errors import DataError, one_of, whole_number
 from demandzoo.models.common.inputs import Inputs, Priors, Program
 from demandzoo.models.common.tables import Source, Table
+
+COMPONENTS, _MOST_COMPONENTS = 4, 12
+
+
+def _component_counts(options: dict[str, Any]) -> np.ndarray | None:
+    """The prior counts of the mixture's weights, or None for normal heterogeneity."""
+    one_of("heterogeneity", options["heterogeneity"], ("normal", "mixture"))
+    count = options["components"]
+    if options["heterogeneity"] == "normal":
+        if count is not None:
+            raise DataError('`components` needs heterogeneity="mixture". Set it, or leave it out.')
+        return None
+    whole_number("components", COMPONENTS if count is None else count, 1)
+    if (count or 0) > _MOST_COMPONENTS:
+        raise DataError(f"`components` is {count}. Give {_MOST_COMPONENTS} or fewer.")
+    return np.ones(count or COMPONENTS)
+
+
+def _fitted_groups(labels: np.ndarray, column: str, table: Table) -> pd.Series:
+    """How many bills each group has."""
+    sizes = pd.Series(labels).value_counts(sort=False)
+    if len(sizes) < 2:
+        raise DataError(
+            f"{table.name}: every bill has the same '{column}', so there is nothing for `groups` "
+            "to compare. Leave it out."
+        )
+    if sizes.max() == 1:
+        raise DataError(
+            f"{table.name}: every bill has its own '{column}'. For `groups`, give a column that "
+            "many bills share, such as their town."
+        )
+    return sizes
 
 
 class BlockRateInputs(Inputs):
@@ -28,6 +62,9 @@ class BlockRateInputs(Inputs):
         tariff: str = "tariff",
         income: str | None = "income",
         covariates: str | None = None,
+        heterogeneity: str = "normal",
+        components: int | None = None,
+        groups: str | None = None,
         rounding: float | None = None,
         where: str | None = None,
         priors: Priors = None,
@@ -43,18 +80,25 @@ class BlockRateInputs(Inputs):
             tariff: The column of tariff ids. It is not needed when there is one tariff.
             income: The column of income. Without it there is no income term.
             covariates: A formula, such as "members + log(area)".
-            rounding: The meter's step. A reading is then an interval, and may be zero.
+            heterogeneity: "normal", or "mixture" for use that is skewed, has heavy tails or has
+                empty homes. The mixture takes readings of zero.
+            components: How many normals the mixture has. The default is 4.
+            groups: A column such as "town". Each of its values gets an effect on log use, so that
+                intervals reflect how many groups there are.
+            rounding: The meter's step. A reading is then an interval.
             where: Keep the rows that match, such as "kind == 'house'".
             priors: "paper", or priors by site name.
             program: An edited copy of the model function.
         """
         self.options = {"quantity": quantity, "tariff": tariff, "income": income}
         self.options |= {"covariates": covariates, "rounding": rounding, "where": where}
+        self.options |= {"heterogeneity": heterogeneity, "components": components, "groups": groups}
         self._open(households, tariffs, priors, program)
 
     def _open(
         self, households: Source, tariffs: Source, priors: Priors, program: Program | None
     ) -> None:
+        self._components = _component_counts(self.options)
         whole = Table.open(households, "households")
         notes = whole.problems.notes
         blocks = Table.open(tariffs, "tariffs", whole.problems)
@@ -74,13 +118,35 @@ class BlockRateInputs(Inputs):
         options = self.options
         options["income"] = table.optional(options["income"], "income", notes)
         self._tariffs, ids = assign(blocks, table, options["tariff"])
-        use = read_quantity(table, options["quantity"], options["rounding"])
+        use = self._readings(table)
+        groups = table.labels(options["groups"], "groups") if options["groups"] else None
         self._households, self._design = read_households(
             table, (self._tariffs, ids), use, options["income"], formula
         )
-        bills = self._households.arrays(options["rounding"])
+        self._groups = None if groups is None else _fitted_groups(groups, options["groups"], table)
+        mixed = self._components is not None
+        if mixed and len(np.unique(use[use > 0])) < 2:
+            raise DataError(f"{table.name}: all readings but zeros are the same. Check `quantity`.")
+        bills = self._with_options(
+            self._households, self._households.arrays(options["rounding"], zeros_apart=mixed)
+        )
         notes += identification_warnings(self._households, bills)
         return bills
+
+    def _readings(self, table: Table) -> np.ndarray:
+        column, step = self.options["quantity"], self.options["rounding"]
+        return read_quantity(table, column, step, zeros=self._components is not None)
+
+    def _with_options(self, households: Households, bills: Bills) -> Bills:
+        """Add the mixture and the groups. A group that the fitted table lacks comes last."""
+        bills = bills._replace(components=self._components)
+        if self._groups is None:
+            return bills
+        labels = households.table.labels(self.options["groups"], "groups")
+        households.table.problems.raise_any()
+        every = self._groups.index.union(pd.unique(labels), sort=False)
+        sizes = self._groups.reindex(every, fill_value=0).to_numpy(float)
+        return bills._replace(group=every.get_indexer(labels), group_size=sizes)
 
     def _new_table(self, households: Source) -> Table:
         return self._households.table.beside(households, "households")
@@ -89,10 +155,12 @@ class BlockRateInputs(Inputs):
         return bills
 
     def _axes(self) -> dict[str, dict[str, list[str]]]:
+        groups = [] if self._groups is None else list(self._groups.index)
         return {
             "price_elasticity": {},
             "income_elasticity": {},
             "effect": {"covariate": self._design.names},
+            "group_effect": {"group": groups},
         }
 
     def describe(self) -> str:

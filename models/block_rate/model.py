@@ -10,14 +10,18 @@ import numpyro.distributions as dist
 
 from demandzoo.models.block_rate import coordinates, gibbs
 from demandzoo.models.block_rate.data import (
+    Bills,
     distinct_places,
     log_reading,
+    regressors,
     take_rows,
 )
 from demandzoo.models.block_rate.distribution import BlockDemand
 from demandzoo.models.block_rate.economics import law
+from demandzoo.models.block_rate.probes import PROBES, BillProbes, ByBill, residuals_at
 from demandzoo.models.block_rate.program import block_rate
 from demandzoo.models.block_rate.questions import Questions
+from demandzoo.models.common.cores import numerics
 from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.gibbs import (
     USE_AUTO,
@@ -26,12 +30,27 @@ from demandzoo.models.common.gibbs import (
     refuse_unless_conjugate,
     same_site,
 )
-from demandzoo.models.common.modes import Mode, constrain_each, find_modes, scatter, slope_of
+from demandzoo.models.common.guided import guided
+from demandzoo.models.common.inputs import Priors, Program
+from demandzoo.models.common.modes import (
+    Mode,
+    constrain_each,
+    differing_in,
+    find_modes,
+    mode_warnings,
+    scatter,
+    slope_of,
+)
+from demandzoo.models.common.nuts import Nuts
 from demandzoo.models.common.priors import Prior, RootInverseGamma
 from demandzoo.models.common.programs import Values, latent_sites, trace_at
-from demandzoo.models.common.target import Target
+from demandzoo.models.common.sampler import Plan, Sampler
+from demandzoo.models.common.tables import Source
+from demandzoo.models.common.target import Differentiable, Target
 
 _SAMPLE = 15_000
+_FEW_BILLS = 150  # up to here, the exact gradient is about as cheap as an emulated one
+_OPTIONS = {"heterogeneity": "components", "groups": "group"}  # and their fields of the data
 
 
 class BlockRate(Questions):
@@ -54,6 +73,35 @@ class BlockRate(Questions):
     default_program: ClassVar[Any] = staticmethod(block_rate)
     sampler_options: ClassVar = {"scale_move": (True, "Use the paper's scale move, under gibbs.")}
 
+    def _open(
+        self, households: Source, tariffs: Source, priors: Priors, program: Program | None
+    ) -> None:
+        super()._open(households, tariffs, priors, program)
+        for option, field in _OPTIONS.items():
+            data = self.data
+            if getattr(data, field) is not None and not self._reads(data, field):
+                raise DataError(
+                    f"The program `{self.program_name}` does not read `data.{field}`, so "
+                    f"`{option}` would do nothing. Copy that branch from `demandzoo source "
+                    f"{self.name}`, or leave the option out."
+                )
+
+    def _reads(self, data: Bills, field: str) -> bool:
+        """Whether the program has other sites when this field is left out."""
+        if not self.edited:
+            return True
+        with numerics():
+            sites = latent_sites(self.program, data)
+            try:
+                return latent_sites(self.program, data._replace(**{field: None})) != sites
+            except (TypeError, ValueError, AttributeError):  # it cannot do without
+                return True
+
+    def parameters(self, draws: Values) -> dict[str, np.ndarray]:
+        """A component's label means nothing, so its sites are left out, like each group's."""
+        left_out = (*coordinates.MIXTURE, "group_effect")
+        return super().parameters({name: x for name, x in draws.items() if name not in left_out})
+
     def _data_with(self, drawn: Values, rng: np.random.Generator) -> Any:
         use, step = drawn["quantity"], self.data.rounding
         ordinary = np.abs(log_reading(use, step) - self.data.typical.log_quantity).max() < 12
@@ -74,7 +122,7 @@ class BlockRate(Questions):
         """Whether an edited program still has the paper's response to price and income."""
         if not self.edited:
             return True
-        values, x = self._probe(), gibbs.regressors(self.data)
+        values, x = self._probe(), regressors(self.data)
         reading = self._trace(values).get("quantity", {}).get("fn")
         if type(reading) is not BlockDemand or any(np.shape(values.get(n, [])) for n in x):
             return False
@@ -90,7 +138,8 @@ class BlockRate(Questions):
 
     def _target(self) -> Target:
         place = coordinates.in_cone if self._log_linear else coordinates.centred
-        whole = Target(self.program, self._sites, place, self.data, {}, coordinates.BLUNT)
+        tuning = coordinates.BLUNT | coordinates.group_guide(self.data, np.arange(self.rows))
+        whole = Target(self.program, self._sites, place, self.data, {}, tuning)
         firsts, places = distinct_places(self.data)
         rows, counts = take_rows(self.data, firsts), np.bincount(places) * 1.0
         if len(counts) > 0.8 * self.rows or self.rows < 500:
@@ -110,14 +159,64 @@ class BlockRate(Questions):
         if len(target.data.free) > 3 * _SAMPLE and not target.counts and not self.edited:
             rows = rng.choice(self.rows, _SAMPLE, replace=False)  # find the modes on a sample first
             sample = dataclasses.replace(target, data=take_rows(self.data, rows))
-            sample, rough = coordinates.sharpened(sample, find_modes(sample, starts, rng))
+            sample, rough = coordinates.sharpened(
+                sample, coordinates.in_order(sample, find_modes(sample, starts, rng))
+            )
             bend = sample.tuning["bend"] * (_SAMPLE / self.rows) ** 0.5
-            target = dataclasses.replace(target, tuning={"bend": bend})
+            target = coordinates.bent(target, bend)
             return target, find_modes(
                 target, [mode.position for mode in rough], rng, root=rough[0].root
             )
-        modes = find_modes(target, starts, rng)
+        modes = coordinates.in_order(target, find_modes(target, starts, rng))
         return coordinates.sharpened(target, modes)
+
+    def _rival_modes(self, target: Differentiable, modes: list[Mode]) -> list[str]:
+        """A mixture's spare components have many modes. They matter if the answer differs."""
+        scalars = [site.name for site in self._sites if not site.shape]
+        if self.data.components is not None and "price_elasticity" in scalars:
+            modes = differing_in(target, modes, "price_elasticity")
+        return mode_warnings(target, modes)
+
+    def _search_warnings(self) -> list[str]:
+        return self._rival_modes(*self._found)
+
+    def _can_be_guided(self) -> bool:
+        """Whether there is a mixture, on many bills, whose program also runs on a few of them."""
+        if self.data.components is None or self.rows <= _FEW_BILLS:
+            return False
+        if not self.edited:
+            return True
+        reading = self._trace(self._probe()).get("quantity", {}).get("fn")
+        if any(getattr(reading, part, None) is None for part in ("mixture", "zero_share")):
+            return False
+        try:
+            return (
+                latent_sites(self.program, take_rows(self.data, np.arange(PROBES))) == self._sites
+            )
+        except (TypeError, ValueError):  # it holds an array of its own, with a row for each bill
+            return False
+
+    def _auto(self, rng: np.random.Generator) -> Plan:
+        if self.data.components is None:
+            return super()._auto(rng)
+        target, modes = self._found
+        if self._can_be_guided():
+            by_bill = ByBill(target)
+            probes = BillProbes.of(target, residuals_at(target, modes[0]), by_bill.unit_counts)
+            if sampler := guided(by_bill, probes, modes, rng):
+                return Plan(sampler, [])
+        return Plan(self._nuts(rng), [])
+
+    def _nuts(self, rng: np.random.Generator) -> Sampler:
+        sampler = Nuts.around(*self._found, rng)
+        return (
+            sampler if self.data.components is None else dataclasses.replace(sampler, accept=0.97)
+        )
+
+    def _refuse_beyond_the_paper(self) -> None:
+        for option, field in _OPTIONS.items():
+            if getattr(self.data, field) is not None:
+                raise DataError(f"The paper's sampler has no step for `{option}`. {USE_AUTO}")
 
     def _refuse_other_likelihood(self) -> None:
         if self.edited:
@@ -131,6 +230,7 @@ class BlockRate(Questions):
                 )
 
     def _gibbs(self, rng: np.random.Generator, **options: Any) -> Any:
+        self._refuse_beyond_the_paper()
         families = gibbs.families(self.data)
         refuse_other_sites(self._sites, families)
         self._refuse_other_likelihood()

@@ -15,7 +15,7 @@ import pandas as pd
 import yaml
 
 from demandzoo.models.block_rate.tariffs import Tariff
-from demandzoo.models.common.errors import DataError, first_few, suggestion
+from demandzoo.models.common.errors import DataError, Routine, first_few, suggestion
 from demandzoo.models.common.files.cells import folded, id_key
 from demandzoo.models.common.limits import within
 from demandzoo.models.common.tables import Table, as_label
@@ -306,7 +306,9 @@ def read_rates(
         else None
     )
     if isinstance(unit, yaml.ScalarNode) and folded(unit.value) not in ("ccf", ""):
-        notes.append(f"{name} bills by the {unit.value}, so the quantities must be in that unit.")
+        notes.append(
+            Routine(f"{name} bills by the {unit.value}, so the quantities must be in that unit.")
+        )
 
     words = set(re.findall(r"\w+", folded(text))) - {"usage_ccf"}
     used = {word: households[word].to_numpy() for word in sorted(words) if word in households}

@@ -5,16 +5,25 @@ import numpyro
 import numpyro.distributions as dist
 
 from demandzoo.models.block_rate.data import Bills
-from demandzoo.models.block_rate.distribution import BlockDemand
+from demandzoo.models.block_rate.distribution import BlockDemand, Components
 from demandzoo.models.common.priors import RootInverseGamma
 
 
 def block_rate(data: Bills) -> None:
     """Miyawaki, Omori and Hibiki (2010), equations (12) to (16)."""
     typical = data.typical
-    scale_prior = RootInverseGamma(0.5, 0.02 * typical.spread**2)
+    scale_prior = taste_prior = RootInverseGamma(0.5, 0.02 * typical.spread**2)
+    mixture = zero_share = None
+    if data.components is not None:  # heterogeneity="mixture"
+        zero_share = numpyro.sample("zero_share", dist.Beta(1.0, 4.0))
+        weight = numpyro.sample("component_weight", dist.Dirichlet(data.components))
+        with numpyro.plate("component", len(weight)):
+            mean = numpyro.sample("component_mean", dist.Normal(0.0, 1.25 * typical.spread))
+            sd = numpyro.sample("component_sd", dist.Gamma(3.0, 6 / typical.spread))
+        mixture = Components(jnp.log(weight), mean, sd)  # centred, then scaled to heterogeneity_sd
+        taste_prior = dist.LogNormal(jnp.log(mixture.overall_sd()), 0.2)
     noise_sd = numpyro.sample("noise_sd", scale_prior)
-    heterogeneity_sd = numpyro.sample("heterogeneity_sd", scale_prior)
+    heterogeneity_sd = numpyro.sample("heterogeneity_sd", taste_prior)
 
     # Conditional log demand in each block, and the intercept that would match average use.
     conditional, intercept = 0.0, typical.log_quantity
@@ -31,6 +40,11 @@ def block_rate(data: Bills) -> None:
         "effect", dist.MultivariateNormal(centre, scale_tril=2.5 * typical.effect_root)
     )
     conditional += (effect @ data.covariates)[None]
+    if data.group is not None:  # groups="COLUMN"
+        group_sd = numpyro.sample("group_sd", dist.HalfNormal(typical.spread))
+        with numpyro.plate("group", len(data.group_size)):
+            group_effect = numpyro.sample("group_effect", dist.Normal(0.0, group_sd))
+        conditional += jnp.asarray(group_effect)[data.group][None]
 
     # The density is zero unless `conditional` falls from block to block: separability.
     demand = BlockDemand(
@@ -40,6 +54,8 @@ def block_rate(data: Bills) -> None:
         heterogeneity_sd,
         free=data.free,
         rounding=data.rounding,
+        mixture=mixture,
+        zero_share=zero_share,
     )
     with numpyro.plate("household", len(data.free)):
         numpyro.sample("quantity", demand, obs=data.quantity)

@@ -31,6 +31,7 @@ class Questions(BlockRateInputs, Model):
 
     def _scenario(self, households: Households) -> Scenario:
         bills = households.arrays(self.data.rounding, self.data.typical)
+        bills = self._with_options(households, bills)
         return Scenario.of(households, self._arrays(households, bills))
 
     def _fitted_draws(self, posterior: Draws, draws: int, seed: int) -> Draws:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from demandzoo.kernels.layouts import Schedule
-from demandzoo.models.common.errors import first_few
+from demandzoo.models.common.errors import Routine, first_few
 from demandzoo.models.common.files.cells import id_key
 from demandzoo.models.common.files.units import is_currency
 from demandzoo.models.common.limits import require_memory, within
@@ -96,7 +96,7 @@ def read_terms(table: Table, column: str) -> dict[str, Terms]:
     if broken["open"].any():  # dates are then the likely cause, and an error shows no notes
         table.problems.extend(note for x, note in unused.items() if _words(x) == "valid from")
     if merged:
-        notes.append(f"Merged {merged:,} tariff blocks into neighbours of equal price.")
+        notes.append(Routine(f"Merged {merged:,} tariff blocks into neighbours of equal price."))
     if floored := sum(each.minimum > np.nan_to_num(each.fixed) for each in terms.values()):
         notes.append(
             f"{table.name}: in {floored:,} of {len(terms):,} tariffs, the minimum bill counts as a "

@@ -17,6 +17,12 @@ class DataError(ValueError):
         return "\n- ".join([f"{len(self.problems)} problems:", *self.problems])
 
 
+class Routine(str):
+    """A warning that only counts or confirms what was asked for. Pages show it quietly."""
+
+    __slots__ = ()
+
+
 class Problems(list[str]):
     """Collects problems, so that the user hears of them all at once.
 

@@ -13,13 +13,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array
 
 from demandzoo.kernels.block_rate import effects
 from demandzoo.kernels.conjugate import bartlett
 from demandzoo.models.block_rate import coordinates as pooled
-from demandzoo.models.block_rate.data import log_reading
-from demandzoo.models.block_rate.gibbs import regressors
+from demandzoo.models.block_rate.data import log_reading, own_regressors
 from demandzoo.models.block_rate.panel.data import Panel
 from demandzoo.models.block_rate.panel.distribution import normal_root, white_share
 from demandzoo.models.common.programs import Values
@@ -32,27 +32,37 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 def first_stand_in(data: Panel) -> Values:
     """Each bill as a plain regression in the block of its reading."""
     y = log_reading(data.quantity, data.rounding)
-    block = np.maximum((y > data.log_upper).sum(0), data.free)[None]
-    chosen = {
-        name: np.take_along_axis(np.asarray(x), block, 0)[0] for name, x in regressors(data).items()
-    }
-    return {"target": y, "weight": np.full(len(y), 0.7), "regressors": chosen}
+    weight = np.full(len(y), 0.7)
+    if data.components is not None:  # the mixture puts a stray bill down to the bill itself
+        usual = pd.Series(y).where(data.quantity > 0).groupby(data.household).transform("median")
+        stray = np.abs(y - usual.fillna(0).to_numpy())
+        weight *= np.where((data.quantity > 0) & (stray <= 5 * np.median(stray)), 1, 0.04)
+    return {"target": y, "weight": weight, "regressors": own_regressors(data)}
+
+
+def _bulk(values: Values, data: Panel) -> tuple[Array, Array]:
+    white = white_share(values.get("autocorrelation", 0.0)) if data.kind.serial else 1.0
+    return pooled.bulk(values, white)
 
 
 def _variance(values: Values, data: Panel) -> Array:
-    white = white_share(values.get("autocorrelation", 0.0)) if data.kind.serial else 1
-    noise, heterogeneity = (
-        jnp.mean(values.get(name, 0.3)) for name in ("noise_sd", "heterogeneity_sd")
-    )
-    return noise**2 + white * heterogeneity**2
+    return _bulk(values, data)[1]
 
 
-def _fitted(values: Values, stand_in: Values, data: Panel) -> Any:
-    parts = [jnp.mean(values.get(name, 0.0)) * x for name, x in stand_in["regressors"].items()]
-    effect = values.get("effect", 0.0)
-    return sum(parts) + (
-        effect @ data.covariates if jnp.shape(effect) == data.covariates.shape[:1] else 0
-    )
+def _fitted(values: Values, stand_in: Values, data: Panel) -> Array:
+    fitted = _bulk(values, data)[0] + group_shift(values, data)
+    for name, x in stand_in["regressors"].items():
+        fitted += jnp.mean(values.get(name, 0.0)) * x
+    if jnp.shape(values.get("effect", 0.0)) == data.covariates.shape[:1]:
+        fitted += values["effect"] @ data.covariates
+    return fitted
+
+
+def group_shift(values: Values, data: Panel) -> Array:
+    """What the groups add to each bill's log demand."""
+    if data.group is None or jnp.shape(values.get("group_effect", 0.0)) != data.group_size.shape:
+        return jnp.zeros(len(data.free))
+    return jnp.asarray(values["group_effect"])[data.group]
 
 
 def approximate(law: Any, values: Values, stand_in: Values, data: Panel) -> effects.Normal:
@@ -101,7 +111,7 @@ def covariance_frame(data: Panel) -> np.ndarray:
 
 def without_effects(target: Target) -> Target:
     """The same coordinates for the parameters, with every household's effects at zero."""
-    tuning = {name: target.tuning[name] for name in ("bend", "frame")}
+    tuning = {name: target.tuning[name] for name in target.tuning.keys() - {"stand_in", "held"}}
     return dataclasses.replace(target, tuning=tuning | {"node": np.float64(0)})
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from demandzoo.kernels.layouts import STATIC
 from demandzoo.models.block_rate.data import Bills, log_reading
-from demandzoo.models.common.errors import DataError, first_few
+from demandzoo.models.common.errors import DataError, Routine, first_few
 from demandzoo.models.common.limits import require_memory
 from demandzoo.models.common.tables import Table
 
@@ -23,7 +23,7 @@ class Kind:
 
 
 class Panel(NamedTuple):
-    """`model.data`: the fields of `Bills`, and then the panel's. A row is one bill."""
+    """`model.data`: the fields of `Bills`, with the panel's. A row is one bill."""
 
     quantity: Any
     log_price: Any
@@ -41,6 +41,9 @@ class Panel(NamedTuple):
     varying: Any  # [varying]: places among the covariates
     varying_size: Any  # [varying]: root mean squares
     kind: Kind
+    components: Any = None
+    group: Any = None
+    group_size: Any = None
 
     def by_household(self, by_row: Any) -> Any:
         """From [row, ...] to [household, bill, ...], with zeros for padding."""
@@ -118,8 +121,10 @@ def without_repeats(
         table.refuse(mixed, options["tariff"], "bills to be added up differ in tariff", "Keep one.")
     first = np.unique(groups, return_index=True)[1]
     notes.append(
-        f"Added up {repeated.sum():,} bills that share a household and a period into "
-        f"{repeated[first].sum():,}. Other columns come from the first of each."
+        Routine(
+            f"Added up {repeated.sum():,} bills that share a household and a period into "
+            f"{repeated[first].sum():,}. Other columns come from the first of each."
+        )
     )
     summed = table.take(first).with_column(options["quantity"], np.bincount(groups, use))
     return summed, Calendar(calendar.household[first], calendar.time[first], calendar.ordered)
@@ -142,8 +147,9 @@ def with_lags(
     keep = np.flatnonzero(~np.isnan(lagged))
     if not len(keep):
         raise DataError(f"{table.name}: `lag` needs households with bills in consecutive periods.")
+    firsts = len(y) - len(keep)
     notes.append(
-        f"{len(y) - len(keep):,} bills have no bill in the period before, and serve only as lags."
+        Routine(f"{firsts:,} bills have no bill in the period before, and serve only as lags.")
     )
     table = table.with_column(LAGS[0], lagged).with_column(LAGS[1], initial).take(keep)
     return table, Calendar(calendar.household[keep], calendar.time[keep], True)
@@ -173,7 +179,16 @@ def panel_of(
     periods = steps.cumsum(1) - 1
     if not kind.serial or (periods == periods[:1]).all():
         periods = periods[:1]
-    return Panel(*bills, household, loading, rows, periods, varying, size, kind)
+    return Panel(
+        **bills._asdict(),
+        household=household,
+        loading=loading,
+        rows=rows,
+        periods=periods,
+        varying=varying,
+        varying_size=size,
+        kind=kind,
+    )
 
 
 def varying_places(varying: list[str], covariates: list[str]) -> np.ndarray:

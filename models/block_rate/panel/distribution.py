@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.batched import cholesky, solve_lower
 from demandzoo.kernels.block_rate.conditionals import Regime, pick_regime
-from demandzoo.kernels.block_rate.density import Regimes, Row
+from demandzoo.kernels.block_rate.density import Demand, Regimes, Row
 from demandzoo.kernels.layouts import FAR
 from demandzoo.kernels.normal import log_mass, normal_logpdf
 from demandzoo.models.block_rate.distribution import BlockDemand, reading_interval
@@ -75,14 +75,14 @@ class RandomChoice(BlockDemand):
     A free first block has no conditional demand, so it is not among them.
     """
 
-    def __init__(self, *arguments: Array, free: Array, rounding: Array | None = None) -> None:
-        super().__init__(*arguments, free=free, rounding=rounding)
+    def __init__(self, *arguments: Array, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
         self.allowed = jnp.ones_like(self.allowed)
 
-    def _mixture(self) -> tuple[Array, Array, Array]:
-        """The mean, sd and probability of each segment and then of each kink."""
-        m, upper, sd_u, sd_v = self.demand
-        exists = jnp.concatenate([(m < FAR) & (self.demand.bounds()[0] < FAR), upper < FAR])
+    def _choices(self, demand: Demand) -> tuple[Array, Array, Array]:
+        """The mean, sd and probability of each segment and then of each kink, for a normal v."""
+        m, upper, sd_u, sd_v = demand
+        exists = jnp.concatenate([(m < FAR) & (demand.bounds()[0] < FAR), upper < FAR])
         sd = jnp.where(jnp.arange(len(exists)) < len(m), jnp.hypot(sd_u, sd_v), sd_u)[:, None]
         return jnp.where(exists, jnp.concatenate([m, upper]), 0), sd, exists / exists.sum(0)[None]
 
@@ -92,23 +92,29 @@ class RandomChoice(BlockDemand):
         return Regimes(top, *jnp.split(terms, [len(self.demand.conditional)]))
 
     def regimes(self, log_use: Row) -> Regimes:
-        mean, sd, chance = self._mixture()
+        mean, sd, chance = self._choices(self.demand)
         return self._regimes(normal_logpdf(log_use[None], mean, sd), chance)
 
-    def log_prob(self, value: Row) -> Row:
-        if self.rounding is None:
-            return self.regimes(jnp.log(value)).log_total() - jnp.log(value)
-        mean, sd, chance = self._mixture()
-        low, high = ((end[None] - mean) / sd for end in reading_interval(value, self.rounding))
-        return self._regimes(log_mass(low, high), chance).log_total()
+    def _occupied_log_prob(self, value: Row) -> Row:
+        def within(demand: Demand) -> Row:
+            mean, sd, chance = self._choices(demand)
+            if self.rounding is None:
+                y = jnp.log(value)
+                return self._regimes(normal_logpdf(y[None], mean, sd), chance).log_total() - y
+            low, high = ((end[None] - mean) / sd for end in reading_interval(value, self.rounding))
+            return self._regimes(log_mass(low, high), chance).log_total()
 
-    def expected(self) -> Row:
-        mean, sd, chance = self._mixture()
+        if self.mixture is None:
+            return within(self.demand)
+        return self.mixture.mix(self.mixture.each(within, self.demand))
+
+    def _mean_within(self, demand: Demand) -> Row:
+        mean, sd, chance = self._choices(demand)
         return (chance * jnp.exp(mean + sd**2 / 2)).sum(0)
 
     def _log_use(self, key: PRNGKeyArray) -> Row:
-        (mean, sd, chance), (pick_key, normal_key) = self._mixture(), jax.random.split(key)
-        blocks = len(self.demand.conditional)
+        (mean, _, chance), (pick_key, shock_key) = self._choices(self.demand), jax.random.split(key)
+        blocks, (v, u) = len(self.demand.conditional), self.shocks(shock_key)
         regime = pick_regime(pick_key, chance[:blocks], chance[blocks:])
         chosen = Regime(regime.block + blocks * regime.on_kink, regime.on_kink)
-        return chosen.own(mean + sd * jax.random.normal(normal_key, self.batch_shape)[None])
+        return chosen.own(mean) + jnp.where(regime.on_kink, 0, v) + u

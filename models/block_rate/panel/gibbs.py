@@ -18,6 +18,7 @@ from demandzoo.kernels.block_rate.density import Row
 from demandzoo.kernels.conjugate import Covariance, Gaussian, Scale
 from demandzoo.kernels.layouts import STATIC
 from demandzoo.models.block_rate import gibbs as pooled
+from demandzoo.models.block_rate.data import regressors
 from demandzoo.models.block_rate.gibbs import Augmented
 from demandzoo.models.block_rate.panel.coordinates import EFFECT
 from demandzoo.models.block_rate.panel.data import Panel
@@ -43,7 +44,7 @@ def augment(key: PRNGKeyArray, law: Any, values: Values, log_use: Row, data: Pan
         v = mean + sd * jax.random.normal(v_key, mean.shape)
     else:
         regime, v = draw_heterogeneity(key, log_use, law.demand)
-    placed = Placed.at(regime, law.demand, list(pooled.regressors(data).values()))
+    placed = Placed.at(regime, law.demand, list(regressors(data).values()))
     return Augmented(
         placed, values["effect"] @ data.covariates + data.shift(values[EFFECT]) + v, log_use
     )

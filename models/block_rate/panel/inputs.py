@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from demandzoo.models.block_rate.data import Bills, Households, read_quantity
+from demandzoo.models.block_rate.data import Bills, Households
 from demandzoo.models.block_rate.inputs import BlockRateInputs
 from demandzoo.models.block_rate.panel.data import (
     LAGS,
@@ -43,6 +43,9 @@ class BlockRatePanelInputs(BlockRateInputs):
         serial: str = "none",
         lag: bool = False,
         repeats: str = "error",
+        heterogeneity: str = "normal",
+        components: int | None = None,
+        groups: str | None = None,
         rounding: float | None = None,
         where: str | None = None,
         priors: Priors = None,
@@ -68,7 +71,12 @@ class BlockRatePanelInputs(BlockRateInputs):
                 control.
             repeats: "sum" adds up a household's bills for one period. By default they are an
                 "error".
-            rounding: The meter's step. A reading is then an interval, and may be zero.
+            heterogeneity: "normal", or "mixture" for use that is skewed, has heavy tails or has
+                empty homes. The mixture takes readings of zero.
+            components: How many normals the mixture has. The default is 4.
+            groups: A column such as "town". Each of its values gets an effect on log use, so that
+                intervals reflect how many groups there are.
+            rounding: The meter's step. A reading is then an interval.
             where: Keep the rows that match, such as "kind == 'house'".
             priors: "paper", or priors by site name.
             program: An edited copy of the model function.
@@ -85,6 +93,7 @@ class BlockRatePanelInputs(BlockRateInputs):
             "varying": varying,
         }
         options |= {"effects": effects, "choice": choice, "serial": serial, "lag": lag}
+        options |= {"heterogeneity": heterogeneity, "components": components, "groups": groups}
         self.options = options | {"repeats": repeats, "rounding": rounding, "where": where}
         self._step: float | None = None
         self._kind = Kind(effects == "fixed", choice == "random", serial == "ar1")
@@ -129,7 +138,7 @@ class BlockRatePanelInputs(BlockRateInputs):
             table, calendar = without_repeats(table, calendar, options, notes)
         self._step = self._step or calendar.step()
         if options["lag"] and (fitting or not all(name in table for name in LAGS)):
-            use = read_quantity(table, options["quantity"], options["rounding"])
+            use = self._readings(table)
             table, calendar = with_lags(
                 table, calendar, use, options["rounding"], self._step, notes
             )

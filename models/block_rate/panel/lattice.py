@@ -19,6 +19,7 @@ from jaxtyping import Array
 from demandzoo.kernels.block_rate.effects import lattice
 from demandzoo.kernels.layouts import STATIC
 from demandzoo.kernels.normal import normal_logpdf
+from demandzoo.models.block_rate.coordinates import bulk, in_order
 from demandzoo.models.block_rate.panel import coordinates
 from demandzoo.models.block_rate.panel.coordinates import EFFECT
 from demandzoo.models.block_rate.panel.data import Panel
@@ -46,14 +47,15 @@ class Guide(NamedTuple):
 
 
 def first_guide(data: Panel) -> Guide:
-    stand_in, bills = coordinates.first_stand_in(data), np.bincount(data.household)
+    stand_in = coordinates.first_stand_in(data)
+    weight = np.bincount(data.household, stand_in["weight"])
 
     def mean(by_row: np.ndarray) -> np.ndarray:
-        return np.bincount(data.household, by_row) / bills
+        return np.bincount(data.household, stand_in["weight"] * by_row) / weight
 
     regressors = {name: mean(x) for name, x in stand_in["regressors"].items()}
     regressors["effect"] = np.array([mean(x) for x in data.covariates])
-    return Guide(mean(stand_in["target"]), bills * mean(stand_in["weight"]), regressors)
+    return Guide(mean(stand_in["target"]), weight, regressors)
 
 
 @pytree
@@ -77,7 +79,9 @@ class Lattice:
         loading = data.loading[:, data.rows[:, 0]].T
         prior = ((loading[..., None] * normal_root(trace[EFFECT]["fn"])).sum(1) ** 2).sum(1)
         fitted = sum(jnp.dot(values[name], x) for name, x in self.guide.regressors.items())
-        return prior, fitted, values["noise_sd"] ** 2 + values["heterogeneity_sd"] ** 2
+        in_groups = data.by_household(coordinates.group_shift(values, data)).sum(1)
+        centre, variance = bulk(values)
+        return prior, fitted + centre + in_groups / (data.rows < len(data.free)).sum(1), variance
 
     def terms(self, trace: Trace, scores: Array) -> tuple[Array, Array]:
         """The nodes, and the log of each one's part of the likelihood, as [node, household]."""
@@ -95,13 +99,25 @@ class Lattice:
         heights = jax.lax.map(bills, shifts) + normal_logpdf(shifts, 0, prior[None] ** 0.5)
         return shifts, heights + log_widths
 
-    def evaluate(self, position: Position) -> tuple[Array, Values]:
+    def _terms_at(self, position: Position) -> tuple[Array, Array, Trace]:
         parameters, scores = jnp.split(position, [self.inner.size])
         trace, total = self.inner.trace(parameters)
+        households = logsumexp(self.terms(trace, scores)[1], 0)
         total += log_joint(trace, without=("quantity", EFFECT)) - scores @ scores / 2
-        total += logsumexp(self.terms(trace, scores)[1], 0).sum()
+        total += households.sum()
         valid = one_shift_each(self.inner.data) & ~jnp.isnan(total)
-        return jnp.where(valid, total, -jnp.inf), recorded(trace, self.inner.hidden)
+        return jnp.where(valid, total, -jnp.inf), households, trace
+
+    @property
+    def unit_counts(self) -> np.ndarray:
+        return np.ones(len(self.guide.level))
+
+    def by_unit(self, position: Position) -> tuple[Array, Array]:
+        return self._terms_at(position)[:2]
+
+    def evaluate(self, position: Position) -> tuple[Array, Values]:
+        total, _, trace = self._terms_at(position)
+        return total, recorded(trace, self.inner.hidden)
 
     def log_density(self, position: Position) -> Array:
         return self.evaluate(position)[0]
@@ -126,13 +142,21 @@ def _survey(target: Lattice, parameters: Position, scores: Array) -> tuple[Guide
     return target.guide._replace(level=level, weight=weight), noise
 
 
+def first_search(
+    target: Target, starts: list[np.ndarray], rng: np.random.Generator
+) -> tuple[Lattice, list[Mode]]:
+    """The modes under the coarsest lattice."""
+    found = Lattice(coordinates.without_effects(target), first_guide(target.data), _NODES[0])
+    padded = [np.pad(start, (0, len(target.data.rows))) for start in starts]
+    return found, in_order(found.inner, find_modes(found, padded, rng, found.inner.size), found)
+
+
 def integrate(
     target: Target, starts: list[np.ndarray], rng: np.random.Generator
 ) -> tuple[Lattice, list[Mode]] | None:
     """The posterior and its modes, or None if no lattice of a useful size is steady enough."""
-    found = Lattice(coordinates.without_effects(target), first_guide(target.data), _NODES[0])
+    found, modes = first_search(target, starts, rng)
     size, households = found.inner.size, len(target.data.rows)
-    modes = find_modes(found, [np.pad(start, (0, households)) for start in starts], rng, size)
     for nodes in _NODES:
         found = dataclasses.replace(found, nodes=nodes)
         for _ in range(3):

@@ -11,7 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
-from demandzoo.models.block_rate.coordinates import BLUNT
+from demandzoo.models.block_rate.coordinates import BLUNT, group_guide
 from demandzoo.models.block_rate.data import Households, distinct_places
 from demandzoo.models.block_rate.distribution import BlockDemand
 from demandzoo.models.block_rate.model import BlockRate
@@ -24,6 +24,7 @@ from demandzoo.models.block_rate.panel.data import (
 from demandzoo.models.block_rate.panel.distribution import normal_root
 from demandzoo.models.block_rate.panel.inputs import BlockRatePanelInputs
 from demandzoo.models.block_rate.panel.program import block_rate_panel
+from demandzoo.models.block_rate.probes import BillProbes, residuals_at
 from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.gibbs import (
     USE_AUTO,
@@ -31,9 +32,10 @@ from demandzoo.models.common.gibbs import (
     refuse_other_sites,
     refuse_unless_conjugate,
 )
+from demandzoo.models.common.guided import guided
 from demandzoo.models.common.independence import independence_or_nuts
 from demandzoo.models.common.model import question
-from demandzoo.models.common.modes import Mode, constrain_each, mode_warnings, scatter
+from demandzoo.models.common.modes import Mode, constrain_each, scatter
 from demandzoo.models.common.priors import Prior, RootInverseGamma
 from demandzoo.models.common.programs import Program, Values, log_joint, trace_at
 from demandzoo.models.common.results import Draws, each_draw, labelled, spaced
@@ -121,6 +123,7 @@ class BlockRatePanel(BlockRatePanelInputs, BlockRate):
         held = next(site for site in self._sites if site.name == EFFECT)._replace(free_shape=(0,))
         tuning = {"bend": BLUNT["bend"] * min(1.0, 4 / len(self.data.free) ** 0.5)}
         tuning |= {"stand_in": coordinates.first_stand_in(self.data)}
+        tuning |= group_guide(self.data, self.data.household)
         tuning["frame"] = coordinates.covariance_frame(self.data)
         tuning["held"] = np.random.default_rng(0).normal(size=shape)
         place = coordinates.in_cone if cone else coordinates.centred
@@ -157,21 +160,44 @@ class BlockRatePanel(BlockRatePanelInputs, BlockRate):
     def _search_warnings(self) -> list[str]:
         return []
 
+    def _integrable(self) -> bool:
+        own_priors = isinstance(self.priors, dict) and EFFECT in self.priors
+        return not self.edited and not own_priors and bool(lattice.one_shift_each(self.data))
+
+    def _suits_a_grid(self) -> bool:
+        data = self.data
+        return len(data.loading) == 1 and len(distinct_places(data)[0]) < len(data.free) / 15
+
     def _auto(self, rng: np.random.Generator) -> Plan:
-        data, own_priors = self.data, isinstance(self.priors, dict) and EFFECT in self.priors
-        if not self.edited and not own_priors and lattice.one_shift_each(data):
+        if self._integrable():
             target = self._target()
-            found: tuple[Any, list[Mode]] | None = None
-            if len(data.loading) == 1 and len(distinct_places(data)[0]) < len(data.free) / 15:
-                found = quadrature.integrate(target, self._starts(target, 6), rng)
-            if found := found or lattice.integrate(target, self._starts(target, 6), rng):
-                plan = independence_or_nuts(found[0], found[1], rng, target.size)
-                return plan._replace(warnings=mode_warnings(*found))
+            starts = self._starts(target, 6 if self.data.components is None else 2)
+            on_grid = quadrature.integrate(target, starts, rng) if self._suits_a_grid() else None
+            found = on_grid or lattice.integrate(target, starts, rng)
+            if found and (plan := self._without_effects(target, *found, rng)):
+                return plan._replace(warnings=self._rival_modes(*found))
         return Plan(Blocked.around(*self._given_effects, rng), [])
+
+    def _without_effects(
+        self,
+        target: Target,
+        integrated: lattice.Lattice | quadrature.Integrated,
+        modes: list[Mode],
+        rng: np.random.Generator,
+    ) -> Plan | None:
+        if self.data.components is None:
+            return independence_or_nuts(integrated, modes, rng, target.size)
+        target = coordinates.without_effects(target)
+        residuals = pd.Series(residuals_at(target, modes[0])).where(self.data.quantity > 0)
+        residuals -= residuals.groupby(self.data.household).transform("median")
+        probes = BillProbes.of(target, residuals.to_numpy(), np.ones(self.rows), pinned=True)
+        sampler = guided(integrated, probes, modes, rng)
+        return sampler and Plan(sampler, [])
 
     def _gibbs(self, rng: np.random.Generator, **options: Any) -> Any:
         if self._kind.serial:
             raise DataError(f"The paper's sampler has no step for 'autocorrelation'. {USE_AUTO}")
+        self._refuse_beyond_the_paper()
         families = gibbs.families(self.data)
         refuse_other_sites(self._sites, [*families, EFFECT])
         self._refuse_other_likelihood()

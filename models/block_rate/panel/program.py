@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 
-from demandzoo.models.block_rate.distribution import BlockDemand
+from demandzoo.models.block_rate.distribution import BlockDemand, Components
 from demandzoo.models.block_rate.panel.data import Panel
 from demandzoo.models.block_rate.panel.distribution import RandomChoice, household_law, white_share
 from demandzoo.models.common.priors import RootInverseGamma
@@ -13,9 +13,18 @@ from demandzoo.models.common.priors import RootInverseGamma
 def block_rate_panel(data: Panel) -> None:
     """Miyawaki, Omori and Hibiki's panel models M1 to M4, with AR(1) heterogeneity as an option."""
     typical, kind = data.typical, data.kind
-    scale_prior = RootInverseGamma(0.5, 0.02 * typical.spread**2)
+    scale_prior = taste_prior = RootInverseGamma(0.5, 0.02 * typical.spread**2)
+    mixture = zero_share = None
+    if data.components is not None:  # heterogeneity="mixture"
+        zero_share = numpyro.sample("zero_share", dist.Beta(1.0, 4.0))
+        weight = numpyro.sample("component_weight", dist.Dirichlet(data.components))
+        with numpyro.plate("component", len(weight)):
+            mean = numpyro.sample("component_mean", dist.Normal(0.0, 1.25 * typical.spread))
+            sd = numpyro.sample("component_sd", dist.Gamma(3.0, 6 / typical.spread))
+        mixture = Components(jnp.log(weight), mean, sd)  # centred, then scaled to heterogeneity_sd
+        taste_prior = dist.LogNormal(jnp.log(mixture.overall_sd()), 0.2)
     noise_sd = numpyro.sample("noise_sd", scale_prior)
-    heterogeneity_sd = numpyro.sample("heterogeneity_sd", scale_prior)
+    heterogeneity_sd = numpyro.sample("heterogeneity_sd", taste_prior)
     autocorrelation = (
         numpyro.sample("autocorrelation", dist.Uniform(-1.0, 1.0)) if kind.serial else 0.0
     )
@@ -33,6 +42,11 @@ def block_rate_panel(data: Panel) -> None:
     effect = numpyro.sample(
         "effect", dist.MultivariateNormal(centre, scale_tril=2.5 * typical.effect_root)
     )
+    if data.group is not None:  # groups="COLUMN"
+        group_sd = numpyro.sample("group_sd", dist.HalfNormal(typical.spread))
+        with numpyro.plate("group", len(data.group_size)):
+            group_effect = numpyro.sample("group_effect", dist.Normal(0.0, group_sd))
+        conditional += jnp.asarray(group_effect)[data.group][None]
 
     # How each household's effects differ from `effect`.
     unit = jnp.diag((typical.spread / data.varying_size) ** 2)
@@ -53,7 +67,14 @@ def block_rate_panel(data: Panel) -> None:
     )
     choice = RandomChoice if kind.random_choice else BlockDemand
     demand = choice(
-        conditional, data.log_upper, noise_sd, white_sd, free=data.free, rounding=data.rounding
+        conditional,
+        data.log_upper,
+        noise_sd,
+        white_sd,
+        free=data.free,
+        rounding=data.rounding,
+        mixture=mixture,
+        zero_share=zero_share,
     )
     with numpyro.plate("bill", len(data.free)):
         numpyro.sample("quantity", demand, obs=data.quantity)

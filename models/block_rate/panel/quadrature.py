@@ -10,13 +10,14 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
 from demandzoo.kernels.normal import normal_logpdf
+from demandzoo.models.block_rate.coordinates import in_order
 from demandzoo.models.block_rate.data import distinct_places, take_rows
 from demandzoo.models.block_rate.panel.coordinates import EFFECT, without_effects
 from demandzoo.models.block_rate.panel.data import Panel
 from demandzoo.models.common.cores import compiled
 from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.modes import Mode, comparable, find_modes, slope_of
-from demandzoo.models.common.programs import Values, log_joint, recorded
+from demandzoo.models.common.programs import Values, log_joint
 from demandzoo.models.common.target import Position, Target, pytree
 
 TOLERANCE = 1e-3
@@ -56,7 +57,15 @@ class Integrated:
     def _at(self, node: Array) -> Target:
         return dataclasses.replace(self.inner, tuning=self.inner.tuning | {"node": node})
 
-    def evaluate(self, position: Position) -> tuple[Array, Values]:
+    @property
+    def size(self) -> int:
+        return self.inner.size
+
+    @property
+    def unit_counts(self) -> np.ndarray:
+        return self.repeats
+
+    def by_unit(self, position: Position) -> tuple[Array, Array]:
         def bills(node: Array) -> Array:
             site = self._at(node).trace(position)[0]["quantity"]
             return site["fn"].log_prob(site["value"])
@@ -69,14 +78,18 @@ class Integrated:
         )
         trace, total = self._at(jnp.zeros(())).trace(position)
         total += log_joint(trace, without=("quantity", EFFECT))
-        total += self.repeats @ logsumexp(heights, 1)
-        return jnp.where(jnp.isnan(total), -jnp.inf, total), recorded(trace, self.inner.hidden)
+        households = logsumexp(heights, 1)
+        total += self.repeats @ households
+        return jnp.where(jnp.isnan(total), -jnp.inf, total), households
 
     def log_density(self, position: Position) -> Array:
-        return self.evaluate(position)[0]
+        return self.by_unit(position)[0]
 
     def constrain(self, position: Position) -> Values:
-        return self.evaluate(position)[1]
+        return self.inner.constrain(position)
+
+    def evaluate(self, position: Position) -> tuple[Array, Values]:
+        return self.log_density(position), self.constrain(position)
 
 
 _height = compiled(Integrated.log_density)
@@ -88,7 +101,7 @@ def integrate(
     """The integrated posterior and its modes, or None if no grid of a useful size is accurate."""
     grid = Integrated.of(target)
     while len(grid.nodes) < 600:
-        modes = find_modes(grid, starts, rng)
+        modes = in_order(grid.inner, find_modes(grid, starts, rng), grid)
         finer, starts = grid.refined(), [mode.position for mode in comparable(modes)]
         points = [
             modes[0].position + 2 * modes[0].root @ rng.normal(size=len(starts[0]))
