@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from demandzoo.calibration import calibrate as calibrate
     from demandzoo.comparing import compare as compare
     from demandzoo.fitting import fit as fit
+    from demandzoo.loading import load as load
     from demandzoo.models.block_rate.model import BlockRate as BlockRate
     from demandzoo.models.block_rate.panel.model import BlockRatePanel as BlockRatePanel
     from demandzoo.models.common.errors import DataError as DataError
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
     from demandzoo.models.market.model import Market as Market
     from demandzoo.models.translog.model import Translog as Translog
     from demandzoo.result import Fit as Fit
-    from demandzoo.result import load as load
     from demandzoo.simulation import simulate as simulate
 
 __version__ = "0.1.0"
@@ -36,7 +36,7 @@ _HOMES = {
     "calibrate": "calibration",
     "compare": "comparing",
     "fit": "fitting",
-    "load": "result",
+    "load": "loading",
     "read": "models.common.files.reading",
     "simulate": "simulation",
 }

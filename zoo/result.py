@@ -1,4 +1,4 @@
-"""`dz.Fit` and `dz.load`."""
+"""`dz.Fit`."""
 
 import functools
 import importlib
@@ -16,14 +16,11 @@ from demandzoo.devices import leads
 from demandzoo.diagnostics import inference_data
 from demandzoo.models.common.cores import numerics
 from demandzoo.models.common.counterfactual import Counterfactual
-from demandzoo.models.common.errors import DataError, whole_number
+from demandzoo.models.common.errors import whole_number
 from demandzoo.models.common.folders import replacing
-from demandzoo.models.common.inputs import Priors
 from demandzoo.models.common.model import Model
 from demandzoo.models.common.pages import notices, table, verdict
-from demandzoo.models.common.programs import Program
 from demandzoo.models.common.results import Draws
-from demandzoo.registry import FAMILIES, model_class
 
 
 class Fit:
@@ -149,43 +146,3 @@ def shown(summary: pd.DataFrame) -> str:
     formats = {"ess_bulk": "{:.0f}".format, "r_hat": "{:.3f}".format}
     table = summary[columns].rename_axis(None)
     return table.to_string(float_format="{:.4g}".format, formatters=formats, max_rows=120)
-
-
-def load(
-    directory: str | os.PathLike[str], *, program: Program | None = None, priors: Priors = None
-) -> Fit:
-    """Open a saved fit.
-
-    Code is never saved. A fit made with a program of your own opens without it, but needs the
-    same `program` again for predictions. So do `priors` that could not be written as text.
-    """
-    files = saving.read(Path(directory))
-    record, tables = files.record, files.tables
-    family = model_class(record["model"]) if record["model"] in FAMILIES else Model
-
-    def build() -> Model:
-        saved = record["priors"]
-        if record["program"] and program is None:
-            raise DataError(
-                f"{directory} was fitted with the program `{record['program']}`, which this "
-                "question needs. Give it again: dz.load(DIR, program=...), or --program FILE.py."
-            )
-        if family is Model:
-            raise DataError(
-                f"{directory} holds a '{record['model']}' model, which is not built in."
-            )
-        if priors is None and isinstance(saved, dict) and not all(saved.values()):
-            lost = ", ".join(site for site, text in saved.items() if not text)
-            raise DataError(
-                f"{directory} was fitted with priors for {lost} that have no text form. "
-                "Give them again: dz.load(DIR, priors=...)."
-            )
-        try:
-            options = {name: record["options"][name] for name in record["model_options"]}
-            inspect.signature(family).bind(**tables, **options)
-        except (KeyError, TypeError) as error:
-            raise DataError(f"{directory}: run.json is damaged ({error}). Fit again.") from None
-        make: Any = family
-        return make(**tables, **options, priors=priors or saved, program=program)
-
-    return Fit(files, family, build)

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from demandzoo.models.common.errors import DataError, Problems, first_few, suggestion
+from demandzoo.models.common.errors import DataError, Problems, Routine, first_few, suggestion
 from demandzoo.models.common.expressions import matching_rows
 from demandzoo.models.common.files.cells import (
     best_numbers,
@@ -214,7 +214,7 @@ class Table:
             raise DataError(f"{self.name}: no row matches {expression!r}. Check its spelling.")
         if len(keep) < len(self):
             left_out = len(self) - len(keep)
-            warnings.append(f"`where` kept {len(keep):,} rows and left out {left_out:,}.")
+            warnings.append(Routine(f"`where` kept {len(keep):,} rows and left out {left_out:,}."))
         return self.take(keep)
 
     def refuse(self, bad: np.ndarray, column: str, rule: str, remedy: str) -> None:

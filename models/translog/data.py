@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from demandzoo.kernels.layouts import STATIC, Regimes
-from demandzoo.models.common.errors import first_few
+from demandzoo.models.common.errors import Routine, first_few
 from demandzoo.models.common.tables import Table
 
 ROUGHLY = 0.02
@@ -151,7 +151,9 @@ class Columns:
         whole = total if self.are_shares else total / np.exp(log_budget)
         if self.are_shares and np.isfinite(total).any() and abs(np.nanmedian(total) - 100) < 10:
             whole = total / 100
-            notes.append(f"The shares are in per cent; all {len(total):,} rows were rescaled.")
+            notes.append(
+                Routine(f"The shares are in per cent; all {len(total):,} rows were rescaled.")
+            )
         off, far = np.abs(whole - 1), (np.abs(whole - 1) > ROUGHLY + 1e-9) & (total > 0)
         table.refuse(
             far,
@@ -161,7 +163,9 @@ class Columns:
         )
         if rough := (off > 1e-9).sum():
             notes.append(
-                f"Rescaled {rough:,} rows whose shares were off one by up to {off.max():.2g}."
+                Routine(
+                    f"Rescaled {rough:,} rows whose shares were off one by up to {off.max():.2g}."
+                )
             )
         for name in np.array(self.amounts)[(amounts == 0).all(0)]:
             table.problems.append(f"{table.name}: nobody buys '{name}'. Leave that good out.")

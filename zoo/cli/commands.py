@@ -12,10 +12,11 @@ from demandzoo import checkpoints, devices
 from demandzoo.cli.options import flag, model_parameters, options_of, program_option, with_dialect
 from demandzoo.comparing import compare
 from demandzoo.fitting import fit
+from demandzoo.loading import load
 from demandzoo.models.common.folders import replacing, require_writable
 from demandzoo.models.common.results import write_csv
 from demandzoo.registry import FAMILIES, design_function, model_class, replication
-from demandzoo.result import load, shown
+from demandzoo.result import shown
 from demandzoo.saving import read_record
 from demandzoo.simulation import simulate
 
