@@ -60,6 +60,7 @@ def compare(fits: Mapping[str, Fit], *, draws: int = 1000, seed: int = 0) -> pd.
         dic = found.dic()
         high = int((~(k <= MOST_PARETO_K)).sum())
         notes = [] if fit.converged else ["The fit has not converged."]
+        notes += ["The fit failed a check."] * (fit.run["checks_passed"] is False)
         notes += [
             f"LOO is unreliable, and too kind, for {high:,} of {len(k):,} observations."
         ] * bool(high)

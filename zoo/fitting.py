@@ -12,8 +12,9 @@ import pandas as pd
 from demandzoo import __version__, checkpoints, devices
 from demandzoo.chains import Chains
 from demandzoo.diagnostics import LEAST_ESS, MOST_DIVERGENT, convergence, shortfalls, summarise
+from demandzoo.models.common.checks import NOT_CONVERGED
 from demandzoo.models.common.cores import numerics
-from demandzoo.models.common.errors import DataError, one_of, whole_number
+from demandzoo.models.common.errors import DataError, Routine, one_of, whole_number
 from demandzoo.models.common.folders import require_writable
 from demandzoo.models.common.limits import require_memory
 from demandzoo.models.common.model import Model
@@ -22,7 +23,17 @@ from demandzoo.result import Fit
 from demandzoo.saving import Saved, dataset, describe_model
 from demandzoo.timing import Stopwatch
 
-_OWN = ("sampler", "chains", "draws", "warmup", "thin", "max_draws", "seed", "chain_method")
+_OWN = (
+    "sampler",
+    "chains",
+    "draws",
+    "warmup",
+    "thin",
+    "max_draws",
+    "seed",
+    "chain_method",
+    "checks",
+)
 _FEWER = "Ask for fewer `chains` or `draws`, and use `thin`."
 _PACKAGES = ("jax", "jaxlib", "numpyro", "arviz", "optax", "numpy", "pandas", "formulaic")
 
@@ -38,6 +49,7 @@ def fit(
     max_draws: int = 16_000,
     seed: int = 0,
     chain_method: str = "auto",
+    checks: bool = True,
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     resume: bool = False,
@@ -58,6 +70,7 @@ def fit(
         chain_method: "cores" runs each chain on a core, "vmap" vectorises them, "devices" shares
             them among devices, and "rows" shares each chain's rows among devices. "auto" takes
             devices if there are several, cores on a CPU, and vmap on one accelerator.
+        checks: Check that the model suits the data. See `Fit.checks`.
         progress: Show a progress bar on long runs.
         checkpoint: A folder in which to keep the run's progress.
         resume: Carry on the interrupted run in that folder, with the same draws as an unbroken
@@ -71,7 +84,8 @@ def fit(
         if count is not None or name not in ("draws", "warmup"):
             whole_number(name, count, {"seed": 0, "warmup": 0, "chains": 1, "thin": 1}.get(name, 4))
     one_of("chain_method", chain_method, devices.METHODS)
-    options = {"sampler": sampler, **counts, "chain_method": chain_method, **sampler_options}
+    options = {"sampler": sampler, **counts, "chain_method": chain_method}
+    options |= {"checks": bool(checks), **sampler_options}
     folder, earlier = None if checkpoint is None else Path(checkpoint), None
     if folder is not None:
         require_writable(folder)
@@ -91,6 +105,7 @@ def carry_on(
     """Fit, from the start or from `earlier` progress, which may be that of a finished fit."""
     options = {name: int(x) if isinstance(x, np.integer) else x for name, x in options.items()}
     options = {name: default for name, (default, _) in model.sampler_options.items()} | options
+    options.setdefault("checks", True)
     record = describe_model(model)
     record["options"] |= options
     record["versions"] = {"demandzoo": __version__}
@@ -109,8 +124,8 @@ def carry_on(
             own = {name: x for name, x in options.items() if name not in _OWN}
             plan = model.plan(options["sampler"], np.random.default_rng(options["seed"]), **own)
         if keeper.handover is None:
-            run, checks, failure = _attempt(model, plan.sampler, options, progress, keeper, earlier)
-            unconverged = not options["draws"] and shortfalls(checks, run.collected()[1])
+            run, mixing, failure = _attempt(model, plan.sampler, options, progress, keeper, earlier)
+            unconverged = not options["draws"] and shortfalls(mixing, run.collected()[1])
             if plan.fallback and (failure or unconverged):
                 keeper.handover, earlier = failure or "it did not converge", None
                 seconds |= keeper.progress(run).seconds
@@ -122,16 +137,17 @@ def carry_on(
                 f"The {plan.sampler.name} sampler gave way to {second.name}, because "
                 f"{keeper.handover}."
             )
-            run, checks, failure = _attempt(model, second, options, progress, keeper, earlier)
+            run, mixing, failure = _attempt(model, second, options, progress, keeper, earlier)
 
         final = keeper.progress(run)
         posterior, stats = final.reports
-        if problems := shortfalls(checks, stats) + ([failure] if failure else []):
+        if problems := shortfalls(mixing, stats) + ([failure] if failure else []):
             remedy = "Do not use these results; try more draws, another sampler or firmer priors."
-            warnings.insert(0, f"Not converged: {'; '.join(problems)}. {remedy}")
-        warnings += model.review({k: v.reshape(-1, *v.shape[2:]) for k, v in posterior.items()})
+            warnings.insert(0, f"{NOT_CONVERGED}: {'; '.join(problems)}. {remedy}")
+        if not options["checks"]:  # otherwise one of the checks says this
+            warnings += model.review({k: v.reshape(-1, *v.shape[2:]) for k, v in posterior.items()})
 
-    summary = summarise(model.parameters(posterior), checks)
+    summary = summarise(model.parameters(posterior), mixing)
     record |= {
         "seed": options["seed"],
         "sampler": {
@@ -141,15 +157,21 @@ def carry_on(
             "parameters": len(summary),
         },
         "converged": not problems,
+        "checks": [],
+        "checks_passed": None,
         "warnings": warnings,
+        "notes": [line for line in warnings if isinstance(line, Routine)],
         "seconds": final.seconds,
     }
     groups = {"posterior": dataset(model, posterior), "sample_stats": dataset(model, stats)}
-    return Fit(
+    result = Fit(
         Saved(record, groups, summary, model.tables, final.packed(False)),
         type(model),
         lambda: model,
     )
+    if options["checks"]:
+        result.checks()
+    return result
 
 
 def _attempt(
@@ -187,11 +209,11 @@ def _attempt(
             keeper.keep(run, now=True)
             raise
         posterior, stats = run.collected(goal)
-        checks, failure = convergence(model.parameters(posterior)), sampler.failure(stats)
-        least = np.nan_to_num(checks[["ess_bulk", "ess_tail"]].to_numpy().min(), nan=1)
+        mixing, failure = convergence(model.parameters(posterior)), sampler.failure(stats)
+        least = np.nan_to_num(mixing[["ess_bulk", "ess_tail"]].to_numpy().min(), nan=1)
         hopeless = least * most / goal < LEAST_ESS / 3  # even the cap would leave it far short
         hopeless |= np.mean(stats.get("diverging", 0)) > 3 * MOST_DIVERGENT  # draws cannot cure it
-        if draws or failure or goal >= most or hopeless or not shortfalls(checks, stats):
+        if draws or failure or goal >= most or hopeless or not shortfalls(mixing, stats):
             keeper.keep(run, now=sum(run.seconds.values()) > 20)
-            return run, checks, failure
+            return run, mixing, failure
         goal = min(math.ceil(goal * np.clip(1.3 * LEAST_ESS / least, 1.5, 3)), most)

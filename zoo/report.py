@@ -38,9 +38,16 @@ def page_of(fit: Any) -> str:
     summary, record = fit.summary(), fit.run
     own = plots_module(record["model"]) if record["model"] in FAMILIES else None
     answer = functools.cache(lambda: own.answer(fit) if own else ("", summary))
-    parts = [pages.verdict(False)] * (not fit.converged)
-    parts += [_tried(lambda: pages.paragraph(answer()[0], "answer"))]
-    parts += [pages.verdict(True)] * fit.converged + [pages.notices(fit.warnings)]
+    kind, verdict = fit._verdict
+    parts = [pages.paragraph(verdict, f"{kind} verdict"), pages.notices(fit.warnings)]
+    if kind == "good":
+        parts.insert(1, _tried(lambda: pages.paragraph(answer()[0], "answer")))
+    elif kind == "warning":
+        parts.append(_tried(lambda: pages.paragraph(answer()[0], "answer")))
+    elif own:
+        parts.append(_tried(lambda: pages.paragraph(f"{pages.DOUBTFUL} {answer()[0]}", "note")))
+    if record["checks"]:
+        parts += [pages.heading("Checks"), pages.check_list(record["checks"])]
     parts += [pages.heading("Estimates"), pages.paragraph(_READING, "note"), pages.table(summary)]
 
     def pictures() -> str:

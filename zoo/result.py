@@ -4,6 +4,7 @@ import functools
 import importlib
 import inspect
 import os
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,12 +15,13 @@ import pandas as pd
 from demandzoo import checkpoints, saving
 from demandzoo.devices import leads
 from demandzoo.diagnostics import inference_data
+from demandzoo.models.common.checks import Verdict, all_passed, is_alarm, table_of, verdict_on
 from demandzoo.models.common.cores import numerics
 from demandzoo.models.common.counterfactual import Counterfactual
-from demandzoo.models.common.errors import whole_number
+from demandzoo.models.common.errors import Routine, whole_number
 from demandzoo.models.common.folders import replacing
 from demandzoo.models.common.model import Model
-from demandzoo.models.common.pages import notices, table, verdict
+from demandzoo.models.common.pages import notice_lines, notices, paragraph, table
 from demandzoo.models.common.results import Draws
 
 
@@ -27,7 +29,7 @@ class Fit:
     """A posterior, from `dz.fit` or `dz.load`.
 
     It answers its model's questions, such as `predict`, `elasticities` and `counterfactual`.
-    Read `converged` and `warnings` first. `run` is the content of run.json.
+    Read `converged`, `checks()` and `warnings` first. `run` is the content of run.json.
     """
 
     def __init__(
@@ -46,7 +48,31 @@ class Fit:
 
     @property
     def warnings(self) -> list[str]:
-        return list(self.run["warnings"])
+        routine = self.run["notes"]
+        return [Routine(line) if line in routine else line for line in self.run["warnings"]]
+
+    def checks(self) -> pd.DataFrame:
+        """Whether the model suits the data, with one row a check.
+
+        `passed` is false where the answer would change by enough to matter. `meaning` explains
+        `figure`, and `remedy` names the option that mends it. A fit that has no checks runs them
+        now, and keeps them: failures join its warnings, its report and its counterfactuals.
+        """
+        if not self.run["checks"]:
+            began, model = time.perf_counter(), self.model
+            with numerics():
+                found = model.check(self._draws())
+            lines = [check.warning for check in found if check.warning]
+            self.run["warnings"] = list(dict.fromkeys([*self.run["warnings"], *lines]))
+            self.run["checks"] = [check.row() for check in found]
+            self.run["checks_passed"] = all_passed(found)
+            self.run["check_seconds"] = time.perf_counter() - began
+            vars(self).pop("_report", None)
+        return table_of(self.run["checks"])
+
+    @property
+    def _verdict(self) -> Verdict:
+        return verdict_on(self.converged, self.run["checks"])
 
     @property
     def idata(self) -> Any:
@@ -86,7 +112,8 @@ class Fit:
         return carry_on(self.model, options | {"draws": draws}, progress, None, earlier)
 
     def _repr_html_(self) -> str:
-        return verdict(self.converged) + notices(self.warnings) + table(self._summary)
+        kind, text = self._verdict
+        return paragraph(text, kind) + notices(self.warnings) + table(self._summary)
 
     def _draws(self) -> Draws:
         arrays = {str(name): x.to_numpy() for name, x in self._groups["posterior"].items()}
@@ -128,14 +155,14 @@ class Fit:
     def __repr__(self) -> str:
         sizes = self._groups["posterior"].sizes
         state = "converged" if self.converged else "NOT CONVERGED"
-        return "\n".join(
-            [
-                f"{self.run['model']} fit, {state}: {sizes['chain']} chains of {sizes['draw']:,} "
-                f"draws ({self.run['sampler']['name']} sampler).\n",
-                shown(self._summary),
-                *(f"\nWarning: {warning}" for warning in self.warnings),
-            ]
+        if self.run["checks_passed"] is False:
+            state += ", FAILED A CHECK"
+        head = (
+            f"{self.run['model']} fit, {state}: {sizes['chain']} chains of {sizes['draw']:,} "
+            f"draws ({self.run['sampler']['name']} sampler).\n{self._verdict.text}"
         )
+        lines, alarms = notice_lines(self.warnings), sum(map(is_alarm, self.warnings))
+        return "\n\n".join([head, *lines[:alarms], shown(self._summary), *lines[alarms:]])
 
 
 def shown(summary: pd.DataFrame) -> str:

@@ -2,13 +2,16 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import numpyro.distributions as dist
+from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.models.block_rate import coordinates, gibbs
+from demandzoo.models.block_rate.checks import BillChecks
 from demandzoo.models.block_rate.data import (
     Bills,
     distinct_places,
@@ -21,6 +24,7 @@ from demandzoo.models.block_rate.economics import law
 from demandzoo.models.block_rate.probes import PROBES, BillProbes, ByBill, residuals_at
 from demandzoo.models.block_rate.program import block_rate
 from demandzoo.models.block_rate.questions import Questions
+from demandzoo.models.common.checks import Check, run_each
 from demandzoo.models.common.cores import numerics
 from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.gibbs import (
@@ -34,6 +38,7 @@ from demandzoo.models.common.guided import guided
 from demandzoo.models.common.inputs import Priors, Program
 from demandzoo.models.common.modes import (
     Mode,
+    constrain,
     constrain_each,
     differing_in,
     find_modes,
@@ -44,6 +49,7 @@ from demandzoo.models.common.modes import (
 from demandzoo.models.common.nuts import Nuts
 from demandzoo.models.common.priors import Prior, RootInverseGamma
 from demandzoo.models.common.programs import Values, latent_sites, trace_at
+from demandzoo.models.common.results import Draws, each_draw, spaced
 from demandzoo.models.common.sampler import Plan, Sampler
 from demandzoo.models.common.tables import Source
 from demandzoo.models.common.target import Differentiable, Target
@@ -51,6 +57,18 @@ from demandzoo.models.common.target import Differentiable, Target
 _SAMPLE = 15_000
 _FEW_BILLS = 150  # up to here, the exact gradient is about as cheap as an emulated one
 _OPTIONS = {"heterogeneity": "components", "groups": "group"}  # and their fields of the data
+
+
+def _price_slope(program: Program, values: Values, _: PRNGKeyArray, data: Bills) -> Array:
+    """The program's mean response of conditional log demand to log price."""
+
+    def level(shift: Array) -> Array:
+        reading = law(program, data._replace(log_price=data.log_price + shift), values)
+        if not isinstance(reading, BlockDemand):
+            raise DataError("It needs the site 'quantity' to be a `BlockDemand`.")
+        return reading.demand.conditional[-1].mean()
+
+    return jax.grad(level)(0.0)
 
 
 class BlockRate(Questions):
@@ -212,6 +230,60 @@ class BlockRate(Questions):
         return (
             sampler if self.data.components is None else dataclasses.replace(sampler, accept=0.97)
         )
+
+    def check(self, posterior: Draws) -> list[Check]:
+        sites = {name: x for name, x in posterior.items() if not name.startswith("sample_stats.")}
+        return run_each(BillChecks(self, sites).all())
+
+    def _prior_tails(self, posterior: Draws) -> dict[str, float]:
+        """Bills with no zero are no fault, and the prior of a mixture's sd depends on labels."""
+        left_out = () if self.data.components is None else ("zero_share", "heterogeneity_sd")
+        return {k: x for k, x in super()._prior_tails(posterior).items() if k not in left_out}
+
+    def _replicating_draws(self, posterior: Draws, draws: int) -> Draws:
+        return spaced(posterior, draws)
+
+    def _elasticity_in(self, draws: Draws) -> np.ndarray:
+        if not self.edited:
+            return np.asarray(draws["price_elasticity"])
+        return np.asarray(
+            each_draw(_price_slope, self.program, draws, jax.random.key(0), self.data)
+        )
+
+    def _heaviest_mode(self) -> tuple[Differentiable, Mode]:
+        """A check needs no sampler, so it can do with a shorter search."""
+        if "_found" in vars(self) or self.rows > 3 * _SAMPLE:
+            return self._found[0], self._found[1][0]
+        target, count = self._target(), 4 if self.data.components is None else 2
+        starts = map(target.join, itertools.islice(coordinates.starts(self.data), count))
+        return target, find_modes(target, starts, np.random.default_rng(0))[0]
+
+    def _modal_elasticity(self) -> float:
+        target, mode = self._heaviest_mode()
+        values = constrain(target, mode.position)
+        return float(self._elasticity_in({name: x[None] for name, x in values.items()})[0])
+
+    def _on(self, data: Bills, program: Program | None = None) -> Self:
+        """This model on other data, or under the built-in `program`."""
+        other = self._replica(data)
+        if program is not None:
+            other.program, other.edited, other.priors = program, False, None
+            for name in ("_log_linear", "_separable"):
+                vars(other).pop(name, None)
+        other._sites = latent_sites(other.program, data)
+        return other
+
+    def _with_mixture(self, components: int) -> Self:
+        """An edited program that has no mixture gives way to the built-in one."""
+        data = self.data._replace(components=np.ones(components))
+        own = self._reads(data, "components")
+        return self._on(data, None if own else type(self).default_program)
+
+    def _without(self, rows: np.ndarray) -> Self:
+        kept, households = np.delete(np.arange(self.rows), rows), self._households
+        bills = take_rows(Bills(*(getattr(self.data, name) for name in Bills._fields)), kept)
+        fewer = dataclasses.replace(households, table=households.table.afresh().take(kept))
+        return self._on(self._arrays(fewer, bills))
 
     def _refuse_beyond_the_paper(self) -> None:
         for option, field in _OPTIONS.items():

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from demandzoo.models.block_rate.replicates import Replicates, draws_needed
+from demandzoo.models.common.cores import numerics
 from demandzoo.models.common.drawing import BLUE, GREY, ORANGE, axes
 from demandzoo.models.common.pages import report_draws, with_interval
 
@@ -17,6 +19,33 @@ def answer(fit: Any) -> tuple[str, pd.DataFrame]:
         within = with_interval(fit.summary().loc["price_elasticity"], lambda x: f"{x:.2f}")
         text += f" Within a block, the price elasticity is {within}."
     return text, table
+
+
+def fitted_use(fit: Any, ax: Any = None) -> Any:
+    """The distribution of use, and the band of 90% of the model's replicates. They should agree."""
+    model, step = fit.model, fit.model.data.rounding
+    with numerics():
+        sites = {k: x for k, x in fit._draws().items() if not k.startswith("sample_stats.")}
+        draws = model._replicating_draws(sites, draws_needed(model.rows))
+        use = Replicates.of(model.program, draws, model.data).use
+    edges = np.geomspace(*np.quantile(use[:6][use[:6] > 0], [0.0005, 0.9995]), 41)
+    if step is not None:
+        edges = step * (np.unique(np.round(np.append(edges / step, edges[-1] / step + 1))) - 0.5)
+    share = 100 * np.array([np.histogram(each, edges)[0] for each in use]) / model.rows
+    height = share / np.diff(np.log2(edges))
+    low, middle, high = np.quantile(height[1:], [0.05, 0.5, 0.95], axis=0)
+    ax = axes(ax, "Use (log scale)", "Bills, % for each doubling of use")
+    zeros = [
+        f", with {part.mean():.1%} zeros" * bool((use == 0).any())
+        for part in (use[0] == 0, use[1:] == 0)
+    ]
+    ax.stairs(height[0], edges, fill=True, color=GREY, alpha=0.55, label=f"Observed{zeros[0]}")
+    ax.stairs(high, edges, baseline=low, fill=True, color=BLUE, alpha=0.3)
+    ax.stairs(middle, edges, baseline=None, color=BLUE, label=f"Fitted{zeros[1]}")
+    ax.set(xscale="log", ylim=(0, 1.25 * max(height[0].max(), high.max())))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.legend(frameon=False, loc="upper left")
+    return ax
 
 
 def tariff(fit: Any, ax: Any = None) -> Any:
@@ -68,4 +97,4 @@ def cone(fit: Any, ax: Any = None) -> Any:
     return ax
 
 
-PICTURES = (tariff, cone)
+PICTURES = (fitted_use, tariff, cone)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from demandzoo.models.common import pages
+from demandzoo.models.common.checks import is_alarm
 from demandzoo.models.common.drawing import BLUE, GREY, ORANGE, axes, literal
 from demandzoo.models.common.folders import replacing
 from demandzoo.models.common.results import write_csv
@@ -52,7 +53,8 @@ class Counterfactual:
             table.to_string(float_format=pages.plain, max_rows=80)
             for table in self._shown().values()
         ]
-        return "\n\n".join([*parts, *(f"Warning: {warning}" for warning in self.warnings)])
+        lines, alarms = pages.notice_lines(self.warnings), sum(map(is_alarm, self.warnings))
+        return "\n\n".join([*lines[:alarms], *parts, *lines[alarms:]])
 
     def _repr_html_(self) -> str:
         return pages.notices(self.warnings) + "".join(map(pages.table, self._shown().values()))
@@ -70,6 +72,8 @@ class Counterfactual:
             f"Of {len(gains):,}, {(gains > tiny).sum():,} gain and {(gains < -tiny).sum():,} lose."
         )
         parts = [pages.paragraph(" ".join(said), "answer"), pages.notices(self.warnings)]
+        if any(map(is_alarm, self.warnings)):
+            parts = [parts[1], pages.paragraph(f"{pages.DOUBTFUL} {' '.join(said)}", "note")]
         parts += [pages.heading("Who gains and who loses"), pages.paragraph(count)]
         parts.append(
             pages.figures([pages.figure(lambda ax: gains_and_losses(self, ax), "Posterior means.")])

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from demandzoo.models.common.pages import notices
+from demandzoo.models.common.pages import notice_lines, notices
 
 Program = Callable[[Any], None]
 Priors = Mapping[str, Any] | str | None
@@ -48,7 +48,7 @@ class Inputs:
         return f"A {self.name} model."
 
     def __repr__(self) -> str:
-        return "\n".join([self.describe(), *(f"Warning: {line}" for line in self.warnings)])
+        return "\n".join([self.describe(), *notice_lines(self.warnings)])
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(self.describe())}</pre>{notices(self.warnings)}"

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from demandzoo.models.common.checks import Check, run_each
 from demandzoo.models.common.cores import is_float64, numerics
 from demandzoo.models.common.errors import DataError, one_of, suggestion
 from demandzoo.models.common.independence import independence_or_nuts
@@ -35,6 +36,7 @@ from demandzoo.models.common.target import LogDensity, Target
 
 F = TypeVar("F", bound=Callable[..., Any])
 SAMPLERS = ("auto", "nuts", "gibbs")
+_FAR_TAIL = 1e-4
 _LARGEST_SUMMARISED = 200  # a site of a user's own that is larger than this is not summarised
 
 
@@ -174,20 +176,35 @@ class Model(Inputs):
             return axes
         return {f"{name}_dim_{i}": list(map(str, range(size))) for i, size in enumerate(shape)}
 
-    def review(self, posterior: Draws) -> list[str]:
-        """Warnings that only the posterior can give."""
+    def _prior_tails(self, posterior: Draws) -> dict[str, float]:
+        """For each scalar site, the prior's mass beyond the posterior mean."""
         means = {
             site.name: posterior[site.name].mean(0)
             if site.name in posterior
             else np.ones(site.shape)
             for site in self._sites
         }
+        cdfs = prior_cdfs(self.program, self.data, means)
+        return {name: float(min(below, 1 - below)) for name, below in cdfs.items()}
+
+    def review(self, posterior: Draws) -> list[str]:
+        """A warning for each prior that holds its site back."""
         return [
-            f"The posterior of {name}, near {means[name]:.3g}, lies far in the tail of its prior, "
-            "which holds it back. Doubt the model for these data, or widen that prior."
-            for name, below in prior_cdfs(self.program, self.data, means).items()
-            if not 1e-4 < below < 1 - 1e-4
+            f"The posterior of {name}, near {posterior[name].mean():.3g}, lies far in the tail of "
+            "its prior, which holds it back. Doubt the model for these data, or widen that prior."
+            for name, tail in self._prior_tails(posterior).items()
+            if not tail > _FAR_TAIL
         ]
+
+    def _sense(self, posterior: Draws) -> Check:
+        tail, held = min(self._prior_tails(posterior).values(), default=0.5), self.review(posterior)
+        return Check(
+            "sense", not held, tail, " ".join(held) or "No prior holds its parameter back."
+        )
+
+    def check(self, posterior: Draws) -> list[Check]:
+        """Whether the model suits the data. A family adds its own checks to this one."""
+        return run_each({"sense": lambda: self._sense(posterior)})
 
     @functools.cached_property
     def _found(self) -> tuple[Any, list[Mode]]:

@@ -10,12 +10,16 @@ from typing import Any
 
 import pandas as pd
 
+from demandzoo.models.common.checks import Row, is_alarm
+from demandzoo.models.common.errors import Routine
+
 MOST_ROWS = 300
+DOUBTFUL = "For the record only, this is what the fit says."
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; margin: 0 auto;
        max-width: 62rem; padding: 1rem; overflow-wrap: anywhere }
 h1 { font-size: 1.6rem; margin: .5rem 0 } h2 { font-size: 1.2rem; margin: 2rem 0 .5rem }
-.answer { font-size: 1.15rem }
+.answer, .verdict { font-size: 1.15rem } li { margin: .3rem 0 }
 .good, .bad, .warning { border-left: .3rem solid; padding: .5rem .8rem; margin: .6rem 0 }
 .good { border-color: #1b7a4a; background: #eef8f1 }
 .bad { border-color: #b3261e; background: #fdeeed }
@@ -58,16 +62,36 @@ def paragraph(text: str, kind: str = "") -> str:
     return f'<p class="{kind}">{escape(text)}</p>'
 
 
-def verdict(converged: bool) -> str:
-    if converged:
-        return paragraph(
-            "The fit converged: its chains agree, and have enough effective draws.", "good"
-        )
-    return paragraph("The fit did not converge. Do not rely on these figures.", "bad")
-
-
 def notices(warnings: Iterable[str]) -> str:
-    return "".join(paragraph(f"Warning: {warning}", "warning") for warning in warnings)
+    """What spoils the answer, then other warnings, and then routine notes, quietly."""
+
+    def notice(line: str) -> str:
+        if isinstance(line, Routine):
+            return paragraph(line, "note")
+        return paragraph(f"Warning: {line}", "bad" if is_alarm(line) else "warning")
+
+    return "".join(map(notice, _by_weight(warnings)))
+
+
+def notice_lines(warnings: Iterable[str]) -> list[str]:
+    """The same, for a terminal."""
+    return [
+        f"{'Note' if isinstance(line, Routine) else 'Warning'}: {line}"
+        for line in _by_weight(warnings)
+    ]
+
+
+def _by_weight(warnings: Iterable[str]) -> list[str]:
+    return sorted(warnings, key=lambda line: (not is_alarm(line), isinstance(line, Routine)))
+
+
+def check_list(rows: Iterable[Row]) -> str:
+    def item(row: Row) -> str:
+        word = "not run" if row["passed"] is None else "passed" if row["passed"] else "failed"
+        head = f"{str(row['check']).capitalize()}: {word}."
+        return f"<li><b>{escape(head)}</b> {escape(str(row['meaning']))}</li>"
+
+    return f"<ul>{''.join(map(item, rows))}</ul>"
 
 
 def plain(value: Any) -> str:

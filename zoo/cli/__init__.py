@@ -91,7 +91,8 @@ class _Chosen(_Group):
 def main() -> None:
     """Bayesian demand estimation.
 
-    Exit status: 0 converged, 2 bad input, 3 finished and saved but not converged.
+    Exit status: 0 converged, 2 bad input, 3 finished and saved but not converged, 4 converged but
+    failed a check (only with --strict).
     """
 
 

@@ -13,14 +13,27 @@ from demandzoo.cli.options import flag, model_parameters, options_of, program_op
 from demandzoo.comparing import compare
 from demandzoo.fitting import fit
 from demandzoo.loading import load
+from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.folders import replacing, require_writable
+from demandzoo.models.common.pages import notice_lines
 from demandzoo.models.common.results import write_csv
 from demandzoo.registry import FAMILIES, design_function, model_class, replication
-from demandzoo.result import shown
+from demandzoo.result import Fit, shown
 from demandzoo.saving import read_record
 from demandzoo.simulation import simulate
 
-NOT_CONVERGED = 3
+NOT_CONVERGED, FAILED_CHECK = 3, 4
+
+
+def _status(result: Fit, strict: bool) -> int:
+    if not result.converged:
+        return NOT_CONVERGED
+    return FAILED_CHECK if strict and result.run["checks_passed"] is False else 0
+
+
+def _strict() -> click.Option:
+    text = f"Exit with status {FAILED_CHECK} if the fit converged but failed a check."
+    return click.Option(["--strict"], is_flag=True, help=text)
 
 
 def _out(text: str, required: bool = True) -> click.Option:
@@ -33,7 +46,9 @@ def fit_command(name: str) -> click.Command:
     for_fit = options_of(fit, skip=["model", "checkpoint"])
     for_fit += [flag(option, *details) for option, details in family.sampler_options.items()]
 
-    def run(out: Path, distributed: bool, **keywords: Any) -> None:
+    def run(out: Path, distributed: bool, strict: bool, **keywords: Any) -> None:
+        if strict and not keywords["checks"]:
+            raise DataError("--strict needs the checks that --no-checks turns off. Keep one.")
         cluster = [keywords.pop(name) for name in ("coordinator", "processes", "process_id")]
         if distributed or cluster[0]:
             devices.connect(*cluster)
@@ -59,7 +74,7 @@ def fit_command(name: str) -> click.Command:
         say(f"\nSaved to {out}")
         if distributed or cluster[0]:
             devices.agreed(0)  # the others wait here while the first one saves
-        raise SystemExit(0 if result.converged else NOT_CONVERGED)
+        raise SystemExit(_status(result, strict))
 
     for_fit += [
         click.Option(
@@ -71,7 +86,7 @@ def fit_command(name: str) -> click.Command:
         click.Option(["--processes"], type=int, help="How many processes there are."),
         click.Option(["--process-id"], type=int, help="Which one this is, from 0."),
     ]
-    parameters = [*for_model, *for_fit, _out("The folder to save the fit to.")]
+    parameters = [*for_model, *for_fit, _strict(), _out("The folder to save the fit to.")]
     return with_dialect(click.Command(name, None, run, parameters, FAMILIES[name].summary))
 
 
@@ -99,16 +114,18 @@ def simulate_command(design: str) -> click.Command:
 def counterfactual_command(directory: str) -> click.Command:
     method = model_class(read_record(Path(directory))["model"]).counterfactual
 
-    def run(out: Path | None, program: Any, **keywords: Any) -> None:
+    def run(out: Path | None, program: Any, strict: bool, **keywords: Any) -> None:
         saved, out = load(directory, program=program), out or Path(directory) / "counterfactual"
         require_writable(out)
+        if strict:
+            saved.checks()  # a fit that was saved without them runs them now
         result = saved.counterfactual(**keywords)
         click.echo(repr(result))
         result.save(out)
         click.echo(f"\nSaved to {out}")
-        raise SystemExit(0 if saved.converged else NOT_CONVERGED)
+        raise SystemExit(_status(saved, strict))
 
-    parameters = [*options_of(method, skip=["self", "posterior"]), program_option()]
+    parameters = [*options_of(method, skip=["self", "posterior"]), program_option(), _strict()]
     parameters.append(_out("The folder for the tables. [default: DIR/counterfactual]", False))
     text = (inspect.getdoc(method) or "").partition("Args:")[0]
     return with_dialect(click.Command(directory, None, run, parameters, text))
@@ -132,7 +149,7 @@ def replicate(paper: str, seed: int, out: Path | None) -> None:
     unconverged = []
 
     def fitted(model: Any, **options: Any) -> Any:
-        result = fit(model, seed=seed, **options)
+        result = fit(model, seed=seed, checks=False, **options)
         if not result.converged:
             unconverged.append(result)
             click.echo(f"\nWarning, for what follows: {result.warnings[0]}")
@@ -152,8 +169,8 @@ def demo(name: str, seed: int) -> None:
     click.echo(f"Simulated the design '{design}'.\n{made.model.describe()}\n")
     result = fit(made.model, seed=seed)
     click.echo(shown(result.summary().assign(truth=made.truth)))
-    for warning in result.warnings:
-        click.echo(f"\nWarning: {warning}")
+    for line in notice_lines(result.warnings):
+        click.echo(f"\n{line}")
     state = "Converged" if result.converged else "Not converged"
     click.echo(f"\n{state}, in {sum(result.run['seconds'].values()):.0f} seconds.")
     raise SystemExit(0 if result.converged else NOT_CONVERGED)

@@ -35,12 +35,12 @@ from demandzoo.models.common.gibbs import (
 from demandzoo.models.common.guided import guided
 from demandzoo.models.common.independence import independence_or_nuts
 from demandzoo.models.common.model import question
-from demandzoo.models.common.modes import Mode, constrain_each, scatter
+from demandzoo.models.common.modes import Mode, constrain_each, find_modes, scatter
 from demandzoo.models.common.priors import Prior, RootInverseGamma
 from demandzoo.models.common.programs import Program, Values, log_joint, trace_at
 from demandzoo.models.common.results import Draws, each_draw, labelled, spaced
 from demandzoo.models.common.sampler import Plan
-from demandzoo.models.common.target import Target
+from demandzoo.models.common.target import Differentiable, Target
 
 _MOST_EFFECTS = 40_000_000  # draws × effects in memory; a question uses fewer draws beyond it
 
@@ -193,6 +193,26 @@ class BlockRatePanel(BlockRatePanelInputs, BlockRate):
         probes = BillProbes.of(target, residuals.to_numpy(), np.ones(self.rows), pinned=True)
         sampler = guided(integrated, probes, modes, rng)
         return sampler and Plan(sampler, [])
+
+    def _heaviest_mode(self) -> tuple[Differentiable, Mode]:
+        if not self._integrable():
+            return self._given_effects[0], self._given_effects[1][0]
+        target, rng = self._target(), np.random.default_rng(0)
+        starts = self._starts(target, 3 if self.data.components is None else 1)
+        if self._suits_a_grid():
+            grid = quadrature.Integrated.of(target)
+            return grid, find_modes(grid, starts, rng)[0]
+        found, modes = lattice.first_search(target, starts, rng)
+        return found, modes[0]
+
+    def _replicating_draws(self, posterior: Draws, draws: int) -> Draws:
+        """Fresh random effects, since the fitted ones would absorb what a check looks for.
+
+        Fixed effects have no population, and lagged use is tied to the household's own effects.
+        """
+        if self._kind.fixed_effects or self.options["lag"]:
+            return self._fitted_draws(posterior, draws, 0)
+        return spaced(posterior, draws)
 
     def _gibbs(self, rng: np.random.Generator, **options: Any) -> Any:
         if self._kind.serial:

@@ -1,0 +1,205 @@
+"""Whether a block-rate model suits its bills. The answer at stake is the price elasticity."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from demandzoo.models.block_rate import screens
+from demandzoo.models.block_rate.inputs import COMPONENTS
+from demandzoo.models.block_rate.replicates import Replicates, draws_needed
+from demandzoo.models.common.checks import Check
+from demandzoo.models.common.errors import first_few
+from demandzoo.models.common.results import Draws
+
+if TYPE_CHECKING:
+    from demandzoo.models.block_rate.model import BlockRate
+
+_ODD = 3.5  # replicated sds, beyond which the shape of use is looked into
+_TOO_ELASTIC = -3.0
+_MOST_COLUMNS = 8
+_CONTROL = "Add the covariates that differ between tariffs, or set `groups`."
+_MIXTURE = 'Fit again with heterogeneity="mixture".'
+
+
+@dataclass(frozen=True)
+class BillChecks:
+    model: "BlockRate"
+    posterior: Draws
+
+    def all(self) -> dict[str, Callable[[], Check]]:
+        return {
+            "shape": lambda: self._shape,
+            "second opinion": self.second_opinion,
+            "groups": self.groups,
+            "influence": self.influence,
+            "sense": self.sense,
+        }
+
+    @functools.cached_property
+    def _draws(self) -> Draws:
+        return self.model._replicating_draws(self.posterior, draws_needed(self.model.rows))
+
+    @functools.cached_property
+    def _replicates(self) -> Replicates:
+        return Replicates.of(self.model.program, self._draws, self.model.data)
+
+    @functools.cached_property
+    def _answers(self) -> np.ndarray:
+        """The elasticity behind each set of replicated bills."""
+        return self.model._elasticity_in(self._draws)
+
+    @functools.cached_property
+    def _estimate(self) -> tuple[float, float]:
+        draws = self._answers if self.model.edited else self.posterior["price_elasticity"]
+        return float(draws.mean()), float(draws.std())
+
+    def _matters(self, change: float) -> bool:
+        mean, sd = self._estimate
+        return abs(change) > max(2 * sd, 0.05 * abs(mean), 0.01)
+
+    @functools.cached_property
+    def _shape(self) -> Check:
+        replicates, components = self._replicates, self.model.data.components
+        distance, feature = screens.misfit(replicates)
+        if distance < _ODD:
+            return Check("shape", True, distance, "The model reproduces the distribution of use.")
+        far = f"{distance:.0f} sds" + " or more" * (distance == screens.FARTHEST)
+        found = f"The model misses the {feature} of use, by {far}."
+        count = COMPONENTS if components is None else len(components) + 2
+        remedy = _MIXTURE if components is None else f"Fit again with components={count}."
+        (mean, sd), other = self._estimate, self.model._with_mixture(count)._modal_elasticity()
+        found += (
+            f" With a mixture of {count} normals, the price elasticity within a block is about "
+            f"{other:.2f}, against {mean:.2f} ± {sd:.2f} here."
+        )
+        if self._matters(other - mean):
+            return Check("shape", False, distance, found, remedy)
+        totals = replicates.use.sum(1)
+        excess = np.median(totals[1:]) / totals[0] - 1
+        if (
+            replicates.household is None
+            and abs(screens.distance(totals)) > 3
+            and abs(excess) > 0.05
+        ):
+            found += f" Its predictions of total use are off by {excess:+.0%}."
+            return Check("shape", False, distance, found, remedy)
+        found += " The elasticity stands, but intervals for single bills may not."
+        return Check("shape", True, distance, found, caution=True)
+
+    def _after_shape(self, remedy: str) -> str:
+        """A wrong shape distorts the elasticity, and so fails other checks too."""
+        if self._shape.passed:
+            return remedy
+        return (
+            f"Mend the shape first. If this check then still fails, {remedy[0].lower()}{remedy[1:]}"
+        )
+
+    def second_opinion(self) -> Check:
+        name, sd = "second opinion", self._estimate[1]
+        slopes = screens.instrumented_slopes(self._replicates, self.model.data)
+        if slopes is None or slopes.roughness > max(0.5, 4 * sd):
+            said = (line for line in self.model.warnings if "functional form" in line)
+            meaning = next(
+                said,
+                "The tariffs differ too little to settle the price elasticity, so it rests on "
+                "functional form. Bills from other tariffs, or from before and after a change, "
+                "would test it.",
+            )
+            return Check(name, True, math.nan, meaning, caution=True)
+        observed, (low, expected, high) = (
+            slopes.by_set[0],
+            np.quantile(slopes.by_set[1:], [0.16, 0.5, 0.84]),
+        )
+        meaning = (
+            f"Comparing tariffs by instrumental variables gives a slope of {observed:.2f}. On "
+            f"bills that the model generates, it gives {expected:.2f} ± {(high - low) / 2:.2f}."
+        )
+        gap = observed - expected
+        if abs(gap) > 3 * (high - low) / 2 and self._matters(gap):
+            return Check(name, False, observed, meaning, self._after_shape(_CONTROL))
+        return Check(name, True, observed, meaning)
+
+    def _groupings(self) -> Iterator[tuple[str, np.ndarray]]:
+        """The table's columns that many bills share. Text comes first, and the tariff last."""
+        households, options = self.model._households, self.model.options
+        frame, header = households.table.frame, households.table.header
+        left_out = {header(options.get(key)) for key in ("quantity", "groups", "household")}
+        tariff = header(options["tariff"])
+        names = sorted(
+            (name for name in frame if name not in {*left_out, tariff}),
+            key=lambda name: pd.api.types.is_numeric_dtype(frame[name]),
+        )
+        shared = [
+            name for name in names if 1 < frame[name].astype(str).nunique() <= len(frame) / 10
+        ]
+        for name in shared[:_MOST_COLUMNS]:
+            yield name, pd.factorize(frame[name].astype(str), use_na_sentinel=False)[0]
+        codes = pd.factorize(households.tariff)[0]
+        if 0 < codes.max() < len(frame) / 10 and (tariff is None or tariff not in left_out):
+            yield tariff or "tariff", codes
+
+    def groups(self) -> Check:
+        sd, groupings = self._estimate[1], dict(self._groupings())
+        if not groupings:
+            return Check("groups", True, 1.0, "No column sorts the bills into groups to compare.")
+        found = {
+            name: screens.grouping(self._replicates, self._answers, codes)
+            for name, codes in groupings.items()
+        }
+        clear = {name: x.extra_sd for name, x in found.items() if x.p_value < 0.01 / len(found)}
+        if not clear:
+            columns = first_few(f"'{name}'" for name in found)
+            meaning = f"Use differs by {columns} no more than the model allows."
+            return Check("groups", True, 1.0, meaning)
+        name = max(clear, key=clear.__getitem__)
+        robust = math.hypot(sd, clear[name])
+        meaning = (
+            f"The {groupings[name].max() + 1:,} groups of '{name}' differ in ways that the model "
+            f"leaves out. Allowing for that, the sd of the price elasticity is about {robust:.2g}, "
+            f"against {sd:.2g} here."
+        )
+        if not self._matters(2 * clear[name]):
+            return Check("groups", True, robust / sd, meaning)
+        remedy = f'Fit again with groups="{name}".'
+        if name not in self.model._households.table:
+            remedy = "Add a column for each bill's town or tariff, and name it in `groups`."
+        elif self.model.options["groups"]:
+            remedy = f"Add C({name}) to `covariates`, or give `groups` a column that joins the two."
+        return Check("groups", False, robust / sd, meaning, self._after_shape(remedy))
+
+    def influence(self) -> Check:
+        rows = screens.outstanding_bills(self._replicates, self._answers)
+        if not len(rows):
+            return Check("influence", True, 0.0, "No few bills stand out from the rest.")
+        (mean, sd), table = self._estimate, self.model._households.table
+        change = self.model._without(rows)._modal_elasticity() - self.model._modal_elasticity()
+        meaning = (
+            f"Without {table.unit}{'s' * (len(rows) > 1)} {first_few(table.places[rows], 10)} of "
+            f"{table.name}, the price elasticity within a block is about {mean + change:.2f}, "
+            f"against {mean:.2f} ± {sd:.2f} here."
+        )
+        if not self._matters(change):
+            return Check("influence", True, abs(change) / sd, meaning)
+        remedy = "Correct those bills, or leave them out with `where`."
+        if self.model.data.components is None:
+            remedy += ' If they are right, fit again with heterogeneity="mixture".'
+        return Check("influence", False, abs(change) / sd, meaning, remedy)
+
+    def sense(self) -> Check:
+        priors = self.model._sense(self.posterior)
+        faults, remedy = [] if priors.passed else [priors.meaning], ""
+        low, high = np.quantile(self._answers, [0.01, 0.99])
+        said = f"The price elasticity is {self._estimate[0]:.2f}"
+        if low > 0:
+            faults.append(f"{said}: use rises with price.")
+            remedy = _CONTROL
+        if high < _TOO_ELASTIC:
+            faults.append(f"{said}, which is far beyond any utility's demand.")
+            remedy = _MIXTURE if self.model.data.components is None else "Check the tariffs' units."
+        meaning = " ".join(faults) or f"{said}, and no prior holds its parameter back."
+        return Check("sense", not faults, priors.figure, meaning, remedy)

@@ -1,0 +1,101 @@
+"""The result of a check of a model against its data, and the verdict on a fit.
+
+Enough data reject every model. So a check fails when the answer would change, by more than its own
+uncertainty and by enough to matter, and not when a test rejects.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import pandas as pd
+
+NOT_CONVERGED, FAILED = "Not converged", "Failed check"
+"""How the warnings that spoil a fit's answers begin."""
+
+Row = Mapping[str, str | float | bool | None]
+
+
+class Check(NamedTuple):
+    name: str
+    passed: bool | None  # None if it could not be run
+    figure: float
+    meaning: str
+    remedy: str = ""
+    caution: bool = False  # it did not fail, but the reader should hear of it
+
+    @property
+    def warning(self) -> str | None:
+        said = f"{self.meaning} {self.remedy}".strip()
+        if self.passed is False:
+            return f"{FAILED} ({self.name}): {said}"
+        return said if self.caution else None
+
+    def row(self) -> Row:
+        """As run.json holds it. JSON has no NaN."""
+        figure = float(self.figure) if math.isfinite(self.figure) else None
+        passed = None if self.passed is None else bool(self.passed)
+        rest = {"meaning": self.meaning, "remedy": self.remedy, "caution": bool(self.caution)}
+        return {"check": self.name, "passed": passed, "figure": figure, **rest}
+
+
+def run_each(checks: Mapping[str, Callable[[], Check]]) -> list[Check]:
+    """A check that an edited program defeats says so, since it must not lose the run."""
+    found = []
+    for name, check in checks.items():
+        try:
+            done = check()
+        except Exception as error:
+            meaning = f"The {name} check could not be run: {str(error)[:300].rstrip('.')}."
+            done = Check(name, None, math.nan, meaning, caution=True)
+        found.append(done._replace(passed=None if done.passed is None else bool(done.passed)))
+    return found
+
+
+def all_passed(checks: Iterable[Check]) -> bool | None:
+    """None if no check was run."""
+    results = [check.passed for check in checks if check.passed is not None]
+    return all(results) if results else None
+
+
+def table_of(rows: Sequence[Row]) -> pd.DataFrame:
+    table = pd.DataFrame(list(rows), columns=["check", "passed", "figure", "meaning", "remedy"])
+    passed = "boolean" if table["passed"].isna().any() else bool
+    return table.astype({"passed": passed, "figure": float}).set_index("check")
+
+
+def is_alarm(warning: str) -> bool:
+    return warning.startswith((NOT_CONVERGED, FAILED))
+
+
+class Verdict(NamedTuple):
+    kind: str  # "good", "warning" or "bad"
+    text: str
+
+
+def _listed(rows: Iterable[Row]) -> str:
+    return ", ".join(str(row["check"]) for row in rows)
+
+
+def verdict_on(converged: bool, rows: Sequence[Row]) -> Verdict:
+    failed = _listed(row for row in rows if row["passed"] is False)
+    cautious = _listed(row for row in rows if row.get("caution"))
+    if not converged:
+        also = f" It also failed these checks: {failed}." * bool(failed)
+        return Verdict("bad", f"The fit did not converge. Do not rely on these figures.{also}")
+    if failed:
+        return Verdict(
+            "bad",
+            f"Do not rely on these figures: the model does not suit the data. The fit converged, "
+            f"but failed these checks: {failed}.",
+        )
+    if not rows:
+        return Verdict(
+            "warning", "The fit converged. Whether the model suits the data was not checked."
+        )
+    if cautious:
+        return Verdict(
+            "warning",
+            f"The fit converged and failed no check, but read the caution on: {cautious}.",
+        )
+    return Verdict("good", f"The fit converged, and passed its checks: {_listed(rows)}.")
