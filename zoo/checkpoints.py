@@ -23,6 +23,10 @@ from demandzoo.models.common.priors import WithPriors
 FILE = "checkpoint.npz"
 SECONDS = 3.0
 """The least time between checkpoints. Writing them takes at most a twentieth of the run."""
+_ADDED = {"`heterogeneity`": "normal", "`components`": None, "`groups`": None}
+"""Options that demandzoo 0.1.0 lacked, at the values that give its models."""
+_SAME_CHAINS = ("0.1.0",)
+"""Versions of demandzoo whose saved chains this one carries on."""
 
 
 class Progress(NamedTuple):
@@ -71,12 +75,22 @@ def identity_of(model: Model, record: dict[str, Any]) -> dict[str, Any]:
     return json.loads(json.dumps(found | {"the package versions": versions}))
 
 
+def _changes(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    """What differs between two identities. `checks` has no bearing on the draws."""
+    before, now = _ADDED | before, _ADDED | now
+    versions = before.get("the package versions", {})
+    if versions.get("demandzoo") in _SAME_CHAINS:
+        before["the package versions"] = versions | {
+            "demandzoo": now["the package versions"]["demandzoo"]
+        }
+    return [
+        name for name in now | before if name != "`checks`" and now.get(name) != before.get(name)
+    ]
+
+
 def require_same(progress: Progress, identity: dict[str, Any], finished: bool) -> None:
     free = ("`draws`", "`max_draws`") if finished else ()
-    names = dict.fromkeys([*identity, *progress.identity])
-    if changed := [
-        n for n in names if n not in free and identity.get(n) != progress.identity.get(n)
-    ]:
+    if changed := [name for name in _changes(progress.identity, identity) if name not in free]:
         raise DataError(
             f"The run cannot be carried on, because these have changed: {', '.join(changed)}. "
             "Put them back, or start afresh without `resume`."
@@ -105,7 +119,7 @@ def discard(folder: Path, chains: dict[str, np.ndarray]) -> None:
     """Remove the checkpoint of this very run, now that it is saved. Another run's stays."""
     with contextlib.suppress(DataError, OSError):
         found = find(folder) if (folder / FILE).is_file() else None
-        if found and found[0].identity == Progress.unpacked(chains).identity:
+        if found and not _changes(found[0].identity, Progress.unpacked(chains).identity):
             (folder / FILE).unlink()
 
 
