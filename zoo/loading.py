@@ -1,15 +1,19 @@
 """`dz.load`."""
 
+import contextlib
 import inspect
 import os
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from demandzoo import saving
 from demandzoo.models.common.errors import DataError
+from demandzoo.models.common.files.rules import FIRST_RULES, FirstRulesFrame, Outdated
 from demandzoo.models.common.inputs import Priors, Program
 from demandzoo.models.common.model import Model
-from demandzoo.registry import FAMILIES, model_class
+from demandzoo.registry import FAMILIES, inputs_class, model_class
 from demandzoo.result import Fit
 
 
@@ -22,6 +26,8 @@ def load(
     same `program` again for predictions. So do `priors` that could not be written as text.
     """
     files = saving.read(Path(directory))
+    if files.record["table_rules"] == FIRST_RULES and files.record["model"] in FAMILIES:
+        files = _under_first_rules(files)
     record, tables = files.record, files.tables
     family = model_class(record["model"]) if record["model"] in FAMILIES else Model
 
@@ -51,3 +57,15 @@ def load(
         return make(**tables, **options, priors=priors or saved, program=program)
 
     return Fit(files, family, build)
+
+
+def _under_first_rules(files: saving.Saved) -> saving.Saved:
+    """Mark the tables, and add a warning wherever the current rules would read them otherwise."""
+    record, warnings = files.record, list(files.record["warnings"])
+    tables: dict[str, pd.DataFrame] = {k: FirstRulesFrame(x) for k, x in files.tables.items()}
+    # A fit whose model cannot be built still opens. Its questions say what is wrong.
+    with contextlib.suppress(ValueError, LookupError, TypeError, AttributeError):
+        options = {name: record["options"][name] for name in record["model_options"]}
+        found = inputs_class(record["model"])(**tables, **options).warnings
+        warnings += [x for x in found if isinstance(x, Outdated) and x not in warnings]
+    return files._replace(record=record | {"warnings": warnings}, tables=tables)

@@ -14,6 +14,7 @@ import xarray as xr
 
 from demandzoo import frames
 from demandzoo.models.common.errors import DataError
+from demandzoo.models.common.files.rules import CURRENT_RULES, FIRST_RULES, rules_of
 from demandzoo.models.common.folders import current
 from demandzoo.models.common.model import Model
 from demandzoo.models.common.priors import to_text
@@ -41,6 +42,7 @@ def describe_model(model: Model) -> dict[str, Any]:
         priors = {site: to_text(prior) for site, prior in priors.items()}
     return {
         "format_version": FORMAT_VERSION,
+        "table_rules": rules_of(model.tables.values()),
         "model": model.name,
         "options": json.loads(json.dumps(model.options, default=lambda value: value.tolist())),
         "model_options": list(model.options),
@@ -118,6 +120,10 @@ _REQUIRED = {
     "sampler": dict,
     "converged": bool,
     "warnings": list,
+    "table_rules": int,
+    "checks": list,
+    "checks_passed": bool | None,
+    "notes": list,
 }
 
 
@@ -129,9 +135,18 @@ def read_record(folder: Path) -> dict[str, Any]:
                 f"{path} has format_version {record['format_version']}, and this demandzoo reads "
                 f"up to {FORMAT_VERSION}. Upgrade demandzoo."
             )
+        added = {"table_rules": FIRST_RULES, "checks": [], "checks_passed": None, "notes": []}
+        record |= {key: value for key, value in added.items() if key not in record}
         for key, kind in _REQUIRED.items():
             if not isinstance(record[key], kind):
                 raise TypeError(key)
+        if record["table_rules"] > CURRENT_RULES:
+            raise DataError(
+                f"{path} has table_rules {record['table_rules']}, and this demandzoo knows up to "
+                f"{CURRENT_RULES}. Upgrade demandzoo."
+            )
+        if record["table_rules"] < FIRST_RULES:
+            raise ValueError("table_rules")
     return record
 
 

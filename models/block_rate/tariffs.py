@@ -10,6 +10,7 @@ import pandas as pd
 from demandzoo.kernels.layouts import Schedule
 from demandzoo.models.common.errors import Routine, first_few
 from demandzoo.models.common.files.cells import id_key
+from demandzoo.models.common.files.rules import FirstRulesFrame, FirstRulesProblems, note_outdated
 from demandzoo.models.common.files.units import is_currency
 from demandzoo.models.common.limits import require_memory, within
 from demandzoo.models.common.tables import Table
@@ -60,6 +61,12 @@ def read_terms(table: Table, column: str) -> dict[str, Terms]:
     )
     columns = {name: _charge_column(table, name, ids) for name in _CHARGES}
     unused = _unused(table, [column, "price", "upper", *filter(None, columns.values())])
+    columns |= dict.fromkeys(_left_out(table, columns, ids))
+    notes += [
+        f"{table.name}: read the column '{found}' as `{name}`."
+        for name, found in columns.items()
+        if found and found != name
+    ]
     notes += unused.values()
     price, upper = table.numbers("price"), table.numbers("upper", blanks=True)
     charges = {
@@ -141,8 +148,39 @@ def _charge_column(table: Table, charge: str, ids: np.ndarray) -> str | None:
     amounts = pd.Series(trial.numbers(alike[0], blanks=True))
     if trial.problems or amounts.groupby(ids).nunique().max() > 1:
         return None
-    table.problems.notes.append(f"{table.name}: read the column '{alike[0]}' as `{charge}`.")
     return alike[0]
+
+
+def _left_out(table: Table, columns: Mapping[str, str | None], ids: np.ndarray) -> list[str]:
+    """The charges in this table that do not count, because its fit keeps the first rules.
+
+    A later table leaves out only what the fitted one did, so that the two compare like with like.
+    """
+    problems = table.problems
+    if not isinstance(problems, FirstRulesProblems):
+        return []
+    newer = {name: found for name, found in columns.items() if found not in (None, "fixed")}
+    fitted = isinstance(table.frame, FirstRulesFrame)
+    for name, found in newer.items():
+        if (
+            found
+            and (fitted or name in problems.left_out)
+            and _changes_bills(table, name, found, ids)
+        ):
+            problems.left_out.add(name)
+            note_outdated(problems.notes, f"{table.name}: the bills leave out the column '{found}'")
+    return [name for name in newer if fitted or name in problems.left_out]
+
+
+def _changes_bills(table: Table, charge: str, column: str, ids: np.ndarray) -> bool:
+    """Whether the column may add to the bills that `fixed` and the prices make."""
+    trial = table.afresh()
+    amounts = trial.numbers(column, blanks=True)
+    if charge == "fixed":
+        return bool(np.nan_to_num(amounts).any())
+    fixed = trial.numbers("fixed", blanks=True) if "fixed" in trial else np.zeros(len(trial))
+    least = pd.Series(fixed).groupby(ids).transform("max").fillna(0).to_numpy()
+    return bool(trial.problems) or bool((amounts > least).any())
 
 
 def _unused(table: Table, used: list[str]) -> dict[str, str]:

@@ -17,10 +17,12 @@ from demandzoo.models.common.files.cells import (
     doubt,
     folded,
     id_key,
+    ids_by_case_only,
     iso_dates,
     tidy,
 )
 from demandzoo.models.common.files.reading import read_file
+from demandzoo.models.common.files.rules import FirstRulesFrame, FirstRulesProblems, note_outdated
 from demandzoo.models.common.files.units import has_no_figures
 from demandzoo.models.common.limits import within
 
@@ -123,7 +125,10 @@ class Table:
 
     @classmethod
     def open(cls, source: Source, role: str, problems: Problems | None = None) -> "Table":
-        problems, lines = Problems() if problems is None else problems, None
+        """The first of the tables that share `problems` sets the rules for them all."""
+        first_rules, lines = isinstance(source, FirstRulesFrame), None
+        if problems is None:
+            problems = FirstRulesProblems() if first_rules else Problems()
         if isinstance(source, str | os.PathLike):
             (frame, lines), name = read_file(source, problems.notes), os.fspath(source)
         elif isinstance(source, pd.DataFrame | dict | np.ndarray):
@@ -131,6 +136,8 @@ class Table:
             problems.notes += getattr(source, "attrs", {}).get("notes", [])
         else:
             raise DataError(f"`{role}` is {type(source).__name__}. Give a DataFrame or a path.")
+        if isinstance(problems, FirstRulesProblems) and (first_rules or problems.fitting):
+            frame = FirstRulesFrame(frame)
         if len(repeated := frame.columns[frame.columns.duplicated()]):
             raise DataError(f"{name}: columns repeat: {first_few(repeated)}. Rename them.")
         if not len(frame):
@@ -142,7 +149,7 @@ class Table:
 
     def beside(self, source: Source, role: str) -> "Table":
         """Open a table for a new question. Its ids are matched to this one's."""
-        return Table.open(source, role, Problems(self.problems.spellings))
+        return Table.open(source, role, self.afresh().problems)
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -180,9 +187,10 @@ class Table:
 
     def afresh(self) -> "Table":
         """The same table with no problems on record, for a new question."""
-        return Table(
-            self.frame, self.name, self.places, self.unit, Problems(self.problems.spellings)
-        )
+        known = self.problems
+        if isinstance(known, FirstRulesProblems):
+            return replace(self, problems=FirstRulesProblems(known))
+        return replace(self, problems=Problems(known.spellings))
 
     def optional(self, column: str | None, default: str, warnings: list[str]) -> str | None:
         """None for a column that was not asked for by name and is not there."""
@@ -210,6 +218,15 @@ class Table:
         if expression is None:
             return self
         keep = np.flatnonzero(matching_rows(self._for_where, expression, self.name))
+        if isinstance(self.problems, FirstRulesProblems):
+            with ids_by_case_only():
+                then = np.flatnonzero(matching_rows(self._for_where, expression, self.name))
+            if differing := len(np.setxor1d(keep, then)):
+                note_outdated(
+                    warnings,
+                    f"{self.name}: `where` tells spellings of one id apart in {differing:,} rows",
+                )
+            keep = then
         if not len(keep):
             raise DataError(f"{self.name}: no row matches {expression!r}. Check its spelling.")
         if len(keep) < len(self):
@@ -292,6 +309,9 @@ class Table:
         """A column with its text spelt as in `labels`. Other values, blanks and the type stay."""
         cells = self[column]
         texts = [cell for cell in cells.dropna().unique() if isinstance(cell, str)]
+        if isinstance(self.problems, FirstRulesProblems):
+            self._note_apart(texts, column)
+            return cells
         known = self._first_spellings(list(map(as_label, texts)), column, column)
         as_typed = {as_label(text): text for text in reversed(texts)}
         spelling = {text: as_typed.get(one, one) for text, one in zip(texts, known, strict=True)}
@@ -305,6 +325,25 @@ class Table:
 
     def _first_spellings(self, given: list[str], column: str, kind: str) -> list[str]:
         """Ids of one `kind` are matched across the tables that are read together."""
-        known = [self.problems.spellings.setdefault((kind, id_key(text)), text) for text in given]
+        spellings, first_rules = (
+            self.problems.spellings,
+            isinstance(self.problems, FirstRulesProblems),
+        )
+        key = folded if first_rules else id_key
+        known = [spellings.setdefault((kind, key(text)), text) for text in given]
+        if first_rules:
+            self._note_apart(known, column, (x for (of, _), x in spellings.items() if of == kind))
         _note_spellings(f"{self.name}, column '{column}'", given, known, self.problems.notes)
         return known
+
+    def _note_apart(self, ids: list[str], column: str, earlier: Iterable[str] = ()) -> None:
+        """Warn of the ids that the current rules would read as another."""
+        first: dict[str, str] = {}
+        for text in (*earlier, *ids):
+            first.setdefault(id_key(text), text)
+        if apart := {x: f"'{x}' from '{one}'" for x in ids if (one := first[id_key(x)]) != x}:
+            note_outdated(
+                self.problems.notes,
+                f"{self.name}, column '{column}': spellings of one id are kept apart "
+                f"({first_few(apart.values(), 3)})",
+            )

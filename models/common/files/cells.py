@@ -1,7 +1,10 @@
 """Cells as people type them: numbers, dates, missing values and names."""
 
+import contextlib
 import re
 import unicodedata
+from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -33,6 +36,7 @@ _OTHER_DATE = re.compile(
 )
 _OTHER_WIDTH = re.compile("[\uff01-\uffee]+")
 _LAST_STOP = re.compile(r"(?<=[^.。 ]) ?[.。]$")
+_BY_CASE_ONLY = ContextVar("by_case_only", default=False)
 _MONTH = re.compile(r"\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)", re.I)
 
 
@@ -54,9 +58,21 @@ def id_key(name: object) -> str:
     Letter case, stray spaces, full-width letters and a last full stop do not tell ids apart.
     """
     text = str(name)
+    if _BY_CASE_ONLY.get():
+        return folded(text)
     if not text.isascii():  # NFKC on the whole would also turn x² into x2
         text = _OTHER_WIDTH.sub(lambda run: unicodedata.normalize("NFKC", run[0]), text)
     return _LAST_STOP.sub("", folded(text))
+
+
+@contextlib.contextmanager
+def ids_by_case_only() -> Iterator[None]:
+    """Within this, `id_key` overlooks letter case and stray spaces, and nothing else."""
+    token = _BY_CASE_ONLY.set(True)
+    try:
+        yield
+    finally:
+        _BY_CASE_ONLY.reset(token)
 
 
 def number(text: str, point: str) -> float | None:
