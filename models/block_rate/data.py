@@ -15,6 +15,10 @@ from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.formulas import Design, refuse_collinear
 from demandzoo.models.common.tables import Table
 
+_HAIR = 0.02  # log prices that vary by less than this say next to nothing about the elasticity
+_HANDFUL = 10  # bills
+_RAMP = 0.5  # in log use
+
 
 class Typical(NamedTuple):
     """Averages and spreads of the fitted table. They scale the default priors."""
@@ -154,7 +158,8 @@ class Households:
 
 def _refuse_poor(table: Table, income: np.ndarray, fixed: np.ndarray, column: str) -> None:
     remedy = "Give income for the billing period, in the tariff's unit of money."
-    table.refuse(income <= fixed, column, "income is not above the fixed charge", remedy)
+    rule = "income is not above the fixed charge or minimum bill"
+    table.refuse(income <= fixed, column, rule, remedy)
 
 
 def read_quantity(table: Table, column: str, rounding: float | None, zeros: bool) -> np.ndarray:
@@ -202,24 +207,50 @@ def read_households(
     return Households(table, quantity, money, ids, schedule, matrix.T.copy()), design
 
 
+def _beyond_covariates(rows: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+    """What least squares on the covariates leaves of each [row, household]."""
+    centred = rows - rows.mean(1, keepdims=True)
+    return centred - np.linalg.lstsq(covariates.T, centred.T, rcond=None)[0].T @ covariates
+
+
+def _price_variation(data: Bills) -> float:
+    """How far log prices differ between bills beyond the covariates, as a root mean square.
+
+    Tariffs are compared at the same twenty quantiles of use, so a block that nobody reaches counts
+    for nothing. Each step in price is spread over a range of use, so that a small move of a
+    threshold is a small difference. The handful of bills that differ most are left out.
+    """
+    uses = np.log(np.quantile(data.quantity[data.quantity > 0], (np.arange(20) + 0.5) / 20))
+    steps, prices = np.diff(data.log_price, axis=0), np.empty((len(uses), len(data.free)))
+    for place, log_use in enumerate(uses):
+        passed = np.clip(0.5 + (log_use - data.log_upper) / _RAMP, 0, 1)
+        prices[place] = data.log_price[0] + (passed * steps).sum(0)
+    by_bill = (_beyond_covariates(prices, data.covariates) ** 2).mean(0)
+    kept = np.argsort(-by_bill)[min(_HANDFUL, len(by_bill) // 10) :]
+    return np.sqrt((_beyond_covariates(prices[:, kept], data.covariates[:, kept]) ** 2).mean())
+
+
 def identification_warnings(households: Households, data: Bills) -> list[str]:
     """What these data cannot answer."""
 
-    def varies(rows: np.ndarray, given: np.ndarray) -> bool:
-        centred = (rows - rows.mean(1, keepdims=True)).T
-        left = centred - given.T @ np.linalg.lstsq(given.T, centred, rcond=None)[0]
-        return bool(np.abs(left).max() > 1e-7)
+    def varies(rows: np.ndarray) -> bool:
+        return bool(np.abs(_beyond_covariates(rows, data.covariates)).max() > 1e-7)
 
     found = []
-    finite = np.where(data.log_upper < FAR, data.log_upper, -50)
-    if not varies(np.vstack([data.log_price, finite]), data.covariates):
+    if data.cone is None and not varies(data.log_price):
         found.append(
-            "Every household faces one tariff, or the covariates absorb the differences between "
-            "tariffs, so the price elasticity is identified by functional form only. Bills from "
-            "other tariffs, or from before and after a change, would test it."
-            if data.cone is not None
-            else "Prices do not vary beyond the covariates, so the data are silent on the price "
+            "Prices do not vary beyond the covariates, so the data are silent on the price "
             "elasticity: its posterior is its prior. Add bills from other tariffs."
+        )
+    elif _price_variation(data) < _HAIR:
+        found.append(
+            "Nearly every household faces the same prices, to within about 2%, or the covariates "
+            "absorb the differences between tariffs, so the price elasticity is identified by "
+            "functional form only. Bills from other tariffs, or from before and after a change, "
+            "would test it."
+            if data.cone is not None
+            else "Prices barely vary beyond the covariates, so the price elasticity rests on "
+            "differences of under about 2%, or on a handful of bills. Add bills from other tariffs."
         )
     if data.cone is None:
         found.append(
@@ -227,7 +258,7 @@ def identification_warnings(households: Households, data: Bills) -> list[str]:
             "between the two comes from the priors."
         )
     income = households.income
-    if income is not None and not varies(np.log(income)[None], data.covariates):
+    if income is not None and not varies(np.log(income)[None]):
         found.append(
             "Income does not vary beyond the covariates, so the income elasticity rests on the "
             "tariffs' virtual incomes and on its prior."

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import demandzoo as dz
@@ -20,9 +21,9 @@ def changed(frame, row, column, value):
         (1, 0, "price", 0.0, "every block is free"),
         (0, 3, "tariff", "five", r"row 3 \(five\): the tariff is unknown"),
         (0, 3, "quantity", -1.0, "row 3 .* negative"),
-        (0, 3, "quantity", 0.0, "set `rounding`"),
+        (0, 3, "quantity", 0.0, 'zero has no logarithm. Set heterogeneity="mixture"'),
         (0, 3, "quantity", "lots", "not a finite number"),
-        (0, 1, "income", 0.09, "not above the fixed charge"),
+        (0, 1, "income", 0.09, "not above the fixed charge or minimum bill"),
         (0, 5, "z", np.nan, "column 'z', row 5: the value is missing"),
         (0, 5, "z", "n.a.", "text among numbers"),
     ],
@@ -86,3 +87,36 @@ def test_virtual_income_is_income_less_fixed_charge_plus_rebates(awkward):
 
 def test_tariffs_that_the_covariates_absorb_identify_by_functional_form(awkward):
     assert "functional form" in dz.BlockRate(*awkward, covariates="tariff").warnings[-1]
+
+
+@pytest.mark.parametrize(
+    ("upper", "price", "bills", "warns"),
+    [
+        ([10, 20], [1.01, 2.02, 3.03], 200, True),
+        ([10.2, 20.4], [1, 2, 3], 200, True),
+        ([10, 20, 5000], [1, 2, 3, 9], 200, True),  # nobody reaches the extra block
+        ([10, 15, 20], [1, 2, 2.01, 3], 200, True),
+        ([10, 20], [2, 4, 6], 5, True),
+        ([10, 20], [2, 4, 6], 30, False),
+        ([10, 20], [1.1, 2.2, 3.3], 200, False),
+        ([7, 14], [1, 2, 3], 200, False),
+    ],
+)
+def test_a_second_tariff_must_really_differ(upper, price, bills, warns):
+    first = pd.DataFrame({"tariff": "a", "upper": [10, 20, None], "price": [1, 2, 3]})
+    second = pd.DataFrame({"tariff": "b", "upper": [*upper, None], "price": price})
+    use = np.random.default_rng(0).lognormal(2.6, 0.5, 400)
+    households = pd.DataFrame({"quantity": use, "tariff": ["b"] * bills + ["a"] * (400 - bills)})
+    model = dz.BlockRate(households, pd.concat([first, second], ignore_index=True))
+    assert ("functional form" in " ".join(model.warnings)) == warns
+
+
+@pytest.mark.parametrize(("other", "words"), [(1.0, "do not vary"), (1.01, "barely vary")])
+def test_flat_prices_that_hardly_differ_are_noted(awkward, other, words):
+    tariffs = pd.DataFrame({"tariff": ["a", "b"], "upper": None, "price": [1.0, other]})
+    assert words in dz.BlockRate(awkward[0].assign(tariff=["a", "b"] * 20), tariffs).warnings[0]
+
+
+@pytest.mark.parametrize("design", ["two-block", "tokyo", "tokyo-panel", "utility-panel"])
+def test_the_simulated_designs_do_not_rest_on_functional_form(design):
+    assert "functional form" not in " ".join(dz.simulate(design, seed=0).model.warnings)
