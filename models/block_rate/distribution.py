@@ -7,7 +7,8 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jaxtyping import Array, Float, PRNGKeyArray
+from jax.scipy.special import logit
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from demandzoo.kernels.block_rate.conditionals import draw_heterogeneity
 from demandzoo.kernels.block_rate.density import (
@@ -21,9 +22,11 @@ from demandzoo.kernels.block_rate.density import (
 from demandzoo.kernels.block_rate.rounded import log_probabilities
 from demandzoo.kernels.block_rate.tastes import Components as Components
 from demandzoo.kernels.layouts import FAR
+from demandzoo.kernels.normal import open_uniform
 from demandzoo.kernels.tiles import in_tiles
 
 _TILE = 8192  # blocks × bills
+_CANDIDATES = 8  # for the use behind a rounded reading
 
 
 def reading_interval(quantity: Row, rounding: Array) -> tuple[Row, Row]:
@@ -109,17 +112,43 @@ class BlockDemand(dist.Distribution):
             u = jnp.where(empty, -jnp.inf, u)
         return v, u
 
+    def log_use_given(self, key: PRNGKeyArray, reading: Row) -> tuple[Row, Bool[Array, " bill"]]:
+        """A draw of the log use behind each reading, and of whether the home is empty.
+
+        A rounded reading gets one of a few evenly spaced uses in its interval, in proportion to
+        their density. An empty home's log use is finite and means nothing.
+        """
+        if self.rounding is None:
+            return jnp.log(jnp.where(reading > 0, reading, 1)), reading == 0
+        offset_key, pick_key = jax.random.split(key)
+        lower = jnp.maximum(reading - self.rounding / 2, 0)
+        gap = (reading + self.rounding / 2 - lower) / _CANDIDATES
+        first = lower + gap * open_uniform(offset_key, gap.shape)
+
+        def log_mass(place: Array) -> Row:
+            unrounded = *self.demand[2:], None, self.mixture
+            return _log_prob(unrounded, (first + place * gap, *self.demand[:2])) + jnp.log(gap)
+
+        odds = jax.lax.map(log_mass, jnp.arange(_CANDIDATES))
+        if self.zero_share is not None:
+            empty = jnp.where(reading == 0, logit(self.zero_share), -jnp.inf)
+            odds = jnp.concatenate([odds, empty[None]])
+        picked = jax.random.categorical(pick_key, odds, axis=0)
+        return jnp.log(first + picked * gap), picked == _CANDIDATES
+
     def heterogeneity_given(self, key: PRNGKeyArray, log_use: Row) -> Row:
         """A draw of each bill's v, given its log use."""
         if self.mixture is None:
             return draw_heterogeneity(key, log_use, self.demand)[1]
 
+        within_key, pick_key = jax.random.split(key)
+
         def within(own: Demand) -> tuple[Row, Row]:
-            return log_density(log_use, own), draw_heterogeneity(key, log_use, own)[1]
+            return log_density(log_use, own), draw_heterogeneity(within_key, log_use, own)[1]
 
         heights, v = self.mixture.each(within, self.demand)
         odds = heights + self.mixture.log_weight[:, None]
-        picked = jax.random.categorical(jax.random.fold_in(key, 1), odds, axis=0)
+        picked = jax.random.categorical(pick_key, odds, axis=0)
         return self.mixture.mean[picked] + jnp.take_along_axis(v, picked[None], 0)[0]
 
     def _log_use(self, key: PRNGKeyArray) -> Row:

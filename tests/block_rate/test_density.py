@@ -12,9 +12,12 @@ from demandzoo.kernels.block_rate.density import (
     regimes,
 )
 from demandzoo.kernels.block_rate.rounded import rounded_regimes
+from demandzoo.kernels.block_rate.tastes import Components
 from demandzoo.kernels.layouts import FAR
 from demandzoo.models.block_rate import distribution
 from demandzoo.models.block_rate.distribution import BlockDemand
+from demandzoo.models.block_rate.panel.distribution import RandomChoice
+from demandzoo.models.common.cores import compiled
 
 pytestmark = pytest.mark.usefixtures("x64")
 TARIFFS = {
@@ -28,6 +31,16 @@ SDS = [(0.3, 0.2), (0.05, 0.9), (0.8, 0.03)]
 def demand_of(name, sds, rows):
     m, upper = (jnp.tile(jnp.array(part)[:, None], rows) for part in TARIFFS[name])
     return Demand(m, upper, *map(jnp.asarray, sds))
+
+
+@compiled
+def log_prob_of(law, readings):
+    return law.log_prob(readings)
+
+
+@compiled
+def expected_of(law):
+    return law.expected()
 
 
 def over_heterogeneity(name, sd, function):
@@ -65,7 +78,7 @@ def test_density_and_rounded_probabilities_add_to_one(name):
     demand = demand_of(name, SDS[0], len(y))
     assert np.trapezoid(np.exp(regimes(y, demand).log_total()), y) == pytest.approx(1, abs=1e-10)
     law = BlockDemand(*demand, free=np.zeros(len(y), bool), rounding=0.25)
-    assert np.exp(law.log_prob(0.25 * np.arange(len(y)))).sum() == pytest.approx(1, abs=1e-7)
+    assert np.exp(log_prob_of(law, 0.25 * np.arange(len(y)))).sum() == pytest.approx(1, abs=1e-7)
 
 
 @pytest.mark.parametrize("rounded", [False, True])
@@ -73,7 +86,7 @@ def test_density_and_rounded_probabilities_add_to_one(name):
 def test_gradient_is_right_forty_sds_out(name, rounded):
     y = np.array([-40, 40]) * np.hypot(0.3, 0.2)
 
-    @jax.jit
+    @compiled
     def total(theta):
         demand = demand_of(name, theta[1:], 2)
         demand = demand._replace(conditional=demand.conditional + theta[0])
@@ -91,7 +104,7 @@ def test_gradient_is_right_forty_sds_out(name, rounded):
 def test_closed_form_derivatives_equal_automatic_ones(name):
     y, weights = np.array([-0.9, -0.4, 0.0, 0.35, 1.2]), np.arange(1.0, 6)
     closed, automatic = (
-        jax.jit(jax.grad(lambda *given, f=f: weights @ f(*given), (0, 1)))
+        compiled(jax.grad(lambda *given, f=f: weights @ f(*given), (0, 1)))
         for f in (log_density, lambda *given: regimes(*given).log_total())
     )
     for sds in SDS:
@@ -116,7 +129,7 @@ def test_tiles_change_no_value_or_derivative(rounding, monkeypatch):
             slopes = jax.grad(lambda theta: readings @ each(theta))
             return jax.vmap(each)(jnp.stack([theta, 2 * theta])), jax.jvp(slopes, [theta], [theta])
 
-        return jax.tree.leaves(jax.jit(all_of)(theta))
+        return jax.tree.leaves(compiled(all_of)(theta))
 
     for tiled, whole in zip(found(12), found(1000), strict=True):
         np.testing.assert_allclose(tiled, whole, 1e-10, equal_nan=False)
@@ -125,11 +138,127 @@ def test_tiles_change_no_value_or_derivative(rounding, monkeypatch):
 def test_simulated_readings_follow_the_density():
     law = BlockDemand(*demand_of("four blocks", SDS[0], 5), free=np.zeros(5, bool), rounding=0.5)
     readings = 0.5 * np.arange(1, 6)
-    draws = np.asarray(law.sample(jax.random.key(0), (40_000,)))
-    assert_mean(draws == readings, np.exp(law.log_prob(readings)))
+    draws = np.asarray(compiled(lambda key: law.sample(key, (40_000,)))(jax.random.key(0)))
+    assert_mean(draws == readings, np.exp(log_prob_of(law, readings)))
 
 
 def test_density_is_zero_without_separability():
     m, upper = jnp.array([[0.0, 0.0], [-0.1, 0.1]]), jnp.zeros((1, 2))
     law = BlockDemand(m, upper, 0.3, 0.2, free=np.zeros(2, bool))
     assert list(np.isfinite(law.log_prob(jnp.ones(2)))) == [True, False]
+
+
+WEIGHT, MEAN, SD = np.array([[0.1, 0.6, 0.3], [-1.8, 0.05, 0.5], [0.6, 0.08, 0.3]])
+TASTE_SD, ZERO_SHARE = np.sqrt(WEIGHT @ (MEAN**2 + SD**2)), 0.07  # the mean is zero
+
+
+def mixed_law(name, rows, noise_sd, rounding, family=BlockDemand):
+    """The components go in shifted and stretched, which the law must undo."""
+    mixture = Components(*map(jnp.asarray, (np.log(WEIGHT), 3 * MEAN + 1, 3 * SD)))
+    demand, free = demand_of(name, (noise_sd, TASTE_SD), rows), np.zeros(rows, bool)
+    return family(*demand, free=free, rounding=rounding, mixture=mixture, zero_share=ZERO_SHARE)
+
+
+def over_mixture(name, function):
+    """The mean of function(v, intended log use), by the trapezoid rule on a fine grid."""
+    m, upper = (np.array(part)[:, None] for part in TARIFFS[name])
+    v = np.linspace(-7, 4, 110_001)
+    best = np.minimum(m + v, np.vstack([upper, [FAR]])).max(0)
+    return np.trapezoid(function(v, best) * (stats.norm.pdf(v[:, None], MEAN, SD) @ WEIGHT), v)
+
+
+def chance_of(readings, best, noise_sd, rounding):
+    """An occupied home's density or probability of each reading, as [reading, node]."""
+    use = stats.lognorm(noise_sd, scale=np.exp(best))
+    if rounding is None:
+        return use.pdf(readings[:, None])
+    return use.cdf(readings[:, None] + rounding / 2) - use.cdf(readings[:, None] - rounding / 2)
+
+
+@pytest.mark.parametrize("rounding", [None, 0.25])
+@pytest.mark.parametrize("noise_sd", [0.3, 0.02])
+@pytest.mark.parametrize("name", TARIFFS)
+def test_mixture_equals_integration_over_heterogeneity(name, noise_sd, rounding):
+    readings, law = (
+        0.25 * np.array([0, 1, 2, 3, 4, 5, 8, 14]),
+        mixed_law(name, 8, noise_sd, rounding),
+    )
+    occupied = over_mixture(name, lambda _, best: chance_of(readings, best, noise_sd, rounding))
+    exact = (1 - ZERO_SHARE) * occupied + ZERO_SHARE * (readings == 0)
+    np.testing.assert_allclose(np.exp(log_prob_of(law, readings)), exact, 1e-5, 1e-12)
+
+    mean = over_mixture(name, lambda _, best: np.exp(best + noise_sd**2 / 2))
+    np.testing.assert_allclose(expected_of(law), (1 - ZERO_SHARE) * mean, 1e-7)
+
+
+@pytest.mark.parametrize("family", [BlockDemand, RandomChoice])
+def test_a_mixture_adds_to_one_and_its_draws_follow_it(family):
+    readings = 0.25 * np.arange(400)  # many batches of rows need the slow rule
+    law = mixed_law("four blocks", 400, 0.02, 0.25, family)
+    chance = np.exp(log_prob_of(law, readings))
+    assert chance.sum() == pytest.approx(1, abs=1e-6)
+    draws = np.ravel(compiled(lambda key: law.sample(key, (250,)))(jax.random.key(0)))
+    assert_mean(draws[:, None] <= readings[:9], chance.cumsum()[:9])
+
+    law = mixed_law("four blocks", 400, 0.2, None, family)
+    y = np.linspace(-7, 5, 400)
+    density = np.exp(log_prob_of(law, np.exp(y)) + y)
+    assert np.trapezoid(density, y) == pytest.approx(1 - ZERO_SHARE, abs=1e-8)
+    assert np.trapezoid(density * np.exp(y), y) == pytest.approx(expected_of(law)[0])
+
+
+@pytest.mark.parametrize("rounding", [None, 0.25])
+def test_a_mixtures_derivatives_equal_finite_differences(rounding):
+    """Zeros, readings on a kink, a far outlier, and a free block for every other bill."""
+    readings = 0.25 * np.array([0, 0, 1, 3, 4, 4, 5, 8, 14, 200])
+
+    def each(theta):
+        m, upper, sds, log_weight, mean, sd, zero_share = jnp.split(theta, [4, 7, 9, 12, 15, 18])
+        return BlockDemand(
+            jnp.tile(m[:, None], 10),
+            jnp.tile(upper[:, None], 10),
+            *sds,
+            free=np.arange(10) % 2 == 1,
+            rounding=rounding,
+            mixture=Components(jax.nn.log_softmax(log_weight), mean, sd),
+            zero_share=zero_share[0],
+        ).log_prob(readings)
+
+    @compiled
+    def with_slope(theta, row):
+        return jax.value_and_grad(lambda theta: each(theta)[row])(theta)
+
+    for noise_sd in (0.3, 0.04):
+        rest = [noise_sd, 0.6], np.log(WEIGHT), MEAN, SD, [ZERO_SHARE]
+        theta = np.concatenate([*TARIFFS["four blocks"], *rest])
+        for row in range(10):
+            ends = [
+                [with_slope(theta + h, row)[0] for h in side * np.eye(19)] for side in (1e-6, -1e-6)
+            ]
+            differences = np.subtract(*ends) / 2e-6
+            slope = with_slope(theta, row)[1]
+            np.testing.assert_allclose(slope, differences, 1e-4, 1e-5, equal_nan=False)
+
+
+@pytest.mark.parametrize("rounding", [None, 0.25])
+def test_heterogeneity_given_a_reading_follows_bayes_rule(rounding):
+    """The noise is narrow beside the meter's step, so a reading's midpoint will not do."""
+    readings, count = 0.25 * np.array([0, 1, 3, 4, 5, 8]), 20_000
+    law = mixed_law("four blocks", 6 * count, 0.04, rounding)
+
+    @compiled
+    def draw(law, use_key, taste_key):
+        log_use, empty = law.log_use_given(use_key, jnp.tile(readings, count))
+        return law.heterogeneity_given(taste_key, log_use), empty
+
+    v, empty = (np.reshape(x, (count, 6)) for x in draw(law, *jax.random.split(jax.random.key(0))))
+
+    def occupied(power):
+        def weighted(v, best):
+            return v**power * chance_of(readings, best, 0.04, rounding)
+
+        return (1 - ZERO_SHARE) * over_mixture("four blocks", weighted)
+
+    total = occupied(0) + ZERO_SHARE * (readings == 0)
+    for power in range(3):
+        assert_mean(~empty * v**power, occupied(power) / total)
