@@ -16,11 +16,12 @@ from jaxtyping import Array, PRNGKeyArray
 from demandzoo.kernels.block_rate.density import Row, intended_use
 from demandzoo.kernels.block_rate.welfare import compensating_variation
 from demandzoo.kernels.layouts import Schedule
-from demandzoo.models.block_rate.data import Households, log_reading, regressors, take_rows
+from demandzoo.models.block_rate.data import Bills, Households, log_reading, regressors, take_rows
 from demandzoo.models.block_rate.gibbs import elasticities_in
 from demandzoo.models.common.cores import compiled
 from demandzoo.models.common.counterfactual import Counterfactual
-from demandzoo.models.common.programs import Program, Values, site_log_prob, trace_at
+from demandzoo.models.common.errors import DataError
+from demandzoo.models.common.programs import Program, Values, latent_sites, site_log_prob, trace_at
 from demandzoo.models.common.results import (
     Draws,
     Groups,
@@ -69,6 +70,32 @@ def _tiles(
         yield rows, {name: np.asarray(part)[:, : len(rows)] for name, part in found.items()}
 
 
+def _extend_groups(
+    program: Program, values: Values, key: PRNGKeyArray, data: Bills, fitted_sizes: Array
+) -> Values:
+    """The sites with an entry for each group: fitted entries as they are, the rest drawn."""
+    fitted = latent_sites(program, data._replace(group_size=fitted_sizes))
+    grown = [site.name for site in latent_sites(program, data) if site not in fitted]
+    if not grown:
+        raise DataError(
+            "The program has no site that grows with `data.group_size`, so it cannot predict for "
+            "a group that the fit has not seen. Leave those rows out."
+        )
+    trace = trace_at(program, data, {n: x for n, x in values.items() if n not in grown}, key)
+    extended = {}
+    for name in grown:
+        known = tuple(slice(length) for length in values[name].shape)
+        extended[name] = trace[name]["value"].at[known].set(values[name])
+    return extended
+
+
+def with_new_groups(program: Program, draws: Draws, seed: int, data: Bills) -> Draws:
+    """Give the groups with no fitted bills, which come last, draws from the program's prior."""
+    fitted_sizes = data.group_size[data.group_size > 0]
+    key = jax.random.key(seed + 2)  # the bills and a panel's new households take the two before
+    return draws | each_draw(_extend_groups, program, draws, key, data, fitted_sizes)
+
+
 def _predict(program: Program, values: Values, key: PRNGKeyArray, scenario: Scenario) -> Values:
     reading = law(program, scenario.data, values)
     return {"use": reading.sample(key), "expected": reading.expected()}
@@ -84,19 +111,30 @@ def predict(
 
 
 def _seven(y: Row) -> Array:
-    quartiles = jnp.quantile(y, jnp.array([0.25, 0.75, 0.5]))
-    return jnp.stack([*quartiles[:2], y.mean(), quartiles[2], y.std(ddof=1), y.min(), y.max()])
+    """The paper's statistics of the entries that are not NaN."""
+    first, third, median = jnp.nanquantile(y, jnp.array([0.25, 0.75, 0.5]))
+    sd, ends = jnp.nanstd(y, ddof=1), (jnp.nanmin(y), jnp.nanmax(y))
+    return jnp.stack([first, third, jnp.nanmean(y), median, sd, *ends])
 
 
-def _replicate(program: Program, values: Values, key: PRNGKeyArray, data: Any) -> Values:
-    use = law(program, data, values).sample(key)
-    return {"statistics": _seven(log_reading(use, data.rounding))}
+def _statistics(use: Row, data: Bills) -> Array:
+    """A mixture gives zeros their own probability, so they are counted apart."""
+    if data.components is None:
+        return _seven(log_reading(use, data.rounding))
+    return jnp.append(
+        _seven(jnp.log(jnp.where(use > 0, use, jnp.nan))), (use == 0).sum() / len(use)
+    )
 
 
-def predictive_check(program: Program, draws: Draws, seed: int, data: Any) -> pd.DataFrame:
-    found = each_draw(_replicate, program, draws, jax.random.key(seed), data)
-    observed = compiled(_seven)(log_reading(data.quantity, data.rounding))
-    return check_table(found["statistics"], observed, pd.Index(STATISTICS, name="statistic"))
+def _replicate(program: Program, values: Values, key: PRNGKeyArray, data: Bills) -> Array:
+    return _statistics(law(program, data, values).sample(key), data)
+
+
+def predictive_check(program: Program, draws: Draws, seed: int, data: Bills) -> pd.DataFrame:
+    replicated = each_draw(_replicate, program, draws, jax.random.key(seed), data)
+    observed = compiled(_statistics)(data.quantity, data)
+    names = STATISTICS if data.components is None else [*STATISTICS, "share_of_zeros"]
+    return check_table(replicated, observed, pd.Index(names, name="statistic"))
 
 
 def _log_likelihood(program: Program, values: Values, _: PRNGKeyArray, data: Any) -> Array:
@@ -152,9 +190,9 @@ def _change(
         use = jnp.exp(intended_use(old, v) + u)
         empty = use == 0
     else:
-        use = data.quantity
-        v = reading.heterogeneity_given(key, log_reading(use, data.rounding))
-        empty = (use == 0) & (reading.zero_share is not None)
+        use, (use_key, taste_key) = data.quantity, jax.random.split(key)
+        log_use, empty = reading.log_use_given(use_key, use)
+        v = reading.heterogeneity_given(taste_key, log_use)
     new_use = use * jnp.exp(intended_use(new.demand, v) - intended_use(old, v))
     bill, new_bill = before.schedule.bill(use), after.schedule.bill(new_use)
     found = {"use_before": use, "use_after": new_use, "bill_before": bill, "bill_after": new_bill}

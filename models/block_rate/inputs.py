@@ -74,8 +74,8 @@ class BlockRateInputs(Inputs):
 
         Args:
             households: One row a bill.
-            tariffs: One row a block: tariff, upper, price, fixed. `upper` is empty on the last
-                block. Or a file in the Open Water Rate Specification, FILE.owrs.
+            tariffs: One row a block: tariff, upper, price, fixed, minimum. `upper` is empty on the
+                last block. Or a file in the Open Water Rate Specification, FILE.owrs.
             quantity: The column of use.
             tariff: The column of tariff ids. It is not needed when there is one tariff.
             income: The column of income. Without it there is no income term.
@@ -99,6 +99,8 @@ class BlockRateInputs(Inputs):
         self, households: Source, tariffs: Source, priors: Priors, program: Program | None
     ) -> None:
         self._components = _component_counts(self.options)
+        if not isinstance(groups := self.options["groups"], str | None):
+            raise DataError(f'`groups` is {groups!r}. Give the name of one column, such as "town".')
         whole = Table.open(households, "households")
         notes = whole.problems.notes
         blocks = Table.open(tariffs, "tariffs", whole.problems)
@@ -148,6 +150,12 @@ class BlockRateInputs(Inputs):
         sizes = self._groups.reindex(every, fill_value=0).to_numpy(float)
         return bills._replace(group=every.get_indexer(labels), group_size=sizes)
 
+    def _unseen_groups(self, households: Households) -> list[str]:
+        if self._groups is None:
+            return []
+        labels = households.table.labels(self.options["groups"], "groups")
+        return [label for label in pd.unique(labels) if label not in self._groups.index]
+
     def _new_table(self, households: Source) -> Table:
         return self._households.table.beside(households, "households")
 
@@ -168,7 +176,7 @@ class BlockRateInputs(Inputs):
         blocks = np.isfinite(households.schedule.upper).sum(0) + 1
         span = " to ".join(map(str, dict.fromkeys([blocks.min(), blocks.max()])))
         low, middle, high = np.quantile(data.quantity, [0, 0.5, 1])
-        return (
+        text = (
             f"Block-rate demand: {len(blocks):,} bills.\n"
             f"Tariffs: {len(set(households.tariff)):,}, with {span} blocks; "
             f"{data.free.sum():,} bills have a free first block.\n"
@@ -178,6 +186,16 @@ class BlockRateInputs(Inputs):
             f"Income: {self.options['income'] or 'no column, so no income term'}.\n"
             f"Covariates: {', '.join(self._design.names)}."
         )
+        if self._components is not None:
+            count = len(self._components)
+            normals = "one normal" if count == 1 else f"{count} normals"
+            text += f"\nHeterogeneity: a mixture of {normals}, and a share of empty homes."
+        if self._groups is not None:
+            text += (
+                f"\nGroups: {len(self._groups):,} values of '{self.options['groups']}', with "
+                f"{self._groups.min():,} to {self._groups.max():,} bills each."
+            )
+        return text
 
     @property
     def rows(self) -> int:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
 from demandzoo.models.block_rate import economics
 from demandzoo.models.block_rate.assignment import assign
@@ -15,7 +16,7 @@ from demandzoo.models.block_rate.economics import Scenario
 from demandzoo.models.block_rate.inputs import BlockRateInputs
 from demandzoo.models.block_rate.scenarios import proposed_schedule, uniform_schedule
 from demandzoo.models.common.counterfactual import Counterfactual
-from demandzoo.models.common.errors import DataError
+from demandzoo.models.common.errors import DataError, first_few
 from demandzoo.models.common.model import Model, Pointwise, question
 from demandzoo.models.common.results import Draws, Groups, spaced, with_notes
 from demandzoo.models.common.tables import Source, Table
@@ -39,11 +40,18 @@ class Questions(BlockRateInputs, Model):
 
     def pointwise(self, posterior: Draws, draws: int, seed: int) -> Pointwise:
         chosen, data = self._fitted_draws(posterior, draws, seed), self.data
-        means = {name: np.mean(x, 0, keepdims=True) for name, x in chosen.items()}
-        each, at_mean = (economics.log_likelihood(self.program, x, data) for x in (chosen, means))
-        given = ", given its household's effects" if len(chosen) > len(posterior) else ""
+        by_draw = economics.log_likelihood(self.program, chosen, data)
+        if data.components is None:
+            means = {name: np.mean(x, 0, keepdims=True) for name, x in chosen.items()}
+            at_mean = economics.log_likelihood(self.program, means, data)[0]
+        else:  # components swap labels, so average the density and not the parameters
+            at_mean = logsumexp(by_draw, 0) - np.log(len(by_draw))
+        owners = ["household's"] if len(chosen) > len(posterior) else []
+        if data.group is not None:
+            owners.append("group's")
+        of = f"each bill, given its {' and '.join(owners)} effects" if owners else "each bill"
         step = 0.0 if data.rounding is None else data.rounding
-        return Pointwise(each, at_mean[0], f"each bill{given}", np.append(data.quantity, step))
+        return Pointwise(by_draw, at_mean, of, np.append(data.quantity, step))
 
     def _fitted_tariffs(self) -> Table:
         """With notes of its own, which the fit has already given."""
@@ -75,20 +83,32 @@ class Questions(BlockRateInputs, Model):
     ) -> pd.DataFrame:
         """Each household's expected use (`mean`), and the sd and 95% interval of its reading.
 
-        The households and tariffs default to the fitted ones. Observed use is not read. Notes on
-        new tables are Python warnings, and are kept in the answer's `attrs["warnings"]`.
+        The households and tariffs default to the fitted ones. Observed use is not read. A group
+        that the fit has not seen gets its effect from the population of groups. Notes on new
+        tables are Python warnings, and are kept in the answer's `attrs["warnings"]`.
         """
         others = self._others(households, tariffs)
         scenario = self._scenario(others)
         chosen = self._draws_for(posterior, draws, seed, others, scenario.data)
+        notes = [] if others is self._households else others.table.problems.notes
+        if unseen := self._unseen_groups(others):
+            chosen = economics.with_new_groups(self.program, chosen, seed, scenario.data)
+            notes.append(
+                f"The fit has no bills whose '{self.options['groups']}' is {first_few(unseen)}. "
+                "Each of these gets an effect drawn from the population of groups, which widens "
+                "its intervals."
+            )
         table = economics.predict(self.program, chosen, seed, scenario, others.table.frame.index)
-        return with_notes(table, [] if others is self._households else others.table.problems.notes)
+        return with_notes(table, notes)
 
     @question
     def predictive_check(
         self, posterior: Draws, *, draws: int = 1000, seed: int = 0
     ) -> pd.DataFrame:
-        """The paper's seven statistics of log use, observed and in replicated data."""
+        """The paper's seven statistics of log use, observed and in replicated data.
+
+        Under a mixture they leave out readings of zero, whose share is an eighth statistic.
+        """
         return economics.predictive_check(
             self.program, self._fitted_draws(posterior, draws, seed), seed, self.data
         )

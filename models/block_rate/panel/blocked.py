@@ -156,9 +156,10 @@ class Blocked(Nuts):
 def _effects(
     program: Program, data: Panel, draws: Draws, stand_in: Values, key: PRNGKeyArray
 ) -> Array:
-    means = {name: x.mean(0) for name, x in draws.items()}
-    trace = trace_at(program, data, means)
-    stand_in = jax.lax.fori_loop(0, 8, lambda _, old: refit(trace, means, old, data), stand_in)
+    # A mixture's components swap labels, so their means over draws describe no mixture at all.
+    usual = {name: x.mean(0) if data.components is None else x[0] for name, x in draws.items()}
+    trace = trace_at(program, data, usual)
+    stand_in = jax.lax.fori_loop(0, 8, lambda _, old: refit(trace, usual, old, data), stand_in)
 
     def one(held: Latent, each: tuple[Array, PRNGKeyArray]) -> tuple[Latent, Latent]:
         values = {name: x[each[0]] for name, x in draws.items()}

@@ -55,7 +55,8 @@ class BlockRatePanelInputs(BlockRateInputs):
 
         Args:
             households: One row a bill, in any order.
-            tariffs: One row a block: tariff, upper, price, fixed. A changed tariff has a new id.
+            tariffs: One row a block: tariff, upper, price, fixed, minimum. A changed tariff has a
+                new id.
             household: The column of household ids.
             period: The column of periods: numbers, dates or labels.
             quantity: The column of use.
