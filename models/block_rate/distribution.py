@@ -126,7 +126,7 @@ class BlockDemand(dist.Distribution):
         first = lower + gap * open_uniform(offset_key, gap.shape)
 
         def log_mass(place: Array) -> Row:
-            unrounded = *self.demand[2:], None, self.mixture
+            unrounded = self.demand.noise_sd, self.demand.heterogeneity_sd, None, self.mixture
             return _log_prob(unrounded, (first + place * gap, *self.demand[:2])) + jnp.log(gap)
 
         odds = jax.lax.map(log_mass, jnp.arange(_CANDIDATES))
@@ -161,7 +161,7 @@ class BlockDemand(dist.Distribution):
         return use if self.rounding is None else jnp.round(use / self.rounding) * self.rounding
 
     def _occupied_log_prob(self, value: Row) -> Row:
-        sds = self.demand[2:]
+        sds = self.demand.noise_sd, self.demand.heterogeneity_sd
         shared, parts = (*sds, self.rounding, self.mixture), (value, *self.demand[:2])
         size = max(_TILE // len(self.demand.conditional), 1)
         whole = (
