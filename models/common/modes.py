@@ -166,6 +166,13 @@ def comparable(modes: list[Mode]) -> list[Mode]:
     return [mode for mode in modes if mode.log_mass > modes[0].log_mass - COMPARABLE]
 
 
+def within_reach(slope: Slope, mode: Mode, step: np.ndarray) -> np.ndarray:
+    """A step from a mode, halved while it leads where the posterior never goes."""
+    while slope(mode.position + step)[0] < mode.log_density - 10 - 3 * len(step):
+        step = step / 2
+    return mode.position + step
+
+
 def scatter(target: Any, modes: list[Mode], rng: np.random.Generator) -> np.ndarray:
     """Overdispersed starts, dealt evenly among rival modes so that R-hat can see them."""
     slope, rivals = slope_of(target), comparable(modes)
@@ -174,9 +181,7 @@ def scatter(target: Any, modes: list[Mode], rng: np.random.Generator) -> np.ndar
         mode = rivals[index % len(rivals)]
         step = rng.normal(size=len(mode.position))
         step[: len(mode.root)] = 1.5 * mode.root @ step[: len(mode.root)]
-        while slope(mode.position + step)[0] < mode.log_density - 10 - 3 * len(step):
-            step = step / 2
-        positions.append(mode.position + step)
+        positions.append(within_reach(slope, mode, step))
     return np.array(positions)
 
 

@@ -16,7 +16,7 @@ from demandzoo.models.block_rate.panel.coordinates import EFFECT, without_effect
 from demandzoo.models.block_rate.panel.data import Panel
 from demandzoo.models.common.cores import compiled
 from demandzoo.models.common.errors import DataError
-from demandzoo.models.common.modes import Mode, comparable, find_modes, slope_of
+from demandzoo.models.common.modes import Mode, comparable, find_modes, slope_of, within_reach
 from demandzoo.models.common.programs import Values, log_joint
 from demandzoo.models.common.target import Position, Target, pytree
 
@@ -99,15 +99,14 @@ def integrate(
     target: Target, starts: list[np.ndarray], rng: np.random.Generator
 ) -> tuple[Integrated, list[Mode]] | None:
     """The integrated posterior and its modes, or None if no grid of a useful size is accurate."""
-    grid = Integrated.of(target)
+    grid, root = Integrated.of(target), None
     while len(grid.nodes) < 600:
-        modes = in_order(grid.inner, find_modes(grid, starts, rng), grid)
+        modes = in_order(grid.inner, find_modes(grid, starts, rng, root=root), grid)
         finer, starts = grid.refined(), [mode.position for mode in comparable(modes)]
-        points = [
-            modes[0].position + 2 * modes[0].root @ rng.normal(size=len(starts[0]))
-            for _ in range(4)
-        ]
-        if all(abs(slope_of(grid)(x)[0] - _height(finer, x)) < TOLERANCE for x in starts + points):
+        slope, root = slope_of(grid), modes[0].root
+        steps = 2 * rng.normal(size=(4, grid.size)) @ root.T
+        points = [within_reach(slope, modes[0], step) for step in steps]
+        if all(abs(slope(x)[0] - _height(finer, x)) < TOLERANCE for x in starts + points):
             return grid, modes
         grid = finer
     return None
