@@ -64,20 +64,20 @@ def propose(
     key: PRNGKeyArray,
     log_density: Callable[[Point], Array],
     point: Point,
-    size: Array,
-    count: Array,
+    size: Array | float,
+    count: Array | float,
 ) -> Proposal:
     """About `count` steps of about `size`, under a unit metric. Both are drawn afresh."""
     kick_key, jitter_key = jax.random.split(key)
     kick = jax.random.normal(kick_key, point.shape)
     by_size, by_count = jax.random.uniform(jitter_key, (2,))
-    size, count = size * (1.2 - 0.5 * by_size), jnp.ceil(count * (1.7 - 1.6 * by_count)).astype(int)
+    step, leaps = size * (1.2 - 0.5 * by_size), jnp.ceil(count * (1.7 - 1.6 * by_count)).astype(int)
 
     def attempt(state: tuple[Array, _Path, Proposal]) -> tuple[Array, _Path, Proposal]:
         stage, last, found = state
         back, finer = stage == _BACK, jnp.where(stage == _FINE, _FINER, 1)
         start = jnp.where(back, last.point, point), jnp.where(back, -last.momentum, kick)
-        path = _follow(log_density, *start, size / finer, count * finer)
+        path = _follow(log_density, *start, step / finer, leaps * finer)
         log_ratio = jnp.where(path.failed, -jnp.inf, (kick**2 - path.momentum**2).sum() / 2)
         fine, steps = stage == _FINE, found.steps + path.steps
         ahead = Proposal(path.point, path.gradient, log_ratio, fine, fine & path.failed, steps)

@@ -32,7 +32,7 @@ BLUNT = {"bend": np.float64(0.25)}  # for the first search, before the posterior
 
 def _mixture_in(values: Values) -> Components | None:
     """The mixture, unless an edit has renamed or reshaped its sites."""
-    if any(np.ndim(values.get(name)) != 1 for name in MIXTURE):
+    if any(np.ndim(values.get(name, 0)) != 1 for name in MIXTURE):
         return None
     weight, mean, sd = (values[name] for name in MIXTURE)
     return Components(jnp.log(weight), mean, sd) if len(weight) == len(mean) == len(sd) else None

@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
@@ -108,10 +109,11 @@ class BlockRate(Questions):
         """Whether the program has other sites when this field is left out."""
         if not self.edited:
             return True
+        without = data._make(None if name == field else x for name, x in data._asdict().items())
         with numerics():
             sites = latent_sites(self.program, data)
             try:
-                return latent_sites(self.program, data._replace(**{field: None})) != sites
+                return latent_sites(self.program, without) != sites
             except (TypeError, ValueError, AttributeError):  # it cannot do without
                 return True
 

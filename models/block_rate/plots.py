@@ -28,7 +28,8 @@ def fitted_use(fit: Any, ax: Any = None) -> Any:
         sites = {k: x for k, x in fit._draws().items() if not k.startswith("sample_stats.")}
         draws = model._replicating_draws(sites, draws_needed(model.rows))
         use = Replicates.of(model.program, draws, model.data).use
-    edges = np.geomspace(*np.quantile(use[:6][use[:6] > 0], [0.0005, 0.9995]), 41)
+    least, most = np.quantile(use[:6][use[:6] > 0], [0.0005, 0.9995])
+    edges = np.geomspace(least, most, 41)
     if step is not None:
         edges = step * (np.unique(np.round(np.append(edges / step, edges[-1] / step + 1))) - 0.5)
     share = 100 * np.array([np.histogram(each, edges)[0] for each in use]) / model.rows

@@ -81,6 +81,8 @@ class BillProbes:
 
     def _chance_of_zero(self, law: BlockDemand) -> Array:
         """An empty home, or a rounded reading from far down the first priced block."""
+        assert law.zero_share is not None
+        assert law.mixture is not None
         if self.zero_below is None:
             return law.zero_share
         lowest = jnp.where(self.inner.data.free, *law.demand.conditional[1::-1])

@@ -57,7 +57,7 @@ class Replicates:
         household = getattr(data, "household", None)
         return cls(use, steady, data.rounding, data.components is not None, household)
 
-    def _logs(self, use: Sets, dither: np.ndarray) -> Sets:
+    def _logs(self, use: Sets, dither: np.ndarray | float) -> Sets:
         """A rounded reading is put at a random place in its interval. An empty home is NaN."""
         step = np.float32(self.rounding or 0)
         zero = np.float32(np.nan) if self.zeros_apart or not step else step / 4
@@ -77,7 +77,7 @@ class Replicates:
 
     @functools.cached_property
     def steady_residuals(self) -> Sets:
-        return self._logs(self.steady_use, np.float32(0.5)) - self._centre
+        return self._logs(self.steady_use, 0.5) - self._centre
 
     def within(self, sets: Sets) -> Sets:
         """Less each household's mean, where households have several bills."""

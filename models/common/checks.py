@@ -33,10 +33,14 @@ class Check(NamedTuple):
 
     def row(self) -> Row:
         """As run.json holds it. JSON has no NaN."""
-        figure = float(self.figure) if math.isfinite(self.figure) else None
-        passed = None if self.passed is None else bool(self.passed)
-        rest = {"meaning": self.meaning, "remedy": self.remedy, "caution": bool(self.caution)}
-        return {"check": self.name, "passed": passed, "figure": figure, **rest}
+        return {
+            "check": self.name,
+            "passed": self.passed,
+            "figure": float(self.figure) if math.isfinite(self.figure) else None,
+            "meaning": self.meaning,
+            "remedy": self.remedy,
+            "caution": self.caution,
+        }
 
 
 def run_each(checks: Mapping[str, Callable[[], Check]]) -> list[Check]:

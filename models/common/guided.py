@@ -76,8 +76,8 @@ class Guided(Sampler):
     probes: Probes
     emulator: Emulator
     root: np.ndarray  # of the paths' metric
-    step_size: np.ndarray
-    steps: np.ndarray
+    step_size: float
+    steps: float
     starts: np.ndarray  # [start, coordinate]
 
     def on(self, data: object) -> Self:
@@ -122,9 +122,11 @@ def _exact(target: ByUnit, parameters: Position, scores: Array) -> tuple[Array, 
 
 
 @compiled
-def _visit(target: ByUnit, probes: Probes, point: Position, scores: Array, units: Array) -> Visits:
+def _visit(
+    target: ByUnit, probes: Probes, point: Position, scores: Array, units: Array
+) -> tuple[Array, ...]:
     height, by_unit = _exact(target, point, scores)
-    return Visits(height, *probes.at(point), by_unit[units])
+    return height, *probes.at(point), by_unit[units]
 
 
 _path = compiled(Guided.path)
@@ -154,7 +156,7 @@ class _Trainer:
 
     def visit(self, point: np.ndarray, rng: np.random.Generator) -> Visits:
         scores = rng.normal(size=self.target.size - self.size)
-        return jax.device_get(_visit(self.target, self.probes, point, scores, self.units))
+        return Visits(*jax.device_get(_visit(self.target, self.probes, point, scores, self.units)))
 
     def around(self, mode: Mode, count: int) -> list[Visits]:
         """Draws from the normal approximation, pulled in where it is far too wide."""
@@ -194,7 +196,7 @@ class _Trainer:
             points.append(point)
             chances.append(chance)
             refined.append(found.refined)
-        return _Round(visits, points, gradients, np.mean(chances), np.mean(refined))
+        return _Round(visits, points, gradients, float(np.mean(chances)), float(np.mean(refined)))
 
 
 def _covariance(rows: np.ndarray) -> np.ndarray:

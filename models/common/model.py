@@ -5,7 +5,7 @@ import functools
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -242,7 +242,7 @@ class Model(Inputs):
             raise DataError(f"To calibrate the {self.name} model, name its `outcomes`.")
         return self.data._replace(**{name: drawn[name] for name in self.outcomes})
 
-    def _replica(self, data: Any) -> "Model":
+    def _replica(self, data: Any) -> Self:
         """The same model on other outcomes. Its priors keep the scale of the first data."""
         other = copy.copy(self)
         other._data = data

@@ -19,7 +19,7 @@ from jaxtyping import Array
 from demandzoo.kernels.block_rate import effects
 from demandzoo.kernels.conjugate import bartlett
 from demandzoo.models.block_rate import coordinates as pooled
-from demandzoo.models.block_rate.data import log_reading, own_regressors
+from demandzoo.models.block_rate.data import Bills, log_reading, own_regressors
 from demandzoo.models.block_rate.panel.data import Panel
 from demandzoo.models.block_rate.panel.distribution import normal_root, white_share
 from demandzoo.models.common.programs import Values
@@ -142,5 +142,5 @@ def starts(data: Panel) -> Iterator[Values]:
     """The cross-section's starts, with half of the variance moved to the household."""
     size = len(data.varying)
     own = np.append(np.full(size, np.log(0.3 * size**0.5 / 0.7)), np.zeros(size * (size - 1) // 2))
-    for start in pooled.starts(data):
+    for start in pooled.starts(Bills(*(getattr(data, name) for name in Bills._fields))):
         yield start | {"noise_sd": start["noise_sd"] - 0.35, "effect_covariance": own}

@@ -174,7 +174,7 @@ class BlockRatePanel(BlockRatePanelInputs, BlockRate):
             starts = self._starts(target, 6 if self.data.components is None else 2)
             on_grid = quadrature.integrate(target, starts, rng) if self._suits_a_grid() else None
             found = on_grid or lattice.integrate(target, starts, rng)
-            if found and (plan := self._without_effects(target, *found, rng)):
+            if found and (plan := self._without_effects(target, found[0], found[1], rng)):
                 return plan._replace(warnings=self._rival_modes(*found))
         return Plan(Blocked.around(*self._given_effects, rng), [])
 
@@ -192,7 +192,7 @@ class BlockRatePanel(BlockRatePanelInputs, BlockRate):
         residuals -= residuals.groupby(self.data.household).transform("median")
         probes = BillProbes.of(target, residuals.to_numpy(), np.ones(self.rows), pinned=True)
         sampler = guided(integrated, probes, modes, rng)
-        return sampler and Plan(sampler, [])
+        return Plan(sampler, []) if sampler else None
 
     def _heaviest_mode(self) -> tuple[Differentiable, Mode]:
         if not self._integrable():
