@@ -39,7 +39,6 @@ CASES = {
     "empty panel": Case("empty", (600, 1500), periods=6),
     "misreads": Case("misreads", (1000, 3000)),
     "two-types": Case("two-types", (1000, 3000)),
-    "leaks": Case("leaks", (1000, 3000)),
     "dear-where-dry": Case("dear-where-dry", (1000, 3000)),
 }
 

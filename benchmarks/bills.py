@@ -41,7 +41,6 @@ TASTES: dict[str, Callable[[Homes], np.ndarray]] = {
     "empty": lambda h: h.away(1 / 12),
     "zeros": lambda h: np.where(h.some(0.04), -30, h.normal()),
     "two-types": lambda h: 0.5 * h.normal() + np.where(h.some(0.4), -0.55, 0.35),
-    "leaks": lambda h: h.normal() + h.some(0.02) * h.rng.exponential(1.5, len(h.town)),
     "misreads": lambda h: h.normal() - 6.0 * h.some(0.002),
     "away-in-towns": lambda h: h.away(0.06) + h.towns(),
     "dear-where-dry": lambda h: h.normal() + 0.06 * h.dearness,

@@ -45,10 +45,12 @@ def row_of(
     }
 
 
-def ours(model: Callable[[], Model], **options: Any) -> Runner:
+def ours(model: Callable[[], Model], checks: bool = False, **options: Any) -> Runner:
+    """A race is between samplers, so by default it leaves the checks out."""
+
     def run(settings: Settings) -> Row:
         built = model()
-        fit = dz.fit(built, **settings._asdict(), progress=False, **options)
+        fit = dz.fit(built, **settings._asdict(), checks=checks, progress=False, **options)
         stats = fit._groups["sample_stats"]
         steps = settings.chains * fit.run["sampler"]["draws"]
         # NUTS starts each step with one gradient; the other samplers' steps count as one each.

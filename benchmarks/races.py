@@ -1,10 +1,13 @@
 """What runs beside what. The first entry of a race is ours; the others are its peers."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+import demandzoo as dz
+from benchmarks.bills import bills
 from benchmarks.measure import Runner, design, ours, plain_nuts
 from benchmarks.peers import STAN_FILE, cars, pyblp_cars, stan
 from demandzoo.models.translog import coordinates
@@ -22,6 +25,10 @@ def _mode(model: Any) -> dict:
 def _with_stan(name: str) -> dict[str, Runner]:
     paper = design(name, "paper")
     return {"auto": ours(paper)} | ({"stan": stan(paper, 1000)} if STAN_FILE.is_file() else {})
+
+
+def _bills(kind: str, **options: str) -> Callable[[], dz.Model]:
+    return lambda: dz.BlockRate(*bills(kind, 6000, 0), covariates="members", **options)
 
 
 PEERS = ("stan", "numpyro", "gibbs", "pyblp")
@@ -46,6 +53,11 @@ RACES: dict[str, dict[str, Runner]] = {
         "gibbs": ours(design("one-market"), sampler="gibbs", draws=2000, thin=10),
     },
     "cars": {"auto": ours(cars), "pyblp": pyblp_cars},
+    "checks": {"auto": ours(_bills("normal"), checks=True), "no checks": ours(_bills("normal"))},
+    "mixture": {
+        "auto": ours(_bills("away", heterogeneity="mixture"), checks=True),
+        "normal": ours(_bills("normal"), checks=True),
+    },
     "many-goods": {"auto": ours(design("many-goods"))},
     "utility-panel": {"auto": ours(design("utility-panel", households=10_000))},
     "million-bills": {"auto": ours(design("tokyo", households=1_000_000))},

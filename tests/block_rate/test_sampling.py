@@ -81,5 +81,6 @@ def test_santa_monica_fits_from_the_command_line(public_data, tmp_path):
     fit = dz.load(tmp_path / "fit")
     assert "functional form" in " ".join(fit.warnings)
     assert "far in the tail of its prior" in " ".join(fit.warnings)
+    assert not fit.checks().loc[["shape", "sense"], "passed"].any()
     # The other mode, 1,700 log units lower, has heterogeneity_sd near 0.1.
     assert fit.summary().loc["heterogeneity_sd", "q2.5"] > 1

@@ -24,6 +24,8 @@ from demandzoo.models.translog import distribution
 VARIANTS = {
     "block-rate": lambda: tariffs(20),
     "block-rate-rounded": lambda: tariffs(20, rounding=0.5),
+    "block-rate-mixture": lambda: tariffs(20, heterogeneity="mixture", components=3),
+    "block-rate-groups": lambda: tariffs(20, groups="tariff"),
     "panel": lambda: panel(6),
     "panel-fixed": lambda: panel(6, effects="fixed"),
     "panel-random-choice": lambda: panel(6, choice="random"),

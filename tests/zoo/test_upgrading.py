@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -82,6 +83,8 @@ def test_tables_that_read_alike_get_no_warning(family):
 @each_family
 def test_a_released_fit_is_extended_as_the_release_extended_it(family, tmp_path):
     fit = dz.load(AWKWARD / family)
+    if any(version(name) != fit.run["versions"][name] for name in ("jax", "numpyro")):
+        pytest.skip("a run is carried on only under the versions that began it")
     longer = fit.extend(8, progress=False)
     np.testing.assert_allclose(longer.summary()["mean"], released(family, "extended"), rtol=1e-6)
     again = saved_again(longer, tmp_path / "fit")
