@@ -144,8 +144,10 @@ def carry_on(
         if problems := shortfalls(mixing, stats) + ([failure] if failure else []):
             remedy = "Do not use these results; try more draws, another sampler or firmer priors."
             warnings.insert(0, f"{NOT_CONVERGED}: {'; '.join(problems)}. {remedy}")
+        pooled = {name: x.reshape(-1, *x.shape[2:]) for name, x in posterior.items()}
+        warnings += model.review(pooled)
         if not options["checks"]:  # otherwise one of the checks says this
-            warnings += model.review({k: v.reshape(-1, *v.shape[2:]) for k, v in posterior.items()})
+            warnings += model.held_back(pooled)
 
     summary = summarise(model.parameters(posterior), mixing)
     record |= {

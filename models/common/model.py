@@ -188,6 +188,10 @@ class Model(Inputs):
         return {name: float(min(below, 1 - below)) for name, below in cdfs.items()}
 
     def review(self, posterior: Draws) -> list[str]:
+        """Warnings that only the posterior can give, and that are no check's business."""
+        return []
+
+    def held_back(self, posterior: Draws) -> list[str]:
         """A warning for each prior that holds its site back."""
         return [
             f"The posterior of {name}, near {posterior[name].mean():.3g}, lies far in the tail of "
@@ -197,7 +201,10 @@ class Model(Inputs):
         ]
 
     def _sense(self, posterior: Draws) -> Check:
-        tail, held = min(self._prior_tails(posterior).values(), default=0.5), self.review(posterior)
+        tail, held = (
+            min(self._prior_tails(posterior).values(), default=0.5),
+            self.held_back(posterior),
+        )
         return Check(
             "sense", not held, tail, " ".join(held) or "No prior holds its parameter back."
         )
