@@ -1,0 +1,59 @@
+"""The panel models, as one NumPyro program. Edit a copy and pass it as `program=`."""
+
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+
+from demandzoo.models.block_rate.distribution import BlockDemand
+from demandzoo.models.block_rate.panel.data import Panel
+from demandzoo.models.block_rate.panel.distribution import RandomChoice, household_law, white_share
+from demandzoo.models.common.priors import RootInverseGamma
+
+
+def block_rate_panel(data: Panel) -> None:
+    """Miyawaki, Omori and Hibiki's panel models M1 to M4, with AR(1) heterogeneity as an option."""
+    typical, kind = data.typical, data.kind
+    scale_prior = RootInverseGamma(0.5, 0.02 * typical.spread**2)
+    noise_sd = numpyro.sample("noise_sd", scale_prior)
+    heterogeneity_sd = numpyro.sample("heterogeneity_sd", scale_prior)
+    autocorrelation = (
+        numpyro.sample("autocorrelation", dist.Uniform(-1.0, 1.0)) if kind.serial else 0.0
+    )
+
+    # Conditional log demand in each block, and the intercept that would match average use.
+    conditional, intercept = 0.0, typical.log_quantity
+    if data.log_income is not None:
+        income_elasticity = numpyro.sample("income_elasticity", dist.Normal(0.0, 1.0))
+        conditional += income_elasticity * data.log_income
+        intercept -= income_elasticity * typical.log_income
+    price_elasticity = numpyro.sample("price_elasticity", dist.Normal(0.0, 2.0))
+    conditional += price_elasticity * data.log_price
+    intercept -= price_elasticity * typical.log_price
+    centre = jnp.zeros(len(data.covariates)).at[0].set(intercept)
+    effect = numpyro.sample(
+        "effect", dist.MultivariateNormal(centre, scale_tril=2.5 * typical.effect_root)
+    )
+
+    # How each household's effects differ from `effect`.
+    unit = jnp.diag((typical.spread / data.varying_size) ** 2)
+    if kind.fixed_effects:
+        covariance = 2.5**2 * unit
+    else:
+        covariance = numpyro.sample(
+            "effect_covariance", dist.InverseWishart(len(unit) + 1.0, 0.3**2 * unit)
+        )
+        numpyro.deterministic("effect_sd", jnp.sqrt(jnp.diag(covariance)))
+    own = numpyro.sample(
+        "household_effect", household_law(covariance, heterogeneity_sd, autocorrelation, data)
+    )
+    conditional += (effect @ data.covariates + data.shift(own))[None]
+
+    white_sd = (
+        heterogeneity_sd * white_share(autocorrelation) ** 0.5 if kind.serial else heterogeneity_sd
+    )
+    choice = RandomChoice if kind.random_choice else BlockDemand
+    demand = choice(
+        conditional, data.log_upper, noise_sd, white_sd, free=data.free, rounding=data.rounding
+    )
+    with numpyro.plate("bill", len(data.free)):
+        numpyro.sample("quantity", demand, obs=data.quantity)

@@ -1,0 +1,45 @@
+"""The translog model, as a NumPyro program. Edit a copy and pass it as `program=`."""
+
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+
+from demandzoo.kernels.translog.conditionals import completed, symmetric
+from demandzoo.models.translog.data import Survey
+from demandzoo.models.translog.distribution import BudgetShares, in_users_units
+
+
+def translog(data: Survey) -> None:
+    """Millimet and Tchernis (2008), equation (11), at centred prices.
+
+    Adding up fixes the last good, so the sites leave it out. The priors treat all goods alike.
+    """
+    goods, demographics = data.log_prices.shape[1], data.demographics.shape[1]
+    alike = jnp.eye(goods - 1) - 1 / goods
+
+    alpha = numpyro.sample(
+        "centred_alpha", dist.MultivariateNormal(jnp.full(goods - 1, 1 / goods), alike)
+    )
+    effect = jnp.zeros((0, goods - 1))
+    if demographics:  # the effect of one standard deviation
+        shift = dist.MultivariateNormal(jnp.zeros((demographics, goods - 1)), 0.5**2 * alike)
+        effect = numpyro.sample("centred_effect", shift.to_event(1))
+    # The upper triangle, row by row. The linear form leaves out the diagonal.
+    free = goods * (goods - 1 if data.linear else goods + 1) // 2
+    slopes = numpyro.sample("centred_beta", dist.Normal(0.0, 1.0).expand([free]).to_event(1))
+    covariance = numpyro.sample(
+        "centred_covariance", dist.InverseWishart(goods + 1.0, 0.1 * data.typical.share_spread)
+    )
+
+    alpha, effect = completed(alpha, 1.0), completed(effect)
+    beta = symmetric(slopes, goods, data.linear)
+    for name, value in in_users_units(alpha, effect, beta, covariance, data).items():
+        numpyro.deterministic(name, value)
+
+    gap = None
+    if data.shares is not None:  # for each zero, log market price less log virtual price
+        flat = dist.ImproperUniform(dist.constraints.positive, (), (len(data.zeros.row),))
+        gap = numpyro.sample("gap", flat)
+    # The density is zero where the system is not coherent.
+    intercept = alpha[None] + data.demographics @ effect
+    numpyro.sample("shares", BudgetShares(intercept, beta, covariance, data, gap), obs=data.shares)

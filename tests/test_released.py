@@ -1,0 +1,65 @@
+"""What users copied from version 0.1.0 keeps working. Never edit the files in `released`.
+
+They are its manual's examples, and the four programs that its `demandzoo source` printed.
+"""
+
+import runpy
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpyro.infer.util import log_density
+
+import demandzoo as dz
+
+RELEASED = Path(__file__).parent / "released"
+QUICK = ("adding-a-model", "pipelines", "priors")
+DESIGNS = {
+    "block-rate": ("two-block", {"households": 40}, {"uniform_price": 1.0}),
+    "block-rate-panel": ("utility-panel", {"households": 8}, {"uniform_price": 3.0}),
+    "translog": ("linear-1", {"households": 60}, {"tax": "s1=0.1"}),
+    "market": ("many-markets", {"markets": 3}, {"tax": 0.1}),
+}
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(path, id=path.stem, marks=() if path.stem in QUICK else pytest.mark.long)
+        for path in sorted((RELEASED / "examples").glob("*.py"))
+    ],
+)
+def test_the_released_examples_run(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = runpy.run_path(str(path))
+    results = [value for value in names.values() if isinstance(value, dz.Fit)]
+    assert all(fit.converged for fit in results)
+    assert names["dz"] is dz
+
+
+def with_released_program(name):
+    design, sizes, _ = DESIGNS[name]
+    made = dz.simulate(design, seed=0, **sizes)
+    program = runpy.run_path(str(RELEASED / "programs" / f"{name}.py"))[name.replace("-", "_")]
+    return made.model, made.family(**made.tables, **made.options, program=program)
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_a_released_program_has_the_built_in_density(name, x64):
+    built_in, copied = with_released_program(name)
+    start = built_in.start()
+    heights = [
+        jax.jit(lambda model=model: log_density(model.program, (model.data,), {}, start)[0])()
+        for model in (built_in, copied)
+    ]
+    assert np.isfinite(heights[0])
+    np.testing.assert_allclose(*heights, rtol=1e-9)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", DESIGNS)
+def test_a_released_program_is_fitted_and_answers(name):
+    fit = dz.fit(with_released_program(name)[1], draws=50, warmup=50)
+    assert np.isfinite(fit.counterfactual(**DESIGNS[name][2], draws=10).total["mean"]).all()
+    assert "could not be made" not in fit.report()
