@@ -17,13 +17,15 @@ benchmark: $(VENV)/dev-installed
 	$(BIN)/pip install --quiet -e '.[benchmark]'
 	$(BIN)/python -m benchmarks $(ARGS)
 
-# mypy cannot follow the mapping from three folders to one package, so it reads an installed copy.
+# mypy and import-linter cannot follow the mapping from three folders to one package, so they read
+# an installed copy.
 lint: $(VENV)/dev-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	rm -rf build
 	$(BIN)/pip install --quiet --no-deps --no-compile --target build/typed .
 	MYPYPATH=build/typed $(BIN)/mypy -p demandzoo
+	PYTHONPATH=build/typed $(BIN)/lint-imports --no-cache
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -5,7 +5,7 @@ import pandas as pd
 
 import demandzoo as dz
 from benchmarks.peers import car_tables, cars
-from demandzoo.models.common.results import intervals
+from demandzoo.models.answers.results import intervals
 from demandzoo.models.market.replicate import forecast_errors
 
 

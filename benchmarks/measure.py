@@ -12,7 +12,7 @@ from numpyro.infer import MCMC, NUTS, init_to_value
 
 import demandzoo as dz
 from demandzoo.diagnostics import convergence, shortfalls, summarise
-from demandzoo.models.common.cores import numerics
+from demandzoo.kernels.cores import numerics
 from demandzoo.models.common.model import Model
 from demandzoo.timing import Stopwatch
 

@@ -16,11 +16,11 @@ if TYPE_CHECKING:
     from demandzoo.loading import load as load
     from demandzoo.models.block_rate.model import BlockRate as BlockRate
     from demandzoo.models.block_rate.panel.model import BlockRatePanel as BlockRatePanel
-    from demandzoo.models.common.errors import DataError as DataError
-    from demandzoo.models.common.files.reading import read as read
     from demandzoo.models.common.model import Model as Model
     from demandzoo.models.common.priors import RootInverseGamma as RootInverseGamma
     from demandzoo.models.market.model import Market as Market
+    from demandzoo.models.tables.errors import DataError as DataError
+    from demandzoo.models.tables.files.reading import read as read
     from demandzoo.models.translog.model import Translog as Translog
     from demandzoo.result import Fit as Fit
     from demandzoo.simulation import simulate as simulate
@@ -29,7 +29,7 @@ __version__ = "0.1.0"
 
 _HOMES = {
     **{family.class_name: f"models.{family.package}.model" for family in _FAMILIES.values()},
-    "DataError": "models.common.errors",
+    "DataError": "models.tables.errors",
     "Model": "models.common.model",
     "Fit": "result",
     "RootInverseGamma": "models.common.priors",
@@ -37,7 +37,7 @@ _HOMES = {
     "compare": "comparing",
     "fit": "fitting",
     "load": "loading",
-    "read": "models.common.files.reading",
+    "read": "models.tables.files.reading",
     "simulate": "simulation",
 }
 __all__ = [*_HOMES, "plots"]

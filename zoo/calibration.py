@@ -18,13 +18,13 @@ from tqdm.auto import tqdm
 
 from demandzoo.chains import advance, first_state
 from demandzoo.diagnostics import effective_draws
-from demandzoo.models.common import pages
-from demandzoo.models.common.cores import across_cores, numerics, with_static
-from demandzoo.models.common.errors import DataError, whole_number
+from demandzoo.kernels.cores import across_cores, numerics, with_static
+from demandzoo.kernels.samplers.sampler import Sampler
+from demandzoo.kernels.trees import Values
+from demandzoo.models.answers import pages
 from demandzoo.models.common.model import Model
-from demandzoo.models.common.programs import Values
-from demandzoo.models.common.results import each_draw
-from demandzoo.models.common.sampler import Sampler
+from demandzoo.models.common.programs import each_draw
+from demandzoo.models.tables.errors import DataError, whole_number
 
 DRAWS = 99
 FALSE_ALARM = 0.01

@@ -16,9 +16,9 @@ from jaxtyping import Array
 from tqdm.auto import tqdm
 
 from demandzoo import devices
-from demandzoo.models.common.cores import across_cores, with_static
-from demandzoo.models.common.errors import DataError
-from demandzoo.models.common.sampler import Sampler
+from demandzoo.kernels.cores import across_cores, with_static
+from demandzoo.kernels.samplers.sampler import Sampler
+from demandzoo.models.tables.errors import DataError
 
 _PIECE_SECONDS = 0.5
 _PIECE_BYTES = 2**25

@@ -15,10 +15,10 @@ import numpy as np
 from demandzoo import saving
 from demandzoo.chains import Chains
 from demandzoo.devices import leads
-from demandzoo.models.common.errors import DataError
-from demandzoo.models.common.folders import current, explained
+from demandzoo.models.answers.folders import current, explained
 from demandzoo.models.common.model import Model
 from demandzoo.models.common.priors import WithPriors
+from demandzoo.models.tables.errors import DataError
 
 FILE = "checkpoint.npz"
 SECONDS = 3.0

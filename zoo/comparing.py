@@ -9,8 +9,8 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from demandzoo.diagnostics import arviz, inference_data
-from demandzoo.models.common.cores import numerics
-from demandzoo.models.common.errors import DataError, whole_number
+from demandzoo.kernels.cores import numerics
+from demandzoo.models.tables.errors import DataError, whole_number
 from demandzoo.result import Fit
 
 MOST_PARETO_K = 0.7

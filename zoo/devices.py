@@ -11,7 +11,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
-from demandzoo.models.common.errors import DataError
+from demandzoo.models.tables.errors import DataError
 
 METHODS = ("auto", "cores", "vmap", "devices", "rows")
 _AXIS = "devices"

@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtr
 
-from demandzoo.models.common.errors import first_few
-from demandzoo.models.common.results import intervals
+from demandzoo.models.answers.results import intervals
+from demandzoo.models.tables.errors import first_few
 
 MOST_R_HAT = 1.01
 LEAST_ESS = 400

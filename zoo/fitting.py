@@ -12,13 +12,13 @@ import pandas as pd
 from demandzoo import __version__, checkpoints, devices
 from demandzoo.chains import Chains
 from demandzoo.diagnostics import LEAST_ESS, MOST_DIVERGENT, convergence, shortfalls, summarise
-from demandzoo.models.common.checks import NOT_CONVERGED
-from demandzoo.models.common.cores import numerics
-from demandzoo.models.common.errors import DataError, Routine, one_of, whole_number
-from demandzoo.models.common.folders import require_writable
-from demandzoo.models.common.limits import require_memory
+from demandzoo.kernels.cores import numerics
+from demandzoo.kernels.samplers.sampler import Sampler
+from demandzoo.models.answers.checks import NOT_CONVERGED
+from demandzoo.models.answers.folders import require_writable
 from demandzoo.models.common.model import Model
-from demandzoo.models.common.sampler import Sampler
+from demandzoo.models.tables.errors import DataError, Routine, one_of, whole_number
+from demandzoo.models.tables.limits import require_memory
 from demandzoo.result import Fit
 from demandzoo.saving import Saved, dataset, describe_model
 from demandzoo.timing import Stopwatch

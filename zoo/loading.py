@@ -9,10 +9,10 @@ from typing import Any
 import pandas as pd
 
 from demandzoo import saving
-from demandzoo.models.common.errors import DataError
-from demandzoo.models.common.files.rules import FIRST_RULES, FirstRulesFrame, Outdated
 from demandzoo.models.common.inputs import Priors, Program
 from demandzoo.models.common.model import Model
+from demandzoo.models.tables.errors import DataError
+from demandzoo.models.tables.files.rules import FIRST_RULES, FirstRulesFrame, Outdated
 from demandzoo.registry import FAMILIES, inputs_class, model_class
 from demandzoo.result import Fit
 

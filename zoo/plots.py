@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from scipy.stats import rankdata
 
-from demandzoo.models.common.cores import numerics
-from demandzoo.models.common.counterfactual import gains_and_losses as gains_and_losses
-from demandzoo.models.common.drawing import BLUE, GREY, axes
-from demandzoo.models.common.errors import one_of
-from demandzoo.models.common.programs import Program, Values, recorded, trace_at
-from demandzoo.models.common.results import each_draw
+from demandzoo.kernels.cores import numerics
+from demandzoo.kernels.trees import Values
+from demandzoo.models.answers.counterfactual import gains_and_losses as gains_and_losses
+from demandzoo.models.answers.drawing import BLUE, GREY, axes
+from demandzoo.models.common.programs import Program, each_draw, recorded, trace_at
+from demandzoo.models.tables.errors import one_of
 from demandzoo.registry import FAMILIES, plots_module
 
 

@@ -3,7 +3,7 @@
 import importlib
 from typing import Any, NamedTuple
 
-from demandzoo.models.common.errors import one_of
+from demandzoo.models.tables.errors import one_of
 
 
 class Family(NamedTuple):

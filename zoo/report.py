@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from demandzoo import plots
-from demandzoo.models.common import pages
+from demandzoo.models.answers import pages
 from demandzoo.registry import FAMILIES, plots_module
 
 _FIRST, _WORST = 4, 2  # the parameters that get plots: the first few, and those that mix worst

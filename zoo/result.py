@@ -15,14 +15,14 @@ import pandas as pd
 from demandzoo import checkpoints, saving
 from demandzoo.devices import leads
 from demandzoo.diagnostics import inference_data
-from demandzoo.models.common.checks import Verdict, all_passed, is_alarm, table_of, verdict_on
-from demandzoo.models.common.cores import numerics
-from demandzoo.models.common.counterfactual import Counterfactual
-from demandzoo.models.common.errors import Routine, whole_number
-from demandzoo.models.common.folders import replacing
+from demandzoo.kernels.cores import numerics
+from demandzoo.models.answers.checks import Verdict, all_passed, is_alarm, table_of, verdict_on
+from demandzoo.models.answers.counterfactual import Counterfactual
+from demandzoo.models.answers.folders import replacing
+from demandzoo.models.answers.pages import notice_lines, notices, paragraph, table
+from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.model import Model
-from demandzoo.models.common.pages import notice_lines, notices, paragraph, table
-from demandzoo.models.common.results import Draws
+from demandzoo.models.tables.errors import Routine, whole_number
 
 
 class Fit:

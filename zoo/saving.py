@@ -13,12 +13,12 @@ import pandas as pd
 import xarray as xr
 
 from demandzoo import frames
-from demandzoo.models.common.errors import DataError
-from demandzoo.models.common.files.rules import CURRENT_RULES, FIRST_RULES, rules_of
-from demandzoo.models.common.folders import current
+from demandzoo.models.answers.folders import current
+from demandzoo.models.answers.results import write_csv
 from demandzoo.models.common.model import Model
 from demandzoo.models.common.priors import to_text
-from demandzoo.models.common.results import write_csv
+from demandzoo.models.tables.errors import DataError
+from demandzoo.models.tables.files.rules import CURRENT_RULES, FIRST_RULES, rules_of
 
 FORMAT_VERSION = 1
 SUMMARY = [

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from demandzoo.models.common.errors import DataError, whole_number
-from demandzoo.models.common.model import Simulation
+from demandzoo.models.common.designs import Simulation
+from demandzoo.models.tables.errors import DataError, whole_number
 from demandzoo.registry import design_function
 
 

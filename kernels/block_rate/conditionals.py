@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from demandzoo.kernels.block_rate.density import Demand, Row, regimes
-from demandzoo.kernels.conjugate import Interval, solve_inequalities
 from demandzoo.kernels.layouts import FAR
 from demandzoo.kernels.normal import open_uniform, truncated_normal
+from demandzoo.kernels.samplers.conjugate import Interval, solve_inequalities
 
 
 class Regime(NamedTuple):

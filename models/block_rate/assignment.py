@@ -4,7 +4,7 @@ import numpy as np
 
 from demandzoo.models.block_rate.owrs import read_rates
 from demandzoo.models.block_rate.tariffs import Tariff, Terms, read_terms, tariff_ids, tariffs_of
-from demandzoo.models.common.tables import Table
+from demandzoo.models.tables.table import Table
 
 Assignment = tuple[dict[str, Tariff], np.ndarray]
 """The tariffs by id, and each household's id."""

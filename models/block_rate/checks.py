@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from demandzoo.models.answers.checks import Check
+from demandzoo.models.answers.results import Draws
 from demandzoo.models.block_rate import screens
 from demandzoo.models.block_rate.inputs import COMPONENTS
 from demandzoo.models.block_rate.replicates import Replicates, draws_needed
-from demandzoo.models.common.checks import Check
-from demandzoo.models.common.errors import first_few
-from demandzoo.models.common.results import Draws
+from demandzoo.models.tables.errors import first_few
 
 if TYPE_CHECKING:
     from demandzoo.models.block_rate.model import BlockRate

@@ -20,10 +20,12 @@ from jaxtyping import Array
 from numpyro.distributions import constraints
 
 from demandzoo.kernels.block_rate.tastes import Components
+from demandzoo.kernels.samplers.density import Posterior
+from demandzoo.kernels.samplers.modes import Mode, constrain, find_modes, slope_of
+from demandzoo.kernels.trees import Values
 from demandzoo.models.block_rate.data import Bills, log_reading, own_regressors
-from demandzoo.models.common.modes import Mode, constrain, find_modes, slope_of
-from demandzoo.models.common.programs import Site, Values
-from demandzoo.models.common.target import Differentiable, Placing, Target
+from demandzoo.models.common.programs import Site
+from demandzoo.models.common.target import Placing, Target
 
 MIXTURE = ("component_weight", "component_mean", "component_sd")
 _SDS = ("noise_sd", "heterogeneity_sd")
@@ -128,7 +130,7 @@ def bent(target: Target, bend: float) -> Target:
     return dataclasses.replace(target, tuning=target.tuning | {"bend": np.float64(bend)})
 
 
-def in_order(target: Target, modes: list[Mode], outer: Differentiable | None = None) -> list[Mode]:
+def in_order(target: Target, modes: list[Mode], outer: Posterior | None = None) -> list[Mode]:
     """The same modes with their heaviest component first, so that none differ by labels alone.
 
     They are the modes of `outer`, if that integrates something out of `target`.

@@ -11,9 +11,9 @@ from demandzoo.models.block_rate.tariffs import (
     block_of,
     schedule_for,
 )
-from demandzoo.models.common.errors import DataError
-from demandzoo.models.common.formulas import Design, refuse_collinear
-from demandzoo.models.common.tables import Table
+from demandzoo.models.tables.errors import DataError
+from demandzoo.models.tables.formulas import Design, refuse_collinear
+from demandzoo.models.tables.table import Table
 
 _HAIR = 0.02  # log prices that vary by less than this say next to nothing about the elasticity
 _HANDFUL = 10  # bills

@@ -15,22 +15,28 @@ from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.block_rate.density import Row, intended_use
 from demandzoo.kernels.block_rate.welfare import compensating_variation
+from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.layouts import Schedule
-from demandzoo.models.block_rate.data import Bills, Households, log_reading, regressors, take_rows
-from demandzoo.models.block_rate.gibbs import elasticities_in
-from demandzoo.models.common.cores import compiled
-from demandzoo.models.common.counterfactual import Counterfactual
-from demandzoo.models.common.errors import DataError
-from demandzoo.models.common.programs import Program, Values, latent_sites, site_log_prob, trace_at
-from demandzoo.models.common.results import (
+from demandzoo.kernels.trees import Values
+from demandzoo.models.answers.counterfactual import Counterfactual
+from demandzoo.models.answers.results import (
     Draws,
     Groups,
     by_outcome,
     check_table,
-    each_draw,
     intervals,
     stacked,
 )
+from demandzoo.models.block_rate.data import Bills, Households, log_reading, regressors, take_rows
+from demandzoo.models.block_rate.gibbs import elasticities_in
+from demandzoo.models.common.programs import (
+    Program,
+    each_draw,
+    latent_sites,
+    site_log_prob,
+    trace_at,
+)
+from demandzoo.models.tables.errors import DataError
 
 _TILE_CELLS = 1_000_000
 STATISTICS = ["first_quartile", "third_quartile", "mean", "median", "sd", "min", "max"]

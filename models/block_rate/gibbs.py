@@ -14,16 +14,16 @@ from demandzoo.kernels.block_rate.conditionals import (
     scale_evidence,
 )
 from demandzoo.kernels.block_rate.density import Row
-from demandzoo.kernels.conjugate import Gaussian, Interval, Scale
 from demandzoo.kernels.layouts import STATIC
-from demandzoo.kernels.metropolis import metropolis
 from demandzoo.kernels.normal import truncated_normal
+from demandzoo.kernels.samplers.conjugate import Gaussian, Interval, Scale
+from demandzoo.kernels.samplers.metropolis import metropolis
+from demandzoo.kernels.samplers.sampler import Sampler, start_of
+from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.block_rate.data import regressors
 from demandzoo.models.block_rate.distribution import reading_interval
 from demandzoo.models.common.gibbs import LogPrior, log_prior_of, update
-from demandzoo.models.common.programs import Values, recorded, trace_at
-from demandzoo.models.common.sampler import Sampler, start_of
-from demandzoo.models.common.target import pytree
+from demandzoo.models.common.programs import recorded, trace_at
 
 
 class Augmented(NamedTuple):

@@ -13,9 +13,9 @@ from demandzoo.models.block_rate.data import (
     read_households,
     read_quantity,
 )
-from demandzoo.models.common.errors import DataError, one_of, whole_number
 from demandzoo.models.common.inputs import Inputs, Priors, Program
-from demandzoo.models.common.tables import Source, Table
+from demandzoo.models.tables.errors import DataError, one_of, whole_number
+from demandzoo.models.tables.table import Source, Table
 
 COMPONENTS, _MOST_COMPONENTS = 4, 12
 

@@ -11,6 +11,24 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
 
+from demandzoo.kernels.cores import numerics
+from demandzoo.kernels.samplers.density import Posterior
+from demandzoo.kernels.samplers.guided import guided
+from demandzoo.kernels.samplers.modes import (
+    Mode,
+    constrain,
+    constrain_each,
+    differing_in,
+    find_modes,
+    mode_warnings,
+    scatter,
+    slope_of,
+)
+from demandzoo.kernels.samplers.nuts import Nuts
+from demandzoo.kernels.samplers.sampler import Plan, Sampler
+from demandzoo.kernels.trees import Values
+from demandzoo.models.answers.checks import Check, run_each
+from demandzoo.models.answers.results import Draws, spaced
 from demandzoo.models.block_rate import coordinates, gibbs
 from demandzoo.models.block_rate.checks import BillChecks
 from demandzoo.models.block_rate.data import (
@@ -25,9 +43,6 @@ from demandzoo.models.block_rate.economics import law
 from demandzoo.models.block_rate.probes import PROBES, BillProbes, ByBill, residuals_at
 from demandzoo.models.block_rate.program import block_rate
 from demandzoo.models.block_rate.questions import Questions
-from demandzoo.models.common.checks import Check, run_each
-from demandzoo.models.common.cores import numerics
-from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.gibbs import (
     USE_AUTO,
     log_prior_of,
@@ -35,25 +50,12 @@ from demandzoo.models.common.gibbs import (
     refuse_unless_conjugate,
     same_site,
 )
-from demandzoo.models.common.guided import guided
 from demandzoo.models.common.inputs import Priors, Program
-from demandzoo.models.common.modes import (
-    Mode,
-    constrain,
-    constrain_each,
-    differing_in,
-    find_modes,
-    mode_warnings,
-    scatter,
-    slope_of,
-)
-from demandzoo.models.common.nuts import Nuts
 from demandzoo.models.common.priors import Prior, RootInverseGamma
-from demandzoo.models.common.programs import Values, latent_sites, trace_at
-from demandzoo.models.common.results import Draws, each_draw, spaced
-from demandzoo.models.common.sampler import Plan, Sampler
-from demandzoo.models.common.tables import Source
-from demandzoo.models.common.target import Differentiable, Target
+from demandzoo.models.common.programs import each_draw, latent_sites, trace_at
+from demandzoo.models.common.target import Target
+from demandzoo.models.tables.errors import DataError
+from demandzoo.models.tables.table import Source
 
 _SAMPLE = 15_000
 _FEW_BILLS = 150  # up to here, the exact gradient is about as cheap as an emulated one
@@ -190,7 +192,7 @@ class BlockRate(Questions):
         modes = coordinates.in_order(target, find_modes(target, starts, rng))
         return coordinates.sharpened(target, modes)
 
-    def _rival_modes(self, target: Differentiable, modes: list[Mode]) -> list[str]:
+    def _rival_modes(self, target: Posterior, modes: list[Mode]) -> list[str]:
         """A mixture's spare components have many modes. They matter if the answer differs."""
         scalars = [site.name for site in self._sites if not site.shape]
         if self.data.components is not None and "price_elasticity" in scalars:
@@ -252,7 +254,7 @@ class BlockRate(Questions):
             each_draw(_price_slope, self.program, draws, jax.random.key(0), self.data)
         )
 
-    def _heaviest_mode(self) -> tuple[Differentiable, Mode]:
+    def _heaviest_mode(self) -> tuple[Posterior, Mode]:
         """A check needs no sampler, so it can do with a shorter search."""
         if "_found" in vars(self) or self.rows > 3 * _SAMPLE:
             return self._found[0], self._found[1][0]

@@ -15,10 +15,10 @@ import pandas as pd
 import yaml
 
 from demandzoo.models.block_rate.tariffs import Tariff
-from demandzoo.models.common.errors import DataError, Routine, first_few, suggestion
-from demandzoo.models.common.files.cells import folded, id_key
-from demandzoo.models.common.limits import within
-from demandzoo.models.common.tables import Table, as_label
+from demandzoo.models.tables.errors import DataError, Routine, first_few, suggestion
+from demandzoo.models.tables.files.cells import folded, id_key
+from demandzoo.models.tables.limits import within
+from demandzoo.models.tables.table import Table, as_label
 
 DEFAULT_CLASS = "RESIDENTIAL_SINGLE"
 _USE = Tariff(np.ones(1), np.empty(0), 0.0)

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from demandzoo.kernels.cores import numerics
+from demandzoo.models.answers.drawing import BLUE, GREY, ORANGE, axes
+from demandzoo.models.answers.pages import report_draws, with_interval
 from demandzoo.models.block_rate.replicates import Replicates, draws_needed
-from demandzoo.models.common.cores import numerics
-from demandzoo.models.common.drawing import BLUE, GREY, ORANGE, axes
-from demandzoo.models.common.pages import report_draws, with_interval
 
 
 def answer(fit: Any) -> tuple[str, pd.DataFrame]:

@@ -12,12 +12,14 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array
 
+from demandzoo.kernels.samplers.density import Position
+from demandzoo.kernels.samplers.modes import Mode, constrain
+from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.block_rate.coordinates import MIXTURE, bulk
 from demandzoo.models.block_rate.data import log_reading, own_regressors, take_rows
 from demandzoo.models.block_rate.distribution import BlockDemand
-from demandzoo.models.common.modes import Mode, constrain
-from demandzoo.models.common.programs import Values, log_joint, recorded, site_log_prob
-from demandzoo.models.common.target import Position, Target, pytree
+from demandzoo.models.common.programs import log_joint, recorded, site_log_prob
+from demandzoo.models.common.target import Target
 
 PROBES = 40
 _SEEN_BY_PROBES = (*MIXTURE, "zero_share", "heterogeneity_sd", "group_sd")

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
+from demandzoo.models.answers.counterfactual import Counterfactual
+from demandzoo.models.answers.results import Draws, Groups, spaced, with_notes
 from demandzoo.models.block_rate import economics
 from demandzoo.models.block_rate.assignment import assign
 from demandzoo.models.block_rate.data import (
@@ -15,11 +17,10 @@ from demandzoo.models.block_rate.data import (
 from demandzoo.models.block_rate.economics import Scenario
 from demandzoo.models.block_rate.inputs import BlockRateInputs
 from demandzoo.models.block_rate.scenarios import proposed_schedule, uniform_schedule
-from demandzoo.models.common.counterfactual import Counterfactual
-from demandzoo.models.common.errors import DataError, first_few
-from demandzoo.models.common.model import Model, Pointwise, question
-from demandzoo.models.common.results import Draws, Groups, spaced, with_notes
-from demandzoo.models.common.tables import Source, Table
+from demandzoo.models.common.economics import Pointwise
+from demandzoo.models.common.model import Model, question
+from demandzoo.models.tables.errors import DataError, first_few
+from demandzoo.models.tables.table import Source, Table
 
 
 class Questions(BlockRateInputs, Model):

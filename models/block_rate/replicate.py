@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpyro.distributions as dist
 
+from demandzoo.kernels.trees import Values
+from demandzoo.models.answers.replication import LOOK_ALIKE, Call, Study, beside
 from demandzoo.models.block_rate.model import BlockRate
 from demandzoo.models.common.priors import RootInverseGamma
-from demandzoo.models.common.programs import Values
-from demandzoo.models.common.replication import LOOK_ALIKE, Call, Study, beside
 
 _MEANS, _SDS = (-0.62, 0.35, 0.090, 0.084, 0.29, 0.12), (0.067, 0.10, 0.11, 0.010, 0.019, 0.040)
 _INEFFICIENCY = {

@@ -10,9 +10,10 @@ import pandas as pd
 import scipy.sparse
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from demandzoo.kernels.trees import Values
+from demandzoo.models.answers.results import Draws
 from demandzoo.models.block_rate.data import Bills
-from demandzoo.models.common.programs import Program, Values, trace_at
-from demandzoo.models.common.results import Draws, each_draw
+from demandzoo.models.common.programs import Program, each_draw, trace_at
 
 Sets = Float[np.ndarray, "set bill"]
 """Row 0 is for the observed bills, and each other row for the bills of one posterior draw."""

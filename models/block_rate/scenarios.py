@@ -14,8 +14,8 @@ from demandzoo.models.block_rate.tariffs import (
     schedule_of,
     tariffs_of,
 )
-from demandzoo.models.common.errors import DataError, first_few
-from demandzoo.models.common.tables import Source, Table
+from demandzoo.models.tables.errors import DataError, first_few
+from demandzoo.models.tables.table import Source, Table
 
 
 def proposed_schedule(

@@ -6,7 +6,7 @@ import pandas as pd
 from demandzoo.kernels.layouts import Schedule
 from demandzoo.models.block_rate.model import BlockRate
 from demandzoo.models.block_rate.tariffs import Tariff, stack
-from demandzoo.models.common.model import Simulation, truth_of
+from demandzoo.models.common.designs import Simulation, truth_of
 
 TOKYO_EFFECTS = {"Intercept": 0.23, "members": 0.23, "rooms": 0.14, "floor": 0.041}
 

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from demandzoo.kernels.layouts import Schedule
-from demandzoo.models.common.errors import Routine, first_few
-from demandzoo.models.common.files.cells import id_key
-from demandzoo.models.common.files.rules import FirstRulesFrame, FirstRulesProblems, note_outdated
-from demandzoo.models.common.files.units import is_currency
-from demandzoo.models.common.limits import require_memory, within
-from demandzoo.models.common.tables import Table
+from demandzoo.models.tables.errors import Routine, first_few
+from demandzoo.models.tables.files.cells import id_key
+from demandzoo.models.tables.files.rules import FirstRulesFrame, FirstRulesProblems, note_outdated
+from demandzoo.models.tables.files.units import is_currency
+from demandzoo.models.tables.limits import require_memory, within
+from demandzoo.models.tables.table import Table
 
 UNNAMED = ""
 

@@ -1,1 +1,1 @@
-"""What every family shares: tables, priors, samplers and the `Model` base class."""
+"""What a model is: its program, its priors, and the parts that a family supplies."""

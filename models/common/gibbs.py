@@ -1,7 +1,7 @@
 """Gibbs steps that take their priors from the program, and the check that they may."""
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import field
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -9,15 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from demandzoo.kernels.conjugate import Covariance, Gaussian, Interval, Scale
+from demandzoo.kernels.cores import with_static
 from demandzoo.kernels.layouts import STATIC
-from demandzoo.kernels.metropolis import metropolis
-from demandzoo.models.common.cores import with_static
-from demandzoo.models.common.errors import DataError
-from demandzoo.models.common.programs import Program, Site, Values, log_joint, trace_at
-from demandzoo.models.common.target import pytree
+from demandzoo.kernels.samplers.conjugate import Covariance, Gaussian, Interval, Scale
+from demandzoo.kernels.samplers.metropolis import metropolis
+from demandzoo.kernels.trees import Values, pytree
+from demandzoo.models.common.definition import Definition
+from demandzoo.models.common.programs import Program, log_joint, trace_at
+from demandzoo.models.tables.errors import DataError
 
 LogPrior = Callable[[Values], Array]
+Family = type[Interval | Gaussian | Covariance | Scale]
+_SAMPLER = "sampler='gibbs'"
 USE_AUTO = "Use sampler='auto' or 'nuts'."
 _NEEDS = {
     Interval: "a normal prior",
@@ -96,23 +99,65 @@ def same_site(one: dict[str, Any], other: dict[str, Any]) -> bool:
     )
 
 
-def refuse_other_sites(sites: Collection[Site], expected: Collection[str]) -> None:
-    if odd := sorted({site.name for site in sites} ^ set(expected)):
-        raise DataError(
-            f"sampler='gibbs' cannot run a program that adds or removes the site '{odd[0]}'. "
-            + USE_AUTO
-        )
-
-
-def refuse_unless_conjugate(
-    log_prior: LogPrior, families: Mapping[str, Any], points: Values
+def require_likelihood(
+    definition: Definition, likelihood: Collection[str], values: Values, who: str = _SAMPLER
 ) -> None:
-    """`points` holds each site at several points, along the first axis."""
-    others = jax.tree.map(lambda values: np.roll(values, 1, axis=0), points)
-    gaps = _disagreement(log_prior, tuple(families.items()), points, others)
+    """Refuse unless these sites are those of the built-in program, at `values`."""
+    if not definition.edited:
+        return
+    ours = definition.trace(values)
+    paper = trace_at(definition.built_in, definition.data, values)
+    for name in likelihood:
+        if name not in ours or not same_site(ours[name], paper[name]):
+            raise DataError(f"{who} cannot follow a change to the site '{name}'. {USE_AUTO}")
+
+
+def require_paper(
+    definition: Definition,
+    families: Mapping[str, Family],
+    likelihood: Collection[str],
+    latent: Collection[str],
+    points: Callable[[], Values],
+) -> None:
+    """The guard of every whole Gibbs sampler: the paper's sites, likelihood and kinds of prior.
+
+    `latent` names the sites beyond `families`. `points` gives all sites at several points, along
+    the first axis; it is called only once the sites are known to be right.
+    """
+    if odd := sorted({site.name for site in definition.sites} ^ {*families, *latent}):
+        raise DataError(
+            f"{_SAMPLER} cannot run a program that adds or removes the site '{odd[0]}'. {USE_AUTO}"
+        )
+    if not definition.edited and not definition.priors:
+        return
+    values = points()
+    require_likelihood(definition, likelihood, {name: x[0] for name, x in values.items()})
+    log_prior = log_prior_of(definition.program, definition.data, likelihood)
+    others = jax.tree.map(lambda x: np.roll(x, 1, axis=0), values)
+    gaps = _disagreement(log_prior, tuple(families.items()), values, others)
     if sites := [name for name in families if not np.all(np.asarray(gaps[name]) < 1e-7)]:
         needs = "; ".join(f"'{name}' needs {_NEEDS[families[name]]}" for name in sites)
         raise DataError(
-            f"sampler='gibbs' would not follow this program's priors: {needs}, given the other "
+            f"{_SAMPLER} would not follow this program's priors: {needs}, given the other "
             f"sites. {USE_AUTO}"
         )
+
+
+@dataclass(frozen=True)
+class GibbsStep:
+    """A move of `sites` that leaves the program's posterior unchanged, given every other site.
+
+    Pass it as the `gibbs_fn` of NumPyro's `HMCGibbs` or `CustomGibbs`.
+    """
+
+    sites: tuple[str, ...]
+    move: Callable[[PRNGKeyArray, Values], Values]  # from all sites' values to the new ones
+
+    def __call__(self, rng_key: PRNGKeyArray, gibbs_sites: Values, hmc_sites: Values) -> Values:
+        if set(gibbs_sites) != set(self.sites):
+            raise DataError(
+                f"This step moves {list(self.sites)}, and was given {list(gibbs_sites)}. "
+                "Give it `list(step.sites)`."
+            )
+        moved = self.move(rng_key, jax.tree.map(jnp.asarray, {**hmc_sites, **gibbs_sites}))
+        return {name: moved[name] for name in self.sites}

@@ -1,42 +1,48 @@
 """A model's tables, read and checked. Nothing here loads JAX, so `demandzoo check` is quick."""
 
-import html
+import itertools
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar
+from typing import Any, Generic, TypeVar
 
+import numpy as np
 import pandas as pd
 
-from demandzoo.models.common.pages import notice_lines, notices
+from demandzoo.models.answers.pages import notice_lines
+from demandzoo.models.answers.results import Draws
 
+Data = TypeVar("Data")
 Program = Callable[[Any], None]
-Priors = Mapping[str, Any] | str | None
+Priors = Mapping[str, object] | str | None
+Axes = Mapping[str, list[str]]
+_LARGEST_SUMMARISED = 200  # a site of a user's own that is larger than this is not summarised
 
 
-class Inputs:
-    """A family's subclass turns its tables into `data` and passes that to this constructor.
+class Inputs(Generic[Data]):
+    """A family's subclass turns its tables into `data`, and passes that to this constructor.
 
-    `tables` and `options` are the keyword arguments that build the same model again. The family's
-    model inherits from that subclass and from `Model`, which makes use of `priors` and `program`.
+    `tables` and `options` are the keyword arguments that build the same model again. `priors` and
+    `program` are only kept here, for the model's `Definition`.
     """
 
-    name: ClassVar[str]
+    name: str
 
     def __init__(
         self,
-        data: Any,
+        data: Data,
         *,
         tables: Mapping[str, pd.DataFrame] | None = None,
         options: Mapping[str, Any] | None = None,
-        axes: Mapping[str, Mapping[str, list[str]]] | None = None,
+        axes: Mapping[str, Axes] | None = None,
         warnings: Iterable[str] = (),
         priors: Priors = None,
         program: Program | None = None,
     ) -> None:
-        self._data = data
+        self.data = data
         self.tables, self.options = dict(tables or {}), dict(options or {})
-        self.axes = dict(axes or {})  # site: {axis: labels}
+        self.axes = dict(axes or {})  # by site
         self.warnings = list(warnings)
         self.priors = dict(priors) if isinstance(priors, Mapping) else priors
+        self.program = program
 
     @property
     def rows(self) -> int:
@@ -50,5 +56,21 @@ class Inputs:
     def __repr__(self) -> str:
         return "\n".join([self.describe(), *notice_lines(self.warnings)])
 
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self.describe())}</pre>{notices(self.warnings)}"
+    def site_axes(self, name: str, shape: tuple[int, ...]) -> Axes:
+        axes = self.axes.get(name, {})
+        if tuple(map(len, axes.values())) == shape:
+            return axes
+        return {f"{name}_dim_{i}": list(map(str, range(size))) for i, size in enumerate(shape)}
+
+    def parameters(self, draws: Draws) -> Draws:
+        """The population-level scalars, by label, from arrays that start [chain, draw]."""
+        scalars = {}
+        for name in dict.fromkeys([*(name for name in self.axes if name in draws), *draws]):
+            values = draws[name]
+            if name not in self.axes and values[0, 0].size > _LARGEST_SUMMARISED:
+                continue
+            labels = self.site_axes(name, values.shape[2:]).values()
+            flat = np.reshape(values, (*values.shape[:2], -1))
+            for place, label in enumerate(itertools.product(*labels)):
+                scalars[f"{name}[{','.join(label)}]" if label else name] = flat[..., place]
+        return scalars

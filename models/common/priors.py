@@ -12,8 +12,8 @@ import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from numpyro.primitives import Messenger
 
-from demandzoo.models.common.errors import DataError
-from demandzoo.models.common.programs import fresh
+from demandzoo.kernels.trees import fresh
+from demandzoo.models.tables.errors import DataError
 
 Prior = Any
 """A distribution, its text, or a function from the earlier sites' values to a distribution."""

@@ -1,22 +1,22 @@
 """Questions asked of a NumPyro program: what are its sites, and what is its density?"""
 
 import contextlib
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
 
-from demandzoo.models.common.cores import with_static
-from demandzoo.models.common.errors import DataError
+from demandzoo.kernels.cores import with_static
+from demandzoo.kernels.trees import Values
+from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.inputs import Program
+from demandzoo.models.tables.errors import DataError
 
 T = TypeVar("T")
-Values = dict[str, Any]
 Trace = dict[str, dict[str, Any]]
 
 
@@ -27,15 +27,6 @@ class Site(NamedTuple):
     shape: tuple[int, ...]
     free_shape: tuple[int, ...]  # its shape once unconstrained
     support: str  # of its prior: "real", "positive" or "other"
-
-
-def fresh(tree: T) -> T:
-    """The same NumPy arrays as new objects, without copying them.
-
-    JAX remembers an array's precision by the object's identity, and fails when one object meets
-    both float32 and float64 code. Ours runs in float64, and a user's often in float32.
-    """
-    return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
 def is_latent(site: Mapping[str, Any]) -> bool:
@@ -126,3 +117,12 @@ def unconstrain(program: Program, data: Any, values: Values) -> Values:
 
     handlers.substitute(program, substitute_fn=place)(data)
     return free
+
+
+@with_static("work", "program")
+def each_draw(
+    work: Callable[..., T], program: Program, draws: Draws, key: PRNGKeyArray, *given: object
+) -> T:
+    """`work(program, values, key, *given)` for one draw after another, stacked."""
+    keys = jax.random.split(key, len(next(iter(draws.values()))))
+    return jax.lax.map(lambda each: work(program, *each, *given), (draws, keys))

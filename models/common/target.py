@@ -2,39 +2,27 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol, TypeVar, dataclass_transform
+from dataclasses import field, replace
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
 from demandzoo.kernels.layouts import STATIC
+from demandzoo.kernels.samplers.density import Position
+from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.common.programs import (
     Program,
     Site,
     Trace,
-    Values,
-    fresh,
     is_latent,
     log_joint,
     recorded,
     site_log_prob,
 )
-
-T = TypeVar("T")
-Position = Float[Array, " coordinate"]
-
-
-class Differentiable(Protocol):
-    """A posterior as a function of one vector."""
-
-    def log_density(self, position: Position) -> Array: ...
-
-    def constrain(self, position: Position) -> Values: ...
 
 
 class Placing(NamedTuple):
@@ -57,12 +45,6 @@ Coordinates = Callable[[str, Placing], tuple[Array, Array] | None]
 The Jacobians add up because a map depends only on earlier sites, or on sites that it places
 together with this one.
 """
-
-
-@dataclass_transform(frozen_default=True, field_specifiers=(field,))
-def pytree(cls: type[T]) -> type[T]:
-    """A frozen dataclass that passes through `jax.jit`. Mark its non-array fields `STATIC`."""
-    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
 
 
 @pytree
@@ -134,37 +116,3 @@ class Target:
         for name, count in self.counts.items():
             total += (site_log_prob(trace[name]) * count).sum()
         return jnp.where(jnp.isnan(total), -jnp.inf, total), recorded(trace, self.hidden)
-
-
-@pytree
-class LogDensity:
-    """A log posterior in coordinates where it is close to a standard normal.
-
-    Call it on a vector. `constrain` turns such a vector into the program's sites.
-    """
-
-    target: Any
-    centre: Any
-    root: Any  # a Cholesky factor for the first coordinates; any others are scaled already
-
-    def position(self, point: Position) -> Position:
-        centre, root = fresh((self.centre, self.root))
-        return centre + jnp.concatenate([jnp.dot(root, point[: len(root)]), point[len(root) :]])
-
-    def point(self, positions: np.ndarray) -> np.ndarray:
-        """The inverse of `position`, on the host, for rows of positions."""
-        points, size = positions - self.centre, len(self.root)
-        points[:, :size] = np.linalg.solve(self.root, points[:, :size].T).T
-        return points
-
-    def on(self, data: Any) -> "LogDensity":
-        return replace(self, target=self.target.on(data))
-
-    def evaluate(self, point: Position) -> tuple[Array, Values]:
-        return fresh(self.target).evaluate(self.position(point))
-
-    def __call__(self, point: Position) -> Array:
-        return self.evaluate(point)[0]
-
-    def constrain(self, point: Position) -> Values:
-        return fresh(self.target).constrain(self.position(point))

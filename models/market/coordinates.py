@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from demandzoo.kernels.conjugate import bartlett
-from demandzoo.models.common.programs import Values
+from demandzoo.kernels.samplers.conjugate import bartlett
+from demandzoo.kernels.trees import Values
 from demandzoo.models.common.target import Placing
 from demandzoo.models.market.data import Markets
 from demandzoo.models.market.outcomes import implied_by, mean_utilities, spread

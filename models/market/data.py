@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from demandzoo.kernels.layouts import STATIC
-from demandzoo.models.common.limits import require_memory, within
+from demandzoo.models.tables.limits import require_memory, within
 
 
 class Typical(NamedTuple):

@@ -12,7 +12,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.market.demand import Consumers, choices, inclusive_value, invert, utility
 from demandzoo.kernels.market.supply import equilibrium, implied_costs, price_slopes
-from demandzoo.models.common.programs import Program, Values, trace_at
+from demandzoo.kernels.trees import Values
+from demandzoo.models.common.programs import Program, trace_at
 from demandzoo.models.market.data import Markets
 from demandzoo.models.market.outcomes import consumers_in
 

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, PRNGKeyArray
 
-from demandzoo.kernels.conjugate import Covariance, Gaussian, Scale
-from demandzoo.kernels.metropolis import metropolis
 from demandzoo.kernels.normal import normal_logpdf
+from demandzoo.kernels.samplers.conjugate import Covariance, Gaussian, Scale
+from demandzoo.kernels.samplers.metropolis import metropolis
+from demandzoo.kernels.samplers.sampler import Sampler, start_of
+from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.common.gibbs import LogPrior, log_prior_of, update
-from demandzoo.models.common.programs import Values, recorded, trace_at
-from demandzoo.models.common.sampler import Sampler, start_of
-from demandzoo.models.common.target import pytree
+from demandzoo.models.common.programs import recorded, trace_at
 from demandzoo.models.market.data import Markets
 from demandzoo.models.market.outcomes import Tastes, implied_by, log_multinomial
 

@@ -1,10 +1,10 @@
 """Reading the tables of `dz.Market`."""
 
-from demandzoo.models.common.errors import DataError, one_of, whole_number
 from demandzoo.models.common.inputs import Inputs, Priors, Program
-from demandzoo.models.common.tables import Source, Table
 from demandzoo.models.market.data import Markets, arrays_of, padded, size_groups, typical_of
 from demandzoo.models.market.reading import Reader
+from demandzoo.models.tables.errors import DataError, one_of, whole_number
+from demandzoo.models.tables.table import Source, Table
 
 PRICE_TERMS = ("log-income", "over-income", "linear")
 

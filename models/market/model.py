@@ -10,26 +10,27 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from demandzoo.models.common.errors import DataError, first_few
+from demandzoo.kernels.samplers.independence import independence_or_nuts
+from demandzoo.kernels.samplers.modes import Mode, constrain_each, scatter
+from demandzoo.kernels.samplers.nuts import Nuts
+from demandzoo.kernels.samplers.sampler import Plan, Sampler
+from demandzoo.kernels.trees import Values
+from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.gibbs import (
     USE_AUTO,
     log_prior_of,
     refuse_other_sites,
     refuse_unless_conjugate,
 )
-from demandzoo.models.common.independence import independence_or_nuts
-from demandzoo.models.common.modes import Mode, constrain_each, scatter
-from demandzoo.models.common.nuts import Nuts
 from demandzoo.models.common.priors import Prior, RootInverseGamma
-from demandzoo.models.common.programs import Values, site_log_prob, trace_at
-from demandzoo.models.common.results import Draws
-from demandzoo.models.common.sampler import Plan, Sampler
+from demandzoo.models.common.programs import site_log_prob, trace_at
 from demandzoo.models.common.target import Target
 from demandzoo.models.market import gibbs, search
 from demandzoo.models.market.data import Markets, padded
 from demandzoo.models.market.nuts import NutsWithNodes
 from demandzoo.models.market.program import market
 from demandzoo.models.market.questions import Questions
+from demandzoo.models.tables.errors import DataError, first_few
 
 jax.tree_util.register_dataclass(Markets)
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from demandzoo.kernels.metropolis import metropolis
-from demandzoo.kernels.nuts import NutsState, nuts_step
-from demandzoo.models.common.nuts import Nuts
-from demandzoo.models.common.programs import Values
-from demandzoo.models.common.target import LogDensity, pytree
+from demandzoo.kernels.samplers.density import LogDensity
+from demandzoo.kernels.samplers.metropolis import metropolis
+from demandzoo.kernels.samplers.nuts import Nuts
+from demandzoo.kernels.samplers.transition import NutsState, nuts_step
+from demandzoo.kernels.trees import Values, pytree
 
 
 class State(NamedTuple):

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from demandzoo.models.common.cores import numerics
-from demandzoo.models.common.drawing import BLUE, against, axes
-from demandzoo.models.common.pages import with_interval
-from demandzoo.models.common.results import stacked
+from demandzoo.kernels.cores import numerics
+from demandzoo.models.answers.drawing import BLUE, against, axes
+from demandzoo.models.answers.pages import with_interval
+from demandzoo.models.answers.results import stacked
 from demandzoo.models.market import economics
 
 _DRAWS = 100

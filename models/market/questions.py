@@ -8,25 +8,25 @@ import jax
 import numpy as np
 import pandas as pd
 
-from demandzoo.models.common.counterfactual import Counterfactual
-from demandzoo.models.common.errors import DataError
-from demandzoo.models.common.model import Model, question
-from demandzoo.models.common.results import (
+from demandzoo.models.answers.counterfactual import Counterfactual
+from demandzoo.models.answers.results import (
     Draws,
     by_outcome,
     check_table,
-    each_draw,
     intervals,
     labelled,
     spaced,
     stacked,
     with_notes,
 )
-from demandzoo.models.common.tables import Amounts, Names, Source
+from demandzoo.models.common.model import Model, question
+from demandzoo.models.common.programs import each_draw
 from demandzoo.models.market import economics
 from demandzoo.models.market.data import Agents, Products, arrays_of
 from demandzoo.models.market.inputs import MarketInputs
 from demandzoo.models.market.scenarios import Scenario, among
+from demandzoo.models.tables.errors import DataError
+from demandzoo.models.tables.table import Amounts, Names, Source
 
 _MOST_PAIRS = 60_000_000  # draws × products², in one market
 

@@ -7,10 +7,10 @@ import pandas as pd
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from demandzoo.models.common.errors import DataError, first_few
-from demandzoo.models.common.formulas import Design, refuse_collinear
-from demandzoo.models.common.tables import Table, as_label
 from demandzoo.models.market.data import Agents, Products
+from demandzoo.models.tables.errors import DataError, first_few
+from demandzoo.models.tables.formulas import Design, refuse_collinear
+from demandzoo.models.tables.table import Table, as_label
 
 FORMULAS = ("characteristics", "random", "costs")
 

@@ -6,8 +6,8 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
+from demandzoo.models.answers.replication import Call, Study, as_variances, beside
 from demandzoo.models.common.priors import RootInverseGamma
-from demandzoo.models.common.replication import Call, Study, as_variances, beside
 from demandzoo.models.market.model import Market
 
 # Mean tastes, their variances, cost effects, and the variances of the two shocks.

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from demandzoo.models.common.errors import DataError, first_few, suggestion
-from demandzoo.models.common.tables import (
+from demandzoo.models.market.data import Products
+from demandzoo.models.market.economics import Change
+from demandzoo.models.tables.errors import DataError, first_few, suggestion
+from demandzoo.models.tables.table import (
     Amounts,
     Names,
     amounts_by,
@@ -14,8 +16,6 @@ from demandzoo.models.common.tables import (
     spelt_as,
     values_by_id,
 )
-from demandzoo.models.market.data import Products
-from demandzoo.models.market.economics import Change
 
 
 def among(given: Names | None, ids: np.ndarray, keyword: str, notes: list[str]) -> np.ndarray:

@@ -5,13 +5,13 @@ import math
 import jax
 import numpy as np
 
-from demandzoo.models.common.cores import compiled
-from demandzoo.models.common.errors import DataError, first_few
-from demandzoo.models.common.modes import NO_START, Mode, find_modes, slope_of
+from demandzoo.kernels.cores import compiled
+from demandzoo.kernels.samplers.modes import NO_START, Mode, find_modes, slope_of
 from demandzoo.models.common.programs import Program, Site
 from demandzoo.models.common.target import Target
 from demandzoo.models.market import coordinates
 from demandzoo.models.market.data import Markets
+from demandzoo.models.tables.errors import DataError, first_few
 
 _LATENT = ("mean_utility", "nodes")
 _MOST_DENSE = 60  # demand shocks that get a dense metric

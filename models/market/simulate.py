@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from demandzoo.models.common.cores import compiled
-from demandzoo.models.common.errors import DataError
-from demandzoo.models.common.model import Simulation, truth_of
+from demandzoo.kernels.cores import compiled
+from demandzoo.models.common.designs import Simulation, truth_of
 from demandzoo.models.market.model import Market
 from demandzoo.models.market.outcomes import bertrand, tastes_of
+from demandzoo.models.tables.errors import DataError
 
 
 def _in_equilibrium(

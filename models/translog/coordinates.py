@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from demandzoo.kernels.translog.conditionals import completed, symmetric
-from demandzoo.models.common.programs import Values
+from demandzoo.kernels.trees import Values
 from demandzoo.models.common.target import Placing
 from demandzoo.models.translog.data import Survey
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from demandzoo.kernels.layouts import STATIC, Regimes
-from demandzoo.models.common.errors import Routine, first_few
-from demandzoo.models.common.tables import Table
+from demandzoo.models.tables.errors import Routine, first_few
+from demandzoo.models.tables.table import Table
 
 ROUGHLY = 0.02
 """Shares that add to one within this much are rescaled."""

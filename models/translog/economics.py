@@ -15,13 +15,14 @@ import pandas as pd
 from jax.scipy.special import ndtri
 from jaxtyping import Array, PRNGKeyArray
 
+from demandzoo.kernels.cores import with_static
 from demandzoo.kernels.normal import open_uniform
 from demandzoo.kernels.translog.corners import choose, log_compensation
 from demandzoo.kernels.translog.density import Goods, concave, globally_coherent
-from demandzoo.models.common.cores import with_static
-from demandzoo.models.common.errors import DataError
-from demandzoo.models.common.programs import Program, Values, trace_at
-from demandzoo.models.common.results import Draws, each_draw
+from demandzoo.kernels.trees import Values
+from demandzoo.models.answers.results import Draws
+from demandzoo.models.common.programs import Program, each_draw, trace_at
+from demandzoo.models.tables.errors import DataError
 from demandzoo.models.translog.coordinates import shares_per_gap
 from demandzoo.models.translog.data import Survey
 

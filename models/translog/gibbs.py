@@ -10,8 +10,9 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, PRNGKeyArray
 
-from demandzoo.kernels.conjugate import Covariance, Gaussian
-from demandzoo.kernels.metropolis import metropolis
+from demandzoo.kernels.samplers.conjugate import Covariance, Gaussian
+from demandzoo.kernels.samplers.metropolis import metropolis
+from demandzoo.kernels.samplers.sampler import Sampler, start_of
 from demandzoo.kernels.translog.conditionals import completed, squared_errors, symmetric
 from demandzoo.kernels.translog.density import (
     Goods,
@@ -19,10 +20,9 @@ from demandzoo.kernels.translog.density import (
     free_shares,
     log_determinants,
 )
+from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.common.gibbs import log_prior_of, update
-from demandzoo.models.common.programs import Values, recorded, trace_at
-from demandzoo.models.common.sampler import Sampler, start_of
-from demandzoo.models.common.target import pytree
+from demandzoo.models.common.programs import recorded, trace_at
 from demandzoo.models.translog.data import Survey
 
 COEFFICIENTS = ("centred_alpha", "centred_effect", "centred_beta")

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from demandzoo.models.common.errors import DataError, one_of
-from demandzoo.models.common.formulas import Design, refuse_collinear
 from demandzoo.models.common.inputs import Inputs, Priors, Program
-from demandzoo.models.common.limits import require_memory, within
-from demandzoo.models.common.tables import Names, Source, Table, names_in
+from demandzoo.models.tables.errors import DataError, one_of
+from demandzoo.models.tables.formulas import Design, refuse_collinear
+from demandzoo.models.tables.limits import require_memory, within
+from demandzoo.models.tables.table import Names, Source, Table, names_in
 from demandzoo.models.translog.data import (
     Columns,
     Survey,

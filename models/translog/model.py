@@ -11,7 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from demandzoo.models.common.errors import DataError
+from demandzoo.kernels.samplers.modes import Mode, constrain
+from demandzoo.kernels.samplers.nuts import Nuts
+from demandzoo.kernels.samplers.sampler import Plan, Sampler
+from demandzoo.kernels.trees import Values
+from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.gibbs import (
     USE_AUTO,
     log_prior_of,
@@ -19,21 +23,17 @@ from demandzoo.models.common.gibbs import (
     refuse_unless_conjugate,
     same_site,
 )
-from demandzoo.models.common.modes import Mode, constrain
-from demandzoo.models.common.nuts import Nuts
 from demandzoo.models.common.priors import Prior
 from demandzoo.models.common.programs import (
     Program,
-    Values,
     log_joint,
     recorded,
     site_log_prob,
     trace_at,
     unconstrain,
 )
-from demandzoo.models.common.results import Draws
-from demandzoo.models.common.sampler import Plan, Sampler
 from demandzoo.models.common.target import Target
+from demandzoo.models.tables.errors import DataError
 from demandzoo.models.translog import coordinates
 from demandzoo.models.translog.data import (
     Survey,

@@ -7,10 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from demandzoo.kernels.nuts import NutsState, nuts_init, nuts_step
-from demandzoo.models.common.cores import compiled
-from demandzoo.models.common.errors import DataError
-from demandzoo.models.common.modes import (
+from demandzoo.kernels.cores import compiled
+from demandzoo.kernels.samplers.density import LogDensity, Position
+from demandzoo.kernels.samplers.modes import (
     NO_START,
     Mode,
     climb,
@@ -19,9 +18,12 @@ from demandzoo.models.common.modes import (
     scatter,
     slope_of,
 )
-from demandzoo.models.common.programs import Values, recorded
-from demandzoo.models.common.sampler import Sampler, start_of
-from demandzoo.models.common.target import LogDensity, Position, Target, pytree
+from demandzoo.kernels.samplers.sampler import Sampler, start_of
+from demandzoo.kernels.samplers.transition import NutsState, nuts_init, nuts_step
+from demandzoo.kernels.trees import Values, pytree
+from demandzoo.models.common.programs import recorded
+from demandzoo.models.common.target import Target
+from demandzoo.models.tables.errors import DataError
 from demandzoo.models.translog.coordinates import shares_per_gap
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from demandzoo.models.common.drawing import against, axes, literal
-from demandzoo.models.common.pages import with_interval
+from demandzoo.models.answers.drawing import against, axes, literal
+from demandzoo.models.answers.pages import with_interval
 
 _DRAWS = 100
 

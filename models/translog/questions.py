@@ -9,23 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from demandzoo.models.common.cores import compiled
-from demandzoo.models.common.counterfactual import Counterfactual
-from demandzoo.models.common.errors import DataError
-from demandzoo.models.common.model import Model, question
-from demandzoo.models.common.programs import Program, Values, trace_at
-from demandzoo.models.common.results import (
+from demandzoo.kernels.cores import compiled
+from demandzoo.kernels.trees import Values
+from demandzoo.models.answers.counterfactual import Counterfactual
+from demandzoo.models.answers.results import (
     Draws,
     Groups,
     check_table,
-    each_draw,
     intervals,
     labelled,
     spaced,
     stacked,
     with_notes,
 )
-from demandzoo.models.common.tables import Amounts, Source, Table, amounts_by
+from demandzoo.models.common.model import Model, question
+from demandzoo.models.common.programs import Program, each_draw, trace_at
+from demandzoo.models.tables.errors import DataError
+from demandzoo.models.tables.table import Amounts, Source, Table, amounts_by
 from demandzoo.models.translog import economics
 from demandzoo.models.translog.data import Survey
 from demandzoo.models.translog.inputs import TranslogInputs

@@ -5,7 +5,7 @@ from importlib import resources
 import numpy as np
 import pandas as pd
 
-from demandzoo.models.common.replication import Call, Study, as_variances, beside
+from demandzoo.models.answers.replication import Call, Study, as_variances, beside
 
 ZEROS = {  # per cent of households with no purchase of each good, and then with 0 to 5 zeros
     "nonlinear-1": (12.82, 7.38, 6.80, 3.98, 2.16, 13.20, 58.38, 36.98, 4.56, 0.08, 0, 0),

@@ -5,10 +5,10 @@ import functools
 import numpy as np
 import pandas as pd
 
+from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.translog.corners import choose
-from demandzoo.models.common.cores import compiled
-from demandzoo.models.common.errors import whole_number
-from demandzoo.models.common.model import Simulation, truth_of
+from demandzoo.models.common.designs import Simulation, truth_of
+from demandzoo.models.tables.errors import whole_number
 from demandzoo.models.translog.model import Translog
 
 _ALPHA = np.array([0.13, 0.15, 0.17, 0.19, 0.21, 0.15])

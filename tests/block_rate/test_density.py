@@ -13,11 +13,11 @@ from demandzoo.kernels.block_rate.density import (
 )
 from demandzoo.kernels.block_rate.rounded import rounded_regimes
 from demandzoo.kernels.block_rate.tastes import Components
+from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.layouts import FAR
 from demandzoo.models.block_rate import distribution
 from demandzoo.models.block_rate.distribution import BlockDemand
 from demandzoo.models.block_rate.panel.distribution import RandomChoice
-from demandzoo.models.common.cores import compiled
 
 pytestmark = pytest.mark.usefixtures("x64")
 TARIFFS = {

@@ -9,7 +9,7 @@ import pytest
 from checks import Z, assert_mean, edited
 
 import demandzoo as dz
-from demandzoo.models.common.cores import numerics
+from demandzoo.kernels.cores import numerics
 
 BILLS, DRAWS, ELASTICITY, INTERCEPT, NOISE_SD, ZERO_SHARE = 1000, 200, -0.5, 1.8, 0.1, 0.08
 WEIGHT, MEAN, SD = np.array([[0.1, 0.6, 0.3], [-1.8, 0.05, 0.5], [0.6, 0.2, 0.3]])  # mean zero

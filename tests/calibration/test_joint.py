@@ -14,8 +14,7 @@ from small_models import gaps_as_printed, market, panel, tariffs, translog
 
 from demandzoo.kernels.layouts import Regimes
 from demandzoo.models.block_rate import gibbs as pooled
-from demandzoo.models.common.programs import trace_at
-from demandzoo.models.common.results import each_draw
+from demandzoo.models.common.programs import each_draw, trace_at
 from demandzoo.models.market import gibbs as market_gibbs
 from demandzoo.models.market.outcomes import Tastes, bertrand, spread
 from demandzoo.models.translog import distribution

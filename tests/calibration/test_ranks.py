@@ -16,9 +16,9 @@ from small_models import gaps_as_printed, market, panel, tariffs, translog
 
 import demandzoo as dz
 from demandzoo.calibration import Calibration
+from demandzoo.kernels.samplers.modes import find_modes
 from demandzoo.models.block_rate.data import Bills
 from demandzoo.models.common import target
-from demandzoo.models.common.modes import find_modes
 from demandzoo.models.translog import distribution
 
 VARIANTS = {

@@ -5,8 +5,8 @@ import pytest
 from checks import assert_mean
 from scipy import stats
 
-from demandzoo.kernels.hamiltonian import propose
-from demandzoo.models.common.cores import compiled
+from demandzoo.kernels.cores import compiled
+from demandzoo.kernels.samplers.hamiltonian import propose
 
 pytestmark = pytest.mark.usefixtures("x64")
 CHAINS, MOVES, NECK_SD = 20_000, 10, 1.2

@@ -17,8 +17,8 @@ from numpyro.infer import MCMC, Predictive
 from scipy import stats
 
 import demandzoo as dz
+from demandzoo.kernels.samplers.modes import constrain
 from demandzoo.models.common.gibbs import log_prior_of
-from demandzoo.models.common.modes import constrain
 from demandzoo.models.common.programs import log_joint, trace_at
 from demandzoo.models.market import gibbs, search
 from demandzoo.models.market.replicate import diffuse_priors

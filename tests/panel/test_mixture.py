@@ -9,7 +9,7 @@ from checks import Z, edited
 from scipy import stats
 
 import demandzoo as dz
-from demandzoo.models.common.cores import numerics
+from demandzoo.kernels.cores import numerics
 
 DRAWS, ELASTICITY, INTERCEPT, NOISE_SD, ZERO_SHARE = 4000, -0.5, 1.8, 0.1, 0.08
 EFFECT_SD, GROUP_SD, TOWNS = 0.5, 0.3, pd.Series({"west": -0.2, "east": 0.3})

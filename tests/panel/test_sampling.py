@@ -22,15 +22,15 @@ from small_models import BLOCK_PRIORS, TARIFFS
 import demandzoo as dz
 from demandzoo.kernels.block_rate.density import intended_use
 from demandzoo.kernels.normal import normal_logpdf
+from demandzoo.kernels.samplers.density import LogDensity
+from demandzoo.kernels.samplers.independence import Independence
+from demandzoo.kernels.samplers.sampler import Kernel
 from demandzoo.models.block_rate.panel import coordinates, gibbs
 from demandzoo.models.block_rate.panel.distribution import RandomChoice, household_law, white_share
 from demandzoo.models.block_rate.panel.lattice import Lattice, first_guide, one_shift_each
 from demandzoo.models.block_rate.panel.quadrature import Integrated
 from demandzoo.models.common.gibbs import log_prior_of
-from demandzoo.models.common.independence import Independence
 from demandzoo.models.common.programs import log_joint, recorded, trace_at
-from demandzoo.models.common.sampler import Kernel
-from demandzoo.models.common.target import LogDensity
 
 long, EFFECT = pytest.mark.long, "household_effect"
 MODELS = {

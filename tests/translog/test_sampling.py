@@ -20,7 +20,7 @@ from numpyro.infer import MCMC, NUTS, Predictive, init_to_value
 from scipy import stats
 
 import demandzoo as dz
-from demandzoo.kernels.conjugate import Covariance
+from demandzoo.kernels.samplers.conjugate import Covariance
 from demandzoo.models.common.gibbs import log_prior_of
 from demandzoo.models.common.programs import log_joint, trace_at
 from demandzoo.models.translog import coordinates, gibbs

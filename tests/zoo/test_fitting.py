@@ -13,7 +13,7 @@ from checks import Toy, Z, draws_of
 import demandzoo as dz
 from demandzoo import chains
 from demandzoo.diagnostics import convergence, shortfalls, summarise
-from demandzoo.models.common import independence
+from demandzoo.kernels.samplers import independence
 
 pytestmark = pytest.mark.stack
 

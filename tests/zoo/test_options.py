@@ -10,8 +10,8 @@ import pytest
 from checks import run
 
 import demandzoo as dz
-from demandzoo.models.common.tables import amounts_by
 from demandzoo.models.market.scenarios import Scenario
+from demandzoo.models.tables.table import amounts_by
 
 SAVED = Path(__file__).parents[1] / "saved-v1"
 CHECK = ["check", "block-rate", "bills.csv", "--tariffs", "a.csv"]

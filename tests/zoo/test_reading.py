@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import demandzoo as dz
-from demandzoo.models.common import limits
-from demandzoo.models.common.results import Groups
-from demandzoo.models.common.tables import Table
+from demandzoo.models.answers.results import Groups
+from demandzoo.models.tables import limits
+from demandzoo.models.tables.table import Table
 
 pytestmark = pytest.mark.stack
 CLEAN = pd.DataFrame(

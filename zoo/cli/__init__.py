@@ -13,7 +13,7 @@ from typing import Any
 import click
 
 from demandzoo import __version__
-from demandzoo.models.common.errors import DataError
+from demandzoo.models.tables.errors import DataError
 from demandzoo.registry import DESIGNS, FAMILIES, model_class
 
 BAD_INPUT = 2

@@ -13,10 +13,10 @@ from demandzoo.cli.options import flag, model_parameters, options_of, program_op
 from demandzoo.comparing import compare
 from demandzoo.fitting import fit
 from demandzoo.loading import load
-from demandzoo.models.common.errors import DataError
-from demandzoo.models.common.folders import replacing, require_writable
-from demandzoo.models.common.pages import notice_lines
-from demandzoo.models.common.results import write_csv
+from demandzoo.models.answers.folders import replacing, require_writable
+from demandzoo.models.answers.pages import notice_lines
+from demandzoo.models.answers.results import write_csv
+from demandzoo.models.tables.errors import DataError
 from demandzoo.registry import FAMILIES, design_function, model_class, replication
 from demandzoo.result import Fit, shown
 from demandzoo.saving import read_record

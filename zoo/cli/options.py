@@ -10,8 +10,8 @@ from typing import Any
 
 import click
 
-from demandzoo.models.common.errors import DataError, first_few
-from demandzoo.models.common.files.reading import dialect, read
+from demandzoo.models.tables.errors import DataError, first_few
+from demandzoo.models.tables.files.reading import dialect, read
 
 _PRIORS_HELP = "'paper', or SITE=DISTRIBUTION such as 'price_elasticity=Normal(-0.4, 0.2)'."
 _PROGRAM_HELP = "FILE.py or FILE.py:FUNCTION, an edited copy of the model function. It is run."

@@ -9,18 +9,20 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.block_rate.effects import Latent, update_effects
-from demandzoo.kernels.metropolis import metropolis
-from demandzoo.kernels.nuts import NutsState, nuts_step
+from demandzoo.kernels.cores import compiled, with_static
+from demandzoo.kernels.samplers.density import LogDensity, Position
+from demandzoo.kernels.samplers.metropolis import metropolis
+from demandzoo.kernels.samplers.modes import NO_START, Mode, climb, feasible, normal_root, slope_of
+from demandzoo.kernels.samplers.nuts import Nuts
+from demandzoo.kernels.samplers.transition import NutsState, nuts_step
+from demandzoo.kernels.trees import Values, pytree
+from demandzoo.models.answers.results import Draws
 from demandzoo.models.block_rate.panel.coordinates import EFFECT, approximate, first_stand_in, refit
 from demandzoo.models.block_rate.panel.data import Panel
 from demandzoo.models.block_rate.panel.distribution import household_log_prob
-from demandzoo.models.common.cores import compiled, with_static
-from demandzoo.models.common.errors import DataError
-from demandzoo.models.common.modes import NO_START, Mode, climb, feasible, normal_root, slope_of
-from demandzoo.models.common.nuts import Nuts
-from demandzoo.models.common.programs import Program, Trace, Values, recorded, trace_at
-from demandzoo.models.common.results import Draws
-from demandzoo.models.common.target import LogDensity, Position, Target, pytree
+from demandzoo.models.common.programs import Program, Trace, recorded, trace_at
+from demandzoo.models.common.target import Target
+from demandzoo.models.tables.errors import DataError
 
 
 def redraw(

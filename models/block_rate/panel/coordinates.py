@@ -17,12 +17,12 @@ import pandas as pd
 from jaxtyping import Array
 
 from demandzoo.kernels.block_rate import effects
-from demandzoo.kernels.conjugate import bartlett
+from demandzoo.kernels.samplers.conjugate import bartlett
+from demandzoo.kernels.trees import Values
 from demandzoo.models.block_rate import coordinates as pooled
 from demandzoo.models.block_rate.data import Bills, log_reading, own_regressors
 from demandzoo.models.block_rate.panel.data import Panel
 from demandzoo.models.block_rate.panel.distribution import normal_root, white_share
-from demandzoo.models.common.programs import Values
 from demandzoo.models.common.target import Placing, Target
 
 EFFECT = "household_effect"

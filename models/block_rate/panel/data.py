@@ -8,9 +8,9 @@ import pandas as pd
 
 from demandzoo.kernels.layouts import STATIC
 from demandzoo.models.block_rate.data import Bills, log_reading
-from demandzoo.models.common.errors import DataError, Routine, first_few
-from demandzoo.models.common.limits import require_memory
-from demandzoo.models.common.tables import Table
+from demandzoo.models.tables.errors import DataError, Routine, first_few
+from demandzoo.models.tables.limits import require_memory
+from demandzoo.models.tables.table import Table
 
 LAGS = ("lagged_log_quantity", "initial_log_quantity")
 

@@ -15,8 +15,10 @@ from demandzoo.kernels.block_rate.conditionals import (
     pick_regime,
 )
 from demandzoo.kernels.block_rate.density import Row
-from demandzoo.kernels.conjugate import Covariance, Gaussian, Scale
 from demandzoo.kernels.layouts import STATIC
+from demandzoo.kernels.samplers.conjugate import Covariance, Gaussian, Scale
+from demandzoo.kernels.samplers.sampler import Sampler, start_of
+from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.block_rate import gibbs as pooled
 from demandzoo.models.block_rate.data import regressors
 from demandzoo.models.block_rate.gibbs import Augmented
@@ -24,9 +26,7 @@ from demandzoo.models.block_rate.panel.coordinates import EFFECT
 from demandzoo.models.block_rate.panel.data import Panel
 from demandzoo.models.block_rate.panel.distribution import normal_root
 from demandzoo.models.common.gibbs import LogPrior, log_prior_of, update
-from demandzoo.models.common.programs import Values, recorded, trace_at
-from demandzoo.models.common.sampler import Sampler, start_of
-from demandzoo.models.common.target import pytree
+from demandzoo.models.common.programs import recorded, trace_at
 
 
 def families(data: Panel) -> dict[str, Any]:

@@ -17,10 +17,10 @@ from demandzoo.models.block_rate.panel.data import (
     with_lags,
     without_repeats,
 )
-from demandzoo.models.common.errors import one_of
-from demandzoo.models.common.formulas import Design
 from demandzoo.models.common.inputs import Priors, Program
-from demandzoo.models.common.tables import Source, Table
+from demandzoo.models.tables.errors import one_of
+from demandzoo.models.tables.formulas import Design
+from demandzoo.models.tables.table import Source, Table
 
 
 class BlockRatePanelInputs(BlockRateInputs):

@@ -17,17 +17,19 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
 from demandzoo.kernels.block_rate.effects import lattice
+from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.layouts import STATIC
 from demandzoo.kernels.normal import normal_logpdf
+from demandzoo.kernels.samplers.density import Position
+from demandzoo.kernels.samplers.modes import Mode, find_modes
+from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.block_rate.coordinates import bulk, in_order
 from demandzoo.models.block_rate.panel import coordinates
 from demandzoo.models.block_rate.panel.coordinates import EFFECT
 from demandzoo.models.block_rate.panel.data import Panel
 from demandzoo.models.block_rate.panel.distribution import normal_root
-from demandzoo.models.common.cores import compiled
-from demandzoo.models.common.modes import Mode, find_modes
-from demandzoo.models.common.programs import Trace, Values, log_joint, recorded
-from demandzoo.models.common.target import Position, Target, pytree
+from demandzoo.models.common.programs import Trace, log_joint, recorded
+from demandzoo.models.common.target import Target
 
 _NODES = (6, 10, 20)
 _MOST_NOISE = 0.5  # the sd of the estimated log likelihood; beyond it proposals are often rejected

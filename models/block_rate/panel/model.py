@@ -11,6 +11,13 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
+from demandzoo.kernels.samplers.density import Posterior
+from demandzoo.kernels.samplers.guided import guided
+from demandzoo.kernels.samplers.independence import independence_or_nuts
+from demandzoo.kernels.samplers.modes import Mode, constrain_each, find_modes, scatter
+from demandzoo.kernels.samplers.sampler import Plan
+from demandzoo.kernels.trees import Values
+from demandzoo.models.answers.results import Draws, labelled, spaced
 from demandzoo.models.block_rate.coordinates import BLUNT, group_guide
 from demandzoo.models.block_rate.data import Households, distinct_places
 from demandzoo.models.block_rate.distribution import BlockDemand
@@ -25,22 +32,17 @@ from demandzoo.models.block_rate.panel.distribution import normal_root
 from demandzoo.models.block_rate.panel.inputs import BlockRatePanelInputs
 from demandzoo.models.block_rate.panel.program import block_rate_panel
 from demandzoo.models.block_rate.probes import BillProbes, residuals_at
-from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.gibbs import (
     USE_AUTO,
     log_prior_of,
     refuse_other_sites,
     refuse_unless_conjugate,
 )
-from demandzoo.models.common.guided import guided
-from demandzoo.models.common.independence import independence_or_nuts
 from demandzoo.models.common.model import question
-from demandzoo.models.common.modes import Mode, constrain_each, find_modes, scatter
 from demandzoo.models.common.priors import Prior, RootInverseGamma
-from demandzoo.models.common.programs import Program, Values, log_joint, trace_at
-from demandzoo.models.common.results import Draws, each_draw, labelled, spaced
-from demandzoo.models.common.sampler import Plan
-from demandzoo.models.common.target import Differentiable, Target
+from demandzoo.models.common.programs import Program, each_draw, log_joint, trace_at
+from demandzoo.models.common.target import Target
+from demandzoo.models.tables.errors import DataError
 
 _MOST_EFFECTS = 40_000_000  # draws × effects in memory; a question uses fewer draws beyond it
 
@@ -194,7 +196,7 @@ class BlockRatePanel(BlockRatePanelInputs, BlockRate):
         sampler = guided(integrated, probes, modes, rng)
         return Plan(sampler, []) if sampler else None
 
-    def _heaviest_mode(self) -> tuple[Differentiable, Mode]:
+    def _heaviest_mode(self) -> tuple[Posterior, Mode]:
         if not self._integrable():
             return self._given_effects[0], self._given_effects[1][0]
         target, rng = self._target(), np.random.default_rng(0)

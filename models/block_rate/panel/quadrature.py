@@ -9,16 +9,18 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
+from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.normal import normal_logpdf
+from demandzoo.kernels.samplers.density import Position
+from demandzoo.kernels.samplers.modes import Mode, comparable, find_modes, slope_of, within_reach
+from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.block_rate.coordinates import in_order
 from demandzoo.models.block_rate.data import distinct_places, take_rows
 from demandzoo.models.block_rate.panel.coordinates import EFFECT, without_effects
 from demandzoo.models.block_rate.panel.data import Panel
-from demandzoo.models.common.cores import compiled
-from demandzoo.models.common.errors import DataError
-from demandzoo.models.common.modes import Mode, comparable, find_modes, slope_of, within_reach
-from demandzoo.models.common.programs import Values, log_joint
-from demandzoo.models.common.target import Position, Target, pytree
+from demandzoo.models.common.programs import log_joint
+from demandzoo.models.common.target import Target
+from demandzoo.models.tables.errors import DataError
 
 TOLERANCE = 1e-3
 """The grid is refined until a finer and wider one changes the log posterior by less than this."""

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from demandzoo.kernels.cores import numerics
+from demandzoo.models.answers.replication import LOOK_ALIKE, Call, Study, beside
 from demandzoo.models.block_rate.panel.model import BlockRatePanel
-from demandzoo.models.common.cores import numerics
-from demandzoo.models.common.replication import LOOK_ALIKE, Call, Study, beside
 
 _PUBLISHED = {
     "M1": (

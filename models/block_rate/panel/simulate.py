@@ -6,8 +6,8 @@ import pandas as pd
 from demandzoo.models.block_rate.panel.model import BlockRatePanel
 from demandzoo.models.block_rate.simulate import simulation, tokyo_households, tokyo_tariffs
 from demandzoo.models.block_rate.tariffs import Tariff
-from demandzoo.models.common.errors import DataError
-from demandzoo.models.common.model import Simulation, truth_of
+from demandzoo.models.common.designs import Simulation, truth_of
+from demandzoo.models.tables.errors import DataError
 
 
 def _as_panel(made: Simulation, truth: dict[str, float], **options: str) -> Simulation:

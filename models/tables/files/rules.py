@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from demandzoo.models.common.errors import Problems
+from demandzoo.models.tables.errors import Problems
 
 FIRST_RULES, CURRENT_RULES = 1, 2
 

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from demandzoo.models.common.errors import DataError, first_few, one_of
-from demandzoo.models.common.files import cells
-from demandzoo.models.common.files.grids import SPLIT, decoded, sheet_grid, split_header, text_grid
-from demandzoo.models.common.limits import within
+from demandzoo.models.tables.errors import DataError, first_few, one_of
+from demandzoo.models.tables.files import cells
+from demandzoo.models.tables.files.grids import SPLIT, decoded, sheet_grid, split_header, text_grid
+from demandzoo.models.tables.limits import within
 
 RATE_FILES = (".owrs", ".yaml", ".yml")
 

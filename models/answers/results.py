@@ -1,19 +1,17 @@
 """Tables that summarise draws, and their files."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
-from demandzoo.models.common.cores import with_static
-from demandzoo.models.common.errors import whole_number
-from demandzoo.models.common.tables import Table
+from demandzoo.models.tables.errors import whole_number
+from demandzoo.models.tables.table import Table
 
-Draws = dict[str, Any]
+Draws = dict[str, np.ndarray]
 """Each site's draws, with the chains laid end to end on the first axis.
 
 A fit adds the sampler's statistics, under names like `sample_stats.diverging`.
@@ -28,13 +26,6 @@ def spaced(posterior: Draws, draws: int) -> Draws:
     total = len(next(iter(posterior.values())))
     chosen = np.linspace(0, total - 1, min(draws, total)).round().astype(int)
     return {name: values[chosen] for name, values in posterior.items()}
-
-
-@with_static("work", "program")
-def each_draw(work: Callable[..., Any], program: Any, draws: Draws, key: Any, *given: Any) -> Any:
-    """`work(program, values, key, *given)` for one draw after another, stacked."""
-    keys = jax.random.split(key, len(next(iter(draws.values()))))
-    return jax.lax.map(lambda each: work(program, *each, *given), (draws, keys))
 
 
 def intervals(draws: Any, index: Any = None) -> pd.DataFrame:

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.layouts import STATIC
-from demandzoo.kernels.nuts import NutsState, nuts_init, nuts_step
-from demandzoo.models.common.modes import Mode, scatter
-from demandzoo.models.common.programs import Values
-from demandzoo.models.common.sampler import Sampler, start_of
-from demandzoo.models.common.target import LogDensity, pytree
+from demandzoo.kernels.samplers.density import LogDensity
+from demandzoo.kernels.samplers.modes import Mode, scatter
+from demandzoo.kernels.samplers.sampler import Sampler, start_of
+from demandzoo.kernels.samplers.transition import NutsState, nuts_init, nuts_step
+from demandzoo.kernels.trees import Values, pytree
 
 
 @pytree

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 import optax
 
-from demandzoo.models.common.cores import compiled
-from demandzoo.models.common.errors import DataError
+from demandzoo.kernels.cores import compiled
+from demandzoo.kernels.errors import DataError
 
 Slope = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _LBFGS = optax.scale_by_lbfgs(memory_size=20)

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from demandzoo.models.common import pages
-from demandzoo.models.common.checks import is_alarm
-from demandzoo.models.common.drawing import BLUE, GREY, ORANGE, axes, literal
-from demandzoo.models.common.folders import replacing
-from demandzoo.models.common.results import write_csv
+from demandzoo.models.answers import pages
+from demandzoo.models.answers.checks import is_alarm
+from demandzoo.models.answers.drawing import BLUE, GREY, ORANGE, axes, literal
+from demandzoo.models.answers.folders import replacing
+from demandzoo.models.answers.results import write_csv
 
 _SHOWN = ("total", "by_good", "by_market", "by_group")
 _SENTENCES = {

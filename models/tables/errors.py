@@ -1,20 +1,9 @@
-"""The error that bad input raises."""
+"""Collecting and wording the problems in bad input."""
 
 import difflib
 from collections.abc import Iterable, Sequence
 
-
-class DataError(ValueError):
-    """Input that cannot be used. `problems` holds each one, with its place and its remedy."""
-
-    def __init__(self, *problems: str) -> None:
-        super().__init__(*problems)
-        self.problems = list(problems)
-
-    def __str__(self) -> str:
-        if len(self.problems) == 1:
-            return self.problems[0]
-        return "\n- ".join([f"{len(self.problems)} problems:", *self.problems])
+from demandzoo.kernels.errors import DataError as DataError
 
 
 class Routine(str):

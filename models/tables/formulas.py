@@ -12,9 +12,9 @@ import pandas as pd
 import scipy.linalg
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
-from demandzoo.models.common.errors import DataError, first_few
-from demandzoo.models.common.expressions import parse
-from demandzoo.models.common.files.cells import (
+from demandzoo.models.tables.errors import DataError, first_few
+from demandzoo.models.tables.expressions import parse
+from demandzoo.models.tables.files.cells import (
     MISSING,
     MISSING_NUMBER,
     best_numbers,
@@ -22,8 +22,8 @@ from demandzoo.models.common.files.cells import (
     is_identifier,
     tidy,
 )
-from demandzoo.models.common.limits import require_memory, within
-from demandzoo.models.common.tables import Table
+from demandzoo.models.tables.limits import require_memory, within
+from demandzoo.models.tables.table import Table
 
 _MATHS = {name: getattr(np, name) for name in ("log", "log10", "log1p", "exp", "sqrt", "abs")}
 _FUNCTIONS = {*_MATHS, "C", "I", "center", "scale", "standardize", "poly", "bs"}

@@ -4,7 +4,7 @@ import contextlib
 import os
 from pathlib import Path
 
-from demandzoo.models.common.errors import DataError
+from demandzoo.models.tables.errors import DataError
 
 LIMITS = {
     "bytes in a table's file": 2_000_000_000,

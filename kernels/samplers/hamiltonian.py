@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from demandzoo.kernels.nuts import Point
+from demandzoo.kernels.samplers.transition import Point
 
 _MOST_STRAY = 8.0  # the range of the energy along a path that has not failed
 _FINER = 5

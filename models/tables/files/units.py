@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from demandzoo.models.common.files.cells import MISSING, MISSING_NUMBER, folded, is_number
+from demandzoo.models.tables.files.cells import MISSING, MISSING_NUMBER, folded, is_number
 
 _CURRENCY = (
     r"[a-z]{0,2}[$€£¥₹₩₱¢]|usd|eur|gbp|jpy|cad|aud|nzd|chf|mxn|brl|cny|inr|krw|zar|sek|nok|dkk|pln"

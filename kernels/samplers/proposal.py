@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln, logsumexp, softmax
 
-from demandzoo.kernels.mixture import MOST_FREEDOM, Mixture
-from demandzoo.models.common.modes import Mode
+from demandzoo.kernels.samplers.mixture import MOST_FREEDOM, Mixture
+from demandzoo.kernels.samplers.modes import Mode
 
 COMPONENTS = 6
 _DEFENCE = 0.06  # the weight of a wide, heavy-tailed component that keeps the weights bounded

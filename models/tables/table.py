@@ -9,9 +9,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from demandzoo.models.common.errors import DataError, Problems, Routine, first_few, suggestion
-from demandzoo.models.common.expressions import matching_rows
-from demandzoo.models.common.files.cells import (
+from demandzoo.models.tables.errors import DataError, Problems, Routine, first_few, suggestion
+from demandzoo.models.tables.expressions import matching_rows
+from demandzoo.models.tables.files.cells import (
     best_numbers,
     date_text,
     doubt,
@@ -21,10 +21,10 @@ from demandzoo.models.common.files.cells import (
     iso_dates,
     tidy,
 )
-from demandzoo.models.common.files.reading import read_file
-from demandzoo.models.common.files.rules import FirstRulesFrame, FirstRulesProblems, note_outdated
-from demandzoo.models.common.files.units import has_no_figures
-from demandzoo.models.common.limits import within
+from demandzoo.models.tables.files.reading import read_file
+from demandzoo.models.tables.files.rules import FirstRulesFrame, FirstRulesProblems, note_outdated
+from demandzoo.models.tables.files.units import has_no_figures
+from demandzoo.models.tables.limits import within
 
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 Names = str | Sequence[str]

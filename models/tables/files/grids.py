@@ -10,10 +10,10 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from demandzoo.models.common.errors import DataError, first_few
-from demandzoo.models.common.files.cells import date_text, folded, is_number, tidy
-from demandzoo.models.common.files.units import is_row_of_units
-from demandzoo.models.common.limits import within
+from demandzoo.models.tables.errors import DataError, first_few
+from demandzoo.models.tables.files.cells import date_text, folded, is_number, tidy
+from demandzoo.models.tables.files.units import is_row_of_units
+from demandzoo.models.tables.limits import within
 
 Grid = list[tuple[int, list[Any]]]
 """Each row that is not empty, with its line number."""

@@ -10,8 +10,8 @@ from typing import Any
 
 import pandas as pd
 
-from demandzoo.models.common.checks import Row, is_alarm
-from demandzoo.models.common.errors import Routine
+from demandzoo.models.answers.checks import Row, is_alarm
+from demandzoo.models.tables.errors import Routine
 
 MOST_ROWS = 300
 DOUBTFUL = "For the record only, this is what the fit says."
@@ -49,9 +49,9 @@ def page(title: str, parts: Iterable[str]) -> str:
     )
 
 
-def report_draws(fit: Any) -> int:
+def report_draws(rows: int) -> int:
     """How many draws a report uses. Large data get fewer, to keep saving quick."""
-    return min(max(400_000 // max(fit.model.rows, 1), 30), 200)
+    return min(max(400_000 // max(rows, 1), 30), 200)
 
 
 def heading(text: str) -> str:
@@ -60,6 +60,10 @@ def heading(text: str) -> str:
 
 def paragraph(text: str, kind: str = "") -> str:
     return f'<p class="{kind}">{escape(text)}</p>'
+
+
+def preformatted(text: str) -> str:
+    return f"<pre>{escape(text)}</pre>"
 
 
 def notices(warnings: Iterable[str]) -> str:

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from demandzoo.kernels.metropolis import metropolis
-from demandzoo.kernels.mixture import Mixture
-from demandzoo.models.common.cores import across_cores, compiled
-from demandzoo.models.common.modes import Mode
-from demandzoo.models.common.nuts import Nuts
-from demandzoo.models.common.programs import Values
-from demandzoo.models.common.proposal import efficiency, fit_proposal
-from demandzoo.models.common.sampler import Plan, Sampler
-from demandzoo.models.common.target import LogDensity, pytree
+from demandzoo.kernels.cores import across_cores, compiled
+from demandzoo.kernels.samplers.density import LogDensity
+from demandzoo.kernels.samplers.metropolis import metropolis
+from demandzoo.kernels.samplers.mixture import Mixture
+from demandzoo.kernels.samplers.modes import Mode
+from demandzoo.kernels.samplers.nuts import Nuts
+from demandzoo.kernels.samplers.proposal import efficiency, fit_proposal
+from demandzoo.kernels.samplers.sampler import Plan, Sampler
+from demandzoo.kernels.trees import Values, pytree
 
 _LEAST_EFFICIENCY = 0.1
 _MOST_COORDINATES = 80
@@ -39,6 +39,7 @@ class Independence(Sampler):
     name = "independence"
     default_warmup = 50
     first_draws = 2400
+    suits_other_data = False
 
     target: LogDensity
     proposal: Mixture

@@ -12,7 +12,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from demandzoo.models.common.errors import DataError
+from demandzoo.models.tables.errors import DataError
 
 _COMMIT = ".commit"
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from demandzoo.models.common.errors import DataError
-from demandzoo.models.common.files.cells import best_numbers, id_key
+from demandzoo.models.tables.errors import DataError
+from demandzoo.models.tables.files.cells import best_numbers, id_key
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,

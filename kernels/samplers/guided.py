@@ -15,15 +15,15 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, PRNGKeyArray
 
-from demandzoo.kernels.hamiltonian import Proposal, propose
-from demandzoo.kernels.metropolis import metropolis
-from demandzoo.models.common.cores import across_cores, compiled
-from demandzoo.models.common.emulator import Emulator, Visits, train
-from demandzoo.models.common.errors import DataError
-from demandzoo.models.common.modes import Mode, comparable
-from demandzoo.models.common.programs import Values
-from demandzoo.models.common.sampler import Sampler, start_of
-from demandzoo.models.common.target import Position, pytree
+from demandzoo.kernels.cores import across_cores, compiled
+from demandzoo.kernels.errors import DataError
+from demandzoo.kernels.samplers.density import Position
+from demandzoo.kernels.samplers.emulator import Emulator, Visits, train
+from demandzoo.kernels.samplers.hamiltonian import Proposal, propose
+from demandzoo.kernels.samplers.metropolis import metropolis
+from demandzoo.kernels.samplers.modes import Mode, comparable
+from demandzoo.kernels.samplers.sampler import Sampler, start_of
+from demandzoo.kernels.trees import Values, pytree
 
 _MOST_UNITS = 6000  # whose log likelihoods are kept for training
 _PILOTS, _ROUND, _LEAST_ROUNDS, _MOST_ROUNDS = 4, 30, 6, 12

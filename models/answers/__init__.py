@@ -1,0 +1,1 @@
+"""Draws to labelled tables, pages and plots."""
