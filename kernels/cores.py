@@ -5,11 +5,14 @@ import functools
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import scipy.linalg  # noqa: F401  (loads the BLAS whose threads are limited)
 import threadpoolctl
+
+T = TypeVar("T")
+Item = TypeVar("Item")
 
 
 @contextlib.contextmanager
@@ -24,7 +27,7 @@ def numerics() -> Iterator[None]:
 
 
 @functools.cache
-def _compiler_options() -> dict[str, Any] | None:
+def _compiler_options() -> dict[str, object] | None:
     """Those of our CPU options that this XLA has.
 
     Its older emitters compile our samplers in half the time, and run them as fast. Wide vectors,
@@ -41,17 +44,17 @@ def _compiler_options() -> dict[str, Any] | None:
     return options
 
 
-def compiled(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
+def compiled(function: Callable[..., T], *static: str) -> Callable[..., T]:
     """`jax.jit` for a function that is called from the host, with these arguments static."""
 
     @functools.cache
-    def jitted() -> Callable[..., Any]:  # on first use, so that importing starts no backend
+    def jitted() -> Callable[..., T]:  # on first use, so that importing starts no backend
         return jax.jit(function, static_argnames=static, compiler_options=_compiler_options())
 
     return functools.wraps(function)(lambda *args, **keywords: jitted()(*args, **keywords))
 
 
-def with_static(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def with_static(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """`compiled`, as a decorator."""
     return lambda function: compiled(function, *static)
 
@@ -65,11 +68,11 @@ def core_count() -> int:
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
-def across_cores(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+def across_cores(function: Callable[[Item], T], items: Iterable[Item]) -> list[T]:
     """Map in threads. JAX's precision is set per thread, so each takes the caller's."""
     wide = is_float64()
 
-    def work(item: Any) -> Any:
+    def work(item: Item) -> T:
         with jax.enable_x64(wide):
             return jax.block_until_ready(function(item))
 

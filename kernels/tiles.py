@@ -12,7 +12,7 @@ from jaxtyping import Array
 Work = Callable[[Any, tuple[Array, ...]], Array]
 
 
-def _stacked(work: Work, size: int, shared: Any, parts: tuple[Array, ...]) -> Array:
+def _stacked(work: Work, size: int, shared: object, parts: tuple[Array, ...]) -> Array:
     """Copies the parts into a stack of tiles. A gradient then holds one tile's terms at a time."""
     rows = parts[0].shape[-1]
 
@@ -25,7 +25,7 @@ def _stacked(work: Work, size: int, shared: Any, parts: tuple[Array, ...]) -> Ar
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def in_tiles(work: Work, size: int, shared: Any, parts: tuple[Array, ...]) -> Array:
+def in_tiles(work: Work, size: int, shared: object, parts: tuple[Array, ...]) -> Array:
     """`work(shared, parts)`, which gives a number a row. The last axis has `size` rows or more.
 
     The tiles are read where they lie, and the last overlaps the one before. Reversed, each such

@@ -4,7 +4,7 @@ Names load on first use, so that the command line's help does not wait for JAX.
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from demandzoo.registry import FAMILIES as _FAMILIES
 
@@ -43,7 +43,7 @@ _HOMES = {
 __all__ = [*_HOMES, "plots"]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name == "plots":
         return importlib.import_module("demandzoo.plots")
     if name not in _HOMES:

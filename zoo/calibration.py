@@ -8,22 +8,24 @@ Vehtari (2022), made to hold for all parameters at once.
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Array
 from scipy import stats
 from tqdm.auto import tqdm
 
 from demandzoo.chains import advance, first_state
 from demandzoo.diagnostics import effective_draws
 from demandzoo.kernels.cores import across_cores, numerics, with_static
-from demandzoo.kernels.samplers.sampler import Sampler
-from demandzoo.kernels.trees import Values
+from demandzoo.kernels.samplers.sampler import Report, Sampler
 from demandzoo.models.answers import pages
+from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.model import Model
 from demandzoo.models.common.programs import each_draw
+from demandzoo.models.common.sampling import Sampling
 from demandzoo.models.tables.errors import DataError, whole_number
 
 DRAWS = 99
@@ -95,28 +97,31 @@ class Calibration:
         return pages.page("Calibration", [verdict, pages.figures(drawn, small=True)])
 
 
-def _replicas(model: Model, rng: np.random.Generator) -> Iterator[tuple[Model, Values]]:
-    """Models on data drawn from the prior, each with the values that made its data."""
-    size, barren = int(np.clip(2e5 // max(model.rows, 1), 10, _POOL)), 0
+def _replicas(model: Model, rng: np.random.Generator) -> Iterator[tuple[Sampling, Draws]]:
+    """The model's sampling on data drawn from the prior, with the values that made those data."""
+    size, barren = int(np.clip(2e5 // max(model.inputs.rows, 1), 10, _POOL)), 0
+    definition = model.definition
     while barren < 100:
         key, barren = jax.random.key(rng.integers(2**31)), barren + 1
         pool, allowed = jax.device_get(
-            each_draw(model._generate, model.program, {"": np.zeros(size)}, key, model.blank)
+            each_draw(
+                definition.generate, model.program, {"": np.zeros(size)}, key, definition.blank
+            )
         )
         for index in np.flatnonzero(allowed):
             drawn = jax.tree.map(lambda x, index=index: x[index], pool)
-            if (data := model._data_with(drawn, rng)) is not None:
+            if (data := definition.data_with(drawn, rng)) is not None:
                 barren = 0
-                yield model._replica(data), drawn
+                yield model.parts.sampling(definition.on(data)), drawn
     raise DataError(
         "The priors almost never give coherent, ordinary data. Calibrate with firmer ones."
     )
 
 
 @with_static("warmup")
-def _run_all(samplers: Any, seeds: Any, thin: Any, warmup: int) -> Any:
-    def one(sampler: Sampler, seed: Any) -> Any:
-        def phase(state: Any, span: Any) -> tuple[Any, Any]:
+def _run_all(samplers: Sampler, seeds: Array, thin: int, warmup: int) -> Report:
+    def one(sampler: Sampler, seed: Array) -> Report:
+        def phase(state: object, span: Array) -> tuple[object, Report]:
             return advance(sampler, seed, seed, state, span, warmup=warmup, room=DRAWS)
 
         spans = jax.numpy.array([[0, 1, warmup], [warmup, DRAWS, thin]])
@@ -126,19 +131,27 @@ def _run_all(samplers: Any, seeds: Any, thin: Any, warmup: int) -> Any:
     return jax.vmap(one)(samplers, seeds)
 
 
-def _draws_of(model: Model, samplers: list[Sampler], rng: np.random.Generator) -> list[Any]:
-    """Each one's parameters, statistics and whether it mixed. Those of one shape are vmapped."""
-    alike: dict[Any, list[int]] = {}
+class _Run(NamedTuple):
+    parameters: Draws
+    stats: Draws
+    mixed: bool
+
+
+def _draws_of(model: Model, samplers: list[Sampler], rng: np.random.Generator) -> list[_Run]:
+    """Samplers of one shape are vmapped."""
+    alike: dict[object, list[int]] = {}
     for index, sampler in enumerate(samplers):
         leaves, tree = jax.tree.flatten(sampler)
         alike.setdefault((tree, *map(np.shape, leaves)), []).append(index)
-    found: list[Any] = [None] * len(samplers)
+    found: dict[int, _Run] = {}
     for left in alike.values():
         size, thin, warmup = min(len(left), _GROUP), 8, samplers[left[0]].default_warmup
         while left:
             groups = [np.resize(left[i : i + size], size) for i in range(0, len(left), size)]
 
-            def run(job: tuple[Any, Any], thin: int = thin, warmup: int = warmup) -> Any:
+            def run(
+                job: tuple[np.ndarray, np.ndarray], thin: int = thin, warmup: int = warmup
+            ) -> Report:
                 stacked = jax.tree.map(
                     lambda *parts: np.stack(parts), *(samplers[i] for i in job[0])
                 )
@@ -152,14 +165,14 @@ def _draws_of(model: Model, samplers: list[Sampler], rng: np.random.Generator) -
                 least = effective_draws(np.stack(list(parameters.values()), -1)).min(1)
                 for row, index in enumerate(group):
                     own = {name: np.asarray(x[row : row + 1]) for name, x in facts.items()}
-                    found[index] = (
+                    found[index] = _Run(
                         {k: x[row] for k, x in parameters.items()},
                         own,
                         least[row] > DRAWS / 5,
                     )
             thin *= 4
-            left = [index for index in left if not found[index][2] and thin <= _MOST_THIN]
-    return found
+            left = [index for index in left if not found[index].mixed and thin <= _MOST_THIN]
+    return [found[index] for index in range(len(samplers))]
 
 
 def calibrate(
@@ -190,7 +203,7 @@ def calibrate(
         again = [
             i
             for i, plan in enumerate(plans)
-            if plan.fallback and (plan.sampler.failure(found[i][1]) or not found[i][2])
+            if plan.fallback and (plan.sampler.failure(found[i].stats) or not found[i].mixed)
         ]
         seconds = [fallback() for i in again if (fallback := plans[i].fallback)]
         for index, second in zip(again, _draws_of(model, seconds, rng), strict=True):

@@ -7,7 +7,7 @@ depend on how the run is cut into pieces, or on how many cores share it.
 import sys
 import time
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,12 @@ from tqdm.auto import tqdm
 
 from demandzoo import devices
 from demandzoo.kernels.cores import across_cores, with_static
-from demandzoo.kernels.samplers.sampler import Sampler
+from demandzoo.kernels.samplers.sampler import Report, Sampler
+from demandzoo.models.answers.results import Draws
 from demandzoo.models.tables.errors import DataError
 
+T = TypeVar("T")
+_Shared = tuple[Sampler, Array, Array]  # with the seed and the span
 _PIECE_SECONDS = 0.5
 _PIECE_BYTES = 2**25
 
@@ -28,25 +31,32 @@ def _key(seed: Array, chain: Array, stream: int) -> Array:
     return jax.random.fold_in(jax.random.key(seed), 2 * chain + stream)
 
 
-def _firm(state: Any) -> Any:
+def _firm(state: T) -> T:
     """No weak types: a state that gained one would compile the sampler again."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
 
 
-def first_state(sampler: Sampler, seed: Array, chain: Array) -> Any:
+def first_state(sampler: Sampler, seed: Array, chain: Array) -> object:
     return _firm(sampler.init(_key(seed, chain, 0), chain))
 
 
 def advance(
-    sampler: Sampler, seed: Array, chain: Array, state: Any, span: Array, *, warmup: int, room: int
-) -> tuple[Any, Any]:
+    sampler: Sampler,
+    seed: Array,
+    chain: Array,
+    state: object,
+    span: Array,
+    *,
+    warmup: int,
+    room: int,
+) -> tuple[object, Report]:
     """Take span = (first step, draws, steps a draw). The draws fill the start of `room` rows."""
     key, (first, count, thin) = _key(seed, chain, 1), span
 
-    def step(iteration: Array, state: Any) -> Any:
+    def step(iteration: Array, state: object) -> object:
         return _firm(sampler.step(jax.random.fold_in(key, iteration), state, iteration, warmup))
 
-    def draw(row: Array, carried: tuple[Any, Any]) -> tuple[Any, Any]:
+    def draw(row: Array, carried: tuple[object, Report]) -> tuple[object, Report]:
         state = jax.lax.fori_loop(first + row * thin, first + (row + 1) * thin, step, carried[0])
         return state, jax.tree.map(
             lambda x, new: x.at[row].set(new), carried[1], sampler.report(state)
@@ -58,8 +68,8 @@ def advance(
 
 
 @with_static("method", "rows")
-def _init_group(sampler: Sampler, seed: Array, chains: Array, method: str, rows: int) -> Any:
-    def work(shared: Any, chain: Array, _: None) -> Any:
+def _init_group(sampler: Sampler, seed: Array, chains: Array, method: str, rows: int) -> object:
+    def work(shared: tuple[Sampler, Array], chain: Array, _: None) -> object:
         return first_state(shared[0], shared[1], chain)
 
     return devices.over_chains(work, (sampler, seed), chains, None, method, rows)
@@ -67,9 +77,9 @@ def _init_group(sampler: Sampler, seed: Array, chains: Array, method: str, rows:
 
 @with_static("method", "rows", "warmup", "room")
 def _advance_group(
-    shared: Any, chains: Array, states: Any, method: str, rows: int, warmup: int, room: int
-) -> Any:
-    def work(shared: Any, chain: Array, state: Any) -> Any:
+    shared: _Shared, chains: Array, states: object, method: str, rows: int, warmup: int, room: int
+) -> tuple[object, Report]:
+    def work(shared: _Shared, chain: Array, state: object) -> tuple[object, Report]:
         sampler, seed, span = shared
         return advance(sampler, seed, chain, state, span, warmup=warmup, room=room)
 
@@ -106,7 +116,7 @@ class Chains:
             for group in self.groups
         ]
         self.steps = 0
-        self.pieces: list[Any] = []
+        self.pieces: list[tuple[Draws, Draws]] = []
 
         report = self.sampler.report if self.method == "cores" else jax.vmap(self.sampler.report)
         shapes = jax.tree.leaves(jax.eval_shape(report, self.states[0]))
@@ -116,7 +126,7 @@ class Chains:
             jax.block_until_ready(self._piece(self.groups[0], self.states[0], 0, 1))
         self.seconds = {"compile": time.perf_counter() - began, "warmup": 0.0, "sampling": 0.0}
 
-    def _piece(self, group: Any, state: Any, count: int, thin: int) -> tuple[Any, Any]:
+    def _piece(self, group: object, state: object, count: int, thin: int) -> tuple[object, Report]:
         shared = self.sampler, self.seed, np.array([self.steps, count, thin])
         return _advance_group(shared, group, state, self.method, self.rows, self.warmup, self.room)
 
@@ -169,7 +179,7 @@ class Chains:
         # One update, so that an interrupt cannot fall between its parts.
         vars(self).update(states=list(states), steps=self.steps + count * thin, pieces=pieces)
 
-    def _saved_leaves(self) -> tuple[list[Any], list[int], Any]:
+    def _saved_leaves(self) -> tuple[list[Array | np.ndarray], list[int], jax.tree_util.PyTreeDef]:
         """The sampler's and the states' leaves, the places of all but the data, and the tree."""
         paths, tree = jax.tree.flatten_with_path((self.sampler, self.states))
         places = [
@@ -184,7 +194,7 @@ class Chains:
             "steps": np.array(self.steps)
         }
 
-    def restore(self, arrays: Mapping[str, np.ndarray], reports: Any) -> None:
+    def restore(self, arrays: Mapping[str, np.ndarray], reports: tuple[Draws, Draws]) -> None:
         """Go back to a snapshot, with the draws and statistics that had been kept by then."""
         leaves, places, tree = self._saved_leaves()
         expected = {f"state.{i}": leaves[i].shape for i in places} | {"steps": ()}

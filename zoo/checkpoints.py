@@ -7,7 +7,7 @@ import json
 import os
 import time
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -16,9 +16,10 @@ from demandzoo import saving
 from demandzoo.chains import Chains
 from demandzoo.devices import leads
 from demandzoo.models.answers.folders import current, explained
+from demandzoo.models.common.definition import alike
 from demandzoo.models.common.model import Model
-from demandzoo.models.common.priors import WithPriors
 from demandzoo.models.tables.errors import DataError
+from demandzoo.saving import Record
 
 FILE = "checkpoint.npz"
 SECONDS = 3.0
@@ -32,7 +33,7 @@ _SAME_CHAINS = ("0.1.0",)
 class Progress(NamedTuple):
     """Where a run had got to."""
 
-    identity: dict[str, Any]  # what must not change
+    identity: Record  # what must not change
     handover: str | None  # why the first sampler gave way, if it did
     seconds: dict[str, float]
     arrays: dict[str, np.ndarray]
@@ -56,26 +57,26 @@ class Progress(NamedTuple):
         return cls(identity, handover, seconds, kept, (draws, stats))
 
 
-def identity_of(model: Model, record: dict[str, Any]) -> dict[str, Any]:
+def identity_of(model: Model, record: Record) -> Record:
     """The data, the program and the options, as things to compare."""
     data = hashlib.sha256()
     for leaf in jax.tree.leaves(model.data):
         data.update(np.ascontiguousarray(leaf).tobytes())
-    function = model.program.program if isinstance(model.program, WithPriors) else model.program
     source = ""
     with contextlib.suppress(OSError, TypeError):
-        source = inspect.getsource(function) if model.edited else ""
+        source = inspect.getsource(model.definition.function) if model.definition.edited else ""
     found = {
         "the data": data.hexdigest(),
         "the program": hashlib.sha256(source.encode()).hexdigest(),
     }
     found |= {"the model": record["model"], "the priors": record["priors"]}
+    found |= {"fingerprint": record["fingerprint"]} if "fingerprint" in record else {}
     found |= {f"`{name}`": value for name, value in record["options"].items()}
     versions = {name: record["versions"][name] for name in ("demandzoo", "jax", "numpyro")}
     return json.loads(json.dumps(found | {"the package versions": versions}))
 
 
-def _changes(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
+def _changes(before: Record, now: Record) -> list[str]:
     """What differs between two identities. `checks` has no bearing on the draws."""
     before, now = _ADDED | before, _ADDED | now
     versions = before.get("the package versions", {})
@@ -83,12 +84,16 @@ def _changes(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
         before["the package versions"] = versions | {
             "demandzoo": now["the package versions"]["demandzoo"]
         }
-    return [
+    prints = [side.pop("fingerprint", None) for side in (before, now)]
+    changed = [
         name for name in now | before if name != "`checks`" and now.get(name) != before.get(name)
     ]
+    if not changed and all(prints) and not alike(*prints):
+        return ["the program or its priors"]
+    return changed
 
 
-def require_same(progress: Progress, identity: dict[str, Any], finished: bool) -> None:
+def require_same(progress: Progress, identity: Record, finished: bool) -> None:
     free = ("`draws`", "`max_draws`") if finished else ()
     if changed := [name for name in _changes(progress.identity, identity) if name not in free]:
         raise DataError(
@@ -126,9 +131,7 @@ def discard(folder: Path, chains: dict[str, np.ndarray]) -> None:
 class Keeper:
     """Writes a checkpoint now and then. Each replaces the last in one rename."""
 
-    def __init__(
-        self, folder: Path | None, identity: dict[str, Any], seconds: dict[str, float]
-    ) -> None:
+    def __init__(self, folder: Path | None, identity: Record, seconds: dict[str, float]) -> None:
         self.folder, self.identity, self.seconds = folder, identity, seconds
         self.handover: str | None = None
         self.due = time.monotonic() + SECONDS

@@ -50,7 +50,7 @@ def compare(fits: Mapping[str, Fit], *, draws: int = 1000, seed: int = 0) -> pd.
     rows, elpds, observed = {}, {}, None
     for name, fit in fits.items():
         with numerics():
-            found = fit.model.pointwise(fit._draws(), draws, seed)
+            found = fit.model.economics.pointwise(fit._draws(), draws, seed)
         if observed is not None and not np.array_equal(found.observed, observed):
             raise DataError(
                 f"'{name}' and '{next(iter(fits))}' were fitted to different data. Fit both to the "

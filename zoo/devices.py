@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from jax.sharding import PartitionSpec as Spec
 
 from demandzoo.models.tables.errors import DataError
 
+T = TypeVar("T")
 METHODS = ("auto", "cores", "vmap", "devices", "rows")
 _AXIS = "devices"
 
@@ -68,7 +69,7 @@ def watching_others() -> Iterator[None]:
         ) from None
 
 
-def agreed(tree: Any) -> Any:
+def agreed(tree: T) -> T:
     """The leading process's values, on the host of every process."""
     if jax.process_count() == 1:
         return jax.device_get(tree)
@@ -81,23 +82,28 @@ def _sharding(*axes: str | None) -> NamedSharding:
     return NamedSharding(Mesh(np.array(jax.devices()), (_AXIS,)), Spec(*axes))
 
 
-def on_every_device(tree: Any) -> Any:
-    def place(leaf: Any) -> jax.Array:
+def on_every_device(tree: T) -> T:
+    def place(leaf: np.ndarray) -> jax.Array:
         whole = np.asarray(leaf)
         return jax.make_array_from_callback(whole.shape, _sharding(), lambda index: whole[index])
 
     return jax.tree.map(place, tree)
 
 
-def _together(one: Callable[..., Any]) -> Callable[..., Any]:
+def _together(one: Callable[..., T]) -> Callable[..., T]:
     if jax.default_backend() == "cpu":
         return lambda chains, states: jax.lax.map(lambda each: one(*each), (chains, states))
     return jax.vmap(one)
 
 
 def over_chains(
-    work: Callable[..., Any], shared: Any, chains: Any, states: Any, method: str, rows: int
-) -> Any:
+    work: Callable[..., T],
+    shared: object,
+    chains: jax.Array,
+    states: object,
+    method: str,
+    rows: int,
+) -> T:
     """`work(shared, chain, state)` for a group of chains, inside `jit`."""
     if method == "cores":
         return work(shared, chains, states)
@@ -111,7 +117,7 @@ def over_chains(
             leaf, _sharding(*[None] * leaf.shape.index(rows), _AXIS)
         )
 
-    def group(shared: Any, chains: Any, states: Any) -> Any:
+    def group(shared: object, chains: jax.Array, states: object) -> T:
         return _together(functools.partial(work, shared))(chains, states)
 
     if method == "rows":  # XLA then divides all work on those rows among the devices

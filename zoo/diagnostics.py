@@ -1,6 +1,7 @@
 """The summary table, and the one definition of convergence."""
 
 import warnings
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ LEAST_ESS = 400
 MOST_DIVERGENT = 0.005
 
 
-def arviz() -> Any:
+def arviz() -> ModuleType:
     """ArviZ, loaded late because it is slow to import."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0, and we support both
@@ -32,7 +33,7 @@ def inference_data(groups: dict[str, xr.Dataset]) -> Any:
     return xr.DataTree.from_dict(groups)
 
 
-def _by_parameter(statistic: str, draws: np.ndarray, **options: Any) -> np.ndarray:
+def _by_parameter(statistic: str, draws: np.ndarray, **options: object) -> np.ndarray:
     if draws.shape[1] < 4:
         return np.full(draws.shape[2], np.nan)
     dataset = xr.Dataset({"x": (("chain", "draw", "parameter"), draws)})

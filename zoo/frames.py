@@ -1,20 +1,21 @@
 """Data frames as plain arrays and JSON, so that saving them needs no pickle."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 Arrays = dict[str, np.ndarray]
+Column: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> str | float:
     value = value.item() if isinstance(value, np.generic) else value
     return value if isinstance(value, str | bool | int | float) else str(value)
 
 
-def _pack_column(cells: Any, key: str, arrays: Arrays) -> dict[str, Any]:
+def _pack_column(cells: pd.Series | pd.Index, key: str, arrays: Arrays) -> dict[str, object]:
     """Numbers and dates are stored as they are. Anything else is codes into a list of levels."""
     if isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "biufM":
         arrays[key] = np.asarray(cells)
@@ -27,7 +28,7 @@ def _pack_column(cells: Any, key: str, arrays: Arrays) -> dict[str, Any]:
     return {"levels": list(map(_plain, levels))}
 
 
-def _unpack_column(layout: Mapping[str, Any], values: np.ndarray) -> Any:
+def _unpack_column(layout: Mapping[str, Any], values: np.ndarray) -> Column:
     if "levels" not in layout:
         return values
     if "ordered" in layout:
@@ -36,7 +37,7 @@ def _unpack_column(layout: Mapping[str, Any], values: np.ndarray) -> Any:
     return pd.Series(cells, dtype=object).infer_objects().array
 
 
-def pack(frame: pd.DataFrame, name: str, arrays: Arrays) -> dict[str, Any]:
+def pack(frame: pd.DataFrame, name: str, arrays: Arrays) -> dict[str, object]:
     """Put the frame's values in `arrays`, and return the layout that reads them back."""
     levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
     parts = {"index": levels, "columns": [frame[column] for column in frame]}
@@ -51,7 +52,7 @@ def pack(frame: pd.DataFrame, name: str, arrays: Arrays) -> dict[str, Any]:
 
 
 def unpack(layout: Mapping[str, Any], name: str, arrays: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    def read(part: str) -> list[tuple[Any, Any]]:
+    def read(part: str) -> list[tuple[object, Column]]:
         return [
             (each["name"], _unpack_column(each, arrays[f"{name}.{part}.{place}"]))
             for place, each in enumerate(layout[part])

@@ -3,12 +3,15 @@
 import contextlib
 import inspect
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from demandzoo import saving
+from demandzoo.fits import fit_class
+from demandzoo.kernels.cores import numerics
+from demandzoo.models.common.definition import alike
 from demandzoo.models.common.inputs import Priors, Program
 from demandzoo.models.common.model import Model
 from demandzoo.models.tables.errors import DataError
@@ -25,6 +28,8 @@ def load(
     Code is never saved. A fit made with a program of your own opens without it, but needs the
     same `program` again for predictions. So do `priors` that could not be written as text.
     """
+    if program is not None and not callable(program):
+        raise DataError(f"`program` is {program!r}. Give the model function itself.")
     files = saving.read(Path(directory))
     if files.record["table_rules"] == FIRST_RULES and files.record["model"] in FAMILIES:
         files = _under_first_rules(files)
@@ -53,10 +58,24 @@ def load(
             inspect.signature(family).bind(**tables, **options)
         except (KeyError, TypeError) as error:
             raise DataError(f"{directory}: run.json is damaged ({error}). Fit again.") from None
-        make: Any = family
-        return make(**tables, **options, priors=priors or saved, program=program)
+        make: Callable[..., Model] = family
+        model = make(**tables, **options, priors=priors or saved, program=program)
+        if program is not None or priors is not None:
+            _require_fitted_program(model, files, directory)
+        return model
 
-    return Fit(files, family, build)
+    return fit_class(family)(files, build)
+
+
+def _require_fitted_program(model: Model, files: saving.Saved, directory: object) -> None:
+    """Draws from one program would give wrong answers under another."""
+    with numerics():
+        now = model.definition.fingerprint()
+    if not alike(files.record.get("fingerprint", now), now):
+        raise DataError(
+            f"{directory} was fitted with another program or other priors than these. Give the "
+            "ones that it was fitted with, or fit again."
+        )
 
 
 def _under_first_rules(files: saving.Saved) -> saving.Saved:

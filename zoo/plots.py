@@ -4,10 +4,14 @@ A family's own pictures are here too: `fitted_use`, `tariff`, `cone`, `elasticit
 `markups` and `shares`.
 """
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from matplotlib.axes import Axes
 from scipy.stats import rankdata
 
 from demandzoo.kernels.cores import numerics
@@ -18,14 +22,18 @@ from demandzoo.models.common.programs import Program, each_draw, recorded, trace
 from demandzoo.models.tables.errors import one_of
 from demandzoo.registry import FAMILIES, plots_module
 
+if TYPE_CHECKING:
+    from demandzoo.calibration import Calibration
+    from demandzoo.result import Fit
 
-def _chains(fit: Any, parameter: str) -> np.ndarray:
+
+def _chains(fit: Fit, parameter: str) -> np.ndarray:
     found = fit._parameters
     one_of("parameter", parameter, list(found))
     return found[parameter]
 
 
-def trace(fit: Any, parameter: str, ax: Any = None) -> Any:
+def trace(fit: Fit, parameter: str, ax: Axes | None = None) -> Axes:
     """Up to eight chains' draws, in order. They should overlap, with no trend."""
     ax, chains = axes(ax, "Draw", title=parameter), _chains(fit, parameter)[:8]
     shown = np.arange(0, chains.shape[1], max(chains.shape[1] // 400, 1))
@@ -33,7 +41,7 @@ def trace(fit: Any, parameter: str, ax: Any = None) -> Any:
     return ax
 
 
-def ranks(fit: Any, parameter: str, ax: Any = None) -> Any:
+def ranks(fit: Fit, parameter: str, ax: Axes | None = None) -> Axes:
     """Where each chain's draws rank among all draws. Each histogram should be flat."""
     ax, chains = axes(ax, "Rank, %", "Chain", parameter), _chains(fit, parameter)
     places = 100 * rankdata(chains).reshape(chains.shape)[:8] / chains.size
@@ -44,28 +52,32 @@ def ranks(fit: Any, parameter: str, ax: Any = None) -> Any:
             number + unit * row, np.linspace(0, 100, 21), baseline=number, fill=True, alpha=0.75
         )
         ax.hlines(number + unit * chains.shape[1] / 20, 0, 100, color="black", linewidth=0.5)
-    ax.set_yticks(np.arange(len(counts)) + 0.4, range(len(counts)))
+    ax.set_yticks(np.arange(len(counts)) + 0.4, map(str, range(len(counts))))
     return ax
 
 
-def _from_prior(program: Program, like: Values, key: jax.Array, data: Any) -> Values:
+def _from_prior(program: Program, like: Values, key: jax.Array, data: object) -> Values:
     values = recorded(trace_at(program, data, {}, key))
     return {name: values[name] for name in like if name in values}
 
 
-def prior_and_posterior(fit: Any, parameter: str, ax: Any = None) -> Any:
+def prior_and_posterior(fit: Fit, parameter: str, ax: Axes | None = None) -> Axes:
     """The posterior, over the unconstrained prior. Where they match, the data are silent."""
     posterior, model = _chains(fit, parameter).ravel(), fit.model
     if "_prior" not in vars(fit):
         with numerics():
             like = dict.fromkeys(fit._groups["posterior"], np.zeros(4000))
-            drawn = each_draw(_from_prior, model.program, like, jax.random.key(0), model.blank)
+            drawn = each_draw(
+                _from_prior, model.program, like, jax.random.key(0), model.definition.blank
+            )
         with np.errstate(all="ignore"):
-            fit._prior = model.parameters({name: np.asarray(x)[None] for name, x in drawn.items()})
+            vars(fit)["_prior"] = model.parameters(
+                {name: np.asarray(x)[None] for name, x in drawn.items()}
+            )
     ax, (low, high) = axes(ax, title=parameter), np.quantile(posterior, [0.002, 0.998])
     reach = 0.8 * (high - low) or 1
     for label, draws, colour, bins in (
-        ("Prior", fit._prior.get(parameter), GREY, 16),
+        ("Prior", vars(fit)["_prior"].get(parameter), GREY, 16),
         ("Posterior", posterior, BLUE, 60),
     ):
         if draws is not None:
@@ -84,7 +96,7 @@ def prior_and_posterior(fit: Any, parameter: str, ax: Any = None) -> Any:
     return ax
 
 
-def calibration(result: Any, parameter: str, ax: Any = None) -> Any:
+def calibration(result: Calibration, parameter: str, ax: Axes | None = None) -> Axes:
     """The distribution of the truth's rank, less the uniform one. It should stay in the band."""
     one_of("parameter", parameter, list(result.ranks))
     ax, (level, low, high) = axes(ax, "Rank of the true value", title=parameter), result.band()
@@ -97,7 +109,7 @@ def calibration(result: Any, parameter: str, ax: Any = None) -> Any:
     return ax
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> Callable[..., Axes]:
     for family in FAMILIES:
         for picture in plots_module(family).PICTURES:
             if picture.__name__ == name:

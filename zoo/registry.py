@@ -1,9 +1,18 @@
 """The models and simulated designs, by name. Nothing here loads JAX until it is asked for."""
 
 import importlib
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
 
 from demandzoo.models.tables.errors import one_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from demandzoo.models.common.designs import Simulation
+    from demandzoo.models.common.inputs import Inputs
+    from demandzoo.models.common.model import Model
 
 
 class Family(NamedTuple):
@@ -36,30 +45,30 @@ FAMILIES = {
 DESIGNS = {design: family for family in FAMILIES.values() for design in family.designs}
 
 
-def _module(name: str, file: str) -> Any:
+def _module(name: str, file: str) -> ModuleType:
     one_of("model", name, list(FAMILIES))
     return importlib.import_module(f"demandzoo.models.{FAMILIES[name].package}.{file}")
 
 
-def model_class(name: str) -> Any:
+def model_class(name: str) -> "type[Model]":
     return getattr(_module(name, "model"), FAMILIES[name].class_name)
 
 
-def inputs_class(name: str) -> Any:
+def inputs_class(name: str) -> "Callable[..., Inputs]":
     """The part of a model that reads its tables, which needs no JAX."""
     return getattr(_module(name, "inputs"), f"{FAMILIES[name].class_name}Inputs")
 
 
-def plots_module(name: str) -> Any:
+def plots_module(name: str) -> ModuleType:
     """A family's own pictures. A variant, such as the panel, shares its family's."""
     return importlib.import_module(f"demandzoo.models.{FAMILIES[name].package.split('.')[0]}.plots")
 
 
-def replication(name: str) -> Any:
+def replication(name: str) -> "Callable[..., Iterable[tuple[str, pd.DataFrame]]]":
     return _module(name, "replicate").studies
 
 
-def design_function(name: str) -> Any:
+def design_function(name: str) -> "Callable[..., Simulation]":
     one_of("design", name, list(DESIGNS))
     module = importlib.import_module(f"demandzoo.models.{DESIGNS[name].package}.simulate")
     return getattr(module, name.replace("-", "_"))

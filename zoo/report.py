@@ -1,15 +1,17 @@
 """report.html."""
 
 import functools
-import html
 import inspect
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 from demandzoo import plots
 from demandzoo.models.answers import pages
 from demandzoo.registry import FAMILIES, plots_module
+
+if TYPE_CHECKING:
+    from demandzoo.result import Fit
 
 _FIRST, _WORST = 4, 2  # the parameters that get plots: the first few, and those that mix worst
 _READING = (
@@ -30,11 +32,11 @@ def _tried(part: Callable[[], str]) -> str:
     return text + pages.notices(dict.fromkeys(str(each.message) for each in caught))
 
 
-def _caption(plot: Callable[..., Any]) -> str:
+def _caption(plot: Callable[..., object]) -> str:
     return (inspect.getdoc(plot) or "").partition("\n")[0]
 
 
-def page_of(fit: Any) -> str:
+def page_of(fit: "Fit") -> str:
     summary, record = fit.summary(), fit.run
     own = plots_module(record["model"]) if record["model"] in FAMILIES else None
     answer = functools.cache(lambda: own.answer(fit) if own else ("", summary))
@@ -75,7 +77,7 @@ def page_of(fit: Any) -> str:
         ("Ranks", plots.ranks),
     ):
 
-        def row(plot: Any = plot, title: str = title) -> str:
+        def row(plot: Callable[..., object] = plot, title: str = title) -> str:
             drawn = (
                 pages.figure(functools.partial(plot, fit, name), f"{title}: {name}", True)
                 for name in chosen
@@ -90,11 +92,15 @@ def page_of(fit: Any) -> str:
             pages.paragraph(_caption(plot) + which, "note"),
             _tried(row),
         ]
-    if hasattr(fit, "predictive_check"):
+    if own:
         note = "Observed statistics, beside simulated ones. A p_value near 0 or 1 is a misfit."
         parts += [pages.heading("Predictive checks"), pages.paragraph(note, "note")]
         parts.append(
-            _tried(lambda: pages.table(fit.predictive_check(draws=pages.report_draws(fit))))
+            _tried(
+                lambda: pages.table(
+                    fit.predictive_check(draws=pages.report_draws(fit.model.inputs.rows))
+                )
+            )
         )
 
     sampler, options = record["sampler"], record["options"]
@@ -105,7 +111,7 @@ def page_of(fit: Any) -> str:
     )
     parts += [
         pages.heading("Data and run"),
-        _tried(lambda: f"<pre>{html.escape(fit.model.describe())}</pre>"),
+        _tried(lambda: pages.preformatted(fit.model.describe())),
     ]
     return pages.page(
         f"Demand estimates: {record['model']} model", [*parts, pages.paragraph(run, "note")]

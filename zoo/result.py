@@ -1,16 +1,16 @@
 """`dz.Fit`."""
 
 import functools
-import importlib
-import inspect
+import math
 import os
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from demandzoo import checkpoints, saving
 from demandzoo.devices import leads
@@ -23,23 +23,23 @@ from demandzoo.models.answers.pages import notice_lines, notices, paragraph, tab
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.model import Model
 from demandzoo.models.tables.errors import Routine, whole_number
+from demandzoo.models.tables.limits import require_memory
+from demandzoo.running import carry_on
 
 
 class Fit:
     """A posterior, from `dz.fit` or `dz.load`.
 
-    It answers its model's questions, such as `predict`, `elasticities` and `counterfactual`.
+    Each family's fit is a subclass, with that family's questions: see `help(fit)`.
     Read `converged`, `checks()` and `warnings` first. `run` is the content of run.json.
     """
 
-    def __init__(
-        self, saved: saving.Saved, family: type[Model], build: Callable[[], Model]
-    ) -> None:
+    def __init__(self, saved: saving.Saved, build: Callable[[], Model]) -> None:
         self.run, self._groups, self._summary = saved[:3]
-        self._saved, self._family, self._build = saved, family, build
+        self._saved, self._build = saved, build
 
     @functools.cached_property
-    def model(self) -> Any:
+    def model(self) -> Model:
         return self._build()
 
     @property
@@ -61,7 +61,7 @@ class Fit:
         if not self.run["checks"]:
             began, model = time.perf_counter(), self.model
             with numerics():
-                found = model.check(self._draws())
+                found = model.checks.run(self._draws())
             lines = [check.warning for check in found if check.warning]
             self.run["warnings"] = list(dict.fromkeys([*self.run["warnings"], *lines]))
             self.run["checks"] = [check.row() for check in found]
@@ -79,6 +79,39 @@ class Fit:
         """The draws, as the installed ArviZ takes them."""
         return inference_data({name: group.copy() for name, group in self._groups.items()})
 
+    def to_arviz(
+        self, *, log_likelihood: bool = False, posterior_predictive: bool = False, seed: int = 0
+    ) -> Any:
+        """`idata`, with the observed data and the groups that ArviZ's checks need.
+
+        Args:
+            log_likelihood: Add each observation's log likelihood in each draw, for `az.loo`.
+            posterior_predictive: Add data that each draw generates, for predictive plots.
+            seed: The seed for those data, and for any latent variables.
+        """
+        groups = {name: group.copy() for name, group in self._groups.items()}
+        economics, posterior = self.model.economics, groups["posterior"]
+        sizes = posterior.sizes["chain"], posterior.sizes["draw"]
+        draws = {name: x for name, x in self._draws().items() if name in posterior}
+        asked = {
+            "log_likelihood": (log_likelihood, economics.log_likelihood),
+            "posterior_predictive": (posterior_predictive, economics.replicated),
+        }
+        with numerics():
+            name, axes, values = economics.observed()
+            groups["observed_data"] = xr.Dataset({name: (axes, values)})
+            for group, (wanted, work) in asked.items():
+                if not wanted:
+                    continue
+                size = 16 * math.prod(sizes) * values.size
+                require_memory(size, f"`{group}`", "Fit with fewer `draws`, and use `thin`.")
+                by_draw = work(draws, seed)
+                by_chain = by_draw.reshape(*sizes, *by_draw.shape[1:])
+                dims = ("chain", "draw", *axes)[: by_chain.ndim]
+                coords = {axis: posterior[axis] for axis in dims[:2]}
+                groups[group] = xr.Dataset({name: (dims, by_chain)}, coords)
+        return inference_data(groups)
+
     def summary(self) -> pd.DataFrame:
         """One row a population-level parameter: its estimate and its diagnostics."""
         return self._summary.copy()
@@ -95,21 +128,26 @@ class Fit:
     def report(self, path: str | os.PathLike[str] | None = None) -> str:
         """One self-contained HTML page. With `path`, it is also written there."""
         if "_report" not in vars(self):
-            self._report = importlib.import_module("demandzoo.report").page_of(self)
+            from demandzoo.report import page_of  # its plots are slow to import
+
+            self._report = page_of(self)
         if path is not None:
             with replacing(Path(path).parent) as folder:
                 (folder / Path(path).name).write_text(self._report, encoding="utf-8")
         return self._report
 
-    def extend(self, draws: int, *, progress: bool = True) -> "Fit":
+    def extend(self, draws: int, *, progress: bool = True) -> Self:
         """A fit with `draws` draws a chain in all, whose first draws are this one's."""
         whole_number("draws", draws, 4)
         options = {
             k: x for k, x in self.run["options"].items() if k not in self.run["model_options"]
         }
         earlier = checkpoints.of_finished(self._saved), True
-        carry_on = importlib.import_module("demandzoo.fitting").carry_on
-        return carry_on(self.model, options | {"draws": draws}, progress, None, earlier)
+        saved = carry_on(self.model, options | {"draws": draws}, progress, None, earlier)
+        longer = type(self)(saved, lambda: self.model)
+        if saved.record["options"]["checks"]:
+            longer.checks()
+        return longer
 
     def _repr_html_(self) -> str:
         kind, text = self._verdict
@@ -124,33 +162,35 @@ class Fit:
     @functools.cached_property
     def _parameters(self) -> dict[str, np.ndarray]:
         return self.model.parameters(
-            {k: x.to_numpy() for k, x in self._groups["posterior"].items()}
+            {str(name): x.to_numpy() for name, x in self._groups["posterior"].items()}
         )
 
-    def _questions(self) -> list[str]:
-        members = inspect.getmembers(vars(self).get("_family"))
-        return [name for name, member in members if getattr(member, "is_question", False) is True]
+    def _ask(self, question: str, /, *args: object, **keywords: object) -> Any:
+        if not hasattr(self.model.economics, question):
+            raise AttributeError(f"A fit of the {self.run['model']} model has no '{question}'.")
+        with numerics():
+            answer = getattr(self.model.economics, question)(self._draws(), *args, **keywords)
+        if isinstance(answer, Counterfactual):  # it is no better than the fit behind it
+            answer.warnings.extend(self.warnings)
+        return answer
 
-    def __getattr__(self, name: str) -> Callable[..., Any]:
-        if name not in self._questions():
-            raise AttributeError(f"A fit has no '{name}'. Ask: {', '.join(self._questions())}.")
-        method = getattr(self._family, name)
+    # The questions that every family answers. Its own kind of fit gives their arguments.
 
-        @functools.wraps(method)
-        def ask(*args: Any, **keywords: Any) -> Any:
-            with numerics():
-                answer = method(self.model, self._draws(), *args, **keywords)
-            if isinstance(answer, Counterfactual):  # it is no better than the fit behind it
-                answer.warnings.extend(self.warnings)
-            return answer
+    def predict(self, *args: Any, **keywords: Any) -> pd.DataFrame:
+        """What the model expects of the fitted table, or of a new one."""
+        return self._ask("predict", *args, **keywords)
 
-        signature = inspect.signature(method)
-        parameters = list(signature.parameters.values())[2:]
-        ask.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
-        return ask
+    def predictive_check(self, *args: Any, **keywords: Any) -> pd.DataFrame:
+        """Statistics of the data, beside those of data that the model generates."""
+        return self._ask("predictive_check", *args, **keywords)
 
-    def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self._questions()]
+    def elasticities(self, *args: Any, **keywords: Any) -> pd.DataFrame:
+        """How demand responds to prices, with intervals."""
+        return self._ask("elasticities", *args, **keywords)
+
+    def counterfactual(self, *args: Any, **keywords: Any) -> Counterfactual:
+        """What a new tariff, tax or merger would do."""
+        return self._ask("counterfactual", *args, **keywords)
 
     def __repr__(self) -> str:
         sizes = self._groups["posterior"].sizes

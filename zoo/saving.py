@@ -21,6 +21,8 @@ from demandzoo.models.tables.errors import DataError
 from demandzoo.models.tables.files.rules import CURRENT_RULES, FIRST_RULES, rules_of
 
 FORMAT_VERSION = 1
+Record = dict[str, Any]
+"""JSON, such as that of run.json."""
 SUMMARY = [
     "mean",
     "sd",
@@ -35,9 +37,9 @@ SUMMARY = [
 ]
 
 
-def describe_model(model: Model) -> dict[str, Any]:
+def describe_model(model: Model) -> Record:
     """The part of run.json that builds the model again. A prior with no text is null."""
-    priors: Any = model.priors or "default"
+    priors = model.definition.priors or "default"
     if isinstance(priors, Mapping):
         priors = {site: to_text(prior) for site, prior in priors.items()}
     return {
@@ -47,14 +49,14 @@ def describe_model(model: Model) -> dict[str, Any]:
         "options": json.loads(json.dumps(model.options, default=lambda value: value.tolist())),
         "model_options": list(model.options),
         "priors": priors,
-        "program": model.program_name,
+        "program": model.definition.program_name,
     }
 
 
 class Saved(NamedTuple):
     """Everything that a fit keeps."""
 
-    record: dict[str, Any]
+    record: Record
     groups: dict[str, xr.Dataset]
     summary: pd.DataFrame
     tables: dict[str, pd.DataFrame]
@@ -63,9 +65,9 @@ class Saved(NamedTuple):
 
 def dataset(model: Model, arrays: dict[str, np.ndarray]) -> xr.Dataset:
     """[chain, draw, ...] arrays, with the model's labels."""
-    variables, coords = {}, dict[str, Any]()
+    variables, coords = {}, dict[str, object]()
     for name, values in arrays.items():
-        axes = model.site_axes(name, values.shape[2:])
+        axes = model.inputs.site_axes(name, values.shape[2:])
         variables[name] = (("chain", "draw", *axes), values)
         coords |= {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1]), **axes}
     return xr.Dataset(variables, coords, {"inference_library": "demandzoo"})
@@ -127,7 +129,7 @@ _REQUIRED = {
 }
 
 
-def read_record(folder: Path) -> dict[str, Any]:
+def read_record(folder: Path) -> Record:
     with opened(folder, "run.json") as path:
         record = json.loads(path.read_text(encoding="utf-8"))
         if record["format_version"] > FORMAT_VERSION:

@@ -1,7 +1,6 @@
 """Timing that sets compilation apart."""
 
 import time
-from typing import Any
 
 import jax
 
@@ -12,7 +11,7 @@ class Stopwatch:
     def __init__(self, seconds: dict[str, float], phase: str) -> None:
         self.seconds, self.phase, self.compiling = seconds, phase, 0.0
 
-    def _heard(self, event: str, duration_secs: float, **_: Any) -> None:
+    def _heard(self, event: str, duration_secs: float, **_: object) -> None:
         # Traces nest, so counting them would count the inner ones twice.
         if event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")):
             self.compiling += duration_secs

@@ -99,7 +99,11 @@ class Guided(Sampler):
     def init(self, key: PRNGKeyArray, chain: Array) -> State:
         stats = {"acceptance_rate": jnp.zeros(()), "n_steps": jnp.array(0)}
         nothing = jnp.array(-jnp.inf)  # a start of no weight gives way to the first move
-        return State(start_of(chain, self.starts), nothing, stats | {"diverging": jnp.array(False)})
+        return State(
+            jnp.asarray(start_of(chain, self.starts)),
+            nothing,
+            stats | {"diverging": jnp.array(False)},
+        )
 
     def step(self, key: PRNGKeyArray, state: State, iteration: Array, warmup: int) -> State:
         path_key, score_key, accept_key = jax.random.split(key, 3)

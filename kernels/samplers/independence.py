@@ -1,6 +1,6 @@
 """Independence Metropolis from a fitted mixture: one density evaluation a draw, no gradient."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.cores import across_cores, compiled
-from demandzoo.kernels.samplers.density import LogDensity
+from demandzoo.kernels.samplers.density import LogDensity, Posterior
 from demandzoo.kernels.samplers.metropolis import metropolis
 from demandzoo.kernels.samplers.mixture import Mixture
 from demandzoo.kernels.samplers.modes import Mode
@@ -28,7 +28,7 @@ class State(NamedTuple):
     log_weight: Array
 
 
-def _tail_height(tail: Any) -> Any:
+def _tail_height(tail: Array | np.ndarray) -> Array | np.ndarray:
     return -(tail**2).sum(-1) / 2
 
 
@@ -81,7 +81,7 @@ def _heights(density: LogDensity, points: Array) -> Array:
 
 
 def independence_or_nuts(
-    target: Any, modes: list[Mode], rng: np.random.Generator, head: int | None = None
+    target: Posterior, modes: list[Mode], rng: np.random.Generator, head: int | None = None
 ) -> Plan:
     """Independence Metropolis where a good proposal can be fitted, and NUTS otherwise.
 

@@ -1,9 +1,10 @@
 """A mixture of multivariate Student t laws, to propose from."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln, logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -13,11 +14,11 @@ MOST_FREEDOM = 16
 class Mixture(NamedTuple):
     """`freedom` holds even numbers up to `MOST_FREEDOM`, which makes χ² a sum of exponentials."""
 
-    log_weight: Any  # [component]
-    mean: Any  # [component, coordinate]
-    root: Any  # [component, coordinate, coordinate], lower triangular
-    inverse_root: Any
-    freedom: Any  # [component]
+    log_weight: np.ndarray  # [component]
+    mean: np.ndarray  # [component, coordinate]
+    root: np.ndarray  # [component, coordinate, coordinate], lower triangular
+    inverse_root: np.ndarray
+    freedom: np.ndarray  # [component]
 
     def sample(self, key: PRNGKeyArray) -> Float[Array, " coordinate"]:
         size, half = self.mean.shape[1], MOST_FREEDOM // 2

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ import optax
 
 from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.errors import DataError
+from demandzoo.kernels.samplers.density import Posterior
 
 Slope = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _LBFGS = optax.scale_by_lbfgs(memory_size=20)
@@ -39,11 +40,11 @@ class Mode(NamedTuple):
 
 
 @compiled
-def _value_and_gradient(target: Any, position: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _value_and_gradient(target: Posterior, position: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.value_and_grad(target.log_density)(position)
 
 
-def slope_of(target: Any) -> Slope:
+def slope_of(target: Posterior) -> Slope:
     """The log density and its gradient, on the host. Any point that fails has density zero."""
     target = jax.device_put(target)
 
@@ -124,7 +125,7 @@ def feasible(slope: Slope, start: np.ndarray, rng: np.random.Generator) -> np.nd
 
 
 def find_modes(
-    target: Any,
+    target: Posterior,
     starts: Iterable[np.ndarray],
     rng: np.random.Generator,
     size: int | None = None,
@@ -173,7 +174,7 @@ def within_reach(slope: Slope, mode: Mode, step: np.ndarray) -> np.ndarray:
     return mode.position + step
 
 
-def scatter(target: Any, modes: list[Mode], rng: np.random.Generator) -> np.ndarray:
+def scatter(target: Posterior, modes: list[Mode], rng: np.random.Generator) -> np.ndarray:
     """Overdispersed starts, dealt evenly among rival modes so that R-hat can see them."""
     slope, rivals = slope_of(target), comparable(modes)
     positions = []
@@ -186,30 +187,30 @@ def scatter(target: Any, modes: list[Mode], rng: np.random.Generator) -> np.ndar
 
 
 @compiled
-def constrain(target: Any, position: jax.Array) -> dict[str, jax.Array]:
+def constrain(target: Posterior, position: jax.Array) -> dict[str, jax.Array]:
     return target.constrain(position)
 
 
 @compiled
-def constrain_each(target: Any, positions: jax.Array) -> dict[str, jax.Array]:
+def constrain_each(target: Posterior, positions: jax.Array) -> dict[str, jax.Array]:
     return jax.lax.map(target.constrain, positions)
 
 
-def site_near(target: Any, mode: Mode, name: str) -> tuple[float, float]:
+def site_near(target: Posterior, mode: Mode, name: str) -> tuple[float, float]:
     """A scalar site's value at a mode, and its sd under the normal approximation."""
     steps = np.pad(1e-4 * mode.root.T, ((1, 0), (0, len(mode.position) - len(mode.root))))
     value, *moved = (float(constrain(target, mode.position + step)[name]) for step in steps)
     return value, float(np.linalg.norm(np.subtract(moved, value)) / 1e-4)
 
 
-def differing_in(target: Any, modes: list[Mode], name: str) -> list[Mode]:
+def differing_in(target: Posterior, modes: list[Mode], name: str) -> list[Mode]:
     """The heaviest mode, and those that put a scalar site more than three sds from it."""
     (best, sd), *others = (site_near(target, mode, name) for mode in modes)
     far = [abs(value - best) > 3 * max(sd, own) for value, own in others]
     return [modes[0], *itertools.compress(modes[1:], far)]
 
 
-def mode_warnings(target: Any, modes: list[Mode]) -> list[str]:
+def mode_warnings(target: Posterior, modes: list[Mode]) -> list[str]:
     rivals = comparable(modes)
     if len(rivals) == 1:
         return []

@@ -1,13 +1,14 @@
 """NUTS, in coordinates whitened at the heaviest mode."""
 
 from dataclasses import field
-from typing import Any
+from typing import Self
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.layouts import STATIC
-from demandzoo.kernels.samplers.density import LogDensity
+from demandzoo.kernels.samplers.density import LogDensity, Posterior
 from demandzoo.kernels.samplers.modes import Mode, scatter
 from demandzoo.kernels.samplers.sampler import Sampler, start_of
 from demandzoo.kernels.samplers.transition import NutsState, nuts_init, nuts_step
@@ -19,14 +20,14 @@ class Nuts(Sampler):
     name = "nuts"
     default_warmup = 600
 
-    target: Any
-    centre: Any
-    root: Any
-    starts: Any  # [start, coordinate], whitened
+    target: Posterior
+    centre: np.ndarray
+    root: np.ndarray
+    starts: np.ndarray  # [start, coordinate], whitened
     accept: float = field(default=0.9, metadata=STATIC)
 
     @classmethod
-    def around(cls, target: Any, modes: list[Mode], rng: np.random.Generator) -> "Nuts":
+    def around(cls, target: Posterior, modes: list[Mode], rng: np.random.Generator) -> Self:
         centre, _, root = modes[0]
         starts = LogDensity(target, centre, root).point(scatter(target, modes, rng))
         return cls(target, centre, root, starts)
@@ -36,7 +37,7 @@ class Nuts(Sampler):
         return LogDensity(self.target, self.centre, self.root)
 
     def init(self, key: PRNGKeyArray, chain: Array) -> NutsState:
-        return nuts_init(start_of(chain, self.starts))
+        return nuts_init(jnp.asarray(start_of(chain, self.starts)))
 
     def step(self, key: PRNGKeyArray, state: NutsState, iteration: Array, warmup: int) -> NutsState:
         return nuts_step(key, self.density, state, iteration, warmup, self.accept)

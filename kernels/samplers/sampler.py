@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.trees import Values
 
+T = TypeVar("T")
+Report = tuple[Values, Values]
 
-def start_of(chain: Array, starts: Any) -> Any:
+
+def start_of(chain: Array, starts: T) -> T:
     """This chain's row of each array in `starts`. With more chains than rows, the rows repeat."""
     return jax.tree.map(lambda rows: jnp.take(rows, chain, axis=0, mode="wrap"), starts)
 
@@ -42,7 +45,7 @@ class Sampler:
         """Why draws with these statistics should be thrown away, if they should."""
         return None
 
-    def on(self, data: Any) -> Self:
+    def on(self, data: object) -> Self:
         """The same sampler on other data of the same model."""
         return dataclasses.replace(self, target=self.target.on(data))  # type: ignore[type-var]
 

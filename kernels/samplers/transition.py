@@ -16,7 +16,7 @@ _WARMUP_DEPTH = 7  # an untuned tree is costly
 
 class NutsState(NamedTuple):
     point: Point
-    tuning: Any
+    tuning: Any  # the `adapt_state` of NumPyro's HMCState
     stats: dict[str, Array]
 
 

@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,9 @@ from demandzoo.models.answers.checks import is_alarm
 from demandzoo.models.answers.drawing import BLUE, GREY, ORANGE, axes, literal
 from demandzoo.models.answers.folders import replacing
 from demandzoo.models.answers.results import write_csv
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _SHOWN = ("total", "by_good", "by_market", "by_group")
 _SENTENCES = {
@@ -96,7 +99,7 @@ class Counterfactual:
             Path(directory, "by_group.csv").unlink(missing_ok=True)
 
 
-def gains_and_losses(result: Counterfactual, ax: Any = None) -> Any:
+def gains_and_losses(result: Counterfactual, ax: "Axes | None" = None) -> "Axes":
     """Who gains and who loses from a counterfactual."""
     gains = result.gains.dropna()
     if len(gains) <= 30:

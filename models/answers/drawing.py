@@ -1,14 +1,17 @@
 """What the plots share."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 BLUE, ORANGE, GREY = "#2166ac", "#c75b12", "#8a94a0"
 
 
-def axes(ax: Any, x: str = "", y: str = "", title: str = "") -> Any:
+def axes(ax: "Axes | None", x: str = "", y: str = "", title: str = "") -> "Axes":
     """The given axes, or new ones, labelled."""
     if ax is None:
         import matplotlib.pyplot as plt  # slow to import, and picks a backend
@@ -26,7 +29,7 @@ def literal(label: object, most: int = 22) -> str:
     return (text if len(text) <= most else f"{text[: most - 1]}…").replace("$", r"\$")
 
 
-def against(ax: Any, observed: Any, predicted: pd.DataFrame) -> None:
+def against(ax: "Axes", observed: np.ndarray, predicted: pd.DataFrame) -> None:
     """Predictions with their 95% intervals, against what was observed."""
     few = len(predicted) < 60
     ax.vlines(

@@ -6,12 +6,15 @@ import math
 import warnings
 from collections.abc import Callable, Iterable
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from demandzoo.models.answers.checks import Row, is_alarm
 from demandzoo.models.tables.errors import Routine
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 MOST_ROWS = 300
 DOUBTFUL = "For the record only, this is what the fit says."
@@ -98,7 +101,7 @@ def check_list(rows: Iterable[Row]) -> str:
     return f"<ul>{''.join(map(item, rows))}</ul>"
 
 
-def plain(value: Any) -> str:
+def plain(value: object) -> str:
     """A number for a reader: three or four digits, and no exponent unless it is tiny."""
     if not isinstance(value, float):
         return str(value)
@@ -117,7 +120,7 @@ def table(frame: pd.DataFrame) -> str:
     levels = frame.index.nlevels
     names = [name or "" for name in frame.index.names]
 
-    def line(labels: Iterable[Any], cells: Iterable[Any], tag: str) -> str:
+    def line(labels: Iterable[object], cells: Iterable[object], tag: str) -> str:
         left = "".join(f'<th class="label">{escape(str(label))}</th>' for label in labels)
         return (
             f"<tr>{left}{''.join(f'<{tag}>{escape(plain(cell))}</{tag}>' for cell in cells)}</tr>"
@@ -135,7 +138,7 @@ def table(frame: pd.DataFrame) -> str:
     return f'<div class="scroll">{whole}</div>{cut}'
 
 
-def figure(draw: Callable[[Any], Any], caption: str, small: bool = False) -> str:
+def figure(draw: Callable[["Axes"], object], caption: str, small: bool = False) -> str:
     """`draw` is given axes to draw on. A small figure's caption is its alternative text alone."""
     from matplotlib.figure import Figure  # slow to import, and not needed to fit
 

@@ -3,10 +3,11 @@
 import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from demandzoo.models.tables.errors import whole_number
 from demandzoo.models.tables.table import Table
@@ -28,9 +29,10 @@ def spaced(posterior: Draws, draws: int) -> Draws:
     return {name: values[chosen] for name, values in posterior.items()}
 
 
-def intervals(draws: Any, index: Any = None) -> pd.DataFrame:
+def intervals(values: ArrayLike, index: pd.Index | None = None) -> pd.DataFrame:
     """Mean, sd and 95% interval over the first axis, leaving out draws that are NaN."""
-    draws = np.asarray(draws, float).reshape(len(draws), -1)
+    draws = np.asarray(values, float)
+    draws = draws.reshape(len(draws), -1)
     table = np.full((draws.shape[1], 4), np.nan)
     present = (~np.isnan(draws)).sum(0)
     for columns, (mean, sd, quantile) in (
@@ -44,12 +46,12 @@ def intervals(draws: Any, index: Any = None) -> pd.DataFrame:
     return pd.DataFrame(table, index=index, columns=STATISTICS)
 
 
-def labelled(draws: Any, *axes: pd.Index | None) -> pd.DataFrame:
+def labelled(draws: ArrayLike, *axes: pd.Index | None) -> pd.DataFrame:
     """`intervals` with one level of the index for each axis. None stands for an axis of one."""
     return intervals(draws, pd.MultiIndex.from_product([axis for axis in axes if axis is not None]))
 
 
-def stacked(draws: Mapping[str, Any], index: pd.Index | None = None) -> pd.DataFrame:
+def stacked(draws: Mapping[str, ArrayLike], index: pd.Index | None = None) -> pd.DataFrame:
     """`intervals` for several outcomes, with the outcome as the first level of the index."""
     tables = {name: intervals(values, index) for name, values in draws.items()}
     table = pd.concat(tables, names=["outcome"])
@@ -62,7 +64,7 @@ def by_outcome(parts: list[pd.DataFrame]) -> pd.DataFrame:
     return table.iloc[np.argsort(pd.factorize(table.index.get_level_values(0))[0], kind="stable")]
 
 
-def check_table(replicated: Any, observed: Any, index: pd.Index) -> pd.DataFrame:
+def check_table(replicated: ArrayLike, observed: ArrayLike, index: pd.Index) -> pd.DataFrame:
     """A posterior predictive check. `p_value` is the chance of a larger value; ties count half."""
     replicated, observed = np.asarray(replicated), np.asarray(observed)
     tied = np.isclose(replicated, observed, rtol=1e-12)
@@ -87,7 +89,7 @@ class Groups(NamedTuple):
     """Each row's group. Without a grouping column there is one group, and no index."""
 
     codes: np.ndarray
-    index: Any
+    index: pd.Index | None  # type: ignore[assignment]
     notes: tuple[str, ...] = ()  # on the spellings that were read as one group
 
     @classmethod
@@ -117,7 +119,7 @@ class Groups(NamedTuple):
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Write a table so that no spreadsheet takes a label for a formula."""
 
-    def inert(cell: Any) -> Any:
+    def inert(cell: object) -> object:
         if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
             return f"'{cell}"
         return cell

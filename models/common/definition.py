@@ -26,10 +26,19 @@ from demandzoo.models.common.programs import (
 from demandzoo.models.common.target import Target
 from demandzoo.models.tables.errors import DataError, one_of, suggestion
 
+Fingerprint = dict[str, list[float]]
+
+
+def alike(one: Fingerprint, other: Fingerprint) -> bool:
+    """To within the rounding error between machines."""
+    return one.keys() == other.keys() and all(
+        np.allclose(one[site], other[site], rtol=1e-7) for site in one
+    )
+
 
 @with_static("program")
 def _terms(program: Program, data: object, values: Values) -> Values:
-    """Each site's log density and, since that may be −∞, a sum of the numbers in its law."""
+    """Each site's log density and, since that may be −∞, a sum over the arrays in its law."""
     terms = {}
     for name, site in trace_at(program, data, values).items():
         if site["type"] == "sample":
@@ -117,10 +126,10 @@ class Definition(Generic[Data]):
     def trace(self, values: Values) -> Trace:
         return trace_at(self.program, self.data, values)
 
-    def fingerprint(self) -> list[str]:
+    def fingerprint(self) -> Fingerprint:
         """Numbers that change with the program or its priors, where their text might not."""
-        terms = _terms(self.program, self.data, self.probe())
-        return [f"{name}: {one:.8g} {other:.8g}" for name, (one, other) in terms.items()]
+        terms = jax.device_get(_terms(self.program, self.data, self.probe()))
+        return {name: np.nan_to_num(x, neginf=-1e300).tolist() for name, x in terms.items()}
 
     def paper_priors(self) -> Mapping[str, Prior]:
         name = self.inputs.name

@@ -15,7 +15,7 @@ from demandzoo.kernels.samplers.conjugate import Covariance, Gaussian, Interval,
 from demandzoo.kernels.samplers.metropolis import metropolis
 from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.common.definition import Definition
-from demandzoo.models.common.programs import Program, log_joint, trace_at
+from demandzoo.models.common.programs import Message, Program, log_joint, trace_at
 from demandzoo.models.tables.errors import DataError
 
 LogPrior = Callable[[Values], Array]
@@ -34,7 +34,7 @@ _NEEDS = {
 class _Prior:
     program: Program = field(metadata=STATIC)
     likelihood: tuple[str, ...] = field(metadata=STATIC)
-    data: Any
+    data: object
     held: Values
 
     def __call__(self, values: Values) -> Array:
@@ -42,7 +42,7 @@ class _Prior:
 
 
 def log_prior_of(
-    program: Program, data: Any, likelihood: Collection[str], held: Values | None = None
+    program: Program, data: object, likelihood: Collection[str], held: Values | None = None
 ) -> LogPrior:
     """Every term of the program but the named ones, so a user's own factors count as prior.
 
@@ -72,7 +72,9 @@ def update(
 
 
 @with_static("families")
-def _disagreement(log_prior: LogPrior, families: Any, points: Values, others: Values) -> Values:
+def _disagreement(
+    log_prior: LogPrior, families: tuple[tuple[str, Family], ...], points: Values, others: Values
+) -> Values:
     """How far each site's conditional is from the joint density, between pairs of points."""
 
     def gaps(values: Values, other: Values) -> Values:
@@ -88,7 +90,7 @@ def _disagreement(log_prior: LogPrior, families: Any, points: Values, others: Va
     return jax.vmap(gaps)(points, others)
 
 
-def same_site(one: dict[str, Any], other: dict[str, Any]) -> bool:
+def same_site(one: Message, other: Message) -> bool:
     """Whether two traced sites have the same law, the same value and the same weight."""
     ours, theirs = (jax.tree.leaves((s["fn"], s["value"], s["scale"])) for s in (one, other))
     alike = type(one["fn"]) is type(other["fn"]) and len(ours) == len(theirs)

@@ -83,7 +83,7 @@ class Kernel(MCMCKernel):
             return
         try:
             trace = trace_at(self.model, data, jax.tree.map(jnp.asarray, self._sampling.start()))
-            starts_well = np.isfinite(log_joint(trace))
+            starts_well = bool(np.isfinite(log_joint(trace)))
         except (TypeError, ValueError):  # their latent sites have other shapes
             starts_well = False
         if not starts_well:

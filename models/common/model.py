@@ -162,7 +162,7 @@ class Model:
 def reading(inputs: Callable[P, Inputs]) -> Callable[Concatenate[Model, P], None]:
     """A family's constructor. It has the arguments and the help of its `Inputs`."""
 
-    @functools.wraps(inputs.__init__)  # type: ignore[misc]
+    @functools.wraps(inputs.__init__)
     def __init__(self: Model, /, *args: P.args, **keywords: P.kwargs) -> None:
         self._assemble(inputs(*args, **keywords))
 

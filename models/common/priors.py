@@ -4,7 +4,7 @@ import ast
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +12,12 @@ import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from numpyro.primitives import Messenger
 
-from demandzoo.kernels.trees import fresh
+from demandzoo.kernels.trees import Values, fresh
+from demandzoo.models.common.programs import Message
 from demandzoo.models.tables.errors import DataError
 
-Prior = Any
-"""A distribution, its text, or a function from the earlier sites' values to a distribution."""
+Prior: TypeAlias = dist.Distribution | Callable[[Values], dist.Distribution]
+"""A distribution, or a function from the earlier sites' values to a distribution."""
 
 
 class RootInverseGamma(dist.Distribution):
@@ -46,7 +47,7 @@ class _Swap(Messenger):
         self.priors = priors
         self.values: dict[str, Array] = {}
 
-    def process_message(self, msg: dict[str, Any]) -> None:
+    def process_message(self, msg: Message) -> None:
         if msg["type"] != "sample" or msg["name"] not in self.priors:
             return
         prior, old = self.priors[msg["name"]], msg["fn"]
@@ -63,7 +64,7 @@ class _Swap(Messenger):
             )
         msg["fn"] = new
 
-    def postprocess_message(self, msg: dict[str, Any]) -> None:
+    def postprocess_message(self, msg: Message) -> None:
         if msg["type"] == "sample":
             self.values[msg["name"]] = msg["value"]
 
@@ -75,15 +76,15 @@ class WithPriors:
     program: Callable[..., None]
     priors: tuple[tuple[str, Prior], ...]
 
-    def __call__(self, data: Any) -> None:
+    def __call__(self, data: object) -> None:
         with _Swap(dict(self.priors)):
             self.program(data)
 
 
-def _family(name: str) -> Any:
+def _family(name: str) -> Callable[..., dist.Distribution]:
     found = RootInverseGamma if name == "RootInverseGamma" else getattr(dist, name, None)
     is_class = isinstance(found, type) and issubclass(found, dist.Distribution)
-    if not is_class and name not in ("TruncatedNormal", "TruncatedCauchy"):
+    if found is None or not (is_class or name in ("TruncatedNormal", "TruncatedCauchy")):
         raise ValueError(f"NumPyro has no distribution called {name}")
     return found
 
@@ -91,7 +92,7 @@ def _family(name: str) -> Any:
 def from_text(text: str, site: str) -> dist.Distribution:
     """Read `Normal(-0.4, 0.2)`: a NumPyro distribution with numbers for arguments."""
 
-    def number(node: ast.expr) -> Any:
+    def number(node: ast.expr) -> np.ndarray | float:
         value = np.asarray(ast.literal_eval(node), dtype=float)
         return value if value.ndim else float(value)
 
@@ -109,7 +110,7 @@ def from_text(text: str, site: str) -> dist.Distribution:
         ) from None
 
 
-def to_text(prior: Prior) -> str | None:
+def to_text(prior: dist.Distribution) -> str | None:
     """The text that `from_text` turns back into this prior, if there is one."""
     if isinstance(prior, str):
         return prior

@@ -1,7 +1,7 @@
 """Questions asked of a NumPyro program: what are its sites, and what is its density?"""
 
 import contextlib
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -17,7 +17,9 @@ from demandzoo.models.common.inputs import Program
 from demandzoo.models.tables.errors import DataError
 
 T = TypeVar("T")
-Trace = dict[str, dict[str, Any]]
+Message = dict[str, Any]
+"""One site, as NumPyro records it."""
+Trace = dict[str, Message]
 
 
 class Site(NamedTuple):
@@ -29,22 +31,22 @@ class Site(NamedTuple):
     support: str  # of its prior: "real", "positive" or "other"
 
 
-def is_latent(site: Mapping[str, Any]) -> bool:
+def is_latent(site: Message) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
-def _kind(support: Any) -> str:
+def _kind(support: constraints.Constraint) -> str:
     while isinstance(support, constraints.independent):
         support = support.base_constraint
     kinds = {type(constraints.real): "real", type(constraints.positive): "positive"}
     return kinds.get(type(support), "other")
 
 
-def latent_sites(program: Program, data: Any) -> tuple[Site, ...]:
+def latent_sites(program: Program, data: object) -> tuple[Site, ...]:
     """The latent sites in order. Nothing is compiled or computed."""
     found = []
 
-    def note(site: dict[str, Any]) -> Array | None:
+    def note(site: Message) -> Array | None:
         if not is_latent(site):
             return None
         name, support = site["name"], site["fn"].support
@@ -59,17 +61,17 @@ def latent_sites(program: Program, data: Any) -> tuple[Site, ...]:
     return tuple(found)
 
 
-def trace_at(program: Program, data: Any, values: Values, key: Any = 0) -> Trace:
+def trace_at(program: Program, data: object, values: Values, key: PRNGKeyArray | int = 0) -> Trace:
     """Run the program with its latent sites at `values`. Any others are drawn with `key`."""
 
-    def given(site: dict[str, Any]) -> Any:
+    def given(site: Message) -> Array | None:
         return values[site["name"]] if is_latent(site) and site["name"] in values else None
 
     seeded = handlers.seed(program, key)
     return handlers.trace(handlers.substitute(seeded, substitute_fn=given)).get_trace(data)
 
 
-def site_log_prob(site: dict[str, Any]) -> Array:
+def site_log_prob(site: Message) -> Array:
     """The site's log density, element by element, and −∞ outside a prior's support."""
     terms = site["fn"].log_prob(site["value"])
     if is_latent(site):
@@ -89,7 +91,7 @@ def recorded(trace: Trace, without: Collection[str] = ()) -> Values:
 
 
 @with_static("program")
-def prior_cdfs(program: Program, data: Any, values: Values) -> Values:
+def prior_cdfs(program: Program, data: object, values: Values) -> Values:
     """Each scalar site's place in its own prior, where NumPyro has the distribution function."""
     found = {}
     for name, site in trace_at(program, data, values).items():
@@ -100,11 +102,11 @@ def prior_cdfs(program: Program, data: Any, values: Values) -> Values:
 
 
 @with_static("program")
-def unconstrain(program: Program, data: Any, values: Values) -> Values:
+def unconstrain(program: Program, data: object, values: Values) -> Values:
     """NumPyro's free values for these sites. One that does not fit its site comes back as zero."""
     free = {}
 
-    def place(site: dict[str, Any]) -> Array | None:
+    def place(site: Message) -> Array | None:
         if not is_latent(site):
             return None
         name, bijection = site["name"], biject_to(site["fn"].support)

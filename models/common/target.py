@@ -1,20 +1,21 @@
 """A program's posterior as a function of one unconstrained vector."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 from numpyro import handlers
-from numpyro.distributions import biject_to
+from numpyro.distributions import Distribution, biject_to
 
 from demandzoo.kernels.layouts import STATIC
 from demandzoo.kernels.samplers.density import Position
 from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.common.programs import (
+    Message,
     Program,
     Site,
     Trace,
@@ -23,6 +24,8 @@ from demandzoo.models.common.programs import (
     recorded,
     site_log_prob,
 )
+
+Vector = TypeVar("Vector", Array, np.ndarray)
 
 
 class Placing(NamedTuple):
@@ -33,7 +36,7 @@ class Placing(NamedTuple):
     values: Values  # the latent and deterministic sites so far
     data: Any
     tuning: Values
-    law: Any  # the prior of the site that is being placed
+    law: Distribution  # the prior of the site that is being placed
 
     def are(self, support: str, *names: str) -> bool:
         return all(name in self.sites and self.sites[name].support == support for name in names)
@@ -55,7 +58,9 @@ class Target:
     sites: tuple[Site, ...] = field(metadata=STATIC)
     coordinates: Coordinates | None = field(metadata=STATIC)
     data: Any
-    counts: dict[str, Any]  # for an observed site, how many identical rows each row stands for
+    counts: dict[
+        str, np.ndarray
+    ]  # for an observed site, how many identical rows each row stands for
     tuning: Values = field(default_factory=dict)  # constants of the coordinates
     hidden: tuple[str, ...] = field(default=(), metadata=STATIC)  # sites too large to keep
 
@@ -63,14 +68,14 @@ class Target:
     def size(self) -> int:
         return sum(math.prod(site.free_shape) for site in self.sites)
 
-    def split(self, position: Position | np.ndarray) -> Values:
+    def split(self, position: Vector) -> dict[str, Vector]:
         free, start = {}, 0
         for site in self.sites:
             end = start + math.prod(site.free_shape)
             free[site.name], start = position[start:end].reshape(site.free_shape), end
         return free
 
-    def join(self, free: Values) -> np.ndarray:
+    def join(self, free: Mapping[str, ArrayLike]) -> np.ndarray:
         """The inverse of `split`, on the host. Sites that are left out sit at zero."""
         sizes = {site.name: math.prod(site.free_shape) for site in self.sites}
         return np.concatenate([np.resize(free.get(name, 0.0), n) for name, n in sizes.items()])
@@ -81,7 +86,7 @@ class Target:
         values: Values = {}
         jacobians = [jnp.zeros(())]
 
-        def place(message: dict[str, Any]) -> Array | None:
+        def place(message: Message) -> Array | None:
             if message["type"] == "deterministic":
                 values[message["name"]] = message["value"]
             if not is_latent(message):
@@ -103,7 +108,7 @@ class Target:
     def constrain(self, position: Position) -> Values:
         return recorded(self.trace(position)[0], self.hidden)
 
-    def on(self, data: Any) -> "Target":
+    def on(self, data: object) -> Self:
         return replace(self, data=data, counts={})
 
     def log_density(self, position: Position) -> Array:

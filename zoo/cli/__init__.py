@@ -8,7 +8,7 @@ import os
 import sys
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 import click
 
@@ -28,7 +28,7 @@ def _keep_compilations() -> None:
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 
 
-def _commands() -> Any:
+def _commands() -> ModuleType:
     if "jax" not in sys.modules:
         _keep_compilations()
     return importlib.import_module("demandzoo.cli.commands")
@@ -48,7 +48,7 @@ class _Group(click.Group):
 
 
 class _Root(_Group):
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         if isinstance(sys.stdout, io.TextIOWrapper):  # a label that the terminal lacks is no error
             sys.stdout.reconfigure(errors="backslashreplace")
         try:
@@ -127,7 +127,7 @@ def replicate(paper: str, seed: int, out: Path | None) -> None:
 @click.argument("model", type=click.Choice(list(FAMILIES)))
 def source(model: str) -> None:
     """Print the model function, to edit and pass as --program."""
-    module: Any = inspect.getmodule(model_class(model).default_program)
+    module = sys.modules[model_class(model).default_program.__module__]
     click.echo(inspect.getsource(module), nl=False)
 
 

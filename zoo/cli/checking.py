@@ -1,5 +1,6 @@
 """`demandzoo check`. It loads JAX only to try out priors or a program."""
 
+from collections.abc import Callable
 from typing import Any
 
 import click
@@ -12,7 +13,8 @@ def check_command(name: str) -> click.Command:
     inputs = inputs_class(name)
 
     def check(**keywords: Any) -> None:
-        build = model_class(name) if keywords["priors"] or keywords["program"] else inputs
+        tries_code = keywords["priors"] or keywords["program"]
+        build: Callable[..., object] = model_class(name) if tries_code else inputs
         click.echo(repr(build(**keywords)))
 
     return with_dialect(

@@ -11,11 +11,14 @@ import click
 from demandzoo import checkpoints, devices
 from demandzoo.cli.options import flag, model_parameters, options_of, program_option, with_dialect
 from demandzoo.comparing import compare
+from demandzoo.fits import fit_class
 from demandzoo.fitting import fit
 from demandzoo.loading import load
 from demandzoo.models.answers.folders import replacing, require_writable
 from demandzoo.models.answers.pages import notice_lines
 from demandzoo.models.answers.results import write_csv
+from demandzoo.models.common.inputs import Program
+from demandzoo.models.common.model import Model
 from demandzoo.models.tables.errors import DataError
 from demandzoo.registry import FAMILIES, design_function, model_class, replication
 from demandzoo.result import Fit, shown
@@ -44,7 +47,7 @@ def fit_command(name: str) -> click.Command:
     family = model_class(name)
     for_model = model_parameters(family)
     for_fit = options_of(fit, skip=["model", "checkpoint"])
-    for_fit += [flag(option, *details) for option, details in family.sampler_options.items()]
+    for_fit += [flag(option, *details) for option, details in family.parts.sampling.options.items()]
 
     def run(out: Path, distributed: bool, strict: bool, **keywords: Any) -> None:
         if strict and not keywords["checks"]:
@@ -112,9 +115,9 @@ def simulate_command(design: str) -> click.Command:
 
 
 def counterfactual_command(directory: str) -> click.Command:
-    method = model_class(read_record(Path(directory))["model"]).counterfactual
+    method = fit_class(model_class(read_record(Path(directory))["model"])).counterfactual
 
-    def run(out: Path | None, program: Any, strict: bool, **keywords: Any) -> None:
+    def run(out: Path | None, program: Program | None, strict: bool, **keywords: Any) -> None:
         saved, out = load(directory, program=program), out or Path(directory) / "counterfactual"
         require_writable(out)
         if strict:
@@ -125,7 +128,7 @@ def counterfactual_command(directory: str) -> click.Command:
         click.echo(f"\nSaved to {out}")
         raise SystemExit(_status(saved, strict))
 
-    parameters = [*options_of(method, skip=["self", "posterior"]), program_option(), _strict()]
+    parameters = [*options_of(method, skip=["self"]), program_option(), _strict()]
     parameters.append(_out("The folder for the tables. [default: DIR/counterfactual]", False))
     text = (inspect.getdoc(method) or "").partition("Args:")[0]
     return with_dialect(click.Command(directory, None, run, parameters, text))
@@ -148,7 +151,7 @@ def compare_saved(directories: tuple[str, ...], draws: int, seed: int, out: Path
 def replicate(paper: str, seed: int, out: Path | None) -> None:
     unconverged = []
 
-    def fitted(model: Any, **options: Any) -> Any:
+    def fitted(model: Model, **options: Any) -> Fit:
         result = fit(model, seed=seed, checks=False, **options)
         if not result.converged:
             unconverged.append(result)

@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+from demandzoo.models.common.inputs import Priors, Program
 from demandzoo.models.tables.errors import DataError, first_few
 from demandzoo.models.tables.files.reading import dialect, read
 
@@ -17,14 +18,14 @@ _PRIORS_HELP = "'paper', or SITE=DISTRIBUTION such as 'price_elasticity=Normal(-
 _PROGRAM_HELP = "FILE.py or FILE.py:FUNCTION, an edited copy of the model function. It is run."
 
 
-def _helps(documented: Any) -> dict[str, str]:
+def _helps(documented: object) -> dict[str, str]:
     documented = documented.__init__ if inspect.isclass(documented) else documented
     section = (inspect.getdoc(documented) or "").partition("Args:\n")[2]
     entries = re.findall(r"^    (\w+): (.*(?:\n        .*)*)", section, re.MULTILINE)
     return {name: " ".join(text.split()) for name, text in entries}
 
 
-def _priors(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Any:
+def _priors(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Priors:
     if len(given) == 1 and "=" not in given[0]:
         return given[0]
     # A comma starts a new prior only outside brackets.
@@ -41,7 +42,7 @@ def _priors(context: click.Context, option: click.Parameter, given: tuple[str, .
     return priors or None
 
 
-def _program(context: click.Context, option: click.Parameter, given: str | None) -> Any:
+def _program(context: click.Context, option: click.Parameter, given: str | None) -> Program | None:
     if given is None:
         return None
     path, _, name = given.rpartition(":") if re.search(r":\w+$", given) else (given, "", "")
@@ -69,7 +70,9 @@ def flag(name: str, default: bool, text: str) -> click.Option:
     )
 
 
-def options_of(function: Callable[..., Any], skip: Collection[str] = ()) -> list[click.Parameter]:
+def options_of(
+    function: Callable[..., object], skip: Collection[str] = ()
+) -> list[click.Parameter]:
     """One option for each argument: `log_prices` is `--log-prices`."""
     helps, found = _helps(function), list[click.Parameter]()
     for name, parameter in inspect.signature(function).parameters.items():
@@ -102,7 +105,7 @@ def with_dialect(command: click.Command) -> click.Command:
     """Add the options that settle an ambiguous file."""
     options, run = options_of(read, skip=["path"]), command.callback
 
-    def in_dialect(**keywords: Any) -> None:
+    def in_dialect(**keywords: str | None) -> None:
         with dialect(*(keywords.pop(str(option.name)) for option in options)):
             run(**keywords)  # type: ignore[misc]
 
@@ -143,6 +146,6 @@ def refuse_repeats(command: click.Command, words: list[str], context: click.Cont
         raise DataError(*problems)
 
 
-def model_parameters(family: Any) -> list[click.Parameter]:
+def model_parameters(family: Callable[..., object]) -> list[click.Parameter]:
     table = next(iter(inspect.signature(family).parameters))
     return [click.Argument([table], metavar="TABLE"), *options_of(family, skip=[table])]

@@ -1,0 +1,159 @@
+"""Sampling until the chains have converged, or saying that they have not."""
+
+import importlib.metadata
+import math
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from demandzoo import __version__, checkpoints
+from demandzoo.chains import Chains
+from demandzoo.diagnostics import LEAST_ESS, MOST_DIVERGENT, convergence, shortfalls, summarise
+from demandzoo.kernels.cores import numerics
+from demandzoo.kernels.samplers.sampler import Sampler
+from demandzoo.models.answers.checks import NOT_CONVERGED
+from demandzoo.models.common.model import Model
+from demandzoo.models.tables.errors import DataError, Routine
+from demandzoo.models.tables.limits import require_memory
+from demandzoo.saving import Record, Saved, dataset, describe_model
+from demandzoo.timing import Stopwatch
+
+_OWN = (
+    "sampler",
+    "chains",
+    "draws",
+    "warmup",
+    "thin",
+    "max_draws",
+    "seed",
+    "chain_method",
+    "checks",
+)
+_FEWER = "Ask for fewer `chains` or `draws`, and use `thin`."
+_PACKAGES = ("jax", "jaxlib", "numpyro", "arviz", "optax", "numpy", "pandas", "formulaic")
+
+
+def carry_on(
+    model: Model,
+    options: Record,
+    progress: bool,
+    folder: Path | None,
+    earlier: tuple[checkpoints.Progress, bool] | None,
+) -> Saved:
+    """Fit, from the start or from `earlier` progress, which may be that of a finished fit."""
+    options = {name: int(x) if isinstance(x, np.integer) else x for name, x in options.items()}
+    options = {name: default for name, (default, _) in model.sampling.options.items()} | options
+    options.setdefault("checks", True)
+    record = describe_model(model)
+    record["options"] |= options
+    as_code = isinstance(record["priors"], dict) and not all(record["priors"].values())
+    if as_code or record["program"] or model.parts.program is None:
+        with numerics():  # code is not saved, so this stands for it
+            record["fingerprint"] = model.definition.fingerprint()
+    record["versions"] = {"demandzoo": __version__}
+    record["versions"] |= {package: importlib.metadata.version(package) for package in _PACKAGES}
+    seconds = dict.fromkeys(("compile", "warmup", "sampling"), 0.0)
+    keeper = checkpoints.Keeper(folder, checkpoints.identity_of(model, record), seconds)
+    if earlier:
+        checkpoints.require_same(earlier[0], keeper.identity, earlier[1])
+        keeper.handover = earlier[0].handover
+        seconds |= earlier[0].seconds
+    size = 40 * options["chains"] * (options["draws"] or 200)  # the least that any model keeps
+    require_memory(size, "Keeping these draws", _FEWER)
+
+    with numerics():
+        with Stopwatch(seconds, "warmup"):
+            own = {name: x for name, x in options.items() if name not in _OWN}
+            plan = model.sampling.plan(
+                options["sampler"], np.random.default_rng(options["seed"]), **own
+            )
+        if keeper.handover is None:
+            run, mixing, failure = _attempt(model, plan.sampler, options, progress, keeper, earlier)
+            unconverged = not options["draws"] and shortfalls(mixing, run.collected()[1])
+            if plan.fallback and (failure or unconverged):
+                keeper.handover, earlier = failure or "it did not converge", None
+                seconds |= keeper.progress(run).seconds
+        warnings = model.warnings + plan.warnings
+        if keeper.handover is not None and plan.fallback:
+            with Stopwatch(seconds, "warmup"):
+                second = plan.fallback()
+            warnings.append(
+                f"The {plan.sampler.name} sampler gave way to {second.name}, because "
+                f"{keeper.handover}."
+            )
+            run, mixing, failure = _attempt(model, second, options, progress, keeper, earlier)
+
+        final = keeper.progress(run)
+        posterior, stats = final.reports
+        if problems := shortfalls(mixing, stats) + ([failure] if failure else []):
+            remedy = "Do not use these results; try more draws, another sampler or firmer priors."
+            warnings.insert(0, f"{NOT_CONVERGED}: {'; '.join(problems)}. {remedy}")
+        pooled = {name: x.reshape(-1, *x.shape[2:]) for name, x in posterior.items()}
+        warnings += model.checks.remarks(pooled)
+        if not options["checks"]:  # otherwise one of the checks says this
+            warnings += model.checks.held_back(pooled)
+
+    summary = summarise(model.parameters(posterior), mixing)
+    record |= {
+        "seed": options["seed"],
+        "sampler": {
+            "name": run.sampler.name,
+            "warmup": run.warmup,
+            "draws": run.draws,
+            "parameters": len(summary),
+        },
+        "converged": not problems,
+        "checks": [],
+        "checks_passed": None,
+        "warnings": warnings,
+        "notes": [line for line in warnings if isinstance(line, Routine)],
+        "seconds": final.seconds,
+    }
+    groups = {"posterior": dataset(model, posterior), "sample_stats": dataset(model, stats)}
+    return Saved(record, groups, summary, model.tables, final.packed(False))
+
+
+def _attempt(
+    model: Model,
+    sampler: Sampler,
+    options: Record,
+    progress: bool,
+    keeper: checkpoints.Keeper,
+    earlier: tuple[checkpoints.Progress, bool] | None,
+) -> tuple[Chains, pd.DataFrame, str | None]:
+    """Lengthen a run until it converges. Gives it, its diagnostics, and its failure if any."""
+    draws, most, chains = options["draws"], options["max_draws"], options["chains"]
+    warmup = sampler.default_warmup if options["warmup"] is None else options["warmup"]
+    run = Chains(
+        sampler,
+        seed=options["seed"],
+        chains=chains,
+        warmup=warmup,
+        thin=options["thin"],
+        method=options["chain_method"],
+        rows=model.inputs.rows,
+    )
+    goal = draws or min(max(math.ceil(sampler.first_draws / chains), 200), most)
+    if earlier:
+        run.restore(earlier[0].arrays, earlier[0].reports)
+        if earlier[1] and draws and draws < run.draws:
+            raise DataError(f"The fit has {run.draws:,} draws a chain already. Ask for more.")
+        goal = max(goal, run.draws) if earlier[1] else goal
+
+    while True:  # a resumed run passes through the same goals, so it stops at the same one
+        require_memory(4 * goal * run.numbers, "Keeping these draws", _FEWER)
+        try:
+            run.run(goal, progress, lambda: keeper.keep(run))
+        except KeyboardInterrupt:
+            keeper.keep(run, now=True)
+            raise
+        posterior, stats = run.collected(goal)
+        mixing, failure = convergence(model.parameters(posterior)), sampler.failure(stats)
+        least = np.nan_to_num(mixing[["ess_bulk", "ess_tail"]].to_numpy().min(), nan=1)
+        hopeless = least * most / goal < LEAST_ESS / 3  # even the cap would leave it far short
+        hopeless |= np.mean(stats.get("diverging", 0)) > 3 * MOST_DIVERGENT  # draws cannot cure it
+        if draws or failure or goal >= most or hopeless or not shortfalls(mixing, stats):
+            keeper.keep(run, now=sum(run.seconds.values()) > 20)
+            return run, mixing, failure
+        goal = min(math.ceil(goal * np.clip(1.3 * LEAST_ESS / least, 1.5, 3)), most)
