@@ -3,21 +3,28 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, PRNGKeyArray
 
-from demandzoo.models.answers.checks import Check
+from demandzoo.kernels.samplers.modes import constrain
+from demandzoo.kernels.trees import Values
+from demandzoo.models.answers.checks import Check, run_each
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.block_rate import screens
+from demandzoo.models.block_rate.data import Bills
+from demandzoo.models.block_rate.definition import BlockRateDefinition
+from demandzoo.models.block_rate.distribution import BlockDemand
+from demandzoo.models.block_rate.economics import law
 from demandzoo.models.block_rate.inputs import COMPONENTS
+from demandzoo.models.block_rate.questions import BlockRateEconomics
 from demandzoo.models.block_rate.replicates import Replicates, draws_needed
-from demandzoo.models.tables.errors import first_few
-
-if TYPE_CHECKING:
-    from demandzoo.models.block_rate.model import BlockRate
+from demandzoo.models.block_rate.sampling import BlockRateSampling
+from demandzoo.models.common.checking import Checks
+from demandzoo.models.common.programs import Program, each_draw
+from demandzoo.models.tables.errors import DataError, first_few
 
 _ODD = 3.5  # replicated sds, beyond which the shape of use is looked into
 _TOO_ELASTIC = -3.0
@@ -26,10 +33,57 @@ _CONTROL = "Add the covariates that differ between tariffs, or set `groups`."
 _MIXTURE = 'Fit again with heterogeneity="mixture".'
 
 
-@dataclass(frozen=True)
-class BillChecks:
-    model: "BlockRate"
-    posterior: Draws
+def _price_slope(program: Program, values: Values, _: PRNGKeyArray, data: Bills) -> Array:
+    """The program's mean response of conditional log demand to log price."""
+
+    def level(shift: Array) -> Array:
+        reading = law(program, data._replace(log_price=data.log_price + shift), values)
+        if not isinstance(reading, BlockDemand):
+            raise DataError("It needs the site 'quantity' to be a `BlockDemand`.")
+        return reading.demand.conditional[-1].mean()
+
+    return jax.grad(level)(0.0)
+
+
+def _elasticity_in(definition: BlockRateDefinition, draws: Draws) -> np.ndarray:
+    if not definition.edited:
+        return np.asarray(draws["price_elasticity"])
+    program, key = definition.program, jax.random.key(0)
+    return np.asarray(each_draw(_price_slope, program, draws, key, definition.data))
+
+
+def _modal_elasticity(sampling: BlockRateSampling) -> float:
+    target, mode = sampling.heaviest_mode()
+    at_mode = {name: np.asarray(x)[None] for name, x in constrain(target, mode.position).items()}
+    return float(_elasticity_in(sampling.definition, at_mode)[0])
+
+
+class BlockRateChecks(Checks):
+    definition: BlockRateDefinition
+    sampling: BlockRateSampling
+    economics: BlockRateEconomics
+
+    def run(self, posterior: Draws) -> list[Check]:
+        sites = {name: x for name, x in posterior.items() if not name.startswith("sample_stats.")}
+        return run_each(_Inspection(self, sites).all())
+
+    def prior_tails(self, posterior: Draws) -> dict[str, float]:
+        """Bills with no zero are no fault, and the prior of a mixture's sd depends on labels."""
+        tails, mixed = super().prior_tails(posterior), self.definition.data.components is not None
+        left_out = ("zero_share", "heterogeneity_sd") if mixed else ()
+        return {name: tail for name, tail in tails.items() if name not in left_out}
+
+
+class _Inspection:
+    """The checks of one posterior, which share their replicated bills."""
+
+    def __init__(self, checks: BlockRateChecks, posterior: Draws) -> None:
+        self.checks, self.posterior = checks, posterior
+        self.definition, self.inputs = checks.definition, checks.definition.inputs
+
+    def _refitted(self, definition: BlockRateDefinition) -> float:
+        """The elasticity at the mode of another program, or on other bills."""
+        return _modal_elasticity(type(self.checks.sampling)(definition))
 
     def all(self) -> dict[str, Callable[[], Check]]:
         return {
@@ -42,20 +96,22 @@ class BillChecks:
 
     @functools.cached_property
     def _draws(self) -> Draws:
-        return self.model._replicating_draws(self.posterior, draws_needed(self.model.rows))
+        return self.checks.economics.replicating_draws(
+            self.posterior, draws_needed(self.definition.rows)
+        )
 
     @functools.cached_property
     def _replicates(self) -> Replicates:
-        return Replicates.of(self.model.program, self._draws, self.model.data)
+        return Replicates.of(self.definition.program, self._draws, self.definition.data)
 
     @functools.cached_property
     def _answers(self) -> np.ndarray:
         """The elasticity behind each set of replicated bills."""
-        return self.model._elasticity_in(self._draws)
+        return _elasticity_in(self.definition, self._draws)
 
     @functools.cached_property
     def _estimate(self) -> tuple[float, float]:
-        draws = self._answers if self.model.edited else self.posterior["price_elasticity"]
+        draws = self._answers if self.definition.edited else self.posterior["price_elasticity"]
         return float(draws.mean()), float(draws.std())
 
     def _matters(self, change: float) -> bool:
@@ -64,7 +120,7 @@ class BillChecks:
 
     @functools.cached_property
     def _shape(self) -> Check:
-        replicates, components = self._replicates, self.model.data.components
+        replicates, components = self._replicates, self.definition.data.components
         distance, feature = screens.misfit(replicates)
         if distance < _ODD:
             return Check("shape", True, distance, "The model reproduces the distribution of use.")
@@ -72,7 +128,7 @@ class BillChecks:
         found = f"The model misses the {feature} of use, by {far}."
         count = COMPONENTS if components is None else len(components) + 2
         remedy = _MIXTURE if components is None else f"Fit again with components={count}."
-        (mean, sd), other = self._estimate, self.model._with_mixture(count)._modal_elasticity()
+        (mean, sd), other = self._estimate, self._refitted(self.definition.with_mixture(count))
         found += (
             f" With a mixture of {count} normals, the price elasticity within a block is about "
             f"{other:.2f}, against {mean:.2f} ± {sd:.2f} here."
@@ -101,9 +157,9 @@ class BillChecks:
 
     def second_opinion(self) -> Check:
         name, sd = "second opinion", self._estimate[1]
-        slopes = screens.instrumented_slopes(self._replicates, self.model.data)
+        slopes = screens.instrumented_slopes(self._replicates, self.definition.data)
         if slopes is None or slopes.roughness > max(0.5, 4 * sd):
-            said = (line for line in self.model.warnings if "functional form" in line)
+            said = (line for line in self.inputs.warnings if "functional form" in line)
             meaning = next(
                 said,
                 "The tariffs differ too little to settle the price elasticity, so it rests on "
@@ -126,7 +182,7 @@ class BillChecks:
 
     def _groupings(self) -> Iterator[tuple[str, np.ndarray]]:
         """The table's columns that many bills share. Text comes first, and the tariff last."""
-        households, options = self.model._households, self.model.options
+        households, options = self.inputs.households, self.inputs.options
         frame, header = households.table.frame, households.table.header
         left_out = {header(options.get(key)) for key in ("quantity", "groups", "household")}
         tariff = header(options["tariff"])
@@ -166,9 +222,9 @@ class BillChecks:
         if not self._matters(2 * clear[name]):
             return Check("groups", True, robust / sd, meaning)
         remedy = f'Fit again with groups="{name}".'
-        if name not in self.model._households.table:
+        if name not in self.inputs.households.table:
             remedy = "Add a column for each bill's town or tariff, and name it in `groups`."
-        elif self.model.options["groups"]:
+        elif self.inputs.options["groups"]:
             remedy = f"Add C({name}) to `covariates`, or give `groups` a column that joins the two."
         return Check("groups", False, robust / sd, meaning, self._after_shape(remedy))
 
@@ -176,8 +232,9 @@ class BillChecks:
         rows = screens.outstanding_bills(self._replicates, self._answers)
         if not len(rows):
             return Check("influence", True, 0.0, "No few bills stand out from the rest.")
-        (mean, sd), table = self._estimate, self.model._households.table
-        change = self.model._without(rows)._modal_elasticity() - self.model._modal_elasticity()
+        (mean, sd), table = self._estimate, self.inputs.households.table
+        without = self.definition.on(self.inputs.data_without(rows))
+        change = self._refitted(without) - _modal_elasticity(self.checks.sampling)
         meaning = (
             f"Without {table.unit}{'s' * (len(rows) > 1)} {first_few(table.places[rows], 10)} of "
             f"{table.name}, the price elasticity within a block is about {mean + change:.2f}, "
@@ -186,12 +243,12 @@ class BillChecks:
         if not self._matters(change):
             return Check("influence", True, abs(change) / sd, meaning)
         remedy = "Correct those bills, or leave them out with `where`."
-        if self.model.data.components is None:
+        if self.definition.data.components is None:
             remedy += ' If they are right, fit again with heterogeneity="mixture".'
         return Check("influence", False, abs(change) / sd, meaning, remedy)
 
     def sense(self) -> Check:
-        priors = self.model._sense(self.posterior)
+        priors = self.checks.sense(self.posterior)
         faults, remedy = [] if priors.passed else [priors.meaning], ""
         low, high = np.quantile(self._answers, [0.01, 0.99])
         said = f"The price elasticity is {self._estimate[0]:.2f}"
@@ -200,6 +257,8 @@ class BillChecks:
             remedy = _CONTROL
         if high < _TOO_ELASTIC:
             faults.append(f"{said}, which is far beyond any utility's demand.")
-            remedy = _MIXTURE if self.model.data.components is None else "Check the tariffs' units."
+            remedy = (
+                _MIXTURE if self.definition.data.components is None else "Check the tariffs' units."
+            )
         meaning = " ".join(faults) or f"{said}, and no prior holds its parameter back."
         return Check("sense", not faults, priors.figure, meaning, remedy)

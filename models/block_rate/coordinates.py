@@ -24,10 +24,10 @@ from demandzoo.kernels.samplers.density import Posterior
 from demandzoo.kernels.samplers.modes import Mode, constrain, find_modes, slope_of
 from demandzoo.kernels.trees import Values
 from demandzoo.models.block_rate.data import Bills, log_reading, own_regressors
+from demandzoo.models.block_rate.inputs import MIXTURE
 from demandzoo.models.common.programs import Site
 from demandzoo.models.common.target import Placing, Target
 
-MIXTURE = ("component_weight", "component_mean", "component_sd")
 _SDS = ("noise_sd", "heterogeneity_sd")
 BLUNT = {"bend": np.float64(0.25)}  # for the first search, before the posterior sd is known
 

@@ -1,7 +1,7 @@
 """Households and tariffs as the arrays that the program takes."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from demandzoo.models.block_rate.tariffs import (
 from demandzoo.models.tables.errors import DataError
 from demandzoo.models.tables.formulas import Design, refuse_collinear
 from demandzoo.models.tables.table import Table
+
+if TYPE_CHECKING:
+    from demandzoo.models.block_rate.panel.data import Panel
 
 _HAIR = 0.02  # log prices that vary by less than this say next to nothing about the elasticity
 _HANDFUL = 10  # bills
@@ -47,6 +50,7 @@ class Bills(NamedTuple):
     group_size: Any = None  # [group], the bills that each has in the fitted table
 
 
+BillData: TypeAlias = "Bills | Panel"
 _ROW_FIELDS = (*Bills._fields[:6], "group")
 
 

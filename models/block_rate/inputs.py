@@ -1,30 +1,33 @@
 """Reading the tables of `dz.BlockRate`."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from demandzoo.models.answers.results import Draws
 from demandzoo.models.block_rate.assignment import assign
 from demandzoo.models.block_rate.data import (
+    BillData,
     Bills,
     Households,
     identification_warnings,
     read_households,
     read_quantity,
+    take_rows,
 )
-from demandzoo.models.common.inputs import Inputs, Priors, Program
+from demandzoo.models.common.inputs import Axes, Inputs, Priors, Program
 from demandzoo.models.tables.errors import DataError, one_of, whole_number
 from demandzoo.models.tables.table import Source, Table
 
 COMPONENTS, _MOST_COMPONENTS = 4, 12
+MIXTURE = ("component_weight", "component_mean", "component_sd")
 
 
-def _component_counts(options: dict[str, Any]) -> np.ndarray | None:
+def _component_counts(heterogeneity: str, count: int | None) -> np.ndarray | None:
     """The prior counts of the mixture's weights, or None for normal heterogeneity."""
-    one_of("heterogeneity", options["heterogeneity"], ("normal", "mixture"))
-    count = options["components"]
-    if options["heterogeneity"] == "normal":
+    one_of("heterogeneity", heterogeneity, ("normal", "mixture"))
+    if heterogeneity == "normal":
         if count is not None:
             raise DataError('`components` needs heterogeneity="mixture". Set it, or leave it out.')
         return None
@@ -50,7 +53,7 @@ def _fitted_groups(labels: np.ndarray, column: str, table: Table) -> pd.Series:
     return sizes
 
 
-class BlockRateInputs(Inputs):
+class BlockRateInputs(Inputs[BillData]):
     name = "block-rate"
 
     def __init__(
@@ -98,7 +101,9 @@ class BlockRateInputs(Inputs):
     def _open(
         self, households: Source, tariffs: Source, priors: Priors, program: Program | None
     ) -> None:
-        self._components = _component_counts(self.options)
+        self._components = _component_counts(
+            self.options["heterogeneity"], self.options["components"]
+        )
         if not isinstance(groups := self.options["groups"], str | None):
             raise DataError(f'`groups` is {groups!r}. Give the name of one column, such as "town".')
         whole = Table.open(households, "households")
@@ -116,23 +121,28 @@ class BlockRateInputs(Inputs):
             program=program,
         )
 
-    def _read(self, table: Table, blocks: Table, formula: str | None, notes: list[str]) -> Any:
+    def _read(self, table: Table, blocks: Table, formula: str | None, notes: list[str]) -> BillData:
+        return self._read_bills(table, blocks, formula, notes)
+
+    def _read_bills(
+        self, table: Table, blocks: Table, formula: str | None, notes: list[str]
+    ) -> Bills:
         options = self.options
         options["income"] = table.optional(options["income"], "income", notes)
-        self._tariffs, ids = assign(blocks, table, options["tariff"])
+        self.tariffs, ids = assign(blocks, table, options["tariff"])
         use = self._readings(table)
         groups = table.labels(options["groups"], "groups") if options["groups"] else None
-        self._households, self._design = read_households(
-            table, (self._tariffs, ids), use, options["income"], formula
+        self.households, self.design = read_households(
+            table, (self.tariffs, ids), use, options["income"], formula
         )
         self._groups = None if groups is None else _fitted_groups(groups, options["groups"], table)
         mixed = self._components is not None
         if mixed and len(np.unique(use[use > 0])) < 2:
             raise DataError(f"{table.name}: all readings but zeros are the same. Check `quantity`.")
         bills = self._with_options(
-            self._households, self._households.arrays(options["rounding"], zeros_apart=mixed)
+            self.households, self.households.arrays(options["rounding"], zeros_apart=mixed)
         )
-        notes += identification_warnings(self._households, bills)
+        notes += identification_warnings(self.households, bills)
         return bills
 
     def _readings(self, table: Table) -> np.ndarray:
@@ -150,29 +160,63 @@ class BlockRateInputs(Inputs):
         sizes = self._groups.reindex(every, fill_value=0).to_numpy(float)
         return bills._replace(group=every.get_indexer(labels), group_size=sizes)
 
-    def _unseen_groups(self, households: Households) -> list[str]:
+    def unseen_groups(self, households: Households) -> list[str]:
         if self._groups is None:
             return []
         labels = households.table.labels(self.options["groups"], "groups")
         return [label for label in pd.unique(labels) if label not in self._groups.index]
 
     def _new_table(self, households: Source) -> Table:
-        return self._households.table.beside(households, "households")
+        return self.households.table.beside(households, "households")
 
-    def _arrays(self, households: Households, bills: Bills) -> Any:
+    def _arrays(self, households: Households, bills: Bills) -> BillData:
         return bills
 
-    def _axes(self) -> dict[str, dict[str, list[str]]]:
+    def data_for(self, households: Households) -> BillData:
+        """The arrays of other households or tariffs. The priors keep the fitted table's scale."""
+        bills = households.arrays(self.data.rounding, self.data.typical)
+        return self._arrays(households, self._with_options(households, bills))
+
+    def data_without(self, rows: np.ndarray) -> BillData:
+        kept = np.delete(np.arange(self.rows), rows)
+        bills = take_rows(Bills(*(getattr(self.data, name) for name in Bills._fields)), kept)
+        fewer = replace(self.households, table=self.households.table.afresh().take(kept))
+        return self._arrays(fewer, bills)
+
+    def fitted_tariffs(self) -> Table:
+        """With notes of its own, which the fit has already given."""
+        return self.households.table.beside(self.tables["tariffs"], "tariffs")
+
+    def others(self, households: Source | None, tariffs: Source | None) -> Households:
+        if households is None and tariffs is None:
+            return self.households
+        table = (
+            self.households.table.afresh() if households is None else self._new_table(households)
+        )
+        blocks = (
+            self.fitted_tariffs()
+            if tariffs is None
+            else Table.open(tariffs, "tariffs", table.problems)
+        )
+        assignment = assign(blocks, table, self.options["tariff"])
+        return read_households(table, assignment, None, self.options["income"], self.design)[0]
+
+    def parameters(self, draws: Draws) -> Draws:
+        """A component's label means nothing, so its sites are left out, like each group's."""
+        left_out = (*MIXTURE, "group_effect")
+        return super().parameters({name: x for name, x in draws.items() if name not in left_out})
+
+    def _axes(self) -> dict[str, Axes]:
         groups = [] if self._groups is None else list(self._groups.index)
         return {
             "price_elasticity": {},
             "income_elasticity": {},
-            "effect": {"covariate": self._design.names},
+            "effect": {"covariate": self.design.names},
             "group_effect": {"group": groups},
         }
 
     def describe(self) -> str:
-        households, data = self._households, self._data
+        households, data = self.households, self.data
         blocks = np.isfinite(households.schedule.upper).sum(0) + 1
         span = " to ".join(map(str, dict.fromkeys([blocks.min(), blocks.max()])))
         low, middle, high = np.quantile(data.quantity, [0, 0.5, 1])
@@ -184,7 +228,7 @@ class BlockRateInputs(Inputs):
             f"{(data.quantity == 0).sum():,} readings are zero.\n"
             f"The bills add up to {households.schedule.bill(data.quantity).sum():,.2f}.\n"
             f"Income: {self.options['income'] or 'no column, so no income term'}.\n"
-            f"Covariates: {', '.join(self._design.names)}."
+            f"Covariates: {', '.join(self.design.names)}."
         )
         if self._components is not None:
             count = len(self._components)
@@ -199,4 +243,4 @@ class BlockRateInputs(Inputs):
 
     @property
     def rows(self) -> int:
-        return len(self._data.free)
+        return len(self.data.free)

@@ -12,7 +12,7 @@ from demandzoo.models.block_rate.replicates import Replicates, draws_needed
 
 
 def answer(fit: Any) -> tuple[str, pd.DataFrame]:
-    table = fit.elasticities(draws=report_draws(fit))
+    table = fit.elasticities(draws=report_draws(fit.model.inputs.rows))
     change = with_interval(table.loc["all_prices"], lambda x: f"{x:+.2f}%")
     text = f"A 1% rise in all prices would change total use by {change}."
     if "price_elasticity" in fit.summary().index:
@@ -26,13 +26,13 @@ def fitted_use(fit: Any, ax: Any = None) -> Any:
     model, step = fit.model, fit.model.data.rounding
     with numerics():
         sites = {k: x for k, x in fit._draws().items() if not k.startswith("sample_stats.")}
-        draws = model._replicating_draws(sites, draws_needed(model.rows))
+        draws = model.economics.replicating_draws(sites, draws_needed(model.inputs.rows))
         use = Replicates.of(model.program, draws, model.data).use
     least, most = np.quantile(use[:6][use[:6] > 0], [0.0005, 0.9995])
     edges = np.geomspace(least, most, 41)
     if step is not None:
         edges = step * (np.unique(np.round(np.append(edges / step, edges[-1] / step + 1))) - 0.5)
-    share = 100 * np.array([np.histogram(each, edges)[0] for each in use]) / model.rows
+    share = 100 * np.array([np.histogram(each, edges)[0] for each in use]) / model.inputs.rows
     height = share / np.diff(np.log2(edges))
     low, middle, high = np.quantile(height[1:], [0.05, 0.5, 0.95], axis=0)
     ax = axes(ax, "Use (log scale)", "Bills, % for each doubling of use")
@@ -51,7 +51,7 @@ def fitted_use(fit: Any, ax: Any = None) -> Any:
 
 def tariff(fit: Any, ax: Any = None) -> Any:
     """The commonest tariffs, over the histogram of use up to its 99th percentile."""
-    households, step = fit.model._households, fit.model.data.rounding
+    households, step = fit.model.inputs.households, fit.model.data.rounding
     ax, top = axes(ax, "Use", "Bills"), np.quantile(households.quantity, 0.99)
     width = top / 40 if step is None else step * np.ceil(top / 40 / step)
     ax.hist(
@@ -62,7 +62,7 @@ def tariff(fit: Any, ax: Any = None) -> Any:
     )
     prices = ax.twinx()
     for name in pd.Series(households.tariff).value_counts().index[:6]:
-        price, upper, _ = fit.model._tariffs[name]
+        price, upper, _ = fit.model.inputs.tariffs[name]
         prices.stairs(
             price[: (upper < top).sum() + 1],
             [0, *upper[upper < top], top],

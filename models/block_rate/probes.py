@@ -15,9 +15,10 @@ from jaxtyping import Array
 from demandzoo.kernels.samplers.density import Position
 from demandzoo.kernels.samplers.modes import Mode, constrain
 from demandzoo.kernels.trees import Values, pytree
-from demandzoo.models.block_rate.coordinates import MIXTURE, bulk
+from demandzoo.models.block_rate.coordinates import bulk
 from demandzoo.models.block_rate.data import log_reading, own_regressors, take_rows
 from demandzoo.models.block_rate.distribution import BlockDemand
+from demandzoo.models.block_rate.inputs import MIXTURE
 from demandzoo.models.common.programs import log_joint, recorded, site_log_prob
 from demandzoo.models.common.target import Target
 

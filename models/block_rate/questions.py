@@ -9,42 +9,45 @@ from scipy.special import logsumexp
 from demandzoo.models.answers.counterfactual import Counterfactual
 from demandzoo.models.answers.results import Draws, Groups, spaced, with_notes
 from demandzoo.models.block_rate import economics
-from demandzoo.models.block_rate.assignment import assign
 from demandzoo.models.block_rate.data import (
     Households,
-    read_households,
 )
+from demandzoo.models.block_rate.definition import BlockRateDefinition
 from demandzoo.models.block_rate.economics import Scenario
 from demandzoo.models.block_rate.inputs import BlockRateInputs
 from demandzoo.models.block_rate.scenarios import proposed_schedule, uniform_schedule
-from demandzoo.models.common.economics import Pointwise
-from demandzoo.models.common.model import Model, question
+from demandzoo.models.common.economics import Economics, Pointwise
 from demandzoo.models.tables.errors import DataError, first_few
-from demandzoo.models.tables.table import Source, Table
+from demandzoo.models.tables.table import Source
 
 
-class Questions(BlockRateInputs, Model):
-    _log_linear: Any
+class BlockRateEconomics(Economics):
+    definition: BlockRateDefinition
 
-    def _draws_for(
+    @property
+    def inputs(self) -> BlockRateInputs:
+        return self.definition.inputs
+
+    def draws_for(
         self, posterior: Draws, draws: int, seed: int, households: Households, data: Any
     ) -> Draws:
         return spaced(posterior, draws)
 
     def _scenario(self, households: Households) -> Scenario:
-        bills = households.arrays(self.data.rounding, self.data.typical)
-        bills = self._with_options(households, bills)
-        return Scenario.of(households, self._arrays(households, bills))
+        return Scenario.of(households, self.inputs.data_for(households))
 
-    def _fitted_draws(self, posterior: Draws, draws: int, seed: int) -> Draws:
-        return self._draws_for(posterior, draws, seed, self._households, self.data)
+    def replicating_draws(self, posterior: Draws, draws: int) -> Draws:
+        return spaced(posterior, draws)
+
+    def fitted_draws(self, posterior: Draws, draws: int, seed: int) -> Draws:
+        return self.draws_for(posterior, draws, seed, self.inputs.households, self.definition.data)
 
     def pointwise(self, posterior: Draws, draws: int, seed: int) -> Pointwise:
-        chosen, data = self._fitted_draws(posterior, draws, seed), self.data
-        by_draw = economics.log_likelihood(self.program, chosen, data)
+        chosen, data = self.fitted_draws(posterior, draws, seed), self.definition.data
+        by_draw = economics.log_likelihood(self.definition.program, chosen, data)
         if data.components is None:
             means = {name: np.mean(x, 0, keepdims=True) for name, x in chosen.items()}
-            at_mean = economics.log_likelihood(self.program, means, data)[0]
+            at_mean = economics.log_likelihood(self.definition.program, means, data)[0]
         else:  # components swap labels, so average the density and not the parameters
             at_mean = logsumexp(by_draw, 0) - np.log(len(by_draw))
         owners = ["household's"] if len(chosen) > len(posterior) else []
@@ -54,25 +57,6 @@ class Questions(BlockRateInputs, Model):
         step = 0.0 if data.rounding is None else data.rounding
         return Pointwise(by_draw, at_mean, of, np.append(data.quantity, step))
 
-    def _fitted_tariffs(self) -> Table:
-        """With notes of its own, which the fit has already given."""
-        return self._households.table.beside(self.tables["tariffs"], "tariffs")
-
-    def _others(self, households: Source | None, tariffs: Source | None) -> Households:
-        if households is None and tariffs is None:
-            return self._households
-        table = (
-            self._households.table.afresh() if households is None else self._new_table(households)
-        )
-        blocks = (
-            self._fitted_tariffs()
-            if tariffs is None
-            else Table.open(tariffs, "tariffs", table.problems)
-        )
-        assignment = assign(blocks, table, self.options["tariff"])
-        return read_households(table, assignment, None, self.options["income"], self._design)[0]
-
-    @question
     def predict(
         self,
         posterior: Draws,
@@ -88,21 +72,23 @@ class Questions(BlockRateInputs, Model):
         that the fit has not seen gets its effect from the population of groups. Notes on new
         tables are Python warnings, and are kept in the answer's `attrs["warnings"]`.
         """
-        others = self._others(households, tariffs)
+        others = self.inputs.others(households, tariffs)
         scenario = self._scenario(others)
-        chosen = self._draws_for(posterior, draws, seed, others, scenario.data)
-        notes = [] if others is self._households else others.table.problems.notes
-        if unseen := self._unseen_groups(others):
-            chosen = economics.with_new_groups(self.program, chosen, seed, scenario.data)
+        chosen = self.draws_for(posterior, draws, seed, others, scenario.data)
+        notes = [] if others is self.inputs.households else others.table.problems.notes
+        if unseen := self.inputs.unseen_groups(others):
+            chosen = economics.with_new_groups(self.definition.program, chosen, seed, scenario.data)
+            column = self.inputs.options["groups"]
             notes.append(
-                f"The fit has no bills whose '{self.options['groups']}' is {first_few(unseen)}. "
+                f"The fit has no bills whose '{column}' is {first_few(unseen)}. "
                 "Each of these gets an effect drawn from the population of groups, which widens "
                 "its intervals."
             )
-        table = economics.predict(self.program, chosen, seed, scenario, others.table.frame.index)
+        table = economics.predict(
+            self.definition.program, chosen, seed, scenario, others.table.frame.index
+        )
         return with_notes(table, notes)
 
-    @question
     def predictive_check(
         self, posterior: Draws, *, draws: int = 1000, seed: int = 0
     ) -> pd.DataFrame:
@@ -111,10 +97,12 @@ class Questions(BlockRateInputs, Model):
         Under a mixture they leave out readings of zero, whose share is an eighth statistic.
         """
         return economics.predictive_check(
-            self.program, self._fitted_draws(posterior, draws, seed), seed, self.data
+            self.definition.program,
+            self.fitted_draws(posterior, draws, seed),
+            seed,
+            self.definition.data,
         )
 
-    @question
     def elasticities(
         self, posterior: Draws, *, by: str | None = None, draws: int = 1000
     ) -> pd.DataFrame:
@@ -123,12 +111,14 @@ class Questions(BlockRateInputs, Model):
         `all_prices` is for a rise in every block's price. It counts the households that stay at
         a kink or change block, and the change in virtual income.
         """
-        scenario, groups = self._scenario(self._households), Groups.of(self._households.table, by)
-        chosen = self._fitted_draws(posterior, draws, 0)
-        table = economics.elasticities(self.program, chosen, scenario, groups)
+        scenario, groups = (
+            self._scenario(self.inputs.households),
+            Groups.of(self.inputs.households.table, by),
+        )
+        chosen = self.fitted_draws(posterior, draws, 0)
+        table = economics.elasticities(self.definition.program, chosen, scenario, groups)
         return with_notes(table, groups.notes)
 
-    @question
     def counterfactual(
         self,
         posterior: Draws,
@@ -155,37 +145,37 @@ class Questions(BlockRateInputs, Model):
             draws: How many posterior draws to use.
             seed: The seed for the heterogeneity.
         """
-        now, warnings = self._households, list[str]()
+        now, warnings = self.inputs.households, list[str]()
         if (tariffs is None) == (uniform_price is None) or (
             fixed is not None and tariffs is not None
         ):
             raise DataError("Give either `tariffs`, or `uniform_price` with an optional `fixed`.")
-        if self.options.get("choice") == "random":
+        if self.inputs.options.get("choice") == "random":
             raise DataError(
                 'Random choice does not say how use responds to a tariff. Fit choice="utility".'
             )
-        if self.options.get("lag"):
+        if self.inputs.options.get("lag"):
             warnings.append(
                 "Lagged use is held as observed, so these are the first period's effects."
             )
-        fitted, column = self._fitted_tariffs(), self.options["tariff"]
+        fitted, column = self.inputs.fitted_tariffs(), self.inputs.options["tariff"]
         if uniform_price is not None:
             schedule = uniform_schedule(now, fitted, uniform_price, fixed, column, warnings)
         elif tariffs is not None:
             schedule = proposed_schedule(now, fitted, tariffs, column, warnings)
         groups = Groups.of(now.table, by)
         before = self._scenario(now)
-        after = self._scenario(now.on(schedule, self.options["income"]))
+        after = self._scenario(now.on(schedule, self.inputs.options["income"]))
         if not given_use:
             before = before._replace(data=before.data._replace(quantity=None))
         result = economics.counterfactual(
-            self.program,
-            self._fitted_draws(posterior, draws, seed),
+            self.definition.program,
+            self.fitted_draws(posterior, draws, seed),
             seed,
             (before, after),
             now.table.index,
             groups,
-            welfare=self._log_linear,
+            welfare=self.definition.log_linear,
         )
         result.warnings[:0] = [*warnings, *groups.notes]
         return result

@@ -17,8 +17,8 @@ from demandzoo.kernels.samplers.nuts import Nuts
 from demandzoo.kernels.samplers.transition import NutsState, nuts_step
 from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.answers.results import Draws
-from demandzoo.models.block_rate.panel.coordinates import EFFECT, approximate, first_stand_in, refit
-from demandzoo.models.block_rate.panel.data import Panel
+from demandzoo.models.block_rate.panel.coordinates import approximate, first_stand_in, refit
+from demandzoo.models.block_rate.panel.data import EFFECT, Panel
 from demandzoo.models.block_rate.panel.distribution import household_log_prob
 from demandzoo.models.common.programs import Program, Trace, recorded, trace_at
 from demandzoo.models.common.target import Target

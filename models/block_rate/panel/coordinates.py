@@ -21,11 +21,10 @@ from demandzoo.kernels.samplers.conjugate import bartlett
 from demandzoo.kernels.trees import Values
 from demandzoo.models.block_rate import coordinates as pooled
 from demandzoo.models.block_rate.data import Bills, log_reading, own_regressors
-from demandzoo.models.block_rate.panel.data import Panel
+from demandzoo.models.block_rate.panel.data import EFFECT, Panel
 from demandzoo.models.block_rate.panel.distribution import normal_root, white_share
 from demandzoo.models.common.target import Placing, Target
 
-EFFECT = "household_effect"
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 
 

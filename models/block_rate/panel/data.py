@@ -12,6 +12,7 @@ from demandzoo.models.tables.errors import DataError, Routine, first_few
 from demandzoo.models.tables.limits import require_memory
 from demandzoo.models.tables.table import Table
 
+EFFECT = "household_effect"
 LAGS = ("lagged_log_quantity", "initial_log_quantity")
 
 

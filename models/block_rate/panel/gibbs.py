@@ -22,8 +22,7 @@ from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.block_rate import gibbs as pooled
 from demandzoo.models.block_rate.data import regressors
 from demandzoo.models.block_rate.gibbs import Augmented
-from demandzoo.models.block_rate.panel.coordinates import EFFECT
-from demandzoo.models.block_rate.panel.data import Panel
+from demandzoo.models.block_rate.panel.data import EFFECT, Panel
 from demandzoo.models.block_rate.panel.distribution import normal_root
 from demandzoo.models.common.gibbs import LogPrior, log_prior_of, update
 from demandzoo.models.common.programs import recorded, trace_at

@@ -1,23 +1,24 @@
 """Reading the tables of `dz.BlockRatePanel`."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from demandzoo.models.answers.results import Draws
 from demandzoo.models.block_rate.data import Bills, Households
 from demandzoo.models.block_rate.inputs import BlockRateInputs
 from demandzoo.models.block_rate.panel.data import (
+    EFFECT,
     LAGS,
     Calendar,
     Kind,
+    Panel,
     panel_of,
     read_calendar,
     varying_places,
     with_lags,
     without_repeats,
 )
-from demandzoo.models.common.inputs import Priors, Program
+from demandzoo.models.common.inputs import Axes, Priors, Program
 from demandzoo.models.tables.errors import one_of
 from demandzoo.models.tables.formulas import Design
 from demandzoo.models.tables.table import Source, Table
@@ -25,6 +26,7 @@ from demandzoo.models.tables.table import Source, Table
 
 class BlockRatePanelInputs(BlockRateInputs):
     name = "block-rate-panel"
+    data: Panel
 
     def __init__(
         self,
@@ -86,7 +88,11 @@ class BlockRatePanelInputs(BlockRateInputs):
         one_of("choice", choice, ("utility", "random"))
         one_of("serial", serial, ("none", "ar1"))
         one_of("repeats", repeats, ("error", "sum"))
-        options: dict[str, Any] = {"household": household, "period": period, "quantity": quantity}
+        options: dict[str, object] = {
+            "household": household,
+            "period": period,
+            "quantity": quantity,
+        }
         options |= {
             "tariff": tariff,
             "income": income,
@@ -97,25 +103,25 @@ class BlockRatePanelInputs(BlockRateInputs):
         options |= {"heterogeneity": heterogeneity, "components": components, "groups": groups}
         self.options = options | {"repeats": repeats, "rounding": rounding, "where": where}
         self._step: float | None = None
-        self._kind = Kind(effects == "fixed", choice == "random", serial == "ar1")
+        self.kind = Kind(effects == "fixed", choice == "random", serial == "ar1")
 
         self._open(households, tariffs, priors, program)
 
-    def _read(self, table: Table, blocks: Table, formula: str | None, notes: list[str]) -> Any:
+    def _read(self, table: Table, blocks: Table, formula: str | None, notes: list[str]) -> Panel:
         options = self.options
         table, self._calendar = self._arranged(table, notes, fitting=True)
         formula = " + ".join([formula or "1", *(LAGS if options["lag"] else ())])
-        bills = super()._read(table, blocks, formula, notes)
-        self._varying = Design.learn(options["varying"], "varying", table)[0].names
-        self._ids = pd.Index(pd.unique(self._calendar.household), name="household")
-        data = self._arrays(self._households, bills)
+        bills = self._read_bills(table, blocks, formula, notes)
+        self.varying = Design.learn(options["varying"], "varying", table)[0].names
+        self.ids = pd.Index(pd.unique(self._calendar.household), name="household")
+        data = self._arrays(self.households, bills)
         if data.rows.shape[1] == 1:
             notes.append(
                 "No household has two bills, so household effects cannot be told from "
                 "heterogeneity: the split comes from the priors. Check `household`, or use "
                 "block-rate."
             )
-        elif self._kind.fixed_effects and len(data.free) < 5 * len(data.rows) * len(data.varying):
+        elif self.kind.fixed_effects and len(data.free) < 5 * len(data.rows) * len(data.varying):
             notes.append(
                 "There are under five bills for each fixed effect, so their wide prior shapes the "
                 "other "
@@ -123,12 +129,12 @@ class BlockRatePanelInputs(BlockRateInputs):
             )
         return data
 
-    def _axes(self) -> dict[str, dict[str, list[str]]]:
+    def _axes(self) -> dict[str, Axes]:
         return super()._axes() | {
             "noise_sd": {},
             "heterogeneity_sd": {},
-            "effect_sd": {"varying": self._varying},
-            "effect_covariance": {"varying": self._varying, "other_varying": self._varying},
+            "effect_sd": {"varying": self.varying},
+            "effect_covariance": {"varying": self.varying, "other_varying": self.varying},
         }
 
     def _arranged(self, table: Table, notes: list[str], fitting: bool) -> tuple[Table, Calendar]:
@@ -148,23 +154,27 @@ class BlockRatePanelInputs(BlockRateInputs):
     def _new_table(self, households: Source) -> Table:
         return self._arranged(super()._new_table(households), [], fitting=False)[0]
 
-    def _arrays(self, households: Households, bills: Bills) -> Any:
+    def _arrays(self, households: Households, bills: Bills) -> Panel:
         calendar = self._calendar
-        if households.table is not self._households.table:
+        if households.table is not self.households.table:
             calendar = self._arranged(households.table, [], fitting=False)[1]
-        places = varying_places(self._varying, self._design.names)
-        panel = panel_of(bills, calendar, self._step or 1.0, places, self._kind)
-        size = np.sqrt((self._households.covariates[places] ** 2).mean(1))  # the fitted table's
+        places = varying_places(self.varying, self.design.names)
+        panel = panel_of(bills, calendar, self._step or 1.0, places, self.kind)
+        size = np.sqrt((self.households.covariates[places] ** 2).mean(1))  # the fitted table's
         return panel._replace(varying_size=size)
 
+    def parameters(self, draws: Draws) -> Draws:
+        left_out = ("effect_covariance", EFFECT)
+        return super().parameters({name: x for name, x in draws.items() if name not in left_out})
+
     def describe(self) -> str:
-        data, options = self._data, self.options
+        data, options = self.data, self.options
         bills = (data.rows < len(data.free)).sum(1)
-        timed = options["lag"] or self._kind.serial
+        timed = options["lag"] or self.kind.serial
         return (
             f"{super().describe()}\nPanel: {len(bills):,} households with {bills.min()} to "
             f"{bills.max()} bills each; {options['effects']} effects for "
-            f"{', '.join(self._varying)}; {options['choice']} choice."
+            f"{', '.join(self.varying)}; {options['choice']} choice."
             + f" One period is a step of {self._step:g} in '{options['period']}' (days, for dates)."
             * timed
         )

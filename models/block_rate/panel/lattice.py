@@ -25,8 +25,7 @@ from demandzoo.kernels.samplers.modes import Mode, find_modes
 from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.block_rate.coordinates import bulk, in_order
 from demandzoo.models.block_rate.panel import coordinates
-from demandzoo.models.block_rate.panel.coordinates import EFFECT
-from demandzoo.models.block_rate.panel.data import Panel
+from demandzoo.models.block_rate.panel.data import EFFECT, Panel
 from demandzoo.models.block_rate.panel.distribution import normal_root
 from demandzoo.models.common.programs import Trace, log_joint, recorded
 from demandzoo.models.common.target import Target

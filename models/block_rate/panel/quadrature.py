@@ -16,8 +16,8 @@ from demandzoo.kernels.samplers.modes import Mode, comparable, find_modes, slope
 from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.block_rate.coordinates import in_order
 from demandzoo.models.block_rate.data import distinct_places, take_rows
-from demandzoo.models.block_rate.panel.coordinates import EFFECT, without_effects
-from demandzoo.models.block_rate.panel.data import Panel
+from demandzoo.models.block_rate.panel.coordinates import without_effects
+from demandzoo.models.block_rate.panel.data import EFFECT, Panel
 from demandzoo.models.common.programs import log_joint
 from demandzoo.models.common.target import Target
 from demandzoo.models.tables.errors import DataError

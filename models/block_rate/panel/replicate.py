@@ -34,7 +34,7 @@ def studies(fit: Call, simulate: Call, seed: int) -> Study:
             title = f"Table {5 if name == 'M1' else 7}, model {name}. {LOOK_ALIKE}"
             yield title, beside(result.summary()[:8], made.truth, *_PUBLISHED[name])
         with numerics():
-            rows[name] = result.model.pointwise(result._draws(), 1000, seed).dic()
+            rows[name] = result.model.economics.pointwise(result._draws(), 1000, seed).dic()
     # Ours is a density of use and the paper's of log use, which shifts every deviance alike.
     table = pd.DataFrame.from_dict(rows, orient="index")
     table[["deviance_at_mean", "dic"]] -= 2 * np.log(made.households["quantity"]).sum()

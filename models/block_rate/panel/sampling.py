@@ -1,0 +1,163 @@
+"""Which sampler a panel gets, and where it starts."""
+
+import dataclasses
+import functools
+import itertools
+from typing import ClassVar
+
+import jax
+import numpy as np
+import pandas as pd
+
+from demandzoo.kernels.samplers.density import Posterior
+from demandzoo.kernels.samplers.guided import guided
+from demandzoo.kernels.samplers.independence import independence_or_nuts
+from demandzoo.kernels.samplers.modes import Mode, constrain_each, find_modes, scatter
+from demandzoo.kernels.samplers.sampler import Plan, Sampler
+from demandzoo.kernels.trees import Values
+from demandzoo.models.block_rate.coordinates import BLUNT, group_guide
+from demandzoo.models.block_rate.data import distinct_places
+from demandzoo.models.block_rate.panel import coordinates, gibbs, lattice, quadrature
+from demandzoo.models.block_rate.panel.blocked import Blocked, settle
+from demandzoo.models.block_rate.panel.data import EFFECT, Panel
+from demandzoo.models.block_rate.panel.definition import PanelDefinition
+from demandzoo.models.block_rate.probes import BillProbes, residuals_at
+from demandzoo.models.block_rate.sampling import BlockRateSampling
+from demandzoo.models.common.gibbs import (
+    USE_AUTO,
+    require_paper,
+)
+from demandzoo.models.common.target import Target
+from demandzoo.models.tables.errors import DataError
+
+
+class PanelSampling(BlockRateSampling):
+    definition: PanelDefinition
+    options: ClassVar = {}
+
+    @property
+    def data(self) -> Panel:
+        return self.definition.data
+
+    def target(self) -> Target:
+        shape = len(self.data.rows), len(self.data.loading)
+        if (EFFECT, shape) not in [site[:2] for site in self.definition.sites]:
+            raise DataError(
+                f"An edited panel program must keep the site '{EFFECT}', of shape {shape}."
+            )
+        cone = self.definition.log_linear and not self.data.kind.random_choice
+        rest = [site for site in self.definition.sites if site.name != EFFECT]
+        held = next(site for site in self.definition.sites if site.name == EFFECT)._replace(
+            free_shape=(0,)
+        )
+        tuning = {"bend": BLUNT["bend"] * min(1.0, 4 / len(self.data.free) ** 0.5)}
+        tuning |= {"stand_in": coordinates.first_stand_in(self.data)}
+        tuning |= group_guide(self.data, self.data.household)
+        tuning["frame"] = coordinates.covariance_frame(self.data)
+        tuning["held"] = np.random.default_rng(0).normal(size=shape)
+        place = coordinates.in_cone if cone else coordinates.centred
+        return Target(
+            self.definition.program, (*rest, held), place, self.data, {}, tuning, (EFFECT,)
+        )
+
+    def _starts(self, target: Target, count: int) -> list[np.ndarray]:
+        return [
+            target.join(start) for start in itertools.islice(coordinates.starts(self.data), count)
+        ]
+
+    @functools.cached_property
+    def _given_effects(self) -> tuple[Target, list[Mode]]:
+        if not self.definition.separable:
+            raise DataError(
+                f"In an edited panel program, '{EFFECT}' must be normal and independent across "
+                "households, and may enter only its own household's 'quantity'. Run other programs "
+                "with NumPyro's NUTS on `model.program`."
+            )
+        target, rng = self.target(), np.random.default_rng(0)
+        target, mode = settle(
+            target, self._starts(target, 3 if len(self.data.free) < 30_000 else 1), rng
+        )
+        return target, [mode]
+
+    def search(self, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
+        """Every site in one vector, with the standardised effects last."""
+        target, [mode] = self._given_effects
+        tuning = dict(target.tuning)
+        held = tuning.pop("held")
+        sites = (*target.sites[:-1], target.sites[-1]._replace(free_shape=held.shape))
+        whole = dataclasses.replace(target, sites=sites, tuning=tuning)
+        return whole, [mode._replace(position=np.append(mode.position, held))]
+
+    def search_warnings(self) -> list[str]:
+        return []
+
+    def _integrable(self) -> bool:
+        own_priors = isinstance(self.definition.priors, dict) and EFFECT in self.definition.priors
+        return (
+            not self.definition.edited
+            and not own_priors
+            and bool(lattice.one_shift_each(self.data))
+        )
+
+    def _suits_a_grid(self) -> bool:
+        data = self.data
+        return len(data.loading) == 1 and len(distinct_places(data)[0]) < len(data.free) / 15
+
+    def auto(self, rng: np.random.Generator) -> Plan:
+        if self._integrable():
+            target = self.target()
+            starts = self._starts(target, 6 if self.data.components is None else 2)
+            on_grid = quadrature.integrate(target, starts, rng) if self._suits_a_grid() else None
+            found = on_grid or lattice.integrate(target, starts, rng)
+            if found and (plan := self._without_effects(target, found[0], found[1], rng)):
+                return plan._replace(warnings=self._rival_modes(*found))
+        return Plan(Blocked.around(*self._given_effects, rng), [])
+
+    def _without_effects(
+        self,
+        target: Target,
+        integrated: lattice.Lattice | quadrature.Integrated,
+        modes: list[Mode],
+        rng: np.random.Generator,
+    ) -> Plan | None:
+        if self.data.components is None:
+            return independence_or_nuts(integrated, modes, rng, target.size)
+        target = coordinates.without_effects(target)
+        residuals = pd.Series(residuals_at(target, modes[0])).where(self.data.quantity > 0)
+        residuals -= residuals.groupby(self.data.household).transform("median")
+        probes = BillProbes.of(
+            target, residuals.to_numpy(), np.ones(self.definition.rows), pinned=True
+        )
+        sampler = guided(integrated, probes, modes, rng)
+        return Plan(sampler, []) if sampler else None
+
+    def heaviest_mode(self) -> tuple[Posterior, Mode]:
+        if not self._integrable():
+            return self._given_effects[0], self._given_effects[1][0]
+        target, rng = self.target(), np.random.default_rng(0)
+        starts = self._starts(target, 3 if self.data.components is None else 1)
+        if self._suits_a_grid():
+            grid = quadrature.Integrated.of(target)
+            return grid, find_modes(grid, starts, rng)[0]
+        found, modes = lattice.first_search(target, starts, rng)
+        return found, modes[0]
+
+    def gibbs(self, rng: np.random.Generator, **options: bool) -> Sampler:
+        definition, kind = self.definition, self.data.kind
+        if kind.serial:
+            raise DataError(f"The paper's sampler has no step for 'autocorrelation'. {USE_AUTO}")
+        self._refuse_beyond_the_paper()
+
+        @functools.cache
+        def starts() -> Values:
+            target, modes = self._given_effects
+            everything = dataclasses.replace(target, hidden=("effect_sd",))
+            return jax.device_get(constrain_each(everything, scatter(target, modes, rng)[:8]))
+
+        require_paper(definition, gibbs.families(self.data), ["quantity"], [EFFECT], starts)
+        if definition.edited or isinstance(definition.priors, dict):
+            law = definition.trace({name: x[0] for name, x in starts().items()})[EFFECT]["fn"]
+            if np.any(law.mean):
+                raise DataError(f"sampler='gibbs' needs '{EFFECT}' to have mean zero. {USE_AUTO}")
+        relative = definition.priors == "paper" and not kind.fixed_effects and not definition.edited
+        return gibbs.Gibbs(self._given_effects[0], starts(), relative)

@@ -1,0 +1,160 @@
+"""Which sampler a block-rate model gets, and where it starts."""
+
+import dataclasses
+import functools
+import itertools
+from typing import ClassVar
+
+import numpy as np
+
+from demandzoo.kernels.samplers.density import Posterior
+from demandzoo.kernels.samplers.guided import guided
+from demandzoo.kernels.samplers.modes import (
+    Mode,
+    constrain_each,
+    differing_in,
+    find_modes,
+    mode_warnings,
+    scatter,
+    slope_of,
+)
+from demandzoo.kernels.samplers.nuts import Nuts
+from demandzoo.kernels.samplers.sampler import Plan, Sampler
+from demandzoo.models.block_rate import coordinates, gibbs
+from demandzoo.models.block_rate.data import (
+    BillData,
+    distinct_places,
+    take_rows,
+)
+from demandzoo.models.block_rate.definition import OPTIONS, BlockRateDefinition
+from demandzoo.models.block_rate.probes import PROBES, BillProbes, ByBill, residuals_at
+from demandzoo.models.common.gibbs import (
+    USE_AUTO,
+    require_paper,
+)
+from demandzoo.models.common.programs import latent_sites
+from demandzoo.models.common.sampling import Sampling
+from demandzoo.models.common.target import Target
+from demandzoo.models.tables.errors import DataError
+
+_SAMPLE = 15_000
+_FEW_BILLS = 150  # up to here, the exact gradient is about as cheap as an emulated one
+
+
+class BlockRateSampling(Sampling):
+    definition: BlockRateDefinition
+    options: ClassVar = {"scale_move": (True, "Use the paper's scale move, under gibbs.")}
+
+    @property
+    def data(self) -> BillData:
+        return self.definition.data
+
+    def target(self) -> Target:
+        place = coordinates.in_cone if self.definition.log_linear else coordinates.centred
+        tuning = coordinates.BLUNT | coordinates.group_guide(
+            self.data, np.arange(self.definition.rows)
+        )
+        whole = Target(self.definition.program, self.definition.sites, place, self.data, {}, tuning)
+        firsts, places = distinct_places(self.data)
+        rows, counts = take_rows(self.data, firsts), np.bincount(places) * 1.0
+        if len(counts) > 0.8 * self.definition.rows or self.definition.rows < 500:
+            return whole
+        short = dataclasses.replace(whole, data=rows, counts={"quantity": counts})
+        if self.definition.edited:  # an edit may tell identical rows apart
+            if (
+                not self.definition.log_linear
+                or latent_sites(self.definition.program, rows) != self.definition.sites
+            ):
+                return whole
+            point = np.random.default_rng(0).uniform(-0.5, 0.5, whole.size)
+            one, other = (slope_of(each)(point)[0] for each in (whole, short))
+            return short if abs(one - other) < 1e-10 * abs(one) else whole
+        return short
+
+    def search(self, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
+        target = self.target()
+        starts = list(map(target.join, coordinates.starts(self.data)))
+        if len(target.data.free) > 3 * _SAMPLE and not target.counts and not self.definition.edited:
+            rows = rng.choice(
+                self.definition.rows, _SAMPLE, replace=False
+            )  # find the modes on a sample first
+            sample = dataclasses.replace(target, data=take_rows(self.data, rows))
+            sample, rough = coordinates.sharpened(
+                sample, coordinates.in_order(sample, find_modes(sample, starts, rng))
+            )
+            bend = sample.tuning["bend"] * (_SAMPLE / self.definition.rows) ** 0.5
+            target = coordinates.bent(target, bend)
+            return target, find_modes(
+                target, [mode.position for mode in rough], rng, root=rough[0].root
+            )
+        modes = coordinates.in_order(target, find_modes(target, starts, rng))
+        return coordinates.sharpened(target, modes)
+
+    def _rival_modes(self, target: Posterior, modes: list[Mode]) -> list[str]:
+        """A mixture's spare components have many modes. They matter if the answer differs."""
+        scalars = [site.name for site in self.definition.sites if not site.shape]
+        if self.data.components is not None and "price_elasticity" in scalars:
+            modes = differing_in(target, modes, "price_elasticity")
+        return mode_warnings(target, modes)
+
+    def search_warnings(self) -> list[str]:
+        return self._rival_modes(*self.found)
+
+    def _can_be_guided(self) -> bool:
+        """Whether there is a mixture, on many bills, whose program also runs on a few of them."""
+        if self.data.components is None or self.definition.rows <= _FEW_BILLS:
+            return False
+        if not self.definition.edited:
+            return True
+        reading = self.definition.trace(self.definition.probe()).get("quantity", {}).get("fn")
+        if any(getattr(reading, part, None) is None for part in ("mixture", "zero_share")):
+            return False
+        try:
+            return (
+                latent_sites(self.definition.program, take_rows(self.data, np.arange(PROBES)))
+                == self.definition.sites
+            )
+        except (TypeError, ValueError):  # it holds an array of its own, with a row for each bill
+            return False
+
+    def auto(self, rng: np.random.Generator) -> Plan:
+        if self.data.components is None:
+            return super().auto(rng)
+        target, modes = self.found
+        if self._can_be_guided():
+            by_bill = ByBill(target)
+            probes = BillProbes.of(target, residuals_at(target, modes[0]), by_bill.unit_counts)
+            if sampler := guided(by_bill, probes, modes, rng):
+                return Plan(sampler, [])
+        return Plan(self.nuts(rng), [])
+
+    def nuts(self, rng: np.random.Generator) -> Sampler:
+        sampler = Nuts.around(*self.found, rng)
+        return (
+            sampler if self.data.components is None else dataclasses.replace(sampler, accept=0.97)
+        )
+
+    def heaviest_mode(self) -> tuple[Posterior, Mode]:
+        """A check needs no sampler, so it can do with a shorter search."""
+        if "found" in vars(self) or self.definition.rows > 3 * _SAMPLE:
+            return self.found[0], self.found[1][0]
+        target, count = self.target(), 4 if self.data.components is None else 2
+        starts = map(target.join, itertools.islice(coordinates.starts(self.data), count))
+        return target, find_modes(target, starts, np.random.default_rng(0))[0]
+
+    def _refuse_beyond_the_paper(self) -> None:
+        for option, field in OPTIONS.items():
+            if getattr(self.data, field) is not None:
+                raise DataError(f"The paper's sampler has no step for `{option}`. {USE_AUTO}")
+
+    def gibbs(self, rng: np.random.Generator, **options: bool) -> Sampler:
+        self._refuse_beyond_the_paper()
+        starts = functools.cache(lambda: scatter(*self.found, rng))
+        require_paper(
+            self.definition,
+            gibbs.families(self.data),
+            ["quantity"],
+            (),
+            lambda: constrain_each(self.found[0], starts()),
+        )
+        return gibbs.Gibbs(self.found[0], starts(), **options).on(self.data)
