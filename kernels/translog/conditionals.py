@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from demandzoo.kernels.normal import area_beyond, open_uniform, point_with_area
+from demandzoo.kernels.samplers.metropolis import metropolis
 from demandzoo.kernels.translog.density import Goods, Square, System, free_shares
 
 Allowed = Callable[[Goods, Float[Array, " household"]], Bool[Array, " household"]]
+GapPrior = Callable[[Goods], Array]
 
 
 def _opposite(above: Array, u: Array) -> Array:
@@ -21,6 +23,19 @@ def _opposite(above: Array, u: Array) -> Array:
     return jnp.clip(jnp.minimum(jittered, 2 - jittered), tiny, 1 - tiny)
 
 
+def _weigh(
+    key: PRNGKeyArray, log_prior: GapPrior, gaps: Goods, k: Array, rows: Array, proposed: Array
+) -> Goods:
+    """Accept one good's proposed gaps in turn. Each proposal is reversible under a flat prior."""
+
+    def one_row(slot: Array, gaps: Goods) -> Goods:
+        moved = gaps.at[rows[slot], k].set(proposed[slot], mode="drop")
+        log_ratio = log_prior(moved) - log_prior(gaps)
+        return metropolis(jax.random.fold_in(key, slot), log_ratio, moved, gaps)[0]
+
+    return jax.lax.fori_loop(0, len(rows), one_row, gaps)
+
+
 def draw_gaps(
     key: PRNGKeyArray,
     system: System,
@@ -29,6 +44,7 @@ def draw_gaps(
     unbought: Int[Array, "good slot"],
     exact: bool,
     allowed: Allowed | None = None,
+    log_prior: GapPrior | None = None,
 ) -> Goods:
     """Update each gap given the others, one good at a time.
 
@@ -36,18 +52,21 @@ def draw_gaps(
     as in the linear form, D is constant and the draw is direct. Otherwise the proposal follows
     log D along its tangent at a gap of zero, and Metropolis corrects it. `allowed` tests rows
     (their shares and D) for coherency. `unbought` lists each good's zero rows, padded past the end.
+    Without `log_prior` the gaps' prior is flat.
 
     Draws are over-relaxed: each lands on the far side of its conditional. Gaps and β hold each
     other in place, and over-relaxing both cuts their autocorrelation several times over.
     """
+    if log_prior is not None:
+        key, accept_key = jax.random.split(key)
     whitener, sums = system.whitener(), jnp.sum(system.response, 1)
     errors, total = system.errors(shares, jnp.zeros_like(gaps))
     white_errors, white_shares = errors @ whitener, shares @ whitener
     white_response = system.response @ whitener
     across = jnp.ones(whitener.shape[1])  # a product sums short rows faster than a reduction
 
-    def one_good(gaps: Goods, each: tuple[Array, Array, Array]) -> tuple[Goods, None]:
-        k, rows, u = each
+    def one_good(gaps: Goods, good: tuple[Array, Array, Array]) -> tuple[Goods, None]:
+        k, rows, u = good
 
         def take(by_row: Array) -> Array:
             return jnp.take(by_row, rows, axis=0, mode="clip")
@@ -74,7 +93,10 @@ def draw_gaps(
             keep &= jnp.log(u[1]) < power * ratio
             if allowed is not None:
                 keep &= allowed(take(shares), moved)
-        return gaps.at[rows, k].set(jnp.where(keep, new, old), mode="drop"), None
+        new = jnp.where(keep, new, old)
+        if log_prior is not None:
+            return _weigh(jax.random.fold_in(accept_key, k), log_prior, gaps, k, rows, new), None
+        return gaps.at[rows, k].set(new, mode="drop"), None
 
     uniforms = open_uniform(key, (len(sums), 1 if exact else 2, unbought.shape[1]))
     return jax.lax.scan(one_good, gaps, (jnp.arange(len(sums)), unbought, uniforms))[0]

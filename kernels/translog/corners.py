@@ -1,13 +1,14 @@
 """Which goods a household buys: a linear complementarity problem, solved by principal pivoting.
 
-With c the share numerators at market prices, find z ≥ 0 such that w = c − βz ≥ 0 and w'z = 0.
+With c the share numerators at market prices, find z ≥ 0 such that w = c − β'z ≥ 0 and w'z = 0.
 The shares are w/e'w. Each pivot costs K², and a household needs about one for each zero.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from demandzoo.kernels.translog.density import Goods, Square
@@ -17,19 +18,28 @@ class Choice(NamedTuple):
     shares: Goods
     gaps: Goods
     total: Float[Array, " household"]  # D
-    slopes: Float[Array, "household good good"]  # ∂shares/∂x
     solved: Bool[Array, " household"]
 
 
-def _pivot(market: Goods, beta: Square) -> tuple[Goods, Array, Array, Array]:
+class _Tableau(NamedTuple):
+    """Households come last, so that the work vectorises."""
+
+    basic: Float[Array, "good household"]  # w for a good that is bought, and z for one that is not
+    table: Float[Array, "good good household"]  # the slopes of `basic` in the other unknowns
+    zero: Bool[Array, "good household"]
+    sound: Bool[Array, " household"]
+
+
+def _pivot(market: Goods, beta: Square) -> _Tableau:
     goods, rows = len(beta), len(market)
     number = jnp.arange(goods)[:, None]
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        return (state[0] < 10 * goods) & ((state[1] < 0) & state[4][None]).any()
+    def unfinished(state: tuple[Array, _Tableau]) -> Array:
+        count, tableau = state
+        return (count < 10 * goods) & ((tableau.basic < 0) & tableau.sound[None]).any()
 
-    def swap(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, basic, table, zero, sound = state
+    def swap(state: tuple[Array, _Tableau]) -> tuple[Array, _Tableau]:
+        count, (basic, table, zero, sound) = state
         # The most negative first. Then Murty's least index, which cannot cycle.
         k = jnp.where(count < 2 * goods, basic.argmin(0), (basic < 0).argmax(0))
         chosen = number == k[None]
@@ -40,33 +50,48 @@ def _pivot(market: Goods, beta: Square) -> tuple[Goods, Array, Array, Array]:
         moving = (value < 0) & sound
         factor = jnp.where(moving[None], (column + chosen) / pivot[None], 0)
         basic, table = basic - factor * value[None], table - factor[:, None] * (row - chosen)[None]
-        return count + 1, basic, table, zero ^ (chosen & moving[None]), sound
+        return count + 1, _Tableau(basic, table, zero ^ (chosen & moving[None]), sound)
 
-    table = jnp.broadcast_to(-beta[..., None], (goods, goods, rows))
-    start: Any = (
-        jnp.array(0),
-        market.T,
-        table,
-        jnp.zeros((goods, rows), bool),
-        jnp.ones(rows, bool),
-    )
-    _, basic, table, zero, sound = jax.lax.while_loop(unfinished, swap, start)
-    return basic.T, -table.transpose(2, 0, 1), zero.T, sound & (basic >= 0).all(0)
+    table = jnp.broadcast_to(-beta.T[..., None], (goods, goods, rows))
+    start = _Tableau(market.T, table, jnp.zeros((goods, rows), bool), jnp.ones(rows, bool))
+    return jax.lax.while_loop(unfinished, swap, (jnp.array(0), start))[1]
+
+
+Solution = tuple[Goods, Bool[Array, "household good"], Bool[Array, " household"]]
+
+
+def _read(tableau: _Tableau) -> Solution:
+    return tableau.basic.T, tableau.zero.T, tableau.sound & (tableau.basic >= 0).all(0)
+
+
+@jax.custom_jvp
+def _solve(market: Goods, beta: Square) -> Solution:
+    return _read(_pivot(market, beta))
+
+
+@_solve.defjvp
+def _solve_jvp(
+    primals: tuple[Goods, Square], tangents: tuple[Goods, Square]
+) -> tuple[Solution, Solution]:
+    """Within its regime the solution is linear, and the last tableau holds the inverse."""
+    tableau = _pivot(*primals)
+    basic, zero, solved = _read(tableau)
+    push = tangents[0] - jnp.where(zero, basic, 0) @ tangents[1]
+    passed_on = jnp.einsum("ijh,hj->hi", tableau.table, jnp.where(zero, push, 0))
+    still = jax.tree.map(lambda flag: np.zeros(flag.shape, jax.dtypes.float0), (zero, solved))
+    return (basic, zero, solved), (jnp.where(zero, 0, push) - passed_on, still[0], still[1])
 
 
 def choose(market: Goods, beta: Square, tobit: bool) -> Choice:
     """Each household's choice. `solved` is false where β is not coherent at its prices."""
     if tobit:
-        zero, solved = market <= 0, jnp.ones(len(market), bool)
-        basic, response = jnp.abs(market), beta[None] * ~zero[:, :, None]
+        basic, zero, solved = jnp.abs(market), market <= 0, jnp.ones(len(market), bool)
     else:
-        basic, response, zero, solved = _pivot(market, beta)
-        response = response * (~zero[:, :, None] & ~zero[:, None])
+        basic, zero, solved = _solve(market, beta)
     bought = jnp.where(zero, 0, basic)
     total = bought.sum(1)
-    shares = bought / total[:, None]
-    slopes = (response - shares[:, :, None] * response.sum(1)[:, None]) / total[:, None, None]
-    return Choice(shares, basic - bought, total, slopes, solved & (total > 0))
+    shares = bought / jnp.where(total == 0, 1, total)[:, None]
+    return Choice(shares, basic - bought, total, solved & (total > 0))
 
 
 def log_compensation(before: Goods, change: Goods, beta: Square, linear: bool) -> Array:

@@ -9,10 +9,11 @@ N(ε; 0, Σ)·|det β_ZZ|·D^(K−m−1). Under tobit corners the gaps are minus
 That is the same formula with −I in place of β wherever it multiplies z.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
@@ -48,7 +49,9 @@ class System(NamedTuple):
         return jnp.concatenate([inverse.T, jnp.zeros((1, len(root)))])
 
 
-def _inverses(beta: Square, goods: Array) -> tuple[Array, Float[Array, "slot slot regime"]]:
+def block_inverses(
+    beta: Square, goods: Array | np.ndarray
+) -> tuple[Array, Float[Array, "slot slot regime"]]:
     """log det(−β_ZZ), NaN unless it is positive definite, and (−β_ZZ)⁻¹, by the sweep operator."""
     slots = jnp.arange(len(goods))
     padding = jnp.eye(len(goods))[..., None] * (goods == len(beta))[None]
@@ -56,8 +59,8 @@ def _inverses(beta: Square, goods: Array) -> tuple[Array, Float[Array, "slot slo
 
     def sweep(block: Array, k: Array) -> tuple[Array, Array]:
         pivot = block[k, k]
-        column = block[k] - (slots == k)[:, None]
-        swept = block - column[:, None] * (column / pivot[None])[None]
+        row, column = (line - (slots == k)[:, None] for line in (block[k], block[:, k]))
+        swept = block - column[:, None] * (row / pivot[None])[None]
         return swept - 2 * ((slots == k)[:, None] & (slots == k)[None])[..., None], jnp.log(pivot)
 
     swept, logs = jax.lax.scan(sweep, blocks, slots)
@@ -67,18 +70,20 @@ def _inverses(beta: Square, goods: Array) -> tuple[Array, Float[Array, "slot slo
 @jax.custom_jvp
 def log_determinants(beta: Square, regimes: tuple[Regimes, ...]) -> Array:
     """Σ log det(−β_ZZ) over households. The work is per regime that occurs, not per row."""
-    return sum((_inverses(beta, goods)[0] @ count for goods, count in regimes), jnp.zeros(()))
+    return sum((block_inverses(beta, goods)[0] @ count for goods, count in regimes), jnp.zeros(()))
 
 
 @log_determinants.defjvp
-def _log_determinants_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _log_determinants_jvp(
+    primals: tuple[Square, tuple[Regimes, ...]], tangents: tuple[Square, object]
+) -> tuple[Array, Array]:
     beta, regimes = primals
     total, slope = jnp.zeros(()), jnp.zeros((len(beta) + 1,) * 2)
     for goods, count in regimes:
-        logs, inverse = _inverses(beta, goods)
+        logs, inverse = block_inverses(beta, goods)
         total += logs @ count
         slope = slope.at[goods[:, None], goods[None]].add(-inverse * count[None, None])
-    return total, (slope[:-1, :-1] * tangents[0]).sum()
+    return total, (slope[:-1, :-1].T * tangents[0]).sum()
 
 
 def determinant_curvature(beta: Square, regimes: tuple[Regimes, ...]) -> Array:
@@ -87,7 +92,7 @@ def determinant_curvature(beta: Square, regimes: tuple[Regimes, ...]) -> Array:
     total = jnp.zeros((size**2,) * 2)
     for goods, count in regimes:
         place = jax.nn.one_hot(goods, size)
-        whole = jnp.einsum("ari,abr,brj->rij", place, _inverses(beta, goods)[1], place)
+        whole = jnp.einsum("ari,abr,brj->rij", place, block_inverses(beta, goods)[1], place)
         whole = whole.reshape(len(count), -1)
         total += (whole * count[:, None]).T @ whole
     return total.reshape((size,) * 4).transpose(1, 2, 0, 3).reshape(total.shape)

@@ -6,14 +6,13 @@ free and the goods in order of their own-price effects. U then says where the sp
 unbought good goes, which the data fix however small that good's effect is.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from demandzoo.kernels.translog.conditionals import completed, symmetric
 from demandzoo.kernels.trees import Values
+from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.target import Placing
 from demandzoo.models.translog.data import Survey
 
@@ -22,11 +21,11 @@ def _triangle(data: Survey) -> tuple[np.ndarray, np.ndarray]:
     return np.triu_indices(data.log_prices.shape[1], int(data.linear))
 
 
-def shares_per_gap(values: Values, data: Survey) -> Array:
+def shares_per_gap(values: Values | Draws, data: Survey) -> Array:
     goods = data.log_prices.shape[1]
     if data.tobit or jnp.shape(values.get("centred_beta", 0.0)) != _triangle(data)[0].shape:
         return jnp.ones(goods)
-    return jnp.abs(jnp.diag(symmetric(values["centred_beta"], goods, data.linear)))
+    return jnp.abs(jnp.diag(symmetric(jnp.asarray(values["centred_beta"]), goods, data.linear)))
 
 
 def plain(name: str, at: Placing) -> tuple[Array, Array] | None:
@@ -75,7 +74,7 @@ def definite_start(slopes: np.ndarray, data: Survey) -> tuple[np.ndarray, np.nda
     return np.concatenate([2 * np.log(np.diag(root)), lower, np.log(sums)]), order
 
 
-def start(data: Survey, rng: np.random.Generator, spread: float = 0.3) -> dict[str, Any]:
+def start(data: Survey, rng: np.random.Generator, spread: float = 0.3) -> Draws:
     """Coherent values of every site. β = −cI would make D negative on real budgets."""
     shares, goods = data.shares, data.shares.shape[1]
     own = np.diag(np.linalg.lstsq(data.log_prices, shares - shares.mean(0), rcond=None)[0])

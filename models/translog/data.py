@@ -1,13 +1,13 @@
 """A household survey as the arrays that the program takes."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from demandzoo.kernels.layouts import STATIC, Regimes
-from demandzoo.models.tables.errors import Routine, first_few
+from demandzoo.models.tables.errors import DataError, Routine, first_few
 from demandzoo.models.tables.table import Table
 
 ROUGHLY = 0.02
@@ -17,18 +17,18 @@ ROUGHLY = 0.02
 class Typical(NamedTuple):
     """Averages and spreads of the fitted table. They centre the model and scale its priors."""
 
-    log_prices: Any  # [good]
-    demographics: Any  # [demographic]
-    demographic_sd: Any
-    share_spread: Any  # [good − 1, good − 1], a covariance that treats all goods alike
+    log_prices: np.ndarray  # [good]
+    demographics: np.ndarray  # [demographic]
+    demographic_sd: np.ndarray
+    share_spread: np.ndarray  # [good − 1, good − 1], a covariance that treats all goods alike
 
 
 class Zeros(NamedTuple):
     """Where the zeros are."""
 
-    row: Any  # [zero]
-    good: Any  # [zero]
-    by_good: Any  # [good, slot]: each good's rows, padded with the number of rows
+    row: np.ndarray  # [zero]
+    good: np.ndarray  # [zero]
+    by_good: np.ndarray  # [good, slot]: each good's rows, padded with the number of rows
     regimes: tuple[Regimes, ...]
 
 
@@ -36,17 +36,31 @@ class Zeros(NamedTuple):
 class Survey:
     """`model.data`. To generate data, use `data._replace(shares=None)`."""
 
-    shares: Any  # [household, good]
-    log_prices: Any  # [household, good]: log(price/budget), less its mean
-    demographics: Any  # [household, demographic], standardised
+    shares: np.ndarray  # [household, good]
+    log_prices: np.ndarray  # [household, good]: log(price/budget), less its mean
+    demographics: np.ndarray  # [household, demographic], standardised
     zeros: Zeros
     typical: Typical
     linear: bool = field(metadata=STATIC)
     tobit: bool = field(metadata=STATIC)
     local: bool = field(metadata=STATIC)
 
-    def _replace(self, **changes: Any) -> "Survey":
-        return Survey(**(vars(self) | changes))
+    def _replace(self, **changes: object) -> "Survey":
+        """A copy with these fields changed. New `shares` bring their own `zeros`."""
+        fields = vars(self).copy()
+        fields.update(changes)
+        if "zeros" in changes or fields["shares"] is None or fields["shares"] is self.shares:
+            return Survey(**fields)
+        try:
+            shares = np.asarray(fields["shares"])
+        except TypeError:
+            raise DataError(
+                "The zeros of `shares` set the size of the site 'gap', so new `shares` cannot be "
+                "traced. Replace them outside `jit`, `vmap` and `grad`."
+            ) from None
+        if shares.shape != (shape := np.shape(fields["log_prices"])):
+            raise DataError(f"`shares` has shape {shares.shape}. Give it the prices', {shape}.")
+        return Survey(**fields)._replace(zeros=zeros_of(shares))
 
 
 def zeros_of(shares: np.ndarray, padded: bool = False) -> Zeros:
@@ -55,8 +69,8 @@ def zeros_of(shares: np.ndarray, padded: bool = False) -> Zeros:
     by_good = np.sort(np.where(zero.T, np.arange(len(zero)), len(zero)), axis=1)
     row, good = np.nonzero(zero)
     if padded:
-        each = Regimes(np.where(zero, np.arange(goods), goods).T, np.ones(len(zero)))
-        return Zeros(row, good, by_good, (each,))
+        by_row = Regimes(np.where(zero, np.arange(goods), goods).T, np.ones(len(zero)))
+        return Zeros(row, good, by_good, (by_row,))
     patterns, counts = np.unique(zero[zero.any(1)], axis=0, return_counts=True)
     listed, sizes = np.sort(np.where(patterns, np.arange(goods), goods), axis=1), patterns.sum(1)
     # Many regimes go in groups of similar size, so that little work is spent on padding.
@@ -178,19 +192,19 @@ def data_warnings(data: Survey, goods: list[str]) -> list[str]:
     relative = x[:, :-1] - x[:, -1:] if data.linear else x
     fixed = np.column_stack([np.ones(len(x)), data.demographics])
     left = relative - fixed @ np.linalg.lstsq(fixed, relative, rcond=None)[0]
-    found = []
+    warnings = []
     if (np.linalg.svd(left, compute_uv=False) > 1e-6 * len(x) ** 0.5).sum() < left.shape[1]:
-        found.append(
+        warnings.append(
             "Some prices do not vary apart from the others, the budget and the demographics, so "
             "part of beta rests on its prior and on functional form. Add data with other prices."
         )
     if names := inelastic_goods(data, goods):
-        found.append(
+        warnings.append(
             f"The data contradict virtual prices: the shares of {', '.join(names)} rise with their "
             "own prices, so demand looks inelastic, and virtual prices need elastic demand for any "
             'good with zeros. The price effects will be forced towards zero. Use corners="tobit".'
         )
-    return found
+    return warnings
 
 
 def inelastic_goods(data: Survey, goods: list[str]) -> list[str]:

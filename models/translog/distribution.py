@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
 
-from demandzoo.kernels.translog.conditionals import completed, draw_gaps
+from demandzoo.kernels.translog.conditionals import GapPrior, completed, draw_gaps
 from demandzoo.kernels.translog.corners import Choice, choose
 from demandzoo.kernels.translog.density import (
     Goods,
@@ -18,7 +18,12 @@ from demandzoo.kernels.translog.density import (
     log_determinants,
     log_rows,
 )
+from demandzoo.kernels.trees import Values
+from demandzoo.models.common.programs import Program, trace_at
+from demandzoo.models.tables.errors import DataError
 from demandzoo.models.translog.data import Survey
+
+jax.tree_util.register_dataclass(Survey)
 
 
 class BudgetShares(dist.Distribution):
@@ -26,6 +31,7 @@ class BudgetShares(dist.Distribution):
 
     `log_prob` is the joint density of the shares and of `gap`, which holds z for each zero. It is
     zero where coherency fails. `sample` needs no gaps: it solves for each household's corner.
+    A subclass with other errors overrides `log_prob`, and either `errors_from` or `sample`.
     """
 
     support = dist.constraints.independent(dist.constraints.nonnegative, 2)
@@ -34,6 +40,11 @@ class BudgetShares(dist.Distribution):
     def __init__(
         self, intercept: Goods, beta: Square, covariance: Array, data: Survey, gap: Array | None
     ) -> None:
+        if jnp.ndim(beta) != 2 or jnp.ndim(covariance) != 2:
+            raise DataError(
+                "BudgetShares takes one `beta` and one `covariance`. For slopes that differ by "
+                "household, add their product with `data.log_prices` to the intercept."
+            )
         response = -jnp.eye(len(beta)) if data.tobit else beta
         self.system = System(intercept, beta, covariance, jnp.asarray(data.log_prices), response)
         self.data, self.gaps = data, jnp.zeros(intercept.shape)
@@ -75,9 +86,12 @@ class BudgetShares(dist.Distribution):
         total = log_rows(self.system, value, self.gaps)
         if not self.data.tobit:
             total += log_determinants(self.system.beta, self.data.zeros.regimes)
-        return jnp.where(self.coherent(self.gaps, value), total, -jnp.inf)
+        possible = self.coherent(self.gaps, value)
+        if value is not self.data.shares:  # other shares must have their zeros where the gaps are
+            possible &= ((value == 0) == (self.gaps > 0)).all()
+        return jnp.where(possible, total, -jnp.inf)
 
-    def next_gaps(self, key: PRNGKeyArray, gaps: Goods) -> Goods:
+    def next_gaps(self, key: PRNGKeyArray, gaps: Goods, log_prior: GapPrior | None = None) -> Goods:
         """One sweep of a chain whose limit is the gaps' posterior, given these parameters."""
         data = self.data
 
@@ -85,15 +99,29 @@ class BudgetShares(dist.Distribution):
             return locally_coherent(self.system.beta, shares, total, data.linear)
 
         exact, test = data.linear and not data.tobit, data.local and not data.tobit
-        return draw_gaps(
-            key,
-            self.system,
-            data.shares,
-            gaps,
-            data.zeros.by_good,
-            exact,
-            allowed if test else None,
+        shares, unbought = jnp.asarray(data.shares), jnp.asarray(data.zeros.by_good)
+        tested = allowed if test else None
+        return draw_gaps(key, self.system, shares, gaps, unbought, exact, tested, log_prior)
+
+    def next_gap(self, key: PRNGKeyArray, sweeps: int, log_prior: GapPrior | None = None) -> Array:
+        """The site `gap`, after that many sweeps from its present value."""
+        keys = jax.random.split(key, sweeps)
+        gaps = jax.lax.fori_loop(
+            0, sweeps, lambda i, gaps: self.next_gaps(keys[i], gaps, log_prior), self.gaps
         )
+        return gaps[self.data.zeros.row, self.data.zeros.good]
+
+
+def law_at(program: Program, data: Survey, values: Values) -> dist.Distribution:
+    """The program's law of the shares. A stand-in for their value spares drawing them."""
+    even = jnp.full(data.log_prices.shape, 1 / data.log_prices.shape[1])
+    return trace_at(program, data, values | {"shares": even})["shares"]["fn"]
+
+
+def keeps(law: dist.Distribution, *methods: str) -> bool:
+    """Whether a law is a `BudgetShares` that overrides none of these methods."""
+    inherited = (getattr(type(law), name) is getattr(BudgetShares, name) for name in methods)
+    return isinstance(law, BudgetShares) and all(inherited)
 
 
 def in_users_units(
@@ -108,11 +136,11 @@ def in_users_units(
     effect = effect.T / typical.demographic_sd[None]
     whole = completed(completed(covariance).T)
     sd = jnp.sqrt(jnp.diag(whole))
-    found = {
+    reported = {
         "alpha": scale * (alpha - beta @ typical.log_prices - effect @ typical.demographics),
         "beta": scale * beta,
         "effect": scale * effect,
         "error_sd": jnp.abs(scale) * sd,
         "error_corr": whole / jnp.outer(sd, sd),
     }
-    return {name: value for name, value in found.items() if value.size}
+    return {name: value for name, value in reported.items() if value.size}

@@ -6,91 +6,123 @@ a time, so that memory does not grow with draws × households.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import field
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax.scipy.special import ndtri
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from demandzoo.kernels.cores import with_static
+from demandzoo.kernels.layouts import STATIC
 from demandzoo.kernels.normal import open_uniform
 from demandzoo.kernels.translog.corners import choose, log_compensation
 from demandzoo.kernels.translog.density import Goods, concave, globally_coherent
-from demandzoo.kernels.trees import Values
+from demandzoo.kernels.translog.marginal import log_marginals
+from demandzoo.kernels.trees import Values, fresh, pytree
 from demandzoo.models.answers.results import Draws
-from demandzoo.models.common.programs import Program, each_draw, trace_at
+from demandzoo.models.common.programs import Program, each_draw
 from demandzoo.models.tables.errors import DataError
 from demandzoo.models.translog.coordinates import shares_per_gap
 from demandzoo.models.translog.data import Survey
+from demandzoo.models.translog.distribution import BudgetShares, keeps, law_at
+from demandzoo.models.translog.gibbs import gap_prior
+from demandzoo.models.translog.inputs import Households
 
 _SIMULATED = 10_000  # households in each draw, at least
 _MOST_CELLS = 60_000_000
 
 
-class Population(NamedTuple):
-    """Households to simulate. A table of few households is repeated."""
+@pytree
+class Population:
+    """Households to simulate, each with `copies` sets of errors."""
 
     data: Survey
-    budget: Any  # [household]
-    group: Any  # [household]
-    size: Any  # [group], the number of households
+    budget: np.ndarray  # [household]
+    group: np.ndarray  # [household]
+    groups: int = field(metadata=STATIC)
+    copies: int = field(metadata=STATIC)
 
 
-def population(data: Survey, budget: np.ndarray, codes: np.ndarray, least: int = 2) -> Population:
-    size = np.bincount(codes)
-    copies = max(math.ceil(_SIMULATED / len(codes)), least)
-    rows = np.repeat(np.arange(len(codes)), copies)
-    repeated = data._replace(
-        shares=None, log_prices=data.log_prices[rows], demographics=data.demographics[rows]
-    )
-    return Population(repeated, budget[rows], codes[rows], size * 1.0)
+@pytree
+class Change:
+    """Proportional changes of price, and tax rates, by good."""
+
+    price: np.ndarray
+    tax: np.ndarray
+    welfare: bool = field(metadata=STATIC)
 
 
-def _market(program: Program, values: Values, key: PRNGKeyArray, data: Survey) -> tuple[Any, Goods]:
-    """The system, and its numerators with errors in opposite pairs."""
-    law = trace_at(program, data, values)["shares"]["fn"]
+def population(households: Households, codes: np.ndarray, least: int = 2) -> Population:
+    copies, budget = max(math.ceil(_SIMULATED / len(codes)), least), np.exp(households.log_budget)
+    return Population(fresh(households.data), budget, codes, int(codes.max()) + 1, copies)
+
+
+def _numerators(law: BudgetShares, key: PRNGKeyArray, copies: int) -> Goods:
+    """At market prices, with each household's copies together and errors in opposite pairs."""
     rows, goods = law.event_shape
-    half = ndtri(open_uniform(key, ((rows + 1) // 2, goods - 1)))
-    normal = jnp.stack([half, -half], axis=1).reshape(-1, goods - 1)[:rows]
-    return law.system, law.system.at_market_prices(law.errors_from(normal))
+    half = ndtri(open_uniform(key, ((rows * copies + 1) // 2, goods - 1)))
+    normal = jnp.stack([half, -half], axis=1).reshape(-1, goods - 1)[: rows * copies]
+    errors = jax.vmap(law.errors_from, 1, 1)(normal.reshape(rows, copies, -1))
+    return (law.system.at_market_prices()[:, None] + errors).reshape(-1, goods)
 
 
-def _averages(found: Values, solved: Array, people: Population) -> Values:
-    """Each group's mean over the households whose choice could be solved."""
+def _choices(
+    program: Program, values: Values, key: PRNGKeyArray, people: Population, shift: Array
+) -> tuple[Float[Array, "household copy good"], Bool[Array, "household copy"]]:
+    """The program's shares once log(price/budget) has shifted, and which could be solved.
 
-    def total(values: Array) -> Array:
-        kept = jnp.where(solved.reshape(-1, *[1] * (values.ndim - 1)), values, 0)
-        return jax.ops.segment_sum(kept, people.group, len(people.size))
-
-    means = {name: total(x * 1.0) / total(jnp.ones_like(x, float)) for name, x in found.items()}
-    return means | {"unsolved": (~solved).mean(dtype=float)}
-
-
-def _shares(program: Program, values: Values, key: PRNGKeyArray, people: Population) -> Values:
-    system, market = _market(program, values, key, people.data)
-    choice = choose(market, system.beta, people.data.tobit)
-    found = {"share": choice.shares, "probability_of_zero": choice.shares == 0}
-    return _averages(found, choice.solved, people)
+    Every answer about demand comes from here. The program runs on the households as they are, so
+    that any values of its own still line up with them.
+    """
+    data = people.data._replace(log_prices=people.data.log_prices + jnp.atleast_2d(shift))
+    law, shape = law_at(program, data, values), (len(people.budget), people.copies)
+    if not keeps(law, "choice", "sample"):
+        shares = jax.vmap(law.sample, out_axes=1)(jax.random.split(key, people.copies))
+        return shares, jnp.isfinite(shares).all(2)
+    choice = choose(_numerators(law, key, people.copies), law.system.beta, law.data.tobit)
+    return choice.shares.reshape(*shape, -1), choice.solved.reshape(shape)
 
 
-def _elasticities(
-    program: Program, values: Values, key: PRNGKeyArray, people: Population
+def _averages(outcomes: Values, solved: Array, people: Population) -> Values:
+    """Each group's mean of [household, copy, ...] arrays, over the choices that were solved."""
+    means = {"unsolved": (~solved).mean(dtype=float)}
+    for name, outcome in outcomes.items():
+        kept = solved.reshape(*solved.shape, *[1] * (outcome.ndim - 2))
+        total, count = (
+            jax.ops.segment_sum(x.sum(1, float), people.group, people.groups)
+            for x in (jnp.where(kept, outcome, 0), kept)
+        )
+        means[name] = total / count
+    return means
+
+
+def expected_shares(
+    program: Program, values: Values, key: PRNGKeyArray, people: Population, shift: Array
 ) -> Values:
-    system, market = _market(program, values, key, people.data)
-    shares, _, _, slopes, solved = choose(market, system.beta, people.data.tobit)
-    budget = people.budget[:, None]
-    marginal = budget * (shares - slopes.sum(2))
-    found = {
+    shares, solved = _choices(program, values, key, people, shift)
+    return _averages({"share": shares, "probability_of_zero": shares == 0}, solved, people)
+
+
+def elasticities(program: Program, values: Values, key: PRNGKeyArray, people: Population) -> Values:
+    def demand(shift: Array) -> tuple[Array, tuple[Array, Array]]:
+        choices = _choices(program, values, key, people, shift)
+        return choices[0], choices
+
+    goods = people.data.log_prices.shape[1]
+    slopes, (shares, solved) = jax.jacfwd(demand, has_aux=True)(jnp.zeros(goods))
+    budget = jnp.asarray(people.budget)[:, None, None]
+    marginal = budget * (shares - slopes.sum(3))  # a rise in the budget is a fall in every price
+    outcomes = {
         "spending": budget * shares,
         "slopes": budget[..., None] * slopes,
-        "compensation": marginal[:, :, None] * shares[:, None],
+        "compensation": marginal[..., None] * shares[:, :, None],
     }
-    means = _averages(found, solved, people)
+    means = _averages(outcomes, solved, people)
     spending = means["spending"][..., None]
-    marshallian = means["slopes"] / spending - jnp.eye(len(system.beta))[None]
+    marshallian = means["slopes"] / spending - jnp.eye(goods)[None]
     return {
         "marshallian": marshallian,
         "hicksian": marshallian + means["compensation"] / spending,
@@ -99,96 +131,92 @@ def _elasticities(
     }
 
 
-def _change(
-    program: Program,
-    values: Values,
-    key: PRNGKeyArray,
-    people: Population,
-    change: Array,
-    tax: Array,
-) -> Values:
-    data, budget = people.data, people.budget[:, None]
-    system, market = _market(program, values, key, data)
-    shift = jnp.broadcast_to(jnp.log1p(change) + jnp.log1p(tax), market.shape)
-    _, moved = _market(program, values, key, data._replace(log_prices=data.log_prices + shift))
-    old, new = (choose(each, system.beta, data.tobit) for each in (market, moved))
-    found = {
-        "budget": budget,
-        "spending_before": budget * old.shares,
-        "spending_after": budget * new.shares,
-        "zero_before": old.shares == 0,
-        "zero_after": new.shares == 0,
-    }
-    solved, private = old.solved & new.solved, {}
-    private["tax_revenue"] = found["spending_after"] @ (tax / (1 + tax))
-    if not data.tobit:
-        rise = log_compensation(market, shift, system.beta, data.linear)
-        private["compensating_variation"] = people.budget * jnp.expm1(rise)
-        solved &= jnp.isfinite(rise)
-    return _averages(found | private, solved, people)
-
-
-def _simulate(
-    work: Callable[..., Values], cells: int, program: Program, draws: Draws, seed: int, *given: Any
-) -> Draws:
-    groups = len(given[0].size)
-    if cells * groups * len(next(iter(draws.values()))) > _MOST_CELLS:
-        raise DataError(
-            f"{groups:,} sets of results are too many. Ask for fewer, or lower `draws`."
-        )
-    found = each_draw(work, program, draws, jax.random.key(seed), *given)
-    return {name: np.asarray(values) for name, values in found.items()}
-
-
-def shares(program: Program, draws: Draws, seed: int, people: Population) -> Draws:
-    return _simulate(_shares, 2 * people.data.log_prices.shape[1], program, draws, seed, people)
-
-
-def elasticities(program: Program, draws: Draws, seed: int, people: Population) -> Draws:
-    cells = 2 * people.data.log_prices.shape[1] ** 2
-    return _simulate(_elasticities, cells, program, draws, seed, people)
-
-
 def changes(
+    program: Program, values: Values, key: PRNGKeyArray, people: Population, change: Change
+) -> Values:
+    shift = jnp.log1p(change.price) + jnp.log1p(change.tax)
+    old, solved = _choices(program, values, key, people, jnp.zeros_like(shift))
+    new, still_solved = _choices(program, values, key, people, shift)
+    budget, solved = jnp.asarray(people.budget)[:, None, None], solved & still_solved
+    outcomes = {
+        "budget": budget,
+        "spending_before": budget * old,
+        "spending_after": budget * new,
+        "zero_before": old == 0,
+        "zero_after": new == 0,
+        "tax_revenue": (budget * new) @ (change.tax / (1 + change.tax)),
+    }
+    if change.welfare:
+        law = law_at(program, people.data, values)
+        market = _numerators(law, key, people.copies)
+        shifts = jnp.broadcast_to(shift, market.shape)
+        rise = log_compensation(market, shifts, law.system.beta, law.data.linear)
+        rise = rise.reshape(solved.shape)
+        outcomes["compensating_variation"] = budget[..., 0] * jnp.expm1(rise)
+        solved &= jnp.isfinite(rise)
+    return _averages(outcomes, solved, people)
+
+
+def simulate(
+    work: Callable[..., Values],
+    cells: int,
     program: Program,
     draws: Draws,
     seed: int,
     people: Population,
-    change: np.ndarray,
-    tax: np.ndarray,
+    *rest: object,
 ) -> Draws:
-    return _simulate(_change, 4 * len(tax), program, draws, seed, people, change, tax)
+    """`work` in each draw. It gives about `cells` numbers for each group."""
+    if cells * people.groups * len(next(iter(draws.values()))) > _MOST_CELLS:
+        raise DataError(
+            f"{people.groups:,} sets of results are too many. Ask for fewer, or lower `draws`."
+        )
+    return jax.device_get(each_draw(work, program, draws, jax.random.key(seed), people, *rest))
 
 
-@with_static("program")
-def draw_gaps(program: Program, draws: Draws, key: PRNGKeyArray, data: Survey) -> Array:
+def replicated(program: Program, values: Values, key: PRNGKeyArray, blank: Survey) -> Goods:
+    return law_at(program, blank, values).sample(key)
+
+
+def log_likelihood(
+    program: Program, values: Values, _: PRNGKeyArray, data: Survey, unbought: Array, seed: int
+) -> Float[Array, " household"]:
+    """Every draw has the same points, so that the simulation adds no noise between draws."""
+    law = law_at(program, data, values | {"gap": jnp.ones(len(data.zeros.row))})
+    if not isinstance(law, BudgetShares):
+        return law.log_prob(data.shares).reshape(len(data.shares), -1).sum(1)
+    return log_marginals(jax.random.key(seed), law.system, jnp.asarray(data.shares), unbought)
+
+
+@with_static("program", "flat")
+def draw_gaps(program: Program, draws: Draws, key: PRNGKeyArray, data: Survey, flat: bool) -> Array:
     """Gaps for each draw, as [draw, zero], by sweeps that start from the last draw's."""
 
-    def one(held: Array, each: tuple[Values, PRNGKeyArray]) -> tuple[Array, Array]:
-        values, keys = each[0], jax.random.split(each[1], 15)
-        scale = shares_per_gap(values, data)[data.zeros.good]
-        law = trace_at(program, data, values | {"gap": held / scale})["shares"]["fn"]
-        gaps = jax.lax.fori_loop(0, len(keys), lambda i, z: law.next_gaps(keys[i], z), law.gaps)
-        gap = gaps[data.zeros.row, data.zeros.good]
+    def one(held: Array, draw: tuple[Values, PRNGKeyArray]) -> tuple[Array, Array]:
+        scale = shares_per_gap(draw[0], data)[data.zeros.good]
+        values = draw[0] | {"gap": held / scale}
+        log_prior = None if flat else gap_prior(program, data, values)
+        gap = law_at(program, data, values).next_gap(draw[1], 15, log_prior)
         return gap * scale, gap
 
     keys = jax.random.split(key, len(next(iter(draws.values()))))
-    return jax.lax.scan(one, 0.5 * data.shares.std(0)[data.zeros.good], (draws, keys))[1]
+    first = 0.5 * jnp.std(data.shares, 0)[data.zeros.good]
+    return jax.lax.scan(one, first, (jax.tree.map(jnp.asarray, draws), keys))[1]
 
 
-def _curvature(program: Program, values: Values, _: PRNGKeyArray, data: Survey) -> Values:
-    system = trace_at(program, data, values)["shares"]["fn"].system
+def _curvature(program: Program, values: Values, _: PRNGKeyArray, blank: Survey) -> Values:
+    law = law_at(program, blank, values)
     return {
-        "not_concave": ~concave(system.beta, data.linear),
-        "not_global": ~globally_coherent(system.beta, data.linear),
+        "not_concave": ~concave(law.system.beta, law.data.linear),
+        "not_global": ~globally_coherent(law.system.beta, law.data.linear),
     }
 
 
 def coherency(
-    program: Program, draws: Draws, data: Survey, rejected: np.ndarray | None
+    program: Program, draws: Draws, blank: Survey, rejected: np.ndarray | None
 ) -> pd.Series:
     """The statistics of the paper's Tables 2 and 7."""
-    found = each_draw(_curvature, program, draws, jax.random.key(0), data._replace(shares=None))
+    flags = each_draw(_curvature, program, draws, jax.random.key(0), blank)
     # The paper draws until one is coherent, so its count is the length of a run of rejections.
     runs = pd.Series(
         [] if rejected is None else np.diff(np.flatnonzero(~rejected)) - 1, dtype=float
@@ -196,7 +224,7 @@ def coherency(
     statistics = {
         "rejected_share": np.nan if rejected is None else rejected.mean(),
         **{f"rejections_{name}": runs.agg(name) for name in ("mean", "median", "std", "max")},
-        "not_globally_coherent": float(found["not_global"].mean()),
-        "positive_eigenvalue": float(found["not_concave"].mean()),
+        "not_globally_coherent": float(flags["not_global"].mean()),
+        "positive_eigenvalue": float(flags["not_concave"].mean()),
     }
     return pd.Series(statistics, name="value").rename_axis("statistic")

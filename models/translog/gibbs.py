@@ -1,7 +1,7 @@
 """The paper's scheme on the exact density: gaps, coefficients, covariance."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from demandzoo.kernels.samplers.conjugate import Covariance, Gaussian
 from demandzoo.kernels.samplers.metropolis import metropolis
 from demandzoo.kernels.samplers.sampler import Sampler, start_of
-from demandzoo.kernels.translog.conditionals import completed, squared_errors, symmetric
+from demandzoo.kernels.translog.conditionals import GapPrior, completed, squared_errors, symmetric
 from demandzoo.kernels.translog.density import (
     Goods,
     determinant_curvature,
@@ -21,9 +21,12 @@ from demandzoo.kernels.translog.density import (
     log_determinants,
 )
 from demandzoo.kernels.trees import Values, pytree
-from demandzoo.models.common.gibbs import log_prior_of, update
-from demandzoo.models.common.programs import recorded, trace_at
+from demandzoo.models.answers.results import Draws
+from demandzoo.models.common.gibbs import LogPrior, log_prior_of, update
+from demandzoo.models.common.programs import Program, recorded, trace_at
+from demandzoo.models.common.target import Target
 from demandzoo.models.translog.data import Survey
+from demandzoo.models.translog.distribution import BudgetShares, law_at
 
 COEFFICIENTS = ("centred_alpha", "centred_effect", "centred_beta")
 FAMILIES = dict.fromkeys(COEFFICIENTS, Gaussian) | {"centred_covariance": Covariance}
@@ -45,14 +48,22 @@ class Conditional(NamedTuple):
     curvature: Callable[[Array], Array]
 
 
+def coefficients_in(values: Values) -> tuple[Array, Callable[[Array], Values]]:
+    """θ, and the way back from it to the sites."""
+    return ravel_pytree({name: values[name] for name in COEFFICIENTS if name in values})
+
+
 def coefficient_conditional(
-    log_prior: Callable[[Values], Array], values: Values, gaps: Goods, whitener: Array, data: Survey
+    log_prior: LogPrior, values: Values, gaps: Goods, whitener: Array, data: Survey
 ) -> Conditional:
-    flat, unravel = ravel_pytree({name: values[name] for name in COEFFICIENTS if name in values})
+    (flat, unravel), shares = coefficients_in(values), jnp.asarray(data.shares)
     goods, scaled = gaps.shape[1], not data.linear
-    response, prices = data.shares, data.log_prices - gaps
+    response, prices = shares, data.log_prices - gaps
     if data.tobit:
-        response, prices = data.shares * (1 + gaps.sum(1, keepdims=True)) - gaps, data.log_prices
+        response, prices = (
+            shares * (1 + gaps.sum(1, keepdims=True)) - gaps,
+            jnp.asarray(data.log_prices),
+        )
     regressors = jnp.column_stack([jnp.ones(len(gaps)), data.demographics, prices])
     squares = squared_errors(response, regressors, whitener, scaled)
 
@@ -69,14 +80,15 @@ def coefficient_conditional(
             jnp.vstack([completed(parts["centred_alpha"], 1.0), effect, beta_of(theta)])
         )
 
-    read = Gaussian.read(prior, flat)
+    # A prior that is not normal may have no derivatives at zero. `remainder` makes up for that.
+    read = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), Gaussian.read(prior, flat))
 
     def remainder(theta: Array) -> Array:
         total, beta = prior(theta) - read.log_kernel(theta), beta_of(theta)
         if not data.tobit:
             total += log_determinants(beta, data.zeros.regimes)
         if scaled:
-            total += free_shares(data.shares) @ jnp.log1p(prices @ beta.sum(1))
+            total += free_shares(shares) @ jnp.log1p(prices @ beta.sum(1))
         return total
 
     def curvature(theta: Array) -> Array:
@@ -85,7 +97,7 @@ def coefficient_conditional(
         total = (
             along.T @ determinant_curvature(beta, () if data.tobit else data.zeros.regimes) @ along
         )
-        weighted = prices * (free_shares(data.shares) / (1 + prices @ beta.sum(1)) ** 2)[:, None]
+        weighted = prices * (free_shares(shares) / (1 + prices @ beta.sum(1)) ** 2)[:, None]
         return total + to_beta.sum(1).T @ (weighted.T @ prices) @ to_beta.sum(1)
 
     return Conditional(read.times(Gaussian.read(likelihood, flat)), remainder, curvature)
@@ -115,54 +127,49 @@ def newton_proposal(
     return new, change + new_value - old_value + hastings
 
 
-@pytree
-class Gibbs(Sampler):
-    """For the first half of warm-up every coherent proposal is taken, to reach the posterior."""
+def gap_prior(program: Program, data: Survey, values: Values) -> GapPrior:
+    """Every term but the density of the shares, as a function of the gaps."""
+    log_prior = log_prior_of(program, data, ["shares"])
+    return lambda gaps: log_prior(values | {"gap": gaps[data.zeros.row, data.zeros.good]})
 
-    name = "gibbs"
-    default_warmup = 300
 
-    target: Any
-    starts: Values  # each site's start, by chain
+class Moves(NamedTuple):
+    """The parameters' moves given the gaps, which the sampler and `model.gibbs_steps` share."""
 
-    def _law(self, values: Values) -> Any:
-        return trace_at(self.target.program, self.target.data, values)["shares"]["fn"]
+    program: Program
+    data: Survey
+    log_prior: LogPrior
+    gaps: Goods
 
-    def _with_gap(self, values: Values) -> Values:
-        return values | {"gap": jnp.ones(len(self.target.data.zeros.row))}
+    def law(self, values: Values) -> BudgetShares:
+        return law_at(self.program, self.data, values)
 
-    def init(self, key: PRNGKeyArray, chain: Array) -> State:
-        values = start_of(chain, self.starts)
-        gaps = self._law(values).gaps
-        size = sum(values[name].size for name in COEFFICIENTS if name in values)
-        stats = {"acceptance_rate": jnp.zeros(()), "incoherent_proposal": jnp.array(False)}
-        del values["gap"]
-        return State(values, gaps, jnp.zeros((size, size)), stats)
+    def conditional(self, values: Values) -> Conditional:
+        whitener = self.law(values).system.whitener()
+        return coefficient_conditional(self.log_prior, values, self.gaps, whitener, self.data)
 
-    def step(self, key: PRNGKeyArray, state: State, iteration: Array, warmup: int) -> State:
-        keys = jax.random.split(key, 5)
-        data = self.target.data
-        values = self._with_gap(state.values)
-        log_prior = log_prior_of(self.target.program, data, ["shares", "gap"])
-        law = self._law(values)
-        gaps = law.next_gaps(keys[0], state.gaps)
+    def coefficients(
+        self,
+        keys: PRNGKeyArray,
+        values: Values,
+        conditional: Conditional,
+        curvature: Array,
+        climbing: Array | bool = False,
+    ) -> tuple[Values, Values]:
+        """A Metropolis move, from three keys, and its statistics. Incoherence is a rejection.
 
-        theta, unravel = ravel_pytree({k: values[k] for k in COEFFICIENTS if k in values})
-        conditional = coefficient_conditional(log_prior, values, gaps, law.system.whitener(), data)
-        climbing = iteration < warmup // 2
-        refresh = (iteration == 0) | (climbing & ((iteration < 20) | (iteration % 16 == 0)))
-        curvature = jax.lax.cond(refresh, conditional.curvature, lambda _: state.curvature, theta)
+        It is exact for any `curvature` that ignores the present coefficients, unless `climbing`.
+        """
+        (theta, unravel), shares = coefficients_in(values), jnp.asarray(self.data.shares)
         # On few rows the conditional is skewed, and only short steps get a chain out of its tail.
-        keeps = (-0.6, -0.6, -0.6, -0.6, 0.7) if len(gaps) > 2000 else (-0.3, 0.0, 0.5, 0.9)
-        keep = jax.random.choice(keys[4], jnp.array(keeps))
-        new, log_ratio = newton_proposal(
-            keys[1], conditional, curvature, theta, jnp.where(climbing, 0, keep)
-        )
+        keeps = (-0.6, -0.6, -0.6, -0.6, 0.7) if len(shares) > 2000 else (-0.3, 0.0, 0.5, 0.9)
+        keep = jnp.where(climbing, 0, jax.random.choice(keys[2], jnp.array(keeps)))
+        new, log_ratio = newton_proposal(keys[0], conditional, curvature, theta, keep)
 
         def shorten(tried: tuple[Array, Array]) -> tuple[Array, Array]:
-            point = theta + tried[0] / 2 * (new - theta)
-            allowed = self._law(values | unravel(point)).coherent(gaps, data.shares)
-            return tried[0] / 2, allowed & jnp.isfinite(log_prior(values | unravel(point)))
+            point = values | unravel(theta + tried[0] / 2 * (new - theta))
+            allowed = self.law(point).coherent(self.gaps, shares)
+            return tried[0] / 2, allowed & jnp.isfinite(self.log_prior(point))
 
         length, coherent = jax.lax.while_loop(
             lambda tried: ~tried[1] & (tried[0] > jnp.where(climbing, 1e-3, 1.5)),
@@ -170,19 +177,56 @@ class Gibbs(Sampler):
             (jnp.array(2.0), jnp.array(False)),
         )
         log_ratio = jnp.where(coherent, jnp.where(climbing, 0, log_ratio), -jnp.inf)
-        theta, chance = metropolis(keys[2], log_ratio, theta + length * (new - theta), theta)
-        values |= unravel(theta)
-
-        errors, _ = self._law(values).system.errors(data.shares, gaps)
-        values = update(
-            keys[3], log_prior, values, "centred_covariance", Covariance.of(errors[:, :-1])
-        )
+        theta, chance = metropolis(keys[1], log_ratio, theta + length * (new - theta), theta)
         stats = {"acceptance_rate": chance, "incoherent_proposal": ~coherent}
+        return values | unravel(theta), stats
+
+    def covariance(self, key: PRNGKeyArray, values: Values) -> Values:
+        errors, _ = self.law(values).system.errors(jnp.asarray(self.data.shares), self.gaps)
+        evidence = Covariance.of(errors[:, :-1])
+        return update(key, self.log_prior, values, "centred_covariance", evidence)
+
+
+@pytree
+class Gibbs(Sampler):
+    """For the first half of warm-up every coherent proposal is taken, to reach the posterior."""
+
+    name = "gibbs"
+    default_warmup = 300
+
+    target: Target
+    starts: Draws  # each site's start, by chain
+
+    def _sites(self, state: State) -> Values:
+        zeros = self.target.data.zeros
+        return state.values | {"gap": state.gaps[zeros.row, zeros.good]}
+
+    def init(self, key: PRNGKeyArray, chain: Array) -> State:
+        values = jax.tree.map(jnp.asarray, start_of(chain, self.starts))
+        gaps = law_at(self.target.program, self.target.data, values).gaps
+        size = len(coefficients_in(values)[0])
+        stats = {"acceptance_rate": jnp.zeros(()), "incoherent_proposal": jnp.array(False)}
+        del values["gap"]
+        return State(values, gaps, jnp.zeros((size, size)), stats)
+
+    def step(self, key: PRNGKeyArray, state: State, iteration: Array, warmup: int) -> State:
+        keys, values = jax.random.split(key, 5), self._sites(state)
+        program, data = self.target.program, self.target.data
+        gaps = law_at(program, data, values).next_gaps(keys[0], state.gaps)
+        moves = Moves(program, data, log_prior_of(program, data, ["shares", "gap"]), gaps)
+
+        conditional, theta = moves.conditional(values), coefficients_in(values)[0]
+        climbing = iteration < warmup // 2
+        refresh = (iteration == 0) | (climbing & ((iteration < 20) | (iteration % 16 == 0)))
+        curvature = jax.lax.cond(refresh, conditional.curvature, lambda _: state.curvature, theta)
+        three = keys[np.array([1, 2, 4])]
+        values, stats = moves.coefficients(three, values, conditional, curvature, climbing)
+        values = moves.covariance(keys[3], values)
         return State({name: values[name] for name in state.values}, gaps, curvature, stats)
 
     def report(self, state: State) -> tuple[Values, Values]:
-        trace = trace_at(self.target.program, self.target.data, self._with_gap(state.values))
-        return recorded(trace, without=["gap"]), state.stats
+        trace = trace_at(self.target.program, self.target.data, self._sites(state))
+        return recorded(trace, without=self.target.hidden), state.stats
 
     def failure(self, stats: dict[str, np.ndarray]) -> str | None:
         worst = stats["acceptance_rate"].mean(1).min()

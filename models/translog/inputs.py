@@ -1,23 +1,29 @@
 """Reading the table of `dz.Translog`."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
+from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.inputs import Inputs, Priors, Program
 from demandzoo.models.tables.errors import DataError, one_of
 from demandzoo.models.tables.formulas import Design, refuse_collinear
 from demandzoo.models.tables.limits import require_memory, within
 from demandzoo.models.tables.table import Names, Source, Table, names_in
-from demandzoo.models.translog.data import (
-    Columns,
-    Survey,
-    data_warnings,
-    typical_of,
-    zeros_of,
-)
+from demandzoo.models.translog.data import Columns, Survey, data_warnings, typical_of, zeros_of
 
 
-class TranslogInputs(Inputs):
+class Households(NamedTuple):
+    """The fitted table, or another that a question is about."""
+
+    table: Table
+    data: Survey  # without shares
+    log_budget: np.ndarray
+    notes: list[str]
+
+
+class TranslogInputs(Inputs[Survey]):
     name = "translog"
 
     def __init__(
@@ -107,8 +113,9 @@ class TranslogInputs(Inputs):
         data = Survey(
             fractions, x - typical.log_prices, standard, zeros_of(fractions), typical, *flags
         )
-        self._columns, self._table, self._budget = columns, table, np.exp(log_budget)
-        self._goods = pd.Index(labels, name="good")
+        self._columns = columns
+        self.households = Households(table, data._replace(shares=None), log_budget, [])
+        self.goods = pd.Index(labels, name="good")
         square = {"good": labels, "other_good": labels}
         super().__init__(
             data,
@@ -140,11 +147,11 @@ class TranslogInputs(Inputs):
         )
 
     def describe(self) -> str:
-        shares, options = self._data.shares, self.options
+        shares, options = self.data.shares, self.options
         table = pd.DataFrame(
-            {"mean share": shares.mean(0), "zeros": (shares == 0).mean(0)}, self._goods
+            {"mean share": shares.mean(0), "zeros": (shares == 0).mean(0)}, self.goods
         )
-        kind = "tobit corners" if self._data.tobit else f"{options['coherency']} coherency"
+        kind = "tobit corners" if self.data.tobit else f"{options['coherency']} coherency"
         return (
             f"Translog demand, {options['form']} form, {kind}: {len(shares):,} households, "
             f"{(shares == 0).any(1).mean():.0%} with a zero.\n"
@@ -152,19 +159,44 @@ class TranslogInputs(Inputs):
             f"Demographics: {', '.join(self._design.names[1:]) or 'none'}."
         )
 
-    def _others(self, households: Source | None) -> tuple[Table, Survey, np.ndarray]:
-        if households is None:
-            return self._table, self._data, self._budget
-        table, typical = self._table.beside(households, "households"), self._data.typical
+    def others(self, households: Source) -> Households:
+        table, typical = self.households.table.beside(households, "households"), self.data.typical
         log_budget = self._columns.read_budget(table, None)
         x = self._columns.read_prices(table, None, []) - log_budget[:, None]
-        standard = (
-            self._design.matrix(table)[:, 1:] - typical.demographics
-        ) / typical.demographic_sd
+        centred = self._design.matrix(table)[:, 1:] - typical.demographics
         table.problems.raise_any()
-        data = self._data._replace(log_prices=x - typical.log_prices, demographics=standard)
-        return table, data, np.exp(log_budget)
+        data = self.households.data._replace(
+            log_prices=x - typical.log_prices, demographics=centred / typical.demographic_sd
+        )
+        return Households(table, data, log_budget, table.problems.notes)
+
+    def held_fixed(self) -> list[str]:
+        """A warning for each price or budget that is also a demographic, and so cannot move."""
+        columns, header = self._columns, self.households.table.header
+        budget = [columns.budget] if columns.budget else columns.amounts
+        moving = {header(name) for name in [*columns.prices, *budget]}
+        return [
+            f"`demographics` reads '{name}'. Those terms are held fixed when prices or the budget "
+            "move. For an effect that moves, make it from `data.log_prices` in the program."
+            for name in self._design.columns
+            if header(name) in moving
+        ]
+
+    def parameters(self, draws: Draws) -> Draws:
+        reported = [name for name in draws if not name.startswith("centred_") and name != "gap"]
+        scalars = super().parameters({name: draws[name] for name in reported})
+        for place, one in enumerate(self.goods):
+            for other in self.goods[:place]:
+                mirror = scalars.get(f"beta[{other},{one}]")
+                if mirror is not None and np.allclose(
+                    scalars[f"beta[{one},{other}]"], mirror, equal_nan=True
+                ):
+                    del scalars[f"beta[{one},{other}]"]
+            # With two goods the errors are opposite, so their correlation is no parameter.
+            for other in self.goods[: place + 1 if len(self.goods) > 2 else 2]:
+                scalars.pop(f"error_corr[{one},{other}]", None)
+        return scalars
 
     @property
     def rows(self) -> int:
-        return len(self._data.log_prices)
+        return len(self.data.log_prices)

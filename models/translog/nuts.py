@@ -1,14 +1,16 @@
 """NUTS on the parameters, with the gaps carried along. It keeps moving where coherency binds."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.samplers.density import LogDensity, Position
+from demandzoo.kernels.samplers.held import HeldNuts, Paths
 from demandzoo.kernels.samplers.modes import (
     NO_START,
     Mode,
@@ -18,8 +20,8 @@ from demandzoo.kernels.samplers.modes import (
     scatter,
     slope_of,
 )
-from demandzoo.kernels.samplers.sampler import Sampler, start_of
-from demandzoo.kernels.samplers.transition import NutsState, nuts_init, nuts_step
+from demandzoo.kernels.samplers.sampler import start_of
+from demandzoo.kernels.samplers.transition import NutsState, Point
 from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.common.programs import recorded
 from demandzoo.models.common.target import Target
@@ -27,81 +29,78 @@ from demandzoo.models.tables.errors import DataError
 from demandzoo.models.translog.coordinates import shares_per_gap
 
 
-def holding(target: Target, held: Any) -> Target:
+def holding(target: Target, held: Array) -> Target:
     """The posterior of the other sites, given the gaps measured in shares."""
     sites = tuple(s._replace(free_shape=(0,)) if s.name == "gap" else s for s in target.sites)
     return dataclasses.replace(target, sites=sites, tuning=target.tuning | {"held": held})
 
 
-def redraw(key: PRNGKeyArray, target: Target, position: Position, sweeps: int = 1) -> Array:
-    trace, zeros = target.trace(position)[0], target.data.zeros
-    law, keys = trace["shares"]["fn"], jax.random.split(key, sweeps)
-    gaps = jax.lax.fori_loop(0, sweeps, lambda i, gaps: law.next_gaps(keys[i], gaps), law.gaps)
-    return (gaps * shares_per_gap(recorded(trace), target.data)[None])[zeros.row, zeros.good]
+def next_held(key: PRNGKeyArray, target: Target, position: Position, sweeps: int) -> Array:
+    trace = target.trace(position)[0]
+    per_gap = shares_per_gap(recorded(trace), target.data)[target.data.zeros.good]
+    return trace["shares"]["fn"].next_gap(key, sweeps) * per_gap
 
 
-_redraw = compiled(redraw, "sweeps")
+_next_held = compiled(next_held, "sweeps")
 
 
 def settle(
     target: Target, position: np.ndarray, rng: np.random.Generator, redrawing: bool
 ) -> tuple[Target, Mode]:
     """Stochastic EM: climb given the gaps, draw the gaps again, and repeat."""
-    if (found := feasible(slope_of(target), position, rng)) is None:
+    if (point := feasible(slope_of(target), position, rng)) is None:
         raise DataError(NO_START)
     for _ in range(12 if redrawing else 1):
         if redrawing:
-            target = holding(
-                target, np.asarray(_redraw(jax.random.key(rng.integers(2**31)), target, found, 3))
-            )
-        found, value = climb(slope_of(target), found, steps=40 if redrawing else 200)
-    return target, Mode(found, value, normal_root(slope_of(target), found))
+            held = _next_held(jax.random.key(rng.integers(2**31)), target, point, 3)
+            target = holding(target, jax.device_get(held))
+        point, height = climb(slope_of(target), point, steps=40 if redrawing else 200)
+    return target, Mode(point, height, normal_root(slope_of(target), point))
 
 
 class Frame(NamedTuple):
     """One chain's coordinates, with its gaps."""
 
     tuning: Values
-    centre: Any
-    root: Any
+    centre: np.ndarray
+    root: np.ndarray
 
 
 @pytree
-class NutsWithGaps(Sampler):
+class NutsWithGaps(HeldNuts[Frame]):
     """Chains are dealt among separate searches, so that R-hat sees any rival modes they found."""
 
-    name = "nuts"
     default_warmup = 500
     first_draws = 2400
 
-    target: Any
+    target: Target
     frames: Frame  # by start
-    starts: Any
+    starts: np.ndarray
 
     @classmethod
-    def around(cls, found: list[tuple[Target, Mode]], rng: np.random.Generator) -> "NutsWithGaps":
+    def around(cls, settled: list[tuple[Target, Mode]], rng: np.random.Generator) -> Self:
         frames, starts = [], []
-        for target, mode in found:
+        for target, mode in settled:
             frames.append(Frame(target.tuning, mode.position, mode.root))
             starts.append(LogDensity(target, *frames[-1][1:]).point(scatter(target, [mode], rng)))
         stacked = jax.tree.map(lambda *parts: np.stack(parts), *frames)
-        return cls(found[0][0], stacked, np.stack(starts, axis=1).reshape(-1, len(mode.position)))
+        return cls(settled[0][0], stacked, np.stack(starts, axis=1).reshape(-1, len(mode.position)))
 
-    def _density(self, frame: Frame) -> LogDensity:
-        return LogDensity(dataclasses.replace(self.target, tuning=frame.tuning), *frame[1:])
+    @property
+    def paths(self) -> Paths:
+        return Paths(accept=0.8, walls=not self.target.data.tobit, depth=6)
 
-    def init(self, key: PRNGKeyArray, chain: Array) -> tuple[NutsState, Frame]:
-        start, frame = start_of(chain, (self.starts, self.frames))
-        return nuts_init(start), frame
+    def first(self, chain: Array) -> tuple[Point, Frame]:
+        return jnp.asarray(start_of(chain, self.starts)), start_of(chain, self.frames)
 
-    def step(
-        self, key: PRNGKeyArray, state: tuple[NutsState, Frame], iteration: Array, warmup: int
+    def _target(self, held: Frame) -> Target:
+        return dataclasses.replace(self.target, tuning=held.tuning)
+
+    def given(self, held: Frame) -> LogDensity:
+        return LogDensity(self._target(held), held.centre, held.root)
+
+    def redraw(
+        self, key: PRNGKeyArray, inner: NutsState, held: Frame, iteration: Array, warmup: int
     ) -> tuple[NutsState, Frame]:
-        (nuts_key, gap_key), frame = jax.random.split(key), state[1]
-        density, walls = self._density(frame), not self.target.data.tobit
-        moved = nuts_step(nuts_key, density, state[0], iteration, warmup, 0.8, walls, depth=6)
-        held = redraw(gap_key, density.target, density.position(moved.point), sweeps=3)
-        return moved, frame._replace(tuning=frame.tuning | {"held": held})
-
-    def report(self, state: tuple[NutsState, Frame]) -> tuple[Values, Values]:
-        return self._density(state[1]).constrain(state[0].point), state[0].stats
+        gaps = next_held(key, self._target(held), self.given(held).position(inner.point), 3)
+        return inner, held._replace(tuning=held.tuning | {"held": gaps})

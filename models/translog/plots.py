@@ -1,17 +1,27 @@
 """A translog fit, in plain words and in pictures."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import pandas as pd
 
 from demandzoo.models.answers.drawing import against, axes, literal
 from demandzoo.models.answers.pages import with_interval
+from demandzoo.models.common.model import Fitted
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _DRAWS = 100
 
 
-def answer(fit: Any) -> tuple[str, pd.DataFrame]:
+class TranslogFitted(Fitted, Protocol):
+    def elasticities(self, *, draws: int) -> pd.DataFrame: ...
+
+    def predictive_check(self, *, draws: int) -> pd.DataFrame: ...
+
+
+def answer(fit: TranslogFitted) -> tuple[str, pd.DataFrame]:
     table = fit.elasticities(draws=_DRAWS).drop(columns="at").drop("hicksian")
     kind, good, other = map(table.index.get_level_values, range(3))
     table = (
@@ -30,7 +40,7 @@ def answer(fit: Any) -> tuple[str, pd.DataFrame]:
     )
 
 
-def elasticity_matrix(fit: Any, ax: Any = None) -> Any:
+def elasticity_matrix(fit: TranslogFitted, ax: "Axes | None" = None) -> "Axes":
     """Marshallian elasticities of total demand: the row's demand in the column's price."""
     goods = fit.model.options["goods"]
     matrix = (
@@ -52,7 +62,7 @@ def elasticity_matrix(fit: Any, ax: Any = None) -> Any:
     return ax
 
 
-def zeros(fit: Any, ax: Any = None) -> Any:
+def zeros(fit: TranslogFitted, ax: "Axes | None" = None) -> "Axes":
     """The share of households that buy none of each good, observed and predicted."""
     table = fit.predictive_check(draws=_DRAWS).loc["zeros"]
     ax = axes(ax, "Observed rate of zeros", "Predicted, with 95% interval")

@@ -1,16 +1,16 @@
 """The questions that a translog fit answers, as labelled tables."""
 
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from demandzoo.kernels.cores import compiled
-from demandzoo.kernels.trees import Values
+from demandzoo.kernels.trees import Values, fresh
 from demandzoo.models.answers.counterfactual import Counterfactual
 from demandzoo.models.answers.results import (
     Draws,
@@ -22,49 +22,116 @@ from demandzoo.models.answers.results import (
     stacked,
     with_notes,
 )
-from demandzoo.models.common.model import Model, question
-from demandzoo.models.common.programs import Program, each_draw, trace_at
+from demandzoo.models.common.economics import Economics, Observed
+from demandzoo.models.common.programs import Program, each_draw
 from demandzoo.models.tables.errors import DataError
-from demandzoo.models.tables.table import Amounts, Source, Table, amounts_by
+from demandzoo.models.tables.table import Amounts, Source, amounts_by
 from demandzoo.models.translog import economics
 from demandzoo.models.translog.data import Survey
-from demandzoo.models.translog.inputs import TranslogInputs
+from demandzoo.models.translog.definition import TranslogDefinition
+from demandzoo.models.translog.distribution import BudgetShares
+from demandzoo.models.translog.inputs import Households
 
 _COPIES = 200  # sets of errors for each household, in a table by household
+_expected_shares = jax.jit(economics.expected_shares, static_argnames="program")
 
 
-def _replicate(program: Program, values: Values, key: jax.Array, data: Survey) -> Values:
-    shares = trace_at(program, data, values)["shares"]["fn"].sample(key)
-    return {"statistics": _statistics(shares)}
+class Scenario(NamedTuple):
+    """What each household faces, in the units of its table."""
+
+    log_prices: ArrayLike  # [household, good]
+    log_budget: ArrayLike  # [household]
 
 
-def _statistics(shares: Any) -> Any:
+def _replicated_statistics(
+    program: Program, values: Values, key: PRNGKeyArray, blank: Survey
+) -> Array:
+    return _statistics(economics.replicated(program, values, key, blank))
+
+
+def _statistics(shares: Array) -> Array:
     zero = jnp.where(jnp.isnan(shares), jnp.nan, shares == 0)
     return jnp.stack([jnp.nanmean(zero, 0), jnp.nanmean(shares, 0), jnp.nanstd(shares, 0)])
 
 
-def _unsolved(found: Draws) -> list[str]:
-    if not found["unsolved"].any():
+def _unsolved(means: Draws) -> list[str]:
+    if not means["unsolved"].any():
         return []
     return [
-        f"In {(found['unsolved'] > 0).mean():.0%} of draws, some simulated households "
-        f"({found['unsolved'].mean():.2%} of them) have no coherent choice, and are left out. "
+        f"In {(means['unsolved'] > 0).mean():.0%} of draws, some simulated households "
+        f"({means['unsolved'].mean():.2%} of them) have no coherent choice, and are left out. "
         'Local coherency holds at the observed data only; coherency="global" holds more widely.'
     ]
 
 
-def _noted(table: pd.DataFrame, found: Draws) -> pd.DataFrame:
-    for note in _unsolved(found):
-        warnings.warn(note, stacklevel=4)
-    return table
+class TranslogEconomics(Economics):
+    definition: TranslogDefinition
 
+    def __init__(self, definition: TranslogDefinition) -> None:
+        super().__init__(definition)
+        self.inputs, self.program = definition.inputs, definition.program
 
-class Questions(TranslogInputs, Model):
-    def _notes_on(self, table: Table) -> list[str]:
-        """Those on the fitted table are among the fit's warnings already."""
-        return [] if table is self._table else table.problems.notes
+    def _households(self, households: Source | None) -> Households:
+        if households is None:
+            return self.inputs.households
+        self.definition.require_other_households()
+        return self.inputs.others(households)
 
-    @question
+    def scenario(self) -> Scenario:
+        for note in self.inputs.held_fixed():
+            warnings.warn(note, stacklevel=3)
+        _, data, log_budget, _ = self.inputs.households
+        log_prices = data.log_prices + data.typical.log_prices + log_budget[:, None]
+        return Scenario(jnp.asarray(log_prices), jnp.asarray(fresh(log_budget)))
+
+    def respond(self, values: Values, scenario: tuple[object, ...]) -> Values:
+        """Each household's expected `shares` and `quantities`, over one fixed set of errors."""
+        self.definition.require_derivatives()
+        households = self.inputs.households
+        data, (rows, goods) = fresh(households.data), households.data.log_prices.shape
+        sites = [site.name for site in self.definition.sites if site.name != "gap"]
+        if missing := [name for name in sites if name not in values]:
+            raise DataError(f"`values` lacks '{missing[0]}'. Give `model.start()`, or one draw.")
+        try:
+            log_prices, log_budget = map(jnp.asarray, scenario)
+            log_budget = jnp.broadcast_to(log_budget, (rows,))[:, None]
+            relative = jnp.broadcast_to(log_prices, (rows, goods)) - log_budget
+        except (TypeError, ValueError):
+            raise DataError(
+                f"A scenario needs `log_prices` of shape {rows, goods} and `log_budget` of shape "
+                f"{(rows,)}. Start from `model.scenario()`."
+            ) from None
+        copies = int(np.clip(4e6 // (rows * goods**2), 20, _COPIES))
+        people = economics.population(households, np.arange(rows), copies)
+        shift = relative - (data.log_prices + data.typical.log_prices)
+        latent = {name: values[name] for name in sites}
+        shares = _expected_shares(self.program, latent, jax.random.key(0), people, shift)["share"]
+        return {"shares": shares, "quantities": shares * jnp.exp(-relative)}
+
+    def observed(self) -> Observed:
+        return Observed("shares", ("household", "good"), self.definition.data.shares)
+
+    def log_likelihood(self, posterior: Draws, seed: int) -> np.ndarray:
+        """The density of each household's shares, with its gaps integrated out by simulation."""
+        definition, data = self.definition, self.definition.data
+        if not (definition.has_gap_density and definition.gaps_are_flat):
+            law, latent = definition.law, [site.name for site in definition.sites]
+            if law is None or "gap" in latent or law.batch_shape[:1] != data.shares.shape[:1]:
+                raise DataError(
+                    "A likelihood by household needs BudgetShares itself, with a flat prior on "
+                    "'gap', or else a law of 'shares' with no gaps and a term for each household."
+                )
+        zero, goods = data.shares == 0, data.shares.shape[1]
+        unbought = np.sort(np.where(zero, np.arange(goods), goods))[:, : max(zero.sum(1).max(), 1)]
+        work, key = economics.log_likelihood, jax.random.key(seed)
+        return np.asarray(each_draw(work, self.program, posterior, key, data, unbought, seed))
+
+    def replicated(self, posterior: Draws, seed: int) -> np.ndarray:
+        """New shares. A household that has no coherent choice gets NaN."""
+        self.definition.require_generating()
+        blank, key = self.definition.blank, jax.random.key(seed)
+        return np.asarray(each_draw(economics.replicated, self.program, posterior, key, blank))
+
     def elasticities(
         self,
         posterior: Draws,
@@ -81,25 +148,28 @@ class Questions(TranslogInputs, Model):
         `households` or others, at each one's own prices, and within the groups of column `by`.
         With `each`, every household has its own. The column `at` says which it is.
         """
-        table, data, budget = self._others(households)
-        groups = Groups.each(table) if each else Groups.of(table, by)
-        people = economics.population(data, budget, groups.codes, _COPIES if each else 2)
-        found = economics.elasticities(self.program, spaced(posterior, draws), seed, people)
-        prices = self._goods.rename("with_respect_to")
+        self.definition.require_derivatives()
+        asked, goods = self._households(households), self.inputs.goods
+        groups = Groups.each(asked.table) if each else Groups.of(asked.table, by)
+        people = economics.population(asked, groups.codes, _COPIES if each else 2)
+        chosen, cells = spaced(posterior, draws), 2 * len(goods) ** 2
+        means = economics.simulate(
+            economics.elasticities, cells, self.program, chosen, seed, people
+        )
+        prices = goods.rename("with_respect_to")
         parts = {
-            name: labelled(found[name], groups.index, self._goods, columns)
+            name: labelled(means[name], groups.index, goods, columns)
             for name, columns in (
                 ("marshallian", prices),
                 ("hicksian", prices),
                 ("budget", pd.Index(["budget"], name=prices.name)),
             )
         }
-        at = f"total demand of {len(table):,} households" + f", by {by}" * (by is not None)
+        at = f"total demand of {len(asked.table):,} households" + f", by {by}" * (by is not None)
         whole = pd.concat(parts, names=["elasticity"])
-        whole = _noted(whole.assign(at="each household's prices" if each else at), found)
-        return with_notes(whole, [*self._notes_on(table), *groups.notes])
+        notes = [*_unsolved(means), *asked.notes, *groups.notes, *self.inputs.held_fixed()]
+        return with_notes(whole.assign(at="each household's prices" if each else at), notes)
 
-    @question
     def predict(
         self, posterior: Draws, households: Source | None = None, *, draws: int = 100, seed: int = 0
     ) -> pd.DataFrame:
@@ -107,53 +177,59 @@ class Questions(TranslogInputs, Model):
 
         Both are averages over the posterior, from simulated errors. Observed shares are not read.
         """
-        table, data, budget = self._others(households)
-        people = economics.population(data, budget, np.arange(len(table)), 20)
-        found = economics.shares(self.program, spaced(posterior, draws), seed, people)
-        index = labelled(found["share"][:2], table.index, self._goods).index
-        means = {
-            name: np.nanmean(found[name], 0).ravel() for name in ("share", "probability_of_zero")
-        }
-        return with_notes(_noted(pd.DataFrame(means, index), found), self._notes_on(table))
+        self.definition.require_generating()
+        asked, goods = self._households(households), self.inputs.goods
+        people = economics.population(asked, np.arange(len(asked.table)), 20)
+        chosen, work, shift = spaced(posterior, draws), economics.expected_shares, np.zeros(1)
+        means = economics.simulate(work, 2 * len(goods), self.program, chosen, seed, people, shift)
+        index = pd.MultiIndex.from_product([asked.table.index, goods])
+        table = pd.DataFrame(index=index)
+        for name in ("share", "probability_of_zero"):
+            table[name] = np.nanmean(means[name], 0).ravel()
+        return with_notes(table, [*_unsolved(means), *asked.notes])
 
-    @question
     def predictive_check(
         self, posterior: Draws, *, draws: int = 400, seed: int = 0
     ) -> pd.DataFrame:
         """Each good's rate of zeros, mean share and sd, observed and in replicated data."""
-        blank, key = self.blank, jax.random.key(seed)
-        chosen = spaced(posterior, draws)
-        found = each_draw(_replicate, self.program, chosen, key, blank)["statistics"]
+        self.definition.require_generating()
+        chosen, blank, key = spaced(posterior, draws), self.definition.blank, jax.random.key(seed)
+        replicated = each_draw(_replicated_statistics, self.program, chosen, key, blank)
         index = pd.MultiIndex.from_product(
-            [["zeros", "mean", "sd"], self._goods], names=["statistic", "good"]
+            [["zeros", "mean", "sd"], self.inputs.goods], names=["statistic", "good"]
         )
-        observed = compiled(_statistics)(self.data.shares).ravel()
-        return check_table(found.reshape(len(found), -1), observed, index)
+        observed = compiled(_statistics)(self.definition.data.shares).ravel()
+        return check_table(replicated.reshape(len(replicated), -1), observed, index)
 
-    @question
     def virtual_prices(self, posterior: Draws, *, draws: int = 200, seed: int = 0) -> pd.DataFrame:
         """For each zero, the price at which the household would just start to buy."""
-        if self.data.tobit:
+        definition, data = self.definition, self.definition.data
+        if data.tobit:
             raise DataError('There are no virtual prices under corners="tobit".')
-        (table, data, budget), zeros = self._others(None), self.data.zeros
-        gaps = economics.draw_gaps(
-            self.program, spaced(posterior, draws), jax.random.key(seed), self.data
-        )
-        prices = np.exp(data.log_prices + data.typical.log_prices) * budget[:, None]
-        market = prices[zeros.row, zeros.good]
-        index = pd.MultiIndex.from_arrays([table.index[zeros.row], self._goods[zeros.good]])
+        definition.require_generating()
+        if not (definition.has_gap_density and definition.has_virtual_prices):
+            raise DataError(
+                "Virtual prices need BudgetShares itself, with prices that act only through its "
+                "`beta`. In this program a gap is not a change of price."
+            )
+        chosen, key = spaced(posterior, draws), jax.random.key(seed)
+        gaps = economics.draw_gaps(self.program, chosen, key, data, definition.gaps_are_flat)
+        (table, _, log_budget, _), (row, good) = self.inputs.households, data.zeros[:2]
+        market = np.exp((data.log_prices + data.typical.log_prices)[row, good] + log_budget[row])
+        index = pd.MultiIndex.from_arrays([table.index[row], self.inputs.goods[good]])
         return intervals(market * np.exp(-np.asarray(gaps)), index).assign(market_price=market)
 
-    @question
     def coherency(self, posterior: Draws) -> pd.Series:
         """How often coherency rejected a proposal, and how many draws are not globally coherent.
 
         These are the statistics of the paper's Tables 2 and 7. Only `gibbs` counts rejections.
         """
+        self.definition.require_generating()
+        if self.definition.edited and not isinstance(self.definition.law, BudgetShares):
+            raise DataError("Coherency is about `beta`, so it needs 'shares' to be BudgetShares.")
         rejected = posterior.get("sample_stats.incoherent_proposal")
-        return economics.coherency(self.program, posterior, self.data, rejected)
+        return economics.coherency(self.program, posterior, self.definition.blank, rejected)
 
-    @question
     def counterfactual(
         self,
         posterior: Draws,
@@ -175,51 +251,55 @@ class Questions(TranslogInputs, Model):
         """
         if not price_change and not tax:
             raise DataError("Give `price_change` or `tax`, by good, as in meat=0.1.")
+        self.definition.require_price_response()
+        households, goods = self.inputs.households, self.inputs.goods
         respelt: list[str] = []
-        change, rates = (
-            amounts_by(given, self._goods, keyword, respelt, above=-1)
-            for keyword, given in (("price_change", price_change), ("tax", tax))
+        change = economics.Change(
+            amounts_by(price_change, goods, "price_change", respelt, above=-1),
+            amounts_by(tax, goods, "tax", respelt, above=-1),
+            self.definition.has_utility,
         )
-        table, data, budget = self._others(None)
+        table, factor = households.table, (1 + change.price) * (1 + change.tax)
         groups, chosen = Groups.of(table, by), spaced(posterior, draws)
-        people = economics.population(data, budget, np.arange(len(table)))
-        found = economics.changes(self.program, chosen, seed, people, change, rates)
-        notes = [*_unsolved(found), *respelt, *groups.notes]
-        failed = float((found["unsolved"] > 0).mean())
-        money: Draws = {
-            k: found[k] for k in ("tax_revenue", "compensating_variation") if k in found
-        }
-        if data.tobit:
-            notes.append(
-                "There is no compensating variation: tobit corners have no utility function."
+        people = economics.population(households, np.arange(len(table)))
+        means = economics.simulate(
+            economics.changes, 4 * len(goods), self.program, chosen, seed, people, change
+        )
+        notes = [*_unsolved(means), *respelt, *groups.notes, *self.inputs.held_fixed()]
+        money = {"tax_revenue": means["tax_revenue"]}
+        if change.welfare:
+            loss = money["compensating_variation"] = means["compensating_variation"]
+        else:
+            loss = means["spending_before"] @ (factor - 1)  # what the old purchases would now cost
+            reason = (
+                "tobit corners have no utility function"
+                if households.data.tobit
+                else "it needs a translog utility, in which prices and the budget act only through "
+                "the symmetric `beta` of BudgetShares"
             )
+            notes.append(f"There is no compensating variation: {reason}.")
         tables = {
             "total": stacked({name: np.nansum(x, 1) for name, x in money.items()}),
-            "by_good": self._by_good(found, np.log1p(change) + np.log1p(rates)),
+            "by_good": self._by_good(means, factor),
             "by_household": stacked(money, table.index),
         }
         if by is not None:
             sums: Draws = {}
             groups.add(sums, np.arange(len(table)), {k: np.nan_to_num(x) for k, x in money.items()})
             tables["by_group"] = stacked(sums, groups.index)
-        if data.tobit:  # what the old purchases would now cost
-            loss = found["spending_before"] @ ((1 + change) * (1 + rates) - 1)
-        else:
-            loss = found["compensating_variation"]
-        title = "Saving on today's purchases" if data.tobit else "Gain for each household"
-        return Counterfactual(
-            tables, notes, failed, pd.Series(-np.nanmean(loss, 0), table.index, name=title)
-        )
+        title = "Gain for each household" if change.welfare else "Saving on today's purchases"
+        gains = pd.Series(-np.nanmean(loss, 0), table.index, name=title)
+        return Counterfactual(tables, notes, float((means["unsolved"] > 0).mean()), gains)
 
-    def _by_good(self, found: Mapping[str, np.ndarray], shift: np.ndarray) -> pd.DataFrame:
-        before, after = (np.nansum(found[f"spending_{x}"], 1) for x in ("before", "after"))
-        budget = np.nansum(found["budget"], 1)
+    def _by_good(self, means: Draws, factor: np.ndarray) -> pd.DataFrame:
+        before, after = (np.nansum(means[f"spending_{x}"], 1) for x in ("before", "after"))
+        budget = np.nansum(means["budget"], 1)
         outcomes = {
             "share_before": before / budget,
             "share_after": after / budget,
             "share_change": (after - before) / budget,
-            "relative_quantity_change": after / before / np.exp(shift) - 1,
-            "zeros_before": np.nanmean(found["zero_before"], 1),
-            "zeros_after": np.nanmean(found["zero_after"], 1),
+            "relative_quantity_change": after / before / factor - 1,
+            "zeros_before": np.nanmean(means["zero_before"], 1),
+            "zeros_after": np.nanmean(means["zero_after"], 1),
         }
-        return stacked(outcomes, self._goods)
+        return stacked(outcomes, self.inputs.goods)

@@ -1,0 +1,53 @@
+"""The density of each household's shares, with its gaps integrated out."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from demandzoo.kernels.layouts import FAR
+from demandzoo.kernels.normal import LOG_ROOT_TWO_PI, log_mass, truncated_quantile
+from demandzoo.kernels.translog.density import Goods, System, block_inverses, free_shares
+
+_POINTS = 32
+
+
+def _lattice(key: PRNGKeyArray, rows: int, slots: int) -> Float[Array, "slot point household"]:
+    """Evenly spread uniforms, shifted for each household so that their errors do not add up."""
+    strides = (2 ** (jnp.arange(slots) / (slots + 1))).at[0].set(1 / _POINTS)
+    points = jnp.outer(strides, jnp.arange(_POINTS))[..., None]
+    folded = jnp.abs(2 * ((points + jax.random.uniform(key, (slots, 1, rows))) % 1) - 1)
+    return jnp.clip(folded, 1e-6, 1 - 1e-6)
+
+
+def log_marginals(
+    key: PRNGKeyArray, system: System, shares: Goods, unbought: Int[Array, "household slot"]
+) -> Float[Array, " household"]:
+    """`unbought` lists each household's zeros, padded with the number of goods.
+
+    ε is linear in the gaps, so the integral is a normal density times the mean of D's power over
+    the positive orthant of another normal. The GHK simulator gives that mean.
+    """
+    (rows, slots), whitener = unbought.shape, system.whitener()
+    real = unbought < shares.shape[1]
+    errors, total = system.errors(shares, jnp.zeros_like(shares))
+    response = jnp.pad(system.response, ((0, 1), (0, 0)))[unbought]
+    sums = response.sum(2)
+    steps, rest = (response - sums[..., None] * shares[:, None]) @ whitener[None], errors @ whitener
+    precision = steps @ steps.mT + jnp.eye(slots)[None] * ~real[:, None]
+    root = jnp.linalg.cholesky(jnp.linalg.inv(precision))
+    pull = -jnp.einsum("hsr,hse,he->hr", root, steps, rest)
+    scales = jnp.diagonal(root, axis1=1, axis2=2)
+
+    normal = jnp.log(jnp.diag(whitener)).sum() - free_shares(shares) * LOG_ROOT_TWO_PI
+    normal += jnp.log(scales).sum(1) + ((pull**2).sum(1) - (rest**2).sum(1)) / 2
+    gaps = jnp.broadcast_to(jnp.einsum("hsr,hr->sh", root, pull)[:, None], (slots, _POINTS, rows))
+    log_weight = jnp.zeros((_POINTS, rows))
+    for slot, u in enumerate(_lattice(key, rows, slots)):
+        lower = jnp.where(real[None, :, slot], -gaps[slot] / scales[None, :, slot], -FAR)
+        log_weight += log_mass(lower, FAR)
+        drawn = truncated_quantile(u, lower, jnp.full_like(lower, FAR))
+        gaps += root[:, :, slot].T[:, None] * drawn[None]
+    totals = total[None] - (sums.T[:, None] * gaps).sum(0)
+    log_weight += jnp.where(totals > 0, free_shares(shares)[None] * jnp.log(totals), -jnp.inf)
+    orthant = jax.nn.logsumexp(log_weight, axis=0) - jnp.log(_POINTS)
+    return normal + orthant + block_inverses(system.response, unbought.T)[0]
