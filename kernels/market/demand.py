@@ -3,12 +3,12 @@
 A market is padded to a common size with products that are not `sold` and agents of no weight.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 PerProduct = Float[Array, " product"]
 Pairs = Float[Array, "agent product"]
@@ -18,11 +18,11 @@ _NEVER = -1e30  # the utility of a product that cannot be chosen
 class Consumers(NamedTuple):
     """One market's agents, and what they think of its products apart from price."""
 
-    price_taste: Any  # [agent]: α_i
-    deviation: Any  # [agent, product]: x_j'(β_i − β)
-    income: Any  # [agent]
-    weight: Any  # [agent]
-    sold: Any  # [product]
+    price_taste: Float[Array, " agent"]  # α_i
+    deviation: Pairs  # x_j'(β_i − β)
+    income: Float[Array, " agent"]
+    weight: Float[Array, " agent"]
+    sold: Bool[Array, " product"]
 
 
 class Utility(NamedTuple):
@@ -127,11 +127,11 @@ def invert(level: Pairs, log_shares: PerProduct, weight: Array, sold: Array) -> 
 
 
 @invert.defjvp
-def _invert_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _invert_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     level, log_shares, weight, sold = primals
     delta = invert(*primals)
     probabilities = choices(level, delta)
-    _, moved = jax.jvp(lambda level: weight @ choices(level, delta), (level,), tangents[:1])
+    _, moved = jax.jvp(lambda u, w: w @ choices(u, delta), (level, weight), tangents[::2])
     wanted = jnp.where(sold, jnp.exp(log_shares) * tangents[1], 0)
     return delta, cho_solve((share_root(probabilities, weight, sold), True), wanted - moved)
 

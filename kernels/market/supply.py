@@ -3,9 +3,11 @@
 P holds the choice probabilities, W the weights, O the ownership matrix, u₁ and u₂ the derivatives
 of utility in own price, and A = P∘u₁. The first-order conditions are s + Mm = 0, for margins m and
 M = diag(w'A) − O∘(A'WP). `firms` marks each product's owner, so that O = firms·firms'.
+G is a product's margin, less what its owner expects to earn from the agent.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +15,9 @@ from jaxtyping import Array, Float
 
 from demandzoo.kernels.market.demand import Consumers, Pairs, PerProduct, Utility, choices, utility
 
-Firms = Float[Any, "product firm"]
+Firms = Float[Array, "product firm"]
 Square = Float[Array, "product product"]
+_Two = tuple[Array, Array]
 
 
 def _solve_and_log_det(matrix: Square, right: PerProduct) -> tuple[PerProduct, Array]:
@@ -29,7 +32,7 @@ _shared = jax.custom_jvp(_solve_and_log_det)
 
 
 @_shared.defjvp
-def _shared_jvp(primals: Any, tangents: Any) -> Any:
+def _shared_jvp(primals: _Two, tangents: _Two) -> tuple[_Two, _Two]:
     solution, log_det = _solve_and_log_det(*primals)
     inverse = jnp.linalg.inv(primals[0])
     moved = inverse @ (tangents[1] - tangents[0] @ solution), (inverse.T * tangents[0]).sum()
@@ -42,11 +45,6 @@ def price_slopes(probabilities: Pairs, u: Utility, weight: Array) -> Square:
     return jnp.diag(weighted.sum(0)) - probabilities.T @ weighted
 
 
-def _advantage(probabilities: Pairs, margins: PerProduct, firms: Firms) -> Pairs:
-    """G: a product's margin, less what its owner expects to earn from the agent."""
-    return margins[None] - ((probabilities * margins[None]) @ firms) @ firms.T
-
-
 def implied_costs(
     probabilities: Pairs, u: Utility, consumers: Consumers, prices: PerProduct, firms: Firms
 ) -> tuple[PerProduct, Array]:
@@ -57,7 +55,7 @@ def implied_costs(
     conditions = jnp.diag(weighted.sum(0) + ~consumers.sold) - owned * (weighted.T @ p)
     margins, log_det = _shared(conditions, -(weight @ p))
 
-    g = _advantage(p, margins, firms)
+    g = margins[None] - ((p * margins[None]) @ firms) @ firms.T
     slopes = (
         jnp.diag(weight @ (a + p * (u.slope**2 + u.bend) * g))
         - (p + a * (2 * g - margins[None])).T @ weighted
@@ -78,44 +76,56 @@ def equilibrium(
     consumers: Consumers,
     mean_utility: PerProduct,
     costs: PerProduct,
-    firms: Firms,
+    ownership: Square,
     start: PerProduct,
     form: str,
-    held: Any = False,
-    tax_rate: Any = 0.0,
+    held: Array | bool = False,
+    tax_rate: Array | float = 0.0,
 ) -> Equilibrium:
     """Bertrand prices, by the ζ-markup fixed point of Morrow and Skerlos (2011).
 
-    `held` prices stay at `start`. Sellers keep price/(1 + tax_rate).
+    `ownership` is the weight that the seller of the row's product puts on the column's profit.
+    `held` prices stay at `start`. Sellers keep price/(1 + tax_rate). Derivatives are implicit.
     """
     weight, free = consumers.weight, consumers.sold & ~jnp.asarray(held)
     kept = jnp.broadcast_to(1 / (1 + tax_rate), costs.shape)
     tolerance = jnp.finfo(costs.dtype).eps ** 0.7
 
     def at(prices: PerProduct) -> tuple[Utility, Pairs, Pairs]:
-        u = utility(consumers, prices, form)
+        u, margins = utility(consumers, prices, form), kept * prices - costs
         p = choices(u.level, mean_utility)
-        return u, p, _advantage(p, kept * prices - costs, firms)
+        return u, p, margins[None] - (p * margins[None]) @ ownership.T
+
+    def step_from(prices: PerProduct) -> PerProduct:
+        u, p, g = at(prices)
+        own_slopes = jnp.where(free, weight @ (p * u.slope), 1)
+        step = -(kept * (weight @ p) + weight @ (p * u.slope * g)) / own_slopes / kept
+        return jnp.where(free, step, start - prices)
 
     def iterate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, prices, _ = state
-        u, p, g = at(prices)
-        step = -(kept * (weight @ p) + weight @ (p * u.slope * g)) / (weight @ (p * u.slope)) / kept
-        step = jnp.where(free, step, 0)
+        step = step_from(prices)
         new = prices + jnp.where(count < 200, 1, 0.3) * step  # damping ends a cycle
         if form == "log-income":  # stay where somebody can afford it
             new = jnp.where(free, jnp.minimum(new, (prices + consumers.income.max()) / 2), new)
         return count + 1, new, jnp.abs(step / prices).max()
 
-    _, prices, error = jax.lax.while_loop(
-        lambda state: (state[0] < 2000) & (state[2] > tolerance),
-        iterate,
-        (jnp.array(0), start, jnp.array(jnp.inf)),
-    )
+    def solve(_: object, first: PerProduct) -> _Two:
+        return jax.lax.while_loop(
+            lambda state: (state[0] < 2000) & (state[2] > tolerance),
+            iterate,
+            (jnp.array(0), first, jnp.array(jnp.inf)),
+        )[1:]
+
+    def solve_linear(linear: Callable[[Array], Array], right: PerProduct) -> PerProduct:
+        return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(right)), right)
+
+    prices, error = jax.lax.custom_root(step_from, start, solve, solve_linear, has_aux=True)
     u, p, g = at(prices)
     a = p * u.slope
     cross = (kept[None] * p + a * g).T @ (a * weight[:, None])
     own = weight @ (2 * kept[None] * a + p * (u.slope**2 + u.bend) * g)
-    hessian = (jnp.diag(own) - cross - cross.T) * (firms @ firms.T) * jnp.outer(free, free)
+    set_together = jnp.isclose(ownership, jnp.diag(ownership)[:, None]) & jnp.outer(free, free)
+    hessian = (jnp.diag(own) - cross - cross.T) * set_together
     maximum = jnp.isfinite(jnp.linalg.cholesky(jnp.diag(~free) - hessian)).all()
     return Equilibrium(prices, weight @ p, error <= tolerance, maximum)

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array
 
 from demandzoo.kernels.samplers.conjugate import bartlett
-from demandzoo.kernels.trees import Values
 from demandzoo.models.common.target import Placing
 from demandzoo.models.market.data import Markets
 from demandzoo.models.market.outcomes import implied_by, mean_utilities, spread
@@ -23,13 +22,13 @@ REGRESSION_SITES = ("taste_mean", "cost_effect", "demand_shock_sd", "cost_shock_
 Placed = tuple[Array, Array] | None
 
 
-def tuning_for(data: Markets) -> Values:
+def tuning_for(data: Markets) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Each regression's projection, and a root of its inverse moment matrix."""
-    found = {}
+    tuning = {}
     for effect, _, matrix in EQUATIONS:
         basis, triangle = np.linalg.qr(data.rows(getattr(data.arrays, matrix)))
-        found[effect] = basis, np.linalg.inv(triangle)
-    return found
+        tuning[effect] = basis, np.linalg.inv(triangle)
+    return tuning
 
 
 def _regression(name: str, equation: int, y: Array, at: Placing) -> Placed:
@@ -62,9 +61,8 @@ def _shared(name: str, at: Placing) -> Placed:
 
 def _latent_shares(free: Array, data: Markets) -> tuple[Array, Array]:
     """Shares whose log odds are `free` sampling errors from those observed, and the Jacobian."""
-    sold = data.arrays.sold
-    counts = (data.sales + 0.5) * sold
-    others = (data.market_size - data.sales.sum(1) + 0.5)[:, None]
+    sales, size = data.counts
+    counts, others = (sales + 0.5) * data.arrays.sold, (size - sales.sum(1) + 0.5)[:, None]
     white, inside = spread(free, data), counts.sum(1, keepdims=True)
     # The outside good's count is an error that all of a market's log odds share.
     common = (
@@ -72,7 +70,7 @@ def _latent_shares(free: Array, data: Markets) -> tuple[Array, Array]:
         * (jnp.sqrt(counts) * white).sum(1, keepdims=True)
         / inside
     )
-    odds = counts / others * jnp.exp(white / jnp.sqrt(data.sales + 0.5) + common)
+    odds = counts / others * jnp.exp(white / jnp.sqrt(sales + 0.5) + common)
     outside = 1 / (1 + odds.sum(1, keepdims=True))
     return odds * outside, jnp.log(data.rows(odds * outside)).sum() + jnp.log(outside).sum()
 

@@ -1,7 +1,7 @@
 """Products and agents as arrays, one padded row a market."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -9,29 +9,34 @@ import pandas as pd
 from demandzoo.kernels.layouts import STATIC
 from demandzoo.models.tables.limits import require_memory, within
 
+if TYPE_CHECKING:
+    from jax import Array
+
+Numbers = TypeVar("Numbers", np.ndarray, "Array")
+
 
 class Typical(NamedTuple):
     """Scales of the fitted tables. The default priors follow them."""
 
-    price_taste: Any  # the α that gives a typical own-price elasticity of −3
-    taste_sd: Any  # [random], a deviation that moves utility by about one
-    taste_mean: Any  # [characteristic], a change that moves utility by about one
-    cost_effect: Any  # [cost shifter], likewise for log cost
-    cost_centre: Any  # [cost shifter], effects that put costs at half of prices
+    price_taste: float  # the α that gives a typical own-price elasticity of −3
+    taste_sd: np.ndarray  # [random], a deviation that moves utility by about one
+    taste_mean: np.ndarray  # [characteristic], a change that moves utility by about one
+    cost_effect: np.ndarray  # [cost shifter], likewise for log cost
+    cost_centre: np.ndarray  # [cost shifter], effects that put costs at half of prices
 
 
 class Arrays(NamedTuple):
     """Everything that differs by market, which is the first axis."""
 
-    sold: Any  # [market, product]
-    prices: Any
-    firms: Any  # [market, product, firm]
-    characteristics: Any  # [market, product, characteristic]
-    random: Any  # [market, product, random]; zero in the column for prices
-    costs: Any  # [market, product, cost shifter]
-    income: Any  # [market, agent]
-    weight: Any
-    nodes: Any  # [market, agent, random], standard normal
+    sold: np.ndarray  # [market, product]
+    prices: np.ndarray
+    firms: np.ndarray  # [market, product, firm]
+    characteristics: np.ndarray  # [market, product, characteristic]
+    random: np.ndarray  # [market, product, random]; zero in the column for prices
+    costs: np.ndarray  # [market, product, cost shifter]
+    income: np.ndarray  # [market, agent]
+    weight: np.ndarray
+    nodes: np.ndarray  # [market, agent, random], standard normal
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +44,11 @@ class Markets:
     """`model.data`. To generate data, use `data._replace(shares=None, sales=None)`."""
 
     arrays: Arrays
-    shares: Any  # [market, product], or None
-    sales: Any  # [market, product], or None
-    market_size: Any  # [market], with sales
-    slots: Any  # [row]: each row of the products table, in the flattened [market, product]
-    on_price: Any  # [random]: one for the random taste that is α, and zero for the others
+    shares: np.ndarray | None  # [market, product]
+    sales: np.ndarray | None  # [market, product]
+    market_size: np.ndarray | None  # [market], with sales
+    slots: np.ndarray  # [row]: each row of the products table, in the flattened [market, product]
+    on_price: np.ndarray  # [random]: one for the random taste that is α, and zero for the others
     typical: Typical
     price_term: str = field(metadata=STATIC)
     correlated: bool = field(metadata=STATIC)
@@ -51,12 +56,26 @@ class Markets:
     latent_nodes: bool = field(metadata=STATIC)
     groups: tuple[tuple[int, tuple[int, ...]], ...] = field(metadata=STATIC)  # see `size_groups`
 
-    def _replace(self, **changes: Any) -> "Markets":
-        return Markets(**(vars(self) | changes))
+    def _replace(self, **changes: object) -> "Markets":
+        return Markets(**{**vars(self), **changes})
 
-    def rows(self, padded: Any) -> Any:
+    def rows(self, padded: Numbers) -> Numbers:
         """From [market, product, ...] to [row, ...]."""
         return padded.reshape(padded.shape[0] * padded.shape[1], *padded.shape[2:])[self.slots]
+
+    @property
+    def counts(self) -> tuple[np.ndarray, np.ndarray]:
+        """`sales` and `market_size`, of data that have them."""
+        assert self.sales is not None
+        assert self.market_size is not None
+        return self.sales, self.market_size
+
+    @property
+    def observed_shares(self) -> np.ndarray:
+        if self.shares is not None:
+            return self.shares
+        sales, size = self.counts
+        return sales / size[:, None]
 
 
 @dataclass(frozen=True)
@@ -113,7 +132,7 @@ def arrays_of(products: Products, agents: dict[str, Agents]) -> tuple[Arrays, np
         "products in a market", shape[1], f"Market {names[market[place.argmax()]]}", "Group them."
     )
     people = [agents[name] for name in names]
-    most = max(len(each.weight) for each in people)
+    most = max(len(group.weight) for group in people)
     widths = len(set(products.firm)), products.characteristics.shape[1] + products.costs.shape[1]
     stored = shape[0] * (
         shape[1] * (min(widths[0], shape[1]) + widths[1]) + most * (2 + products.random.shape[1])
@@ -126,7 +145,7 @@ def arrays_of(products: Products, agents: dict[str, Agents]) -> tuple[Arrays, np
     firms = (owner.to_numpy()[:, None] == np.arange(1, owner.max() + 1)).astype(float)
 
     # Padding repeats real agents at no weight, so that it is as well behaved as they are.
-    again = [np.resize(np.arange(len(each.weight)), most) for each in people]
+    again = [np.resize(np.arange(len(group.weight)), most) for group in people]
     arrays = Arrays(
         padded(np.ones(len(slots), bool), slots, shape),
         padded(products.prices, slots, shape, fill=1),
@@ -134,9 +153,9 @@ def arrays_of(products: Products, agents: dict[str, Agents]) -> tuple[Arrays, np
         padded(products.characteristics, slots, shape),
         padded(products.random, slots, shape),
         padded(products.costs, slots, shape),
-        np.stack([each.income[rows] for each, rows in zip(people, again, strict=True)]),
-        np.stack([np.pad(each.weight, (0, most - len(each.weight))) for each in people]),
-        np.stack([each.nodes[rows] for each, rows in zip(people, again, strict=True)]),
+        np.stack([group.income[rows] for group, rows in zip(people, again, strict=True)]),
+        np.stack([np.pad(group.weight, (0, most - len(group.weight))) for group in people]),
+        np.stack([group.nodes[rows] for group, rows in zip(people, again, strict=True)]),
     )
     return arrays, slots
 

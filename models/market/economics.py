@@ -1,161 +1,212 @@
 """What a market posterior says about substitution, costs and new equilibria.
 
-Each function works on one market and one draw. They are mapped over draws in turn, and the markets
-are looped over outside, so memory holds one market's results.
+Each function of a `program` works on one draw, and gives arrays that start with the market.
 """
 
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from demandzoo.kernels.market.demand import Consumers, choices, inclusive_value, invert, utility
-from demandzoo.kernels.market.supply import equilibrium, implied_costs, price_slopes
+from demandzoo.kernels.market.demand import inclusive_value
+from demandzoo.kernels.market.supply import Square, equilibrium, price_slopes
 from demandzoo.kernels.trees import Values
-from demandzoo.models.common.programs import Program, trace_at
+from demandzoo.models.common.inputs import Program
 from demandzoo.models.market.data import Markets
-from demandzoo.models.market.outcomes import consumers_in
+from demandzoo.models.market.drawn import Drawn, Run, generated, observed, run
+from demandzoo.models.market.outcomes import spread
+
+Elasticities = Callable[[Program, Values, Run], Array]
 
 
-class Drawn(NamedTuple):
-    """One market in one draw. New products have shocks from the population."""
+class Policy(NamedTuple):
+    """What `model.scenario()` gives. Rows are those of the products table."""
 
-    arrays: Any
-    consumers: Consumers
-    mean_utility: Array
-    costs: Array
+    cost: Float[Array, " row"]  # a multiple of the marginal cost that the draw implies
+    ownership: Float[Array, "market product product"]  # one where two products share an owner
+    tax: Float[Array, " row"]  # for each unit sold
 
 
 class Change(NamedTuple):
-    """A counterfactual in one market. Each field runs over its products."""
+    """A counterfactual. Each field runs over markets, and then over their products."""
 
-    old: Any  # whether it is sold now
-    new: Any  # whether it is sold afterwards
-    firms: Any  # the owners afterwards
-    cost_change: Any
-    tax: Any
-    tax_rate: Any
-    held: Any
-
-
-def _drawn(program: Program, values: Values, key: PRNGKeyArray, data: Markets, old: Any) -> Drawn:
-    """`data` is one market, with a slot for every product. Those in `old` were observed."""
-    trace = trace_at(program, data._replace(shares=None, sales=None, latent_nodes=False), values)
-    arrays, tastes = jax.tree.map(lambda x: x[0], (data.arrays, trace["tastes"]["value"]))
-    consumers = consumers_in(arrays, tastes)
-    mean_utility, log_cost = trace["shocks"]["fn"].sample(key).T
-    if old is None:
-        return Drawn(arrays, consumers, mean_utility, jnp.exp(log_cost))
-    now = consumers._replace(sold=old)
-    u = utility(now, arrays.prices, data.price_term)
-    if data.shares is None:
-        delta = values["mean_utility"]
-    else:
-        delta = invert(u.level, jnp.log(jnp.where(old, data.shares[0], 1)), arrays.weight, old)
-    costs, _ = implied_costs(choices(u.level, delta), u, now, arrays.prices, arrays.firms)
-    return Drawn(
-        arrays, now, jnp.where(old, delta, mean_utility), jnp.where(old, costs, jnp.exp(log_cost))
-    )
+    ownership: Array
+    sold: Array
+    cost: Array
+    tax: Array
+    tax_rate: Array
+    held: Array
 
 
-def _surplus(drawn: Drawn, prices: Array, form: str) -> Array:
-    """Expected utility over the marginal utility of income, for agents who dislike price."""
-    consumers = drawn.consumers
-    value = inclusive_value(utility(consumers, prices, form).level, drawn.mean_utility)
-    marginal = consumers.price_taste / (1 if form == "linear" else consumers.income)
-    return consumers.weight @ jnp.where(marginal > 0, value / marginal, 0)
+def table_ownership(data: Markets) -> Array:
+    return jnp.einsum("tjf,tkf->tjk", data.arrays.firms, data.arrays.firms)
 
 
-def _concentration(shares: Array, firms: Array) -> Array:
-    return 1e4 * ((shares @ firms / shares.sum()) ** 2).sum()
+def by_price_term(program: Program, values: Values, done: Run) -> Array:
+    """∂log s_j/∂log p_k, where prices enter through the price term alone."""
+
+    def one(drawn: Drawn) -> Square:
+        u, p = drawn.choosing
+        return (
+            price_slopes(p, u, drawn.consumers.weight) * drawn.prices[None] / drawn.shares[:, None]
+        )
+
+    return jax.lax.map(one, observed(done))
 
 
-def describe(program: Program, values: Values, key: PRNGKeyArray, data: Markets) -> Values:
-    drawn = _drawn(program, values, key, data, data.arrays.sold[0])
-    prices, firms, weight = drawn.arrays.prices, drawn.arrays.firms, drawn.arrays.weight
-    u = utility(drawn.consumers, prices, data.price_term)
-    p = choices(u.level, drawn.mean_utility)
-    shares = weight @ p
+def by_program(program: Program, values: Values, done: Run) -> Array:
+    """The same for one market, through whatever the program does with prices, at fixed shocks."""
+    data, mean_utility = done.data, done.demand.mean_utility
+
+    def log_shares(log_change: Array) -> Array:
+        arrays = data.arrays._replace(prices=data.arrays.prices * jnp.exp(log_change)[None])
+        repriced = data._replace(arrays=arrays)
+        moved = run(program, values, jax.random.key(0), repriced, mean_utilities=mean_utility)
+        drawn, shocks = observed(moved), spread(moved.residuals[:, 0], data)
+        drift = jnp.where(arrays.sold, jax.lax.stop_gradient(shocks) - shocks, 0)
+        drawn = dataclasses.replace(drawn, mean_utility=drawn.mean_utility + drift)
+        return jnp.log(jax.tree.map(lambda x: x[0], drawn).shares)
+
+    return jax.jacfwd(log_shares)(jnp.zeros(len(data.slots)))[None]
+
+
+def _state_of(drawn: Drawn, weights: Square) -> Values:
+    """Surplus is expected utility over the marginal utility of income, if price is disliked."""
+    consumers, shares = drawn.consumers, drawn.shares
+    value = inclusive_value(drawn.choosing[0].level, drawn.mean_utility)
+    marginal = consumers.price_taste / (1 if drawn.form == "linear" else consumers.income)
+    together = shares @ weights @ shares / (shares @ jnp.diag(weights) * shares.sum())
     return {
-        "shares": shares,
-        "own_elasticities": weight @ (p * u.slope * (1 - p)) * prices / shares,
-        "costs": drawn.costs,
-        "markups": 1 - drawn.costs / prices,
-        "profits": (prices - drawn.costs) * shares,
-        "concentration": _concentration(shares, firms),
-        "consumer_surplus": _surplus(drawn, prices, data.price_term),
-        "perverse": weight @ (drawn.consumers.price_taste <= 0) / weight.sum(),
+        "price": jnp.where(consumers.sold, drawn.prices, jnp.nan),
+        "share": shares,
+        "profit": (drawn.prices - drawn.costs) * shares,
+        "concentration": 1e4 * together,
+        "consumer_surplus": consumers.weight @ jnp.where(marginal > 0, value / marginal, 0),
     }
 
 
-def _slopes(
-    program: Program, values: Values, key: PRNGKeyArray, data: Markets
-) -> tuple[Array, Array]:
-    drawn = _drawn(program, values, key, data, data.arrays.sold[0])
-    u = utility(drawn.consumers, drawn.arrays.prices, data.price_term)
-    p = choices(u.level, drawn.mean_utility)
-    return price_slopes(p, u, drawn.arrays.weight), drawn.arrays.weight @ p
+def _perverse(drawn: Drawn) -> Array:
+    return jnp.average(drawn.tastes.price <= 0, -1, jnp.asarray(drawn.arrays.weight))
 
 
-def elasticities(program: Program, values: Values, key: PRNGKeyArray, data: Markets) -> Values:
-    slopes, shares = _slopes(program, values, key, data)
-    return {"pairs": slopes * data.arrays.prices / shares[:, None]}
+def describe(
+    program: Program, values: Values, key: PRNGKeyArray, data: Markets, elasticities: Elasticities
+) -> Values:
+    done = run(program, values, key, data)
+    drawn = observed(done)
+    now = jax.lax.map(lambda one: _state_of(one, one.firms @ one.firms.T), drawn)
+    return {
+        "own_elasticities": jnp.diagonal(elasticities(program, values, done), 0, 1, 2),
+        "costs": drawn.costs,
+        "markups": 1 - drawn.costs / drawn.prices,
+        "profits": now["profit"],
+        "concentration": now["concentration"],
+        "consumer_surplus": now["consumer_surplus"],
+        "perverse": _perverse(drawn),
+    }
 
 
-def diversion(program: Program, values: Values, key: PRNGKeyArray, data: Markets) -> Values:
-    """From the row's product to the column's. As in pyblp, the diagonal is to the outside good."""
-    slopes, _ = _slopes(program, values, key, data)
-    ratios = -slopes.T / jnp.diag(slopes)[:, None]
-    return {"pairs": ratios - jnp.diag(ratios.sum(1) - 1)}
+def substitution(
+    program: Program, values: Values, key: PRNGKeyArray, data: Markets, elasticities: Elasticities
+) -> Values:
+    done = run(program, values, key, data)
+    shares = jax.lax.map(lambda drawn: drawn.shares, observed(done))
+    return {"elasticities": elasticities(program, values, done), "shares": shares}
 
 
 def forecast(program: Program, values: Values, key: PRNGKeyArray, data: Markets) -> Values:
-    drawn = _drawn(program, values, key, data, None)
-    level = utility(drawn.consumers, drawn.arrays.prices, data.price_term).level
-    return {"shares": drawn.arrays.weight @ choices(level, drawn.mean_utility)}
+    return {"shares": jax.lax.map(lambda one: one.shares, generated(program, values, key, data))}
 
 
 def forecast_prices(program: Program, values: Values, key: PRNGKeyArray, data: Markets) -> Values:
-    arrays, consumers, delta, costs = _drawn(program, values, key, data, None)
-    found = equilibrium(consumers, delta, costs, arrays.firms, costs, data.price_term)
-    missing = jnp.where(found.converged & found.maximum, 0, jnp.nan)
-    return {"shares": found.shares + missing, "prices": found.prices + missing}
+    trace = run(program, values, key, data).trace
+    return {name: spread(trace[name]["value"], data) for name in ("shares", "prices")}
+
+
+def _conduct(drawn: Drawn, owned: Square, change: Change) -> tuple[Square, Array]:
+    """The weights on profits under new owners, and whether the program leaves those in doubt.
+
+    Rivals keep the weights that the program gives them. An entrant, or a product that leaves its
+    owner, gets the least of those.
+    """
+    weights, sold = drawn.firms @ drawn.firms.T, drawn.consumers.sold
+    known, later = jnp.outer(sold, sold), jnp.outer(change.sold, change.sold)
+    rivals, full = known & (owned == 0), jnp.where(known, weights, 0).max()
+    least = jnp.where(rivals.any(), jnp.where(rivals, weights, full).min(), 0)
+    apart, together = jnp.where(rivals, weights, least), jnp.where(known & ~rivals, weights, full)
+    new = apart + change.ownership * (together - apart)
+
+    members = change.ownership * later
+    average = members @ new / jnp.maximum(members.sum(1), 1)[:, None]
+    torn = (later & ~jnp.isclose(average, new)).any()  # one owner's products have different aims
+    split = (later & known & (change.ownership < owned)).any()
+    moved = (later & ((change.ownership != owned) | ~known)).any()
+    return new, moved & (torn | (split & (rivals & ~jnp.isclose(weights, least)).any()))
+
+
+def _settled(drawn: Drawn, owned: Square, change: Change) -> tuple[Values, Values]:
+    """One market in its new equilibrium, and what else is known of that."""
+    weights, in_doubt = _conduct(drawn, owned, change)
+    costs = drawn.costs * change.cost + change.tax
+    start = jnp.where(drawn.consumers.sold | change.held | ~change.sold, drawn.prices, costs)
+    consumers, rate = drawn.consumers._replace(sold=change.sold), change.tax_rate
+    new = equilibrium(
+        consumers, drawn.mean_utility, costs, weights, start, drawn.form, change.held, rate
+    )
+    levy = new.prices * rate / (1 + rate)
+    arrays = drawn.arrays._replace(sold=change.sold, prices=new.prices)
+    return _state_of(dataclasses.replace(drawn, arrays=arrays, costs=costs + levy), weights), {
+        "tax_revenue": new.shares @ (levy + change.tax),
+        "converged": new.converged,
+        "maximum": new.maximum,
+        "in_doubt": in_doubt,
+    }
 
 
 def changed(
-    program: Program, values: Values, key: PRNGKeyArray, data: Markets, change: Change
+    program: Program,
+    values: Values,
+    key: PRNGKeyArray,
+    data: Markets,
+    change: Change,
+    added: Array | None,
 ) -> Values:
-    before, form = _drawn(program, values, key, data, change.old), data.price_term
-    arrays, delta = before.arrays, before.mean_utility
-    shares = arrays.weight @ choices(utility(before.consumers, arrays.prices, form).level, delta)
-    after = before._replace(consumers=before.consumers._replace(sold=change.new))
-    costs = before.costs * (1 + change.cost_change) + change.tax
-    start = jnp.where(change.old | change.held, arrays.prices, costs)
-    new = equilibrium(
-        after.consumers, delta, costs, change.firms, start, form, change.held, change.tax_rate
-    )
-    received = new.prices / (1 + change.tax_rate)
-    found = {"tax_revenue": new.shares @ (new.prices - received + change.tax)}
-    for name, (old_value, new_value) in {
-        "price": (
-            jnp.where(change.old, arrays.prices, jnp.nan),
-            jnp.where(change.new, new.prices, jnp.nan),
-        ),
-        "share": (shares, new.shares),
-        "profit": ((arrays.prices - before.costs) * shares, (received - costs) * new.shares),
-        "concentration": (
-            _concentration(shares, arrays.firms),
-            _concentration(new.shares, change.firms),
-        ),
-        "consumer_surplus": (
-            _surplus(before, arrays.prices, form),
-            _surplus(after, new.prices, form),
-        ),
-    }.items():
-        found |= {f"{name}_before": old_value, f"{name}_after": new_value}
-        found[f"{name}_change"] = new_value - old_value
-    solved = new.converged & new.maximum
-    found = {name: jnp.where(solved, value, jnp.nan) for name, value in found.items()}
-    perverse = arrays.weight @ (before.consumers.price_taste <= 0) / arrays.weight.sum()
-    return found | {"unconverged": ~new.converged, "failed": ~solved, "perverse": perverse}
+    """`added` marks the slots of any new products, which are not `sold` in `data`."""
+    done = run(program, values, key, data)
+    drawn = observed(done)
+    if added is not None:
+        arrays = data.arrays._replace(sold=added | data.arrays.sold)
+        fresh = generated(program, values, key, data._replace(arrays=arrays))
+        mean_utility = jnp.where(added, fresh.mean_utility, drawn.mean_utility)
+        costs = jnp.where(added, fresh.costs, drawn.costs)
+        drawn = dataclasses.replace(drawn, mean_utility=mean_utility, costs=costs)
+
+    def one(market: tuple[Drawn, Square, Change]) -> Values:
+        before = _state_of(market[0], market[0].firms @ market[0].firms.T)
+        after, flags = _settled(*market)
+        results = {"tax_revenue": flags.pop("tax_revenue")}
+        for name, old in before.items():
+            results |= {f"{name}_before": old, f"{name}_after": after[name]}
+            results[f"{name}_change"] = after[name] - old
+        solved = flags["converged"] & flags["maximum"]
+        return {name: jnp.where(solved, x, jnp.nan) for name, x in results.items()} | flags
+
+    results = jax.lax.map(one, (drawn, table_ownership(data), change))
+    if data.sales is not None:
+        results["size"] = (done.only("log_multinomial") or done).data.market_size
+    return results | {"perverse": _perverse(drawn)}
+
+
+def response(program: Program, values: Values, data: Markets, policy: Policy) -> Values:
+    drawn, sold = observed(run(program, values, jax.random.key(0), data)), data.arrays.sold
+    cost, tax, none = spread(policy.cost, data), spread(policy.tax, data), jnp.zeros(sold.shape)
+    change = Change(policy.ownership, jnp.asarray(sold), cost, tax, none, none > 0)
+    new, flags = jax.lax.map(lambda x: _settled(*x), (drawn, table_ownership(data), change))
+    # The likelihood takes the observed prices for an equilibrium, whatever the second derivatives.
+    unmoved = (jnp.isclose(new["price"], drawn.prices, rtol=1e-4) | ~sold).all(1)
+    missing = jnp.where(flags["converged"] & (flags["maximum"] | unmoved), 0, jnp.nan)
+    by_row = {f"{x}s": data.rows(new[x] + missing[:, None]) for x in ("price", "share", "profit")}
+    return by_row | {"surplus": new["consumer_surplus"] + missing}

@@ -1,23 +1,33 @@
-"""The paper's sampler, MCMC0 to MCMC12."""
+"""The paper's sampler, MCMC0 to MCMC12.
 
-from typing import Any, NamedTuple
+It works in whole tastes θ_i and demand shocks ξ, where the program has nodes and mean utilities.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.normal import normal_logpdf
 from demandzoo.kernels.samplers.conjugate import Covariance, Gaussian, Scale
 from demandzoo.kernels.samplers.metropolis import metropolis
-from demandzoo.kernels.samplers.sampler import Sampler, start_of
+from demandzoo.kernels.samplers.sampler import Report, Sampler, start_of
 from demandzoo.kernels.trees import Values, pytree
-from demandzoo.models.common.gibbs import LogPrior, log_prior_of, update
+from demandzoo.models.common.gibbs import Family, LogPrior, log_prior_of, update
+from demandzoo.models.common.inputs import Program
 from demandzoo.models.common.programs import recorded, trace_at
+from demandzoo.models.common.target import Target
+from demandzoo.models.market.coordinates import EQUATIONS
 from demandzoo.models.market.data import Markets
 from demandzoo.models.market.outcomes import Tastes, implied_by, log_multinomial
 
-LIKELIHOOD = ("nodes", "mean_utility", "outcome", "shocks")
+LIKELIHOOD = ("nodes", "outcome", "shocks")
+Evidence = Gaussian | Scale | Covariance
+Update = Callable[[PRNGKeyArray, LogPrior, Values, str, Evidence], Values]
 
 
 class Latent(NamedTuple):
@@ -29,17 +39,40 @@ class Latent(NamedTuple):
     log_outcome: Array
 
 
-def families(data: Markets) -> dict[str, Any]:
-    spread = {"taste_covariance": Covariance} if data.correlated else {"taste_sd": Scale}
-    means = dict.fromkeys(("price_taste", "taste_mean"), Gaussian)
-    return (
-        means | spread | {"cost_effect": Gaussian, "cost_shock_sd": Scale, "demand_shock_sd": Scale}
-    )
+State = tuple[Values, Latent, Values]  # the last holds the acceptance rates
 
 
-def centre_of(values: Values, order: Array) -> Array:
-    """θ̄ in the order of `random`. Its entry for price is the coefficient, −α."""
-    return jnp.append(values["taste_mean"], -values["price_taste"])[order]
+def families(data: Markets) -> dict[str, Family]:
+    """The three sites of the tastes' law come first."""
+    spread = "taste_covariance" if data.correlated else "taste_sd"
+    return {
+        "price_taste": Gaussian,
+        "taste_mean": Gaussian,
+        spread: Covariance if data.correlated else Scale,
+        "cost_effect": Gaussian,
+        "cost_shock_sd": Scale,
+        "demand_shock_sd": Scale,
+    }
+
+
+def fitted(equation: int, values: Values, data: Markets) -> Array:
+    """Mean utilities, or log costs, without their shocks."""
+    effect, _, matrix = EQUATIONS[equation]
+    return data.rows(getattr(data.arrays, matrix)) @ values[effect]
+
+
+def regression(
+    name: str, values: Values, shocks: Array, log_cost: Array, data: Markets
+) -> Evidence:
+    """The two regressions' likelihood as a function of one site, given their left sides."""
+    own, errors = int(name in EQUATIONS[1]), (shocks, log_cost - fitted(1, values, data))
+    (effect, sd, matrix), other_sd = EQUATIONS[own], EQUATIONS[1 - own][1]
+    if name == sd:
+        return Scale.of(errors[own])
+    corr, design = values.get("shock_corr", 0.0), data.rows(getattr(data.arrays, matrix))
+    unexplained = errors[own] - corr * values[sd] / values[other_sd] * errors[1 - own]
+    weighted = design.T / (values[sd] ** 2 * (1 - corr**2))
+    return Gaussian(weighted @ (design @ values[effect] + unexplained), weighted @ design)
 
 
 def root_of(values: Values) -> Array:
@@ -48,33 +81,84 @@ def root_of(values: Values) -> Array:
     return jnp.diag(values["taste_sd"])
 
 
-def latent_at(tastes: Array, shocks: Array, data: Markets) -> Latent:
-    """Whole tastes go where deviations would, so mean utility is the shock alone."""
-    implied = implied_by(shocks, Tastes(-tastes @ data.on_price, tastes), data)
-    outcome = log_multinomial(implied.shares, data) + implied.price_jacobian
-    return Latent(tastes, shocks, implied.log_cost, outcome)
+class Scheme(NamedTuple):
+    """The paper's moves, for a program that has its likelihood."""
 
+    program: Program
+    data: Markets
+    order: np.ndarray  # where each random term is among the characteristics, with price last
 
-def evidence(name: str, values: Values, latent: Latent, data: Markets, order: Array) -> Any:
-    """The augmented likelihood as a function of one site."""
-    shifters = data.rows(data.arrays.costs)
-    tastes = latent.tastes.reshape(-1, len(order))
-    if name == "demand_shock_sd":
-        return Scale.of(latent.shocks)
-    if name == "cost_shock_sd":
-        return Scale.of(latent.log_cost - shifters @ values["cost_effect"])
-    if name == "cost_effect":
-        weighted = shifters.T / values["cost_shock_sd"] ** 2
-        return Gaussian(weighted @ latent.log_cost, weighted @ shifters)
-    if name in ("taste_covariance", "taste_sd"):
-        deviations = tastes - centre_of(values, order)[None]
-        return Covariance.of(deviations) if data.correlated else Scale.of(deviations.T)
+    def centre(self, values: Values) -> Array:
+        """θ̄ in the order of `random`. Its entry for price is the coefficient, −α."""
+        return jnp.append(values["taste_mean"], -values["price_taste"])[self.order]
 
-    def about_the_mean(value: Array) -> Array:
-        gap = tastes.mean(0) - centre_of(values | {name: value}, order)
-        return -len(tastes) * (solve_triangular(root_of(values), gap, lower=True) ** 2).sum() / 2
+    def tastes(self, values: Values, nodes: Array) -> Array:
+        return self.centre(values)[None, None] + nodes @ root_of(values).T
 
-    return Gaussian.read(about_the_mean, values[name])
+    def latent_at(self, tastes: Array, shocks: Array) -> Latent:
+        """Whole tastes go where deviations would, so mean utility is the shock alone."""
+        implied = implied_by(shocks, Tastes(-tastes @ self.data.on_price, tastes), self.data)
+        outcome = log_multinomial(implied.shares, self.data) + implied.price_jacobian
+        return Latent(tastes, shocks, implied.log_cost, outcome)
+
+    def latent_of(self, sites: Values) -> Latent:
+        shocks = sites["mean_utility"] - fitted(0, sites, self.data)
+        return self.latent_at(self.tastes(sites, sites["nodes"]), shocks)
+
+    def sites(self, values: Values, latent: Latent) -> Values:
+        """The inverse of `latent_of`."""
+        gaps = latent.tastes.reshape(-1, len(self.order)) - self.centre(values)[None]
+        nodes = solve_triangular(root_of(values), gaps.T, lower=True).T.reshape(latent.tastes.shape)
+        return values | {
+            "mean_utility": fitted(0, values, self.data) + latent.shocks,
+            "nodes": nodes,
+        }
+
+    def log_prior(self, latent: Latent) -> LogPrior:
+        whole = log_prior_of(self.program, self.data, LIKELIHOOD)
+        return lambda values: whole(self.sites(values, latent))
+
+    def evidence(self, name: str, values: Values, latent: Latent) -> Evidence:
+        """The augmented likelihood as a function of one site."""
+        tastes = latent.tastes.reshape(-1, len(self.order))
+        if name in ("taste_covariance", "taste_sd"):
+            deviations = tastes - self.centre(values)[None]
+            return Covariance.of(deviations) if self.data.correlated else Scale.of(deviations.T)
+        if name not in ("price_taste", "taste_mean"):
+            return regression(name, values, latent.shocks, latent.log_cost, self.data)
+
+        def about_the_mean(value: Array) -> Array:
+            gap = tastes.mean(0) - self.centre(values | {name: value})
+            return (
+                -len(tastes) * (solve_triangular(root_of(values), gap, lower=True) ** 2).sum() / 2
+            )
+
+        return Gaussian.read(about_the_mean, values[name])
+
+    def sweep(
+        self, key: PRNGKeyArray, values: Values, latent: Latent, names: Iterable[str], draw: Update
+    ) -> State:
+        """Move the shocks, the tastes, and then each named site."""
+        keys, fitted_cost = iter(jax.random.split(key, 10)), fitted(1, values, self.data)
+
+        def consider(new: Latent, old: Latent) -> tuple[Latent, Array]:
+            log_ratio = new.log_outcome - old.log_outcome
+            log_ratio += self.log_prior(new)(values) - self.log_prior(old)(values)
+            costs = [
+                normal_logpdf(x.log_cost, fitted_cost, values["cost_shock_sd"]) for x in (new, old)
+            ]
+            return metropolis(next(keys), log_ratio + (costs[0] - costs[1]).sum(), new, old)
+
+        # MCMC1 to 6: the shocks, and then all tastes at once, proposed from their priors.
+        shocks = values["demand_shock_sd"] * jax.random.normal(next(keys), latent.shocks.shape)
+        latent, shock_rate = consider(self.latent_at(latent.tastes, shocks), latent)
+        tastes = self.tastes(values, jax.random.normal(next(keys), latent.tastes.shape))
+        latent, taste_rate = consider(self.latent_at(tastes, latent.shocks), latent)
+        for name in names:  # MCMC7 to 11
+            evidence = self.evidence(name, values, latent)
+            values = draw(next(keys), self.log_prior(latent), values, name, evidence)
+        rates = {"shock_acceptance_rate": shock_rate, "taste_acceptance_rate": taste_rate}
+        return values, latent, rates
 
 
 @pytree
@@ -82,59 +166,23 @@ class Gibbs(Sampler):
     name = "gibbs"
     default_warmup = 3000
 
-    target: Any
+    target: Target
     starts: Values
-    order: Any  # where each random term is among the characteristics, with price last
+    order: np.ndarray
 
-    def _sites(self, values: Values, latent: Latent) -> Values:
-        data = self.target.data
-        mean_utility = data.rows(data.arrays.characteristics) @ values["taste_mean"] + latent.shocks
-        return values | {"mean_utility": mean_utility, "nodes": data.arrays.nodes}
+    @property
+    def scheme(self) -> Scheme:
+        return Scheme(self.target.program, self.target.data, self.order)
 
-    def log_prior(self, latent: Latent) -> LogPrior:
-        whole = log_prior_of(self.target.program, self.target.data, LIKELIHOOD)
-        return lambda values: whole(self._sites(values, latent))
+    def init(self, key: PRNGKeyArray, chain: Array) -> State:
+        data, start = self.target.data, start_of(chain, self.starts)
+        rates = dict.fromkeys(("shock_acceptance_rate", "taste_acceptance_rate"), jnp.zeros(()))
+        latent = self.scheme.latent_of(start | {"nodes": data.arrays.nodes})
+        return {name: start[name] for name in families(data)}, latent, rates
 
-    def init(self, key: PRNGKeyArray, chain: Array) -> tuple[Values, Latent, Values]:
-        data = self.target.data
-        start = start_of(chain, self.starts)
-        values = {name: start[name] for name in families(data)}
-        tastes = centre_of(values, self.order)[None, None] + data.arrays.nodes @ root_of(values).T
-        shocks = (
-            start["mean_utility"] - data.rows(data.arrays.characteristics) @ values["taste_mean"]
-        )
-        stats = dict.fromkeys(("shock_acceptance_rate", "taste_acceptance_rate"), jnp.zeros(()))
-        return values, latent_at(tastes, shocks, data), stats
+    def step(self, key: PRNGKeyArray, state: State, iteration: Array, warmup: int) -> State:
+        return self.scheme.sweep(key, state[0], state[1], families(self.target.data), update)
 
-    def step(
-        self, key: PRNGKeyArray, state: tuple[Values, Latent, Values], iteration: Array, warmup: int
-    ) -> tuple[Values, Latent, Values]:
-        (values, latent, _), data, keys = state, self.target.data, iter(jax.random.split(key, 10))
-
-        def consider(proposed: Latent, current: Latent) -> tuple[Latent, Array]:
-            fitted = data.rows(data.arrays.costs) @ values["cost_effect"]
-            new, old = (
-                each.log_outcome
-                + normal_logpdf(each.log_cost, fitted, values["cost_shock_sd"]).sum()
-                for each in (proposed, current)
-            )
-            return metropolis(next(keys), new - old, proposed, current)
-
-        # MCMC1 to 6: the shocks, and then all tastes at once, proposed from their priors.
-        shocks = values["demand_shock_sd"] * jax.random.normal(next(keys), latent.shocks.shape)
-        latent, shock_rate = consider(latent_at(latent.tastes, shocks, data), latent)
-        tastes = jax.random.normal(next(keys), latent.tastes.shape) @ root_of(values).T
-        tastes += centre_of(values, self.order)[None, None]
-        latent, taste_rate = consider(latent_at(tastes, latent.shocks, data), latent)
-        for name in families(data):  # MCMC7 to 11
-            found = evidence(name, values, latent, data, self.order)
-            values = update(next(keys), self.log_prior(latent), values, name, found)
-        return (
-            values,
-            latent,
-            {"shock_acceptance_rate": shock_rate, "taste_acceptance_rate": taste_rate},
-        )
-
-    def report(self, state: tuple[Values, Latent, Values]) -> tuple[Values, Values]:
-        trace = trace_at(self.target.program, self.target.data, self._sites(*state[:2]))
+    def report(self, state: State) -> Report:
+        trace = trace_at(self.target.program, self.target.data, self.scheme.sites(*state[:2]))
         return recorded(trace, self.target.hidden), state[2]

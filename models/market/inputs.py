@@ -1,5 +1,10 @@
 """Reading the tables of `dz.Market`."""
 
+import itertools
+
+import numpy as np
+
+from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.inputs import Inputs, Priors, Program
 from demandzoo.models.market.data import Markets, arrays_of, padded, size_groups, typical_of
 from demandzoo.models.market.reading import Reader
@@ -7,9 +12,10 @@ from demandzoo.models.tables.errors import DataError, one_of, whole_number
 from demandzoo.models.tables.table import Source, Table
 
 PRICE_TERMS = ("log-income", "over-income", "linear")
+_NOT_SUMMARISED = "shocks prices shares mean_utility taste_covariance nodes tastes implied"
 
 
-class MarketInputs(Inputs):
+class MarketInputs(Inputs[Markets]):
     name = "market"
 
     def __init__(
@@ -82,17 +88,17 @@ class MarketInputs(Inputs):
         one_of("nodes", nodes, ("auto", "fixed", "latent"))
         whole_number("consumers", consumers, 1)
 
-        self._table = table = whole.where(where, notes)
-        self._reader = reader = Reader(columns, formulas, price, consumers)
-        self._products = listed = reader.products(table)
+        self.table = table = whole.where(where, notes)
+        self.reader = reader = Reader(columns, formulas, price, consumers)
+        self.products = listed = reader.products(table)
         counted = sales in table and (market_size in table or shares not in table)
         if counted or sales != "sales":
             amounts, size = reader.sales(table, listed.market)
         else:
             amounts, size = reader.shares(table, listed.market), None
-        self._agents = reader.agents(people, [name for name in listed.markets if name])
+        self.agents = reader.agents(people, [name for name in listed.markets if name])
         table.problems.raise_any()
-        reader.refuse_unreachable(table, listed, self._agents, amounts * (size is None))
+        reader.refuse_unreachable(table, listed, self.agents, amounts * (size is None))
         table.problems.raise_any()
 
         if nodes == "auto":
@@ -100,7 +106,7 @@ class MarketInputs(Inputs):
             nodes = "latent" if few and (people is None or "nodes0" not in people) else "fixed"
         if nodes == "latent" and size is None:
             raise DataError('nodes="latent" needs `sales` and `market_size`. Use nodes="fixed".')
-        arrays, slots = arrays_of(listed, self._agents)
+        arrays, slots = arrays_of(listed, self.agents)
         observed = padded(amounts, slots, arrays.sold.shape)
         varying = reader.names("random")
         data = Markets(
@@ -142,21 +148,31 @@ class MarketInputs(Inputs):
         )
 
     def describe(self) -> str:
-        data, names = self._data, self._reader.names
+        data, names = self.data, self.reader.names
         sizes = data.arrays.sold.sum(1)
         kind = "exact shares" if data.sales is None else "sales counts"
         return (
             f"Market demand and supply: {sizes.sum():,} products in {len(sizes):,} markets "
-            f"({sizes.min()} to {sizes.max()} each), {len(set(self._products.firm))} firms, "
+            f"({sizes.min()} to {sizes.max()} each), {len(set(self.products.firm))} firms, "
             f"{kind}.\n"
             f"Price term: {data.price_term}. Up to {data.arrays.income.shape[1]:,} agents a "
             f"market, with {self.options['nodes']} nodes.\n"
             + "\n".join(
-                f"{key.title()}: {', '.join(names(key)) or 'none'}."
-                for key in self._reader.formulas
+                f"{key.title()}: {', '.join(names(key)) or 'none'}." for key in self.reader.formulas
             )
         )
 
     @property
     def rows(self) -> int:
-        return len(self._data.arrays.sold)
+        return len(self.data.arrays.sold)
+
+    def parameters(self, draws: Draws) -> Draws:
+        left_out = _NOT_SUMMARISED.split()
+        scalars = super().parameters({name: x for name, x in draws.items() if name not in left_out})
+        scalars = {"taste_mean[price]" if k == "price_taste" else k: x for k, x in scalars.items()}
+        if "taste_covariance" in draws:
+            covariance, names = draws["taste_covariance"], self.reader.names("random")
+            for i, j in itertools.combinations(range(len(names)), 2):
+                scale = np.sqrt(covariance[..., i, i] * covariance[..., j, j])
+                scalars[f"taste_corr[{names[i]},{names[j]}]"] = covariance[..., i, j] / scale
+        return scalars

@@ -5,48 +5,61 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.samplers.density import LogDensity
+from demandzoo.kernels.samplers.held import HeldNuts, Paths
 from demandzoo.kernels.samplers.metropolis import metropolis
-from demandzoo.kernels.samplers.nuts import Nuts
-from demandzoo.kernels.samplers.transition import NutsState, nuts_step
+from demandzoo.kernels.samplers.sampler import start_of
+from demandzoo.kernels.samplers.transition import NutsState, Point
 from demandzoo.kernels.trees import Values, pytree
+from demandzoo.models.common.target import Target
 
 
-class State(NamedTuple):
-    inner: NutsState
+class Nodes(NamedTuple):
     nodes: Array
-    log_angle: Array  # of the rotation towards fresh nodes; a right angle redraws them
+    log_angle: Array  # of the rotation towards fresh nodes
     acceptance: Array
 
 
+def rotated(key: PRNGKeyArray, white: Array, angle: Array) -> tuple[Array, Array]:
+    """A proposal that keeps N(0, 1), and its log Hastings term. A right angle draws afresh."""
+    proposed = jnp.cos(angle) * white + jnp.sin(angle) * jax.random.normal(key, white.shape)
+    return proposed, (proposed**2 - white**2).sum() / 2
+
+
 @pytree
-class NutsWithNodes(Nuts):
+class NutsWithNodes(HeldNuts[Nodes]):
     default_warmup = 300
 
-    def _given(self, nodes: Array) -> LogDensity:
-        target = dataclasses.replace(self.target, tuning=self.target.tuning | {"nodes": nodes})
-        return LogDensity(target, self.centre, self.root)
+    target: Target
+    centre: np.ndarray
+    root: np.ndarray
+    starts: np.ndarray
 
-    def init(self, key: PRNGKeyArray, chain: Array) -> State:  # type: ignore[override]
-        nodes = self.target.tuning["nodes"]
-        return State(Nuts.init(self, key, chain), nodes, jnp.zeros(()), jnp.zeros(()))
+    @property
+    def paths(self) -> Paths:
+        """Longer steps diverge in the long tail of a taste's spread, under a diffuse prior."""
+        return Paths(accept=0.95)
 
-    def step(  # type: ignore[override]
-        self, key: PRNGKeyArray, state: State, iteration: Array, warmup: int
-    ) -> State:
-        keys = jax.random.split(key, 3)
-        # Longer steps diverge in the long tail of a taste's spread, under a diffuse prior.
-        inner = nuts_step(keys[0], self._given(state.nodes), state.inner, iteration, warmup, 0.95)
-        angle, fresh = jnp.exp(state.log_angle), jax.random.normal(keys[1], state.nodes.shape)
-        proposed = jnp.cos(angle) * state.nodes + jnp.sin(angle) * fresh
-        log_ratio = self._given(proposed)(inner.point) - inner.stats["lp"]
-        log_ratio += (proposed**2 - state.nodes**2).sum() / 2  # the proposal keeps N(0, 1)
-        nodes, chance = metropolis(keys[2], log_ratio, proposed, state.nodes)
-        tuned = state.log_angle + (iteration < warmup) * (chance - 0.4) / jnp.sqrt(iteration + 1.0)
-        return State(inner, nodes, jnp.minimum(tuned, jnp.log(jnp.pi / 2)), chance)
+    def first(self, chain: Array) -> tuple[Point, Nodes]:
+        held = Nodes(self.target.tuning["nodes"], jnp.zeros(()), jnp.zeros(()))
+        return jnp.asarray(start_of(chain, self.starts)), held
 
-    def report(self, state: State) -> tuple[Values, Values]:  # type: ignore[override]
-        stats = state.inner.stats | {"taste_acceptance_rate": state.acceptance}
-        return self._given(state.nodes).constrain(state.inner.point), stats
+    def given(self, held: Nodes) -> LogDensity:
+        tuning = self.target.tuning | {"nodes": held.nodes}
+        return LogDensity(dataclasses.replace(self.target, tuning=tuning), self.centre, self.root)
+
+    def redraw(
+        self, key: PRNGKeyArray, inner: NutsState, held: Nodes, iteration: Array, warmup: int
+    ) -> tuple[NutsState, Nodes]:
+        propose_key, accept_key = jax.random.split(key)
+        proposed, log_ratio = rotated(propose_key, held.nodes, jnp.exp(held.log_angle))
+        log_ratio += self.given(held._replace(nodes=proposed))(inner.point) - inner.stats["lp"]
+        nodes, chance = metropolis(accept_key, log_ratio, proposed, held.nodes)
+        tuned = held.log_angle + (iteration < warmup) * (chance - 0.4) / jnp.sqrt(iteration + 1.0)
+        return inner, Nodes(nodes, jnp.minimum(tuned, jnp.log(jnp.pi / 2)), chance)
+
+    def statistics(self, held: Nodes) -> Values:
+        return {"taste_acceptance_rate": held.acceptance}

@@ -1,146 +1,161 @@
 """The questions that a market fit answers, as tables labelled by market and product."""
 
-import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.counterfactual import Counterfactual
 from demandzoo.models.answers.results import (
     Draws,
-    by_outcome,
     check_table,
     intervals,
     labelled,
     spaced,
-    stacked,
     with_notes,
 )
-from demandzoo.models.common.model import Model, question
+from demandzoo.models.common.economics import Economics, Observed
 from demandzoo.models.common.programs import each_draw
-from demandzoo.models.market import economics
-from demandzoo.models.market.data import Agents, Products, arrays_of
-from demandzoo.models.market.inputs import MarketInputs
+from demandzoo.models.market import economics, likelihood
+from demandzoo.models.market.definition import MarketDefinition, counted
+from demandzoo.models.market.economics import Policy
 from demandzoo.models.market.scenarios import Scenario, among
+from demandzoo.models.market.tabulating import (
+    Answer,
+    Listing,
+    counterfactual_of,
+    in_each_market,
+    perverse_note,
+)
 from demandzoo.models.tables.errors import DataError
 from demandzoo.models.tables.table import Amounts, Names, Source
 
-_MOST_PAIRS = 60_000_000  # draws × products², in one market
+_MOST_PAIRS = 60_000_000  # draws × products², at once
+_EQUILIBRIUM = ("shocks", "costs", "money", "price_term", "equilibrium")
+_NEEDS = {  # of an edited program; see `edits.NEEDS`
+    "costs": ("costs", "money"),
+    "markups": ("costs", "margins"),
+    "profits": ("costs", "money"),
+    "concentration": ("costs",),
+    "consumer_surplus": ("shocks", "price_term"),
+}
+_response = jax.jit(economics.response, static_argnames="program")
 
 
-def _perverse(share: float) -> list[str]:
-    note = (
-        f"On average {share:.2%} of consumers like higher prices. Consumer surplus leaves them "
-        "out, and is dominated by those who barely mind price. Drop `prices` from `random` to "
-        "avoid it."
-    )
-    return [note] if share > 1e-4 else []
+class MarketEconomics(Economics):
+    definition: MarketDefinition
 
+    def _require(self, question: str, *needs: str) -> None:
+        self.definition.require(f"`{question}`", "demand", *needs)
 
-def _product_table(name: str, text: str) -> Any:
-    def ask(
-        self: "Questions", posterior: Draws, markets: Names | None = None, *, draws: int = 400
+    @property
+    def _fitted(self) -> Listing:
+        return Listing(self.definition.inputs.products, self.definition.data)
+
+    def _elasticities(self, question: str) -> economics.Elasticities:
+        self._require(question, "shocks")
+        if "price_term" in self.definition.kept:
+            return jax.tree_util.Partial(economics.by_price_term)
+        self._require(question, "separable")
+        return jax.tree_util.Partial(economics.by_program)
+
+    def described(
+        self, posterior: Draws, names: list[str], markets: Names | None, draws: int
+    ) -> Iterator[Answer]:
+        """Each market's draws behind the named tables."""
+        elasticities: economics.Elasticities = jax.tree_util.Partial(economics.by_price_term)
+        for name in names:
+            if name == "own_elasticities":
+                elasticities = self._elasticities(name)
+            else:
+                self._require(name, *_NEEDS[name])
+        chosen, work = spaced(posterior, draws), economics.describe
+        return in_each_market(self.definition, work, chosen, self._fitted, markets, 0, elasticities)
+
+    def _table(
+        self, name: str, posterior: Draws, markets: Names | None, draws: int
     ) -> pd.DataFrame:
         parts, perverse = [], []
-        for market, rows, found in self._each(economics.describe, posterior, markets, draws):
-            if found[name].ndim == 1:
-                parts.append(intervals(found[name], pd.Index([market], name="market")))
-            else:
-                parts.append(intervals(found[name][:, : len(rows)], self._products.index[rows]))
-            perverse.append(found["perverse"].mean())
-        for note in _perverse(float(np.mean(perverse))) if name == "consumer_surplus" else []:
-            warnings.warn(note, stacklevel=3)
-        return pd.concat(parts)
+        for market in self.described(posterior, [name], markets, draws):
+            values = market.draws[name]
+            parts.append(intervals(values, market.index if values.ndim == 1 else market.products))
+            perverse.append(market.draws["perverse"].mean())
+        return with_notes(pd.concat(parts), perverse_note(perverse) * (name == "consumer_surplus"))
 
-    ask.__name__, ask.__doc__ = name, text
-    return question(ask)
+    def costs(
+        self, posterior: Draws, markets: Names | None = None, *, draws: int = 400
+    ) -> pd.DataFrame:
+        """Each product's marginal cost."""
+        return self._table("costs", posterior, markets, draws)
 
+    def markups(
+        self, posterior: Draws, markets: Names | None = None, *, draws: int = 400
+    ) -> pd.DataFrame:
+        """Each product's (price − cost)/price."""
+        return self._table("markups", posterior, markets, draws)
 
-class Questions(MarketInputs, Model):
-    def _each(
-        self,
-        work: Callable[..., Any],
-        posterior: Draws,
-        markets: Names | None,
-        draws: int,
-        seed: int = 0,
-        others: tuple[Products, dict[str, Agents]] | Scenario | None = None,
-    ) -> Iterator[tuple[str, np.ndarray, Draws]]:
-        """Each market's name and rows, and what `work` gives for it in each draw."""
-        products, agents = others if isinstance(others, tuple) else (self._products, self._agents)
-        products = others.products if isinstance(others, Scenario) else products
-        respelt: list[str] = []
-        named = among(markets, products.market, "markets", respelt)
-        wanted = set(products.market[named]) or set(products.market)
-        for note in respelt:
-            warnings.warn(note, stacklevel=4)
-        arrays, slots = arrays_of(products, agents)
-        size, chosen, data = arrays.sold.shape[1], spaced(posterior, draws), self.data
-        observed = None if data.shares is None else data.rows(data.shares)
-        latent = chosen.pop("mean_utility", None)
-        for number, market in enumerate(products.markets):
-            if market not in wanted:
-                continue
-            rows = np.flatnonzero(slots // size == number)
-            known = np.resize(rows[rows < len(data.slots)], size)
-            one = jax.tree.map(lambda x, number=number: x[number : number + 1], arrays)
-            given: list[Any] = [
-                data._replace(arrays=one, slots=np.arange(size), shares=None, sales=None)
-            ]
-            values = chosen
-            if not isinstance(others, tuple) and observed is not None:
-                given[0] = given[0]._replace(shares=observed[None, known])
-            elif not isinstance(others, tuple) and latent is not None:
-                values = chosen | {"mean_utility": latent[:, known]}
-            if isinstance(others, Scenario):
-                given.append(others.change(rows, size))
-            key = jax.random.fold_in(jax.random.key(seed), number)
-            yield market, rows, jax.device_get(each_draw(work, self.program, values, key, *given))
+    def profits(
+        self, posterior: Draws, markets: Names | None = None, *, draws: int = 400
+    ) -> pd.DataFrame:
+        """Each product's variable profit for each potential consumer."""
+        return self._table("profits", posterior, markets, draws)
 
-    costs = _product_table("costs", "Each product's marginal cost.")
-    markups = _product_table("markups", "Each product's (price − cost)/price.")
-    profits = _product_table(
-        "profits", "Each product's variable profit for each potential consumer."
-    )
-    own_elasticities = _product_table("own_elasticities", "Each product's own-price elasticity.")
-    concentration = _product_table("concentration", "Each market's HHI, out of 10,000.")
-    consumer_surplus = _product_table("consumer_surplus", "Surplus for each potential consumer.")
+    def own_elasticities(
+        self, posterior: Draws, markets: Names | None = None, *, draws: int = 400
+    ) -> pd.DataFrame:
+        """Each product's own-price elasticity."""
+        return self._table("own_elasticities", posterior, markets, draws)
+
+    def concentration(
+        self, posterior: Draws, markets: Names | None = None, *, draws: int = 400
+    ) -> pd.DataFrame:
+        """Each market's HHI, out of 10,000."""
+        return self._table("concentration", posterior, markets, draws)
+
+    def consumer_surplus(
+        self, posterior: Draws, markets: Names | None = None, *, draws: int = 400
+    ) -> pd.DataFrame:
+        """Surplus for each potential consumer."""
+        return self._table("consumer_surplus", posterior, markets, draws)
 
     def _pairs(
-        self, work: Any, other: str, posterior: Draws, markets: Names | None, draws: int
+        self, question: str, posterior: Draws, markets: Names | None, draws: int
     ) -> pd.DataFrame:
-        if (
-            min(draws, len(posterior["price_taste"])) * self.data.arrays.sold.shape[1] ** 2
-            > _MOST_PAIRS
-        ):
+        elasticities, chosen = self._elasticities(question), spaced(posterior, draws)
+        count, width = self.definition.data.arrays.sold.shape
+        at_once = 1 if "separable" in self.definition.kept else count
+        if len(next(iter(chosen.values()))) * at_once * width**2 > _MOST_PAIRS:
             raise DataError(
                 "There are too many pairs of products for that many draws. Lower `draws`."
             )
-        parts = []
-        for market, rows, found in self._each(work, posterior, markets, draws):
-            ids = pd.Index(self._products.product[rows], name="product")
-            pairs = found["pairs"][:, : len(rows), : len(rows)]
-            parts.append(labelled(pairs, pd.Index([market], name="market"), ids, ids.rename(other)))
+        parts, work = [], economics.substitution
+        for market in in_each_market(
+            self.definition, work, chosen, self._fitted, markets, 0, elasticities
+        ):
+            pairs, ids = market.draws["elasticities"], market.products.get_level_values("product")
+            other = "with_respect_to" if question == "elasticities" else "to"
+            if question == "diversion_ratios":  # as in pyblp, the diagonal is to the outside good
+                gained = (pairs * market.draws["shares"][..., None]).swapaxes(1, 2)
+                pairs = -gained / np.diagonal(gained, 0, 1, 2)[..., None]
+                pairs -= pairs.sum(2, keepdims=True) * np.eye(len(ids)) - np.eye(len(ids))
+            parts.append(labelled(pairs, market.index, ids, ids.rename(other)))
         return pd.concat(parts)
 
-    @question
     def elasticities(
         self, posterior: Draws, markets: Names | None = None, *, draws: int = 200
     ) -> pd.DataFrame:
         """The elasticity of each product's share in each price of its market."""
-        return self._pairs(economics.elasticities, "with_respect_to", posterior, markets, draws)
+        return self._pairs("elasticities", posterior, markets, draws)
 
-    @question
     def diversion_ratios(
         self, posterior: Draws, markets: Names | None = None, *, draws: int = 200
     ) -> pd.DataFrame:
         """Where a product's lost sales go. From a product to itself means to the outside good."""
-        return self._pairs(economics.diversion, "to", posterior, markets, draws)
+        return self._pairs("diversion_ratios", posterior, markets, draws)
 
-    @question
     def predict(
         self,
         posterior: Draws,
@@ -154,57 +169,60 @@ class Questions(MarketInputs, Model):
 
         A table without prices gets Bertrand prices, in the columns `price_mean` to `price_q97.5`.
         """
-        table = None if products is None else self._table.beside(products, "products")
-        priced = table is None or self.options["prices"] in table
-        new = self._products if table is None else self._reader.products(table, priced)
+        inputs = self.definition.inputs
+        table = None if products is None else inputs.table.beside(products, "products")
+        priced = table is None or inputs.options["prices"] in table
+        new = inputs.products if table is None else inputs.reader.products(table, priced)
         if table is not None:
             table.problems.raise_any()
-        people, notes = self._agents, [] if table is None else table.problems.notes
+        people, notes = inputs.agents, [] if table is None else table.problems.notes
         if agents is not None or not set(new.markets) <= set(people):
-            source = None if agents is None else self._table.beside(agents, "agents")
-            people = self._reader.agents(source, new.markets)
+            source = None if agents is None else inputs.table.beside(agents, "agents")
+            people = inputs.reader.agents(source, new.markets)
             if source is not None:
                 source.problems.raise_any()
                 notes += source.problems.notes
+        self._require("predict", "new_demand", *(() if priced else (*_EQUILIBRIUM, "new_supply")))
+        listing, chosen = Listing(new, self.definition.blank), spaced(posterior, draws)
+        if products is not None or agents is not None:
+            # With one fitted market, only its rows can show that the program pools over a table.
+            self._require("predict", "separable", *["entry"] * (inputs.rows == 1))
+            listing = Listing.of(new, people, listing.data)
+            chosen.pop("nodes", None)
         work, parts, order = economics.forecast if priced else economics.forecast_prices, [], []
-        for market, rows, found in self._each(work, posterior, None, draws, seed, (new, people)):
-            tables = {k: intervals(x[:, : len(rows)], new.index[rows]) for k, x in found.items()}
-            parts.append(
-                tables["shares"]
-                if priced
-                else tables["shares"].join(tables["prices"].add_prefix("price_"))
-            )
-            order.append(rows)
-            if failed := np.isnan(found["shares"][:, 0]).mean():
-                warnings.warn(
-                    f"Market {market}: {failed:.1%} of draws have no equilibrium, and are left "
-                    "out.",
-                    stacklevel=3,
+        for market in in_each_market(self.definition, work, chosen, listing, None, seed):
+            part = intervals(market.draws["shares"], market.products)
+            if not priced:
+                prices = intervals(market.draws["prices"], market.products)
+                part = part.join(prices.add_prefix("price_"))
+            parts.append(part)
+            order.append(market.rows)
+            if failed := np.isnan(market.draws["shares"][:, 0]).mean():
+                notes.append(
+                    f"Market {market.name}: {failed:.1%} of draws have no equilibrium, and are "
+                    "left out."
                 )
         return with_notes(pd.concat(parts).iloc[np.argsort(np.concatenate(order))], notes)
 
-    @question
     def predictive_check(
         self, posterior: Draws, *, draws: int = 200, seed: int = 0
     ) -> pd.DataFrame:
         """Each market's total share and largest share, observed and with fresh demand shocks."""
-        data, parts, others = self.data, [], (self._products, self._agents)
-        observed = data.shares if data.sales is None else data.sales / data.market_size[:, None]
-        rng = np.random.default_rng(seed)
-        markets = self._each(economics.forecast, posterior, None, draws, seed, others)
-        for number, (market, _, found) in enumerate(markets):
-            shares = found["shares"]
-            if data.sales is not None:
-                size = int(data.market_size[number])
-                shares = rng.multinomial(size, np.pad(shares, ((0, 0), (0, 1))))[:, :-1] / size
+        self._require("predictive_check", "new_demand", "outcomes")
+        data, parts, rng = self.definition.data, [], np.random.default_rng(seed)
+        chosen, work = spaced(posterior, draws), economics.forecast
+        markets = in_each_market(self.definition, work, chosen, self._fitted, None, seed)
+        for number, (market, seen) in enumerate(zip(markets, data.observed_shares, strict=True)):
+            shares = market.draws["shares"]
+            if (size := data.market_size) is not None:
+                shares = counted(shares, size[number], rng) / size[number]
             index = pd.MultiIndex.from_product(
-                [[market], ["total", "largest"]], names=["market", "statistic"]
+                [[market.name], ["total", "largest"]], names=["market", "statistic"]
             )
-            statistics = (np.stack([x.sum(-1), x.max(-1)], -1) for x in (shares, observed[number]))
-            parts.append(check_table(next(statistics), next(statistics), index))
+            replicated = np.column_stack([shares.sum(1), shares.max(1)])
+            parts.append(check_table(replicated, [seen.sum(), seen.max()], index))
         return pd.concat(parts)
 
-    @question
     def counterfactual(
         self,
         posterior: Draws,
@@ -237,65 +255,77 @@ class Questions(MarketInputs, Model):
             seed: The seed for new products' shocks.
         """
         amounts = {"cost_change": cost_change, "tax": tax, "tax_rate": tax_rate}
-        if all(given is None for given in (merge, owners, add, remove, *amounts.values())):
+        if all(change is None for change in (merge, owners, add, remove, *amounts.values())):
             raise DataError(
                 "Give a change: merge, owners, cost_change, tax, tax_rate, add or remove."
             )
-        added, on_input = None, list[str]()
+        self._require("counterfactual", *_EQUILIBRIUM)
+        if remove is not None:
+            self._require("remove", "withdrawal")
+        inputs, added, notes = self.definition.inputs, None, list[str]()
         if add is not None:
-            table = self._table.beside(add, "add")
-            added = self._reader.products(table, priced=self.options["prices"] in table)
-            if self.options["prices"] not in table and hold is not None:
-                table.refuse(
-                    among(hold, np.append(added.product, self._products.product), "hold", [])[
-                        : len(table)
-                    ],
-                    self.options["prices"],
-                    "a held product has no price",
-                    "Add the column.",
-                )
+            self._require("add", "separable", "withdrawal", "entry", "new_demand", "new_costs")
+            table, prices = inputs.table.beside(add, "add"), inputs.options["prices"]
+            added = inputs.reader.products(table, priced=prices in table)
+            if prices not in table:
+                held = among(hold, np.append(added.product, inputs.products.product), "hold", [])
+                rule = "a held product has no price"
+                table.refuse(held[: len(table)], prices, rule, "Add the column.")
             table.problems.raise_any()
-            on_input += table.problems.notes
-        scenario = Scenario.of(
-            self._products, added, merge, owners, amounts, remove, hold, on_input
+            notes += table.problems.notes
+        scenario = Scenario.of(inputs.products, added, merge, owners, amounts, remove, hold, notes)
+        listing, entrants = self._fitted, None
+        if added is not None:
+            listing, entrants = listing.with_entrants(scenario.products, inputs.agents)
+        chosen, change = spaced(posterior, draws), scenario.change(listing.data)
+        answers = in_each_market(
+            self.definition, economics.changed, chosen, listing, markets, seed, change, entrants
         )
+        return counterfactual_of(answers, scenario.products, inputs, notes)
 
-        by_product, by_market, notes, perverse = [], [], [], []
-        totals: Draws = {}
-        for market, rows, found in self._each(
-            economics.changed, posterior, markets, draws, seed, scenario
-        ):
-            failed, unconverged = found.pop("failed"), found.pop("unconverged")
-            perverse.append(found.pop("perverse").mean())
-            if failed.any():
-                notes.append(
-                    f"Market {market}: {failed.sum()} of {len(failed)} draws are left out. In "
-                    f"{unconverged.sum()} no prices met the first-order conditions, and in "
-                    f"{(failed & ~unconverged).sum()} some firm was not at a maximum."
+    def scenario(self) -> Policy:
+        data = self.definition.data
+        ones = jnp.ones(len(data.slots))
+        return Policy(ones, economics.table_ownership(data), 0 * ones)
+
+    def respond(self, values: Values, scenario: tuple[object, ...]) -> Values:
+        """By row, `prices`, `shares` and `profits`; by market, `surplus`. NaN if none is found."""
+        self._require("respond", *_EQUILIBRIUM)
+        definition, now = self.definition, self.scenario()
+        for site in definition.sites:
+            if np.shape(values.get(site.name, [[]])) != site.shape and site.name != "nodes":
+                raise DataError(
+                    f"`values` needs '{site.name}', of shape {site.shape}. Give `model.start()` "
+                    "or one draw."
                 )
-            each = {name: x[:, : len(rows)] for name, x in found.items() if x.ndim == 2}
-            whole = {name: x.sum(1) for name, x in each.items() if "price" not in name}
-            whole |= {name: x for name, x in found.items() if x.ndim == 1}
-            by_product.append(stacked(each, scenario.products.index[rows]))
-            by_market.append(stacked(whole, pd.Index([market], name="market")))
-            size = (
-                1
-                if self.data.sales is None
-                else self.data.market_size[self._products.markets.index(market)]
-            )
-            for name in ("profit_change", "consumer_surplus_change", "tax_revenue"):
-                totals[name] = totals.get(name, 0) + size * whole[name]
-        tables = {
-            "total": stacked(totals),
-            "by_market": by_outcome(by_market),
-            "by_product": by_outcome(by_product),
-        }
-        failed_share = float(np.isnan(totals["profit_change"]).mean())
-        change = tables["by_product"].loc["profit_change", "mean"]
-        owner = pd.Series(scenario.products.firm, scenario.products.index)[change.index]
-        gains = change.groupby(owner.to_numpy()).sum().add_prefix("Firm ")
-        gains["Consumers"] = tables["by_market"].loc["consumer_surplus_change", "mean"].sum()
-        notes += [*_perverse(float(np.mean(perverse))), *on_input]
-        return Counterfactual(
-            tables, notes, failed_share, gains.rename("Gain for each potential consumer")
+        fields = []
+        for name, new, old in zip(now._fields, Policy._make(scenario), now, strict=True):
+            if (array := jnp.asarray(new, old.dtype)).shape not in ((), old.shape):
+                raise DataError(f"`{name}` has shape {array.shape}. Give it the shape {old.shape}.")
+            fields.append(jnp.broadcast_to(array, old.shape))
+        return _response(definition.program, values, definition.data, Policy(*fields))
+
+    def observed(self) -> Observed:
+        """Shares or sales. Where a market has fewer products than the largest, the rest are NaN."""
+        data = self.definition.data
+        name, values = (
+            ("shares", data.observed_shares) if data.sales is None else ("sales", data.sales)
         )
+        return Observed(name, ("market", "product"), np.where(data.arrays.sold, values, np.nan))
+
+    def log_likelihood(self, posterior: Draws, seed: int) -> np.ndarray:
+        """Of each market's prices, and its shares or sales."""
+        self._require("log_likelihood", "shocks", "costs", "money", "outcomes", "density")
+        program, data, key = self.definition.program, self.definition.data, jax.random.key(seed)
+        return np.asarray(each_draw(likelihood.by_market, program, posterior, key, data))
+
+    def replicated(self, posterior: Draws, seed: int) -> np.ndarray:
+        """With new shocks, at the prices that those lead to. NaN where none are found."""
+        self._require("posterior_predictive", "new_demand", "new_supply", "outcomes")
+        program, data, key = self.definition.program, self.definition.blank, jax.random.key(seed)
+        shares = np.asarray(
+            each_draw(economics.forecast_prices, program, posterior, key, data)["shares"]
+        )
+        if data.market_size is not None:
+            shares = counted(shares, data.market_size, np.random.default_rng(seed))
+        return np.where(data.arrays.sold, shares, np.nan)

@@ -159,7 +159,7 @@ class Reader:
             )
         nodes = [table.numbers(f"nodes{k}") for k in range(size * ("nodes0" in table))]
 
-        found, rows_of = {}, pd.Series(market).groupby(market).indices
+        by_market, rows_of = {}, pd.Series(market).groupby(market).indices
         if empty := [name for name in markets if name not in rows_of]:
             table.problems.append(
                 f"{table.name}: there are no agents in market {first_few(empty)}. Add them, or "
@@ -168,16 +168,16 @@ class Reader:
         for name in set(markets) - set(empty):
             rows = rows_of[name]
             if nodes:
-                found[name] = Agents(
+                by_market[name] = Agents(
                     income[rows], weight[rows], np.column_stack([n[rows] for n in nodes])
                 )
                 continue
             copies = max(self.consumers // len(rows), 1) if size else 1
             rows = np.repeat(rows[np.argsort(income[rows], kind="stable")], copies)
-            found[name] = Agents(
+            by_market[name] = Agents(
                 income[rows], weight[rows] / copies, self._quasi_random(len(rows), 0)
             )
-        return found
+        return by_market
 
     def refuse_unreachable(
         self, table: Table, products: Products, agents: dict[str, Agents], shares: np.ndarray

@@ -1,13 +1,12 @@
 """Yonetani, Kanazawa, Myojo and Turnbull (2010): Tables 1 and 11, and the forecast."""
 
-from typing import Any
-
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
 from demandzoo.models.answers.replication import Call, Study, as_variances, beside
-from demandzoo.models.common.priors import RootInverseGamma
+from demandzoo.models.common.priors import Prior, RootInverseGamma
+from demandzoo.models.market.definition import paper_priors
 from demandzoo.models.market.model import Market
 
 # Mean tastes, their variances, cost effects, and the variances of the two shocks.
@@ -21,11 +20,17 @@ _TABLE_11 = (
 )
 
 
-def diffuse_priors() -> dict[str, Any]:
+def simulation_priors() -> dict[str, Prior]:
+    """Appendix C.1 as printed. It gives the taste for x5, alone, a smaller variance."""
+    scale = np.diag([1.2, 1.2, 1.2, 1.2, 1.2, 0.9])
+    priors = paper_priors(6) | {"taste_covariance": dist.InverseWishart(10.0, scale)}
+    del priors["taste_sd"]
+    return priors
+
+
+def diffuse_priors() -> dict[str, Prior]:
     """Appendix D."""
-    return {
-        "price_taste": dist.Normal(20.0, 10.0),
-        **dict.fromkeys(("taste_mean", "cost_effect"), dist.Normal(0.0, 10.0)),
+    return simulation_priors() | {
         **dict.fromkeys(("demand_shock_sd", "cost_shock_sd"), RootInverseGamma(2.5, 0.015)),
         "taste_covariance": dist.InverseWishart(10.0, 3 * np.eye(6)),
     }
@@ -46,7 +51,7 @@ def forecast_errors(predicted: pd.DataFrame, shares: np.ndarray) -> dict[str, fl
 def studies(fit: Call, simulate: Call, seed: int) -> Study:
     made = simulate("one-market", seed=seed)
     for title, priors, published in (
-        ("Table 1", "paper", _TABLE_1),
+        ("Table 1", simulation_priors(), _TABLE_1),
         ("Table 11", diffuse_priors(), _TABLE_11),
     ):
         summary, truth = as_variances(

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from demandzoo.models.market.data import Products
+from demandzoo.models.market.data import Markets, Products, padded
 from demandzoo.models.market.economics import Change
 from demandzoo.models.tables.errors import DataError, first_few, suggestion
 from demandzoo.models.tables.table import (
@@ -18,10 +19,10 @@ from demandzoo.models.tables.table import (
 )
 
 
-def among(given: Names | None, ids: np.ndarray, keyword: str, notes: list[str]) -> np.ndarray:
+def among(named: Names | None, ids: np.ndarray, keyword: str, notes: list[str]) -> np.ndarray:
     """Which of `ids` are named. A name that matches none is an error."""
     known = dict.fromkeys(ids)
-    names = spelt_as(map(as_label, names_in(given)), known, keyword, notes)
+    names = spelt_as(map(as_label, names_in(named)), known, keyword, notes)
     if unknown := [name for name in names if name not in known]:
         raise DataError(
             f"`{keyword}` names {first_few(unknown)}, which is "
@@ -67,21 +68,16 @@ class Scenario:
         for product, firm in zip(buyers, firms, strict=True):
             owner[among([product], ids, "owners", notes)] = firm
         numbers = [
-            amounts_by(given, ids, keyword, notes, above=-np.inf if keyword == "tax" else -1)
-            for keyword, given in amounts.items()
+            amounts_by(amount, ids, keyword, notes, above=-np.inf if keyword == "tax" else -1)
+            for keyword, amount in amounts.items()
         ]
         old = np.arange(len(ids)) < len(fitted.product)
         removed, held = among(remove, ids, "remove", notes), among(hold, ids, "hold", notes)
         return cls(products, old, ~removed, owner, numbers, held)
 
-    def change(self, rows: np.ndarray, size: int) -> Change:
-        """For one market's rows, padded to `size`."""
-
-        def pad(values: np.ndarray) -> np.ndarray:
-            return np.pad(values, (0, size - len(rows)))
-
-        owner = pad(np.unique(self.owner[rows], return_inverse=True)[1])
-        firms = np.eye(min(size, len(set(self.owner))))[owner]
-        cost_change, tax, tax_rate = (pad(values[rows]) for values in self.amounts)
-        old, new, held = (pad(values[rows]) for values in (self.old, self.new, self.held))
-        return Change(old, new, firms, cost_change, tax, tax_rate, held)
+    def change(self, data: Markets) -> Change:
+        """For every market of `data`, which has a row for each of `products`."""
+        cost_change, tax, tax_rate = self.amounts
+        fields = pd.factorize(self.owner)[0], self.new, 1 + cost_change, tax, tax_rate, self.held
+        owner, *rest = (padded(x, data.slots, data.arrays.sold.shape) for x in fields)
+        return Change._make([owner[:, :, None] == owner[:, None], *rest])

@@ -1,13 +1,16 @@
 """Choosing coordinates for the data at hand, and finding a start with positive costs."""
 
 import math
+from typing import Self
 
 import jax
 import numpy as np
 
 from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.samplers.modes import NO_START, Mode, find_modes, slope_of
-from demandzoo.models.common.programs import Program, Site
+from demandzoo.kernels.trees import pytree
+from demandzoo.models.common.inputs import Program
+from demandzoo.models.common.programs import Site
 from demandzoo.models.common.target import Target
 from demandzoo.models.market import coordinates
 from demandzoo.models.market.data import Markets
@@ -17,11 +20,26 @@ _LATENT = ("mean_utility", "nodes")
 _MOST_DENSE = 60  # demand shocks that get a dense metric
 
 
+@pytree
+class MarketTarget(Target):
+    def on(self, data: object) -> Self:
+        """The coordinates fit the regressions through the first data's rows."""
+        shapes = [
+            (jax.tree.structure(x), *map(np.shape, jax.tree.leaves(x))) for x in (data, self.data)
+        ]
+        if shapes[0] != shapes[1]:
+            raise DataError(
+                "This kernel takes only data with the markets, products and options of "
+                "`model.data`. Build another model for these."
+            )
+        return Target.on(self, data)
+
+
 def _logit(data: Markets) -> tuple[np.ndarray, float]:
     """A plain logit at the typical price taste: its tastes, and the variance of its shocks."""
-    observed = (
-        data.shares if data.sales is None else (data.sales + 0.5) / (data.market_size[:, None] + 1)
-    )
+    observed = data.observed_shares
+    if data.sales is not None:
+        observed = (data.sales + 0.5) / (data.counts[1][:, None] + 1)
     observed = np.where(data.arrays.sold, observed, 0)
     outside = np.maximum(1 - observed.sum(1, keepdims=True), 1e-6)
     income = np.average(data.arrays.income, 1, data.arrays.weight)[:, None]
@@ -56,9 +74,12 @@ def target_of(program: Program, sites: tuple[Site, ...], data: Markets) -> Targe
     tuning = coordinates.tuning_for(data) | (
         {"nodes": data.arrays.nodes} if data.latent_nodes else {}
     )
-    return Target(
+    return MarketTarget(
         program,
-        tuple(s._replace(free_shape=(0,)) if s.name == "nodes" else s for s in ordered),
+        tuple(
+            s._replace(free_shape=(0,)) if s.name in tuning.keys() & {"nodes"} else s
+            for s in ordered
+        ),
         coordinates.few_sales if few else coordinates.many_sales,
         data,
         {},
@@ -112,6 +133,8 @@ def _refuse_failed_markets(target: Target, position: np.ndarray, markets: list[s
 
     def traced(target: Target, position: jax.Array) -> list[jax.Array]:
         trace = target.trace(position)[0]
+        if not {"mean_utility", "implied"} <= trace.keys():
+            raise DataError(NO_START)
         return [trace["mean_utility"]["value"], trace["implied"]["value"].log_cost]
 
     market = np.array(markets)[target.data.slots // target.data.arrays.sold.shape[1]]

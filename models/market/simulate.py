@@ -1,5 +1,6 @@
 """Simulated markets: the paper's design, and one with many markets."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ def _in_equilibrium(
     products: pd.DataFrame,
     agents: pd.DataFrame,
     options: dict[str, Any],
-    truth: dict[str, Any],
+    truth: Mapping[str, float | np.ndarray],
     shocks: np.ndarray,
 ) -> tuple[pd.DataFrame, pd.Series]:
     """The products with their prices and shares, and the true values by label."""
@@ -32,7 +33,7 @@ def _in_equilibrium(
     if np.isnan(prices).any():
         raise DataError("A simulated market has no equilibrium. Use another `seed`.")
     if options.get("correlated"):
-        truth = truth | {"taste_covariance": np.diag(truth["taste_sd"] ** 2)}
+        truth = {**truth, "taste_covariance": np.diag(np.square(truth["taste_sd"]))}
     labelled = model.parameters({name: np.asarray(x)[None, None] for name, x in truth.items()})
     return products.assign(prices=prices, shares=shares), truth_of(
         {k: x.item() for k, x in labelled.items()}
