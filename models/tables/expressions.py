@@ -5,14 +5,15 @@ import functools
 import operator
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import pandas as pd
 
 from demandzoo.models.tables.errors import DataError
-from demandzoo.models.tables.files.cells import best_numbers, id_key
+from demandzoo.models.tables.files.cells import best_numbers
 
-_OPERATORS: dict[type, Callable[..., Any]] = {
+Operand: TypeAlias = "pd.Series | list[Operand] | str | float | None"
+_OPERATORS: dict[type, Callable[..., Operand]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -36,12 +37,7 @@ _METHODS = {"isna": pd.isna, "notna": pd.notna}
 _TOKENS = re.compile(r"""'[^']*'|"[^"]*"|`([^`]*)`|[&|]""")
 
 
-def _plain(value: Any) -> Any:
-    """Text is compared as ids are, whatever its spelling."""
-    return id_key(value) if isinstance(value, str) else value
-
-
-def _alike(sides: list[Any]) -> list[Any]:
+def _alike(sides: list[Operand]) -> list[Operand]:
     """A column of text that is compared with a number is read as numbers, as in `id == 7`."""
     constants = [x for side in sides for x in (side if isinstance(side, list) else [side])]
     if not any(type(constant) in (int, float) for constant in constants):
@@ -68,22 +64,30 @@ def parse(text: str) -> tuple[ast.expr, dict[str, str]]:
     return ast.parse(_TOKENS.sub(replace, text).strip(), mode="eval").body, names
 
 
-def matching_rows(column_of: Callable[[str], pd.Series], where: str, place: str) -> pd.Series:
+def matching_rows(
+    column_of: Callable[[str], pd.Series], where: str, place: str, key: Callable[[str], str]
+) -> pd.Series:
+    """Two texts are equal when they have the same `key`."""
     remedy = "Write comparisons joined by `and` or `or`, as in \"kind == 'house' and use > 0\"."
 
-    def value(node: ast.expr) -> Any:
+    def plain(cell: Operand) -> Operand:
+        return key(cell) if isinstance(cell, str) else cell
+
+    def value(node: ast.expr) -> Operand:
         match node:
             case ast.Constant(value=constant):
-                return _plain(constant)
+                return plain(constant)
             case ast.Name(id=name):
                 cells = column_of(names.get(name, name))
-                return cells if cells.dtype.kind != "O" else cells.astype(object).map(_plain)
+                return cells if cells.dtype.kind != "O" else cells.astype(object).map(plain)
             case ast.List(elts=items) | ast.Tuple(elts=items):
                 return [value(item) for item in items]
             case ast.UnaryOp(op=op, operand=operand):
                 return _OPERATORS[type(op)](value(operand))
             case ast.BinOp(left=left, op=op, right=right):
-                return _OPERATORS[type(op)](value(left) + 0.0, value(right) + 0.0)
+                return _OPERATORS[type(op)](
+                    *(operator.add(value(side), 0.0) for side in (left, right))
+                )
             case ast.BoolOp(op=op, values=items):
                 return functools.reduce(_OPERATORS[type(op)], map(value, items))
             case ast.Compare(left=left, ops=ops, comparators=others):

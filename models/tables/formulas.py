@@ -4,13 +4,13 @@ import ast
 import math
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
 import scipy.linalg
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Factor, Term
 
 from demandzoo.models.tables.errors import DataError, first_few
 from demandzoo.models.tables.expressions import parse
@@ -48,7 +48,7 @@ def _columns_in(node: ast.AST, names: dict[str, str]) -> list[str]:
     return found
 
 
-def _columns_read(factor: Any) -> list[str]:
+def _columns_read(factor: Factor) -> list[str]:
     method = factor.eval_method.value
     return (
         _columns_in(*parse(factor.expr))
@@ -57,11 +57,11 @@ def _columns_read(factor: Any) -> list[str]:
     )
 
 
-def _columns_of(term: Any) -> list[str]:
+def _columns_of(term: Term) -> list[str]:
     return [column for factor in term.factors for column in _columns_read(factor)]
 
 
-def _checked(text: str, keyword: str) -> tuple[Any, list[str]]:
+def _checked(text: str, keyword: str) -> tuple[formulaic.Formula, list[str]]:
     try:
         formula = formulaic.Formula(tidy(text))
         columns = [column for term in formula for column in _columns_of(term)]
@@ -79,7 +79,7 @@ class Design:
     """A formula with the categories and centres that it learnt from the fitted table."""
 
     keyword: str
-    spec: Any
+    spec: formulaic.Formula | formulaic.ModelSpec
     columns: list[str]
     names: list[str]
 
@@ -103,7 +103,7 @@ class Design:
     def matrix(self, table: Table) -> np.ndarray:
         return self._evaluate(table).to_numpy(float)
 
-    def _evaluate(self, table: Table) -> Any:
+    def _evaluate(self, table: Table) -> formulaic.ModelMatrix:
         known = len(table.problems)
         frame = pd.DataFrame(index=range(len(table)))
         for column in self.columns:
@@ -134,7 +134,7 @@ class Design:
     def _refuse_huge(self, frame: pd.DataFrame, table: Table) -> None:
         """Before a column of ids becomes a matrix with a column for each."""
 
-        def width(factor: Any) -> int:
+        def width(factor: Factor) -> int:
             columns = [frame[name] for name in _columns_read(factor)]
             coded = [x for x in columns if factor.expr.startswith("C(") or x.dtype.kind == "O"]
             return math.prod(x.nunique() for x in coded)
@@ -147,7 +147,7 @@ class Design:
         require_memory(6 * terms * len(table), f"`{self.keyword}`", remedy)
 
     @staticmethod
-    def _column(table: Table, column: str) -> Any:
+    def _column(table: Table, column: str) -> np.ndarray | pd.api.extensions.ExtensionArray:
         cells = table[column]
         table.complete(column)
         if isinstance(cells.dtype, pd.CategoricalDtype):

@@ -4,10 +4,11 @@ import functools
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from demandzoo.models.tables.errors import DataError, Problems, Routine, first_few, suggestion
 from demandzoo.models.tables.expressions import matching_rows
@@ -17,7 +18,6 @@ from demandzoo.models.tables.files.cells import (
     doubt,
     folded,
     id_key,
-    ids_by_case_only,
     iso_dates,
     tidy,
 )
@@ -28,7 +28,8 @@ from demandzoo.models.tables.limits import within
 
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 Names = str | Sequence[str]
-Amounts = str | Mapping[Any, float]
+Amounts = str | Mapping[str, float] | Mapping[int, float]
+ById = str | Mapping[str, object] | Mapping[int, object]
 
 
 def names_in(names: Names | None) -> list[str]:
@@ -66,7 +67,7 @@ def spelt_as(names: Iterable[str], ids: Iterable[str], keyword: str, notes: list
     return known
 
 
-def pairs_in(given: str | Mapping[Any, Any] | None, keyword: str) -> list[tuple[str, Any]]:
+def pairs_in(given: ById | None, keyword: str) -> list[tuple[str, object]]:
     """Values by id, given as a mapping or as text like `a=1,b=2`."""
     if not isinstance(given, str):
         return [] if given is None else [(as_label(key), value) for key, value in given.items()]
@@ -77,10 +78,10 @@ def pairs_in(given: str | Mapping[Any, Any] | None, keyword: str) -> list[tuple[
 
 
 def values_by_id(
-    given: str | Mapping[Any, Any] | None, ids: Iterable[str], keyword: str, notes: list[str]
-) -> dict[str, Any]:
+    given: ById | None, ids: Iterable[str], keyword: str, notes: list[str]
+) -> dict[str, object]:
     """`pairs_in`, under the spellings of `ids`. Two values for one id are an error."""
-    pairs, values = pairs_in(given, keyword), dict[str, Any]()
+    pairs, values = pairs_in(given, keyword), dict[str, object]()
     keys = spelt_as((key for key, _ in pairs), ids, keyword, notes)
     for key, (_, value) in zip(keys, pairs, strict=True):
         if str(values.setdefault(key, value)) != str(value):
@@ -89,15 +90,27 @@ def values_by_id(
 
 
 def amounts_by(
-    given: Amounts | float | None, ids: Any, keyword: str, notes: list[str], above: float = -np.inf
+    given: ById | float | np.generic | None,
+    ids: ArrayLike,
+    keyword: str,
+    notes: list[str],
+    above: float = -np.inf,
 ) -> np.ndarray:
     """A number for each of `ids`: the one given, or zero. A lone number is for all."""
     ids = np.asarray(ids)
-    if isinstance(given, int | float) or (isinstance(given, str) and "=" not in given):
-        given = dict.fromkeys(ids, given)  # type: ignore[arg-type]
+    if (
+        given is None
+        or isinstance(given, Mapping | pd.Series)
+        or (isinstance(given, str) and "=" in given)
+    ):
+        values = values_by_id(given, ids, keyword, notes)
+    elif np.ndim(given) == 0:
+        values = dict.fromkeys(ids, np.asarray(given).item())
+    else:
+        raise DataError(f"`{keyword}` is {given!r}. Give one number, or a dictionary by id.")
     amounts = np.zeros(len(ids))
     places = pd.Series(ids).groupby(ids).indices
-    for key, value in values_by_id(given, ids, keyword, notes).items():
+    for key, value in values.items():
         if key not in places:
             raise DataError(
                 f"`{keyword}` names '{key}', which is unknown.{suggestion(key, ids)} "
@@ -162,9 +175,9 @@ class Table:
             found[key] = None if key in found else name  # two spellings: only an exact name will do
         return found
 
-    def header(self, column: object) -> Any:
+    def header(self, column: object) -> str | None:
         """The column's name as the table spells it, or None."""
-        return column if column in self.frame else self._headers.get(_header_key(column))
+        return str(column) if column in self.frame else self._headers.get(_header_key(column))
 
     def __contains__(self, column: object) -> bool:
         return self.header(column) is not None
@@ -182,7 +195,7 @@ class Table:
     def take(self, rows: np.ndarray) -> "Table":
         return Table(self.frame.iloc[rows], self.name, self.places[rows], self.unit, self.problems)
 
-    def with_column(self, column: str, values: Any) -> "Table":
+    def with_column(self, column: str, values: ArrayLike) -> "Table":
         return replace(self, frame=self.frame.assign(**{self.header(column) or column: values}))
 
     def afresh(self) -> "Table":
@@ -217,10 +230,9 @@ class Table:
     def where(self, expression: str | None, warnings: list[str]) -> "Table":
         if expression is None:
             return self
-        keep = np.flatnonzero(matching_rows(self._for_where, expression, self.name))
+        keep = np.flatnonzero(matching_rows(self._for_where, expression, self.name, id_key))
         if isinstance(self.problems, FirstRulesProblems):
-            with ids_by_case_only():
-                then = np.flatnonzero(matching_rows(self._for_where, expression, self.name))
+            then = np.flatnonzero(matching_rows(self._for_where, expression, self.name, folded))
             if differing := len(np.setxor1d(keep, then)):
                 note_outdated(
                     warnings,

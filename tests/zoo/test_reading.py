@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 import demandzoo as dz
 from demandzoo.models.answers.results import Groups
 from demandzoo.models.tables import limits
-from demandzoo.models.tables.table import Table
+from demandzoo.models.tables.files.rules import FirstRulesFrame
+from demandzoo.models.tables.table import Table, amounts_by
 
 pytestmark = pytest.mark.stack
 CLEAN = pd.DataFrame(
@@ -97,6 +98,41 @@ def test_stata(tmp_path):
     pd.testing.assert_frame_equal(
         dz.read(tmp_path / "bills.dta"), clean, check_dtype=False, check_exact=True
     )
+
+
+@pytest.mark.parametrize("version", [114, 118])
+def test_stata_codes_that_share_a_label_stay_apart(version, tmp_path):
+    coded = pd.DataFrame({"town": [1, 2, 3, 9, None], "kind": [1, 1, 2, 2, 1], "text": [*"vwxyz"]})
+    labels = {"town": {1: "Lugo", 2: "Vigo", 3: "Lugo"}, "kind": {1: "a", 2: "b", 3: "b"}}
+    long_text = {"convert_strl": ["text"]} if version > 114 else {}
+    coded.to_stata(
+        tmp_path / "bills.dta", write_index=False, version=version, value_labels=labels, **long_text
+    )
+    table = dz.read(tmp_path / "bills.dta")
+    assert list(table["town"].dropna()) == ["Lugo (1)", "Vigo", "Lugo (3)", 9]
+    assert ["".join(table[name]) for name in ("kind", "text")] == ["aabba", "vwxyz"]
+    [note] = table.attrs["notes"]
+    assert "column 'town': codes that share a label are kept apart" in note
+
+
+@pytest.mark.parametrize("one", [np.int64(1), np.uint8(1), np.float32(1), np.array(1.0), "1", 1])
+def test_any_lone_number_is_an_amount_for_all(one):
+    assert list(amounts_by(one, ["a", "b", "a"], "tax", [])) == [1, 1, 1]
+    assert list(amounts_by({"b": one}, ["a", "b", "a"], "tax", [])) == [0, 1, 0]
+
+
+@pytest.mark.parametrize("amount", [[0.1, 0.2], np.ones(2), np.float32("nan"), np.str_("x")])
+def test_other_amounts_are_refused(amount):
+    with pytest.raises(dz.DataError, match="`tax` is"):
+        amounts_by(amount, ["a", "b"], "tax", [])
+
+
+def test_where_keeps_the_first_rules_for_a_table_that_was_fitted_under_them():
+    firms, notes = pd.DataFrame({"firm": ["Acme", "ACME", "Acme.", "Other"]}), []
+    old = Table.open(FirstRulesFrame(firms), "products").where("firm == 'acme'", notes)
+    assert list(old.places) == [0, 1]
+    assert "apart in 1 rows" in notes[0]
+    assert list(Table.open(firms, "products").where("firm == 'acme'", []).places) == [0, 1, 2]
 
 
 def test_letter_case_and_names_with_spaces(tmp_path):

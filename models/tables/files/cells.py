@@ -1,11 +1,8 @@
 """Cells as people type them: numbers, dates, missing values and names."""
 
-import contextlib
+import datetime
 import re
 import unicodedata
-from collections.abc import Iterator
-from contextvars import ContextVar
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,7 +33,6 @@ _OTHER_DATE = re.compile(
 )
 _OTHER_WIDTH = re.compile("[\uff01-\uffee]+")
 _LAST_STOP = re.compile(r"(?<=[^.。 ]) ?[.。]$")
-_BY_CASE_ONLY = ContextVar("by_case_only", default=False)
 _MONTH = re.compile(r"\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)", re.I)
 
 
@@ -58,21 +54,9 @@ def id_key(name: object) -> str:
     Letter case, stray spaces, full-width letters and a last full stop do not tell ids apart.
     """
     text = str(name)
-    if _BY_CASE_ONLY.get():
-        return folded(text)
     if not text.isascii():  # NFKC on the whole would also turn x² into x2
         text = _OTHER_WIDTH.sub(lambda run: unicodedata.normalize("NFKC", run[0]), text)
     return _LAST_STOP.sub("", folded(text))
-
-
-@contextlib.contextmanager
-def ids_by_case_only() -> Iterator[None]:
-    """Within this, `id_key` overlooks letter case and stray spaces, and nothing else."""
-    token = _BY_CASE_ONLY.set(True)
-    try:
-        yield
-    finally:
-        _BY_CASE_ONLY.reset(token)
 
 
 def number(text: str, point: str) -> float | None:
@@ -141,7 +125,7 @@ def _stamps(texts: list[str]) -> list[str] | None:
     return None if stamps.isna().any() else [date_text(stamp) for stamp in stamps]
 
 
-def date_text(stamp: Any) -> str:
+def date_text(stamp: datetime.date) -> str:
     return pd.Timestamp(stamp).tz_localize(None).isoformat(" ").removesuffix(" 00:00:00")
 
 

@@ -7,15 +7,16 @@ import io
 import itertools
 import zipfile
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from demandzoo.models.tables.errors import DataError, first_few
 from demandzoo.models.tables.files.cells import date_text, folded, is_number, tidy
 from demandzoo.models.tables.files.units import is_row_of_units
 from demandzoo.models.tables.limits import within
 
-Grid = list[tuple[int, list[Any]]]
+Cell = str | float
+Grid = list[tuple[int, Sequence[Cell]]]
 """Each row that is not empty, with its line number."""
 
 _MARKS = (
@@ -94,16 +95,18 @@ def text_grid(text: str, name: str) -> tuple[Grid, str]:
             raise DataError(
                 f"{name}, line {above + 1}: a quoted cell runs on over other rows. Close its quote."
             )
-    return grid[declared:], mark
+    return [*grid[declared:]], mark
 
 
 def sheet_grid(path: Path, sheet: str | None, notes: list[str]) -> Grid:
     import openpyxl
 
-    def cell(value: Any) -> Any:
+    def cell(value: object) -> Cell:
         if isinstance(value, datetime.date):
             return date_text(value)
-        return value if type(value) in (int, float) else "" if value is None else str(value)
+        if isinstance(value, int | float) and not isinstance(value, bool):
+            return value
+        return "" if value is None else str(value)
 
     with path.open("rb") as file:
         unpacked = sum(entry.file_size for entry in zipfile.ZipFile(file).infolist())
@@ -116,6 +119,7 @@ def sheet_grid(path: Path, sheet: str | None, notes: list[str]) -> Grid:
             raise DataError(
                 f"{path}: there is no sheet '{sheet}'. It has: {first_few(book.sheetnames, 15)}."
             )
+        grid: Grid
         for page in pages:
             page.reset_dimensions()  # a file's own idea of its size is often wrong
             rows = enumerate(([*map(cell, row)] for row in page.iter_rows(values_only=True)), 1)
@@ -134,7 +138,7 @@ def _holds_units(grid: Grid, place: int) -> bool:
     return len(rows) > 1 and is_row_of_units(rows[0], rows[1:])
 
 
-def _filled(row: list[Any]) -> set[int]:
+def _filled(row: Sequence[Cell]) -> set[int]:
     return {place for place, cell in enumerate(row) if str(cell).strip()}
 
 

@@ -3,9 +3,9 @@
 import contextlib
 import contextvars
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -83,9 +83,8 @@ def read_file(
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError(f"{name}: this is an old or locked Excel file. Save it as .xlsx or CSV.")
     if content.startswith((b"PAR1", b"<stata_dta>")) or path.suffix.lower() in (".dta", ".parquet"):
-        return _typed_file(
-            path.expanduser(), content[:4] == b"PAR1" or path.suffix.lower() == ".parquet"
-        ), None
+        parquet = content[:4] == b"PAR1" or path.suffix.lower() == ".parquet"
+        return _typed_file(path.expanduser(), parquet, notes), None
     if content.startswith(b"PK\x03\x04"):
         with _damage(name, "Excel"):
             grid, mark = sheet_grid(path.expanduser(), page, notes), None
@@ -96,13 +95,13 @@ def read_file(
         grid, mark = text_grid(text, name)
     del content
     header, body = split_header(grid, name, notes)
-    if mark and (ragged := [line for line, row in body if "".join(row[len(header) :]).strip()]):
+    width = len(header)
+    if mark and (ragged := [line for line, row in body if "".join(map(str, row[width:])).strip()]):
         raise DataError(
             f"{name}, lines {first_few(ragged)}: there are more cells than the header's "
             f"{len(header)}. Put quotes round cells that hold '{mark}'."
         )
-    width = len(header)
-    rows = [row if len(row) == width else (row + [""] * width)[:width] for _, row in body]
+    rows = [row if len(row) == width else [*row, *[""] * width][:width] for _, row in body]
     raw = pd.DataFrame(rows, columns=range(width), dtype=object)
     columns = _typed({place: raw[place] for place in raw}, semicolons=mark == ";")
     kept = [place for place, title in enumerate(header) if title or columns[place].notna().any()]
@@ -125,13 +124,37 @@ def _damage(name: object, kind: str) -> Iterator[None]:
         ) from None
 
 
-def _typed_file(path: Path, parquet: bool) -> pd.DataFrame:
+def _stata(path: Path, notes: list[str]) -> pd.DataFrame:
+    """pandas refuses a column in which two codes have one label. Stata keeps such codes apart."""
+    with contextlib.suppress(ValueError):
+        return pd.read_stata(path)
+    with pd.read_stata(path, iterator=True, convert_categoricals=False) as reader:
+        frame, label_sets = reader.read(), reader.value_labels()
+        set_names = reader._lbllist  # nothing public says which column has which labels
+    for column, set_name in zip(list(frame), set_names, strict=True):
+        if set_name not in label_sets:
+            continue
+        coded = pd.Categorical(frame[column], ordered=True)
+        labels = [label_sets[set_name].get(code, code) for code in coded.categories]
+        repeated = np.flatnonzero(pd.Index(labels).duplicated(keep=False))
+        for place in repeated:
+            labels[place] = f"{labels[place]} ({int(coded.categories[place])})"
+        frame[column] = coded.rename_categories(labels)
+        if len(repeated):
+            notes.append(
+                f"{path}, column '{column}': codes that share a label are kept apart, as "
+                f"{first_few(repr(labels[place]) for place in repeated)}."
+            )
+    return frame
+
+
+def _typed_file(path: Path, parquet: bool, notes: list[str]) -> pd.DataFrame:
     with _damage(path, "Parquet" if parquet else "Stata"):
         if parquet:
             import pyarrow.parquet
 
             within("rows", pyarrow.parquet.read_metadata(path).num_rows, path, SPLIT)
-        frame = pd.read_parquet(path) if parquet else pd.read_stata(path)
+        frame = pd.read_parquet(path) if parquet else _stata(path, notes)
         frame = frame.reset_index(drop=not any(frame.index.names)).rename(
             columns=lambda x: cells.tidy(str(x))
         )
@@ -180,7 +203,7 @@ def _typed(raw: dict[int, pd.Series], semicolons: bool) -> dict[int, pd.Series]:
                 marks = {settings.decimal or next(iter(evidence))}
             elif not any("," in x or ("." in x and (semicolons or "," in evidence)) for x in texts):
                 marks = {"."}
-        known: dict[Any, Any]
+        known: Mapping[object, float | str | None]
         if len(marks) == 1 and (texts or any(not isinstance(x, str | None) for x in values)):
             point = marks.pop()
             known = {
