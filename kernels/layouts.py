@@ -1,6 +1,14 @@
 """How data are laid out for the kernels. Reading tables needs these, so nothing here loads JAX."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from jax import Array
+
+Numbers: TypeAlias = "np.ndarray | Array"
+"""NumPy's array on the host, and JAX's inside a compiled function."""
 
 FAR = 1e8
 """Stands in for an infinite bound. A true infinity would turn gradients into NaN."""
@@ -13,11 +21,11 @@ STATIC = {"static": True}
 class Schedule(NamedTuple):
     """Each household's tariff, in levels. A shorter one repeats its last block."""
 
-    price: Any  # [block, household]
-    upper: Any  # [block − 1, household], infinite past the last threshold
-    intercept: Any  # [block, household]: in block k the bill is intercept + price·use
+    price: Numbers  # [block, household]
+    upper: Numbers  # [block − 1, household], infinite past the last threshold
+    intercept: Numbers  # [block, household]: in block k the bill is intercept + price·use
 
-    def bill(self, use: Any) -> Any:
+    def bill(self, use: Numbers) -> Numbers:
         return (self.intercept + self.price * use[None]).max(0)
 
 

@@ -4,6 +4,7 @@ The paper's bounds assume positive log prices and thresholds. Here each is a lin
 either sign. `taste` is the paper's w*, the covariates' part plus heterogeneity.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from demandzoo.kernels.block_rate.density import Demand, Row, regimes
-from demandzoo.kernels.layouts import FAR
+from demandzoo.kernels.layouts import FAR, Numbers
 from demandzoo.kernels.normal import open_uniform, truncated_normal
 from demandzoo.kernels.samplers.conjugate import Interval, solve_inequalities
 
@@ -70,10 +71,9 @@ class Placed(NamedTuple):
     on_kink: Bool[Array, " household"]
 
     @classmethod
-    def at(cls, regime: Regime, demand: Demand, regressors: list[Array]) -> "Placed":
-        own, after = (
-            jnp.stack([side(x) for x in regressors]) for side in (regime.own, regime.next)
-        )
+    def at(cls, regime: Regime, demand: Demand, regressors: Iterable[Numbers]) -> "Placed":
+        by_block = jnp.stack(list(regressors))
+        own, after = jax.vmap(regime.own)(by_block), jax.vmap(regime.next)(by_block)
         return cls(own, after, *regime.limits(demand), regime.on_kink)
 
     def intended(self, beta: Array, taste: Row) -> Row:

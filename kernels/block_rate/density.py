@@ -9,7 +9,7 @@ Arrays have the block first and the household last, so that sums over blocks vec
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +43,13 @@ class Demand(NamedTuple):
         """Conditional log demand moved by one number, or by one for each household."""
         m = self.conditional
         return self._replace(conditional=jnp.where(m < FAR, m + jnp.reshape(shift, (1, -1)), m))
+
+    def ordered(self) -> "Demand":
+        """The same y* from conditional demands that never rise, as the closed forms need."""
+        blocks = [self.conditional[-1]]
+        for m in self.conditional[-2::-1]:
+            blocks.append(jnp.where(blocks[-1] > m, blocks[-1], m))
+        return self._replace(conditional=jnp.stack(blocks[::-1]))
 
 
 class Regimes(NamedTuple):
@@ -90,7 +97,9 @@ def apart(work: Callable[[Row, Demand], T], y: Row, demand: Demand) -> T:
     )
 
 
-def _distances(y: Row, threshold: Array, below: Array, above: Array, demand: Demand) -> Any:
+def _distances(
+    y: Row, threshold: Array, below: Array, above: Array, demand: Demand
+) -> tuple[Array, ...]:
     """Standardised u and v at a kink's two ends, and how far E[m + v | y] is from those ends."""
     by_u, by_v = 1 / demand.noise_sd, 1 / demand.heterogeneity_sd
     by = jax.lax.rsqrt(by_u**2 + by_v**2)
@@ -184,7 +193,7 @@ def log_density(y: Row, demand: Demand) -> Row:
 
 
 @log_density.defjvp
-def _log_density_jvp(primals: Any, tangents: Any) -> tuple[Row, Row]:
+def _log_density_jvp(primals: tuple[Row, Demand], tangents: tuple[Row, Demand]) -> tuple[Row, Row]:
     (value, slopes, _), (d_y, moved) = apart(density_slopes, *primals), tangents
     change = slopes.noise_sd * moved.noise_sd + slopes.heterogeneity_sd * moved.heterogeneity_sd
     for slope, each in zip(slopes[:2], moved[:2], strict=True):  # only distances from y matter
@@ -194,7 +203,7 @@ def _log_density_jvp(primals: Any, tangents: Any) -> tuple[Row, Row]:
 
 def expected_use(demand: Demand) -> Row:
     """E[exp(y)], in closed form."""
-    m, upper, sd_u, sd_v = demand
+    m, upper, sd_u, sd_v = demand.ordered()
 
     def weighted(log_level: Array, low: Array, high: Array) -> Array:
         depth, factor = scaled_mass(low, high)

@@ -50,6 +50,31 @@ def posterior(
     return Normal(root, factor, solve_lower(factor, linear))
 
 
+class Quadratic(NamedTuple):
+    """exp(linear'ℓ − ℓ'·precision·ℓ/2) for each household: a family, as in `conjugate`."""
+
+    linear: Latent
+    precision: Float[Array, "household latent latent"]
+
+    @classmethod
+    def read(cls, log_density: Callable[[Latent], Array], like: Latent) -> "Quadratic":
+        zero = jnp.zeros_like(like)
+        linear, slope = jax.linearize(jax.grad(log_density), zero)
+        second = jax.vmap(lambda axis: slope(zero + axis[None]), 0, 1)(jnp.eye(like.shape[1]))
+        return cls(linear, -(second + second.mT) / 2)
+
+    def times(self, other: "Quadratic") -> "Quadratic":
+        return Quadratic(self.linear + other.linear, self.precision + other.precision)
+
+    def log_kernel(self, latent: Latent) -> Array:
+        return (latent * (self.linear - (self.precision * latent[:, None]).sum(-1) / 2)).sum()
+
+    def sample(self, key: PRNGKeyArray) -> Latent:
+        factor = cholesky(self.precision)
+        white = solve_lower(factor, self.linear) + jax.random.normal(key, self.linear.shape)
+        return solve_lower(factor, white, transpose=True)
+
+
 def lattice(
     mean: Float[Array, " household"], sd: Array, scores: Array, count: int
 ) -> tuple[Float[Array, "node household"], Float[Array, "node household"]]:

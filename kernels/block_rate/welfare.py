@@ -10,30 +10,65 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+from jax.scipy.stats import norm
 from jaxtyping import Array
 
 from demandzoo.kernels.block_rate.conditionals import Regime
-from demandzoo.kernels.block_rate.density import Row
-from demandzoo.kernels.layouts import Schedule
+from demandzoo.kernels.block_rate.density import Demand, Row
+from demandzoo.kernels.layouts import FAR, Schedule
 
 _HALVINGS = 20  # the line is at an optimum, so its error enters welfare squared
+_REACH = 6.0  # in sds of v
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 Line = tuple[Row, Row]  # price, and the bill that the line gives at zero use
 
 
+def expected_charges(demand: Demand, schedule: Schedule) -> Row:
+    """The mean of what each rise in price adds to the bill: rise·max(use − threshold, 0).
+
+    The mean over the noise is in closed form, and so is each kink's probability. Between the kinks
+    the integrand is smooth in v, so each segment gets a Gauss–Legendre rule.
+    """
+    m, upper, sd_u, sd_v = demand.ordered()
+    exists = jnp.isfinite(schedule.upper)
+    rise = jnp.where(exists, jnp.diff(schedule.price, axis=0), 0)
+    threshold = jnp.where(exists, schedule.upper, 1)
+
+    @jax.vmap
+    def charges(intended: Row) -> Row:
+        above = (intended[None] - jnp.log(threshold)) / sd_u
+        use_above = jnp.exp(intended[None] + sd_u**2 / 2) * ndtr(above + sd_u)
+        return (rise * (use_above - threshold * ndtr(above))).sum(0)
+
+    low, high = (jnp.clip((end - m) / sd_v, -_REACH, _REACH + sd_v) for end in demand.bounds())
+
+    def on_segments(node: Array) -> Row:
+        z = low + (high - low) * (node[0] + 1) / 2
+        intended = jnp.minimum(m + sd_v * z, demand.bounds()[1])
+        return (node[1] * (high - low) / 2 * norm.pdf(z) * charges(intended)).sum(0)
+
+    segments = jax.lax.map(jax.checkpoint(on_segments), np.column_stack([_NODES, _WEIGHTS]))
+    kinks = (ndtr(low[1:]) - ndtr(high[:-1])) * charges(jnp.where(upper < FAR, upper, 0))
+    return segments.sum(0) + kinks.sum(0)
+
+
 def _box_cox(log_x: Array, power: Array) -> Array:
-    """(x^power − 1)/power, which is log x at power zero."""
+    """(x^power − 1)/power, with its limit and its slope at power zero."""
     safe = jnp.where(power == 0, 1, power)
-    return jnp.where(power == 0, log_x, jnp.expm1(safe * log_x) / safe)
+    return jnp.where(power == 0, log_x + power * log_x**2 / 2, jnp.expm1(safe * log_x) / safe)
 
 
 def _touching_line(schedule: Schedule, log_demand: Callable[[Array, Array], Array]) -> Line:
     """The line along which demand, given as a function of a line, is where the line touches."""
-    log_upper = jnp.log(jnp.concatenate([schedule.upper, schedule.upper[:1] + jnp.inf]))
-    wanted = jax.vmap(log_demand)(schedule.price, schedule.intercept)
+    prices, upper, intercepts = map(jnp.asarray, schedule)
+    log_upper = jnp.log(jnp.concatenate([upper, jnp.full_like(upper[:1], jnp.inf)]))
+    wanted = jax.vmap(log_demand)(prices, intercepts)
     block = jnp.cumprod(wanted[1:] > log_upper[:-1], axis=0).sum(0)
     regime = Regime(block, jnp.take_along_axis(wanted > log_upper, block[None], axis=0)[0])
-    price, intercept, limit = map(regime.own, (schedule.price, schedule.intercept, log_upper))
-    threshold = jnp.where(regime.on_kink, jnp.exp(limit), 0)
+    price, intercept, limit = map(regime.own, (prices, intercepts, log_upper))
+    threshold = regime.on_kink * jnp.exp(jnp.where(regime.on_kink, limit, 0))
 
     def line(slope: Row) -> Line:
         return slope, intercept - (slope - price) * threshold
@@ -43,8 +78,9 @@ def _touching_line(schedule: Schedule, log_demand: Callable[[Array, Array], Arra
         too_cheap = log_demand(*line(middle)) > limit
         return jnp.where(too_cheap, middle, ends[0]), jnp.where(too_cheap, ends[1], middle)
 
-    low, high = jax.lax.fori_loop(0, _HALVINGS, halve, (price, regime.next(schedule.price)))
-    return line((low + high) / 2)
+    low, high = jax.lax.fori_loop(0, _HALVINGS, halve, (price, regime.next(prices)))
+    # By the envelope theorem, a virtual price's own movement adds nothing to a derivative.
+    return line(price + jax.lax.stop_gradient((low + high) / 2 - price))
 
 
 def compensating_variation(
@@ -77,9 +113,9 @@ def compensating_variation(
         surplus = spending * _box_cox(jnp.log(price / old_price), 1 + price_elasticity)
         if budget is None:
             return surplus
-        power = 1 - income_elasticity
+        power, share = 1 - income_elasticity, surplus / budget
         safe = jnp.where(power == 0, 1, power)
-        growth = jnp.where(power == 0, surplus / budget, jnp.log1p(safe * surplus / budget) / safe)
+        growth = jnp.where(power == 0, share - power * share**2 / 2, jnp.log1p(safe * share) / safe)
         return budget * jnp.expm1(growth)
 
     def log_compensated(price: Row, _: Row) -> Row:
@@ -92,5 +128,5 @@ def compensating_variation(
     if budget is None:
         return payment
     new_share = price * jnp.exp(log_compensated(price, intercept)) / (budget + extra_budget(price))
-    slutsky = price_elasticity + income_elasticity * jnp.stack([spending / budget, new_share])
-    return jnp.where((slutsky <= 0).all(0), payment, jnp.nan)
+    greater = jnp.maximum(income_elasticity * spending / budget, income_elasticity * new_share)
+    return jnp.where(price_elasticity + greater <= 0, payment, jnp.nan)  # Slutsky's condition

@@ -26,6 +26,6 @@ def assign_terms(
     if not is_rate_file(tariffs):
         terms = read_terms(tariffs, column)
         return terms, tariff_ids(households, terms, column)
-    found, ids = read_rates(tariffs, households, column)
+    rates, ids = read_rates(tariffs, households, column)
     # A formula with no constant term states no fixed charge.
-    return {name: Terms(x.price, x.upper, x.fixed or np.nan) for name, x in found.items()}, ids
+    return {name: Terms(x.price, x.upper, x.fixed or np.nan) for name, x in rates.items()}, ids

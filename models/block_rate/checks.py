@@ -14,17 +14,16 @@ from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.checks import Check, run_each
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.block_rate import screens
-from demandzoo.models.block_rate.data import Bills
+from demandzoo.models.block_rate.data import BillData
 from demandzoo.models.block_rate.definition import BlockRateDefinition
-from demandzoo.models.block_rate.distribution import BlockDemand
-from demandzoo.models.block_rate.economics import law
 from demandzoo.models.block_rate.inputs import COMPONENTS
 from demandzoo.models.block_rate.questions import BlockRateEconomics
 from demandzoo.models.block_rate.replicates import Replicates, draws_needed
+from demandzoo.models.block_rate.responses import block_slopes
 from demandzoo.models.block_rate.sampling import BlockRateSampling
 from demandzoo.models.common.checking import Checks
 from demandzoo.models.common.programs import Program, each_draw
-from demandzoo.models.tables.errors import DataError, first_few
+from demandzoo.models.tables.errors import first_few
 
 _ODD = 3.5  # replicated sds, beyond which the shape of use is looked into
 _TOO_ELASTIC = -3.0
@@ -33,21 +32,15 @@ _CONTROL = "Add the covariates that differ between tariffs, or set `groups`."
 _MIXTURE = 'Fit again with heterogeneity="mixture".'
 
 
-def _price_slope(program: Program, values: Values, _: PRNGKeyArray, data: Bills) -> Array:
+def _price_slope(program: Program, values: Values, _: PRNGKeyArray, data: BillData) -> Array:
     """The program's mean response of conditional log demand to log price."""
-
-    def level(shift: Array) -> Array:
-        reading = law(program, data._replace(log_price=data.log_price + shift), values)
-        if not isinstance(reading, BlockDemand):
-            raise DataError("It needs the site 'quantity' to be a `BlockDemand`.")
-        return reading.demand.conditional[-1].mean()
-
-    return jax.grad(level)(0.0)
+    return block_slopes(program, data, values)["price"][-1].mean()
 
 
 def _elasticity_in(definition: BlockRateDefinition, draws: Draws) -> np.ndarray:
     if not definition.edited:
         return np.asarray(draws["price_elasticity"])
+    definition.require_demand(other_prices=True)
     program, key = definition.program, jax.random.key(0)
     return np.asarray(each_draw(_price_slope, program, draws, key, definition.data))
 
@@ -125,16 +118,16 @@ class _Inspection:
         if distance < _ODD:
             return Check("shape", True, distance, "The model reproduces the distribution of use.")
         far = f"{distance:.0f} sds" + " or more" * (distance == screens.FARTHEST)
-        found = f"The model misses the {feature} of use, by {far}."
+        meaning = f"The model misses the {feature} of use, by {far}."
         count = COMPONENTS if components is None else len(components) + 2
         remedy = _MIXTURE if components is None else f"Fit again with components={count}."
         (mean, sd), other = self._estimate, self._refitted(self.definition.with_mixture(count))
-        found += (
+        meaning += (
             f" With a mixture of {count} normals, the price elasticity within a block is about "
             f"{other:.2f}, against {mean:.2f} ± {sd:.2f} here."
         )
         if self._matters(other - mean):
-            return Check("shape", False, distance, found, remedy)
+            return Check("shape", False, distance, meaning, remedy)
         totals = replicates.use.sum(1)
         excess = np.median(totals[1:]) / totals[0] - 1
         if (
@@ -142,10 +135,10 @@ class _Inspection:
             and abs(screens.distance(totals)) > 3
             and abs(excess) > 0.05
         ):
-            found += f" Its predictions of total use are off by {excess:+.0%}."
-            return Check("shape", False, distance, found, remedy)
-        found += " The elasticity stands, but intervals for single bills may not."
-        return Check("shape", True, distance, found, caution=True)
+            meaning += f" Its predictions of total use are off by {excess:+.0%}."
+            return Check("shape", False, distance, meaning, remedy)
+        meaning += " The elasticity stands, but intervals for single bills may not."
+        return Check("shape", True, distance, meaning, caution=True)
 
     def _after_shape(self, remedy: str) -> str:
         """A wrong shape distorts the elasticity, and so fails other checks too."""
@@ -203,13 +196,15 @@ class _Inspection:
         sd, groupings = self._estimate[1], dict(self._groupings())
         if not groupings:
             return Check("groups", True, 1.0, "No column sorts the bills into groups to compare.")
-        found = {
+        by_column = {
             name: screens.grouping(self._replicates, self._answers, codes)
             for name, codes in groupings.items()
         }
-        clear = {name: x.extra_sd for name, x in found.items() if x.p_value < 0.01 / len(found)}
+        clear = {
+            name: x.extra_sd for name, x in by_column.items() if x.p_value < 0.01 / len(by_column)
+        }
         if not clear:
-            columns = first_few(f"'{name}'" for name in found)
+            columns = first_few(f"'{name}'" for name in by_column)
             meaning = f"Use differs by {columns} no more than the model allows."
             return Check("groups", True, 1.0, meaning)
         name = max(clear, key=clear.__getitem__)

@@ -11,6 +11,7 @@ standardised by the posterior that a plain regression would give them.
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,13 +24,21 @@ from demandzoo.kernels.block_rate.tastes import Components
 from demandzoo.kernels.samplers.density import Posterior
 from demandzoo.kernels.samplers.modes import Mode, constrain, find_modes, slope_of
 from demandzoo.kernels.trees import Values
-from demandzoo.models.block_rate.data import Bills, log_reading, own_regressors
+from demandzoo.models.block_rate.data import BillData, log_reading, own_regressors
 from demandzoo.models.block_rate.inputs import MIXTURE
 from demandzoo.models.common.programs import Site
 from demandzoo.models.common.target import Placing, Target
 
 _SDS = ("noise_sd", "heterogeneity_sd")
-BLUNT = {"bend": np.float64(0.25)}  # for the first search, before the posterior sd is known
+BLUNT = np.float64(0.25)  # the bend for the first search, before the posterior sd is known
+
+
+class GroupGuide(NamedTuple):
+    """Each group's bills as one normal observation."""
+
+    regressors: dict[str, np.ndarray]  # [..., group] averages, by the site that multiplies them
+    level: np.ndarray
+    precision: np.ndarray
 
 
 def _mixture_in(values: Values) -> Components | None:
@@ -61,16 +70,16 @@ def _sd(name: str, at: Placing) -> tuple[Array, Array]:
     return jnp.exp(log_sd), log_sd
 
 
-def group_guide(data: Bills, units: np.ndarray) -> Values:
-    """Each group's bills as one normal observation. Bills of one of `units` move together."""
+def group_guide(data: BillData, units: np.ndarray) -> GroupGuide | None:
+    """Bills of one of `units` move together."""
     if data.group is None:
-        return {}
+        return None
     used = data.quantity > 0
     columns = pd.DataFrame(own_regressors(data) | dict(enumerate(data.covariates)))
     columns["level"] = log_reading(data.quantity, data.rounding)
-    each = columns[used].groupby([data.group[used], units[used]]).mean()
-    means = each.groupby(level=0).mean().reindex(range(len(data.group_size)), fill_value=0)
-    within = each.sub(means, level=0)
+    by_unit = columns[used].groupby([data.group[used], units[used]]).mean()
+    means = by_unit.groupby(level=0).mean().reindex(range(len(data.group_size)), fill_value=0)
+    within = by_unit.sub(means, level=0)
     covariates = within[list(range(len(data.covariates)))]
     left = within["level"] - covariates @ np.linalg.lstsq(covariates, within["level"])[0]
     sd = max(1.48 * (left - left.median()).abs().median(), 0.1 * data.typical.spread)
@@ -79,29 +88,28 @@ def group_guide(data: Bills, units: np.ndarray) -> Values:
     guide = {name: means[name].to_numpy() for name in own_regressors(data)}
     guide |= {"effect": means[covariates.columns].to_numpy().T}
     precision = by_group.size().reindex(means.index, fill_value=0).to_numpy() / sd**2
-    return {"groups": {"level": level.fillna(0).to_numpy(), "precision": precision, "by": guide}}
+    return GroupGuide(guide, level.fillna(0).to_numpy(), precision)
 
 
-def _group_effect(at: Placing) -> tuple[Array, Array]:
-    guide, fitted = at.tuning["groups"], bulk(at.values)[0]
-    for name, x in guide["by"].items():
+def _group_effect(at: Placing, guide: GroupGuide) -> tuple[Array, Array]:
+    fitted = bulk(at.values)[0]
+    for name, x in guide.regressors.items():
         if name in at.values and at.values[name].shape == x.shape[:-1]:
             fitted += jnp.dot(at.values[name], x)
-    variance = 1 / (jnp.mean(at.values.get("group_sd", 1.0)) ** -2 + guide["precision"])
-    mean = variance * guide["precision"] * (guide["level"] - fitted)
+    variance = 1 / (jnp.mean(at.values.get("group_sd", 1.0)) ** -2 + guide.precision)
+    mean = variance * guide.precision * (guide.level - fitted)
     return mean + jnp.sqrt(variance) * at.free["group_effect"], jnp.log(variance) / 2
 
 
 def centred(name: str, at: Placing) -> tuple[Array, Array] | None:
-    typical = at.data.typical
+    typical, guide = at.data.typical, at.tuning.get("groups")
     if name in _SDS and at.are("positive", *_SDS) and not any(at.sites[n].shape for n in _SDS):
         return _sd(name, at)
     if name == "component_weight" and at.law.support is constraints.simplex:
         log_weight = jax.nn.log_softmax(jnp.append(0.0, at.free[name]))
         return jnp.exp(log_weight), log_weight  # unlike stick-breaking, it treats all alike
-    if name == "group_effect" and at.are("real", name) and "groups" in at.tuning:
-        fits = at.sites[name].shape == at.tuning["groups"]["level"].shape
-        return _group_effect(at) if fits else None
+    if name == "group_effect" and at.are("real", name) and isinstance(guide, GroupGuide):
+        return _group_effect(at, guide) if at.sites[name].shape == guide.level.shape else None
     if (
         name != "effect"
         or not at.are("real", name)
@@ -126,8 +134,12 @@ def in_cone(name: str, at: Placing) -> tuple[Array, Array] | None:
     return wall - bend * jax.nn.softplus(inside), jax.nn.log_sigmoid(inside)
 
 
+def tuned(target: Target, **constants: Any) -> Target:
+    return dataclasses.replace(target, tuning=target.tuning | constants)
+
+
 def bent(target: Target, bend: float) -> Target:
-    return dataclasses.replace(target, tuning=target.tuning | {"bend": np.float64(bend)})
+    return tuned(target, bend=np.float64(bend))
 
 
 def in_order(target: Target, modes: list[Mode], outer: Posterior | None = None) -> list[Mode]:
@@ -167,10 +179,9 @@ def sharpened(target: Target, modes: list[Mode]) -> tuple[Target, list[Mode]]:
     return target, find_modes(target, starts, rng)
 
 
-def _mixture_starts(data: Bills) -> Iterator[Values]:
+def _mixture_starts(data: BillData, count: int) -> Iterator[dict[str, Any]]:
     """A main component with others below and above it, at moderate elasticities."""
-    count, spread = len(data.components), data.typical.spread
-    zeros = (data.quantity == 0).sum()
+    spread, zeros = data.typical.spread, (data.quantity == 0).sum()
     for price, means in ((0.5, [-2.5, 0.8, -0.8]), (0.15, [-1, -3, 2]), (1.2, [1, -1.5, -3.5])):
         yield {
             "price_elasticity": -price,
@@ -183,7 +194,7 @@ def _mixture_starts(data: Bills) -> Iterator[Values]:
         }
 
 
-def _normal_starts(spread: float) -> Iterator[Values]:
+def _normal_starts(spread: float) -> Iterator[dict[str, Any]]:
     """From inelastic to very elastic, with the variance split both ways."""
     for price, noise, heterogeneity in (
         (0.5, 0.7, 0.7),
@@ -200,12 +211,13 @@ def _normal_starts(spread: float) -> Iterator[Values]:
         }
 
 
-def starts(data: Bills) -> Iterator[Values]:
+def starts(data: BillData) -> Iterator[dict[str, Any]]:
     """Free values from which to search for modes."""
     used = (data.quantity > 0) | (data.components is None)
     y, spread = log_reading(data.quantity, data.rounding)[used], data.typical.spread
     effect = np.linalg.lstsq(data.covariates.T[used], y - y.mean(), rcond=None)[0]
     common = {"effect": np.linalg.solve(data.typical.effect_root, effect)}
     common |= {"group_sd": np.log(0.3 * spread)}
-    for start in _normal_starts(spread) if data.components is None else _mixture_starts(data):
+    count = 0 if data.components is None else len(data.components)
+    for start in _mixture_starts(data, count) if count else _normal_starts(spread):
         yield common | start

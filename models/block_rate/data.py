@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from demandzoo.kernels.layouts import FAR, Schedule
+from demandzoo.kernels.layouts import FAR, Numbers, Schedule
 from demandzoo.models.block_rate.assignment import Assignment
 from demandzoo.models.block_rate.tariffs import (
     block_of,
@@ -26,27 +26,29 @@ _RAMP = 0.5  # in log use
 class Typical(NamedTuple):
     """Averages and spreads of the fitted table. They scale the default priors."""
 
-    log_quantity: Any
-    log_price: Any
-    log_income: Any
-    spread: Any  # the sd of log quantity
-    effect_root: Any  # maps standard normals to effects that each move log use by `spread`
+    log_quantity: np.float64
+    log_price: np.float64
+    log_income: np.float64
+    spread: np.float64  # the sd of log quantity
+    effect_root: np.ndarray  # maps standard normals to effects that each move log use by `spread`
 
 
 class Bills(NamedTuple):
     """`model.data`. The household is the last axis. To generate data, set `quantity` to None."""
 
     quantity: Any  # [household]
-    log_price: Any  # [block, household]
-    log_income: Any  # [block, household], virtual income; None without an income column
-    log_upper: Any  # [block − 1, household]
-    free: Any  # [household], whether the first block is free
-    covariates: Any  # [covariate, household]
-    rounding: Any  # None for exact readings
-    cone: Any  # the least and greatest r in price_elasticity + r·income_elasticity ≤ 0, or None
+    log_price: np.ndarray  # [block, household]
+    log_income: (
+        np.ndarray | None
+    )  # [block, household], virtual income; None without an income column
+    log_upper: np.ndarray  # [block − 1, household]
+    free: np.ndarray  # [household], whether the first block is free
+    covariates: np.ndarray  # [covariate, household]
+    rounding: np.float64 | None  # None for exact readings
+    cone: np.ndarray | None  # least and greatest r in price_elasticity + r·income_elasticity ≤ 0
     typical: Typical
-    components: Any = None  # [component], the mixture weights' prior counts; None if v is normal
-    group: Any = None  # [household], each bill's place among the groups; None without `groups`
+    components: np.ndarray | None = None  # [component], the mixture weights' prior counts
+    group: np.ndarray | None = None  # [household], each bill's place among the `groups`
     group_size: Any = None  # [group], the bills that each has in the fitted table
 
 
@@ -54,13 +56,17 @@ BillData: TypeAlias = "Bills | Panel"
 _ROW_FIELDS = (*Bills._fields[:6], "group")
 
 
-def take_rows(data: Any, rows: np.ndarray) -> Any:
+def with_fields(data: BillData, **fields: Any) -> BillData:
+    return data._replace(**fields)
+
+
+def take_rows(data: BillData, rows: np.ndarray) -> BillData:
     """Some of the bills, of a cross-section or of a panel."""
     fields = {name: getattr(data, name, None) for name in (*_ROW_FIELDS, "household", "loading")}
     return data._replace(**{name: x[..., rows] for name, x in fields.items() if x is not None})
 
 
-def distinct_places(data: Any) -> tuple[np.ndarray, np.ndarray]:
+def distinct_places(data: BillData) -> tuple[np.ndarray, np.ndarray]:
     """One row for each distinct bill, and each row's place among those.
 
     Whole-unit bills on one tariff often repeat.
@@ -71,7 +77,7 @@ def distinct_places(data: Any) -> tuple[np.ndarray, np.ndarray]:
     return np.unique(np.vstack(fields), axis=1, return_index=True, return_inverse=True)[1:]
 
 
-def log_reading(quantity: Any, rounding: Any) -> Any:
+def log_reading(quantity: Numbers, rounding: float | None) -> np.ndarray:
     """One number for a reading.
 
     A zero stands at the middle of its interval or, without rounding, at the least other reading.
@@ -81,17 +87,35 @@ def log_reading(quantity: Any, rounding: Any) -> Any:
     return arrays.log(quantity.clip(least))
 
 
-def regressors(data: Any) -> dict[str, Any]:
+def regressors(data: BillData) -> dict[str, np.ndarray]:
     """What each elasticity multiplies, as [block, household]."""
     both = {"price_elasticity": data.log_price, "income_elasticity": data.log_income}
     return {name: x for name, x in both.items() if x is not None}
 
 
-def own_regressors(data: Any) -> dict[str, np.ndarray]:
+def own_regressors(data: BillData) -> dict[str, np.ndarray]:
     """The same, in the block of each reading."""
     y = log_reading(data.quantity, data.rounding)
     block = np.maximum((y > data.log_upper).sum(0), data.free)[None]
     return {name: np.take_along_axis(x, block, 0)[0] for name, x in regressors(data).items()}
+
+
+def in_logs(
+    schedule: Schedule, income: "Numbers | None"
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray, np.ndarray]:
+    """The fields `log_price`, `log_income`, `log_upper` and `free`, under this schedule."""
+    price, upper, intercept = schedule
+    arrays = price.__array_namespace__()
+    free = arrays.equal(price[0], 0)
+
+    # A free block's demand is unbounded only if price_elasticity < 0. These stand-ins make the
+    # separability condition say just that; the density never reads them.
+    def with_stand_in(logs: np.ndarray, below: float) -> np.ndarray:
+        return arrays.vstack([arrays.where(free, logs[1] - below, logs[0]), logs[1:]])
+
+    log_price = with_stand_in(arrays.log(arrays.where(price > 0, price, 1)), 1)
+    log_income = None if income is None else with_stand_in(arrays.log(income[None] - intercept), 0)
+    return log_price, log_income, arrays.minimum(arrays.log(upper), FAR), free
 
 
 @dataclass(frozen=True)
@@ -117,15 +141,7 @@ class Households:
         self, rounding: float | None, typical: Typical | None = None, zeros_apart: bool = False
     ) -> Bills:
         """With `zeros_apart`, empty homes have their own probability, and scale no prior."""
-        price, upper, intercept = self.schedule
-        free = price[0] == 0
-        log_price = np.log(np.where(price > 0, price, 1))
-        log_income = None if self.income is None else np.log(self.income - intercept)
-        # A free block's demand is unbounded only if price_elasticity < 0. These stand-ins make
-        # the separability condition say just that; the density never reads them.
-        log_price[0, free] = log_price[1, free] - 1
-        if log_income is not None:
-            log_income[0, free] = log_income[1, free]
+        log_price, log_income, log_upper, free = in_logs(self.schedule, self.income)
         steps = np.diff(log_price, axis=0)
         gains = 0 * steps if log_income is None else np.diff(log_income, axis=0)
         slopes = gains[steps > 0] / steps[steps > 0]
@@ -133,7 +149,7 @@ class Households:
             self.quantity,
             log_price,
             log_income,
-            np.minimum(np.log(upper), FAR),
+            log_upper,
             free,
             self.covariates,
             None if rounding is None else np.float64(rounding),
@@ -160,10 +176,10 @@ class Households:
         return Typical(y.mean(), price, income, y.std(), root * np.sign(np.diag(root)))
 
 
-def _refuse_poor(table: Table, income: np.ndarray, fixed: np.ndarray, column: str) -> None:
+def _refuse_poor(table: Table, income: np.ndarray, fixed: Numbers, column: str) -> None:
     remedy = "Give income for the billing period, in the tariff's unit of money."
     rule = "income is not above the fixed charge or minimum bill"
-    table.refuse(income <= fixed, column, rule, remedy)
+    table.refuse(income <= np.asarray(fixed), column, rule, remedy)
 
 
 def read_quantity(table: Table, column: str, rounding: float | None, zeros: bool) -> np.ndarray:
@@ -240,14 +256,14 @@ def identification_warnings(households: Households, data: Bills) -> list[str]:
     def varies(rows: np.ndarray) -> bool:
         return bool(np.abs(_beyond_covariates(rows, data.covariates)).max() > 1e-7)
 
-    found = []
+    notes = []
     if data.cone is None and not varies(data.log_price):
-        found.append(
+        notes.append(
             "Prices do not vary beyond the covariates, so the data are silent on the price "
             "elasticity: its posterior is its prior. Add bills from other tariffs."
         )
     elif _price_variation(data) < _HAIR:
-        found.append(
+        notes.append(
             "Nearly every household faces the same prices, to within about 2%, or the covariates "
             "absorb the differences between tariffs, so the price elasticity is identified by "
             "functional form only. Bills from other tariffs, or from before and after a change, "
@@ -257,21 +273,21 @@ def identification_warnings(households: Households, data: Bills) -> list[str]:
             "differences of under about 2%, or on a handful of bills. Add bills from other tariffs."
         )
     if data.cone is None:
-        found.append(
+        notes.append(
             "Every tariff is flat, so only noise_sd² + heterogeneity_sd² is identified. The split "
             "between the two comes from the priors."
         )
     income = households.income
     if income is not None and not varies(np.log(income)[None]):
-        found.append(
+        notes.append(
             "Income does not vary beyond the covariates, so the income elasticity rests on the "
             "tariffs' virtual incomes and on its prior."
         )
     if data.rounding is None:
         exact = np.isclose(data.quantity, households.schedule.upper, rtol=1e-12).any(0).sum()
         if exact > max(1, len(data.quantity) // 200):
-            found.append(
+            notes.append(
                 f"{exact:,} readings sit exactly on a threshold, which pulls noise_sd towards zero "
                 "and can distort the elasticities. Set `rounding` to the meter's step."
             )
-    return found
+    return notes

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Self
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 
@@ -15,10 +16,12 @@ from demandzoo.models.block_rate.data import (
     BillData,
     log_reading,
     regressors,
+    with_fields,
 )
 from demandzoo.models.block_rate.distribution import BlockDemand
-from demandzoo.models.block_rate.economics import law
+from demandzoo.models.block_rate.edits import Kept, concretely, what_is_kept
 from demandzoo.models.block_rate.inputs import BlockRateInputs
+from demandzoo.models.block_rate.responses import law
 from demandzoo.models.common.definition import Definition
 from demandzoo.models.common.inputs import Program
 from demandzoo.models.common.priors import Prior, RootInverseGamma
@@ -52,13 +55,15 @@ class BlockRateDefinition(Definition[BillData]):
         """Whether the program has other sites when this field is left out."""
         if not self.edited:
             return True
-        without = data._make(None if name == field else x for name, x in data._asdict().items())
+        without = with_fields(data, **{field: None})
         with numerics():
-            sites = latent_sites(self.program, data)
-            try:
-                return latent_sites(self.program, without) != sites
-            except (TypeError, ValueError, AttributeError):  # it cannot do without
-                return True
+            return not self.on(data).has_same_sites_on(without)
+
+    def has_same_sites_on(self, data: BillData) -> bool:
+        try:
+            return latent_sites(self.program, data) == self.sites
+        except (TypeError, ValueError, AttributeError):  # it cannot do without what they lack
+            return False
 
     @property
     def rows(self) -> int:
@@ -106,3 +111,48 @@ class BlockRateDefinition(Definition[BillData]):
         return np.allclose(steps[:, ~self.data.free], 0) and np.allclose(
             shift[-1], 0.1 * sum(values[n] for n in x)
         )
+
+    @functools.cached_property
+    def kept(self) -> Kept:
+        """What questions may rely on. It raises if the program cannot generate readings at all."""
+        if not self.edited:
+            return Kept()
+        with concretely():
+            return what_is_kept(self.program, self.data, self.probe())
+
+    def require_readings(self) -> None:
+        """Refuse unless the program can generate the fitted bills."""
+        _ = self.kept
+
+    def require_demand(self, *, other_prices: bool = False, other_bills: bool = False) -> None:
+        """Refuse unless the program says what these bills, or others, would use."""
+        name = f"`{self.program_name}`"
+        if not self.kept.block_demand:
+            raise DataError(
+                f"This needs the site 'quantity' to be a `BlockDemand`, and in {name} it is not. "
+                "For another law of noise, subclass `BlockDemand` with a `log_prob` and a `sample`."
+            )
+        if other_prices and not self.kept.own_prices:
+            raise DataError(
+                f"In {name}, a bill's demand depends on the prices or incomes of other bills, as "
+                "it does if they are centred on their mean. A change of tariff would move that "
+                "centre too. Centre on a constant, such as `data.typical.log_price`, and fit again."
+            )
+        if other_bills and not self.kept.own_row:
+            raise DataError(
+                f"In {name}, a bill's demand depends on the table that it is in, so it cannot "
+                "predict for another. Give each bill's values as `covariates`, centre them on "
+                "constants, and fit again."
+            )
+
+    def require_to_run_on(self, data: BillData, values: Values) -> None:
+        if self.edited:
+            try:
+                jax.eval_shape(
+                    lambda *both: law(self.program, *both).sample(jax.random.key(0)), data, values
+                )
+            except (TypeError, ValueError, IndexError) as error:
+                raise DataError(
+                    f"The program `{self.program_name}` does not run on these tables. It may need "
+                    f"as many blocks as the fitted tariffs have. It stopped with: {error}"
+                ) from error

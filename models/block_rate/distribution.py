@@ -2,13 +2,14 @@
 
 import copy
 import math
+from collections.abc import Callable
 from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax.scipy.special import logit
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from demandzoo.kernels.block_rate.conditionals import draw_heterogeneity
 from demandzoo.kernels.block_rate.density import (
@@ -29,7 +30,7 @@ _TILE = 8192  # blocks × bills
 _CANDIDATES = 8  # for the use behind a rounded reading
 
 
-def reading_interval(quantity: Row, rounding: Array) -> tuple[Row, Row]:
+def reading_interval(quantity: Row, rounding: Array | float) -> tuple[Row, Row]:
     """The log uses that round to this reading."""
     lower = quantity - rounding / 2
     return jnp.where(lower > 0, jnp.log(jnp.abs(lower)), -FAR), jnp.log(quantity + rounding / 2)
@@ -57,6 +58,8 @@ class BlockDemand(dist.Distribution):
     enforces separability: it is zero where `conditional` rises from one block to the next.
     With `rounding`, a value is use rounded to the nearest multiple of that step. With
     `zero_share`, that share of homes is empty and uses nothing, whatever the price.
+
+    A subclass that changes `log_prob` must give a `sample` to match. Questions then simulate.
     """
 
     support = dist.constraints.nonnegative
@@ -65,12 +68,12 @@ class BlockDemand(dist.Distribution):
     def __init__(
         self,
         conditional: Float[Array, "block household"],
-        log_upper: Float[Array, "block-1 household"],
+        log_upper: Float[ArrayLike, "block-1 household"],
         noise_sd: Array,
         heterogeneity_sd: Array,
         *,
-        free: Array,
-        rounding: Array | None = None,
+        free: ArrayLike,
+        rounding: ArrayLike | None = None,
         mixture: Components | None = None,
         zero_share: Array | None = None,
     ) -> None:
@@ -78,7 +81,8 @@ class BlockDemand(dist.Distribution):
         self.allowed = separable(conditional)
         conditional = conditional.at[0].set(jnp.where(free, FAR, conditional[0]))
         self.demand = Demand(conditional, jnp.asarray(log_upper), noise_sd, heterogeneity_sd)
-        self.rounding, self.zero_share = rounding, zero_share
+        self.rounding = None if rounding is None else jnp.asarray(rounding)
+        self.zero_share = zero_share
         self.mixture = mixture and mixture.scaled_to(heterogeneity_sd)
         super().__init__(batch_shape=conditional.shape[1:])
 
@@ -88,18 +92,37 @@ class BlockDemand(dist.Distribution):
         moved.demand = self.demand.shifted(shift)
         return moved
 
+    def widened(self, variance: Row) -> Self:
+        """With a normal of this variance added to each bill's v. It serves for means only."""
+
+        def wider(sd: Array) -> Array:
+            return jnp.sqrt(sd**2 + variance[None])
+
+        moved = copy.copy(self)
+        moved.demand = self.demand._replace(heterogeneity_sd=wider(self.demand.heterogeneity_sd))
+        moved.mixture = self.mixture and self.mixture._replace(sd=jax.vmap(wider)(self.mixture.sd))
+        return moved
+
+    def rounded_to(self, step: Array | None) -> Self:
+        moved = copy.copy(self)
+        moved.rounding = step
+        return moved
+
     def _mean_within(self, demand: Demand) -> Row:
         """An occupied home's mean use, for a normal v."""
         return expected_use(demand)
 
+    def average(self, within: Callable[[Demand], Row]) -> Row:
+        """The mean of an outcome that is zero in an empty home, from its mean for a normal v."""
+        if self.mixture is None:
+            occupied = within(self.demand)
+        else:
+            occupied = jnp.exp(self.mixture.log_weight) @ self.mixture.each(within, self.demand)
+        return occupied if self.zero_share is None else (1 - self.zero_share) * occupied
+
     def expected(self) -> Row:
         """Mean use, before rounding."""
-        if self.mixture is None:
-            occupied = self._mean_within(self.demand)
-        else:
-            by_component = self.mixture.each(self._mean_within, self.demand)
-            occupied = jnp.exp(self.mixture.log_weight) @ by_component
-        return occupied if self.zero_share is None else (1 - self.zero_share) * occupied
+        return self.average(self._mean_within)
 
     def shocks(self, key: PRNGKeyArray) -> tuple[Row, Row]:
         """A draw of v and of u for each bill. An empty home has u = −∞."""
@@ -167,7 +190,7 @@ class BlockDemand(dist.Distribution):
         whole = (
             len(self.allowed) <= 8 * size
             or value.shape != self.batch_shape
-            or any(map(jnp.ndim, sds))
+            or any(jnp.ndim(x) for x in (*sds, self.rounding) if x is not None)
             or jax.device_count() > 1
             or jax.default_backend() != "cpu"
         )

@@ -5,7 +5,6 @@ not grow with households × draws. Each question takes its demand from the model
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +13,8 @@ import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.block_rate.density import Row, intended_use
-from demandzoo.kernels.block_rate.welfare import compensating_variation
 from demandzoo.kernels.cores import compiled
-from demandzoo.kernels.layouts import Schedule
+from demandzoo.kernels.layouts import Numbers
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.counterfactual import Counterfactual
 from demandzoo.models.answers.results import (
@@ -27,8 +25,20 @@ from demandzoo.models.answers.results import (
     intervals,
     stacked,
 )
-from demandzoo.models.block_rate.data import Bills, Households, log_reading, regressors, take_rows
-from demandzoo.models.block_rate.gibbs import elasticities_in
+from demandzoo.models.block_rate.data import (
+    BillData,
+    log_reading,
+)
+from demandzoo.models.block_rate.definition import BlockRateDefinition
+from demandzoo.models.block_rate.responses import (
+    Situation,
+    block_slopes,
+    law,
+    loss,
+    mean_use,
+    reading_site,
+)
+from demandzoo.models.block_rate.tariffs import schedule_of
 from demandzoo.models.common.programs import (
     Program,
     each_draw,
@@ -39,45 +49,37 @@ from demandzoo.models.common.programs import (
 from demandzoo.models.tables.errors import DataError
 
 _TILE_CELLS = 1_000_000
+NEEDS_UTILITY = (
+    "its formula needs demand that is log-linear in price and income, and chosen to maximise "
+    "utility, with the built-in laws of heterogeneity and noise."
+)
 STATISTICS = ["first_quartile", "third_quartile", "mean", "median", "sd", "min", "max"]
 
 
-class Scenario(NamedTuple):
-    """Households under one set of tariffs."""
-
-    data: Any
-    schedule: Schedule
-    income: Any
-
-    @classmethod
-    def of(cls, households: Households, data: Any) -> "Scenario":
-        return cls(data, households.schedule, households.income)
-
-    def take(self, rows: np.ndarray) -> "Scenario":
-        rest = jax.tree.map(lambda part: part[..., rows], (self.schedule, self.income))
-        return Scenario(take_rows(self.data, rows), *rest)
-
-
-def law(program: Program, data: Any, values: Values) -> Any:
-    return trace_at(program, data, values)["quantity"]["fn"]
-
-
 def _tiles(
-    work: Callable[..., Values], program: Program, draws: Draws, seed: int, *scenarios: Scenario
+    work: Callable[..., Values],
+    definition: BlockRateDefinition,
+    draws: Draws,
+    seed: int,
+    *situations: Situation,
 ) -> Iterator[tuple[np.ndarray, Draws]]:
     """Each tile's rows, and what `work` gives for them as [draw, row] arrays."""
-    count = len(scenarios[0].data.free)
-    size = min(count, max(1, _TILE_CELLS // len(next(iter(draws.values())))))
+    size = count = len(situations[0].data.free)
+    if definition.kept.own_row:
+        size = min(count, max(1, _TILE_CELLS // len(next(iter(draws.values())))))
+    definition.require_to_run_on(situations[-1].data, {name: x[0] for name, x in draws.items()})
+    placed = jax.device_put(draws)  # once, since a panel's effects are large
     for start in range(0, count, size):
         rows = np.arange(start, min(start + size, count))
         padded = np.resize(rows, size)  # one shape, so one compilation
         key = jax.random.fold_in(jax.random.key(seed), start)
-        found = each_draw(work, program, draws, key, *(each.take(padded) for each in scenarios))
-        yield rows, {name: np.asarray(part)[:, : len(rows)] for name, part in found.items()}
+        tiles = [situation.take(padded) for situation in situations]
+        by_draw = each_draw(work, definition.program, placed, key, *tiles)
+        yield rows, {name: np.asarray(part)[:, : len(rows)] for name, part in by_draw.items()}
 
 
 def _extend_groups(
-    program: Program, values: Values, key: PRNGKeyArray, data: Bills, fitted_sizes: Array
+    program: Program, values: Values, key: PRNGKeyArray, data: BillData, fitted_sizes: Array
 ) -> Values:
     """The sites with an entry for each group: fitted entries as they are, the rest drawn."""
     fitted = latent_sites(program, data._replace(group_size=fitted_sizes))
@@ -95,35 +97,37 @@ def _extend_groups(
     return extended
 
 
-def with_new_groups(program: Program, draws: Draws, seed: int, data: Bills) -> Draws:
+def with_new_groups(program: Program, draws: Draws, seed: int, data: BillData) -> Draws:
     """Give the groups with no fitted bills, which come last, draws from the program's prior."""
     fitted_sizes = data.group_size[data.group_size > 0]
     key = jax.random.key(seed + 2)  # the bills and a panel's new households take the two before
     return draws | each_draw(_extend_groups, program, draws, key, data, fitted_sizes)
 
 
-def _predict(program: Program, values: Values, key: PRNGKeyArray, scenario: Scenario) -> Values:
-    reading = law(program, scenario.data, values)
-    return {"use": reading.sample(key), "expected": reading.expected()}
+def _predict(program: Program, values: Values, key: PRNGKeyArray, situation: Situation) -> Values:
+    reading = law(program, situation.data, values)
+    return {"use": reading.sample(key), "expected": mean_use(reading, jax.random.fold_in(key, 3))}
 
 
 def predict(
-    program: Program, draws: Draws, seed: int, scenario: Scenario, index: pd.Index
+    definition: BlockRateDefinition, draws: Draws, seed: int, situation: Situation, index: pd.Index
 ) -> pd.DataFrame:
     parts = []
-    for rows, found in _tiles(_predict, program, draws, seed, scenario):
-        parts.append(intervals(found["use"], index[rows]).assign(mean=found["expected"].mean(0)))
+    for rows, by_bill in _tiles(_predict, definition, draws, seed, situation):
+        parts.append(
+            intervals(by_bill["use"], index[rows]).assign(mean=by_bill["expected"].mean(0))
+        )
     return pd.concat(parts)
 
 
-def _seven(y: Row) -> Array:
+def _seven(y: Numbers) -> Array:
     """The paper's statistics of the entries that are not NaN."""
     first, third, median = jnp.nanquantile(y, jnp.array([0.25, 0.75, 0.5]))
     sd, ends = jnp.nanstd(y, ddof=1), (jnp.nanmin(y), jnp.nanmax(y))
     return jnp.stack([first, third, jnp.nanmean(y), median, sd, *ends])
 
 
-def _statistics(use: Row, data: Bills) -> Array:
+def _statistics(use: Row, data: BillData) -> Array:
     """A mixture gives zeros their own probability, so they are counted apart."""
     if data.components is None:
         return _seven(log_reading(use, data.rounding))
@@ -132,60 +136,87 @@ def _statistics(use: Row, data: Bills) -> Array:
     )
 
 
-def _replicate(program: Program, values: Values, key: PRNGKeyArray, data: Bills) -> Array:
-    return _statistics(law(program, data, values).sample(key), data)
+def _replicate(program: Program, values: Values, key: PRNGKeyArray, data: BillData) -> Array:
+    return _statistics(_readings(program, values, key, data), data)
 
 
-def predictive_check(program: Program, draws: Draws, seed: int, data: Bills) -> pd.DataFrame:
+def predictive_check(program: Program, draws: Draws, seed: int, data: BillData) -> pd.DataFrame:
     replicated = each_draw(_replicate, program, draws, jax.random.key(seed), data)
     observed = compiled(_statistics)(data.quantity, data)
     names = STATISTICS if data.components is None else [*STATISTICS, "share_of_zeros"]
     return check_table(replicated, observed, pd.Index(names, name="statistic"))
 
 
-def _log_likelihood(program: Program, values: Values, _: PRNGKeyArray, data: Any) -> Array:
-    return site_log_prob(trace_at(program, data, values)["quantity"])
+def _readings(program: Program, values: Values, key: PRNGKeyArray, data: BillData) -> Array:
+    return law(program, data, values).sample(key)
 
 
-def log_likelihood(program: Program, draws: Draws, data: Any) -> np.ndarray:
+def replicated(program: Program, draws: Draws, seed: int, data: BillData) -> np.ndarray:
+    """For each draw and bill."""
+    return np.asarray(each_draw(_readings, program, draws, jax.random.key(seed), data))
+
+
+def _log_likelihood(program: Program, values: Values, _: PRNGKeyArray, data: BillData) -> Array:
+    by_bill = site_log_prob(reading_site(trace_at(program, data, values)))
+    if by_bill.shape != data.free.shape:
+        raise DataError("The site 'quantity' has no likelihood for each bill. Put it in a plate.")
+    return by_bill
+
+
+def log_likelihood(program: Program, draws: Draws, data: BillData) -> np.ndarray:
     """For each draw and bill."""
     return np.asarray(each_draw(_log_likelihood, program, draws, jax.random.key(0), data))
 
 
-def _responses(program: Program, values: Values, _: PRNGKeyArray, scenario: Scenario) -> Values:
-    data, (_, _, intercept), income = scenario
+def _responses(program: Program, values: Values, key: PRNGKeyArray, now: Situation) -> Values:
+    data, (price, upper, intercept), income = now
 
-    def expected(shift: Array) -> Row:
-        moved = data._replace(log_price=data.log_price + shift[0])
-        if income is not None:
-            # Higher prices raise the rebate in virtual income. The fixed charge stays.
-            gain = shift[0] * (intercept[:1] - intercept) + shift[1] * income[None]
-            moved = moved._replace(log_income=data.log_income + gain / (income[None] - intercept))
-        return law(program, moved, values).expected()
+    def expected(log_scale: Array) -> Row:
+        dearer, richer = jnp.exp(log_scale)
+        schedule = schedule_of(dearer * price, upper, intercept[0])
+        moved = now.facing(schedule, None if income is None else richer * income)
+        return mean_use(law(program, moved.data, values), key)
 
     level, slope = jax.linearize(expected, jnp.zeros(2))
     price_slope, income_slope = jax.vmap(slope)(jnp.eye(2))
-    return {"level": level, "all_prices": price_slope, "income": income_slope}
+    slopes = {"level": level, "all_prices": price_slope, "income": income_slope}
+    block = jnp.maximum((data.quantity[None] > upper).sum(0), data.free)[None]
+    for name, by_block in block_slopes(program, data, values).items():
+        slopes[f"{name}_within_block"] = level * jnp.take_along_axis(by_block, block, axis=0)[0]
+    return slopes
 
 
 def elasticities(
-    program: Program, draws: Draws, scenario: Scenario, groups: Groups
+    definition: BlockRateDefinition, draws: Draws, now: Situation, groups: Groups
 ) -> pd.DataFrame:
     sums: Draws = {}
-    for rows, found in _tiles(_responses, program, draws, 0, scenario):
-        groups.add(sums, rows, found)
-    table = {}
-    for name, overall in (("price", "all_prices"), ("income", "income")):
-        within = draws.get(f"{name}_elasticity")
-        if within is not None and within.ndim == 1:
-            table[f"{name}_within_block"] = within[:, None] + 0 * sums["level"]
-        if name == "price" or scenario.income is not None:
-            table[overall] = sums[overall] / sums["level"]
-    return stacked(table, groups.index).rename_axis(index={"outcome": "elasticity"})
+    for rows, slopes in _tiles(_responses, definition, draws, 0, now):
+        groups.add(sums, rows, slopes)
+    names = ["price_within_block", "all_prices"]
+    if now.income is not None:
+        names += ["income_within_block", "income"]
+    table = stacked({name: sums[name] / sums["level"] for name in names}, groups.index)
+    return table.rename_axis(index={"outcome": "elasticity"})
+
+
+def _billed(before: Situation, use: Row, after: Situation, new_use: Row) -> Values:
+    bill, new_bill = (
+        jnp.asarray(before.schedule.bill(use)),
+        jnp.asarray(after.schedule.bill(new_use)),
+    )
+    return {"use_before": use, "use_after": new_use, "bill_before": bill, "bill_after": new_bill}
+
+
+def _simulated_change(
+    program: Program, values: Values, key: PRNGKeyArray, before: Situation, after: Situation
+) -> Values:
+    """The program's own draws under both tariffs, from the same random numbers."""
+    old, new = (law(program, side.data, values).rounded_to(None) for side in (before, after))
+    return _billed(before, old.sample(key), after, new.sample(key)) | {"broken": ~new.allowed}
 
 
 def _change(
-    program: Program, values: Values, key: PRNGKeyArray, before: Scenario, after: Scenario
+    program: Program, values: Values, key: PRNGKeyArray, before: Situation, after: Situation
 ) -> Values:
     """One household is followed through both tariffs, with the same heterogeneity and noise."""
     data, new = before.data, law(program, after.data, values)
@@ -200,51 +231,43 @@ def _change(
         log_use, empty = reading.log_use_given(use_key, use)
         v = reading.heterogeneity_given(taste_key, log_use)
     new_use = use * jnp.exp(intended_use(new.demand, v) - intended_use(old, v))
-    bill, new_bill = before.schedule.bill(use), after.schedule.bill(new_use)
-    found = {"use_before": use, "use_after": new_use, "bill_before": bill, "bill_after": new_bill}
-    return found | {"broken": ~new.allowed, "empty": empty, "taste": old.conditional[-1] + v}
+    behind = {"broken": ~new.allowed, "empty": empty, "log_demand": old.conditional[-1] + v}
+    return _billed(before, use, after, new_use) | behind
 
 
 def _change_with_welfare(
-    program: Program, values: Values, key: PRNGKeyArray, before: Scenario, after: Scenario
+    program: Program, values: Values, key: PRNGKeyArray, before: Situation, after: Situation
 ) -> Values:
-    found = _change(program, values, key, before, after)
-    last_block = jnp.stack([x[-1] for x in regressors(before.data).values()])
-    occupied = compensating_variation(
-        before.schedule,
-        after.schedule,
-        found["taste"] - elasticities_in(values, before.data) @ last_block,
-        values["price_elasticity"],
-        values.get("income_elasticity", 0.0),
-        before.income,
-    )
-    fixed_change = found["bill_after"] - found["bill_before"]  # all that an empty home feels
-    return found | {"compensating_variation": jnp.where(found["empty"], fixed_change, occupied)}
+    change = _change(program, values, key, before, after)
+    occupied = loss(block_slopes(program, before.data, values), before, after, change["log_demand"])
+    fixed_change = change["bill_after"] - change["bill_before"]  # all that an empty home feels
+    return change | {"compensating_variation": jnp.where(change["empty"], fixed_change, occupied)}
 
 
 def counterfactual(
-    program: Program,
+    definition: BlockRateDefinition,
     draws: Draws,
     seed: int,
-    scenarios: tuple[Scenario, Scenario],
+    situations: tuple[Situation, Situation],
     index: pd.Index,
     groups: Groups,
-    welfare: bool,
 ) -> Counterfactual:
-    work = _change_with_welfare if welfare else _change
+    welfare = definition.kept.utility
+    work = _change if definition.kept.same_shocks else _simulated_change
+    work = _change_with_welfare if welfare else work
     parts, undefined = [], 0
     sums: Draws = {}
-    for rows, found in _tiles(work, program, draws, seed, *scenarios):
+    for rows, by_bill in _tiles(work, definition, draws, seed, *situations):
         outcomes: Draws = {}
         for name in ("use", "bill"):
-            old, new = found[f"{name}_before"], found[f"{name}_after"]
+            old, new = by_bill[f"{name}_before"], by_bill[f"{name}_after"]
             outcomes |= {f"{name}_before": old, f"{name}_after": new, f"{name}_change": new - old}
         if welfare:
-            outcomes["compensating_variation"] = found["compensating_variation"]
-            undefined += int(np.isnan(found["compensating_variation"]).sum())
+            outcomes["compensating_variation"] = by_bill["compensating_variation"]
+            undefined += int(np.isnan(by_bill["compensating_variation"]).sum())
         parts.append(stacked(outcomes, index[rows]))
         totals = {name.replace("bill", "revenue"): np.nan_to_num(x) for name, x in outcomes.items()}
-        groups.add(sums, rows, totals | {"broken": found["broken"]})
+        groups.add(sums, rows, totals | {"broken": by_bill["broken"]})
 
     failed = float(sums.pop("broken").any(1).mean())
     by_household = by_outcome(parts)
@@ -264,10 +287,7 @@ def counterfactual(
             "draw, where bills are very large against income. The totals leave them out."
         )
     if not welfare:
-        warnings.append(
-            "There is no compensating variation: its formula needs demand that is log-linear in "
-            "price and income, and chosen to maximise utility."
-        )
+        warnings.append(f"There is no compensating variation: {NEEDS_UTILITY}")
     measure = "compensating_variation" if welfare else "bill_change"
     gains = (
         -tables["by_household"]

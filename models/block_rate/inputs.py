@@ -179,9 +179,9 @@ class BlockRateInputs(Inputs[BillData]):
 
     def data_without(self, rows: np.ndarray) -> BillData:
         kept = np.delete(np.arange(self.rows), rows)
-        bills = take_rows(Bills(*(getattr(self.data, name) for name in Bills._fields)), kept)
-        fewer = replace(self.households, table=self.households.table.afresh().take(kept))
-        return self._arrays(fewer, bills)
+        fewer = take_rows(self.data, kept)
+        households = replace(self.households, table=self.households.table.afresh().take(kept))
+        return self._arrays(households, Bills(*(getattr(fewer, name) for name in Bills._fields)))
 
     def fitted_tariffs(self) -> Table:
         """With notes of its own, which the fit has already given."""

@@ -1,5 +1,7 @@
 """`dz.BlockRate`."""
 
+from typing import Any, ClassVar
+
 from demandzoo.models.block_rate.checks import BlockRateChecks
 from demandzoo.models.block_rate.definition import BlockRateDefinition
 from demandzoo.models.block_rate.inputs import BlockRateInputs
@@ -27,7 +29,7 @@ class BlockRate(Model):
 
     name = BlockRateInputs.name
     outcomes = ("quantity",)
-    default_program = staticmethod(block_rate)
+    default_program: ClassVar[Any] = staticmethod(block_rate)
     parts = Parts(
         block_rate, BlockRateDefinition, BlockRateSampling, BlockRateEconomics, BlockRateChecks
     )

@@ -8,7 +8,7 @@ import ast
 import functools
 import re
 from collections.abc import Callable, Collection
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -70,11 +70,14 @@ def _parsed(formula: str) -> ast.expr:
     return ast.parse(" ".join(formula.split()), mode="eval").body
 
 
+Cell = str | float
+
+
 class RateFile:
     """One file. `tariff` works out one household's bill."""
 
     def __init__(self, text: str, name: str) -> None:
-        self.name, self._maps = name, dict[int, dict[str, Any]]()
+        self.name, self._maps = name, dict[int, dict[str, yaml.Node]]()
         self.respelt: dict[str, str] = {}  # households' values, and the keys they were read as
         root = _tree(text, name)
         self.top = self.fields(root) if isinstance(root, yaml.MappingNode) else {}
@@ -85,12 +88,12 @@ class RateFile:
     def refuse(self, node: yaml.Node, reason: str) -> NoReturn:
         raise DataError(f"{self.name}, line {node.start_mark.line + 1}: {reason}")
 
-    def fields(self, node: yaml.Node) -> dict[str, Any]:
+    def fields(self, node: yaml.Node) -> dict[str, yaml.Node]:
         """A mapping by folded key. Keys stay text, so `no` is not false and `1` is not a number."""
         if id(node) not in self._maps:
             if not isinstance(node, yaml.MappingNode):
                 self.refuse(node, "names with values were expected here. Check the indentation.")
-            found: dict[str, Any] = {}
+            found: dict[str, yaml.Node] = {}
             for key, value in node.value:
                 name = "|".join(map(folded, self.text(key).split("|")))
                 if name == "<<":
@@ -118,7 +121,7 @@ class RateFile:
             self.refuse(node, "one value was expected here, and there is a list or a table.")
         return node.value.strip()
 
-    def tariff(self, kind: str, cell: Callable[[str], Any]) -> Tariff:
+    def tariff(self, kind: str, cell: Callable[[str], Cell | None]) -> Tariff:
         """`cell` gives a household's value in a column, or None if there is no such column."""
         rates = self.classes[self.listed_as(kind, self.classes) or kind]
         fields = self.fields(rates)
@@ -139,12 +142,14 @@ class RateFile:
 
 
 class _Bill:
-    def __init__(self, file: RateFile, fields: dict[str, Any], cell: Callable[[str], Any]) -> None:
+    def __init__(
+        self, file: RateFile, fields: dict[str, yaml.Node], cell: Callable[[str], Cell | None]
+    ) -> None:
         self.file, self.fields, self.cell = file, fields, cell
         self.known: dict[str, Tariff] = {}
         self.open: list[str] = []
 
-    def _column(self, name: str, node: yaml.Node) -> Any:
+    def _column(self, name: str, node: yaml.Node) -> Cell:
         if (value := self.cell(name)) is None:
             self.file.refuse(node, f"this needs '{name}'. Add it to the households as a column.")
         return value
@@ -321,7 +326,7 @@ def read_rates(
     tariffs, ids = dict[tuple[float, ...], tuple[str, Tariff]](), list[str]()
     for row in np.unique(rows, return_index=True)[1]:
 
-        def cell(wanted: str, row: int = row) -> Any:
+        def cell(wanted: str, row: int = row) -> Cell | None:
             if folded(wanted) in used and pd.isna(used[folded(wanted)][row]):
                 households.complete(folded(wanted))
                 households.problems.raise_any()

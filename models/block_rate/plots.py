@@ -1,6 +1,6 @@
 """A block-rate fit, in plain words and in pictures."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,19 +9,27 @@ from demandzoo.kernels.cores import numerics
 from demandzoo.models.answers.drawing import BLUE, GREY, ORANGE, axes
 from demandzoo.models.answers.pages import report_draws, with_interval
 from demandzoo.models.block_rate.replicates import Replicates, draws_needed
+from demandzoo.models.common.model import Fitted
+from demandzoo.models.tables.errors import DataError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-def answer(fit: Any) -> tuple[str, pd.DataFrame]:
-    table = fit.elasticities(draws=report_draws(fit.model.inputs.rows))
+def answer(fit: Fitted) -> tuple[str, pd.DataFrame]:
+    with numerics():
+        draws = report_draws(fit.model.inputs.rows)
+        table = fit.model.economics.elasticities(fit._draws(), draws=draws)
     change = with_interval(table.loc["all_prices"], lambda x: f"{x:+.2f}%")
     text = f"A 1% rise in all prices would change total use by {change}."
-    if "price_elasticity" in fit.summary().index:
-        within = with_interval(fit.summary().loc["price_elasticity"], lambda x: f"{x:.2f}")
-        text += f" Within a block, the price elasticity is {within}."
-    return text, table
+    # The summary has every draw, but only in the built-in program is its site the slope.
+    edited = fit.model.definition.edited
+    slope = table.loc["price_within_block"] if edited else fit.summary().loc["price_elasticity"]
+    within = with_interval(slope, lambda x: f"{x:.2f}")
+    return f"{text} Within a block, the price elasticity is {within}.", table
 
 
-def fitted_use(fit: Any, ax: Any = None) -> Any:
+def fitted_use(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
     """The distribution of use, and the band of 90% of the model's replicates. They should agree."""
     model, step = fit.model, fit.model.data.rounding
     with numerics():
@@ -49,14 +57,14 @@ def fitted_use(fit: Any, ax: Any = None) -> Any:
     return ax
 
 
-def tariff(fit: Any, ax: Any = None) -> Any:
+def tariff(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
     """The commonest tariffs, over the histogram of use up to its 99th percentile."""
     households, step = fit.model.inputs.households, fit.model.data.rounding
     ax, top = axes(ax, "Use", "Bills"), np.quantile(households.quantity, 0.99)
     width = top / 40 if step is None else step * np.ceil(top / 40 / step)
     ax.hist(
         households.quantity,
-        np.arange(0, top + width, width) - (step or 0) / 2,
+        list(np.arange(0, top + width, width) - (step or 0) / 2),
         color=GREY,
         alpha=0.55,
     )
@@ -76,10 +84,14 @@ def tariff(fit: Any, ax: Any = None) -> Any:
     return ax
 
 
-def cone(fit: Any, ax: Any = None) -> Any:
+def cone(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
     """Draws of the elasticities. Separability rules out the shaded values."""
     draws, data = fit._draws(), fit.model.data
-    price, income = draws["price_elasticity"], draws.get("income_elasticity")
+    price, income = draws.get("price_elasticity"), draws.get("income_elasticity")
+    if price is None or price.ndim != 1 or (income is not None and income.ndim != 1):
+        raise DataError("This picture needs the site 'price_elasticity', and scalar elasticities.")
+    with numerics():
+        walled = fit.model.definition.log_linear and fit.model.options.get("choice") != "random"
     ax = axes(ax, "Price elasticity", "Draws" if income is None else "Income elasticity")
     if income is None:
         ax.hist(price, 40, color=BLUE)
@@ -90,7 +102,7 @@ def cone(fit: Any, ax: Any = None) -> Any:
         ax.autoscale_view()
     (left, right), (low, high) = ax.get_xlim(), ax.get_ylim()
     right = max(right, -0.1 * left)
-    if data.cone is not None and fit.model.options.get("choice") != "random":
+    if data.cone is not None and walled:
         heights = np.union1d([low, high], [0])
         wall = np.min(-data.cone[:, None] * heights, axis=0)
         ax.fill_betweenx(heights, wall, np.maximum(wall, right), color=GREY, alpha=0.3, linewidth=0)

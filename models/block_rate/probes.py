@@ -88,7 +88,8 @@ class BillProbes:
         assert law.mixture is not None
         if self.zero_below is None:
             return law.zero_share
-        lowest = jnp.where(self.inner.data.free, *law.demand.conditional[1::-1])
+        first, second = law.demand.conditional[:2]
+        lowest = jnp.where(self.inner.data.free, second, first)
         mean, sd = law.mixture.mean[:, None], jnp.hypot(law.mixture.sd, law.demand.noise_sd)
         below = ndtr((self.zero_below - lowest[None] - mean) / sd[:, None])
         small = jnp.exp(law.mixture.log_weight) @ below @ self.bill_counts / self.bill_counts.sum()
@@ -111,7 +112,7 @@ class BillProbes:
             features.append(jnp.log(values["effect_sd"]))
         known = jacobian + log_joint(trace, without=("quantity", *self.inner.hidden))
         known += self.zeros[0] * jnp.log(zero) + self.zeros[1] * jnp.log1p(-zero)
-        return known, jnp.concatenate([jnp.ravel(each) for each in features])
+        return known, jnp.concatenate([jnp.ravel(part) for part in features])
 
 
 @pytree

@@ -1,22 +1,27 @@
 """The questions that a block-rate fit answers."""
 
-from typing import Any
+import warnings
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from numpyro import handlers
 from scipy.special import logsumexp
 
+from demandzoo.kernels.block_rate.density import Row
+from demandzoo.kernels.trees import Values, fresh
 from demandzoo.models.answers.counterfactual import Counterfactual
 from demandzoo.models.answers.results import Draws, Groups, spaced, with_notes
 from demandzoo.models.block_rate import economics
 from demandzoo.models.block_rate.data import (
+    BillData,
     Households,
 )
 from demandzoo.models.block_rate.definition import BlockRateDefinition
-from demandzoo.models.block_rate.economics import Scenario
 from demandzoo.models.block_rate.inputs import BlockRateInputs
-from demandzoo.models.block_rate.scenarios import proposed_schedule, uniform_schedule
-from demandzoo.models.common.economics import Economics, Pointwise
+from demandzoo.models.block_rate.responses import Situation, expected_outcomes, reading_site
+from demandzoo.models.block_rate.scenarios import Scenario, proposed_schedule, uniform_schedule
+from demandzoo.models.common.economics import Economics, Observed, Pointwise
 from demandzoo.models.tables.errors import DataError, first_few
 from demandzoo.models.tables.table import Source
 
@@ -29,18 +34,78 @@ class BlockRateEconomics(Economics):
         return self.definition.inputs
 
     def draws_for(
-        self, posterior: Draws, draws: int, seed: int, households: Households, data: Any
+        self, posterior: Draws, draws: int, seed: int, households: Households, data: BillData
     ) -> Draws:
-        return spaced(posterior, draws)
-
-    def _scenario(self, households: Households) -> Scenario:
-        return Scenario.of(households, self.inputs.data_for(households))
-
-    def replicating_draws(self, posterior: Draws, draws: int) -> Draws:
+        """Draws of every site that these households need."""
         return spaced(posterior, draws)
 
     def fitted_draws(self, posterior: Draws, draws: int, seed: int) -> Draws:
         return self.draws_for(posterior, draws, seed, self.inputs.households, self.definition.data)
+
+    def replicating_draws(self, posterior: Draws, draws: int) -> Draws:
+        """Those from which the checks generate bills."""
+        self.definition.require_readings()
+        return spaced(posterior, draws)
+
+    def _situation(self, households: Households) -> Situation:
+        fitted = households is self.inputs.households
+        data = self.definition.data if fitted else self.inputs.data_for(households)
+        return fresh(Situation(data, households.schedule, households.income))
+
+    def require_tariff_response(self) -> None:
+        self.definition.require_demand(other_prices=True)
+
+    def averaged_over(self, values: Values) -> tuple[Values, Row | None]:
+        """Values for the sites that `respond` averages over, and their variance in log demand."""
+        return {}, None
+
+    def scenario(self) -> Scenario:
+        return Scenario.of(list(self.inputs.tariffs.values()))
+
+    def respond(self, values: Values, scenario: tuple[object, ...]) -> Values:
+        """Each bill's expected `use`, `revenue`, and gain in `surplus` over the fitted tariffs.
+
+        They are NaN for a tariff whose prices fall or whose thresholds are out of order.
+        """
+        self.require_tariff_response()
+        definition, households = self.definition, self.inputs.households
+        proposed = Scenario(*map(jnp.asarray, scenario))
+        shapes, wanted = ([part.shape for part in side] for side in (proposed, self.scenario()))
+        if shapes != wanted:
+            raise DataError(f"The scenario's arrays have shapes {shapes}. They must have {wanted}.")
+        if not definition.kept.utility:
+            warnings.warn(f"`surplus` is NaN: {economics.NEEDS_UTILITY}", stacklevel=3)
+        which = pd.Index(list(self.inputs.tariffs)).get_indexer(households.tariff)
+        schedule, valid = proposed.schedule(which, len(households.schedule.price))
+        with handlers.block():  # so that a NumPyro model may call this
+            averaged, variance = self.averaged_over(values)
+            values, now = values | averaged, self._situation(households)
+            for name, shape, *_ in definition.sites:
+                if name not in values or values[name].shape != shape:
+                    raise DataError(
+                        f"`values` needs '{name}', of shape {shape}. Give `model.start()` or one "
+                        "posterior draw. For many draws, use `jax.vmap`."
+                    )
+            outcomes = expected_outcomes(
+                definition.program, values, now, schedule, variance, definition.kept.utility
+            )
+        return {name: jnp.where(valid, 1, jnp.nan) * x for name, x in outcomes.items()}
+
+    def _readings(self) -> np.ndarray:
+        """As the program's site has them, which an edit may have transformed."""
+        if not self.definition.edited:
+            return self.definition.data.quantity
+        return np.asarray(reading_site(self.definition.trace(self.definition.probe()))["value"])
+
+    def observed(self) -> Observed:
+        return Observed("quantity", ("bill",), self._readings())
+
+    def log_likelihood(self, posterior: Draws, seed: int) -> np.ndarray:
+        """Of each bill, with its regimes summed out, and given any group's effect."""
+        return economics.log_likelihood(self.definition.program, posterior, self.definition.data)
+
+    def replicated(self, posterior: Draws, seed: int) -> np.ndarray:
+        return economics.replicated(self.definition.program, posterior, seed, self.definition.data)
 
     def pointwise(self, posterior: Draws, draws: int, seed: int) -> Pointwise:
         chosen, data = self.fitted_draws(posterior, draws, seed), self.definition.data
@@ -55,7 +120,7 @@ class BlockRateEconomics(Economics):
             owners.append("group's")
         of = f"each bill, given its {' and '.join(owners)} effects" if owners else "each bill"
         step = 0.0 if data.rounding is None else data.rounding
-        return Pointwise(by_draw, at_mean, of, np.append(data.quantity, step))
+        return Pointwise(by_draw, at_mean, of, np.append(self._readings(), step))
 
     def predict(
         self,
@@ -72,21 +137,23 @@ class BlockRateEconomics(Economics):
         that the fit has not seen gets its effect from the population of groups. Notes on new
         tables are Python warnings, and are kept in the answer's `attrs["warnings"]`.
         """
+        definition = self.definition
+        definition.require_demand(
+            other_prices=tariffs is not None, other_bills=households is not None
+        )
         others = self.inputs.others(households, tariffs)
-        scenario = self._scenario(others)
-        chosen = self.draws_for(posterior, draws, seed, others, scenario.data)
+        situation = self._situation(others)
+        chosen = self.draws_for(posterior, draws, seed, others, situation.data)
         notes = [] if others is self.inputs.households else others.table.problems.notes
         if unseen := self.inputs.unseen_groups(others):
-            chosen = economics.with_new_groups(self.definition.program, chosen, seed, scenario.data)
+            chosen = economics.with_new_groups(definition.program, chosen, seed, situation.data)
             column = self.inputs.options["groups"]
             notes.append(
                 f"The fit has no bills whose '{column}' is {first_few(unseen)}. "
                 "Each of these gets an effect drawn from the population of groups, which widens "
                 "its intervals."
             )
-        table = economics.predict(
-            self.definition.program, chosen, seed, scenario, others.table.frame.index
-        )
+        table = economics.predict(definition, chosen, seed, situation, others.table.frame.index)
         return with_notes(table, notes)
 
     def predictive_check(
@@ -96,11 +163,10 @@ class BlockRateEconomics(Economics):
 
         Under a mixture they leave out readings of zero, whose share is an eighth statistic.
         """
+        self.definition.require_readings()
+        chosen = self.fitted_draws(posterior, draws, seed)
         return economics.predictive_check(
-            self.definition.program,
-            self.fitted_draws(posterior, draws, seed),
-            seed,
-            self.definition.data,
+            self.definition.program, chosen, seed, self.definition.data
         )
 
     def elasticities(
@@ -109,14 +175,13 @@ class BlockRateEconomics(Economics):
         """Elasticities within a block, and of total expected use, for the groups of column `by`.
 
         `all_prices` is for a rise in every block's price. It counts the households that stay at
-        a kink or change block, and the change in virtual income.
+        a kink or change block, and the change in virtual income. `price_within_block` is the
+        program's slope in the block of each reading, weighted by expected use.
         """
-        scenario, groups = (
-            self._scenario(self.inputs.households),
-            Groups.of(self.inputs.households.table, by),
-        )
-        chosen = self.fitted_draws(posterior, draws, 0)
-        table = economics.elasticities(self.definition.program, chosen, scenario, groups)
+        self.definition.require_demand(other_prices=True)
+        households = self.inputs.households
+        groups, chosen = Groups.of(households.table, by), self.fitted_draws(posterior, draws, 0)
+        table = economics.elasticities(self.definition, chosen, self._situation(households), groups)
         return with_notes(table, groups.notes)
 
     def counterfactual(
@@ -145,37 +210,37 @@ class BlockRateEconomics(Economics):
             draws: How many posterior draws to use.
             seed: The seed for the heterogeneity.
         """
-        now, warnings = self.inputs.households, list[str]()
+        now, notes = self.inputs.households, list[str]()
         if (tariffs is None) == (uniform_price is None) or (
             fixed is not None and tariffs is not None
         ):
             raise DataError("Give either `tariffs`, or `uniform_price` with an optional `fixed`.")
-        if self.inputs.options.get("choice") == "random":
+        self.require_tariff_response()
+        if given_use and not self.definition.kept.same_shocks:
             raise DataError(
-                'Random choice does not say how use responds to a tariff. Fit choice="utility".'
+                "To infer a household's heterogeneity from its reading, the laws of heterogeneity "
+                "and noise must be the built-in ones, and the same under any tariff. Set "
+                "given_use=False, which simulates the program under both tariffs."
             )
         if self.inputs.options.get("lag"):
-            warnings.append(
-                "Lagged use is held as observed, so these are the first period's effects."
-            )
+            notes.append("Lagged use is held as observed, so these are the first period's effects.")
         fitted, column = self.inputs.fitted_tariffs(), self.inputs.options["tariff"]
         if uniform_price is not None:
-            schedule = uniform_schedule(now, fitted, uniform_price, fixed, column, warnings)
+            schedule = uniform_schedule(now, fitted, uniform_price, fixed, column, notes)
         elif tariffs is not None:
-            schedule = proposed_schedule(now, fitted, tariffs, column, warnings)
+            schedule = proposed_schedule(now, fitted, tariffs, column, notes)
         groups = Groups.of(now.table, by)
-        before = self._scenario(now)
-        after = self._scenario(now.on(schedule, self.inputs.options["income"]))
+        before = self._situation(now)
+        after = self._situation(now.on(schedule, self.inputs.options["income"]))
         if not given_use:
             before = before._replace(data=before.data._replace(quantity=None))
         result = economics.counterfactual(
-            self.definition.program,
+            self.definition,
             self.fitted_draws(posterior, draws, seed),
             seed,
             (before, after),
             now.table.index,
             groups,
-            welfare=self.definition.log_linear,
         )
-        result.warnings[:0] = [*warnings, *groups.notes]
+        result.warnings[:0] = [*notes, *groups.notes]
         return result

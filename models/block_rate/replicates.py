@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import Draws
-from demandzoo.models.block_rate.data import Bills
+from demandzoo.models.block_rate.data import BillData
 from demandzoo.models.common.programs import Program, each_draw, trace_at
 
 Sets = Float[np.ndarray, "set bill"]
@@ -24,13 +24,13 @@ def draws_needed(bills: int) -> int:
 
 
 def _readings(
-    program: Program, values: Values, key: PRNGKeyArray, data: Bills, shared: PRNGKeyArray
+    program: Program, values: Values, key: PRNGKeyArray, data: BillData, shared: PRNGKeyArray
 ) -> Array:
     """Readings under this draw's own shocks, and under shocks that all draws share."""
 
     def generate(key: PRNGKeyArray) -> Array:
-        law = trace_at(program, data, values, key)["quantity"]["fn"]
-        return law.sample(jax.random.fold_in(key, 1))
+        reading = trace_at(program, data, values, key)["quantity"]["fn"]
+        return reading.sample(jax.random.fold_in(key, 1))
 
     return jax.lax.map(generate, jnp.stack([key, shared]))
 
@@ -51,10 +51,12 @@ class Replicates:
     household: np.ndarray | None  # in a panel
 
     @classmethod
-    def of(cls, program: Program, draws: Draws, data: Bills) -> "Replicates":
+    def of(cls, program: Program, draws: Draws, data: BillData) -> "Replicates":
         key, shared = jax.random.split(jax.random.key(0))
-        found = np.asarray(each_draw(_readings, program, draws, key, data, shared), np.float32)
-        use, steady = (np.vstack([data.quantity, found[:, i]], dtype=np.float32) for i in (0, 1))
+        generated = np.asarray(each_draw(_readings, program, draws, key, data, shared), np.float32)
+        use, steady = (
+            np.vstack([data.quantity, generated[:, i]], dtype=np.float32) for i in (0, 1)
+        )
         household = getattr(data, "household", None)
         return cls(use, steady, data.rounding, data.components is not None, household)
 

@@ -3,10 +3,13 @@
 import dataclasses
 import functools
 import itertools
+from collections.abc import Callable
 from typing import ClassVar
 
+import jax
 import numpy as np
 
+from demandzoo.kernels.block_rate.density import Row
 from demandzoo.kernels.samplers.density import Posterior
 from demandzoo.kernels.samplers.guided import guided
 from demandzoo.kernels.samplers.modes import (
@@ -20,6 +23,7 @@ from demandzoo.kernels.samplers.modes import (
 )
 from demandzoo.kernels.samplers.nuts import Nuts
 from demandzoo.kernels.samplers.sampler import Plan, Sampler
+from demandzoo.kernels.trees import Values
 from demandzoo.models.block_rate import coordinates, gibbs
 from demandzoo.models.block_rate.data import (
     BillData,
@@ -27,9 +31,12 @@ from demandzoo.models.block_rate.data import (
     take_rows,
 )
 from demandzoo.models.block_rate.definition import OPTIONS, BlockRateDefinition
+from demandzoo.models.block_rate.edits import concretely
 from demandzoo.models.block_rate.probes import PROBES, BillProbes, ByBill, residuals_at
 from demandzoo.models.common.gibbs import (
     USE_AUTO,
+    GibbsStep,
+    require_likelihood,
     require_paper,
 )
 from demandzoo.models.common.programs import latent_sites
@@ -39,6 +46,8 @@ from demandzoo.models.tables.errors import DataError
 
 _SAMPLE = 15_000
 _FEW_BILLS = 150  # up to here, the exact gradient is about as cheap as an emulated one
+Move = tuple[tuple[str, ...], Callable[..., tuple[Values, Row]]]
+"""The sites that a sweep moves, and the sweep."""
 
 
 class BlockRateSampling(Sampling):
@@ -50,24 +59,23 @@ class BlockRateSampling(Sampling):
         return self.definition.data
 
     def target(self) -> Target:
-        place = coordinates.in_cone if self.definition.log_linear else coordinates.centred
-        tuning = coordinates.BLUNT | coordinates.group_guide(
-            self.data, np.arange(self.definition.rows)
+        definition, data = self.definition, self.data
+        place = coordinates.in_cone if definition.log_linear else coordinates.centred
+        whole = coordinates.tuned(
+            Target(definition.program, definition.sites, place, data, {}),
+            bend=coordinates.BLUNT,
+            groups=coordinates.group_guide(data, np.arange(definition.rows)),
         )
-        whole = Target(self.definition.program, self.definition.sites, place, self.data, {}, tuning)
-        firsts, places = distinct_places(self.data)
-        rows, counts = take_rows(self.data, firsts), np.bincount(places) * 1.0
-        if len(counts) > 0.8 * self.definition.rows or self.definition.rows < 500:
+        firsts, places = distinct_places(data)
+        rows, counts = take_rows(data, firsts), np.bincount(places) * 1.0
+        if len(counts) > 0.8 * definition.rows or definition.rows < 500:
             return whole
         short = dataclasses.replace(whole, data=rows, counts={"quantity": counts})
-        if self.definition.edited:  # an edit may tell identical rows apart
-            if (
-                not self.definition.log_linear
-                or latent_sites(self.definition.program, rows) != self.definition.sites
-            ):
+        if definition.edited:  # an edit may tell identical rows apart
+            if not definition.log_linear or not definition.has_same_sites_on(rows):
                 return whole
             point = np.random.default_rng(0).uniform(-0.5, 0.5, whole.size)
-            one, other = (slope_of(each)(point)[0] for each in (whole, short))
+            one, other = slope_of(whole)(point)[0], slope_of(short)(point)[0]
             return short if abs(one - other) < 1e-10 * abs(one) else whole
         return short
 
@@ -75,9 +83,8 @@ class BlockRateSampling(Sampling):
         target = self.target()
         starts = list(map(target.join, coordinates.starts(self.data)))
         if len(target.data.free) > 3 * _SAMPLE and not target.counts and not self.definition.edited:
-            rows = rng.choice(
-                self.definition.rows, _SAMPLE, replace=False
-            )  # find the modes on a sample first
+            # Find the modes on a sample first.
+            rows = rng.choice(self.definition.rows, _SAMPLE, replace=False)
             sample = dataclasses.replace(target, data=take_rows(self.data, rows))
             sample, rough = coordinates.sharpened(
                 sample, coordinates.in_order(sample, find_modes(sample, starts, rng))
@@ -109,13 +116,7 @@ class BlockRateSampling(Sampling):
         reading = self.definition.trace(self.definition.probe()).get("quantity", {}).get("fn")
         if any(getattr(reading, part, None) is None for part in ("mixture", "zero_share")):
             return False
-        try:
-            return (
-                latent_sites(self.definition.program, take_rows(self.data, np.arange(PROBES)))
-                == self.definition.sites
-            )
-        except (TypeError, ValueError):  # it holds an array of its own, with a row for each bill
-            return False
+        return self.definition.has_same_sites_on(take_rows(self.data, np.arange(PROBES)))
 
     def auto(self, rng: np.random.Generator) -> Plan:
         if self.data.components is None:
@@ -142,13 +143,23 @@ class BlockRateSampling(Sampling):
         starts = map(target.join, itertools.islice(coordinates.starts(self.data), count))
         return target, find_modes(target, starts, np.random.default_rng(0))[0]
 
-    def _refuse_beyond_the_paper(self) -> None:
-        for option, field in OPTIONS.items():
-            if getattr(self.data, field) is not None:
-                raise DataError(f"The paper's sampler has no step for `{option}`. {USE_AUTO}")
+    def beyond_the_paper(self) -> list[str]:
+        """What the paper's sampler has no step for."""
+        return [
+            f"`{key}`" for key, field in OPTIONS.items() if getattr(self.data, field) is not None
+        ]
+
+    def _require_paper_sites(self, who: str) -> None:
+        """Those of the likelihood must be there, in their shapes, before it can be compared."""
+        if extras := self.beyond_the_paper():
+            raise DataError(f"The paper's sampler has no step for {extras[0]}. {USE_AUTO}")
+        ours = [site[:2] for site in self.definition.sites]
+        for name, shape, *_ in latent_sites(self.definition.built_in, self.data):
+            if (name, shape) not in ours and name != "effect_covariance":
+                raise DataError(f"{who} needs the site '{name}', of shape {shape}. {USE_AUTO}")
 
     def gibbs(self, rng: np.random.Generator, **options: bool) -> Sampler:
-        self._refuse_beyond_the_paper()
+        self._require_paper_sites("sampler='gibbs'")
         starts = functools.cache(lambda: scatter(*self.found, rng))
         require_paper(
             self.definition,
@@ -158,3 +169,26 @@ class BlockRateSampling(Sampling):
             lambda: constrain_each(self.found[0], starts()),
         )
         return gibbs.Gibbs(self.found[0], starts(), **options).on(self.data)
+
+    def moves(self, wary: bool) -> dict[str, Move]:
+        names = tuple(gibbs.families(self.data))
+        sweep = functools.partial(gibbs.sweep, wary=wary)
+        moves: dict[str, Move] = {n: ((n,), functools.partial(sweep, names=(n,))) for n in names}
+        moves["scale"] = names, functools.partial(sweep, names=(), scale_move=True)
+        moves["sweep"] = names, functools.partial(sweep, names=names, scale_move=True)
+        return moves
+
+    def gibbs_steps(self) -> dict[str, GibbsStep]:
+        definition, who = self.definition, "`gibbs_steps`"
+        if self.beyond_the_paper():
+            return {}
+        if definition.edited:
+            with concretely():
+                self._require_paper_sites(who)
+                require_likelihood(definition, ["quantity"], definition.probe(), who)
+                require_likelihood(definition, ["quantity"], jax.device_put(self.start()), who)
+        moves = self.moves(wary=definition.edited or isinstance(definition.priors, dict))
+        return {
+            name: gibbs.as_step(*move, definition.program, self.data)
+            for name, move in moves.items()
+        }

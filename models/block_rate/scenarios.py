@@ -1,21 +1,58 @@
-"""The tariffs that a counterfactual puts in place of today's."""
+"""The tariffs that a counterfactual or a scenario puts in place of today's."""
 
+from typing import NamedTuple
+
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Array
 
-from demandzoo.kernels.layouts import Schedule
+from demandzoo.kernels.layouts import Numbers, Schedule
 from demandzoo.models.block_rate.assignment import assign_terms, is_rate_file
 from demandzoo.models.block_rate.data import Households
 from demandzoo.models.block_rate.tariffs import (
+    Tariff,
     Terms,
     block_of,
     read_terms,
     schedule_for,
     schedule_of,
+    stack,
     tariffs_of,
 )
 from demandzoo.models.tables.errors import DataError, first_few
 from demandzoo.models.tables.table import Source, Table
+
+_NEVER = 1e30  # a threshold that is not there. An infinity would make a gradient in its scale NaN.
+
+
+class Scenario(NamedTuple):
+    """One row a tariff, in the order in which their ids first appear in the tariffs table.
+
+    Blocks of equal price are merged, and a minimum bill is a fixed charge with a free first block.
+    A shorter tariff is padded with thresholds of 1e30, and prices beyond those are not read.
+    """
+
+    price: Numbers  # [tariff, block]
+    upper: Numbers  # [tariff, block − 1]
+    fixed: Numbers  # [tariff]
+
+    @classmethod
+    def of(cls, tariffs: list[Tariff]) -> "Scenario":
+        price, upper, intercept = stack(tariffs, np.arange(len(tariffs)))
+        return cls(price.T, np.minimum(upper, _NEVER).T, intercept[0])
+
+    def schedule(self, which: np.ndarray, blocks: int) -> tuple[Schedule, Array]:
+        """The first `blocks` blocks for bills on tariffs `which`, and whether those are valid."""
+        exists = jnp.asarray(self.upper).T < _NEVER**0.5
+        upper = jnp.where(exists, self.upper.T, jnp.inf)
+        price = jnp.take_along_axis(
+            self.price.T, jnp.minimum(jnp.arange(blocks)[:, None], exists.sum(0)[None]), axis=0
+        )
+        rising = (price[0] >= 0) & (price[1] > 0) & (price[1:] >= price[:-1]).all(0)
+        ordered = (upper[0] > 0) & (upper[1:] >= upper[:-1]).all(0) & (exists.sum(0) < blocks)
+        by_tariff = schedule_of(price, upper[: blocks - 1], self.fixed)
+        return Schedule(*(part[:, which] for part in by_tariff)), (rising & ordered)[which]
 
 
 def proposed_schedule(
@@ -59,7 +96,7 @@ def _current_terms(households: Households, fitted: Table, column: str) -> dict[s
 
 def _amounts(terms: dict[str, Terms], ids: np.ndarray, charge: str) -> np.ndarray:
     """Each household's `fixed` or `minimum`."""
-    by_tariff = np.array([getattr(each, charge) for each in terms.values()], float)
+    by_tariff = np.array([getattr(tariff, charge) for tariff in terms.values()], float)
     return by_tariff[pd.Index(list(terms)).get_indexer(ids)]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import chi2
 
-from demandzoo.models.block_rate.data import Bills
+from demandzoo.models.block_rate.data import BillData
 from demandzoo.models.block_rate.replicates import Replicates, Sets, means_by
 
 _FEATURES = ("centre", "spread", "skew", "tails", "fine shape", "fine shape")
@@ -33,22 +33,22 @@ def _places(residuals: Sets) -> Sets:
 def misfit(replicates: Replicates) -> tuple[float, str]:
     """The greatest `distance` in the shape of use, and the feature that has it."""
     residuals, log_use = replicates.within(replicates.residuals), replicates.log_use
-    places, found = _places(residuals), []
+    places, statistics = _places(residuals), []
     before, polynomial = (
         np.ones_like(places),
         places,
     )  # Hermite's: each has mean zero if all is well
     for degree, feature in enumerate(_FEATURES, 1):
-        found.append((np.nanmean(polynomial, 1), feature))
+        statistics.append((np.nanmean(polynomial, 1), feature))
         before, polynomial = polynomial, places * polynomial - degree * before
     squares = residuals**2
-    found.append((np.log(np.nanmean(squares**2, 1) / np.nanmean(squares, 1) ** 2), "tails"))
+    statistics.append((np.log(np.nanmean(squares**2, 1) / np.nanmean(squares, 1) ** 2), "tails"))
     levels = np.nanquantile(log_use, [0, 0.25, 0.5, 0.75, 1], axis=1)
-    found += zip(levels, ("lowest", "spread", "centre", "spread", "highest"), strict=True)
-    found += [(np.nanmean(log_use, 1), "centre"), (np.nanstd(log_use, 1), "spread")]
-    found.append((np.sqrt((replicates.use == 0).sum(1) + 3.0), "zeros"))
+    statistics += zip(levels, ("lowest", "spread", "centre", "spread", "highest"), strict=True)
+    statistics += [(np.nanmean(log_use, 1), "centre"), (np.nanstd(log_use, 1), "spread")]
+    statistics.append((np.sqrt((replicates.use == 0).sum(1) + 3.0), "zeros"))
     names = {"lowest": "lowest reading", "highest": "highest reading", "zeros": "share of zeros"}
-    return max((abs(distance(values)), names.get(name, name)) for values, name in found)
+    return max((abs(distance(values)), names.get(name, name)) for values, name in statistics)
 
 
 class Slopes(NamedTuple):
@@ -58,7 +58,7 @@ class Slopes(NamedTuple):
     roughness: float  # the replicated sd of the slope of log use on the instrument alone
 
 
-def instrumented_slopes(replicates: Replicates, data: Bills) -> Slopes | None:
+def instrumented_slopes(replicates: Replicates, data: BillData) -> Slopes | None:
     """None if tariffs do not differ beyond the covariates.
 
     The instrument is a tariff's average log price at nine fixed levels of use. A panel's slope is

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from demandzoo.kernels.layouts import Schedule
+from demandzoo.kernels.layouts import Numbers, Schedule
 from demandzoo.models.tables.errors import Routine, first_few
 from demandzoo.models.tables.files.cells import id_key
 from demandzoo.models.tables.files.rules import FirstRulesFrame, FirstRulesProblems, note_outdated
@@ -224,10 +224,11 @@ _RULES = {
 }
 
 
-def schedule_of(price: np.ndarray, upper: np.ndarray, fixed: np.ndarray) -> Schedule:
+def schedule_of(price: Numbers, upper: Numbers, fixed: Numbers) -> Schedule:
     """From [block, household] prices and thresholds, and each household's fixed charge."""
-    rebates = np.diff(price, axis=0) * np.where(np.isfinite(upper), upper, 0)
-    return Schedule(price, upper, np.cumsum(np.vstack([fixed, -rebates]), axis=0))
+    arrays = price.__array_namespace__()  # NumPy's or JAX's
+    rebates = arrays.diff(price, axis=0) * arrays.where(arrays.isfinite(upper), upper, 0)
+    return Schedule(price, upper, arrays.cumsum(arrays.vstack([fixed, -rebates]), axis=0))
 
 
 def stack(tariffs: list[Tariff], which: np.ndarray) -> Schedule:

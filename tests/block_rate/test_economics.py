@@ -60,7 +60,7 @@ def test_all_price_elasticity_matches_a_finite_difference(awkward, awkward_fit):
         one = {name: values[[draw, draw]] for name, values in posterior.items()}
         changed = households.assign(income=households["income"] * income)
         with jax.enable_x64(True):
-            found = awkward_fit.model.predict(
+            found = awkward_fit.model.economics.predict(
                 one, changed, tariffs.assign(price=tariffs["price"] * price)
             )
         return np.log(found["mean"].sum())

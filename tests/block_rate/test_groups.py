@@ -49,11 +49,11 @@ def test_each_bill_gets_its_own_towns_effect(model, monkeypatch):
     monkeypatch.setattr(economics, "_TILE_CELLS", 4 * 10)  # two tiles
     new = BILLS[:1:-1].drop(columns="quantity")
     for table, bills in ((None, BILLS), (new, new)):
-        predicted = model.predict(posterior(), table, draws=10)
+        predicted = model.economics.predict(posterior(), table, draws=10)
         np.testing.assert_allclose(predicted["mean"], median_use(bills) * np.exp(SD**2 / 2))
         assert not predicted.attrs
 
-    pointwise = model.pointwise(posterior(), 10, 0)
+    pointwise = model.economics.pointwise(posterior(), 10, 0)
     exact = stats.lognorm.logpdf(BILLS["quantity"], SD, scale=median_use(BILLS))
     np.testing.assert_allclose(pointwise.at_mean, exact)
     assert pointwise.of == "each bill, given its group's effects"
@@ -65,7 +65,7 @@ def test_a_new_town_is_drawn_from_the_population(draw):
     model = dz.BlockRate(BILLS, TARIFFS, groups="town", program=program)
     new = pd.DataFrame({"town": ["south", "east", "south", "coast"], "tariff": "a"})
     with pytest.warns(UserWarning, match="no bills whose 'town' is south, coast"):
-        mean = model.predict(posterior(), new, draws=DRAWS)["mean"]
+        mean = model.economics.predict(posterior(), new, draws=DRAWS)["mean"]
     assert mean[1] == pytest.approx(np.exp(1 + TOWNS["east"] + SD**2 / 2))
     assert mean[0] == mean[2] != mean[3]
     population = stats.lognorm(GROUP_SD, scale=np.exp(1 + SD**2 / 2))
@@ -74,7 +74,7 @@ def test_a_new_town_is_drawn_from_the_population(draw):
 
 def test_another_spelling_is_not_a_new_town(model):
     with pytest.warns(UserWarning, match="'North.' as 'north'"):
-        table = model.predict(posterior(), BILLS.replace("north", "North."), draws=10)
+        table = model.economics.predict(posterior(), BILLS.replace("north", "North."), draws=10)
     np.testing.assert_allclose(table["mean"], median_use(BILLS) * np.exp(SD**2 / 2))
     assert len(table.attrs["warnings"]) == 1
 
@@ -83,12 +83,14 @@ def test_a_program_with_a_set_number_of_towns_refuses_a_new_one():
     program = edited(dz.BlockRate, "len(data.group_size)", "3")
     model = dz.BlockRate(BILLS, TARIFFS, groups="town", program=program)
     with pytest.raises(dz.DataError, match="cannot predict for a group"):
-        model.predict(posterior(), BILLS.assign(town="south"))
+        model.economics.predict(posterior(), BILLS.assign(town="south"))
 
 
 def test_a_counterfactual_totals_each_towns_own_demand(model):
     dearer = TARIFFS.assign(price=1.21 * TARIFFS["price"])
-    result = model.counterfactual(posterior(), dearer, by="town", given_use=False, draws=DRAWS)
+    result = model.economics.counterfactual(
+        posterior(), dearer, by="town", given_use=False, draws=DRAWS
+    )
     median, price = median_use(BILLS), BILLS["tariff"].map({"a": 1.0, "b": 2.0})
     exact = {
         "use_after": median * np.exp(SD**2 / 2) / 1.1,
@@ -122,7 +124,7 @@ def test_bad_groups_are_refused(towns, column, message):
 
 def test_a_new_table_needs_the_groups_column(model):
     with pytest.raises(dz.DataError, match="no column 'town'"):
-        model.predict(posterior(), BILLS.drop(columns="town"))
+        model.economics.predict(posterior(), BILLS.drop(columns="town"))
 
 
 def test_gibbs_and_a_program_without_the_branch_are_refused(model):

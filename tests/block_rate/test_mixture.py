@@ -70,7 +70,7 @@ def truth():
 
 
 def test_predictions_match_a_simulation():
-    table, use = model_of(1).predict(truth()), simulate(NOW, 400_000, 1)[0]
+    table, use = model_of(1).economics.predict(truth()), simulate(NOW, 400_000, 1)[0]
     assert_mean(use, table["mean"][0])
     variances, squares = table["sd"] ** 2, (use.round() - use.round().mean()) ** 2
     assert abs(variances.mean() - squares.mean()) < Z * np.hypot(
@@ -80,7 +80,7 @@ def test_predictions_match_a_simulation():
 
 
 def test_elasticity_matches_a_simulated_rise_in_prices():
-    table = model_of(1).elasticities(truth(), draws=2)["mean"]
+    table = model_of(1).economics.elasticities(truth(), draws=2)["mean"]
     lower, higher = (
         simulate(NOW | {"price": np.exp(step) * np.array(NOW["price"])}, 400_000, 1)[0]
         for step in (-1e-3, 1e-3)
@@ -102,7 +102,7 @@ def changes(count, seed, rounding):
 
 
 def test_a_counterfactual_for_the_population_matches_a_simulation():
-    result = model_of(1).counterfactual(truth(), table_of(PROPOSED), given_use=False)
+    result = model_of(1).economics.counterfactual(truth(), table_of(PROPOSED), given_use=False)
     for outcome, change in changes(400_000, 1, None).items():
         mean, sd = result.total.loc[outcome, ["mean", "sd"]]
         error = np.hypot(sd / DRAWS**0.5, BILLS * pd.Series(change).sem())
@@ -112,7 +112,7 @@ def test_a_counterfactual_for_the_population_matches_a_simulation():
 @either_meter
 def test_a_counterfactual_given_use_covers_what_these_homes_would_do(rounding):
     model = model_of(rounding)
-    result = model.counterfactual(truth(), table_of(PROPOSED))
+    result = model.economics.counterfactual(truth(), table_of(PROPOSED))
     for outcome, change in changes(BILLS, 0, rounding).items():
         mean, sd = result.total.loc[outcome, ["mean", "sd"]]
         assert abs(mean - change.sum()) < Z * sd * (1 + 1 / DRAWS) ** 0.5, outcome
@@ -133,7 +133,7 @@ def test_the_predictive_check_counts_zeros_apart():
         return [y.mean(), y.std(ddof=1), (readings == 0).mean()]
 
     model = model_of(None)
-    table = model.predictive_check(truth()).loc[["mean", "sd", "share_of_zeros"]]
+    table = model.economics.predictive_check(truth()).loc[["mean", "sd", "share_of_zeros"]]
     np.testing.assert_allclose(table["observed"], statistics(model.data.quantity))
     readings = simulate(NOW, DRAWS * BILLS, 1)[0].reshape(DRAWS, BILLS)
     plain = pd.DataFrame(map(statistics, readings), columns=table.index)

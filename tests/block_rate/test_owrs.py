@@ -30,7 +30,7 @@ HOMES = pd.DataFrame(
 
 def bills(households, path):
     model = dz.BlockRate(households, path)
-    return model._households.schedule.bill(model.data.quantity)
+    return model.inputs.households.schedule.bill(model.data.quantity)
 
 
 def test_surcharges_and_a_second_tiered_charge(tmp_path):

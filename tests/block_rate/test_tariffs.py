@@ -26,7 +26,7 @@ POSTERIOR = {
 
 
 def bills_of(model):
-    return model._households.schedule.bill(model.data.quantity)
+    return model.inputs.households.schedule.bill(model.data.quantity)
 
 
 def about(word, warnings):
@@ -148,14 +148,16 @@ class TestQuestions:
 
     @pytest.mark.parametrize("blank", [{}, {"fixed": None, "minimum": None}])
     def test_a_proposal_without_charges_says_what_it_abolishes(self, model, blank):
-        result = model.counterfactual(POSTERIOR, FLAT.assign(**blank))
+        result = model.economics.counterfactual(POSTERIOR, FLAT.assign(**blank))
         np.testing.assert_allclose(fixed_part(result), 0, atol=1e-9)
         fixed, minimum = result.warnings[:2]
         assert "fixed charge of 15 is ABOLISHED for 4 bills. To keep it, put it in" in fixed
         assert "minimum bill of 25 is ABOLISHED for 4 bills. To keep it, put it in" in minimum
 
     def test_stated_charges_need_no_warning_and_other_columns_get_one(self, model):
-        result = model.counterfactual(POSTERIOR, FLAT.assign(fixed_fee=7, minimum=0, levy=1))
+        result = model.economics.counterfactual(
+            POSTERIOR, FLAT.assign(fixed_fee=7, minimum=0, levy=1)
+        )
         np.testing.assert_allclose(fixed_part(result), 7)
         assert not about("ABOLISHED", result.warnings) + about("comment", result.warnings)
         assert about("'levy' is not used", result.warnings)
@@ -164,13 +166,13 @@ class TestQuestions:
         current = pd.concat(FLAT.assign(tariff=x, fixed=k) for k, x in enumerate("abcd"))
         model = dz.BlockRate(BILLS.assign(tariff=list("abcd")), current)
         proposal = pd.concat(FLAT.assign(tariff=x) for x in "abd")
-        result = model.counterfactual(POSTERIOR, proposal)
+        result = model.economics.counterfactual(POSTERIOR, proposal)
         np.testing.assert_allclose(fixed_part(result), [0, 0, 2, 0], atol=1e-9)
         assert "fixed charge of 1 to 3 is ABOLISHED for 2 bills" in result.warnings[0]
 
     @pytest.mark.parametrize(("fixed", "expected"), [(None, 15), (3, 3)])
     def test_a_uniform_price_keeps_the_real_fixed_charge(self, model, fixed, expected):
-        result = model.counterfactual(POSTERIOR, uniform_price=2.5, fixed=fixed)
+        result = model.economics.counterfactual(POSTERIOR, uniform_price=2.5, fixed=fixed)
         np.testing.assert_allclose(fixed_part(result), expected)
         assert "minimum bill of 25 is ABOLISHED for 4 bills" in result.warnings[0]
 
@@ -190,16 +192,18 @@ class TestQuestions:
         np.testing.assert_allclose(fixed_part(kept), 15)
 
     def test_predict_names_the_unused_columns_of_new_tariffs_only(self, model):
-        fitted = model.predict(POSTERIOR, BILLS)
+        fitted = model.economics.predict(POSTERIOR, BILLS)
         assert not fitted.attrs
         with pytest.warns(UserWarning, match="the tariffs table") as caught:
-            again = model.predict(POSTERIOR, tariffs=BLOCKS.assign(fixed=15, minimum=25, levy=1))
+            again = model.economics.predict(
+                POSTERIOR, tariffs=BLOCKS.assign(fixed=15, minimum=25, levy=1)
+            )
         assert again.attrs["warnings"] == [str(each.message) for each in caught]
         assert about("'levy' is not used", again.attrs["warnings"])
         np.testing.assert_allclose(again["mean"], fitted["mean"])
 
     def test_groups_are_spelt_as_ids_are(self):
         model = dz.BlockRate(BILLS.assign(town=["St Ives", "Bath", "ST IVES.", "Bath"]), BLOCKS)
-        result = model.counterfactual(POSTERIOR, uniform_price=2.5, by="town")
+        result = model.economics.counterfactual(POSTERIOR, uniform_price=2.5, by="town")
         assert result.by_group["mean"]["use_before"].to_dict() == {"Bath": 27, "St Ives": 16}
         assert about("'ST IVES.' as 'St Ives'", result.warnings)

@@ -82,7 +82,7 @@ def assert_near(table, exact):
 
 @either_meter
 def test_household_effects_follow_their_posterior(rounding):
-    table = model_of(rounding).household_effects(truth(), draws=DRAWS)
+    table = model_of(rounding).economics.household_effects(truth(), draws=DRAWS)
     weights = np.array([effect_posterior(name, rounding) for name in USE])
     mean = weights @ EFFECTS
     assert_near(table, INTERCEPT + mean)
@@ -100,7 +100,7 @@ def mean_use(effect_weight, town, price=PRICE):
 def test_predictions_for_known_and_new_households_and_towns():
     new = pd.DataFrame({"household": ["away", "new", "newer"], "town": ["west", "east", "south"]})
     with pytest.warns(UserWarning, match="no bills whose 'town' is south"):
-        table = model_of(None).predict(truth(), new.assign(period=9), draws=DRAWS)
+        table = model_of(None).economics.predict(truth(), new.assign(period=9), draws=DRAWS)
     prior = stats.norm.pdf(EFFECTS, 0, EFFECT_SD)
     with_town = stats.norm.pdf(EFFECTS + TOWNS["west"], 0, np.hypot(EFFECT_SD, GROUP_SD))
     exact = [
@@ -112,7 +112,11 @@ def test_predictions_for_known_and_new_households_and_towns():
 
 
 def test_elasticities_are_averaged_over_each_households_effect():
-    table = model_of(None).elasticities(truth(), by="household", draws=DRAWS).loc["all_prices"]
+    table = (
+        model_of(None)
+        .economics.elasticities(truth(), by="household", draws=DRAWS)
+        .loc["all_prices"]
+    )
     exact = {}
     for name, town in BILLS.groupby("household")["town"].first().items():
         lower, higher = (
@@ -124,7 +128,9 @@ def test_elasticities_are_averaged_over_each_households_effect():
 
 @either_meter
 def test_a_counterfactual_given_use_averages_over_effects_and_tastes(rounding):
-    result = model_of(rounding).counterfactual(truth(), uniform_price=2, fixed=1, draws=DRAWS)
+    result = model_of(rounding).economics.counterfactual(
+        truth(), uniform_price=2, fixed=1, draws=DRAWS
+    )
     before, after = intended(PRICE), intended(np.full(3, 2.0))
 
     def worth(use):
@@ -150,7 +156,7 @@ def test_a_counterfactual_given_use_averages_over_effects_and_tastes(rounding):
 
 
 def test_the_likelihood_to_compare_is_the_posterior_mean_density():
-    pointwise, exact = model_of(None).pointwise(truth(), DRAWS, 0), []
+    pointwise, exact = model_of(None).economics.pointwise(truth(), DRAWS, 0), []
     for bill in BILLS.itertuples():
         chance = taste_given_effect(bill.town) @ chance_given_taste(bill.quantity, None)
         exact.append(effect_posterior(bill.household, None) @ chance)

@@ -11,7 +11,7 @@ from demandzoo.models.block_rate.economics import log_likelihood
 def test_household_effects_follow_their_posterior(small_fit, x64):
     model, values = small_fit.model, {name: x[0] for name, x in small_fit._draws().items()}
     repeated = {name: np.broadcast_to(x, (4000, *x.shape)) for name, x in values.items()}
-    table = model.household_effects(repeated, draws=4000)
+    table = model.economics.household_effects(repeated, draws=4000)
     grid = np.linspace(-2.5, 2.5, 201)
     levels = {name: x[:201] for name, x in repeated.items()} | {
         "household_effect": np.tile(grid[:, None, None], (1, 12, 1))
@@ -60,7 +60,7 @@ def test_comparison_with_the_cross_section(small, small_fit, tmp_path, x64):
     pooled = dz.fit(dz.BlockRate(*small, covariates="z"))
     table = dz.compare({"panel": small_fit, "pooled": pooled})
     assert table.loc["panel", "likelihood"] == "each bill, given its household's effects"
-    draws = pooled.model.pointwise(pooled._draws(), 4000, 0).draws
+    draws = pooled.model.economics.pointwise(pooled._draws(), 4000, 0).draws
     plain = -(logsumexp(-draws, 0) - np.log(len(draws))).sum()  # importance sampling, unsmoothed
     assert abs(table.loc["pooled", "elpd_loo"] - plain) < Z * draws.sum(1).std() / np.sqrt(250)
     assert 2 < table.loc["pooled", "p_dic"] < 5 < table.loc["panel", "p_dic"]
@@ -72,7 +72,7 @@ def test_comparison_with_the_cross_section(small, small_fit, tmp_path, x64):
     with pytest.raises(dz.DataError, match="different data"):
         dz.compare({"pooled": pooled, "other": other})
     with pytest.raises(dz.DataError, match="offers no likelihood"):
-        dz.simulate("linear-1", households=50).model.pointwise({}, 100, 0)
+        dz.simulate("linear-1", households=50).model.economics.pointwise({}, 100, 0)
 
 
 def test_repeated_periods_are_listed_or_added_up(small):

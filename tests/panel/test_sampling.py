@@ -24,7 +24,6 @@ from demandzoo.kernels.block_rate.density import intended_use
 from demandzoo.kernels.normal import normal_logpdf
 from demandzoo.kernels.samplers.density import LogDensity
 from demandzoo.kernels.samplers.independence import Independence
-from demandzoo.kernels.samplers.sampler import Kernel
 from demandzoo.models.block_rate.panel import coordinates, gibbs
 from demandzoo.models.block_rate.panel.distribution import RandomChoice, household_law, white_share
 from demandzoo.models.block_rate.panel.lattice import Lattice, first_guide, one_shift_each
@@ -198,7 +197,7 @@ def integrated_by_brute_force(program, target, position):
 def test_the_grid_equals_the_program_integrated_household_by_household(small, x64):
     bills = small[0].assign(quantity=small[0]["quantity"].round())
     model = dz.BlockRatePanel(bills, small[1], rounding=1)
-    target, position = model._target(), np.array([-0.7, 0.1, -0.6, 0.1, -0.4])
+    target, position = model.sampling.target(), np.array([-0.7, 0.1, -0.6, 0.1, -0.4])
     prior, households = integrated_by_brute_force(model.program, target, position)
     found = jax.jit(Integrated.log_density)(Integrated.of(target).refined(), position)
     np.testing.assert_allclose(found, prior + households.sum(), atol=1e-6)
@@ -208,7 +207,7 @@ def test_the_grid_equals_the_program_integrated_household_by_household(small, x6
 def test_a_lattice_of_any_size_is_unbiased(small, nodes, x64):
     bills = small[0].assign(size=small[0]["household"] % 3)
     model = dz.BlockRatePanel(bills, small[1], covariates="size + z", varying="size")
-    target = model._target()
+    target = model.sampling.target()
     position = np.linspace(-0.7, 0.1, target.size)
     prior, households = integrated_by_brute_force(model.program, target, position)
     lattice = Lattice(coordinates.without_effects(target), first_guide(model.data), nodes)
@@ -233,13 +232,11 @@ def test_a_lattice_is_used_only_where_each_household_has_one_shift(small):
         assert one_shift_each(model.data) == expected
 
 
-def test_a_kernel_on_grouped_bills_refuses_other_data(small):
+def test_a_grid_of_grouped_bills_refuses_other_data(small):
     model = dz.BlockRatePanel(*small)
-    grid = LogDensity(Integrated.of(model._target()), np.zeros(5), np.eye(5))
-    kernel, key = Kernel(Independence(grid, None), model.data), jax.random.key(0)
-    assert kernel.init(key, 0, model_args=(model.data,)).i == 0
-    with pytest.raises(dz.DataError, match=r"only `model\.data`"):
-        kernel.init(key, 0, model_args=(model.data._replace(quantity=2 * model.data.quantity),))
+    grid = LogDensity(Integrated.of(model.sampling.target()), np.zeros(5), np.eye(5))
+    with pytest.raises(dz.DataError, match="takes no other data"):
+        Independence(grid, None).on(model.data._replace(quantity=2 * model.data.quantity))
 
 
 @long
@@ -248,7 +245,7 @@ def test_the_grid_and_blocked_nuts_agree():
     use = np.exp(0.3 + rng.normal(0, 0.3, 200)[household] + rng.normal(0, 0.3, 400)).round()
     bills = pd.DataFrame({"household": household, "period": np.arange(400) % 2, "quantity": use})
     model = dz.BlockRatePanel(bills, TARIFFS[:2], rounding=1, priors=BLOCK_PRIORS)
-    assert isinstance(model.plan("auto", rng).sampler.target.target, Integrated)
+    assert isinstance(model.sampling.plan("auto", rng).sampler.target.target, Integrated)
     copy = edited(dz.BlockRatePanel, "def block", "def block")
     blocked = dz.fit(
         dz.BlockRatePanel(bills, TARIFFS[:2], rounding=1, priors=BLOCK_PRIORS, program=copy),
@@ -288,11 +285,12 @@ def test_the_kernel_runs_under_numpyro_in_single_precision(small_fit):
     mcmc = MCMC(model.kernel(), num_warmup=300, num_samples=3000, progress_bar=False)
     mcmc.run(jax.random.key(0), model.data)
     assert_same_draws(draws_of(small_fit), model.parameters(mcmc.get_samples(True)))
+    assert mcmc.get_samples()[EFFECT].shape == (3000, 12, 1)
 
 
 def test_a_large_panel_calls_no_batched_lapack(x64):
     """Such a call deadlocks when every core runs a chain."""
     made = dz.simulate("utility-panel", households=77, autocorrelation=0.5)
-    target = dz.BlockRatePanel(made.households[5:], made.tariffs, serial="ar1")._target()
+    target = dz.BlockRatePanel(made.households[5:], made.tariffs, serial="ar1").sampling.target()
     text = jax.jit(jax.grad(target.log_density)).lower(np.zeros(target.size)).as_text()
     assert [line for line in text.splitlines() if "@lapack" in line and "tensor<77x" in line] == []

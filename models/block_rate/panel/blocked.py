@@ -1,60 +1,38 @@
 """NUTS on the parameters given the standardised effects, and Metropolis on those effects."""
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from demandzoo.kernels.block_rate.effects import Latent, update_effects
-from demandzoo.kernels.cores import compiled, with_static
+from demandzoo.kernels.block_rate.effects import Latent
+from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.samplers.density import LogDensity, Position
+from demandzoo.kernels.samplers.held import HeldNuts, Paths
 from demandzoo.kernels.samplers.metropolis import metropolis
 from demandzoo.kernels.samplers.modes import NO_START, Mode, climb, feasible, normal_root, slope_of
 from demandzoo.kernels.samplers.nuts import Nuts
-from demandzoo.kernels.samplers.transition import NutsState, nuts_step
+from demandzoo.kernels.samplers.sampler import start_of
+from demandzoo.kernels.samplers.transition import NutsState
 from demandzoo.kernels.trees import Values, pytree
-from demandzoo.models.answers.results import Draws
-from demandzoo.models.block_rate.panel.coordinates import approximate, first_stand_in, refit
-from demandzoo.models.block_rate.panel.data import EFFECT, Panel
-from demandzoo.models.block_rate.panel.distribution import household_log_prob
-from demandzoo.models.common.programs import Program, Trace, recorded, trace_at
+from demandzoo.models.block_rate.coordinates import tuned
+from demandzoo.models.block_rate.panel.coordinates import StandIn, refit, stand_in_of
+from demandzoo.models.block_rate.panel.households import redraw
+from demandzoo.models.common.programs import recorded
 from demandzoo.models.common.target import Target
 from demandzoo.models.tables.errors import DataError
 
 
-def redraw(
-    key: PRNGKeyArray,
-    program: Program,
-    data: Panel,
-    values: Values,
-    stand_in: Values,
-    held: Latent,
-    passes: int,
-) -> tuple[Latent, Latent, Array]:
-    """New standardised effects given the parameters, the effects themselves, and the acceptance."""
-    normal = approximate(trace_at(program, data, values)[EFFECT]["fn"], values, stand_in, data)
-
-    def log_density(standard: Latent) -> Array:
-        trace: Trace = trace_at(program, data, values | {EFFECT: normal.at(standard)})
-        bills = data.by_household(trace["quantity"]["fn"].log_prob(data.quantity)).sum(1)
-        return bills + household_log_prob(trace[EFFECT]["fn"], trace[EFFECT]["value"])
-
-    held, rate = update_effects(key, log_density, held, passes)
-    return held, normal.at(held), rate
-
-
 @compiled
-def _retuned(key: PRNGKeyArray, target: Target, position: Position) -> Values:
+def _retuned(key: PRNGKeyArray, target: Target, position: Position) -> tuple[StandIn, Latent]:
     trace, data, tuning = target.trace(position)[0], target.data, target.tuning
     values = recorded(trace)
     stand_in = jax.lax.fori_loop(
-        0, 2, lambda _, old: refit(trace, values, old, data), tuning["stand_in"]
+        0, 2, lambda _, old: refit(trace, values, old, data), stand_in_of(tuning)
     )
-    held = redraw(key, target.program, data, values, stand_in, tuning["held"], 4)[0]
-    return tuning | {"stand_in": stand_in, "held": held}
+    return stand_in, redraw(key, target.program, data, values, stand_in, tuning["held"], 4)[0]
 
 
 def settle(
@@ -67,44 +45,66 @@ def settle(
     ) -> tuple[float, Target, np.ndarray]:
         for _ in range(count):
             position, value = climb(slope_of(target), position, steps=12)
-            bound = value + (target.tuning["held"] ** 2).sum() / 2
-            tuning = _retuned(jax.random.key(rng.integers(2**31)), target, position)
-            target = dataclasses.replace(target, tuning=jax.device_get(tuning))
+            bound = value + float((target.tuning["held"] ** 2).sum()) / 2
+            key = jax.random.key(rng.integers(2**31))
+            stand_in, held = jax.device_get(_retuned(key, target, position))
+            target = tuned(target, stand_in=stand_in, held=held)
         return bound, target, position
 
     usable = [
-        found for start in starts if (found := feasible(slope_of(target), start, rng)) is not None
+        point for start in starts if (point := feasible(slope_of(target), start, rng)) is not None
     ]
     if not usable:
         raise DataError(NO_START)
     _, target, position = max(
-        (rounds(target, start, 3) for start in usable), key=lambda found: found[0]
+        (rounds(target, start, 3) for start in usable), key=lambda result: result[0]
     )
     _, target, position = rounds(target, position, 4)
     position, value = climb(slope_of(target), position, steps=60)
     return target, Mode(position, value, normal_root(slope_of(target), position))
 
 
-class State(NamedTuple):
-    inner: NutsState
-    held: Latent
+class Effects(NamedTuple):
+    standard: Latent
     acceptance: Array
 
 
 @pytree
-class Blocked(Nuts):
+class Blocked(HeldNuts[Effects]):
     name = "blocked-nuts"
     default_warmup = 200
     first_draws = 1600
 
-    def _given(self, held: Latent) -> LogDensity:
-        target = dataclasses.replace(self.target, tuning=self.target.tuning | {"held": held})
-        return LogDensity(target, self.centre, self.root)
+    target: Target
+    centre: np.ndarray
+    root: np.ndarray
+    starts: np.ndarray  # [start, coordinate], whitened
 
-    def init(self, key: PRNGKeyArray, chain: Array) -> Any:
-        return State(Nuts.init(self, key, chain), self.target.tuning["held"], jnp.zeros(()))
+    @classmethod
+    def around(cls, target: Target, modes: list[Mode], rng: np.random.Generator) -> Self:
+        nuts = Nuts.around(target, modes, rng)
+        return cls(target, nuts.centre, nuts.root, nuts.starts)
 
-    def _jump(self, key: PRNGKeyArray, inner: NutsState, held: Latent) -> NutsState:
+    @property
+    def _jumping(self) -> bool:
+        names = [site.name for site in self.target.sites]
+        return len(self.target.data.free) <= 2000 and "heterogeneity_sd" in names
+
+    @property
+    def paths(self) -> Paths:
+        return Paths(accept=0.8, depth=4 if self._jumping else 7)
+
+    def first(self, chain: Array) -> tuple[Position, Effects]:
+        held = Effects(self.target.tuning["held"], jnp.zeros(()))
+        return jnp.asarray(start_of(chain, self.starts)), held
+
+    def given(self, held: Effects) -> LogDensity:
+        return LogDensity(tuned(self.target, held=held.standard), self.centre, self.root)
+
+    def statistics(self, held: Effects) -> Values:
+        return {"effect_acceptance_rate": held.acceptance}
+
+    def _jump(self, key: PRNGKeyArray, inner: NutsState, held: Effects) -> NutsState:
         """A long step along the trade between noise and heterogeneity.
 
         A small panel can have a mode at each end of it, and NUTS crosses slowly.
@@ -114,64 +114,22 @@ class Blocked(Nuts):
         way = metric * along if metric.ndim == 1 else metric @ along
         step_key, accept_key = jax.random.split(key)
         proposed = inner.point + 2 * jax.random.normal(step_key) * way / jnp.sqrt(way @ along)
-        new, old = jax.lax.map(self._given(held), jnp.stack([proposed, inner.point]))
+        new, old = jax.lax.map(self.given(held), jnp.stack([proposed, inner.point]))
         return inner._replace(point=metropolis(accept_key, new - old, proposed, inner.point)[0])
 
-    def step(self, key: PRNGKeyArray, state: Any, iteration: Array, warmup: int) -> Any:
-        target, (nuts_key, key) = self.target, jax.random.split(key)
-        names = [site.name for site in target.sites]
-        jumping = len(target.data.free) <= 2000 and "heterogeneity_sd" in names
+    def redraw(
+        self, key: PRNGKeyArray, inner: NutsState, held: Effects, iteration: Array, warmup: int
+    ) -> tuple[NutsState, Effects]:
+        target, (cycles, passes) = self.target, (8, 1) if self._jumping else (1, 2)
+        stand_in = stand_in_of(target.tuning)
 
-        def cycle(number: Array, state: State) -> State:
-            jump_key, effect_key = jax.random.split(jax.random.fold_in(key, number))
-            inner = self._jump(jump_key, state.inner, state.held) if jumping else state.inner
-            values = self._given(state.held).constrain(inner.point)
-            stand_in = target.tuning["stand_in"]
-            held, _, rate = redraw(
-                effect_key,
-                target.program,
-                target.data,
-                values,
-                stand_in,
-                state.held,
-                1 if jumping else 2,
+        def cycle(number: Array, state: tuple[NutsState, Effects]) -> tuple[NutsState, Effects]:
+            (inner, held), keys = state, jax.random.split(jax.random.fold_in(key, number))
+            inner = self._jump(keys[0], inner, held) if self._jumping else inner
+            values = self.given(held).constrain(inner.point)
+            standard, _, rate = redraw(
+                keys[1], target.program, target.data, values, stand_in, held.standard, passes
             )
-            return State(inner, held, rate)
+            return inner, Effects(standard, rate)
 
-        inner = nuts_step(
-            nuts_key,
-            self._given(state.held),
-            state.inner,
-            iteration,
-            warmup,
-            0.8,
-            depth=4 if jumping else 7,
-        )
-        return jax.lax.fori_loop(0, 8 if jumping else 1, cycle, state._replace(inner=inner))
-
-    def report(self, state: Any) -> tuple[Values, Values]:
-        stats = state.inner.stats | {"effect_acceptance_rate": state.acceptance}
-        return self._given(state.held).constrain(state.inner.point), stats
-
-
-@with_static("program")
-def _effects(
-    program: Program, data: Panel, draws: Draws, stand_in: Values, key: PRNGKeyArray
-) -> Array:
-    # A mixture's components swap labels, so their means over draws describe no mixture at all.
-    usual = {name: x.mean(0) if data.components is None else x[0] for name, x in draws.items()}
-    trace = trace_at(program, data, usual)
-    stand_in = jax.lax.fori_loop(0, 8, lambda _, old: refit(trace, usual, old, data), stand_in)
-
-    def one(held: Latent, each: tuple[Array, PRNGKeyArray]) -> tuple[Latent, Latent]:
-        values = {name: x[each[0]] for name, x in draws.items()}
-        return redraw(each[1], program, data, values, stand_in, held, 4)[:2]
-
-    order = jnp.maximum(jnp.arange(-20, len(next(iter(draws.values())))), 0)  # 20 to settle
-    start = jnp.zeros((len(data.rows), len(data.loading)))
-    return jax.lax.scan(one, start, (order, jax.random.split(key, len(order))))[1][20:]
-
-
-def draw_effects(program: Program, data: Panel, draws: Draws, seed: int) -> Array:
-    """Effects for each draw of the parameters, from a chain that carries on from draw to draw."""
-    return _effects(program, data, draws, first_stand_in(data), jax.random.key(seed))
+        return jax.lax.fori_loop(0, cycles, cycle, (inner, held))

@@ -7,28 +7,45 @@ sets the geometry: the density is always the program's.
 """
 
 import dataclasses
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
+from numpyro.distributions import Distribution
 
 from demandzoo.kernels.block_rate import effects
+from demandzoo.kernels.layouts import Numbers
 from demandzoo.kernels.samplers.conjugate import bartlett
 from demandzoo.kernels.trees import Values
 from demandzoo.models.block_rate import coordinates as pooled
-from demandzoo.models.block_rate.data import Bills, log_reading, own_regressors
+from demandzoo.models.block_rate.data import log_reading, own_regressors
 from demandzoo.models.block_rate.panel.data import EFFECT, Panel
-from demandzoo.models.block_rate.panel.distribution import normal_root, white_share
+from demandzoo.models.block_rate.panel.distribution import is_normal, normal_root, white_share
+from demandzoo.models.common.programs import Trace
 from demandzoo.models.common.target import Placing, Target
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 
 
-def first_stand_in(data: Panel) -> Values:
+class StandIn(NamedTuple):
+    """Each bill as a normal observation."""
+
+    regressors: dict[str, np.ndarray]  # by the site that multiplies them
+    target: Numbers
+    weight: Numbers  # its precision, in bills
+
+
+def stand_in_of(tuning: Mapping[str, object]) -> StandIn:
+    stand_in = tuning["stand_in"]
+    assert isinstance(stand_in, StandIn)
+    return stand_in
+
+
+def first_stand_in(data: Panel) -> StandIn:
     """Each bill as a plain regression in the block of its reading."""
     y = log_reading(data.quantity, data.rounding)
     weight = np.full(len(y), 0.7)
@@ -36,7 +53,7 @@ def first_stand_in(data: Panel) -> Values:
         usual = pd.Series(y).where(data.quantity > 0).groupby(data.household).transform("median")
         stray = np.abs(y - usual.fillna(0).to_numpy())
         weight *= np.where((data.quantity > 0) & (stray <= 5 * np.median(stray)), 1, 0.04)
-    return {"target": y, "weight": weight, "regressors": own_regressors(data)}
+    return StandIn(own_regressors(data), y, weight)
 
 
 def _bulk(values: Values, data: Panel) -> tuple[Array, Array]:
@@ -48,9 +65,9 @@ def _variance(values: Values, data: Panel) -> Array:
     return _bulk(values, data)[1]
 
 
-def _fitted(values: Values, stand_in: Values, data: Panel) -> Array:
+def _fitted(values: Values, stand_in: StandIn, data: Panel) -> Array:
     fitted = _bulk(values, data)[0] + group_shift(values, data)
-    for name, x in stand_in["regressors"].items():
+    for name, x in stand_in.regressors.items():
         fitted += jnp.mean(values.get(name, 0.0)) * x
     if jnp.shape(values.get("effect", 0.0)) == data.covariates.shape[:1]:
         fitted += values["effect"] @ data.covariates
@@ -64,17 +81,18 @@ def group_shift(values: Values, data: Panel) -> Array:
     return jnp.asarray(values["group_effect"])[data.group]
 
 
-def approximate(law: Any, values: Values, stand_in: Values, data: Panel) -> effects.Normal:
-    root = normal_root(law)
+def approximate(
+    law: Distribution, values: Values, stand_in: StandIn, data: Panel
+) -> effects.Normal:
     return effects.posterior(
-        jnp.diag(0.3 * jnp.ones(len(data.loading))) if root is None else root,
+        normal_root(law) if is_normal(law) else 0.3 * jnp.eye(len(data.loading)),
         data.by_household(data.loading.T),
-        data.by_household(stand_in["weight"]) / _variance(values, data),
-        data.by_household(stand_in["target"] - _fitted(values, stand_in, data)),
+        data.by_household(stand_in.weight) / _variance(values, data),
+        data.by_household(stand_in.target - _fitted(values, stand_in, data)),
     )
 
 
-def refit(trace: Any, values: Values, stand_in: Values, data: Panel) -> Values:
+def refit(trace: Trace, values: Values, stand_in: StandIn, data: Panel) -> StandIn:
     """Match each stand-in to its bill's slope and curvature, averaged over the posterior."""
     normal, law = approximate(trace[EFFECT]["fn"], values, stand_in, data), trace["quantity"]["fn"]
     zero = jnp.zeros_like(normal.white)
@@ -92,13 +110,13 @@ def refit(trace: Any, values: Values, stand_in: Values, data: Panel) -> Values:
     slopes, weights = jax.lax.map(slope, jnp.asarray(_NODES)), _WEIGHTS / _WEIGHTS.sum()
     variance = _variance(values, data)
     weight = jnp.clip(-(weights * _NODES) @ slopes / sd * variance, 0.03, 20)
-    weight = (jnp.nan_to_num(weight, nan=0.03) + stand_in["weight"]) / 2  # damped, or it can cycle
+    weight = (jnp.nan_to_num(weight, nan=0.03) + stand_in.weight) / 2  # damped, or it can cycle
     target = (
         _fitted(values, stand_in, data)
         + mean
         + jnp.nan_to_num(weights @ slopes) * variance / weight
     )
-    return stand_in | {"weight": weight, "target": target}
+    return stand_in._replace(weight=weight, target=target)
 
 
 def covariance_frame(data: Panel) -> np.ndarray:
@@ -111,7 +129,7 @@ def covariance_frame(data: Panel) -> np.ndarray:
 def without_effects(target: Target) -> Target:
     """The same coordinates for the parameters, with every household's effects at zero."""
     tuning = {name: target.tuning[name] for name in target.tuning.keys() - {"stand_in", "held"}}
-    return dataclasses.replace(target, tuning=tuning | {"node": np.float64(0)})
+    return pooled.tuned(dataclasses.replace(target, tuning=tuning), node=np.float64(0))
 
 
 def _panel(name: str, at: Placing) -> tuple[Array, Array] | None:
@@ -124,8 +142,8 @@ def _panel(name: str, at: Placing) -> tuple[Array, Array] | None:
     if "node" in at.tuning:  # quadrature sets every household to one multiple of the prior's sd
         sd = normal_root(at.law)[0, 0, 0]
         return jnp.broadcast_to(sd * at.tuning["node"], at.law.shape()), jnp.zeros(())
-    normal = approximate(at.law, at.values, at.tuning["stand_in"], at.data)
-    standard: Any = at.tuning.get("held", at.free[name])
+    normal = approximate(at.law, at.values, stand_in_of(at.tuning), at.data)
+    standard = at.tuning.get("held", at.free[name])
     return normal.at(standard), normal.log_volume()
 
 
@@ -137,9 +155,9 @@ def in_cone(name: str, at: Placing) -> tuple[Array, Array] | None:
     return _panel(name, at) or pooled.in_cone(name, at)
 
 
-def starts(data: Panel) -> Iterator[Values]:
+def starts(data: Panel) -> Iterator[dict[str, Any]]:
     """The cross-section's starts, with half of the variance moved to the household."""
     size = len(data.varying)
     own = np.append(np.full(size, np.log(0.3 * size**0.5 / 0.7)), np.zeros(size * (size - 1) // 2))
-    for start in pooled.starts(Bills(*(getattr(data, name) for name in Bills._fields))):
+    for start in pooled.starts(data):
         yield start | {"noise_sd": start["noise_sd"] - 0.35, "effect_covariance": own}

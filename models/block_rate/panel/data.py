@@ -1,16 +1,19 @@
 """Households and periods: which bills belong together, and in what order."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from demandzoo.kernels.layouts import STATIC
-from demandzoo.models.block_rate.data import Bills, log_reading
+from demandzoo.kernels.layouts import STATIC, Numbers
+from demandzoo.models.block_rate.data import Bills, Typical, log_reading
 from demandzoo.models.tables.errors import DataError, Routine, first_few
 from demandzoo.models.tables.limits import require_memory
 from demandzoo.models.tables.table import Table
+
+if TYPE_CHECKING:
+    from jax import Array
 
 EFFECT = "household_effect"
 LAGS = ("lagged_log_quantity", "initial_log_quantity")
@@ -27,32 +30,34 @@ class Panel(NamedTuple):
     """`model.data`: the fields of `Bills`, with the panel's. A row is one bill."""
 
     quantity: Any
-    log_price: Any
-    log_income: Any
-    log_upper: Any
-    free: Any
-    covariates: Any
-    rounding: Any
-    cone: Any
-    typical: Any
-    household: Any  # [row]
-    loading: Any  # [latent, row]: the varying terms, and under AR(1) the bill's place in time
-    rows: Any  # [household, bill]: its rows in time order, padded with the number of rows
-    periods: Any  # [household, bill]: whole periods since its first bill
-    varying: Any  # [varying]: places among the covariates
-    varying_size: Any  # [varying]: root mean squares
+    log_price: np.ndarray
+    log_income: np.ndarray | None
+    log_upper: np.ndarray
+    free: np.ndarray
+    covariates: np.ndarray
+    rounding: np.float64 | None
+    cone: np.ndarray | None
+    typical: Typical
+    household: np.ndarray  # [row]
+    loading: (
+        np.ndarray
+    )  # [latent, row]: the varying terms, and under AR(1) the bill's place in time
+    rows: np.ndarray  # [household, bill]: its rows in time order, padded with the number of rows
+    periods: np.ndarray  # [household, bill]: whole periods since its first bill
+    varying: np.ndarray  # [varying]: places among the covariates
+    varying_size: np.ndarray  # [varying]: root mean squares
     kind: Kind
-    components: Any = None
-    group: Any = None
+    components: np.ndarray | None = None
+    group: np.ndarray | None = None
     group_size: Any = None
 
-    def by_household(self, by_row: Any) -> Any:
+    def by_household(self, by_row: Numbers) -> "Array":
         """From [row, ...] to [household, bill, ...], with zeros for padding."""
         import jax.numpy as jnp  # late, so that `check` does without it
 
         return jnp.take(by_row, self.rows, axis=0, mode="fill", fill_value=0)
 
-    def shift(self, latent: Any) -> Any:
+    def shift(self, latent: Numbers) -> "Array":
         """What the households' latent vectors add to each bill's log demand."""
         import jax.numpy as jnp
 

@@ -7,17 +7,21 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
+from demandzoo.kernels.layouts import FAR
 from demandzoo.kernels.trees import Values, fresh
 from demandzoo.models.block_rate.definition import BlockRateDefinition
 from demandzoo.models.block_rate.distribution import BlockDemand
+from demandzoo.models.block_rate.edits import agree, arrays_of, concretely
 from demandzoo.models.block_rate.panel.data import EFFECT, Kind, Panel
-from demandzoo.models.block_rate.panel.distribution import normal_root
+from demandzoo.models.block_rate.panel.distribution import is_normal
 from demandzoo.models.block_rate.panel.inputs import BlockRatePanelInputs
+from demandzoo.models.block_rate.responses import reading_site
 from demandzoo.models.common.priors import Prior, RootInverseGamma
 from demandzoo.models.common.programs import log_joint
 from demandzoo.models.tables.errors import DataError
 
 jax.tree_util.register_dataclass(Kind)
+_USE_NUMPYRO = "Run other programs with NumPyro's NUTS on `model.program`."
 
 
 class PanelDefinition(BlockRateDefinition):
@@ -44,18 +48,58 @@ class PanelDefinition(BlockRateDefinition):
 
         return priors | {"effect": dist.Normal(0.0, 10**0.5), "effect_covariance": wishart}
 
+    @property
+    def plain_effects(self) -> bool:
+        """Whether the program and the effects' prior are the built-in ones."""
+        return not self.edited and not (isinstance(self.priors, dict) and EFFECT in self.priors)
+
+    def require_effects(self) -> None:
+        shape = len(self.data.rows), len(self.data.loading)
+        if (EFFECT, shape) not in [site[:2] for site in self.sites]:
+            raise DataError(
+                f"An edited panel program must keep the site '{EFFECT}', of shape {shape}."
+            )
+        if self.edited and not isinstance(
+            reading_site(self.trace(self.probe()))["fn"], BlockDemand
+        ):
+            raise DataError(
+                "An edited panel program must keep the site 'quantity' a `BlockDemand`, or a "
+                f"subclass. {_USE_NUMPYRO}"
+            )
+
+    def require_separable(self) -> None:
+        if not self._separable:
+            raise DataError(
+                f"In an edited panel program, '{EFFECT}' must be normal and independent across "
+                f"households, and may enter only its own household's 'quantity'. {_USE_NUMPYRO}"
+            )
+
     @functools.cached_property
-    def separable(self) -> bool:
-        """Whether the effects enter only through their own prior and the household's own bills."""
-        if not self.edited and not (isinstance(self.priors, dict) and EFFECT in self.priors):
+    def effects_only_shift(self) -> bool:
+        """Whether the effects are centred normals that add to log demand, as v does."""
+        if self.plain_effects:
             return True
+        with concretely():
+            values, data = self.probe(), self.data
+            prior = self.trace(values)[EFFECT]["fn"]
+            if not is_normal(prior) or np.any(prior.mean) or not self._separable:
+                return False
+            one = arrays_of(self.program, data, values)
+            other = arrays_of(self.program, data, values | {EFFECT: 0 * values[EFFECT]})
+            shift = data.shift(values[EFFECT])[None] * (other.demand[0] < FAR)
+            shifted = [other.demand[0] + shift, other.demand[1], *other.shocks]
+            return self.kept.same_shocks and agree(one.demand + one.shocks, shifted)
+
+    @functools.cached_property
+    def _separable(self) -> bool:
+        """Whether the effects enter only through their own prior and the household's own bills."""
+        if self.plain_effects:
+            return True
+        self.require_effects()
         values = self.probe()
         moved = values | {EFFECT: values[EFFECT].at[0].add(0.1)}
         one, other = self.trace(values), self.trace(moved)
-        if (
-            not isinstance(one.get("quantity", {}).get("fn"), BlockDemand)
-            or normal_root(one[EFFECT]["fn"]) is None
-        ):
+        if not is_normal(one[EFFECT]["fn"]):
             return False
         change = (
             other["quantity"]["fn"].demand.conditional[-1]

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from demandzoo.kernels.batched import cholesky, solve_lower
 from demandzoo.kernels.block_rate.conditionals import Regime, pick_regime
@@ -49,17 +49,23 @@ def household_law(
     return law.to_event(1)
 
 
-def normal_root(law: dist.Distribution) -> Any:
-    """A root of the covariance of one household's latent vector, or None if it is not normal."""
-    size = law.shape()[-1]
+def _base(law: dist.Distribution) -> dist.Distribution:
     while isinstance(law, dist.Independent | dist.ExpandedDistribution):
         law = law.base_dist
-    if type(law) is dist.Normal:
-        return (
-            jnp.broadcast_to(law.scale, (*jnp.shape(law.scale)[:-1], size)).reshape(-1, size, 1)
-            * jnp.eye(size)[None]
-        )
-    return law.scale_tril if isinstance(law, dist.MultivariateNormal) else None
+    return law
+
+
+def is_normal(law: dist.Distribution) -> bool:
+    return type(_base(law)) is dist.Normal or isinstance(_base(law), dist.MultivariateNormal)
+
+
+def normal_root(law: dist.Distribution) -> Float[Array, "#household latent latent"]:
+    """A root of the covariance of each household's latent vector, under a law that `is_normal`."""
+    size, base = law.shape()[-1], _base(law)
+    if isinstance(base, dist.MultivariateNormal):
+        return jnp.reshape(base.scale_tril, (-1, size, size))
+    scale = jnp.broadcast_to(base.scale, (*jnp.shape(base.scale)[:-1], size))
+    return scale.reshape(-1, size, 1) * jnp.eye(size)[None]
 
 
 def household_log_prob(law: dist.Distribution, value: Array) -> Array:
@@ -75,7 +81,7 @@ class RandomChoice(BlockDemand):
     A free first block has no conditional demand, so it is not among them.
     """
 
-    def __init__(self, *arguments: Array, **keywords: Any) -> None:
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
         self.allowed = jnp.ones_like(self.allowed)
 

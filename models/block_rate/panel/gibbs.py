@@ -1,11 +1,11 @@
 """The panel paper's samplers, Appendices A.2 and A.3, and their like for random choice."""
 
 from dataclasses import field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
+from numpyro.distributions import Distribution
 
 from demandzoo.kernels.block_rate import effects
 from demandzoo.kernels.block_rate.conditionals import (
@@ -16,7 +16,7 @@ from demandzoo.kernels.block_rate.conditionals import (
 )
 from demandzoo.kernels.block_rate.density import Row
 from demandzoo.kernels.layouts import STATIC
-from demandzoo.kernels.samplers.conjugate import Covariance, Gaussian, Scale
+from demandzoo.kernels.samplers.conjugate import Covariance, Gaussian, Interval, Scale
 from demandzoo.kernels.samplers.sampler import Sampler, start_of
 from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.block_rate import gibbs as pooled
@@ -24,17 +24,20 @@ from demandzoo.models.block_rate.data import regressors
 from demandzoo.models.block_rate.gibbs import Augmented
 from demandzoo.models.block_rate.panel.data import EFFECT, Panel
 from demandzoo.models.block_rate.panel.distribution import normal_root
-from demandzoo.models.common.gibbs import LogPrior, log_prior_of, update
-from demandzoo.models.common.programs import recorded, trace_at
+from demandzoo.models.common.gibbs import Family, LogPrior, log_prior_of, update
+from demandzoo.models.common.programs import Program, recorded, trace_at
+from demandzoo.models.common.target import Target
 
 
-def families(data: Panel) -> dict[str, Any]:
+def families(data: Panel) -> dict[str, Family]:
     return pooled.families(data) | (
         {} if data.kind.fixed_effects else {"effect_covariance": Covariance}
     )
 
 
-def augment(key: PRNGKeyArray, law: Any, values: Values, log_use: Row, data: Panel) -> Augmented:
+def augment(
+    key: PRNGKeyArray, law: Distribution, values: Values, log_use: Row, data: Panel
+) -> Augmented:
     """Step 5: each bill's regime and w*."""
     if data.kind.random_choice:
         regime_key, v_key = jax.random.split(key)
@@ -43,19 +46,20 @@ def augment(key: PRNGKeyArray, law: Any, values: Values, log_use: Row, data: Pan
         v = mean + sd * jax.random.normal(v_key, mean.shape)
     else:
         regime, v = draw_heterogeneity(key, log_use, law.demand)
-    placed = Placed.at(regime, law.demand, list(regressors(data).values()))
+    placed = Placed.at(regime, law.demand, regressors(data).values())
     return Augmented(
         placed, values["effect"] @ data.covariates + data.shift(values[EFFECT]) + v, log_use
     )
 
 
-def effects_given(law: Any, values: Values, latent: Augmented, data: Panel) -> effects.Normal:
+def effects_given(
+    law: Distribution, values: Values, latent: Augmented, data: Panel
+) -> effects.Normal:
     """Step 4b."""
     precision = jnp.ones_like(latent.taste) / values["heterogeneity_sd"] ** 2
     left = latent.taste - values["effect"] @ data.covariates
-    return effects.posterior(
-        normal_root(law), *map(data.by_household, (data.loading.T, precision, left))
-    )
+    by_household = [data.by_household(data.loading.T), *map(data.by_household, (precision, left))]
+    return effects.posterior(normal_root(law), *by_household)
 
 
 def moved_to(
@@ -74,7 +78,7 @@ def moved_to(
     return moved
 
 
-def evidence(name: str, values: Values, latent: Augmented, data: Panel) -> Any:
+def evidence(name: str, values: Values, latent: Augmented, data: Panel) -> pooled.Evidence:
     """What w* and the readings say of one site. The program's prior has the effects' part."""
     if name == "effect_covariance":
         return Covariance(jnp.zeros(()), jnp.zeros_like(values[name]))
@@ -87,9 +91,10 @@ def evidence(name: str, values: Values, latent: Augmented, data: Panel) -> Any:
         return Scale.of(
             latent.taste - values["effect"] @ data.covariates - data.shift(values[EFFECT])
         )
-    found = pooled.evidence(name, values, latent, data)
-    unbounded = data.kind.random_choice and name != "noise_sd"
-    return found._replace(lower=-jnp.inf, upper=jnp.inf) if unbounded else found
+    said = pooled.evidence(name, values, latent, data)
+    if data.kind.random_choice and isinstance(said, Interval):
+        return said._replace(lower=-jnp.inf, upper=jnp.inf)
+    return said
 
 
 def prior_for(
@@ -105,12 +110,59 @@ def prior_for(
     return along
 
 
+def _draw_effects(
+    key: PRNGKeyArray, log_prior: LogPrior, values: Values, latent: Augmented, data: Panel
+) -> Values:
+    """Step 4b under any prior, which is read from the program as for any other site."""
+    loading = data.by_household(data.loading.T) / values["heterogeneity_sd"]
+    left = (latent.taste - values["effect"] @ data.covariates) / values["heterogeneity_sd"]
+    said = effects.Quadratic(
+        (loading * data.by_household(left)[..., None]).sum(1), loading.mT @ loading
+    )
+    return update(key, log_prior, values, EFFECT, said)
+
+
+def sweep(
+    key: PRNGKeyArray,
+    program: Program,
+    data: Panel,
+    values: Values,
+    log_use: Row,
+    names: tuple[str, ...],
+    wary: bool = False,
+    relative: bool = False,
+) -> tuple[Values, Row]:
+    """Draw each bill's regime and w*, and then these sites in turn."""
+    log_prior, keys = log_prior_of(program, data, ["quantity"]), iter(jax.random.split(key, 10))
+    trace = trace_at(program, data, values)
+    latent = augment(next(keys), trace["quantity"]["fn"], values, log_use, data)
+    latent = pooled.redraw_log_use(next(keys), values, latent, data)
+    for name, site_key in zip(names, keys, strict=False):
+        if name == EFFECT and wary:
+            values = _draw_effects(site_key, log_prior, values, latent, data)
+        elif name == EFFECT:
+            normal = effects_given(trace[EFFECT]["fn"], values, latent, data)
+            values = values | {EFFECT: normal.at(jax.random.normal(site_key, normal.white.shape))}
+        elif name == "effect" and EFFECT not in names:  # the households' own effects move with it
+            shared = latent._replace(taste=latent.taste - data.shift(values[EFFECT]))
+            said = pooled.evidence(name, values, shared, data)
+            values = pooled.draw_site(site_key, log_prior, values, name, said, wary)
+        else:
+            prior, said = (
+                prior_for(name, log_prior, values, data, relative),
+                evidence(name, values, latent, data),
+            )
+            new = pooled.draw_site(site_key, prior, values, name, said, wary)
+            values = moved_to(values, name, new[name], data, relative)
+    return values, latent.log_use
+
+
 @pytree
 class Gibbs(Sampler):
     name = "gibbs"
     default_warmup = 3000
 
-    target: Any
+    target: Target
     starts: Values
     relative: bool = field(metadata=STATIC)
 
@@ -121,18 +173,9 @@ class Gibbs(Sampler):
     def step(
         self, key: PRNGKeyArray, state: tuple[Values, Row], iteration: Array, warmup: int
     ) -> tuple[Values, Row]:
-        (values, log_use), program, data = state, self.target.program, self.target.data
-        log_prior, keys = log_prior_of(program, data, ["quantity"]), iter(jax.random.split(key, 10))
-        trace = trace_at(program, data, values)
-        latent = augment(next(keys), trace["quantity"]["fn"], values, log_use, data)
-        latent = pooled.redraw_log_use(next(keys), values, latent, data)
-        normal = effects_given(trace[EFFECT]["fn"], values, latent, data)
-        values = values | {EFFECT: normal.at(jax.random.normal(next(keys), normal.white.shape))}
-        for name in families(data):
-            prior = prior_for(name, log_prior, values, data, self.relative)
-            new = update(next(keys), prior, values, name, evidence(name, values, latent, data))
-            values = moved_to(values, name, new[name], data, self.relative)
-        return values, latent.log_use
+        program, data = self.target.program, self.target.data
+        return sweep(key, program, data, *state, (EFFECT, *families(data)), relative=self.relative)
 
     def report(self, state: tuple[Values, Row]) -> tuple[Values, Values]:
-        return recorded(trace_at(self.target.program, self.target.data, state[0]), [EFFECT]), {}
+        trace = trace_at(self.target.program, self.target.data, state[0])
+        return recorded(trace, self.target.hidden), {}

@@ -8,7 +8,7 @@ parameters have their exact posterior (Andrieu and Roberts 2009). Good nodes onl
 
 import dataclasses
 from dataclasses import field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jaxtyping import Array
 
 from demandzoo.kernels.block_rate.effects import lattice
 from demandzoo.kernels.cores import compiled
-from demandzoo.kernels.layouts import STATIC
+from demandzoo.kernels.layouts import STATIC, Numbers
 from demandzoo.kernels.normal import normal_logpdf
 from demandzoo.kernels.samplers.density import Position
 from demandzoo.kernels.samplers.modes import Mode, find_modes
@@ -34,7 +34,7 @@ _NODES = (6, 10, 20)
 _MOST_NOISE = 0.5  # the sd of the estimated log likelihood; beyond it proposals are often rejected
 
 
-def one_shift_each(data: Panel) -> Any:
+def one_shift_each(data: Panel) -> Numbers:
     """Whether each household's effects move all of its bills alike."""
     return (data.loading == data.loading[:, data.rows[:, 0]][:, data.household]).all()
 
@@ -42,21 +42,21 @@ def one_shift_each(data: Panel) -> Any:
 class Guide(NamedTuple):
     """Each household's bills, as one normal observation of its fitted mean plus its shift."""
 
-    level: Any
-    weight: Any  # its precision, in bills
-    regressors: Values  # [..., household] averages, by the site that multiplies them
+    level: Numbers
+    weight: Numbers  # its precision, in bills
+    regressors: dict[str, np.ndarray]  # [..., household] averages, by the site that multiplies them
 
 
 def first_guide(data: Panel) -> Guide:
     stand_in = coordinates.first_stand_in(data)
-    weight = np.bincount(data.household, stand_in["weight"])
+    weight = np.bincount(data.household, stand_in.weight)
 
-    def mean(by_row: np.ndarray) -> np.ndarray:
-        return np.bincount(data.household, stand_in["weight"] * by_row) / weight
+    def mean(by_row: Numbers) -> np.ndarray:
+        return np.bincount(data.household, stand_in.weight * by_row) / weight
 
-    regressors = {name: mean(x) for name, x in stand_in["regressors"].items()}
+    regressors = {name: mean(x) for name, x in stand_in.regressors.items()}
     regressors["effect"] = np.array([mean(x) for x in data.covariates])
-    return Guide(mean(stand_in["target"]), weight, regressors)
+    return Guide(mean(stand_in.target), weight, regressors)
 
 
 @pytree
@@ -71,10 +71,10 @@ class Lattice:
     def size(self) -> int:
         return self.inner.size + len(self.guide.level)
 
-    def on(self, data: Panel) -> "Lattice":
+    def on(self, data: object) -> "Lattice":
         return dataclasses.replace(self, inner=self.inner.on(data))
 
-    def _observed(self, trace: Trace) -> tuple[Array, Any, Array]:
+    def _observed(self, trace: Trace) -> tuple[Array, Array, Array]:
         """Each shift's prior variance, the guide's fitted mean, and the variance of one bill."""
         data, values = self.inner.data, recorded(trace)
         loading = data.loading[:, data.rows[:, 0]].T
@@ -94,8 +94,8 @@ class Lattice:
         shifts, log_widths = lattice(mean, variance**0.5, scores, self.nodes)
 
         def bills(shift: Array) -> Array:
-            each = law.shifted(shift[data.household]).log_prob(data.quantity)
-            return data.by_household(each).sum(1)
+            by_bill = law.shifted(shift[data.household]).log_prob(data.quantity)
+            return data.by_household(by_bill).sum(1)
 
         heights = jax.lax.map(bills, shifts) + normal_logpdf(shifts, 0, prior[None] ** 0.5)
         return shifts, heights + log_widths
@@ -131,7 +131,7 @@ class Lattice:
 def _survey(target: Lattice, parameters: Position, scores: Array) -> tuple[Guide, Array]:
     """A guide that matches each shift's posterior, and the sd of the estimated log likelihood."""
     trace = target.inner.trace(parameters)[0]
-    shifts, terms = jax.lax.map(lambda each: target.terms(trace, each), scores)
+    shifts, terms = jax.lax.map(lambda row: target.terms(trace, row), scores)
     chance = jax.nn.softmax(terms, (0, 1))
     mean = (chance * shifts).sum((0, 1))
     variance = (chance * (shifts - mean[None, None]) ** 2).sum((0, 1))
@@ -147,25 +147,27 @@ def first_search(
     target: Target, starts: list[np.ndarray], rng: np.random.Generator
 ) -> tuple[Lattice, list[Mode]]:
     """The modes under the coarsest lattice."""
-    found = Lattice(coordinates.without_effects(target), first_guide(target.data), _NODES[0])
+    integrated = Lattice(coordinates.without_effects(target), first_guide(target.data), _NODES[0])
     padded = [np.pad(start, (0, len(target.data.rows))) for start in starts]
-    return found, in_order(found.inner, find_modes(found, padded, rng, found.inner.size), found)
+    return integrated, in_order(
+        integrated.inner, find_modes(integrated, padded, rng, integrated.inner.size), integrated
+    )
 
 
 def integrate(
     target: Target, starts: list[np.ndarray], rng: np.random.Generator
 ) -> tuple[Lattice, list[Mode]] | None:
     """The posterior and its modes, or None if no lattice of a useful size is steady enough."""
-    found, modes = first_search(target, starts, rng)
-    size, households = found.inner.size, len(target.data.rows)
+    integrated, modes = first_search(target, starts, rng)
+    size, households = integrated.inner.size, len(target.data.rows)
     for nodes in _NODES:
-        found = dataclasses.replace(found, nodes=nodes)
+        integrated = dataclasses.replace(integrated, nodes=nodes)
         for _ in range(3):
             scores = rng.normal(size=(4, households))
-            guide, noise = jax.device_get(_survey(found, modes[0].position[:size], scores))
+            guide, noise = jax.device_get(_survey(integrated, modes[0].position[:size], scores))
             if noise < _MOST_NOISE / 5:
                 break
-            found = dataclasses.replace(found, guide=guide)
+            integrated = dataclasses.replace(integrated, guide=guide)
         if noise < _MOST_NOISE:
-            return found, find_modes(found, [mode.position for mode in modes], rng, size)
+            return integrated, find_modes(integrated, [mode.position for mode in modes], rng, size)
     return None

@@ -1,5 +1,7 @@
 """`dz.BlockRatePanel`."""
 
+from typing import Any, ClassVar
+
 from demandzoo.models.block_rate.checks import BlockRateChecks
 from demandzoo.models.block_rate.panel.definition import PanelDefinition
 from demandzoo.models.block_rate.panel.inputs import BlockRatePanelInputs
@@ -23,6 +25,6 @@ class BlockRatePanel(Model):
 
     name = BlockRatePanelInputs.name
     outcomes = ("quantity",)
-    default_program = staticmethod(block_rate_panel)
+    default_program: ClassVar[Any] = staticmethod(block_rate_panel)
     parts = Parts(block_rate_panel, PanelDefinition, PanelSampling, PanelEconomics, BlockRateChecks)
     __init__ = reading(BlockRatePanelInputs)

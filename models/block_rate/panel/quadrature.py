@@ -1,7 +1,6 @@
 """One varying effect, integrated out on a grid. It pays when many bills are identical."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -31,9 +30,9 @@ class Integrated:
     """A `Target` without the effects. The program runs on each distinct bill at each node."""
 
     inner: Target
-    nodes: Any  # evenly spaced multiples of the prior's sd: the trapezoid rule
-    which: Any  # [bill, household]: places among the distinct bills, padded past the end
-    repeats: Any  # [household]: how many households have these same bills
+    nodes: np.ndarray  # evenly spaced multiples of the prior's sd: the trapezoid rule
+    which: np.ndarray  # [bill, household]: places among the distinct bills, padded past the end
+    repeats: np.ndarray  # [household]: how many households have these same bills
 
     @classmethod
     def of(cls, target: Target) -> "Integrated":
@@ -41,7 +40,9 @@ class Integrated:
         rows, places = distinct_places(data)
         which = np.sort(np.append(places, len(rows))[data.rows], axis=1)
         which, repeats = np.unique(which, axis=0, return_counts=True)
-        few = take_rows(data, rows)._replace(household=np.zeros(len(rows), int), rows=data.rows[:1])
+        few = take_rows(data, rows)
+        assert isinstance(few, Panel)
+        few = few._replace(household=np.zeros(len(rows), int), rows=data.rows[:1])
         inner = dataclasses.replace(without_effects(target), data=few)
         return cls(inner, np.linspace(-6.5, 6.5, 66), which.T.copy(), repeats * 1.0)
 
@@ -49,11 +50,9 @@ class Integrated:
         reach = self.nodes[-1] + 1
         return dataclasses.replace(self, nodes=np.linspace(-reach, reach, 2 * len(self.nodes)))
 
-    def on(self, data: Panel) -> "Integrated":
+    def on(self, data: object) -> "Integrated":
         raise DataError(
-            "This kernel has grouped the model's identical bills, so it takes only `model.data`, "
-            "and not as an argument of `jit`. For other data, build another model, or use "
-            'model.kernel("nuts").'
+            "This grid has grouped the identical bills of `model.data`, and takes no other data."
         )
 
     def _at(self, node: Array) -> Target:

@@ -1,27 +1,51 @@
 """The questions that a panel fit answers."""
 
-from typing import Any
-
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, PRNGKeyArray
 
+from demandzoo.kernels.block_rate.density import Row
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import Draws, labelled, spaced
-from demandzoo.models.block_rate.data import Households
-from demandzoo.models.block_rate.panel.blocked import draw_effects
-from demandzoo.models.block_rate.panel.data import EFFECT
+from demandzoo.models.block_rate.data import BillData, Households, with_fields
+from demandzoo.models.block_rate.panel.data import EFFECT, Panel
 from demandzoo.models.block_rate.panel.definition import PanelDefinition
+from demandzoo.models.block_rate.panel.distribution import normal_root
+from demandzoo.models.block_rate.panel.households import draw_effects, integrate_effects
 from demandzoo.models.block_rate.panel.inputs import BlockRatePanelInputs
 from demandzoo.models.block_rate.questions import BlockRateEconomics
+from demandzoo.models.common.economics import Observed
 from demandzoo.models.common.programs import Program, each_draw, trace_at
 from demandzoo.models.tables.errors import DataError
 
 _MOST_EFFECTS = 40_000_000  # draws × effects in memory; a question uses fewer draws beyond it
 
 
-def _population_effects(program: Program, values: Values, key: Any, data: Any) -> Any:
+def _population_effects(program: Program, values: Values, key: PRNGKeyArray, data: Panel) -> Array:
     return trace_at(program, data, values)[EFFECT]["fn"].sample(key)
+
+
+def _coefficients(program: Program, values: Values, _: PRNGKeyArray, data: Panel) -> Array:
+    """What one unit of each varying term adds to each household's log demand, by the program."""
+
+    def of_term(term: Array) -> Array:
+        place = data.varying[term]
+        covariates = jnp.asarray(data.covariates).at[place].set(1)
+        loading = jnp.asarray(data.loading).at[term].set(1)
+        unit = with_fields(data, covariates=covariates, loading=loading)
+        without = {
+            "effect": values["effect"].at[place].set(0),
+            EFFECT: values[EFFECT].at[:, term].set(0),
+        }
+        one, other = (
+            trace_at(program, unit, x)["quantity"]["fn"] for x in (values, values | without)
+        )
+        gain = one.demand.conditional[-1] - other.demand.conditional[-1]
+        return data.by_household(gain).sum(1) / (data.rows < len(data.free)).sum(1)
+
+    return jax.lax.map(of_term, jnp.arange(len(data.varying))).T
 
 
 class PanelEconomics(BlockRateEconomics):
@@ -31,50 +55,100 @@ class PanelEconomics(BlockRateEconomics):
     def inputs(self) -> BlockRatePanelInputs:
         return self.definition.inputs
 
-    def replicating_draws(self, posterior: Draws, draws: int) -> Draws:
-        """Fresh random effects, since the fitted ones would absorb what a check looks for.
+    def _with_effects(self, draws: Draws, seed: int) -> Draws:
+        self.definition.require_separable()
+        own = draw_effects(self.definition.program, self.definition.data, draws, seed)
+        return draws | {EFFECT: np.asarray(own)}
 
-        Fixed effects have no population, and lagged use is tied to the household's own effects.
-        """
-        if self.inputs.kind.fixed_effects or self.inputs.options["lag"]:
-            return self.fitted_draws(posterior, draws, 0)
-        return spaced(posterior, draws)
+    def _fresh_effects(self, draws: Draws, seed: int, data: BillData) -> np.ndarray:
+        key = jax.random.key(seed + 1)
+        return np.array(each_draw(_population_effects, self.definition.program, draws, key, data))
+
+    @property
+    def _keeps_own_effects(self) -> bool:
+        """Fixed effects have no population, and lagged use is tied to the household's own."""
+        return self.inputs.kind.fixed_effects or self.inputs.options["lag"]
+
+    def replicating_draws(self, posterior: Draws, draws: int) -> Draws:
+        """Fresh random effects, since the fitted ones would absorb what a check looks for."""
+        chosen = super().replicating_draws(posterior, draws)
+        return self.fitted_draws(posterior, draws, 0) if self._keeps_own_effects else chosen
 
     def draws_for(
-        self, posterior: Draws, draws: int, seed: int, households: Households, data: Any
+        self, posterior: Draws, draws: int, seed: int, households: Households, data: BillData
     ) -> Draws:
         """Known households get their own effects, and new ones the population's."""
-        most = _MOST_EFFECTS // (len(self.definition.data.rows) * len(self.definition.data.loading))
+        inputs = self.inputs
+        most = _MOST_EFFECTS // (len(inputs.data.rows) * len(inputs.data.loading))
         chosen = spaced(posterior, min(draws, max(most, 100)))
-        if households.table is self.inputs.households.table:
-            return chosen | {
-                EFFECT: draw_effects(self.definition.program, self.definition.data, chosen, seed)
-            }
-        ids = pd.unique(households.table.labels(self.inputs.options["household"], "household"))
-        known, size = self.inputs.ids.get_indexer(ids), len(self.inputs.varying)
-        if self.inputs.kind.fixed_effects and (known < 0).any():
+        if households.table is inputs.households.table:
+            return self._with_effects(chosen, seed)
+        ids = pd.unique(households.table.labels(inputs.options["household"], "household"))
+        known, size = inputs.ids.get_indexer(ids), len(inputs.varying)
+        if inputs.kind.fixed_effects and (known < 0).any():
             raise DataError(
                 'Fixed effects say nothing of new households. Fit with effects="random".'
             )
-        latent = np.array(
-            each_draw(
-                _population_effects, self.definition.program, chosen, jax.random.key(seed + 1), data
-            )
-        )
+        self.definition.require_to_run_on(data, {name: x[0] for name, x in chosen.items()})
+        latent = self._fresh_effects(chosen, seed, data)
         if (known >= 0).any():
-            own = np.asarray(
-                draw_effects(self.definition.program, self.definition.data, chosen, seed)
-            )
+            own = self._with_effects(chosen, seed)[EFFECT]
             latent[:, known >= 0, :size] = own[:, known[known >= 0], :size]
-        return chosen | {EFFECT: jax.device_put(latent)}
+        return chosen | {EFFECT: latent}
+
+    def require_tariff_response(self) -> None:
+        if self.inputs.kind.random_choice:
+            raise DataError(
+                'Random choice does not say how use responds to a tariff. Fit choice="utility".'
+            )
+        super().require_tariff_response()
+
+    def averaged_over(self, values: Values) -> tuple[Values, Row | None]:
+        """Without its effects in `values`, each household is one of the population."""
+        definition, data = self.definition, self.definition.data
+        if EFFECT in values or EFFECT not in [site.name for site in definition.sites]:
+            return {}, None
+        if data.kind.fixed_effects or not definition.effects_only_shift:
+            raise DataError(
+                f"`values` lacks '{EFFECT}'. Only random, normal effects that add to log demand "
+                "can be averaged over. Give `model.start()`, or a draw from `model.kernel()`."
+            )
+        zero = {EFFECT: jnp.zeros((len(data.rows), len(data.loading)))}
+        root = normal_root(definition.trace(values | zero)[EFFECT]["fn"])
+        by_bill = root if len(root) == 1 else root[data.household]
+        return zero, ((data.loading.T[..., None] * by_bill).sum(1) ** 2).sum(1)
+
+    def _by_household(self, by_bill: np.ndarray) -> np.ndarray:
+        """From [..., row] to [..., household, bill], in time order and padded with NaN."""
+        padded = np.concatenate([by_bill, np.full((*by_bill.shape[:-1], 1), np.nan)], axis=-1)
+        return padded[..., self.definition.data.rows]
+
+    def observed(self) -> Observed:
+        return Observed("quantity", ("household", "bill"), self._by_household(self._readings()))
+
+    def log_likelihood(self, posterior: Draws, seed: int) -> np.ndarray:
+        """Of each household's bills together, with its effects integrated out."""
+        self.definition.require_separable()
+        return integrate_effects(self.definition.program, self.definition.data, posterior)
+
+    def replicated(self, posterior: Draws, seed: int) -> np.ndarray:
+        if self._keeps_own_effects:
+            draws = self._with_effects(posterior, seed + 1)
+        else:
+            draws = posterior | {EFFECT: self._fresh_effects(posterior, seed, self.definition.data)}
+        return self._by_household(super().replicated(draws, seed))
 
     def household_effects(
         self, posterior: Draws, *, draws: int = 400, seed: int = 0
     ) -> pd.DataFrame:
         """Each household's effects for the varying terms, drawn afresh given the parameters."""
-        chosen, places = spaced(posterior, draws), self.definition.data.varying
-        own = np.asarray(draw_effects(self.definition.program, self.definition.data, chosen, seed))[
-            ..., : len(places)
-        ]
-        terms = pd.Index(self.inputs.varying, name="covariate")
-        return labelled(own + chosen["effect"][:, None, places], self.inputs.ids, terms)
+        definition, data = self.definition, self.definition.data
+        sites = [site[:2] for site in definition.sites]
+        if ("effect", data.covariates.shape[:1]) not in sites or not definition.kept.own_row:
+            raise DataError(
+                "Household effects need the site 'effect', with an entry for each covariate, and a "
+                "program in which each bill's demand depends on its own row alone."
+            )
+        chosen = self._with_effects(spaced(posterior, draws), seed)
+        own = each_draw(_coefficients, definition.program, chosen, jax.random.key(seed), data)
+        return labelled(own, self.inputs.ids, pd.Index(self.inputs.varying, name="covariate"))

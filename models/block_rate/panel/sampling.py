@@ -9,26 +9,33 @@ import jax
 import numpy as np
 import pandas as pd
 
+from demandzoo.kernels.cores import numerics
 from demandzoo.kernels.samplers.density import Posterior
 from demandzoo.kernels.samplers.guided import guided
 from demandzoo.kernels.samplers.independence import independence_or_nuts
 from demandzoo.kernels.samplers.modes import Mode, constrain_each, find_modes, scatter
 from demandzoo.kernels.samplers.sampler import Plan, Sampler
 from demandzoo.kernels.trees import Values
-from demandzoo.models.block_rate.coordinates import BLUNT, group_guide
+from demandzoo.models.block_rate.coordinates import BLUNT, group_guide, tuned
 from demandzoo.models.block_rate.data import distinct_places
 from demandzoo.models.block_rate.panel import coordinates, gibbs, lattice, quadrature
 from demandzoo.models.block_rate.panel.blocked import Blocked, settle
 from demandzoo.models.block_rate.panel.data import EFFECT, Panel
 from demandzoo.models.block_rate.panel.definition import PanelDefinition
 from demandzoo.models.block_rate.probes import BillProbes, residuals_at
-from demandzoo.models.block_rate.sampling import BlockRateSampling
+from demandzoo.models.block_rate.sampling import BlockRateSampling, Move
 from demandzoo.models.common.gibbs import (
     USE_AUTO,
     require_paper,
 )
 from demandzoo.models.common.target import Target
 from demandzoo.models.tables.errors import DataError
+
+
+def _hiding(sampler: Sampler, sites: tuple[str, ...]) -> Sampler:
+    """The same sampler, whose draws leave out these sites."""
+    target = dataclasses.replace(sampler.target, hidden=sites)
+    return dataclasses.replace(sampler, target=target)  # type: ignore[type-var]
 
 
 class PanelSampling(BlockRateSampling):
@@ -39,25 +46,26 @@ class PanelSampling(BlockRateSampling):
     def data(self) -> Panel:
         return self.definition.data
 
+    def plan(self, sampler: str, rng: np.random.Generator, **options: bool) -> Plan:
+        with numerics():
+            self.definition.require_separable()
+        return super().plan(sampler, rng, **options)
+
     def target(self) -> Target:
-        shape = len(self.data.rows), len(self.data.loading)
-        if (EFFECT, shape) not in [site[:2] for site in self.definition.sites]:
-            raise DataError(
-                f"An edited panel program must keep the site '{EFFECT}', of shape {shape}."
-            )
-        cone = self.definition.log_linear and not self.data.kind.random_choice
-        rest = [site for site in self.definition.sites if site.name != EFFECT]
-        held = next(site for site in self.definition.sites if site.name == EFFECT)._replace(
-            free_shape=(0,)
-        )
-        tuning = {"bend": BLUNT["bend"] * min(1.0, 4 / len(self.data.free) ** 0.5)}
-        tuning |= {"stand_in": coordinates.first_stand_in(self.data)}
-        tuning |= group_guide(self.data, self.data.household)
-        tuning["frame"] = coordinates.covariance_frame(self.data)
-        tuning["held"] = np.random.default_rng(0).normal(size=shape)
+        definition, data = self.definition, self.data
+        definition.require_effects()
+        rest = [site for site in definition.sites if site.name != EFFECT]
+        held = next(site for site in definition.sites if site.name == EFFECT)
+        cone = definition.log_linear and not data.kind.random_choice
         place = coordinates.in_cone if cone else coordinates.centred
-        return Target(
-            self.definition.program, (*rest, held), place, self.data, {}, tuning, (EFFECT,)
+        sites = (*rest, held._replace(free_shape=(0,)))
+        return tuned(
+            Target(definition.program, sites, place, data, {}, hidden=(EFFECT,)),
+            bend=BLUNT * min(1.0, 4 / definition.rows**0.5),
+            stand_in=coordinates.first_stand_in(data),
+            groups=group_guide(data, data.household),
+            frame=coordinates.covariance_frame(data),
+            held=np.random.default_rng(0).normal(size=held.shape),
         )
 
     def _starts(self, target: Target, count: int) -> list[np.ndarray]:
@@ -67,12 +75,6 @@ class PanelSampling(BlockRateSampling):
 
     @functools.cached_property
     def _given_effects(self) -> tuple[Target, list[Mode]]:
-        if not self.definition.separable:
-            raise DataError(
-                f"In an edited panel program, '{EFFECT}' must be normal and independent across "
-                "households, and may enter only its own household's 'quantity'. Run other programs "
-                "with NumPyro's NUTS on `model.program`."
-            )
         target, rng = self.target(), np.random.default_rng(0)
         target, mode = settle(
             target, self._starts(target, 3 if len(self.data.free) < 30_000 else 1), rng
@@ -85,19 +87,14 @@ class PanelSampling(BlockRateSampling):
         tuning = dict(target.tuning)
         held = tuning.pop("held")
         sites = (*target.sites[:-1], target.sites[-1]._replace(free_shape=held.shape))
-        whole = dataclasses.replace(target, sites=sites, tuning=tuning)
+        whole = dataclasses.replace(target, sites=sites, tuning=tuning, hidden=())
         return whole, [mode._replace(position=np.append(mode.position, held))]
 
     def search_warnings(self) -> list[str]:
         return []
 
     def _integrable(self) -> bool:
-        own_priors = isinstance(self.definition.priors, dict) and EFFECT in self.definition.priors
-        return (
-            not self.definition.edited
-            and not own_priors
-            and bool(lattice.one_shift_each(self.data))
-        )
+        return self.definition.plain_effects and bool(lattice.one_shift_each(self.data))
 
     def _suits_a_grid(self) -> bool:
         data = self.data
@@ -108,9 +105,9 @@ class PanelSampling(BlockRateSampling):
             target = self.target()
             starts = self._starts(target, 6 if self.data.components is None else 2)
             on_grid = quadrature.integrate(target, starts, rng) if self._suits_a_grid() else None
-            found = on_grid or lattice.integrate(target, starts, rng)
-            if found and (plan := self._without_effects(target, found[0], found[1], rng)):
-                return plan._replace(warnings=self._rival_modes(*found))
+            searched = on_grid or lattice.integrate(target, starts, rng)
+            if searched and (plan := self._without_effects(target, searched[0], searched[1], rng)):
+                return plan._replace(warnings=self._rival_modes(*searched))
         return Plan(Blocked.around(*self._given_effects, rng), [])
 
     def _without_effects(
@@ -139,14 +136,33 @@ class PanelSampling(BlockRateSampling):
         if self._suits_a_grid():
             grid = quadrature.Integrated.of(target)
             return grid, find_modes(grid, starts, rng)[0]
-        found, modes = lattice.first_search(target, starts, rng)
-        return found, modes[0]
+        coarse, modes = lattice.first_search(target, starts, rng)
+        return coarse, modes[0]
+
+    def nuts(self, rng: np.random.Generator) -> Sampler:
+        return _hiding(super().nuts(rng), (EFFECT,))
+
+    def with_latents(self, sampler: Sampler) -> Sampler:
+        """A sampler that has integrated the effects out gives way to one that holds them."""
+        if not isinstance(sampler.target, Target):
+            with numerics():
+                sampler = Blocked.around(*self._given_effects, np.random.default_rng(0))
+        return _hiding(sampler, ())
+
+    def beyond_the_paper(self) -> list[str]:
+        return ["'autocorrelation'"] * self.data.kind.serial + super().beyond_the_paper()
+
+    def moves(self, wary: bool) -> dict[str, Move]:
+        sites = [site.name for site in self.definition.sites]
+        names = tuple(name for name in (EFFECT, *gibbs.families(self.data)) if name in sites)
+        sweep = functools.partial(gibbs.sweep, wary=wary)
+        moves: dict[str, Move] = {n: ((n,), functools.partial(sweep, names=(n,))) for n in names}
+        moves["sweep"] = names, functools.partial(sweep, names=names)
+        return moves
 
     def gibbs(self, rng: np.random.Generator, **options: bool) -> Sampler:
         definition, kind = self.definition, self.data.kind
-        if kind.serial:
-            raise DataError(f"The paper's sampler has no step for 'autocorrelation'. {USE_AUTO}")
-        self._refuse_beyond_the_paper()
+        self._require_paper_sites("sampler='gibbs'")
 
         @functools.cache
         def starts() -> Values:

@@ -1,0 +1,156 @@
+"""What the program expects of each bill under any tariff. `respond` and the questions share it."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, PRNGKeyArray
+
+from demandzoo.kernels.block_rate.density import Demand, Row
+from demandzoo.kernels.block_rate.welfare import compensating_variation, expected_charges
+from demandzoo.kernels.layouts import Numbers, Schedule
+from demandzoo.kernels.trees import Values
+from demandzoo.models.block_rate.data import BillData, in_logs, take_rows, with_fields
+from demandzoo.models.block_rate.distribution import BlockDemand
+from demandzoo.models.common.programs import Message, Program, Trace, trace_at
+from demandzoo.models.tables.errors import DataError
+
+_DENSITY = ("log_prob", "_occupied_log_prob")
+_DRAWING = ("sample", "_log_use", "shocks")
+_MEAN = ("expected", "_mean_within")
+_SIMULATED = 1024  # readings a bill, where `respond` has no closed form
+
+
+class Situation(NamedTuple):
+    """Households under one set of tariffs."""
+
+    data: BillData
+    schedule: Schedule
+    income: "Numbers | None"
+
+    def take(self, rows: np.ndarray) -> "Situation":
+        rest = jax.tree.map(lambda part: part[..., rows], (self.schedule, self.income))
+        return Situation(take_rows(self.data, rows), *rest)
+
+    def facing(self, schedule: Schedule, income: "Numbers | None") -> "Situation":
+        log_price, log_income, log_upper, free = in_logs(schedule, income)
+        data = self.data._replace(
+            log_price=log_price, log_income=log_income, log_upper=log_upper, free=free
+        )
+        return Situation(data, schedule, income)
+
+
+def reading_site(trace: Trace) -> Message:
+    if trace.get("quantity", {}).get("type") != "sample":
+        raise DataError("The program has no site 'quantity'. Give the readings' site that name.")
+    return trace["quantity"]
+
+
+def _depth(reading: BlockDemand, *methods: str) -> int:
+    """How many classes up from the law's own is the first that defines one of these methods."""
+    return [bool(vars(owner).keys() & methods) for owner in type(reading).__mro__].index(True)
+
+
+def law(program: Program, data: BillData, values: Values) -> dist.Distribution:
+    """The law of the readings, to draw from."""
+    reading = reading_site(trace_at(program, data, values))["fn"]
+    while isinstance(reading, dist.MaskedDistribution | dist.Independent):
+        reading = reading.base_dist
+    if isinstance(reading, BlockDemand) and _depth(reading, *_DENSITY) < _depth(reading, *_DRAWING):
+        raise DataError(
+            f"`{type(reading).__name__}` changes the density of a reading, but would still draw "
+            "from its parent's law. Give it a `sample` method that matches its `log_prob`."
+        )
+    return reading
+
+
+def has_closed_forms(reading: BlockDemand) -> bool:
+    """Whether use is still the household's best choice, with normal noise."""
+    return type(reading).__mro__[_depth(reading, *_DENSITY, *_DRAWING, *_MEAN)] is BlockDemand
+
+
+def _simulated(reading: BlockDemand, key: PRNGKeyArray, count: int) -> Array:
+    return jax.lax.map(reading.rounded_to(None).sample, jax.random.split(key, count))
+
+
+def mean_use(reading: BlockDemand, key: PRNGKeyArray, count: int = 64) -> Row:
+    """Before rounding. A subclass with its own draws and no mean of its own is simulated."""
+    if _depth(reading, *_MEAN) <= _depth(reading, *_DRAWING):
+        return reading.expected()
+    return _simulated(reading, key, count).mean(0)
+
+
+def block_slopes(program: Program, data: BillData, values: Values) -> Values:
+    """Conditional log demand's derivatives in "price" and "income", in logs, as [block, bill]."""
+
+    def conditional(field: str, shift: Array) -> Array:
+        moved = with_fields(data, **{field: getattr(data, field) + shift})
+        return law(program, moved, values).demand.conditional
+
+    names = ["price"] if data.log_income is None else ["price", "income"]
+    return {name: jax.jacfwd(conditional, 1)(f"log_{name}", 0.0) for name in names}
+
+
+def loss(
+    slopes: Values, before: Situation, after: Situation, log_demand: Row, everywhere: bool = False
+) -> Row:
+    """The compensating variation of households that would want `log_demand` in their last block.
+
+    It is NaN where no utility function gives their demand. With `everywhere`, it is there the loss
+    of consumer surplus, with no income effect.
+    """
+    schedules, price, log_income = (
+        (before.schedule, after.schedule),
+        slopes["price"][-1],
+        before.data.log_income,
+    )
+    taste = log_demand - price * before.data.log_price[-1]
+    if before.income is None or log_income is None:
+        return compensating_variation(*schedules, taste, price, jnp.zeros(()), None)
+    effect, income = slopes["income"][-1], jnp.asarray(before.income)
+    taste -= effect * log_income[-1]
+    if everywhere:  # the inputs are swapped, and not the results, to keep NaN out of gradients
+        undefined = jnp.isnan(compensating_variation(*schedules, taste, price, effect, income))
+        taste += undefined * effect * log_income[0]
+        effect, income = jnp.where(undefined, 0, effect), jnp.where(undefined, 1e6 * income, income)
+    return compensating_variation(*schedules, taste, price, effect, income)
+
+
+def _mean_loss(slopes: Values, before: Situation, after: Situation, demand: Demand) -> Row:
+    def at(z: Array) -> Row:
+        log_demand = demand.conditional[-1] + z * jnp.ravel(demand.heterogeneity_sd)
+        return loss(slopes, before, after, log_demand, everywhere=True)
+
+    nodes = jnp.linspace(-6, 6, 49)  # in sds of v
+    return jax.nn.softmax(-(nodes**2) / 2) @ jax.lax.map(jax.checkpoint(at), nodes)
+
+
+@functools.partial(jax.jit, static_argnames=("program", "welfare"))
+def expected_outcomes(
+    program: Program,
+    values: Values,
+    before: Situation,
+    schedule: Schedule,
+    variance: Row | None,
+    welfare: bool,
+) -> Values:
+    """Under `schedule`. `variance` is that of any normal shift in log demand to average over."""
+    after = before.facing(schedule, before.income)
+    old, new = law(program, before.data, values), law(program, after.data, values)
+    if variance is not None:
+        old, new = old.widened(variance), new.widened(variance)
+    use, fixed = mean_use(new, jax.random.key(0), _SIMULATED), schedule.intercept[0]
+    if has_closed_forms(new):
+        charges = new.average(lambda demand: expected_charges(demand, schedule))
+        revenue = fixed + schedule.price[0] * use + charges
+    else:
+        revenue = jax.vmap(schedule.bill)(_simulated(new, jax.random.key(0), _SIMULATED)).mean(0)
+    surplus = jnp.full_like(use, jnp.nan)
+    if welfare:
+        slopes = block_slopes(program, before.data, values)
+        saved = before.schedule.intercept[0] - fixed  # all that an empty home feels
+        surplus = saved - old.average(lambda d: _mean_loss(slopes, before, after, d) + saved)
+    return {"use": use, "revenue": revenue, "surplus": surplus}
