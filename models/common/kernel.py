@@ -112,10 +112,10 @@ class Kernel(MCMCKernel):
     ) -> KernelState | HMCState:
         held = (model_kwargs or {}).get(GIBBS_SITES_KWARG)
         if held:
-            start = init_to_value(values=jax.tree.map(jnp.asarray, self._sampling.start()))
+            at_start = init_to_value(values=jax.tree.map(jnp.asarray, self._sampling.start()))
             size = sum(np.size(value) for value in (init_params or {}).values())
             self._block = NUTS(
-                self.model, init_strategy=start, dense_mass=size <= 50, target_accept_prob=0.9
+                self.model, init_strategy=at_start, dense_mass=size <= 50, target_accept_prob=0.9
             )
             return self._block.init(rng_key, num_warmup, None, model_args, model_kwargs)
         if init_params is not None and held is None:
@@ -132,7 +132,13 @@ class Kernel(MCMCKernel):
             before = KernelState({}, {}, jnp.array(False), jnp.array(-1), None, key, flag)
             return self._state(sampler, inner, before, rest)
 
-        return jax.jit(first_state if is_prng_key(rng_key) else jax.vmap(first_state))(rng_key)
+        state = jax.jit(first_state if is_prng_key(rng_key) else jax.vmap(first_state))(rng_key)
+        if held is None:
+            return state
+        start = self._sampling.start()  # other blocks read this before the sampler's first move
+        return state._replace(
+            z=state.z | {k: jnp.asarray(x, state.z[k].dtype) for k, x in start.items()}
+        )
 
     def sample(
         self, state: KernelState | HMCState, model_args: Arguments, model_kwargs: Keywords

@@ -68,7 +68,8 @@ def trace_at(program: Program, data: object, values: Values, key: PRNGKeyArray |
         return values[site["name"]] if is_latent(site) and site["name"] in values else None
 
     seeded = handlers.seed(program, key)
-    return handlers.trace(handlers.substitute(seeded, substitute_fn=given)).get_trace(data)
+    with handlers.block():  # a user's model that calls this must not see these sites
+        return handlers.trace(handlers.substitute(seeded, substitute_fn=given)).get_trace(data)
 
 
 def site_log_prob(site: Message) -> Array:

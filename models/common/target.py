@@ -103,7 +103,9 @@ class Target:
             return placed[0]
 
         placed_program = handlers.substitute(self.program, substitute_fn=place)
-        return handlers.trace(placed_program).get_trace(self.data), jnp.stack(jacobians).sum()
+        with handlers.block():  # a user's model that calls this must not see these sites
+            trace = handlers.trace(placed_program).get_trace(self.data)
+        return trace, jnp.stack(jacobians).sum()
 
     def constrain(self, position: Position) -> Values:
         return recorded(self.trace(position)[0], self.hidden)
