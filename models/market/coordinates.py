@@ -5,6 +5,8 @@ their least-squares fits, where they are nearly standard normal whatever the tas
 sales the demand shocks are close to their prior, and are placed as multiples of their sd.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -12,7 +14,7 @@ from jaxtyping import Array
 from demandzoo.kernels.samplers.conjugate import bartlett
 from demandzoo.models.common.target import Placing
 from demandzoo.models.market.data import Markets
-from demandzoo.models.market.outcomes import implied_by, mean_utilities, spread
+from demandzoo.models.market.outcomes import Implied, Tastes, implied_by, mean_utilities, spread
 
 EQUATIONS = (
     ("taste_mean", "demand_shock_sd", "characteristics"),
@@ -22,9 +24,9 @@ REGRESSION_SITES = ("taste_mean", "cost_effect", "demand_shock_sd", "cost_shock_
 Placed = tuple[Array, Array] | None
 
 
-def tuning_for(data: Markets) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """Each regression's projection, and a root of its inverse moment matrix."""
-    tuning = {}
+def tuning_for(data: Markets) -> dict[str, Any]:
+    """Each regression's projection, and a root of its inverse moment matrix; and any nodes."""
+    tuning: dict[str, object] = {"nodes": data.arrays.nodes} if data.latent_nodes else {}
     for effect, _, matrix in EQUATIONS:
         basis, triangle = np.linalg.qr(data.rows(getattr(data.arrays, matrix)))
         tuning[effect] = basis, np.linalg.inv(triangle)
@@ -48,14 +50,15 @@ def _regression(name: str, equation: int, y: Array, at: Placing) -> Placed:
 
 def _shared(name: str, at: Placing) -> Placed:
     size = len(at.data.on_price)
+    implied: object = at.values.get("implied")
     if name == "price_taste" and at.are("real", name):
         return at.data.typical.price_taste * jnp.exp(at.free[name]), at.free[name]
     if name == "taste_covariance" and at.free[name].shape == (size * (size + 1) // 2,):
         return bartlett(at.free[name], at.data.typical.taste_sd)
     if name == "nodes" and "nodes" in at.tuning:  # a sweep updates them apart
         return at.tuning["nodes"], jnp.zeros(())
-    if name in EQUATIONS[1][:2] and "implied" in at.values:
-        return _regression(name, 1, at.values["implied"].log_cost, at)
+    if name in EQUATIONS[1][:2] and isinstance(implied, Implied):
+        return _regression(name, 1, implied.log_cost, at)
     return None
 
 
@@ -78,8 +81,9 @@ def _latent_shares(free: Array, data: Markets) -> tuple[Array, Array]:
 def many_sales(name: str, at: Placing) -> Placed:
     if name == "mean_utility" and at.are("real", name) and "tastes" in at.values:
         shares, jacobian = _latent_shares(at.free[name], at.data)
-        delta = mean_utilities(shares, at.values["tastes"], at.data)
-        return delta, jacobian + implied_by(delta, at.values["tastes"], at.data).share_jacobian
+        tastes = Tastes._make(at.values["tastes"])
+        delta = mean_utilities(shares, tastes, at.data)
+        return delta, jacobian + implied_by(delta, tastes, at.data).share_jacobian
     if name in EQUATIONS[0][:2] and "mean_utility" in at.values:
         return _regression(name, 0, at.values["mean_utility"], at)
     return _shared(name, at)

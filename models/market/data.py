@@ -38,6 +38,10 @@ class Arrays(NamedTuple):
     weight: np.ndarray
     nodes: np.ndarray  # [market, agent, random], standard normal
 
+    def but(self, **changes: object) -> "Arrays":
+        """`_replace`, for JAX's arrays too."""
+        return Arrays._make((self._asdict() | changes).values())
+
 
 @dataclass(frozen=True, eq=False)
 class Markets:

@@ -94,11 +94,11 @@ def run(
         if is_latent(site) and site["name"] == "nodes":
             law, nodes = _elementwise(site["fn"]), data.arrays.nodes
             if type(law) is dist.Normal and site["fn"].shape() == nodes.shape:
-                loc, scale, nodes = jnp.broadcast_arrays(law.loc, law.scale, nodes)
-                return loc + scale * nodes
+                loc, scale, white = jnp.broadcast_arrays(law.loc, law.scale, nodes)
+                return loc + scale * white
         return None
 
-    with handlers.block(), listening(stand_ins) as calls:
+    with listening(stand_ins) as calls:
         trace = trace_at(handlers.substitute(program, substitute_fn=missing), data, values, key)
     return Run(data, trace, calls)
 
@@ -142,7 +142,8 @@ def observed(done: Run) -> Drawn:
     """With the mean utilities and the costs that the data imply. A cost may be negative."""
     supply = done.only("implied_by")
     if supply is None:
-        return Drawn.of(done.demand, jnp.nan * done.data.arrays.prices, done.data.arrays.firms)
+        firms = jnp.asarray(done.data.arrays.firms)
+        return Drawn.of(done.demand, jnp.full(firms.shape[:2], jnp.nan), firms)
     if done.log_cost is supply.result.log_cost:
         costs = implied_by_market(supply.mean_utility, supply.tastes, supply.data)[1]
     else:

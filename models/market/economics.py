@@ -62,7 +62,7 @@ def by_program(program: Program, values: Values, done: Run) -> Array:
     data, mean_utility = done.data, done.demand.mean_utility
 
     def log_shares(log_change: Array) -> Array:
-        arrays = data.arrays._replace(prices=data.arrays.prices * jnp.exp(log_change)[None])
+        arrays = data.arrays.but(prices=data.arrays.prices * jnp.exp(log_change)[None])
         repriced = data._replace(arrays=arrays)
         moved = run(program, values, jax.random.key(0), repriced, mean_utilities=mean_utility)
         drawn, shocks = observed(moved), spread(moved.residuals[:, 0], data)
@@ -157,7 +157,7 @@ def _settled(drawn: Drawn, owned: Square, change: Change) -> tuple[Values, Value
         consumers, drawn.mean_utility, costs, weights, start, drawn.form, change.held, rate
     )
     levy = new.prices * rate / (1 + rate)
-    arrays = drawn.arrays._replace(sold=change.sold, prices=new.prices)
+    arrays = drawn.arrays.but(sold=change.sold, prices=new.prices)
     return _state_of(dataclasses.replace(drawn, arrays=arrays, costs=costs + levy), weights), {
         "tax_revenue": new.shares @ (levy + change.tax),
         "converged": new.converged,
@@ -178,7 +178,7 @@ def changed(
     done = run(program, values, key, data)
     drawn = observed(done)
     if added is not None:
-        arrays = data.arrays._replace(sold=added | data.arrays.sold)
+        arrays = data.arrays.but(sold=added | data.arrays.sold)
         fresh = generated(program, values, key, data._replace(arrays=arrays))
         mean_utility = jnp.where(added, fresh.mean_utility, drawn.mean_utility)
         costs = jnp.where(added, fresh.costs, drawn.costs)

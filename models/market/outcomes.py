@@ -27,7 +27,9 @@ class Tastes(NamedTuple):
     deviations: Float[Array, "market agent random"]
 
 
-def tastes_of(price_taste: Array, root: Array, nodes: Array | np.ndarray, data: Markets) -> Tastes:
+def tastes_of(
+    price_taste: Array, root: Array | np.ndarray, nodes: Array | np.ndarray, data: Markets
+) -> Tastes:
     """As in pyblp, a node shifts the coefficient on price, which is −α."""
     deviations = jnp.einsum("tik,rk->tir", nodes, root)
     return Tastes(price_taste - deviations @ data.on_price, deviations)

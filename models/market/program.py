@@ -39,7 +39,7 @@ def market(data: Markets) -> None:
     if data.sales is not None:
         flat = dist.ImproperUniform(dist.constraints.real, (), data.slots.shape)
         mean_utility = numpyro.sample("mean_utility", flat)  # its law is in "shocks", below
-    elif observed:
+    elif data.shares is not None:
         mean_utility = numpyro.deterministic(
             "mean_utility", mean_utilities(data.shares, tastes, data)
         )

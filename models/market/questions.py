@@ -293,7 +293,8 @@ class MarketEconomics(Economics):
         self._require("respond", *_EQUILIBRIUM)
         definition, now = self.definition, self.scenario()
         for site in definition.sites:
-            if np.shape(values.get(site.name, [[]])) != site.shape and site.name != "nodes":
+            usable = site.name in values and values[site.name].shape == site.shape
+            if not usable and (site.name != "nodes" or "nodes" in values):
                 raise DataError(
                     f"`values` needs '{site.name}', of shape {site.shape}. Give `model.start()` "
                     "or one draw."

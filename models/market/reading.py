@@ -1,5 +1,6 @@
 """Checking tables of products and agents, in pyblp's column names."""
 
+import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -92,7 +93,9 @@ class Reader:
             )
         else:
             prices, table = np.ones(len(table)), table.with_column(columns["prices"], 1.0)
-        return Products(market, product, firm, prices, *(self._matrix(table, k) for k in FORMULAS))
+        with warnings.catch_warnings(action="ignore", category=pd.errors.PerformanceWarning):
+            matrices = [self._matrix(table, keyword) for keyword in FORMULAS]
+        return Products(market, product, firm, prices, *matrices)
 
     def shares(self, table: Table, market: np.ndarray) -> np.ndarray:
         column = self.columns["shares"]

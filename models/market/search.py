@@ -71,20 +71,15 @@ def target_of(program: Program, sites: tuple[Site, ...], data: Markets) -> Targe
     few &= data.sales is not None and np.median(data.rows(data.sales)) < 1000
     last = (*coordinates.REGRESSION_SITES, *_LATENT)
     ordered = sorted(sites, key=lambda site: last.index(site.name) if site.name in last else -1)
-    tuning = coordinates.tuning_for(data) | (
-        {"nodes": data.arrays.nodes} if data.latent_nodes else {}
-    )
+    held = ["nodes"] if data.latent_nodes else []
     return MarketTarget(
         program,
-        tuple(
-            s._replace(free_shape=(0,)) if s.name in tuning.keys() & {"nodes"} else s
-            for s in ordered
-        ),
+        tuple(s._replace(free_shape=(0,)) if s.name in held else s for s in ordered),
         coordinates.few_sales if few else coordinates.many_sales,
         data,
         {},
-        tuning,
-        hidden=("tastes", "implied", "nodes", *(["mean_utility"] if data.sales is None else [])),
+        coordinates.tuning_for(data),
+        hidden=("tastes", "implied", *held, *(["mean_utility"] if data.sales is None else [])),
     )
 
 

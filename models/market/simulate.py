@@ -1,6 +1,5 @@
 """Simulated markets: the paper's design, and one with many markets."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ def _in_equilibrium(
     products: pd.DataFrame,
     agents: pd.DataFrame,
     options: dict[str, Any],
-    truth: Mapping[str, float | np.ndarray],
+    truth: dict[str, Any],
     shocks: np.ndarray,
 ) -> tuple[pd.DataFrame, pd.Series]:
     """The products with their prices and shares, and the true values by label."""

@@ -103,8 +103,8 @@ def in_each_market(
             # Its random numbers go with its name, and not with its place in the table.
             results, place = ask(values, fitted.get(name, zlib.crc32(name.encode())), one, *own), 0
         rows = np.flatnonzero(market_of == number)
-        real = [slice(len(rows))]
-        draws = {k: x[:, place, *real * (x.ndim - 2)] for k, x in results.items()}
+        real = (slice(len(rows)),)
+        draws = {k: x[(slice(None), place) + real * (x.ndim - 2)] for k, x in results.items()}
         yield Answer(name, rows, index[rows], draws)
 
 
@@ -159,9 +159,9 @@ def counterfactual_of(
         sums[market.name] = whole | {name: x for name, x in draws.items() if x.ndim == 1}
         by_product.append(stacked(of_products, market.products))
         by_market.append(stacked(sums[market.name], market.index))
-        profits = by_product[-1].loc["profit_change", "mean"].to_numpy()
+        profits = by_product[-1]["mean"].loc["profit_change"].to_numpy()
         gain = pd.Series(profits).groupby(products.firm[market.rows]).sum().add_prefix("Firm ")
-        gain["Consumers"] = by_market[-1].loc["consumer_surplus_change", "mean"].item()
+        gain["Consumers"] = by_market[-1]["mean"].loc["consumer_surplus_change"].item()
         gains.append(gain)
     counted = inputs.data.sales is not None
     weights = sizes if counted else list(_weights(list(sums), inputs, on_input))

@@ -27,9 +27,11 @@ MANY = 6000  # every bill bounds the scale move, so an error in it has a small e
 
 def largest_z(model, one_round, replications=2000, rounds=10):
     """How far the rounds move the mean and the spread of any site, in standard errors."""
-    pool = {"": np.zeros(3 * replications)}
-    drawn, allowed = each_draw(model._generate, model.program, pool, jax.random.key(0), model.blank)
-    names = [site.name for site in model._sites if site.name not in ("gap", "mean_utility")]
+    definition, pool = model.definition, {"": np.zeros(3 * replications)}
+    drawn, allowed = each_draw(
+        definition.generate, model.program, pool, jax.random.key(0), definition.blank
+    )
+    names = [site.name for site in definition.sites if site.name not in ("gap", "mean_utility")]
     first = {name: drawn[name][np.flatnonzero(allowed)[:replications]] for name in names}
 
     def chain(values, key):
@@ -51,7 +53,9 @@ def largest_z(model, one_round, replications=2000, rounds=10):
 
 
 def block_rate_round(model, **options):
-    sampler = jax.device_put(model.plan("gibbs", np.random.default_rng(0), **options).sampler)
+    sampler = jax.device_put(
+        model.sampling.plan("gibbs", np.random.default_rng(0), **options).sampler
+    )
 
     def one_round(values, data_key, step_key):
         law = trace_at(model.program, sampler.target.data, values)["quantity"]["fn"]
@@ -91,14 +95,14 @@ def test_panel(effects, choice):
 
 
 def translog_round(model):
-    sampler = jax.device_put(model.plan("gibbs", np.random.default_rng(0)).sampler)
-    blank, rows = sampler.target.data, model.rows
+    sampler = jax.device_put(model.sampling.plan("gibbs", np.random.default_rng(0)).sampler)
+    blank, rows = sampler.target.data, model.inputs.rows
     state = sampler.init(None, 0)
 
     def one_round(values, data_key, step_key):
-        choice, coherent = trace_at(model.program, model.blank, values)["shares"]["fn"].choice(
-            data_key
-        )
+        choice, coherent = trace_at(model.program, model.definition.blank, values)["shares"][
+            "fn"
+        ].choice(data_key)
         zero = choice.shares == 0
         regimes = Regimes(jnp.where(zero, jnp.arange(3)[None], 3).T, jnp.ones(rows))
         zeros = blank.zeros._replace(
@@ -145,14 +149,11 @@ def test_the_augmentation_as_the_paper_prints_it_is_caught(monkeypatch):
 @long
 def test_market():
     model = market(1, size=40, nodes="latent", consumers=8)
-    sampler = jax.device_put(model.plan("gibbs", np.random.default_rng(0)).sampler)
+    sampler = jax.device_put(model.sampling.plan("gibbs", np.random.default_rng(0)).sampler)
     data = sampler.target.data
 
     def one_round(values, data_key, step_key):
-        keys, root = jax.random.split(data_key, 2), market_gibbs.root_of(values)
-        tastes = (
-            market_gibbs.centre_of(values, sampler.order)[None, None] + values["nodes"] @ root.T
-        )
+        keys, tastes = jax.random.split(data_key, 2), sampler.scheme.tastes(values, values["nodes"])
         shocks = jax.random.normal(keys[0], (2, len(data.slots)))
         log_cost = (
             data.rows(data.arrays.costs) @ values["cost_effect"]
@@ -165,11 +166,10 @@ def test_market():
             sales=sales[None, :-1] * 1.0, arrays=data.arrays._replace(prices=spread(prices, data))
         )
         own = {name: values[name] for name in market_gibbs.families(data)}
-        own, latent, _ = sampler.on(drawn).step(
-            step_key, (own, market_gibbs.latent_at(tastes, demand, drawn), {}), 0, 0
-        )
-        gaps = latent.tastes[0] - market_gibbs.centre_of(own, sampler.order)[None]
-        moved = own | {"nodes": jnp.linalg.solve(market_gibbs.root_of(own), gaps.T).T[None]}
+        on_data = sampler.on(drawn)
+        state = own, on_data.scheme.latent_at(tastes, demand), {}
+        own, latent, _ = on_data.step(step_key, state, 0, 0)
+        moved = own | {"nodes": on_data.scheme.sites(own, latent)["nodes"]}
         return jax.tree.map(
             lambda new, old: jnp.where(jnp.isfinite(prices).all(), new, old), moved, values
         )

@@ -71,7 +71,7 @@ def test_no_firm_gains_by_moving_from_equilibrium(form):
     costs = np.linspace(0.6, 1.2, 7)
     rate = np.array([0.2, 0, 0, 0.1, 0, 0, 0])
     held = np.arange(7) == 2
-    found = equilibrium(consumers, delta, costs, FIRMS, start, form, held, rate)
+    found = equilibrium(consumers, delta, costs, FIRMS @ FIRMS.T, start, form, held, rate)
     assert found.converged
     assert found.maximum
     assert found.prices[2] == start[2]

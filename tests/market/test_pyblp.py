@@ -42,7 +42,7 @@ def test_shares_elasticities_costs_and_mergers_agree(price):
         np.testing.assert_allclose(ours["mean"], np.ravel(expected), rtol=1e-6, atol=1e-12)
 
     costs, merged = theirs.compute_costs(), products["firm_ids"].replace(18, 19).to_numpy()
-    same(model.costs(draws), costs)
+    same(model.economics.costs(draws), costs)
     # The sampler's own path, which works through the markets in groups of similar size.
     trace = trace_at(model.program, model.data, {name: x[0] for name, x in draws.items()})
     np.testing.assert_allclose(trace["mean_utility"]["value"], delta, rtol=1e-6)
@@ -50,14 +50,20 @@ def test_shares_elasticities_costs_and_mergers_agree(price):
     np.testing.assert_allclose(
         np.exp(trace["implied"]["value"].log_cost)[positive], costs.ravel()[positive], rtol=1e-6
     )
-    same(model.markups(draws), theirs.compute_markups(costs=costs))
-    same(model.profits(draws), theirs.compute_profits(costs=costs))
-    same(model.concentration(draws), theirs.compute_hhi())
-    same(model.consumer_surplus(draws), theirs.compute_consumer_surpluses())
-    same(model.own_elasticities(draws), theirs.extract_diagonals(theirs.compute_elasticities()))
-    same(model.elasticities(draws, [1971]), theirs.compute_elasticities(market_id=1971))
-    same(model.diversion_ratios(draws, [1971]), theirs.compute_diversion_ratios(market_id=1971))
-    result = model.counterfactual(draws, merge=[18, 19])
+    same(model.economics.markups(draws), theirs.compute_markups(costs=costs))
+    same(model.economics.profits(draws), theirs.compute_profits(costs=costs))
+    same(model.economics.concentration(draws), theirs.compute_hhi())
+    same(model.economics.consumer_surplus(draws), theirs.compute_consumer_surpluses())
+    same(
+        model.economics.own_elasticities(draws),
+        theirs.extract_diagonals(theirs.compute_elasticities()),
+    )
+    same(model.economics.elasticities(draws, [1971]), theirs.compute_elasticities(market_id=1971))
+    same(
+        model.economics.diversion_ratios(draws, [1971]),
+        theirs.compute_diversion_ratios(market_id=1971),
+    )
+    result = model.economics.counterfactual(draws, merge=[18, 19])
     prices = theirs.compute_prices(firm_ids=merged, costs=costs)
     assert result.failed_share == 0
     same(result.by_product.loc["price_after"], prices)

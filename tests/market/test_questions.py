@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from checks import Z
+from market.markets import OPTIONS, SIZES, TABLES, VALUES, draws_at, model_with
 
 import demandzoo as dz
 
@@ -53,7 +54,7 @@ def test_products_enter_and_leave(many, many_fit):
 def test_draws_without_an_equilibrium_are_counted(many_fit, x64):
     draws = {name: x[:4].copy() for name, x in many_fit._draws().items()}
     draws["price_taste"][0] = -5  # profit then rises without limit
-    result = many_fit.model.counterfactual(draws, tax=0.1, markets=[1])
+    result = many_fit.model.economics.counterfactual(draws, tax=0.1, markets=[1])
     assert result.failed_share == 0.25
     assert "1 of 4 draws are left out" in result.warnings[0]
 
@@ -119,3 +120,41 @@ def test_bad_input_names_the_market(many, products, agents, options, message):
     ]
     with pytest.raises(dz.DataError, match=message):
         dz.Market(*tables, **many.options | options)
+
+
+@pytest.mark.parametrize(
+    "kind", ["shares", "shares and sizes", pytest.param("sales", marks=pytest.mark.long)]
+)
+def test_totals_and_gains_weigh_markets_by_their_size(kind, x64):
+    model, draws = model_with({}, kind == "sales"), draws_at(VALUES)
+    weights = {"shares": [0.5, 0.5], "shares and sizes": [0.25, 0.75], "sales": [100, 300]}[kind]
+    if kind == "shares and sizes":
+        model = dz.Market(TABLES["products"].assign(market_size=SIZES), TABLES["agents"], **OPTIONS)
+    if kind == "sales":
+        draws |= draws_at({"mean_utility": np.linspace(2, 3, 9)})
+    result = model.economics.counterfactual(draws, tax=0.1)
+    total, gains = result.total["mean"], result.gains
+    for name in total.index:
+        assert total[name] == pytest.approx(result.by_market["mean"][name] @ np.array(weights))
+    assert gains["Consumers"] == pytest.approx(total["consumer_surplus_change"])
+    assert gains.drop("Consumers").sum() == pytest.approx(total["profit_change"])
+    assert ("each potential consumer" in gains.name) == (kind != "sales")
+
+
+@pytest.mark.parametrize("shift", [0, 10])
+def test_a_markets_prediction_does_not_depend_on_its_place_in_the_table(shift, x64):
+    products, agents = (t.assign(market_ids=t["market_ids"] + shift) for t in TABLES.values())
+    predict, draws = model_with({}).economics.predict, draws_at(VALUES, 4)
+    both, second = predict(draws, products, agents), predict(draws, products[5:], agents)
+    pd.testing.assert_frame_equal(second, both[5:])
+
+
+@pytest.mark.filterwarnings("error::pandas.errors.PerformanceWarning")
+def test_wide_tables_raise_no_performance_warning(x64):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(132, 110))).add_prefix("x")
+    terms = " + ".join(table.columns)
+    table = table.assign(market_ids=np.arange(132) // 12, firm_ids=np.arange(132) % 3)
+    model = dz.Market(table.assign(prices=rng.uniform(2, 3, 132), shares=0.02), costs=terms)
+    values = VALUES | {"price_taste": 2.0, "taste_mean": np.ones(1), "cost_effect": np.zeros(111)}
+    assert model.economics.counterfactual(draws_at(values), tax=0.1).failed_share == 0

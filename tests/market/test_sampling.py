@@ -13,6 +13,7 @@ from checks import (
     edited,
     full_conditional,
 )
+from market.markets import TABLES
 from numpyro.infer import MCMC, Predictive
 from scipy import stats
 
@@ -47,7 +48,7 @@ def test_counts_recover_the_truth_with_and_without_zeros(size):
 def test_noisy_counts_do_not_start_where_the_shocks_vanish(x64):
     """With shares held as observed, the shocks' variance is the true one plus the counts' noise."""
     made = dz.simulate("many-markets", markets=20, market_size=300)
-    target, modes = made.model._given_nodes
+    target, modes = made.model.sampling.given_nodes
     noise = np.mean(1 / (made.products["sales"] + 0.5))
     expected = (made.truth["demand_shock_sd"] ** 2 + noise) ** 0.5
     error = expected / (2 * len(made.products)) ** 0.5
@@ -70,7 +71,7 @@ def test_correlated_shocks_and_tastes(many):
 def test_each_set_of_coordinates_carries_its_jacobian(markets, size, x64):
     made = dz.simulate("many-markets", markets=markets, market_size=size)
     model = made.model
-    target = search.target_of(model.program, model._sites, model.data)
+    target = search.target_of(model.program, model.definition.sites, model.data)
 
     def values(position):
         trace = target.trace(position)[0]
@@ -144,10 +145,11 @@ def test_gibbs_conditionals_agree_with_the_joint(paper, correlated, x64):
 
     @jax.jit
     def changes(data, one, other):
-        latent = gibbs.latent_at(tastes, 0.01 * np.arange(10), data)
+        scheme = gibbs.Scheme(model.program, data, order)
+        latent = scheme.latent_at(tastes, 0.01 * np.arange(10))
 
         def sites(values):  # the program's own variables, for these tastes and shocks
-            gaps = tastes[0] - gibbs.centre_of(values, order)[None]
+            gaps = tastes[0] - scheme.centre(values)[None]
             nodes = jax.numpy.linalg.solve(gibbs.root_of(values), gaps.T).T[None]
             return values | {
                 "nodes": nodes,
@@ -162,7 +164,7 @@ def test_gibbs_conditionals_agree_with_the_joint(paper, correlated, x64):
         prior = log_prior_of(model.program, data, gibbs.LIKELIHOOD)
         laws = {
             name: full_conditional(
-                lambda v: prior(sites(v)), one, name, gibbs.evidence(name, one, latent, data, order)
+                lambda v: prior(sites(v)), one, name, scheme.evidence(name, one, latent)
             )
             for name in one
         }
@@ -177,6 +179,16 @@ def test_gibbs_conditionals_agree_with_the_joint(paper, correlated, x64):
     exact, claimed = changes(model.data, one, other)
     assert np.isfinite(exact).all()
     np.testing.assert_allclose(claimed, exact, rtol=1e-6)
+
+
+@pytest.mark.parametrize("site", ["taste_covariance", "taste_sd"])
+def test_the_papers_priors_treat_all_random_tastes_alike(site, x64):
+    options = {"random": "x + I(x**2) + I(x**3) + I(x**4) + prices", "priors": "paper"}
+    options["correlated"] = site == "taste_covariance"
+    model = dz.Market(**TABLES, **options)
+    prior, sd = dict(model.program.priors)[site], np.linspace(0.2, 0.7, 6)
+    heights = [prior.log_prob(np.diag(x) if options["correlated"] else x) for x in (sd, sd[::-1])]
+    assert heights[0].sum() == pytest.approx(float(heights[1].sum()))
 
 
 @long
