@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from checks import assert_mean
+from jax.test_util import check_grads
 
 from demandzoo.kernels.translog.conditionals import completed, draw_gaps
 from demandzoo.kernels.translog.corners import choose, log_compensation
@@ -15,6 +16,7 @@ from demandzoo.kernels.translog.density import (
     log_determinants,
     log_rows,
 )
+from demandzoo.kernels.translog.marginal import log_marginals
 from demandzoo.models.translog.data import zeros_of
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -54,10 +56,13 @@ def regime_grid(zero):
     return shares, gaps, weight * 81
 
 
-def test_density_adds_to_one_and_matches_simulated_regimes(system):
+@pytest.mark.parametrize("skew", [0.0, 0.1])
+def test_density_adds_to_one_and_matches_simulated_regimes(system, skew):
     alpha, beta, covariance, tobit = system
+    beta = beta + skew * np.array([[0, 1, -1], [-1, 0, 1], [1, -1, 0]])
+    system = alpha, beta, covariance, tobit
     errors = completed(np.random.default_rng(0).multivariate_normal([0, 0], covariance, 200_000))
-    simulated = np.asarray(choose((alpha + beta @ X)[None] + errors, beta, tobit).shares) == 0
+    simulated = np.asarray(choose((alpha + X @ beta)[None] + errors, beta, tobit).shares) == 0
     total = 0
     for zero in map(np.array, list(itertools.product([False, True], repeat=3))[:-1]):
         shares, gaps, weight = regime_grid(zero)
@@ -107,15 +112,27 @@ def test_corner_solver_agrees_with_trying_every_regime(linear):
     assert choice.solved.mean() > 0.8
 
 
-def test_slopes_are_the_derivatives_of_the_solved_shares(system):
+def test_the_solved_shares_have_the_right_derivatives(system):
     _, beta, _, tobit = system
-    market = random_system(np.random.default_rng(2), 3, True)[1]
-    base = choose(market, beta, tobit)
-    for j in range(3):
-        moved = choose(market + 1e-7 * beta[j], beta, tobit)
-        np.testing.assert_allclose(
-            (moved.shares - base.shares) / 1e-7, base.slopes[..., j], atol=1e-5
+    market, skew = random_system(np.random.default_rng(2), 3, True)[1], np.triu(beta) / 10
+    solve = jax.jit(lambda market, beta: choose(market, beta, tobit)[:3])
+    check_grads(solve, (market, beta + skew), order=1, eps=1e-7)
+
+
+def test_marginal_densities_are_the_joint_summed_over_the_gaps(system):
+    for zero in np.array([[False] * 3, [False, True, False], [True, False, True]]):
+        shares, gaps, weight = regime_grid(zero)
+        same = (shares == shares[2000]).all(1)
+        span = 9.0 ** zero.sum()  # the gaps' weights add up to the volume that they cover
+        expected = (
+            span * weight[same] @ density(system, shares[same], gaps[same]) / weight[same].sum()
         )
+        unbought = np.tile(np.sort(np.where(zero, np.arange(3), 3))[:2], (500, 1))
+        simulated = jax.jit(log_marginals)(
+            jax.random.key(0), one_household(system, 500), np.tile(shares[2000], (500, 1)), unbought
+        )
+        assert_mean(np.exp(simulated), expected)
+        assert simulated.std() < 0.05
 
 
 @pytest.mark.parametrize("curved", [0.0, 0.1])
@@ -150,7 +167,7 @@ def test_determinants_of_many_regimes_and_their_derivatives():
         )[1].sum()
 
     ours, theirs = (
-        jax.jit(jax.value_and_grad(f))(beta)
+        jax.jit(jax.value_and_grad(f))(beta + np.triu(beta) / 50)
         for f in (lambda b: log_determinants(b, regimes), direct)
     )
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-8), ours, theirs)

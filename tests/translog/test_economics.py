@@ -26,9 +26,17 @@ def test_elasticities_add_up_and_match_a_small_price_change(fitted, kind):
 def test_engel_and_cournot_aggregation_and_slutsky_symmetry(fitted, x64):
     fit = fitted("nonlinear")
     model, draws = fit.model, {name: x[:2] for name, x in fit._draws().items()}
-    people = economics.population(model.data, model._budget, np.zeros(120, int))
-    found = economics.elasticities(model.program, draws, 0, people)
-    spent = economics.changes(model.program, draws, 0, people, np.zeros(3), np.zeros(3))
+    people = economics.population(model.inputs.households, np.zeros(120, int))
+    found = economics.simulate(economics.elasticities, 1, model.program, draws, 0, people)
+    spent = economics.simulate(
+        economics.changes,
+        1,
+        model.program,
+        draws,
+        0,
+        people,
+        economics.Change(*np.zeros((2, 3)), False),
+    )
     shares = (spent["spending_before"] / spent["budget"])[0, 0]
     assert shares @ found["budget"][0, 0] == pytest.approx(1)
     np.testing.assert_allclose(shares @ found["marshallian"][0, 0], -shares)

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -80,13 +81,26 @@ def test_reported_parameters_give_the_same_shares_in_the_users_units(three_goods
     made = three_goods(kind)
     table = made.households.eval("p1 = p1 * 3")
     model = dz.Translog(table, **made.options)
-    trace = model._trace(model._probe())
+    trace = model.definition.trace(model.definition.probe())
     user = {name: np.asarray(trace[name]["value"]) for name in ("alpha", "beta", "effect")}
     x = np.log(table[PRICES].to_numpy() / table[["budget"]].to_numpy())
     theirs = user["alpha"] + x @ user["beta"] + table[["age"]].to_numpy() @ user["effect"].T
     ours = np.asarray(trace["shares"]["fn"].system.at_market_prices())
     np.testing.assert_allclose(*(each / each.sum(1, keepdims=True) for each in (ours, theirs)))
     assert user["alpha"].sum() == pytest.approx(1)
+
+
+def test_new_shares_bring_their_own_zeros(made):
+    data, other = made.model.data, made.households.copy()
+    other[SHARES] = other[["s2", "s3", "s1"]].to_numpy()
+    expected = dz.Translog(other, **made.options).data
+    replaced = data._replace(shares=None)._replace(shares=other[SHARES].to_numpy())
+    assert not np.array_equal(expected.zeros.good, data.zeros.good)
+    jax.tree.map(np.testing.assert_array_equal, replaced.zeros, expected.zeros)
+    with pytest.raises(dz.DataError, match="cannot be traced"):
+        jax.jit(lambda shares: data._replace(shares=shares))(expected.shares)
+    with pytest.raises(dz.DataError, match=r"has shape \(1, 120, 3\)"):
+        data._replace(shares=expected.shares[None])
 
 
 def test_two_goods_and_no_zeros_fit(made):
