@@ -78,9 +78,10 @@ def _touching_line(schedule: Schedule, log_demand: Callable[[Array, Array], Arra
         too_cheap = log_demand(*line(middle)) > limit
         return jnp.where(too_cheap, middle, ends[0]), jnp.where(too_cheap, ends[1], middle)
 
-    low, high = jax.lax.fori_loop(0, _HALVINGS, halve, (price, regime.next(prices)))
     # By the envelope theorem, a virtual price's own movement adds nothing to a derivative.
-    return line(price + jax.lax.stop_gradient((low + high) / 2 - price))
+    least, most = jax.lax.stop_gradient((price, regime.next(prices)))
+    low, high = jax.lax.fori_loop(0, _HALVINGS, halve, (least, most))
+    return line(price + ((low + high) / 2 - least))
 
 
 def compensating_variation(

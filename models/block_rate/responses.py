@@ -113,7 +113,8 @@ def loss(
     effect, income = slopes["income"][-1], jnp.asarray(before.income)
     taste -= effect * log_income[-1]
     if everywhere:  # the inputs are swapped, and not the results, to keep NaN out of gradients
-        undefined = jnp.isnan(compensating_variation(*schedules, taste, price, effect, income))
+        inputs = jax.lax.stop_gradient((*schedules, taste, price, effect, income))
+        undefined = jnp.isnan(compensating_variation(*inputs))
         taste += undefined * effect * log_income[0]
         effect, income = jnp.where(undefined, 0, effect), jnp.where(undefined, 1e6 * income, income)
     return compensating_variation(*schedules, taste, price, effect, income)

@@ -76,6 +76,7 @@ def test_gradients_in_both_arguments_match_finite_differences(awkward, x64):
     np.testing.assert_allclose(slopes.T[movable], (up - down) / 2e-5, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.long
 def test_it_runs_in_single_precision_and_inside_a_users_model(model):
     now = model.scenario()
 

@@ -86,6 +86,7 @@ def test_the_use_behind_a_rounded_reading_follows_the_density(awkward, x64):
         assert_mean(draws**power, (chance * grid**power).sum(0))
 
 
+@jax.numpy_rank_promotion("allow")  # for NumPyro's own draws from the priors
 def run(kernel, model, sites, draws):
     values = model.start()
     mcmc = MCMC(
@@ -106,7 +107,7 @@ def test_a_sweep_runs_under_hmc_gibbs_in_a_larger_program(awkward, awkward_fit):
     model = dz.BlockRate(*awkward, covariates="z", program=larger)
     step = model.gibbs_steps["sweep"]
     inner = NUTS(model.program, init_strategy=init_to_value(values=model.start()))
-    draws = run(HMCGibbs(inner, step, list(step.sites)), model, step.sites, 15_000)
+    draws = run(HMCGibbs(inner, step, list(step.sites)), model, step.sites, 40_000)
     assert draws["effect"].dtype == np.float32
     assert_same_draws(draws_of(awkward_fit), model.parameters(draws))
 

@@ -184,11 +184,11 @@ class TestQuestions:
             (from_file, FLAT, "the column `fixed`"),
             (model, tmp_path / "new.owrs", "the rate file's `bill`"),
         ):
-            result = fitted.counterfactual(POSTERIOR, proposal)
+            result = fitted.economics.counterfactual(POSTERIOR, proposal)
             np.testing.assert_allclose(fixed_part(result), 0, atol=1e-9)
             assert "fixed charge of 15 is ABOLISHED" in result.warnings[0]
             assert remedy in result.warnings[0]
-        kept = from_file.counterfactual(POSTERIOR, uniform_price=2.5)
+        kept = from_file.economics.counterfactual(POSTERIOR, uniform_price=2.5)
         np.testing.assert_allclose(fixed_part(kept), 15)
 
     def test_predict_names_the_unused_columns_of_new_tariffs_only(self, model):

@@ -126,6 +126,7 @@ def test_the_step_for_effects_counts_another_outcome(small, x64):
 
 
 @long
+@jax.numpy_rank_promotion("allow")  # for NumPyro's own draws from the priors
 def test_steps_run_under_hmc_gibbs_in_single_precision(small_fit):
     model, values = small_fit.model, small_fit.model.start()
     sites = [EFFECT, "effect", "effect_covariance"]
