@@ -1,28 +1,15 @@
-"""Imports run one way, and the families have one shape."""
+"""The families have one shape. `make lint` holds the direction of imports."""
 
-import re
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
 FAMILIES = ("block_rate", "translog", "market")
-FILES = "inputs data program coordinates gibbs model economics questions plots simulate replicate"
-
-
-@pytest.mark.parametrize(
-    ("folder", "allowed"),
-    [
-        ("kernels", "kernels"),
-        ("models/common", r"kernels|models\.common"),
-        *((f"models/{name}", rf"kernels|models\.(common|{name})") for name in FAMILIES),
-    ],
+FILES = (
+    "inputs data program definition coordinates sampling gibbs economics questions checks model "
+    "plots simulate replicate"
 )
-def test_imports_run_one_way(folder, allowed):
-    text = "".join(path.read_text(encoding="utf-8") for path in (ROOT / folder).rglob("*.py"))
-    imported = re.findall(r"^ *(?:from|import) (demandzoo\S*)", text, re.MULTILINE)
-    assert imported
-    assert [name for name in imported if not re.match(rf"demandzoo\.({allowed})", name)] == []
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import demandzoo as dz
+from demandzoo import fits
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
@@ -28,8 +29,9 @@ def test_examples_run_and_converge(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
     exec("\n".join(examples(name)), names)
-    assert all(value.converged for value in names.values() if isinstance(value, dz.Fit))
-    assert names["dz"] is dz
+    made = [value for value in names.values() if isinstance(value, dz.Fit)]
+    assert bool(made) == ("= dz.fit(" in "".join(examples(name)))
+    assert [fit.warnings for fit in made if not fit.converged] == []
 
 
 def test_links_lead_to_files():
@@ -41,10 +43,8 @@ def test_links_lead_to_files():
 def test_the_api_page_lists_every_public_name_and_question():
     text = PAGES["api.md"].read_text(encoding="utf-8")
     assert [name for name in dz.__all__ if f"`dz.{name}`" not in text] == []
-    for family in (dz.BlockRatePanel, dz.Translog, dz.Market):
-        questions = [
-            name for name in dir(family) if getattr(getattr(family, name), "is_question", False)
-        ]
-        assert [name for name in questions if f"`{name}`" not in text] == []
+    for kind in (fits.PanelFit, fits.TranslogFit, fits.MarketFit):
+        public = [name for name in dir(kind) if not name.startswith("_")]
+        assert [name for name in public if not re.search(rf"`{name}(\(\))?`", text)] == []
     model = dz.simulate("two-block", households=20).model
     assert [name for name in dir(model) if not re.search(rf"`{name}(\(\))?`", text)] == []

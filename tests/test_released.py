@@ -34,8 +34,8 @@ def test_the_released_examples_run(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = runpy.run_path(str(path))
     results = [value for value in names.values() if isinstance(value, dz.Fit)]
-    assert all(fit.converged for fit in results)
-    assert names["dz"] is dz
+    assert bool(results) == ("= dz.fit(" in path.read_text(encoding="utf-8"))
+    assert [fit.warnings for fit in results if not fit.converged] == []
 
 
 def with_released_program(name):

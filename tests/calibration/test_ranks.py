@@ -3,6 +3,7 @@
 The long tests write their rank plots to build/calibration.
 """
 
+import dataclasses
 from pathlib import Path
 
 import jax
@@ -18,7 +19,8 @@ import demandzoo as dz
 from demandzoo.calibration import Calibration
 from demandzoo.kernels.samplers.modes import find_modes
 from demandzoo.models.block_rate.data import Bills
-from demandzoo.models.common import target
+from demandzoo.models.common.model import Parts
+from demandzoo.models.common.sampling import Sampling
 from demandzoo.models.translog import distribution
 
 VARIANTS = {
@@ -79,10 +81,13 @@ def test_an_exact_sampler_passes_and_a_dropped_jacobian_is_caught(monkeypatch):
     def unadjusted(name, at):
         return jnp.exp(at.free[name]), jnp.zeros(())
 
-    class Wrong(Spread):
-        def _search(self, rng):
-            wrong = target.Target(self.program, self._sites, unadjusted, self.data, {})
+    class Unadjusted(Sampling):
+        def search(self, rng):
+            wrong = dataclasses.replace(self.definition.plain_target(), coordinates=unadjusted)
             return wrong, find_modes(wrong, np.zeros((1, 1)), rng)
+
+    class Wrong(Spread):
+        parts = Parts(sampling=Unadjusted)
 
     assert not dz.calibrate(Wrong(data), replications=100).passed
 

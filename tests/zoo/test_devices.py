@@ -140,7 +140,7 @@ SAMPLERS = {
 def test_every_sampler_lowers_for_cuda_with_no_host_callback(name, x64):
     model = SAMPLERS[name][0]()
     for sampler in SAMPLERS[name][1]:
-        ready = model.plan(sampler, np.random.default_rng(0)).sampler
+        ready = model.sampling.plan(sampler, np.random.default_rng(0)).sampler
 
         def chain(ready, number):
             run = functools.partial(advance, warmup=10, room=4)
