@@ -66,7 +66,20 @@ def test_a_failure_comes_before_every_number(away, tmp_path):
     assert [run(*words).exit_code, run(*words, "--strict").exit_code] == [0, 4]
 
 
-def test_towns_that_differ_fail_and_the_robust_sd_is_that_of_groups():
+def between_towns(households, tariffs):
+    """The standard error of the instrumented slope in a regression on the twelve towns' means."""
+    prices = tariffs.pivot_table("price", "tariff", tariffs.groupby("tariff").cumcount())
+    upper = tariffs.pivot_table("upper", "tariff", tariffs.groupby("tariff").cumcount())
+    town, use = households["town"], households["quantity"]
+    block = (use.to_numpy()[:, None] > upper.loc[town].to_numpy()).sum(1)
+    own = pd.Series(np.log(prices.loc[town].to_numpy()[np.arange(len(use)), block]))
+    y, x = ((side - side.mean()).groupby(town).mean() for side in (np.log(use), own))
+    z = np.log(prices[1]) - np.log(prices[1]).mean()
+    errors = y - x * (z @ y) / (z @ x)
+    return errors.std(ddof=2) * np.linalg.norm(z) / abs(z @ x)
+
+
+def test_towns_that_differ_fail_and_get_a_robust_sd():
     tables = bills("towns", ROWS, 0)
     plain, grouped = fitted(*tables), fitted(*tables, groups="town")
     row = plain.checks().loc["groups"]
@@ -74,9 +87,9 @@ def test_towns_that_differ_fail_and_the_robust_sd_is_that_of_groups():
     assert row["remedy"] == 'Fit again with groups="town".'
     assert grouped.converged
     assert not failed(grouped)
-    sds = [fit.summary().loc["price_elasticity", "sd"] for fit in (plain, grouped)]
-    # With groups, the kinks speak too, so the sd is somewhat less than between towns alone.
-    assert 0.8 < row["figure"] * sds[0] / sds[1] < 2
+    robust = row["figure"] * plain.summary().loc["price_elasticity", "sd"]
+    # `groups` weighs kinks and towns best, and a regression between towns ignores the kinks.
+    assert grouped.summary().loc["price_elasticity", "sd"] < robust < between_towns(*tables)
 
 
 def test_misread_meters_are_named():
@@ -101,13 +114,15 @@ def test_use_that_rises_with_price_makes_no_sense():
 
 
 def test_tariffs_that_differ_by_a_hair_rest_on_functional_form():
-    households, tariffs = bills("normal", ROWS, 0)
+    households, tariffs = bills("normal", 15 * ROWS, 0)
+    households = households[households["town"] == "town 0"][:ROWS]
+    households = households.assign(tariff=np.resize(tariffs["tariff"].unique(), ROWS))
     first = tariffs[tariffs["tariff"] == "town 0"]
     copies = [first.assign(tariff=f"town {i}", price=first["price"] + i / 1e4) for i in range(12)]
-    fit = fitted(households, pd.concat(copies))
+    fit = dz.fit(dz.BlockRate(households, pd.concat(copies), covariates="members"), draws=600)
     assert "functional form" in fit.checks().loc["second opinion", "meaning"]
     assert sum("functional form" in line for line in fit.warnings) == 1
-    assert 'class="good' not in fit.report()
+    assert fit.run["checks"][1]["caution"]
 
 
 def test_checks_can_be_left_out_and_run_later(away, tmp_path):

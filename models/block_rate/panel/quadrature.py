@@ -20,8 +20,12 @@ from demandzoo.models.common.modes import Mode, comparable, find_modes, slope_of
 from demandzoo.models.common.programs import Values, log_joint
 from demandzoo.models.common.target import Position, Target, pytree
 
-TOLERANCE = 1e-3
-"""The grid is refined until a finer and wider one changes the log posterior by less than this."""
+TOLERANCE, MIXTURE_TOLERANCE = 1e-3, 0.1
+"""The grid is refined until a finer and wider one changes the log posterior by less than this.
+
+A narrow component leaves the tariff's kinks sharp, so that the error falls slowly. An error that
+varies by 0.1 moves a posterior mean by at most a twentieth of an sd.
+"""
 
 
 @pytree
@@ -100,13 +104,14 @@ def integrate(
 ) -> tuple[Integrated, list[Mode]] | None:
     """The integrated posterior and its modes, or None if no grid of a useful size is accurate."""
     grid, root = Integrated.of(target), None
+    tolerance = TOLERANCE if target.data.components is None else MIXTURE_TOLERANCE
     while len(grid.nodes) < 600:
         modes = in_order(grid.inner, find_modes(grid, starts, rng, root=root), grid)
         finer, starts = grid.refined(), [mode.position for mode in comparable(modes)]
         slope, root = slope_of(grid), modes[0].root
         steps = 2 * rng.normal(size=(4, grid.size)) @ root.T
         points = [within_reach(slope, modes[0], step) for step in steps]
-        if all(abs(slope(x)[0] - _height(finer, x)) < TOLERANCE for x in starts + points):
+        if all(abs(slope(x)[0] - _height(finer, x)) < tolerance for x in starts + points):
             return grid, modes
         grid = finer
     return None
