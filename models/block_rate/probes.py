@@ -107,7 +107,12 @@ class BillProbes:
         if "effect_sd" in values:
             features.append(jnp.log(values["effect_sd"]))
         known = jacobian + log_joint(trace, without=("quantity", *self.inner.hidden))
-        known += self.zeros[0] * jnp.log(zero) + self.zeros[1] * jnp.log1p(-zero)
+        if self.levels is None or self.zero_below is None:
+            known += self.zeros[0] * jnp.log(zero)
+        else:  # a household's own level explains most zeros, and the probes do not know it
+            features += [jnp.sqrt(law.zero_share), jnp.log(zero)]
+            zero = law.zero_share
+        known += self.zeros[1] * jnp.log1p(-zero)
         return known, jnp.concatenate([jnp.ravel(each) for each in features])
 
 

@@ -122,9 +122,8 @@ def _panel(name: str, at: Placing) -> tuple[Array, Array] | None:
         return frame.T @ whole @ frame, jacobian
     if name != EFFECT or not at.are("real", name):
         return None
-    if "node" in at.tuning:  # quadrature sets every household to one multiple of the prior's sd
-        sd = normal_root(at.law)[0, 0, 0]
-        return jnp.broadcast_to(sd * at.tuning["node"], at.law.shape()), jnp.zeros(())
+    if "node" in at.tuning:  # see `without_effects`
+        return jnp.full(at.law.shape(), at.tuning["node"]), jnp.zeros(())
     normal = approximate(at.law, at.values, at.tuning["stand_in"], at.data)
     standard: Any = at.tuning.get("held", at.free[name])
     return normal.at(standard), normal.log_volume()

@@ -14,6 +14,7 @@ from demandzoo.models.block_rate.coordinates import in_order
 from demandzoo.models.block_rate.data import distinct_places, take_rows
 from demandzoo.models.block_rate.panel.coordinates import EFFECT, without_effects
 from demandzoo.models.block_rate.panel.data import Panel
+from demandzoo.models.block_rate.panel.distribution import normal_root
 from demandzoo.models.common.cores import compiled
 from demandzoo.models.common.errors import DataError
 from demandzoo.models.common.modes import Mode, comparable, find_modes, slope_of, within_reach
@@ -58,8 +59,14 @@ class Integrated:
             'model.kernel("nuts").'
         )
 
-    def _at(self, node: Array) -> Target:
-        return dataclasses.replace(self.inner, tuning=self.inner.tuning | {"node": node})
+    def _table(self, position: Position) -> Array:
+        """Each distinct bill's log likelihood at each node, from one pass over all the pairs."""
+        bills, nodes = len(self.inner.data.free), len(self.nodes)
+        pairs = take_rows(self.inner.data, np.repeat(np.arange(bills), nodes))
+        trace = dataclasses.replace(self.inner, data=pairs).trace(position)[0]
+        sd = normal_root(trace[EFFECT]["fn"])[0, 0, 0]
+        law = trace["quantity"]["fn"].shifted(sd * jnp.tile(self.nodes, bills) * pairs.loading[0])
+        return law.log_prob(pairs.quantity).reshape(bills, nodes)
 
     @property
     def size(self) -> int:
@@ -70,17 +77,13 @@ class Integrated:
         return self.repeats
 
     def by_unit(self, position: Position) -> tuple[Array, Array]:
-        def bills(node: Array) -> Array:
-            site = self._at(node).trace(position)[0]["quantity"]
-            return site["fn"].log_prob(site["value"])
-
-        table = jnp.pad(jax.vmap(bills, out_axes=1)(jnp.asarray(self.nodes)), ((0, 1), (0, 0)))
+        table = jnp.pad(self._table(position), ((0, 1), (0, 0)))
         weights = normal_logpdf(self.nodes, 0, 1) + jnp.log(self.nodes[1] - self.nodes[0])
         start = jnp.broadcast_to(weights, (len(self.repeats), len(weights)))
         heights, _ = jax.lax.scan(
             lambda total, rows: (total + table[rows], None), start, self.which
         )
-        trace, total = self._at(jnp.zeros(())).trace(position)
+        trace, total = self.inner.trace(position)
         total += log_joint(trace, without=("quantity", EFFECT))
         households = logsumexp(heights, 1)
         total += self.repeats @ households
