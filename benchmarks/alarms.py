@@ -38,6 +38,7 @@ CASES = {
     "towns": Case("towns"),
     "empty panel": Case("empty", (600, 1500), periods=6),
     "misreads": Case("misreads", (1000, 3000)),
+    "one-odd-town": Case("one-odd-town", (1000, 3000)),
     "two-types": Case("two-types", (1000, 3000)),
     "dear-where-dry": Case("dear-where-dry", (1000, 3000)),
 }
@@ -54,7 +55,7 @@ def _answer(fit: dz.Fit) -> dict[str, float]:
     return {name: row[name] for name in ("mean", "sd", "q2.5", "q97.5")}
 
 
-def trial(name: str, seed: int) -> dict[str, object]:
+def trial(name: str, seed: int, mend: bool) -> dict[str, object]:
     kind, sizes, periods, rounded = CASES[name]
     size = sizes[seed % len(sizes)]
     tables = bills(kind, size, seed, periods, rounded)
@@ -67,7 +68,7 @@ def trial(name: str, seed: int) -> dict[str, object]:
 
     first = last = fitted({})
     options: dict[str, str] = {}
-    while not (named := _named_option(last)).keys() <= options.keys():
+    while mend and not (named := _named_option(last)).keys() <= options.keys():
         options |= named
         last = fitted(options)
     failed = list(first.checks().query("passed == False").index)
@@ -92,13 +93,14 @@ def rates(results: pd.DataFrame) -> pd.DataFrame:
 @click.argument("results", type=Path)
 @click.option("--seeds", default=40, show_default=True)
 @click.option("--case", "cases", multiple=True, type=click.Choice(list(CASES)))
-def main(results: Path, seeds: int, cases: tuple[str, ...]) -> None:
+@click.option("--mend/--no-mend", default=True, help="Whether to fit the remedies.")
+def main(results: Path, seeds: int, cases: tuple[str, ...], mend: bool) -> None:
     results.touch()
     for name in cases or CASES:
         for seed in range(seeds):
             rows = map(json.loads, results.read_text().splitlines())
             if not any((row["case"], row["seed"]) == (name, seed) for row in rows):
-                line = json.dumps(trial(name, seed))
+                line = json.dumps(trial(name, seed, mend))
                 with results.open("a") as file:
                     file.write(line + "\n")
         jax.clear_caches()

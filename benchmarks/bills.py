@@ -43,6 +43,7 @@ TASTES: dict[str, Callable[[Homes], np.ndarray]] = {
     "two-types": lambda h: 0.5 * h.normal() + np.where(h.some(0.4), -0.55, 0.35),
     "misreads": lambda h: h.normal() - 6.0 * h.some(0.002),
     "away-in-towns": lambda h: h.away(0.06) + h.towns(),
+    "one-odd-town": lambda h: h.normal() + 0.4 * (h.town == 0),
     "dear-where-dry": lambda h: h.normal() + 0.06 * h.dearness,
 }
 
