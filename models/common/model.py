@@ -46,7 +46,7 @@ class Model:
     """
 
     name: ClassVar[str]
-    default_program: ClassVar[Program]
+    default_program: ClassVar[Any]  # a `Program`, which mypy would take for a method
     outcomes: ClassVar[tuple[str, ...]] = ()  # the fields of `data` that the program explains
     parts: ClassVar[Parts] = Parts()
 

@@ -1,6 +1,5 @@
 """Checking tables of products and agents, in pyblp's column names."""
 
-import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -93,8 +92,7 @@ class Reader:
             )
         else:
             prices, table = np.ones(len(table)), table.with_column(columns["prices"], 1.0)
-        with warnings.catch_warnings(action="ignore", category=pd.errors.PerformanceWarning):
-            matrices = [self._matrix(table, keyword) for keyword in FORMULAS]
+        matrices = [self._matrix(table, keyword) for keyword in FORMULAS]
         return Products(market, product, firm, prices, *matrices)
 
     def shares(self, table: Table, market: np.ndarray) -> np.ndarray:

@@ -105,10 +105,9 @@ class Design:
 
     def _evaluate(self, table: Table) -> formulaic.ModelMatrix:
         known = len(table.problems)
-        frame = pd.DataFrame(index=range(len(table)))
-        for column in self.columns:
-            if table.has(column, self.keyword):
-                frame[column] = self._column(table, column)
+        present = [column for column in self.columns if table.has(column, self.keyword)]
+        columns = {column: self._column(table, column) for column in present}
+        frame = pd.DataFrame(columns, index=range(len(table)))
         if len(table.problems) > known:
             table.problems.raise_any()
         if not self.names:

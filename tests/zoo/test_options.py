@@ -91,7 +91,7 @@ def test_firms_in_a_merger_or_a_sale_match_other_spellings():
     products = dz.load(SAVED / "market").model.tables["products"]
     names = products["firm_ids"].map(lambda firm: f"Firm {firm} Inc")
     model = dz.Market(products.assign(firm_ids=names))
-    fitted, notes = model._products, []
+    fitted, notes = model.inputs.products, []
     merge, owners = "firm 1 inc.,Ｆｉｒｍ 3 Inc", {"P1.": "Firm 1 Inc."}
     merged = Scenario.of(fitted, None, merge, None, {}, None, None, notes)
     np.testing.assert_array_equal(merged.owner, names.replace("Firm 3 Inc", "Firm 1 Inc"))
@@ -101,6 +101,6 @@ def test_firms_in_a_merger_or_a_sale_match_other_spellings():
 
     typed = pd.concat([names[:1], names[1:] + "."])
     np.testing.assert_array_equal(
-        pd.factorize(dz.Market(products.assign(firm_ids=typed))._products.firm)[0],
+        pd.factorize(dz.Market(products.assign(firm_ids=typed)).inputs.products.firm)[0],
         pd.factorize(names)[0],
     )

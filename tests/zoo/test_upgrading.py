@@ -98,7 +98,7 @@ def test_a_new_fit_of_the_same_tables_is_under_the_current_rules(tmp_path):
     fit = dz.fit(model, chains=1, draws=4, warmup=4, progress=False)
     again = saved_again(fit, tmp_path / "fit")
     assert (again.run["format_version"], again.run["table_rules"]) == (1, 2)
-    assert again.model.axes["effect"]["demographic"] == ["town[T.Ur]"]
+    assert again.model.inputs.axes["effect"]["demographic"] == ["town[T.Ur]"]
     assert not outdated(again.warnings)
 
 
@@ -122,7 +122,7 @@ def test_a_proposal_leaves_out_the_charges_that_the_fit_did():
 )
 def test_a_proposal_counts_any_other_charge(folder, column):
     proposal = pd.DataFrame({"upper": [None], "price": 2.0, column: 0.5})
-    households = dz.load(folder / "block-rate").model._others(None, proposal)
+    households = dz.load(folder / "block-rate").model.inputs.others(None, proposal)
     np.testing.assert_array_equal(households.schedule.intercept[0], 0.5)
 
 

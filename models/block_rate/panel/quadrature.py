@@ -17,12 +17,17 @@ from demandzoo.models.block_rate.coordinates import in_order
 from demandzoo.models.block_rate.data import distinct_places, take_rows
 from demandzoo.models.block_rate.panel.coordinates import without_effects
 from demandzoo.models.block_rate.panel.data import EFFECT, Panel
+from demandzoo.models.block_rate.panel.distribution import normal_root
 from demandzoo.models.common.programs import log_joint
 from demandzoo.models.common.target import Target
 from demandzoo.models.tables.errors import DataError
 
-TOLERANCE = 1e-3
-"""The grid is refined until a finer and wider one changes the log posterior by less than this."""
+TOLERANCE, MIXTURE_TOLERANCE = 1e-3, 0.1
+"""The grid is refined until a finer and wider one changes the log posterior by less than this.
+
+A narrow component leaves the tariff's kinks sharp, so that the error falls slowly. An error that
+varies by 0.1 moves a posterior mean by at most a twentieth of an sd.
+"""
 
 
 @pytree
@@ -55,8 +60,14 @@ class Integrated:
             "This grid has grouped the identical bills of `model.data`, and takes no other data."
         )
 
-    def _at(self, node: Array) -> Target:
-        return dataclasses.replace(self.inner, tuning=self.inner.tuning | {"node": node})
+    def _table(self, position: Position) -> Array:
+        """Each distinct bill's log likelihood at each node, from one pass over all the pairs."""
+        bills, nodes = len(self.inner.data.free), len(self.nodes)
+        pairs = take_rows(self.inner.data, np.repeat(np.arange(bills), nodes))
+        trace = dataclasses.replace(self.inner, data=pairs).trace(position)[0]
+        sd = normal_root(trace[EFFECT]["fn"])[0, 0, 0]
+        law = trace["quantity"]["fn"].shifted(sd * jnp.tile(self.nodes, bills) * pairs.loading[0])
+        return law.log_prob(pairs.quantity).reshape(bills, nodes)
 
     @property
     def size(self) -> int:
@@ -67,17 +78,13 @@ class Integrated:
         return self.repeats
 
     def by_unit(self, position: Position) -> tuple[Array, Array]:
-        def bills(node: Array) -> Array:
-            site = self._at(node).trace(position)[0]["quantity"]
-            return site["fn"].log_prob(site["value"])
-
-        table = jnp.pad(jax.vmap(bills, out_axes=1)(jnp.asarray(self.nodes)), ((0, 1), (0, 0)))
+        table = jnp.pad(self._table(position), ((0, 1), (0, 0)))
         weights = normal_logpdf(self.nodes, 0, 1) + jnp.log(self.nodes[1] - self.nodes[0])
         start = jnp.broadcast_to(weights, (len(self.repeats), len(weights)))
         heights, _ = jax.lax.scan(
             lambda total, rows: (total + table[rows], None), start, self.which
         )
-        trace, total = self._at(jnp.zeros(())).trace(position)
+        trace, total = self.inner.trace(position)
         total += log_joint(trace, without=("quantity", EFFECT))
         households = logsumexp(heights, 1)
         total += self.repeats @ households
@@ -101,13 +108,14 @@ def integrate(
 ) -> tuple[Integrated, list[Mode]] | None:
     """The integrated posterior and its modes, or None if no grid of a useful size is accurate."""
     grid, root = Integrated.of(target), None
+    tolerance = TOLERANCE if target.data.components is None else MIXTURE_TOLERANCE
     while len(grid.nodes) < 600:
         modes = in_order(grid.inner, find_modes(grid, starts, rng, root=root), grid)
         finer, starts = grid.refined(), [mode.position for mode in comparable(modes)]
         slope, root = slope_of(grid), modes[0].root
         steps = 2 * rng.normal(size=(4, grid.size)) @ root.T
         points = [within_reach(slope, modes[0], step) for step in steps]
-        if all(abs(slope(x)[0] - _height(finer, x)) < TOLERANCE for x in starts + points):
+        if all(abs(slope(x)[0] - _height(finer, x)) < tolerance for x in starts + points):
             return grid, modes
         grid = finer
     return None
