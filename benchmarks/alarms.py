@@ -37,9 +37,7 @@ CASES = {
     "skewed": Case("skewed"),
     "towns": Case("towns"),
     "empty panel": Case("empty", (600, 1500), periods=6),
-    "misreads": Case("misreads", (1000, 3000)),
     "one-odd-town": Case("one-odd-town", (1000, 3000)),
-    "two-types": Case("two-types", (1000, 3000)),
     "dear-where-dry": Case("dear-where-dry", (1000, 3000)),
 }
 

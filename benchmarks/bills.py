@@ -39,10 +39,6 @@ TASTES: dict[str, Callable[[Homes], np.ndarray]] = {
     "skewed": lambda h: _TASTE_SD * (2 - h.rng.gamma(2, size=len(h.town))) / 2**0.5,
     "towns": lambda h: h.normal() + h.towns(),
     "empty": lambda h: h.away(1 / 12),
-    "zeros": lambda h: np.where(h.some(0.04), -30, h.normal()),
-    "two-types": lambda h: 0.5 * h.normal() + np.where(h.some(0.4), -0.55, 0.35),
-    "misreads": lambda h: h.normal() - 6.0 * h.some(0.002),
-    "away-in-towns": lambda h: h.away(0.06) + h.towns(),
     "one-odd-town": lambda h: h.normal() + 0.4 * (h.town == 0),
     "dear-where-dry": lambda h: h.normal() + 0.06 * h.dearness,
 }

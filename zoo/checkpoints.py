@@ -88,8 +88,8 @@ def _changes(before: Record, now: Record) -> list[str]:
     changed = [
         name for name in now | before if name != "`checks`" and now.get(name) != before.get(name)
     ]
-    if not changed and all(prints) and not alike(*prints):
-        return ["the program or its priors"]
+    if all(prints) and not alike(*prints):
+        changed.append("the program or its priors")
     return changed
 
 

@@ -86,7 +86,7 @@ def test_density_and_rounded_probabilities_add_to_one(name):
 def test_gradient_is_right_forty_sds_out(name, rounded):
     y = np.array([-40, 40]) * np.hypot(0.3, 0.2)
 
-    @compiled
+    @jax.jit
     def total(theta):
         demand = demand_of(name, theta[1:], 2)
         demand = demand._replace(conditional=demand.conditional + theta[0])

@@ -52,7 +52,7 @@ def test_a_finished_fit_is_extended():
 
 def test_an_unwritable_folder_is_found_before_sampling(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
-    monkeypatch.setattr(Toy, "plan", None)
+    monkeypatch.setattr(Toy.parts.sampling, "plan", None)
     with pytest.raises(dz.DataError, match="cannot write here"):
         dz.fit(Toy(), checkpoint=tmp_path / "file" / "run")
 
