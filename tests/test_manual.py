@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import jax
 import pytest
 
 import demandzoo as dz
@@ -28,7 +29,8 @@ def examples(name):
 def test_examples_run_and_converge(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
-    exec("\n".join(examples(name)), names)
+    with jax.numpy_rank_promotion("allow"):  # as users have it; NumPyro's own samplers need it
+        exec("\n".join(examples(name)), names)
     made = [value for value in names.values() if isinstance(value, dz.Fit)]
     assert bool(made) == ("= dz.fit(" in "".join(examples(name)))
     assert [fit.warnings for fit in made if not fit.converged] == []
