@@ -66,7 +66,7 @@ class Integrated:
         pairs = take_rows(self.inner.data, np.repeat(np.arange(bills), nodes))
         trace = dataclasses.replace(self.inner, data=pairs).trace(position)[0]
         sd = normal_root(trace[EFFECT]["fn"])[0, 0, 0]
-        shifts = sd * jnp.outer(self.inner.data.loading[0], self.nodes)
+        shifts = sd * self.inner.data.loading[0][:, None] * jnp.asarray(self.nodes)[None]
         law = trace["quantity"]["fn"].shifted(shifts.ravel())
         return law.log_prob(pairs.quantity).reshape(bills, nodes)
 
