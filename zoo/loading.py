@@ -11,7 +11,7 @@ import pandas as pd
 from demandzoo import saving
 from demandzoo.fits import fit_class
 from demandzoo.kernels.cores import numerics
-from demandzoo.models.common.definition import alike
+from demandzoo.models.common.definition import Fingerprint, alike
 from demandzoo.models.common.inputs import Priors, Program
 from demandzoo.models.common.model import Model
 from demandzoo.models.tables.errors import DataError
@@ -47,8 +47,8 @@ def load(
             raise DataError(
                 f"{directory} holds a '{record['model']}' model, which is not built in."
             )
-        if priors is None and isinstance(saved, dict) and not all(saved.values()):
-            lost = ", ".join(site for site, text in saved.items() if not text)
+        lost = ", ".join(k for k, text in saved.items() if not text) if isinstance(saved, dict) else ""
+        if priors is None and lost:
             raise DataError(
                 f"{directory} was fitted with priors for {lost} that have no text form. "
                 "Give them again: dz.load(DIR, priors=...)."
@@ -61,17 +61,21 @@ def load(
         make: Callable[..., Model] = family
         model = make(**tables, **options, priors=priors or saved, program=program)
         if program is not None or priors is not None:
-            _require_fitted_program(model, files, directory)
+            with numerics():
+                # A fit whose program and priors are all on record keeps no fingerprint.
+                on_record = not (record["program"] or "fingerprint" in record or lost)
+                fitted = make(**tables, **options, priors=saved) if on_record else model
+                _require_same(model, record.get("fingerprint"), fitted, directory)
         return model
 
     return fit_class(family)(files, build)
 
 
-def _require_fitted_program(model: Model, files: saving.Saved, directory: object) -> None:
+def _require_same(
+    model: Model, saved: Fingerprint | None, fitted: Model, directory: object
+) -> None:
     """Draws from one program would give wrong answers under another."""
-    with numerics():
-        now = model.definition.fingerprint()
-    if not alike(files.record.get("fingerprint", now), now):
+    if not alike(saved or fitted.definition.fingerprint(), model.definition.fingerprint()):
         raise DataError(
             f"{directory} was fitted with another program or other priors than these. Give the "
             "ones that it was fitted with, or fit again."

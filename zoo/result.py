@@ -16,11 +16,11 @@ from demandzoo import checkpoints, saving
 from demandzoo.devices import leads
 from demandzoo.diagnostics import inference_data
 from demandzoo.kernels.cores import numerics
-from demandzoo.models.answers.checks import Verdict, all_passed, is_alarm, table_of, verdict_on
+from demandzoo.models.answers.checks import Verdict, all_passed, table_of, verdict_on
 from demandzoo.models.answers.counterfactual import Counterfactual
 from demandzoo.models.answers.folders import replacing
-from demandzoo.models.answers.pages import notice_lines, notices, paragraph, table
-from demandzoo.models.answers.results import Draws
+from demandzoo.models.answers.pages import among_notices, notices, paragraph, table
+from demandzoo.models.answers.results import Draws, sites_of
 from demandzoo.models.common.model import Model
 from demandzoo.models.tables.errors import Routine, whole_number
 from demandzoo.models.tables.limits import require_memory
@@ -92,7 +92,7 @@ class Fit:
         groups = {name: group.copy() for name, group in self._groups.items()}
         economics, posterior = self.model.economics, groups["posterior"]
         sizes = posterior.sizes["chain"], posterior.sizes["draw"]
-        draws = {name: x for name, x in self._draws().items() if name in posterior}
+        draws = sites_of(self._draws())
         asked = {
             "log_likelihood": (log_likelihood, economics.log_likelihood),
             "posterior_predictive": (posterior_predictive, economics.replicated),
@@ -201,8 +201,7 @@ class Fit:
             f"{self.run['model']} fit, {state}: {sizes['chain']} chains of {sizes['draw']:,} "
             f"draws ({self.run['sampler']['name']} sampler).\n{self._verdict.text}"
         )
-        lines, alarms = notice_lines(self.warnings), sum(map(is_alarm, self.warnings))
-        return "\n\n".join([head, *lines[:alarms], shown(self._summary), *lines[alarms:]])
+        return f"{head}\n\n{among_notices([shown(self._summary)], self.warnings)}"
 
 
 def shown(summary: pd.DataFrame) -> str:

@@ -56,8 +56,7 @@ class Counterfactual:
             table.to_string(float_format=pages.plain, max_rows=80)
             for table in self._shown().values()
         ]
-        lines, alarms = pages.notice_lines(self.warnings), sum(map(is_alarm, self.warnings))
-        return "\n\n".join([*lines[:alarms], *parts, *lines[alarms:]])
+        return pages.among_notices(parts, self.warnings)
 
     def _repr_html_(self) -> str:
         return pages.notices(self.warnings) + "".join(map(pages.table, self._shown().values()))

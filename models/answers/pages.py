@@ -88,6 +88,12 @@ def notice_lines(warnings: Iterable[str]) -> list[str]:
     ]
 
 
+def among_notices(parts: list[str], warnings: list[str]) -> str:
+    """For a terminal: what spoils an answer comes before its `parts`, and the rest after them."""
+    lines, alarms = notice_lines(warnings), sum(map(is_alarm, warnings))
+    return "\n\n".join([*lines[:alarms], *parts, *lines[alarms:]])
+
+
 def _by_weight(warnings: Iterable[str]) -> list[str]:
     return sorted(warnings, key=lambda line: (not is_alarm(line), isinstance(line, Routine)))
 

@@ -21,6 +21,11 @@ A fit adds the sampler's statistics, under names like `sample_stats.diverging`.
 STATISTICS = ["mean", "sd", "q2.5", "q97.5"]
 
 
+def sites_of(posterior: Draws) -> Draws:
+    """The draws without the sampler's statistics."""
+    return {name: x for name, x in posterior.items() if not name.startswith("sample_stats.")}
+
+
 def spaced(posterior: Draws, draws: int) -> Draws:
     """At most `draws` draws, evenly spaced through all chains."""
     whole_number("draws", draws, 2)

@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from demandzoo.kernels.samplers.modes import constrain
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.checks import Check, run_each
-from demandzoo.models.answers.results import Draws
+from demandzoo.models.answers.results import Draws, sites_of
 from demandzoo.models.block_rate import screens
 from demandzoo.models.block_rate.data import BillData
 from demandzoo.models.block_rate.definition import BlockRateDefinition
@@ -57,8 +57,7 @@ class BlockRateChecks(Checks):
     economics: BlockRateEconomics
 
     def run(self, posterior: Draws) -> list[Check]:
-        sites = {name: x for name, x in posterior.items() if not name.startswith("sample_stats.")}
-        return run_each(_Inspection(self, sites).all())
+        return run_each(_Inspection(self, sites_of(posterior)).all())
 
     def prior_tails(self, posterior: Draws) -> dict[str, float]:
         """Bills with no zero are no fault, and the prior of a mixture's sd depends on labels."""

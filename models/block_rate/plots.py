@@ -9,6 +9,7 @@ from demandzoo.kernels.cores import numerics
 from demandzoo.models.answers.drawing import BLUE, GREY, ORANGE, axes
 from demandzoo.models.answers.pages import report_draws, with_interval
 from demandzoo.models.block_rate.replicates import Replicates, draws_needed
+from demandzoo.models.answers.results import sites_of
 from demandzoo.models.common.model import Fitted
 from demandzoo.models.tables.errors import DataError
 
@@ -33,7 +34,7 @@ def fitted_use(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
     """The distribution of use, and the band of 90% of the model's replicates. They should agree."""
     model, step = fit.model, fit.model.data.rounding
     with numerics():
-        sites = {k: x for k, x in fit._draws().items() if not k.startswith("sample_stats.")}
+        sites = sites_of(fit._draws())
         draws = model.economics.replicating_draws(sites, draws_needed(model.inputs.rows))
         use = Replicates.of(model.program, draws, model.data).use
     least, most = np.quantile(use[:6][use[:6] > 0], [0.0005, 0.9995])

@@ -4,6 +4,8 @@ import inspect
 import pydoc
 from typing import NamedTuple
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import matplotlib
@@ -153,3 +155,11 @@ def test_a_subclass_with_its_own_program_counts_as_edited(tmp_path):
     assert "uniform_price" in inspect.signature(type(fit).counterfactual).parameters
     assert "Elasticities within a block" in pydoc.render_doc(fit)
     assert "markups" not in dir(fit)
+
+
+def test_a_fit_of_the_built_in_program_refuses_another():
+    saved = Path(__file__).parents[1] / "saved-v1" / "block-rate"
+    other = {"price_elasticity": "Normal(-5, 0.1)"}
+    with pytest.raises(dz.DataError, match="another program or other priors"):
+        dz.load(saved, priors=other).elasticities()
+    assert len(dz.load(saved, program=dz.BlockRate.default_program).elasticities())
