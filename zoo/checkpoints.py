@@ -24,8 +24,13 @@ from demandzoo.saving import Record
 FILE = "checkpoint.npz"
 SECONDS = 3.0
 """The least time between checkpoints. Writing them takes at most a twentieth of the run."""
-_ADDED = {"`heterogeneity`": "normal", "`components`": None, "`groups`": None}
-"""Options that demandzoo 0.1.0 lacked, at the values that give its models."""
+_ADDED: Record = {
+    "`heterogeneity`": "normal",
+    "`estimator`": "likelihood",
+    "`shocks`": "normal",
+    "`conduct`": 0.0,
+}
+"""Options that demandzoo 0.1.0 lacked, at the values that give its models. Others are None."""
 _SAME_CHAINS = ("0.1.0",)
 """Versions of demandzoo whose saved chains this one carries on."""
 
@@ -60,7 +65,7 @@ class Progress(NamedTuple):
 def identity_of(model: Model, record: Record) -> Record:
     """The data, the program and the options, as things to compare."""
     data = hashlib.sha256()
-    for leaf in jax.tree.leaves(model.data):
+    for leaf in jax.tree.leaves(model.definition.as_read):
         data.update(np.ascontiguousarray(leaf).tobytes())
     source = ""
     with contextlib.suppress(OSError, TypeError):

@@ -74,6 +74,7 @@ class MarketFit(Fit):
     profits = _asks(MarketEconomics.profits)
     concentration = _asks(MarketEconomics.concentration)
     consumer_surplus = _asks(MarketEconomics.consumer_surplus)
+    offsetting_savings = _asks(MarketEconomics.offsetting_savings)
 
 
 _FITS: dict[type[Economics], type[Fit]] = {

@@ -53,7 +53,7 @@ def page_of(fit: "Fit") -> str:
     parts += [pages.heading("Estimates"), pages.paragraph(_READING, "note"), pages.table(summary)]
 
     def pictures() -> str:
-        shown = own.PICTURES if own else ()
+        shown = own.shown(fit) if own and hasattr(own, "shown") else getattr(own, "PICTURES", ())
         return pages.figures(
             _tried(functools.partial(pages.figure, functools.partial(plot, fit), _caption(plot)))
             for plot in shown
@@ -63,7 +63,7 @@ def page_of(fit: "Fit") -> str:
         parts += [
             pages.heading("What the model says"),
             _tried(lambda: pages.table(answer()[1])),
-            pictures(),
+            _tried(pictures),
         ]
     chosen = list(
         dict.fromkeys(
@@ -92,7 +92,7 @@ def page_of(fit: "Fit") -> str:
             pages.paragraph(_caption(plot) + which, "note"),
             _tried(row),
         ]
-    if own:
+    if own and record["options"].get("estimator") != "moments":  # which generate no data
         note = "Observed statistics, beside simulated ones. A p_value near 0 or 1 is a misfit."
         parts += [pages.heading("Predictive checks"), pages.paragraph(note, "note")]
         parts.append(

@@ -8,11 +8,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 PerProduct = Float[Array, " product"]
 Pairs = Float[Array, "agent product"]
 _NEVER = -1e30  # the utility of a product that cannot be chosen
+
+
+class Nests(NamedTuple):
+    """Levels run from the outer to the inner."""
+
+    codes: Int[Array, "product level"]  # each below the number of products
+    nesting: Float[Array, " level"]
 
 
 class Consumers(NamedTuple):
@@ -23,6 +30,7 @@ class Consumers(NamedTuple):
     income: Float[Array, " agent"]
     weight: Float[Array, " agent"]
     sold: Bool[Array, " product"]
+    nests: Nests | None = None
 
 
 class Utility(NamedTuple):
@@ -40,25 +48,23 @@ def utility(consumers: Consumers, prices: PerProduct, form: str) -> Utility:
         available &= prices[None] < income
         left = jnp.where(available, income - prices[None], income)
         level, slope, bend = alpha * jnp.log(left / income), -alpha / left, -alpha / left**2
+    elif form == "log":
+        slope = -alpha / prices[None] * available
+        level, bend = -alpha * jnp.log(prices)[None], -slope / prices[None]
     else:
         slope = -alpha / (income if form == "over-income" else 1) * available
         level, bend = slope * prices[None], jnp.zeros_like(slope)
     return Utility(jnp.where(available, level + consumers.deviation, _NEVER), slope, bend)
 
 
-def _exponentials(values: Pairs) -> tuple[Pairs, Array, Array]:
+def exponentials(values: Pairs) -> tuple[Pairs, Array, Array]:
     top = jax.lax.stop_gradient(jnp.maximum(values.max(1), 0))
     return jnp.exp(values - top[:, None]), jnp.exp(-top), top
 
 
 def choices(level: Pairs, mean_utility: PerProduct) -> Pairs:
-    inside, outside, _ = _exponentials(level + mean_utility[None])
+    inside, outside, _ = exponentials(level + mean_utility[None])
     return inside / (outside + inside.sum(1))[:, None]
-
-
-def inclusive_value(level: Pairs, mean_utility: PerProduct) -> Float[Array, " agent"]:
-    inside, outside, top = _exponentials(level + mean_utility[None])
-    return top + jnp.log(outside + inside.sum(1))
 
 
 def share_root(probabilities: Pairs, weight: Array, sold: Array) -> Float[Array, "product product"]:
@@ -82,7 +88,7 @@ def invert(level: Pairs, log_shares: PerProduct, weight: Array, sold: Array) -> 
 
     def one_round(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         count, delta, _, reach = state
-        inside, outside, _ = _exponentials(level + delta[None])
+        inside, outside, _ = exponentials(level + delta[None])
 
         def error_at(shift: Array) -> tuple[Array, Array]:
             shares = (weight / (outside + inside @ jnp.exp(shift))) @ inside * jnp.exp(shift)

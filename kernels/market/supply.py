@@ -4,6 +4,9 @@ P holds the choice probabilities, W the weights, O the ownership matrix, u₁ an
 of utility in own price, and A = P∘u₁. The first-order conditions are s + Mm = 0, for margins m and
 M = diag(w'A) − O∘(A'WP). `firms` marks each product's owner, so that O = firms·firms'.
 G is a product's margin, less what its owner expects to earn from the agent.
+
+Under the form "log", shares are of spending. A share then buys 1/price units, and a margin is for
+each unit of spending.
 """
 
 from collections.abc import Callable
@@ -13,10 +16,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from demandzoo.kernels.market.demand import Consumers, Pairs, PerProduct, Utility, choices, utility
+from demandzoo.kernels.market.demand import Consumers, Pairs, PerProduct, Utility, utility
+from demandzoo.kernels.market.nests import Choice, Square, choice
 
 Firms = Float[Array, "product firm"]
-Square = Float[Array, "product product"]
 _Two = tuple[Array, Array]
 
 
@@ -39,16 +42,37 @@ def _shared_jvp(primals: _Two, tangents: _Two) -> tuple[_Two, _Two]:
     return (solution, log_det), moved
 
 
-def price_slopes(probabilities: Pairs, u: Utility, weight: Array) -> Square:
-    """∂s_j/∂p_k."""
-    weighted = probabilities * u.slope * weight[:, None]
-    return jnp.diag(weighted.sum(0)) - probabilities.T @ weighted
+def units_of(prices: PerProduct, form: str) -> PerProduct:
+    """The units that are sold for each unit of share."""
+    return 1 / prices if form == "log" else jnp.ones_like(prices)
+
+
+def quantity_slopes(chosen: Choice, u: Utility, weight: Array, prices: Array, form: str) -> Square:
+    """∂q_j/∂p_k."""
+    slopes = chosen.slopes(u.slope * weight[:, None])
+    if form == "log":
+        slopes -= jnp.diag(weight @ chosen.probabilities / prices)
+    return units_of(prices, form)[:, None] * slopes
+
+
+def costs_for(
+    consumers: Consumers, mean_utility: PerProduct, prices: PerProduct, ownership: Square, form: str
+) -> PerProduct:
+    """The marginal costs at which these prices meet the first-order conditions."""
+    u, weight = utility(consumers, prices, form), consumers.weight
+    chosen = choice(u.level, mean_utility, consumers.nests)
+    conditions = ownership * quantity_slopes(chosen, u, weight, prices, form).T
+    quantities = weight @ chosen.probabilities * units_of(prices, form)
+    return prices + jnp.linalg.solve(conditions + jnp.diag(~consumers.sold), quantities)
 
 
 def implied_costs(
     probabilities: Pairs, u: Utility, consumers: Consumers, prices: PerProduct, firms: Firms
 ) -> tuple[PerProduct, Array]:
-    """Marginal costs, and log|det ∂c/∂p| at fixed mean utilities, in closed form."""
+    """Marginal costs, and log|det ∂c/∂p| at fixed mean utilities, in closed form.
+
+    It is for unit demand with no nests.
+    """
     p, weight, owned = probabilities, consumers.weight, firms @ firms.T
     a = p * u.slope
     weighted = a * weight[:, None]
@@ -91,15 +115,27 @@ def equilibrium(
     kept = jnp.broadcast_to(1 / (1 + tax_rate), costs.shape)
     tolerance = jnp.finfo(costs.dtype).eps ** 0.7
 
-    def at(prices: PerProduct) -> tuple[Utility, Pairs, Pairs]:
-        u, margins = utility(consumers, prices, form), kept * prices - costs
-        p = choices(u.level, mean_utility)
-        return u, p, margins[None] - (p * margins[None]) @ ownership.T
+    def at(prices: PerProduct) -> tuple[Utility, Choice, Pairs]:
+        u = utility(consumers, prices, form)
+        margins = (kept * prices - costs) * units_of(prices, form)
+        chosen = choice(u.level, mean_utility, consumers.nests)
+        expected = sum((q * margins[None]) @ (ownership * same).T for q, same in chosen.terms)
+        return u, chosen, chosen.own * margins[None] - expected
+
+    def profit_slopes(prices: PerProduct) -> _Two:
+        """Each owner's gain from a rise in the price, and how that moves with its own margin."""
+        u, chosen, g = at(prices)
+        shares, a = weight @ chosen.probabilities, chosen.probabilities * u.slope
+        direct, own = kept, chosen.own * (weight @ a)
+        if form == "log":
+            direct, own = costs / prices**2, own - shares / prices
+        return direct * shares + weight @ (a * g), jnp.where(free, own, 1)
 
     def step_from(prices: PerProduct) -> PerProduct:
-        u, p, g = at(prices)
-        own_slopes = jnp.where(free, weight @ (p * u.slope), 1)
-        step = -(kept * (weight @ p) + weight @ (p * u.slope * g)) / own_slopes / kept
+        gain, own = profit_slopes(prices)
+        step = -gain / own / kept
+        if form == "log":
+            step = costs / (costs / prices + gain / own) - prices
         return jnp.where(free, step, start - prices)
 
     def iterate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -121,11 +157,15 @@ def equilibrium(
         return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(right)), right)
 
     prices, error = jax.lax.custom_root(step_from, start, solve, solve_linear, has_aux=True)
-    u, p, g = at(prices)
-    a = p * u.slope
-    cross = (kept[None] * p + a * g).T @ (a * weight[:, None])
-    own = weight @ (2 * kept[None] * a + p * (u.slope**2 + u.bend) * g)
+    u, chosen, g = at(prices)
+    p = chosen.probabilities
+    if consumers.nests is None and form != "log":  # far quicker than differentiating
+        a = p * u.slope
+        cross = (kept[None] * p + a * g).T @ (a * weight[:, None])
+        own = weight @ (2 * kept[None] * a + p * (u.slope**2 + u.bend) * g)
+        hessian = jnp.diag(own) - cross - cross.T
+    else:
+        hessian = jax.jacfwd(lambda moved: profit_slopes(moved)[0])(prices)
     set_together = jnp.isclose(ownership, jnp.diag(ownership)[:, None]) & jnp.outer(free, free)
-    hessian = (jnp.diag(own) - cross - cross.T) * set_together
-    maximum = jnp.isfinite(jnp.linalg.cholesky(jnp.diag(~free) - hessian)).all()
-    return Equilibrium(prices, weight @ p, error <= tolerance, maximum)
+    root = jnp.linalg.cholesky(jnp.diag(~free) - jnp.where(set_together, hessian, 0))
+    return Equilibrium(prices, weight @ p, error <= tolerance, jnp.isfinite(root).all())

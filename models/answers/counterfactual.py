@@ -17,7 +17,8 @@ from demandzoo.models.answers.results import write_csv
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SHOWN = ("total", "by_good", "by_market", "by_group")
+_SHOWN = ("total", "by_good", "by_firm", "by_market", "by_group")
+_OPTIONAL = {"by_group", "offsetting_savings"}
 _SENTENCES = {
     "use_change": "Total use changes by",
     "revenue_change": "Revenue changes by",
@@ -41,6 +42,8 @@ class Counterfactual:
     warnings: list[str]
     failed_share: float
     gains: pd.Series
+    headline: str = ""  # what it finds, in words
+    basis: str = ""  # its units and assumptions
 
     def __getattr__(self, name: str) -> pd.DataFrame:
         tables = vars(self).get("tables", {})
@@ -56,7 +59,8 @@ class Counterfactual:
             table.to_string(float_format=pages.plain, max_rows=80)
             for table in self._shown().values()
         ]
-        return pages.among_notices(parts, self.warnings)
+        words = " ".join([self.headline, self.basis]).strip()
+        return pages.among_notices([words] * bool(words) + parts, self.warnings)
 
     def _repr_html_(self) -> str:
         return pages.notices(self.warnings) + "".join(map(pages.table, self._shown().values()))
@@ -69,6 +73,7 @@ class Counterfactual:
             for name, words in _SENTENCES.items()
             if name in total.index and total.loc[name].any()
         ]
+        said = [self.headline] * bool(self.headline) + said
         tiny = 1e-9 * max(np.abs(gains).max(), 1e-3) if len(gains) else 0
         count = (
             f"Of {len(gains):,}, {(gains > tiny).sum():,} gain and {(gains < -tiny).sum():,} lose."
@@ -76,6 +81,7 @@ class Counterfactual:
         parts = [pages.paragraph(" ".join(said), "answer"), pages.notices(self.warnings)]
         if any(map(is_alarm, self.warnings)):
             parts = [parts[1], pages.paragraph(f"{pages.DOUBTFUL} {' '.join(said)}", "note")]
+        parts += [pages.paragraph(self.basis, "note")] * bool(self.basis)
         parts += [pages.heading("Who gains and who loses"), pages.paragraph(count)]
         parts.append(
             pages.figures([pages.figure(lambda ax: gains_and_losses(self, ax), "Posterior means.")])
@@ -94,8 +100,8 @@ class Counterfactual:
             # A fit's own page has that name, if this is its folder.
             name = "counterfactual.html" if Path(directory, "run.json").exists() else "report.html"
             (folder / name).write_text(self.report(), encoding="utf-8")
-        if "by_group" not in self.tables:  # one from an earlier question would mislead
-            Path(directory, "by_group.csv").unlink(missing_ok=True)
+        for name in _OPTIONAL.difference(self.tables):  # an earlier question's would mislead
+            Path(directory, f"{name}.csv").unlink(missing_ok=True)
 
 
 def gains_and_losses(result: Counterfactual, ax: "Axes | None" = None) -> "Axes":

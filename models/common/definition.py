@@ -63,14 +63,19 @@ class Definition(Generic[Data]):
         self.edited = function is not built_in
         self.program: Program = function
         with numerics():
-            self.sites = latent_sites(self.program, self.data)
+            self.sites = latent_sites(self.program, self.as_read)
             if swaps := self._swaps():
                 self.program = WithPriors(function, swaps)
-                self.sites = latent_sites(self.program, self.data)
+                self.sites = latent_sites(self.program, self.as_read)
+
+    @property
+    def as_read(self) -> Data:
+        """`data` before a family adds what it must estimate first, which questions do not need."""
+        return fresh(self._data)
 
     @property
     def data(self) -> Data:
-        return fresh(self._data)
+        return self.as_read
 
     @property
     def blank(self) -> Data:
@@ -82,7 +87,7 @@ class Definition(Generic[Data]):
         return getattr(self.function, "__name__", "program") if self.edited else None
 
     def _with_outcomes(self, outcomes: Mapping[str, np.ndarray | None]) -> Data:
-        return self.data._replace(**outcomes) if outcomes else self.data  # type: ignore[attr-defined]
+        return self.as_read._replace(**outcomes) if outcomes else self.as_read  # type: ignore[attr-defined]
 
     def _swaps(self) -> tuple[tuple[str, Prior], ...]:
         names, priors = [site.name for site in self.sites], self.priors
@@ -120,7 +125,7 @@ class Definition(Generic[Data]):
 
     def probe(self) -> Values:
         """Arbitrary values of every site, for finding out what an edited program does."""
-        target = self.plain_target()
+        target = Target(self.program, self.sites, None, self.as_read, {})
         return constrain(target, np.random.default_rng(0).uniform(-0.9, 0.9, target.size))
 
     def trace(self, values: Values) -> Trace:
@@ -128,7 +133,7 @@ class Definition(Generic[Data]):
 
     def fingerprint(self) -> Fingerprint:
         """Numbers that change with the program or its priors, where their text might not."""
-        terms = jax.device_get(_terms(self.program, self.data, self.probe()))
+        terms = jax.device_get(_terms(self.program, self.as_read, self.probe()))
         return {name: np.nan_to_num(x, neginf=-1e300).tolist() for name, x in terms.items()}
 
     def paper_priors(self) -> Mapping[str, Prior]:

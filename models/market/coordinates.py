@@ -7,6 +7,7 @@ sales the demand shocks are close to their prior, and are placed as multiples of
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -21,11 +22,17 @@ EQUATIONS = (
     ("cost_effect", "cost_shock_sd", "costs"),
 )
 REGRESSION_SITES = ("taste_mean", "cost_effect", "demand_shock_sd", "cost_shock_sd", "shock_corr")
+_SHARP = 10.0
 Placed = tuple[Array, Array] | None
 
 
 def tuning_for(data: Markets) -> dict[str, Any]:
     """Each regression's projection, and a root of its inverse moment matrix; and any nodes."""
+    if data.instruments is not None:
+        basis, root = data.rows(data.instruments.basis), data.instruments.root
+        white = np.linalg.solve(root, basis.T)
+        across, triangle = np.linalg.qr(white @ data.rows(data.arrays.characteristics))
+        return {"taste_mean": (white.T @ across, np.linalg.inv(triangle))}
     tuning: dict[str, object] = {"nodes": data.arrays.nodes} if data.latent_nodes else {}
     for effect, _, matrix in EQUATIONS:
         basis, triangle = np.linalg.qr(data.rows(getattr(data.arrays, matrix)))
@@ -55,11 +62,34 @@ def _shared(name: str, at: Placing) -> Placed:
         return at.data.typical.price_taste * jnp.exp(at.free[name]), at.free[name]
     if name == "taste_covariance" and at.free[name].shape == (size * (size + 1) // 2,):
         return bartlett(at.free[name], at.data.typical.taste_sd)
+    if name == "taste_shift" and at.are("real", name) and at.data.shifts is not None:
+        typical = at.data.shifts.typical
+        if at.free[name].shape == typical.shape[:1]:
+            return typical @ at.free[name], jnp.zeros(())
     if name == "nodes" and "nodes" in at.tuning:  # a sweep updates them apart
         return at.tuning["nodes"], jnp.zeros(())
     if name in EQUATIONS[1][:2] and isinstance(implied, Implied):
         return _regression(name, 1, implied.log_cost, at)
     return None
+
+
+def moments(name: str, at: Placing) -> Placed:
+    """Mean tastes are placed about their GMM estimate, where they are standard normal."""
+    free, typical = at.free[name], at.data.typical
+    if name == "price_taste" and at.are("real", name):
+        return typical.price_taste * free, jnp.zeros(())
+    if name == "taste_sd" and at.are("positive", name) and free.shape == typical.taste_sd.shape:
+        # A spread that the data cannot tell from zero is skewed in logs, and bounded in levels.
+        return typical.taste_sd * jax.nn.softplus(_SHARP * free) / _SHARP, jax.nn.log_sigmoid(_SHARP * free)
+    if name == "nesting" and free.shape == (2,):
+        part, inner = jax.nn.sigmoid(free)
+        jacobian = jnp.log(inner) + jax.nn.log_sigmoid(free).sum() + jax.nn.log_sigmoid(-free).sum()
+        return jnp.stack([part * inner, inner]), jacobian
+    if name == "taste_mean" and at.are("real", name) and "mean_utility" in at.values:
+        basis, root = at.tuning[name]
+        if free.shape == root.shape[:1]:
+            return root @ (basis.T @ at.values["mean_utility"] + free), jnp.zeros(())
+    return _shared(name, at)
 
 
 def _latent_shares(free: Array, data: Markets) -> tuple[Array, Array]:

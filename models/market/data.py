@@ -37,10 +37,31 @@ class Arrays(NamedTuple):
     income: np.ndarray  # [market, agent]
     weight: np.ndarray
     nodes: np.ndarray  # [market, agent, random], standard normal
+    demographics: np.ndarray | None = None  # [market, agent, shift]
+    shifted: np.ndarray | None = None  # [market, product, shift]; zero where the term is price
+    nests: np.ndarray | None = None  # [market, product, level], numbered within each market
+
+    def narrowed(self, width: int) -> "Arrays":
+        """With only the first products of each market."""
+        by_agent = ("income", "weight", "nodes", "demographics")
+        own = {k: x for k, x in self._asdict().items() if x is not None and k not in by_agent}
+        return self.but(**{name: x[:, :width] for name, x in own.items()})
 
     def but(self, **changes: object) -> "Arrays":
         """`_replace`, for JAX's arrays too."""
         return Arrays._make((self._asdict() | changes).values())
+
+
+class Shifts(NamedTuple):
+    """The pairs of a term and a demographic that `taste_shift` has."""
+
+    on_price: np.ndarray  # [shift]
+    typical: np.ndarray  # [shift, shift], a root: each uncorrelated part moves utility by about one
+
+
+class Instruments(NamedTuple):
+    basis: np.ndarray  # [market, product, moment], orthonormal, and free of any absorbed effects
+    root: np.ndarray  # [moment, moment], the Cholesky factor of the moments' covariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +80,10 @@ class Markets:
     correlated_shocks: bool = field(metadata=STATIC)
     latent_nodes: bool = field(metadata=STATIC)
     groups: tuple[tuple[int, tuple[int, ...]], ...] = field(metadata=STATIC)  # see `size_groups`
+    shifts: Shifts | None = None
+    instruments: Instruments | None = None  # under estimator="moments"
+    cost_floor: np.float64 | None = None  # under shocks="student"; see `outcomes.log_of_cost`
+    conduct: float | str = field(default=0.0, metadata=STATIC)
 
     def _replace(self, **changes: object) -> "Markets":
         return Markets(**{**vars(self), **changes})
@@ -66,6 +91,10 @@ class Markets:
     def rows(self, padded: Numbers) -> Numbers:
         """From [market, product, ...] to [row, ...]."""
         return padded.reshape(padded.shape[0] * padded.shape[1], *padded.shape[2:])[self.slots]
+
+    @property
+    def student(self) -> bool:
+        return self.cost_floor is not None
 
     @property
     def counts(self) -> tuple[np.ndarray, np.ndarray]:
@@ -93,6 +122,8 @@ class Products:
     characteristics: np.ndarray
     random: np.ndarray
     costs: np.ndarray
+    shifted: np.ndarray
+    nests: np.ndarray  # [row, level], of labels
 
     def take(self, rows: np.ndarray) -> "Products":
         return Products(*(values[rows] for values in vars(self).values()))
@@ -101,6 +132,13 @@ class Products:
         return Products(
             *map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True))
         )
+
+    def nest_codes(self) -> np.ndarray:
+        """[row, level]. Each nest of each market has its own number, and lies in one outer nest."""
+        keys = pd.DataFrame(np.column_stack([self.market, self.nests]))
+        levels = [list(keys)[: depth + 2] for depth in range(self.nests.shape[1])]
+        codes = [keys.groupby(level, sort=False).ngroup() for level in levels]
+        return np.array(codes, int).reshape(-1, len(keys)).T
 
     @property
     def markets(self) -> list[str]:
@@ -117,6 +155,7 @@ class Agents(NamedTuple):
     income: np.ndarray
     weight: np.ndarray
     nodes: np.ndarray
+    demographics: np.ndarray  # [agent, shift]
 
 
 def padded(
@@ -161,6 +200,13 @@ def arrays_of(products: Products, agents: dict[str, Agents]) -> tuple[Arrays, np
         np.stack([np.pad(group.weight, (0, most - len(group.weight))) for group in people]),
         np.stack([group.nodes[rows] for group, rows in zip(people, again, strict=True)]),
     )
+    if products.shifted.shape[1]:
+        demographics = [group.demographics[rows] for group, rows in zip(people, again, strict=True)]
+        shifted = padded(products.shifted, slots, shape)
+        arrays = arrays._replace(demographics=np.stack(demographics), shifted=shifted)
+    if products.nests.shape[1]:
+        ranks = pd.DataFrame(products.nest_codes()).groupby(market).rank(method="dense")
+        arrays = arrays._replace(nests=padded(ranks.to_numpy(int) - 1, slots, shape))
     return arrays, slots
 
 
@@ -182,9 +228,8 @@ def _effect_scales(matrix: np.ndarray) -> np.ndarray:
 def typical_of(products: Products, arrays: Arrays, on_price: np.ndarray, form: str) -> Typical:
     price = np.median(products.prices)
     income = np.average(arrays.income, weights=arrays.weight)
-    alpha = (
-        3 * {"linear": 1, "over-income": income}.get(form, max(income - price, income / 4)) / price
-    )
+    money = {"linear": 1, "log": price, "over-income": income}
+    alpha = 3 * money.get(form, max(income - price, income / 4)) / price
     size = np.sqrt((products.random**2).mean(0))
     log_cost = np.full(len(products.prices), np.log(price / 2))
     constant = np.ptp(products.costs, axis=0) == 0
@@ -195,3 +240,18 @@ def typical_of(products: Products, arrays: Arrays, on_price: np.ndarray, form: s
         _effect_scales(products.costs),
         np.linalg.lstsq(products.costs, log_cost, rcond=None)[0] * constant.any(),
     )
+
+
+def shifts_of(
+    products: Products, arrays: Arrays, terms: list[str], price_taste: float
+) -> Shifts | None:
+    """Demographics such as income and its square are nearly collinear. Independent priors would
+    shrink their effects hard, so the prior is on their uncorrelated parts.
+    """
+    if arrays.demographics is None:
+        return None
+    on_price, weight = np.array(terms) == "price", arrays.weight.ravel()
+    people = arrays.demographics.reshape(len(weight), -1)
+    moments = people.T * weight @ people / weight.sum() * np.equal.outer(terms, terms)
+    size = np.where(on_price, 3 / price_taste, np.sqrt((products.shifted**2).mean(0)))
+    return Shifts(on_price.astype(float), np.linalg.cholesky(np.linalg.inv(moments)) / size[:, None])

@@ -8,10 +8,14 @@ import numpyro.distributions as dist
 from numpyro import handlers
 
 from demandzoo.kernels.cores import numerics
+from demandzoo.kernels.trees import Values, fresh
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.definition import Definition
+from demandzoo.models.common.inputs import Program
 from demandzoo.models.common.priors import Prior, RootInverseGamma
 from demandzoo.models.market.data import Markets, padded
+from demandzoo.models.market.drawn import run
+from demandzoo.models.market.moments import first_step
 from demandzoo.models.market.edits import NEEDS, kept_by
 from demandzoo.models.market.inputs import MarketInputs
 from demandzoo.models.tables.errors import DataError
@@ -34,10 +38,54 @@ def paper_priors(random: int) -> dict[str, Prior]:
 class MarketDefinition(Definition[Markets]):
     inputs: MarketInputs
 
+    def __init__(
+        self, inputs: MarketInputs, function: Program, built_in: Program, outcomes: tuple[str, ...]
+    ) -> None:
+        super().__init__(inputs, function, built_in, outcomes)
+        if self.edited:
+            self._require_options()
+
+    def _require_options(self) -> None:
+        """A program that was written without an option's branch would ignore it in silence."""
+        data, called = self.as_read, set[str]()
+
+        def note_steps(values: Values) -> None:
+            called.update(run(self.program, values, jax.random.key(0), data).calls)
+
+        asked = {
+            "moments_of": ('estimator="moments"', data.instruments is not None),
+            "with_nesting": ("`nests`", data.arrays.nests is not None),
+            "with_shifts": ("`demographics`", data.shifts is not None),
+            "with_conduct": ("`conduct`", bool(data.conduct)),
+            "shock_freedom": ('shocks="student"', data.student),
+        }
+        if not any(given for _, given in asked.values()):
+            return
+        with numerics():
+            jax.eval_shape(note_steps, self.probe())
+        called.update(site.name for site in self.sites)
+        for name, (option, given) in asked.items():
+            if given and name not in called:
+                raise DataError(
+                    f"This program has no `{name}`, so it would ignore {option}. Start from the "
+                    "one that `demandzoo source market` prints, or leave the option out."
+                )
+
+    @functools.cached_property
+    def first_step(self) -> tuple[Markets, list[np.ndarray]]:
+        with jax.core.eval_context(), numerics(), handlers.block():
+            return first_step(self.program, self.sites, self.as_read, self.inputs.regression)
+
+    @property
+    def data(self) -> Markets:
+        return fresh(self.first_step[0]) if self.inputs.moments else self.as_read
+
     def paper_priors(self) -> dict[str, Prior]:
-        return paper_priors(len(self.data.on_price))
+        return paper_priors(len(self.as_read.on_price))
 
     def data_with(self, drawn: Draws, rng: np.random.Generator) -> Markets | None:
+        if self.inputs.moments:
+            raise DataError('estimator="moments" generates no data, so it has no calibration.')
         data, shape = self.data, self.data.arrays.sold.shape
         prices = padded(drawn["prices"], data.slots, shape, fill=1)
         shares = padded(drawn["shares"], data.slots, shape)
@@ -57,7 +105,7 @@ class MarketDefinition(Definition[Markets]):
             return set(NEEDS)
         # `respond` may ask first, from inside a user's own `jit` or NumPyro program.
         with jax.core.eval_context(), numerics(), handlers.block():
-            return kept_by(self.program, self.data, self.probe())
+            return kept_by(self.program, self.as_read, self.probe())
 
     def require(self, who: str, *needs: str) -> None:
         for need in needs:

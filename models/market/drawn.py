@@ -12,13 +12,15 @@ from jaxtyping import Array, PRNGKeyArray
 from numpyro import handlers
 
 from demandzoo.kernels.layouts import STATIC
-from demandzoo.kernels.market.demand import Consumers, Pairs, Utility, choices, utility
+from demandzoo.kernels.market.demand import Consumers, Utility, utility
+from demandzoo.kernels.market.nests import Choice, choice
+from demandzoo.kernels.market.supply import costs_for, units_of
 from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.common.inputs import Program
 from demandzoo.models.common.programs import Message, Trace, is_latent, trace_at
 from demandzoo.models.market.calls import Call, Calls, listening
 from demandzoo.models.market.data import Arrays, Markets, Numbers
-from demandzoo.models.market.outcomes import Tastes, consumers_in, implied_by_market, spread
+from demandzoo.models.market.outcomes import Tastes, consumers_in, cost_of_log, each_market, spread
 
 
 def _elementwise(law: dist.Distribution) -> dist.Distribution:
@@ -47,6 +49,13 @@ class Run(NamedTuple):
         return Call(**vars(inversion), mean_utility=inversion.result)
 
     @property
+    def supply(self) -> Call | None:
+        """The call whose firms set prices. Moments have no supply, so those are demand's."""
+        if self.data.instruments is not None and "implied_by" not in self.calls:
+            return self.demand
+        return self.only("implied_by")
+
+    @property
     def log_cost(self) -> Array:
         """As the site `implied` states it, if there is one."""
         stated = self.trace.get("implied", {}).get("value")
@@ -66,6 +75,9 @@ class Run(NamedTuple):
     @property
     def residuals(self) -> Array:
         """[row, equation]: the shocks, about their law's centre."""
+        if self.data.instruments is not None:
+            (call,) = self.calls["moments_of"]
+            return call.shocks[:, None]
         columns = []
         for site in self.regressions:
             law, shape = _elementwise(site["fn"]), site["value"].shape
@@ -129,25 +141,35 @@ class Drawn:
         return jnp.asarray(self.arrays.prices)
 
     @property
-    def choosing(self) -> tuple[Utility, Pairs]:
-        u = utility(self.consumers, self.prices, self.form)
-        return u, choices(u.level, self.mean_utility)
+    def choosing(self) -> tuple[Utility, Choice]:
+        consumers = self.consumers
+        u = utility(consumers, self.prices, self.form)
+        return u, choice(u.level, self.mean_utility, consumers.nests)
 
     @property
     def shares(self) -> Array:
-        return self.consumers.weight @ self.choosing[1]
+        return self.consumers.weight @ self.choosing[1].probabilities
+
+    @property
+    def quantities(self) -> Array:
+        return self.shares * units_of(self.prices, self.form)
 
 
 def observed(done: Run) -> Drawn:
     """With the mean utilities and the costs that the data imply. A cost may be negative."""
-    supply = done.only("implied_by")
+    supply = done.supply
     if supply is None:
         firms = jnp.asarray(done.data.arrays.firms)
         return Drawn.of(done.demand, jnp.full(firms.shape[:2], jnp.nan), firms)
-    if done.log_cost is supply.result.log_cost:
-        costs = implied_by_market(supply.mean_utility, supply.tastes, supply.data)[1]
+
+    def implied(consumers: Consumers, prices: Array, firms: Array, delta: Array) -> Array:
+        return costs_for(consumers, delta, prices, firms @ firms.T, supply.data.price_term)
+
+    if "implied_by" not in done.calls or done.log_cost is supply.result.log_cost:
+        mean_utility = spread(supply.mean_utility, supply.data)
+        costs = each_market(implied, supply.data, supply.tastes, mean_utility)
     else:
-        costs = spread(jnp.exp(done.log_cost), done.data)
+        costs = spread(cost_of_log(done.log_cost, done.data), done.data)
     return Drawn.of(done.demand, costs, supply.data.arrays.firms)
 
 
@@ -155,7 +177,7 @@ def generated(program: Program, values: Values, key: PRNGKeyArray, data: Markets
     """With shocks from the population."""
     blank, unsolved = data._replace(shares=None, sales=None), jnp.ones(len(data.slots))
     (call,) = run(program, values, key, blank, bertrand=(unsolved, unsolved)).calls["bertrand"]
-    return Drawn.of(call, spread(jnp.exp(call.log_cost), data), call.data.arrays.firms)
+    return Drawn.of(call, spread(cost_of_log(call.log_cost, data), data), call.data.arrays.firms)
 
 
 def market_alone(
@@ -165,6 +187,8 @@ def market_alone(
     width, own = data.arrays.sold.shape[1], dict(values)
     fields = {name: getattr(data, name) for name in ("arrays", "shares", "sales", "market_size")}
     fields = jax.tree.map(lambda x: x[number : number + 1], fields)
+    if data.instruments is not None:
+        fields["instruments"] = data.instruments._replace(basis=data.instruments.basis[[number]])
     if "mean_utility" in own:  # added products are not among its rows
         rows = np.resize(np.flatnonzero(data.slots // width == number), width)
         own["mean_utility"] = own["mean_utility"].take(rows, axis=-1, mode="clip")

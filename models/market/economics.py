@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from demandzoo.kernels.market.demand import inclusive_value
-from demandzoo.kernels.market.supply import Square, equilibrium, price_slopes
+from demandzoo.kernels.market.nests import Square
+from demandzoo.kernels.market.supply import costs_for, equilibrium, quantity_slopes
 from demandzoo.kernels.trees import Values
 from demandzoo.models.common.inputs import Program
-from demandzoo.models.market.data import Markets
+from demandzoo.models.market.data import Arrays, Markets
 from demandzoo.models.market.drawn import Drawn, Run, generated, observed, run
-from demandzoo.models.market.outcomes import spread
+from demandzoo.models.market.outcomes import cost_of_log, log_of_cost, spread
 
 Elasticities = Callable[[Program, Values, Run], Array]
 
@@ -39,6 +39,8 @@ class Change(NamedTuple):
     tax: Array
     tax_rate: Array
     held: Array
+    prices: Array  # those that are set, and NaN for the rest
+    redesigned: Arrays | None = None  # with new characteristics
 
 
 def table_ownership(data: Markets) -> Array:
@@ -46,13 +48,12 @@ def table_ownership(data: Markets) -> Array:
 
 
 def by_price_term(program: Program, values: Values, done: Run) -> Array:
-    """∂log s_j/∂log p_k, where prices enter through the price term alone."""
+    """∂log q_j/∂log p_k, where prices enter through the price term alone."""
 
     def one(drawn: Drawn) -> Square:
-        u, p = drawn.choosing
-        return (
-            price_slopes(p, u, drawn.consumers.weight) * drawn.prices[None] / drawn.shares[:, None]
-        )
+        u, chosen = drawn.choosing
+        slopes = quantity_slopes(chosen, u, drawn.consumers.weight, drawn.prices, drawn.form)
+        return slopes * drawn.prices[None] / drawn.quantities[:, None]
 
     return jax.lax.map(one, observed(done))
 
@@ -61,28 +62,28 @@ def by_program(program: Program, values: Values, done: Run) -> Array:
     """The same for one market, through whatever the program does with prices, at fixed shocks."""
     data, mean_utility = done.data, done.demand.mean_utility
 
-    def log_shares(log_change: Array) -> Array:
+    def log_quantities(log_change: Array) -> Array:
         arrays = data.arrays.but(prices=data.arrays.prices * jnp.exp(log_change)[None])
         repriced = data._replace(arrays=arrays)
         moved = run(program, values, jax.random.key(0), repriced, mean_utilities=mean_utility)
         drawn, shocks = observed(moved), spread(moved.residuals[:, 0], data)
         drift = jnp.where(arrays.sold, jax.lax.stop_gradient(shocks) - shocks, 0)
         drawn = dataclasses.replace(drawn, mean_utility=drawn.mean_utility + drift)
-        return jnp.log(jax.tree.map(lambda x: x[0], drawn).shares)
+        return jnp.log(jax.tree.map(lambda x: x[0], drawn).quantities)
 
-    return jax.jacfwd(log_shares)(jnp.zeros(len(data.slots)))[None]
+    return jax.jacfwd(log_quantities)(jnp.zeros(len(data.slots)))[None]
 
 
 def _state_of(drawn: Drawn, weights: Square) -> Values:
     """Surplus is expected utility over the marginal utility of income, if price is disliked."""
     consumers, shares = drawn.consumers, drawn.shares
-    value = inclusive_value(drawn.choosing[0].level, drawn.mean_utility)
-    marginal = consumers.price_taste / (1 if drawn.form == "linear" else consumers.income)
+    value = drawn.choosing[1].value
+    marginal = consumers.price_taste / (consumers.income if "income" in drawn.form else 1)
     together = shares @ weights @ shares / (shares @ jnp.diag(weights) * shares.sum())
     return {
         "price": jnp.where(consumers.sold, drawn.prices, jnp.nan),
         "share": shares,
-        "profit": (drawn.prices - drawn.costs) * shares,
+        "profit": (drawn.prices - drawn.costs) * drawn.quantities,
         "concentration": 1e4 * together,
         "consumer_surplus": consumers.weight @ jnp.where(marginal > 0, value / marginal, 0),
     }
@@ -113,8 +114,8 @@ def substitution(
     program: Program, values: Values, key: PRNGKeyArray, data: Markets, elasticities: Elasticities
 ) -> Values:
     done = run(program, values, key, data)
-    shares = jax.lax.map(lambda drawn: drawn.shares, observed(done))
-    return {"elasticities": elasticities(program, values, done), "shares": shares}
+    quantities = jax.lax.map(lambda drawn: drawn.quantities, observed(done))
+    return {"elasticities": elasticities(program, values, done), "quantities": quantities}
 
 
 def forecast(program: Program, values: Values, key: PRNGKeyArray, data: Markets) -> Values:
@@ -152,18 +153,49 @@ def _settled(drawn: Drawn, owned: Square, change: Change) -> tuple[Values, Value
     weights, in_doubt = _conduct(drawn, owned, change)
     costs = drawn.costs * change.cost + change.tax
     start = jnp.where(drawn.consumers.sold | change.held | ~change.sold, drawn.prices, costs)
+    start = jnp.where(jnp.isnan(change.prices), start, change.prices)
     consumers, rate = drawn.consumers._replace(sold=change.sold), change.tax_rate
     new = equilibrium(
         consumers, drawn.mean_utility, costs, weights, start, drawn.form, change.held, rate
     )
     levy = new.prices * rate / (1 + rate)
     arrays = drawn.arrays.but(sold=change.sold, prices=new.prices)
-    return _state_of(dataclasses.replace(drawn, arrays=arrays, costs=costs + levy), weights), {
-        "tax_revenue": new.shares @ (levy + change.tax),
+    after = dataclasses.replace(drawn, arrays=arrays, costs=costs + levy)
+    return _state_of(after, weights), {
+        "tax_revenue": after.quantities @ (levy + change.tax),
         "converged": new.converged,
         "maximum": new.maximum,
         "in_doubt": in_doubt,
     }
+
+
+def _offsetting(drawn: Drawn, owned: Square, change: Change) -> Values:
+    """The costs at which the new owners would keep the old prices (Werden 1996)."""
+    weights, in_doubt = _conduct(drawn, owned, change)
+    needed = costs_for(drawn.consumers, drawn.mean_utility, drawn.prices, weights, drawn.form)
+    found = {"cost": drawn.costs, "saving": drawn.costs - needed, "quantity": drawn.quantities}
+    return found | {"in_doubt": in_doubt}
+
+
+def offsetting(
+    program: Program, values: Values, key: PRNGKeyArray, data: Markets, change: Change
+) -> Values:
+    drawn = observed(run(program, values, key, data))
+    return jax.lax.map(lambda x: _offsetting(*x), (drawn, table_ownership(data), change))
+
+
+def _redesigned(program: Program, values: Values, done: Run, drawn: Drawn, arrays: Arrays) -> Drawn:
+    """With other characteristics, and the same shocks."""
+    data, steps = done.data, {"mean_utilities": done.demand.mean_utility}
+    if supply := done.only("implied_by"):
+        steps["implied_by"] = supply.result
+    moved = run(program, values, jax.random.key(0), data._replace(arrays=arrays), **steps)
+    drift, costs = spread(done.residuals - moved.residuals, data), drawn.costs
+    if drift.shape[2] > 1:
+        dearer = cost_of_log(log_of_cost(costs, data)[0] + drift[..., 1], data)
+        costs = jnp.where(data.arrays.sold, dearer, costs)
+    new = Drawn.of(moved.demand, costs, drawn.firms)
+    return dataclasses.replace(new, mean_utility=new.mean_utility + drift[..., 0])
 
 
 def changed(
@@ -176,25 +208,27 @@ def changed(
 ) -> Values:
     """`added` marks the slots of any new products, which are not `sold` in `data`."""
     done = run(program, values, key, data)
-    drawn = observed(done)
+    later = drawn = observed(done)
+    if change.redesigned is not None:
+        later = _redesigned(program, values, done, drawn, change.redesigned)
     if added is not None:
         arrays = data.arrays.but(sold=added | data.arrays.sold)
         fresh = generated(program, values, key, data._replace(arrays=arrays))
-        mean_utility = jnp.where(added, fresh.mean_utility, drawn.mean_utility)
-        costs = jnp.where(added, fresh.costs, drawn.costs)
-        drawn = dataclasses.replace(drawn, mean_utility=mean_utility, costs=costs)
+        mean_utility = jnp.where(added, fresh.mean_utility, later.mean_utility)
+        costs = jnp.where(added, fresh.costs, later.costs)
+        later = dataclasses.replace(later, mean_utility=mean_utility, costs=costs)
 
-    def one(market: tuple[Drawn, Square, Change]) -> Values:
+    def one(market: tuple[Drawn, Drawn, Square, Change]) -> Values:
         before = _state_of(market[0], market[0].firms @ market[0].firms.T)
-        after, flags = _settled(*market)
+        after, flags = _settled(*market[1:])
         results = {"tax_revenue": flags.pop("tax_revenue")}
         for name, old in before.items():
             results |= {f"{name}_before": old, f"{name}_after": after[name]}
             results[f"{name}_change"] = after[name] - old
         solved = flags["converged"] & flags["maximum"]
-        return {name: jnp.where(solved, x, jnp.nan) for name, x in results.items()} | flags
+        return {name: jnp.where(solved, x, jnp.nan) for name, x in results.items()} | flags | _offsetting(market[0], *market[2:])
 
-    results = jax.lax.map(one, (drawn, table_ownership(data), change))
+    results = jax.lax.map(one, (drawn, later, table_ownership(data), change))
     if data.sales is not None:
         results["size"] = (done.only("log_multinomial") or done).data.market_size
     return results | {"perverse": _perverse(drawn)}
@@ -203,7 +237,7 @@ def changed(
 def response(program: Program, values: Values, data: Markets, policy: Policy) -> Values:
     drawn, sold = observed(run(program, values, jax.random.key(0), data)), data.arrays.sold
     cost, tax, none = spread(policy.cost, data), spread(policy.tax, data), jnp.zeros(sold.shape)
-    change = Change(policy.ownership, jnp.asarray(sold), cost, tax, none, none > 0)
+    change = Change(policy.ownership, jnp.asarray(sold), cost, tax, none, none > 0, none * jnp.nan)
     new, flags = jax.lax.map(lambda x: _settled(*x), (drawn, table_ownership(data), change))
     # The likelihood takes the observed prices for an equilibrium, whatever the second derivatives.
     unmoved = (jnp.isclose(new["price"], drawn.prices, rtol=1e-4) | ~sold).all(1)

@@ -46,6 +46,7 @@ NEEDS = {
     "new_costs": "the branch without outcomes to give `bertrand` the costs of `implied_by`",
     "new_supply": "the branch without outcomes to give `bertrand` the firms, tastes and costs of "
     "`implied_by`, and to record its results",
+    "log_cost": "the cost shock to be added to the log cost from `implied_by`",
     "outcomes": "the table's own shares in `mean_utilities`, or its sales in `log_multinomial`",
     "density": "the built-in factor 'outcome', and shocks that are independent between products",
 }
@@ -64,10 +65,12 @@ def _marks_of(call: Call, side: str) -> Values:
     """Numbers for each product that change with anything that the step reads."""
 
     def one(consumers: Consumers, prices: Array, firms: Array) -> Values:
-        u = utility(consumers, 0 * prices, call.data.price_term)
+        u = utility(consumers, 0 * prices + (call.data.price_term == "log"), call.data.price_term)
         agents = consumers.weight * (2 + jnp.cos(jnp.arange(len(consumers.weight))))
         products = consumers.sold * (2 + jnp.cos(jnp.arange(len(prices))))
         tastes = agents @ (u.level + 3 * u.slope + 7 * u.bend)
+        if consumers.nests is not None:
+            tastes += (1 + consumers.nests.codes) @ consumers.nests.nesting
         return {"tastes": tastes, "prices": prices, "firms": firms @ (products @ firms)}
 
     marks = each_market(one, call.data, call.tastes)
@@ -87,8 +90,9 @@ def _look(program: Program, values: Values, data: Markets, stand: _StandIns) -> 
     observed = {name: site for name, site in sites.items() if site.get("is_observed")}
     joint = sum(jnp.nan_to_num(site_log_prob(site).sum(), neginf=0) for site in observed.values())
     marks["joint"] = sold * joint
-    if supply := done.only("implied_by"):
-        marks |= _marks_of(supply, "supply") | {"log_cost": spread(done.log_cost, data)}
+    if supply := done.supply:
+        stated = done.log_cost if "implied_by" in done.calls else log_cost
+        marks |= _marks_of(supply, "supply") | {"log_cost": spread(stated, data)}
     if data.sales is None:
         marks["outcomes"], outcome = done.demand.shares - data.observed_shares, jnp.array(1.0)
     else:
@@ -99,11 +103,11 @@ def _look(program: Program, values: Values, data: Markets, stand: _StandIns) -> 
                 sold * (counted.result + 0.3 - outcome),
             )
     with contextlib.suppress(Exception):  # whatever a law of the user's own may lack
-        columns = jnp.column_stack([site["value"] for site in done.regressions])
-        marks["cost columns"] = spread(columns[:, 1:], data)
         residuals = spread(done.residuals, data)
         marks["centre"] = marks["demand mean_utility"] - residuals[..., 0]
         marks["cost shocks"] = residuals[..., 1:]
+        columns = jnp.column_stack([site["value"] for site in done.regressions])
+        marks["cost columns"] = spread(columns[:, 1:], data)
         marks["shock density"] = spread(done.log_shock_density, data)
         marks["other factor"] = sold * (site_log_prob(sites["outcome"]).sum() - outcome)
     with contextlib.suppress(Exception):  # the branch that generates data need not work
@@ -204,6 +208,7 @@ def kept_by(program: Program, data: Markets, values: Values) -> set[str]:
         "new_supply": alike("new", "supply", "firms", *demand)
         and round_trip
         and is_nil("new results"),
+        "log_cost": all(_close(x, base.get("log_cost")) for x in cost_columns),
         "outcomes": is_nil("outcomes"),
         "density": is_nil("other factor"),
     }

@@ -3,16 +3,25 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.inputs import Inputs, Priors, Program
-from demandzoo.models.market.data import Markets, arrays_of, padded, size_groups, typical_of
-from demandzoo.models.market.reading import Reader
+from demandzoo.models.market.data import Instruments, Markets, arrays_of, padded, shifts_of, size_groups, typical_of
+from demandzoo.models.market.instruments import BUILT, built_from, instrumented, read_instruments, require_enough
+from demandzoo.models.market.options import conduct_of, notes_on, require_compatible
+from demandzoo.models.market.reading import FORMULAS, Reader
+from demandzoo.models.market.regression import Instrumented
 from demandzoo.models.tables.errors import DataError, one_of, whole_number
-from demandzoo.models.tables.table import Source, Table
+from demandzoo.models.tables.table import Names, Source, Table, names_in
 
-PRICE_TERMS = ("log-income", "over-income", "linear")
+PRICE_TERMS = ("log-income", "over-income", "linear", "log")
 _NOT_SUMMARISED = "shocks prices shares mean_utility taste_covariance nodes tastes implied"
+
+
+def _range(values: np.ndarray, style: str, unit: str = "") -> str:
+    low, middle, high = (f"{x:{style}}{unit}" for x in np.quantile(values, [0, 0.5, 1]))
+    return f"{low} to {high}, median {middle}"
 
 
 class MarketInputs(Inputs[Markets]):
@@ -25,8 +34,17 @@ class MarketInputs(Inputs[Markets]):
         *,
         characteristics: str = "1",
         random: str | None = None,
-        costs: str = "1",
+        costs: str | None = "1",
         price: str | None = None,
+        estimator: str = "likelihood",
+        instruments: str | None = None,
+        clusters: str | None = None,
+        nests: Names | None = None,
+        absorb: Names | None = None,
+        demographics: str | None = None,
+        interactions: Names | None = None,
+        shocks: str = "normal",
+        conduct: float | str = 0.0,
         correlated: bool = False,
         correlated_shocks: bool = False,
         nodes: str = "auto",
@@ -54,8 +72,21 @@ class MarketInputs(Inputs[Markets]):
             random: A formula for the tastes that vary. Like every formula it has a constant unless
                 it starts "0 +". It may name prices.
             costs: A formula for log marginal cost.
-            price: The price term: "log-income", "over-income" or "linear". The default is
-                log-income where agents have incomes, and linear otherwise.
+            price: The price term: "log-income", "over-income", "linear", or "log", under which
+                shares are of spending. The default is log-income where agents have incomes and
+                there are no `demographics`, and linear otherwise.
+            estimator: "likelihood" fits demand and Bertrand supply together. "moments" fits demand
+                alone, from instruments.
+            instruments: A formula, "differentiation" or "sums", or several joined by "+". The
+                default is the columns demand_instruments0, demand_instruments1 and so on.
+            clusters: A column within whose values the demand shocks may be correlated.
+            nests: One or two columns that group close substitutes, the outer first.
+            absorb: Columns whose values each get a fixed effect.
+            demographics: A formula on the agents' columns, for what shifts their tastes.
+            interactions: Which tastes they shift, as in "price:income, sugar:age". The default is
+                every demographic on price and on each term of `random`.
+            shocks: "normal", or "student" for heavy tails.
+            conduct: The weight that a firm puts on its rivals' profits, from 0 to 1, or "estimate".
             correlated: Let the random tastes be correlated, as the paper does.
             correlated_shocks: Let a product's demand and cost shocks be correlated.
             nodes: "fixed" integrates over tastes at given or quasi-random nodes. "latent" samples
@@ -78,27 +109,57 @@ class MarketInputs(Inputs[Markets]):
         columns = {"market_ids": market_ids, "firm_ids": firm_ids, "product_ids": product_ids}
         columns |= {"prices": prices, "shares": shares, "sales": sales, "market_size": market_size}
         columns |= {"income": income, "weights": weights}
-        formulas = {"characteristics": characteristics, "random": random or "0", "costs": costs}
         whole = Table.open(products, "products")
-        notes = whole.problems.notes
+        notes, moments = whole.problems.notes, estimator == "moments"
         people = None if agents is None else Table.open(agents, "agents", whole.problems)
         has_income = people is not None and people.optional(income, "income", notes)
-        price = price or ("log-income" if has_income else "linear")
+        price = price or ("log-income" if has_income and not demographics else "linear")
         one_of("price", price, PRICE_TERMS)
         one_of("nodes", nodes, ("auto", "fixed", "latent"))
         whole_number("consumers", consumers, 1)
+        self.options = options = {
+            "characteristics": characteristics,
+            "random": random,
+            "costs": costs,
+            "price": price,
+            "nodes": nodes,
+            "consumers": consumers,
+            "correlated": correlated,
+            "correlated_shocks": correlated_shocks,
+            "where": where,
+            **columns,
+            "estimator": estimator,
+            "instruments": instruments,
+            "clusters": clusters,
+            "nests": names_in(nests) or None,
+            "absorb": names_in(absorb) or None,
+            "demographics": demographics,
+            "interactions": interactions,
+            "shocks": shocks,
+            "conduct": conduct_of(conduct),
+        }
+        require_compatible(options)
+        notes += notes_on(options, whole, people)
 
         self.table = table = whole.where(where, notes)
-        self.reader = reader = Reader(columns, formulas, price, consumers)
+        formulas = {"characteristics": characteristics, "random": random or "0"}
+        formulas["costs"] = "1" if moments else costs or "1"
+        owned = not moments or table.optional(firm_ids, "firm_ids", notes) is not None
+        structure = owned, names_in(nests), demographics, interactions, bool(absorb)
+        self.reader = reader = Reader(columns, formulas, price, consumers, *structure)
+        reader.learn_demographics(people)
         self.products = listed = reader.products(table)
         counted = sales in table and (market_size in table or shares not in table)
-        if counted or sales != "sales":
+        if moments and (sales != "sales" or (counted and shares not in table)):
+            amounts, size = reader.shares_of_sales(table, listed), None
+        elif not moments and (counted or sales != "sales"):
             amounts, size = reader.sales(table, listed.market)
         else:
             amounts, size = reader.shares(table, listed.market), None
         self.agents = reader.agents(people, [name for name in listed.markets if name])
         table.problems.raise_any()
         reader.refuse_unreachable(table, listed, self.agents, amounts * (size is None))
+        reader.refuse_idle_nests(table, listed)
         table.problems.raise_any()
 
         if nodes == "auto":
@@ -108,7 +169,8 @@ class MarketInputs(Inputs[Markets]):
             raise DataError('nodes="latent" needs `sales` and `market_size`. Use nodes="fixed".')
         arrays, slots = arrays_of(listed, self.agents)
         observed = padded(amounts, slots, arrays.sold.shape)
-        varying = reader.names("random")
+        varying, options["nodes"] = reader.names("random"), nodes
+        typical = typical_of(listed, arrays, reader.on_price, price)
         data = Markets(
             arrays,
             observed if size is None else None,
@@ -116,28 +178,31 @@ class MarketInputs(Inputs[Markets]):
             size,
             slots,
             reader.on_price,
-            typical_of(listed, arrays, reader.on_price, price),
+            typical,
             price,
             bool(correlated),
             bool(correlated_shocks),
             nodes == "latent" and bool(varying),
             size_groups(arrays.sold),
+            shifts_of(listed, arrays, [term for term, _ in reader.shifts], typical.price_taste),
+            cost_floor=listed.prices.min() / 100 if shocks == "student" else None,
+            conduct=conduct_of(conduct),
         )
-        settings = {"random": random, "price": price, "nodes": nodes, "consumers": consumers}
-        settings |= {
-            "correlated": correlated,
-            "correlated_shocks": correlated_shocks,
-            "where": where,
-        }
+        if moments:
+            data = data._replace(instruments=self._first_weights(data, notes))
+        elif instruments is not None or clusters is not None:
+            self.instrumented(notes)  # their problems are reported now, and not by a check
         super().__init__(
             data,
             tables={"products": whole.frame} | ({} if people is None else {"agents": people.frame}),
-            options=formulas | settings | columns,
+            options=options,
             axes={
                 "price_taste": {},
                 "taste_mean": {"characteristic": reader.names("characteristics")},
                 "taste_sd": {"taste": varying},
                 "taste_covariance": {"taste": varying, "other_taste": varying},
+                "taste_shift": {"shift": [",".join(pair) for pair in reader.shifts]},
+                "nesting": {"nest": reader.nests},
                 "cost_effect": {"cost_shifter": reader.names("costs")},
                 "demand_shock_sd": {},
                 "cost_shock_sd": {},
@@ -147,20 +212,78 @@ class MarketInputs(Inputs[Markets]):
             program=program,
         )
 
+    def instrumented(self, notes: list[str]) -> Instrumented:
+        """With none given, the likelihood's checks use its cost shifters, and built instruments."""
+        table, options, reader, listed = self.table.afresh(), self.options, self.reader, self.products
+        outcomes = {options[name] for name in ("prices", "shares", "sales")}
+        given, kinds = read_instruments(options["instruments"], table, outcomes)
+        source = options["instruments"] or "the demand_instruments columns"
+        if not (given or kinds or self.moments):
+            given = dict(zip(reader.names("costs"), listed.costs.T, strict=True))
+            given = {name: x for name, x in given.items() if np.ptp(x)}
+            kinds, source = list(BUILT), "the cost shifters, and counts and sums of other products"
+        codes = [pd.factorize(table.labels(x, "absorb"))[0] for x in options["absorb"] or ()]
+        effects, clusters = np.array(codes, int).reshape(-1, len(table)).T, None
+        if options["clusters"]:
+            clusters = pd.factorize(table.labels(options["clusters"], "clusters"))[0]
+        table.problems.raise_any()
+        notes += [note for note in table.problems.notes if note not in notes]
+        own = dict(zip(reader.names("characteristics"), listed.characteristics.T, strict=True))
+        built = built_from(kinds, listed, reader.terms(listed), reader.nests)
+        return instrumented(own, given, built, effects, clusters, source, notes)
+
+    def _first_weights(self, data: Markets, notes: list[str]) -> Instruments:
+        """Those of two-stage least squares, at the size of a plain logit's shocks."""
+        rows, random = self.instrumented(notes), len(data.on_price)
+        spreads = random * (random + 1) // 2 if data.correlated else random
+        require_enough(rows, 1 + spreads + len(self.reader.shifts) + len(self.reader.nests))
+        self.regression = regression = rows.regression()
+        shares, listed = data.observed_shares, self.products
+        odds = np.log(data.rows(shares / (1 - shares.sum(1, keepdims=True))))
+        terms = regression.within(np.column_stack([listed.prices, listed.characteristics]))
+        sd = max(regression.first_step(regression.within(odds), terms).std(), 1e-3)
+        basis = padded(regression.basis, data.slots, shares.shape[:2])
+        return Instruments(basis, sd * np.eye(len(rows.names)))
+
+    @property
+    def moments(self) -> bool:
+        return bool(self.options["estimator"] == "moments")
+
+    @property
+    def pricing(self) -> str:
+        """How firms are taken to set prices."""
+        if (conduct := self.options["conduct"]) == "estimate":
+            return "Bertrand pricing with an estimated weight on rivals' profits"
+        return "Bertrand pricing" + f" with a weight of {conduct:g} on rivals' profits" * bool(conduct)
+
     def describe(self) -> str:
-        data, names = self.data, self.reader.names
-        sizes = data.arrays.sold.sum(1)
+        data, options, reader = self.data, self.options, self.reader
+        sizes, shares = data.arrays.sold.sum(1), data.observed_shares
         kind = "exact shares" if data.sales is None else "sales counts"
-        return (
-            f"Market demand and supply: {sizes.sum():,} products in {len(sizes):,} markets "
-            f"({sizes.min()} to {sizes.max()} each), {len(set(self.products.firm))} firms, "
-            f"{kind}.\n"
-            f"Price term: {data.price_term}. Up to {data.arrays.income.shape[1]:,} agents a "
-            f"market, with {self.options['nodes']} nodes.\n"
-            + "\n".join(
-                f"{key.title()}: {', '.join(names(key)) or 'none'}." for key in self.reader.formulas
-            )
-        )
+        firms = f"{len(set(self.products.firm))} firms" if reader.owned else "no firms"
+        lines = [
+            f"Market demand{' and supply' * (not self.moments)}: {sizes.sum():,} products in "
+            f"{len(sizes):,} markets ({sizes.min()} to {sizes.max()} each), {firms}, {kind}.",
+            f"Prices: {_range(self.products.prices, '.4g')}.",
+            f"Shares: {_range(100 * data.rows(shares), '.3g', '%')}.",
+            f"Outside share: {_range(100 * (1 - shares.sum(1)), '.3g', '%')}.",
+            f"Price term: {data.price_term}.",
+        ]
+        if (agents := data.arrays.income.shape[1]) > 1:
+            lines[-1] += f" Up to {agents:,} agents a market, with {options['nodes']} nodes."
+        lists = {key.title(): reader.names(key) for key in FORMULAS[: 3 - self.moments]}
+        lines += [f"{title}: {', '.join(names) or 'none'}." for title, names in lists.items()]
+        lists = {"Nests": reader.nests, "Absorbed": options["absorb"]}
+        lists["Interactions"] = [":".join(pair) for pair in reader.shifts]
+        lines += [f"{title}: {', '.join(names)}." for title, names in lists.items() if names]
+        if self.moments:
+            rows = self.regression.rows
+            errors = f"clustered by {options['clusters']}" if options["clusters"] else "robust"
+            count = len(rows.names) - rows.own
+            lines.append(f"Instruments: {count}, from {rows.source}. Intervals are {errors}.")
+        else:
+            lines.append(f"The likelihood assumes {self.pricing}, and {options['shocks']} shocks.")
+        return "\n".join(lines)
 
     @property
     def rows(self) -> int:

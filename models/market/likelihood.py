@@ -14,6 +14,7 @@ from demandzoo.models.market.outcomes import (
     Padded,
     implied_by_market,
     log_multinomial_by_market,
+    log_of_cost,
     spread,
 )
 
@@ -26,7 +27,7 @@ def _log_density(done: Run) -> ByMarket:
     data, (call,) = done.data, done.calls["implied_by"]
     shares, costs, slopes, volumes = implied_by_market(call.mean_utility, call.tastes, call.data)
     demand = -volumes if data.sales is None else log_multinomial_by_market(shares, data)
-    rows = done.log_shock_density - jnp.log(data.rows(costs))
+    rows = done.log_shock_density + log_of_cost(data.rows(costs), data)[1]
     total = demand + slopes + spread(rows, data).sum(1)
     return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
@@ -42,7 +43,7 @@ def _precision_root(done: Run) -> Float[Array, "market product product"]:
     def one(market: tuple[Drawn, Array, Array]) -> Array:
         drawn, prior, size = market
         sold, shares = drawn.consumers.sold, drawn.shares
-        root = share_root(drawn.choosing[1], drawn.consumers.weight, sold)
+        root = share_root(drawn.choosing[1].probabilities, drawn.consumers.weight, sold)
         slopes = root @ root.T * jnp.outer(sold, sold)
         counts = size * (jnp.diag(1 / jnp.where(sold, shares, 1)) + 1 / (1 - shares.sum()))
         return jnp.linalg.cholesky(slopes @ counts @ slopes + jnp.diag(prior + ~sold))

@@ -9,10 +9,12 @@ import numpy as np
 from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, Float
 
-from demandzoo.kernels.market.demand import Consumers, choices, invert, log_share_jacobian, utility
+from demandzoo.kernels.market.demand import Consumers, Nests, choices, log_share_jacobian, utility
+from demandzoo.kernels.market.nests import mean_utility_for
 from demandzoo.kernels.market.supply import equilibrium, implied_costs
 from demandzoo.models.market.calls import step
 from demandzoo.models.market.data import Arrays, Markets
+from demandzoo.models.tables.errors import DataError
 
 jax.tree_util.register_dataclass(Markets)
 
@@ -25,6 +27,8 @@ _CHECKPOINT_CELLS = 2_000_000  # beyond this, a gradient works each market out t
 class Tastes(NamedTuple):
     price: Float[Array, "market agent"]  # α_i
     deviations: Float[Array, "market agent random"]
+    shifts: Float[Array, "market agent shift"] | None = None
+    nesting: Float[Array, "market level"] | None = None
 
 
 def tastes_of(
@@ -35,11 +39,35 @@ def tastes_of(
     return Tastes(price_taste - deviations @ data.on_price, deviations)
 
 
+@step
+def with_shifts(tastes: Tastes, taste_shift: Array, data: Markets) -> Tastes:
+    """Like a node, a demographic shifts the coefficient on price, which is −α."""
+    assert data.shifts is not None
+    shifts = data.arrays.demographics * taste_shift[None, None]
+    return tastes._replace(price=tastes.price - shifts @ data.shifts.on_price, shifts=shifts)
+
+
+@step
+def with_nesting(tastes: Tastes, nesting: Array) -> Tastes:
+    return tastes._replace(nesting=jnp.tile(nesting, (len(tastes.price), 1)))
+
+
+@step
+def with_conduct(data: Markets, conduct: Array | float) -> Markets:
+    """Data whose firms put the weight `conduct` on their rivals' profits."""
+    firms = jnp.asarray(data.arrays.firms)
+    parts = firms * jnp.sqrt(1 - conduct), firms.sum(2, keepdims=True) * jnp.sqrt(conduct)
+    return data._replace(arrays=data.arrays.but(firms=jnp.concatenate(parts, 2)))
+
+
 def consumers_in(arrays: Arrays, tastes: Tastes) -> Consumers:
     """One market's, from its part of the arrays and of the tastes."""
     deviation = tastes.deviations @ arrays.random.T
+    if tastes.shifts is not None:
+        deviation += tastes.shifts @ jnp.asarray(arrays.shifted).T
+    nests = None if tastes.nesting is None else Nests(jnp.asarray(arrays.nests), tastes.nesting)
     income, weight, sold = map(jnp.asarray, (arrays.income, arrays.weight, arrays.sold))
-    return Consumers(tastes.price, deviation, income, weight, sold)
+    return Consumers(tastes.price, deviation, income, weight, sold, nests)
 
 
 def spread(rows: Array | np.ndarray, data: Markets) -> Array:
@@ -62,7 +90,7 @@ def each_market(work: Callable[..., T], data: Markets, tastes: Tastes, *padded: 
 
     def group(size: int, markets: tuple[int, ...]) -> T:
         arrays, tastes, rest = jax.tree.map(lambda x: x[np.array(markets)], inputs)
-        narrow = Arrays._make([*(x[:, :size] for x in arrays[:6]), *arrays[6:]])
+        narrow = arrays.narrowed(size)
         results = jax.lax.map(
             jax.checkpoint(one) if large else one, (narrow, tastes, [x[:, :size] for x in rest])
         )
@@ -79,10 +107,33 @@ def mean_utilities(shares: Padded | np.ndarray, tastes: Tastes, data: Markets) -
     """The mean utilities at which the markets have these shares."""
 
     def one(consumers: Consumers, prices: Array, firms: Array, shares: Array) -> Array:
-        level, sold = utility(consumers, prices, data.price_term).level, consumers.sold
-        return invert(level, jnp.log(jnp.where(sold, shares, 1)), consumers.weight, sold)
+        level = utility(consumers, prices, data.price_term).level
+        return mean_utility_for(level, shares, consumers.weight, consumers.sold, consumers.nests)
 
     return data.rows(each_market(one, data, tastes, jnp.asarray(shares)))
+
+
+@step
+def moments_of(shocks: Rows, data: Markets) -> Float[Array, " moment"]:
+    """Z'ξ."""
+    assert data.instruments is not None
+    return jnp.einsum("tj,tjm->m", spread(shocks, data), data.instruments.basis)
+
+
+def log_of_cost(costs: Array, data: Markets) -> tuple[Array, Array]:
+    """Log costs, and the log of their derivative.
+
+    Under Student shocks the density of a cost would be unbounded at zero, and one wrong price would
+    still force α up until its cost was positive. So the logarithm turns linear near `cost_floor`.
+    """
+    if (floor := data.cost_floor) is None:
+        return jnp.log(costs), -jnp.log(costs)
+    return jnp.arcsinh(costs / (2 * floor)) + jnp.log(floor), -jnp.log(jnp.hypot(costs, 2 * floor))
+
+
+def cost_of_log(log_cost: Array, data: Markets) -> Array:
+    below = 0 if data.cost_floor is None else data.cost_floor**2 * jnp.exp(-log_cost)
+    return jnp.exp(log_cost) - below
 
 
 class Implied(NamedTuple):
@@ -98,6 +149,8 @@ def implied_by_market(mean_utility: Rows, tastes: Tastes, data: Markets) -> tupl
     """Each market's shares, costs, log|∂c/∂p| and log|∂s/∂ξ|."""
 
     def one(consumers: Consumers, prices: Array, firms: Array, delta: Array) -> tuple[Array, ...]:
+        if consumers.nests is not None or data.price_term == "log":
+            raise DataError('`implied_by` has no density of prices under nests or price="log".')
         u, weight = utility(consumers, prices, data.price_term), consumers.weight
         p = choices(u.level, delta)
         costs, log_slope = implied_costs(p, u, consumers, prices, firms)
@@ -109,8 +162,8 @@ def implied_by_market(mean_utility: Rows, tastes: Tastes, data: Markets) -> tupl
 @step
 def implied_by(mean_utility: Rows, tastes: Tastes, data: Markets) -> Implied:
     shares, costs, slopes, volumes = implied_by_market(mean_utility, tastes, data)
-    log_cost = jnp.log(data.rows(costs))
-    return Implied(shares, log_cost, slopes.sum() - log_cost.sum(), -volumes.sum())
+    log_cost, log_slope = log_of_cost(data.rows(costs), data)
+    return Implied(shares, log_cost, slopes.sum() + log_slope.sum(), -volumes.sum())
 
 
 def log_multinomial_by_market(shares: Padded, data: Markets) -> Float[Array, " market"]:
@@ -140,6 +193,6 @@ def bertrand(
         missing = jnp.where(new.converged & new.maximum, 0, jnp.nan)
         return new.prices + missing, new.shares + missing
 
-    padded = spread(mean_utility, data), spread(jnp.exp(log_cost), data)
+    padded = spread(mean_utility, data), spread(cost_of_log(log_cost, data), data)
     prices, shares = each_market(one, data, tastes, *padded)
     return data.rows(prices), data.rows(shares)

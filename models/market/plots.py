@@ -1,14 +1,15 @@
 """A market fit, in plain words and in pictures."""
 
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from demandzoo.kernels.cores import numerics
-from demandzoo.models.answers.drawing import BLUE, against, axes
-from demandzoo.models.answers.pages import with_interval
-from demandzoo.models.answers.results import stacked
+from demandzoo.models.answers.drawing import BLUE, GREY, against, axes
+from demandzoo.models.answers.pages import report_draws, with_interval
+from demandzoo.models.answers.results import sites_of, stacked
 from demandzoo.models.common.model import Fitted
 
 if TYPE_CHECKING:
@@ -20,24 +21,38 @@ _DRAWS = 100
 def answer(fit: Fitted) -> tuple[str, pd.DataFrame]:
     labels = {"own_elasticities": "median own-price elasticity", "markups": "median markup"}
     with numerics():
-        markets = list(fit.model.economics.described(fit._draws(), list(labels), None, _DRAWS))
-    medians = {}
-    for name, label in labels.items():
-        medians[label] = np.median(np.hstack([market.draws[name] for market in markets]), 1)
-    table = stacked(medians)
-    sales = with_interval(table.iloc[0], lambda x: f"{x:+.2f}%")
-    markup = with_interval(table.iloc[1], lambda x: f"{x:.0%}")
-    return (
-        f"For the median product, a 1% rise in price changes sales by {sales}, and the markup is "
-        f"{markup} of price.",
-        table,
-    )
+        found = fit.model.economics.overview(sites_of(fit._draws()))
+    table = stacked({labels[name]: np.median(draws, 1) for name, draws in found.items()})
+    sales, inputs = with_interval(table.iloc[0], lambda x: f"{x:+.2f}%"), fit.model.inputs
+    said = f"For the median product, a 1% rise in price changes sales by {sales}"
+    if "markups" in found:
+        said += f", and the markup is {with_interval(table.iloc[1], lambda x: f'{x:.0%}')} of price"
+    if inputs.moments:
+        assumed = f"This assumes that the instruments ({inputs.regression.rows.source}) are "
+        assumed += "unrelated to the demand shocks."
+        assumed += f" The markup also assumes {inputs.pricing}." * ("markups" in found)
+    else:
+        assumed = f"Both assume {inputs.pricing}, and {inputs.options['shocks']} shocks."
+    return f"{said}. {assumed}", table
+
+
+def first_stage(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
+    """Prices against the part that the instruments explain, both net of the controls."""
+    regression = fit.model.inputs.instrumented([]).regression()
+    prices, own = regression.within(fit.model.inputs.products.prices), regression.rows.own
+    controls, outside = regression.basis[:, :own], regression.basis[:, own:]
+    explained, left = outside @ (outside.T @ prices), prices - controls @ (controls.T @ prices)
+    ax = axes(ax, "What the instruments predict", "Price, net of the controls")
+    ax.scatter(explained, left, s=18 if len(left) < 60 else 4, color=BLUE, alpha=0.4, linewidths=0)
+    ax.axline((0, 0), slope=1, color=GREY, linewidth=1, linestyle="--")
+    return ax
 
 
 def markups(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
     """Each product's markup, (price − cost)/price, with its 95% interval."""
     with numerics():
-        table = fit.model.economics.markups(fit._draws(), draws=_DRAWS)
+        draws = min(report_draws(len(fit.model.inputs.products.prices)), _DRAWS)
+        table = fit.model.economics.markups(sites_of(fit._draws()), draws=draws)
     products = fit.model.inputs.products
     prices = pd.Series(products.prices, products.index)[table.index]
     ax, few = axes(ax, "Price", "Markup"), len(table) < 60
@@ -58,4 +73,11 @@ def shares(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-PICTURES = (markups, shares)
+PICTURES = (markups, shares, first_stage)
+
+
+def shown(fit: Fitted) -> "Sequence[Callable[..., Axes]]":
+    """Those of `PICTURES` that suit this fit's report."""
+    if not fit.model.inputs.moments:
+        return markups, shares
+    return (markups, first_stage) if fit.model.inputs.reader.owned else (first_stage,)

@@ -11,7 +11,11 @@ from demandzoo.models.market.outcomes import (
     implied_by,
     log_multinomial,
     mean_utilities,
+    moments_of,
     tastes_of,
+    with_conduct,
+    with_nesting,
+    with_shifts,
 )
 
 
@@ -19,10 +23,14 @@ def market(data: Markets) -> None:
     """Yonetani, Kanazawa, Myojo and Turnbull (2010), equation (18), for many markets."""
     typical, arrays, random = data.typical, data.arrays, len(data.on_price)
     observed = data.shares is not None or data.sales is not None
+    if data.conduct == "estimate":
+        data = with_conduct(data, numpyro.sample("conduct", dist.Uniform(0.0, 1.0)))
+    elif data.conduct:
+        data = with_conduct(data, float(data.conduct))
 
     # Consumers' tastes.
-    price_taste = numpyro.sample("price_taste", dist.Normal(0.0, 3 * typical.price_taste))
-    numpyro.factor("demand_slopes_down", jnp.where(price_taste > 0, 0.0, -jnp.inf))
+    width = 3 if data.instruments is None else 10
+    price_taste = numpyro.sample("price_taste", dist.Normal(0.0, width * typical.price_taste))
     root, nodes = jnp.zeros((0, 0)), arrays.nodes
     if random and data.correlated:
         wishart = dist.InverseWishart(random + 0.5, jnp.diag(0.2 * typical.taste_sd**2))
@@ -30,10 +38,20 @@ def market(data: Markets) -> None:
         numpyro.deterministic("taste_sd", jnp.linalg.norm(root, axis=1))
     elif random:
         prior = RootInverseGamma(0.75, 0.1 * typical.taste_sd**2)
+        if data.instruments is not None:
+            prior = dist.HalfNormal(3 * typical.taste_sd)
         root = jnp.diag(numpyro.sample("taste_sd", prior.to_event(1)))
     if data.latent_nodes:
         nodes = numpyro.sample("nodes", dist.Normal().expand(nodes.shape).to_event(3))
-    tastes = numpyro.deterministic("tastes", tastes_of(price_taste, root, nodes, data))
+    tastes = tastes_of(price_taste, root, nodes, data)
+    if data.shifts is not None:
+        law = dist.MultivariateNormal(0.0, scale_tril=30 * data.shifts.typical)
+        tastes = with_shifts(tastes, numpyro.sample("taste_shift", law), data)
+    if arrays.nests is not None:
+        nesting = numpyro.sample("nesting", dist.Uniform().expand(arrays.nests.shape[2:]).to_event(1))
+        numpyro.factor("inner_nests_are_closer", jnp.where(nesting[-1] >= nesting[0], 0.0, -jnp.inf))
+        tastes = with_nesting(tastes, nesting)
+    numpyro.deterministic("tastes", tastes)
 
     # What the data say of each product's mean utility and cost, with the change of variables.
     if data.sales is not None:
@@ -43,6 +61,18 @@ def market(data: Markets) -> None:
         mean_utility = numpyro.deterministic(
             "mean_utility", mean_utilities(data.shares, tastes, data)
         )
+    taste_mean = jnp.zeros(0)
+    if data.instruments is not None:
+        # Demand alone, from E[Z'ξ] = 0 (Chernozhukov and Hong 2003). This generates no data.
+        if len(typical.taste_mean):
+            wide = dist.Normal(0.0, 30 * typical.taste_mean)
+            taste_mean = numpyro.sample("taste_mean", wide.to_event(1))
+        if observed:
+            moments = moments_of(mean_utility - data.rows(arrays.characteristics @ taste_mean), data)
+            law = dist.MultivariateNormal(0.0, scale_tril=data.instruments.root)
+            numpyro.sample("moments", law, obs=moments)
+        return
+    numpyro.factor("demand_slopes_down", jnp.where(price_taste > 0, 0.0, -jnp.inf))
     if observed:
         implied = numpyro.deterministic("implied", implied_by(mean_utility, tastes, data))
         demand = (
@@ -61,7 +91,11 @@ def market(data: Markets) -> None:
         jnp.stack([arrays.characteristics @ taste_mean, arrays.costs @ cost_effect], -1)
     )
     shock_root = jnp.array([[demand_sd, 0], [corr * cost_sd, (1 - corr**2) ** 0.5 * cost_sd]])
-    shocks = dist.MultivariateNormal(means, scale_tril=shock_root, validate_args=False).to_event(1)
+    shocks = dist.MultivariateNormal(means, scale_tril=shock_root, validate_args=False)
+    if data.student:
+        freedom = numpyro.sample("shock_freedom", dist.Gamma(2.0, 0.1))
+        shocks = dist.MultivariateStudentT(freedom, means, shock_root, validate_args=False)
+    shocks = shocks.to_event(1)
 
     if observed:
         numpyro.sample("shocks", shocks, obs=jnp.column_stack([mean_utility, implied.log_cost]))

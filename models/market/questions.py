@@ -1,5 +1,6 @@
 """The questions that a market fit answers, as tables labelled by market and product."""
 
+import dataclasses
 from collections.abc import Iterator
 
 import jax
@@ -9,6 +10,7 @@ import pandas as pd
 
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.counterfactual import Counterfactual
+from demandzoo.models.answers.pages import report_draws
 from demandzoo.models.answers.results import (
     Draws,
     check_table,
@@ -20,18 +22,19 @@ from demandzoo.models.answers.results import (
 from demandzoo.models.common.economics import Economics, Observed
 from demandzoo.models.common.programs import each_draw
 from demandzoo.models.market import economics, likelihood
+from demandzoo.models.market.data import Products
 from demandzoo.models.market.definition import MarketDefinition, counted
 from demandzoo.models.market.economics import Policy
-from demandzoo.models.market.scenarios import Scenario, among
+from demandzoo.models.market.scenarios import Scenario, among, redesigned
 from demandzoo.models.market.tabulating import (
     Answer,
     Listing,
-    counterfactual_of,
     in_each_market,
     perverse_note,
 )
+from demandzoo.models.market.totals import counterfactual_of, require_known_conduct, savings_table
 from demandzoo.models.tables.errors import DataError
-from demandzoo.models.tables.table import Amounts, Names, Source
+from demandzoo.models.tables.table import Amounts, ById, Names, Source
 
 _MOST_PAIRS = 60_000_000  # draws × products², at once
 _EQUILIBRIUM = ("shocks", "costs", "money", "price_term", "equilibrium")
@@ -49,11 +52,22 @@ class MarketEconomics(Economics):
     definition: MarketDefinition
 
     def _require(self, question: str, *needs: str) -> None:
+        inputs = self.definition.inputs
+        if "costs" in needs and not inputs.reader.owned:
+            raise DataError(
+                f"`{question}` needs to know who sets prices. Fit again with the column "
+                f"'{inputs.options['firm_ids']}', or name another with `firm_ids`."
+            )
+        if inputs.moments and {"new_demand", "density"} & set(needs):
+            raise DataError(
+                f'`{question}` needs a law for the shocks, and estimator="moments" gives none. Ask '
+                "`counterfactual` about the fitted products, or fit the likelihood."
+            )
         self.definition.require(f"`{question}`", "demand", *needs)
 
     @property
     def _fitted(self) -> Listing:
-        return Listing(self.definition.inputs.products, self.definition.data)
+        return Listing(self.definition.inputs.products, self.definition.as_read)
 
     def _elasticities(self, question: str) -> economics.Elasticities:
         self._require(question, "shocks")
@@ -74,6 +88,14 @@ class MarketEconomics(Economics):
                 self._require(name, *_NEEDS[name])
         chosen, work = spaced(posterior, draws), economics.describe
         return in_each_market(self.definition, work, chosen, self._fitted, markets, 0, elasticities)
+
+    def overview(self, posterior: Draws) -> Draws:
+        """Own elasticities and, with firms, markups, as [draw, product] over all markets."""
+        kept, owned = self.definition.kept, self.definition.inputs.reader.owned
+        names = ["own_elasticities", *["markups"] * (owned and {"costs", "margins"} <= kept)]
+        draws = min(report_draws(len(self.definition.as_read.slots)), 100)
+        markets = list(self.described(posterior, names, None, draws))
+        return {name: np.hstack([market.draws[name] for market in markets]) for name in names}
 
     def _table(
         self, name: str, posterior: Draws, markets: Names | None, draws: int
@@ -125,7 +147,7 @@ class MarketEconomics(Economics):
         self, question: str, posterior: Draws, markets: Names | None, draws: int
     ) -> pd.DataFrame:
         elasticities, chosen = self._elasticities(question), spaced(posterior, draws)
-        count, width = self.definition.data.arrays.sold.shape
+        count, width = self.definition.as_read.arrays.sold.shape
         at_once = 1 if "separable" in self.definition.kept else count
         if len(next(iter(chosen.values()))) * at_once * width**2 > _MOST_PAIRS:
             raise DataError(
@@ -138,7 +160,7 @@ class MarketEconomics(Economics):
             pairs, ids = market.draws["elasticities"], market.products.get_level_values("product")
             other = "with_respect_to" if question == "elasticities" else "to"
             if question == "diversion_ratios":  # as in pyblp, the diagonal is to the outside good
-                gained = (pairs * market.draws["shares"][..., None]).swapaxes(1, 2)
+                gained = (pairs * market.draws["quantities"][..., None]).swapaxes(1, 2)
                 pairs = -gained / np.diagonal(gained, 0, 1, 2)[..., None]
                 pairs -= pairs.sum(2, keepdims=True) * np.eye(len(ids)) - np.eye(len(ids))
             parts.append(labelled(pairs, market.index, ids, ids.rename(other)))
@@ -147,7 +169,7 @@ class MarketEconomics(Economics):
     def elasticities(
         self, posterior: Draws, markets: Names | None = None, *, draws: int = 200
     ) -> pd.DataFrame:
-        """The elasticity of each product's share in each price of its market."""
+        """The elasticity of each product's sales in each price of its market."""
         return self._pairs("elasticities", posterior, markets, draws)
 
     def diversion_ratios(
@@ -169,6 +191,7 @@ class MarketEconomics(Economics):
 
         A table without prices gets Bertrand prices, in the columns `price_mean` to `price_q97.5`.
         """
+        self._require("predict", "new_demand")
         inputs = self.definition.inputs
         table = None if products is None else inputs.table.beside(products, "products")
         priced = table is None or inputs.options["prices"] in table
@@ -182,7 +205,7 @@ class MarketEconomics(Economics):
             if source is not None:
                 source.problems.raise_any()
                 notes += source.problems.notes
-        self._require("predict", "new_demand", *(() if priced else (*_EQUILIBRIUM, "new_supply")))
+        self._require("predict", *(() if priced else (*_EQUILIBRIUM, "new_supply")))
         listing, chosen = Listing(new, self.definition.blank), spaced(posterior, draws)
         if products is not None or agents is not None:
             # With one fitted market, only its rows can show that the program pools over a table.
@@ -209,7 +232,7 @@ class MarketEconomics(Economics):
     ) -> pd.DataFrame:
         """Each market's total share and largest share, observed and with fresh demand shocks."""
         self._require("predictive_check", "new_demand", "outcomes")
-        data, parts, rng = self.definition.data, [], np.random.default_rng(seed)
+        data, parts, rng = self.definition.as_read, [], np.random.default_rng(seed)
         chosen, work = spaced(posterior, draws), economics.forecast
         markets = in_each_market(self.definition, work, chosen, self._fitted, None, seed)
         for number, (market, seen) in enumerate(zip(markets, data.observed_shares, strict=True)):
@@ -232,9 +255,14 @@ class MarketEconomics(Economics):
         cost_change: Amounts | float | None = None,
         tax: Amounts | float | None = None,
         tax_rate: Amounts | float | None = None,
+        prices: Amounts | None = None,
+        price_change: Amounts | float | None = None,
+        characteristics: ById | None = None,
         add: Source | None = None,
         remove: Names | None = None,
+        remove_nests: Names | None = None,
         hold: Names | None = None,
+        reprice: str = "all",
         markets: Names | None = None,
         draws: int = 200,
         seed: int = 0,
@@ -247,44 +275,92 @@ class MarketEconomics(Economics):
             cost_change: Proportional changes in marginal cost by product id, or one for all.
             tax: Taxes for each unit sold, by product id, or one for all.
             tax_rate: Taxes as a rate on the price that sellers keep, likewise.
+            prices: Prices to set, by product id.
+            price_change: Proportional changes in price by product id, or one for all.
+            characteristics: New values in the table's columns, as in p1:fuel=6,p2:fuel=5.
             add: A table of new products. Their shocks come from the population.
             remove: Product ids to withdraw.
+            remove_nests: Nests to withdraw. An inner one is written OUTER/INNER.
             hold: Product ids whose prices stay as they are.
+            reprice: Who chooses new prices: "all" firms, only those whose "own" products the
+                change falls on, or "none".
             markets: The markets to solve. The default is all.
             draws: How many posterior draws to use.
             seed: The seed for new products' shocks.
         """
         amounts = {"cost_change": cost_change, "tax": tax, "tax_rate": tax_rate}
-        if all(change is None for change in (merge, owners, add, remove, *amounts.values())):
+        withdrawn, of_firms = (remove, remove_nests), (merge, owners, *amounts.values())
+        changes = (*of_firms, *withdrawn, prices, price_change, characteristics, add)
+        if all(change is None for change in changes):
             raise DataError(
-                "Give a change: merge, owners, cost_change, tax, tax_rate, add or remove."
+                "Give a change: merge, owners, cost_change, tax, tax_rate, prices, price_change, "
+                "characteristics, add, remove or remove_nests."
             )
-        self._require("counterfactual", *_EQUILIBRIUM)
-        if remove is not None:
+        inputs, notes = self.definition.inputs, list[str]()
+        if inputs.reader.owned or any(change is not None for change in of_firms):
+            self._require("counterfactual", *_EQUILIBRIUM)
+        elif reprice != "none":
+            raise DataError(
+                'This fit has no firms, so nobody can choose new prices. Set reprice="none", or '
+                "fit again with `firm_ids`."
+            )
+        self._require("counterfactual", "shocks", "price_term")
+        if any(change is not None for change in withdrawn):
             self._require("remove", "withdrawal")
-        inputs, added, notes = self.definition.inputs, None, list[str]()
-        if add is not None:
-            self._require("add", "separable", "withdrawal", "entry", "new_demand", "new_costs")
-            table, prices = inputs.table.beside(add, "add"), inputs.options["prices"]
-            added = inputs.reader.products(table, priced=prices in table)
-            if prices not in table:
-                held = among(hold, np.append(added.product, inputs.products.product), "hold", [])
-                rule = "a held product has no price"
-                table.refuse(held[: len(table)], prices, rule, "Add the column.")
-            table.problems.raise_any()
-            notes += table.problems.notes
+        added = None if add is None else self._entrants(add, hold, notes)
         scenario = Scenario.of(inputs.products, added, merge, owners, amounts, remove, hold, notes)
-        listing, entrants = self._fitted, None
+        scenario = scenario.without_nests(remove_nests, notes).priced(prices, price_change, notes)
+        if characteristics is not None:
+            self._require("characteristics", "entry", "log_cost")
+            new = redesigned(inputs, characteristics, notes)
+            new = new if added is None else new.joined(added)
+            scenario = dataclasses.replace(scenario, redesigned=new)
+        scenario, listing, entrants = scenario.repriced_by(reprice), self._fitted, None
         if added is not None:
             listing, entrants = listing.with_entrants(scenario.products, inputs.agents)
-        chosen, change = spaced(posterior, draws), scenario.change(listing.data)
+        chosen, change = spaced(posterior, draws), scenario.change(listing.data, inputs.agents)
         answers = in_each_market(
             self.definition, economics.changed, chosen, listing, markets, seed, change, entrants
         )
-        return counterfactual_of(answers, scenario.products, inputs, notes)
+        return counterfactual_of(answers, scenario, inputs, notes)
+
+    def _entrants(self, add: Source, hold: Names | None, notes: list[str]) -> Products:
+        self._require("add", "separable", "withdrawal", "entry", "new_demand", "new_costs")
+        inputs = self.definition.inputs
+        table, prices = inputs.table.beside(add, "add"), inputs.options["prices"]
+        added = inputs.reader.products(table, priced=prices in table)
+        if prices not in table:
+            held = among(hold, np.append(added.product, inputs.products.product), "hold", [])
+            table.refuse(held[: len(table)], prices, "a held product has no price", "Add the column.")
+        table.problems.raise_any()
+        notes += table.problems.notes
+        return added
+
+    def offsetting_savings(
+        self, posterior: Draws, merge: Names, markets: Names | None = None, *, draws: int = 400
+    ) -> pd.DataFrame:
+        """The fall in each product's marginal cost that would keep prices as they are in a merger.
+
+        It is a share of that cost (Werden 1996), and missing where the cost is not positive.
+
+        Args:
+            merge: Firm ids that become one firm.
+            markets: The markets to solve. The default is all.
+            draws: How many posterior draws to use.
+        """
+        self._require("offsetting_savings", *_EQUILIBRIUM)
+        inputs, listing, notes, parts = self.definition.inputs, self._fitted, list[str](), []
+        amounts = dict.fromkeys(("cost_change", "tax", "tax_rate"))
+        scenario = Scenario.of(inputs.products, None, merge, None, amounts, None, None, notes)
+        chosen, change = spaced(posterior, draws), scenario.change(listing.data, inputs.agents)
+        work = economics.offsetting
+        for market in in_each_market(self.definition, work, chosen, listing, markets, 0, change):
+            require_known_conduct(market, "offsetting_savings")
+            parts.append(savings_table(market, scenario.merging))
+        return with_notes(pd.concat(parts), notes)
 
     def scenario(self) -> Policy:
-        data = self.definition.data
+        data = self.definition.as_read
         ones = jnp.ones(len(data.slots))
         return Policy(ones, economics.table_ownership(data), 0 * ones)
 
@@ -304,11 +380,11 @@ class MarketEconomics(Economics):
             if (array := jnp.asarray(new, old.dtype)).shape not in ((), old.shape):
                 raise DataError(f"`{name}` has shape {array.shape}. Give it the shape {old.shape}.")
             fields.append(jnp.broadcast_to(array, old.shape))
-        return _response(definition.program, values, definition.data, Policy(*fields))
+        return _response(definition.program, values, definition.as_read, Policy(*fields))
 
     def observed(self) -> Observed:
         """Shares or sales. Where a market has fewer products than the largest, the rest are NaN."""
-        data = self.definition.data
+        data = self.definition.as_read
         name, values = (
             ("shares", data.observed_shares) if data.sales is None else ("sales", data.sales)
         )
@@ -317,7 +393,7 @@ class MarketEconomics(Economics):
     def log_likelihood(self, posterior: Draws, seed: int) -> np.ndarray:
         """Of each market's prices, and its shares or sales."""
         self._require("log_likelihood", "shocks", "costs", "money", "outcomes", "density")
-        program, data, key = self.definition.program, self.definition.data, jax.random.key(seed)
+        program, data, key = self.definition.program, self.definition.as_read, jax.random.key(seed)
         return np.asarray(each_draw(likelihood.by_market, program, posterior, key, data))
 
     def replicated(self, posterior: Draws, seed: int) -> np.ndarray:

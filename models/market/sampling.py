@@ -8,7 +8,7 @@ import numpy as np
 
 from demandzoo.kernels.cores import numerics
 from demandzoo.kernels.samplers.independence import independence_or_nuts
-from demandzoo.kernels.samplers.modes import Mode, constrain_each, scatter
+from demandzoo.kernels.samplers.modes import Mode, constrain_each, find_modes, scatter
 from demandzoo.kernels.samplers.nuts import Nuts
 from demandzoo.kernels.samplers.sampler import Plan, Sampler
 from demandzoo.models.common.gibbs import USE_AUTO, GibbsStep, require_likelihood, require_paper
@@ -29,7 +29,10 @@ class MarketSampling(Sampling):
         """The posterior and its modes, with any latent nodes held at their quasi-random values."""
         definition, markets = self.definition, self.definition.inputs.products.markets
         target = search.target_of(definition.program, definition.sites, definition.data)
-        return target, search.modes_of(target, markets, np.random.default_rng(0))
+        rng = np.random.default_rng(0)
+        if definition.inputs.moments:
+            return target, find_modes(target, definition.first_step[1], rng)
+        return target, search.modes_of(target, markets, rng)
 
     def search(self, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
         """Every site in one vector, with any latent nodes last."""
@@ -70,7 +73,16 @@ class MarketSampling(Sampling):
             return None
         return np.array([self._means.index(name) for name in random])
 
+    def _require_papers_model(self, who: str) -> None:
+        data = self.definition.as_read
+        if data.instruments is not None or data.shifts is not None or data.student or data.conduct:
+            raise DataError(
+                f"{who} is for the paper's likelihood: normal shocks, and no `demographics` or "
+                f"`conduct`. {USE_AUTO}"
+            )
+
     def gibbs(self, rng: np.random.Generator, **options: bool) -> Sampler:
+        self._require_papers_model("sampler='gibbs'")
         if (order := self._order()) is None:
             raise DataError(
                 "sampler='gibbs' is the paper's scheme. It needs sales counts, nodes=\"latent\" "
@@ -89,6 +101,7 @@ class MarketSampling(Sampling):
 
     def gibbs_steps(self) -> dict[str, GibbsStep]:
         definition = self.definition
+        self._require_papers_model("`gibbs_steps`")
         if definition.edited:
             likelihood = gibbs.LIKELIHOOD[not definition.data.latent_nodes :]
             with numerics():

@@ -1,18 +1,22 @@
 """A counterfactual's changes, as one entry for each product."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from demandzoo.models.market.data import Markets, Products, padded
+from demandzoo.models.market.data import Agents, Markets, Products, arrays_of, padded
 from demandzoo.models.market.economics import Change
-from demandzoo.models.tables.errors import DataError, first_few, suggestion
+from demandzoo.models.market.inputs import MarketInputs
+from demandzoo.models.tables.errors import DataError, first_few, one_of, suggestion
 from demandzoo.models.tables.table import (
     Amounts,
+    ById,
     Names,
     amounts_by,
     as_label,
+    pairs_in,
     names_in,
     spelt_as,
     values_by_id,
@@ -39,6 +43,8 @@ class Scenario:
     owner: np.ndarray
     amounts: list[np.ndarray]  # cost change, tax and tax rate
     held: np.ndarray
+    prices: np.ndarray  # those that are set, and NaN for the rest
+    redesigned: Products | None = None  # with new characteristics
 
     @classmethod
     def of(
@@ -73,11 +79,94 @@ class Scenario:
         ]
         old = np.arange(len(ids)) < len(fitted.product)
         removed, held = among(remove, ids, "remove", notes), among(hold, ids, "hold", notes)
-        return cls(products, old, ~removed, owner, numbers, held)
+        return cls(products, old, ~removed, owner, numbers, held, np.full(len(ids), np.nan))
 
-    def change(self, data: Markets) -> Change:
+    def without_nests(self, names: Names | None, notes: list[str]) -> "Scenario":
+        """An outer nest goes by its label, and an inner one by OUTER/INNER."""
+        if names is None:
+            return self
+        nests = self.products.nests
+        if not nests.shape[1]:
+            raise DataError("`remove_nests` needs a fit with `nests`. Use `remove` for products.")
+        labels = np.append(nests[:, 0], ["/".join(row) for row in nests])
+        gone = among(names, labels, "remove_nests", notes).reshape(2, -1).any(0)
+        return replace(self, new=self.new & ~gone)
+
+    def priced(
+        self, prices: Amounts | None, price_change: Amounts | float | None, notes: list[str]
+    ) -> "Scenario":
+        ids, old = self.products.product, self.products.prices
+        levels = amounts_by(prices, ids, "prices", notes, above=0)
+        changes = amounts_by(price_change, ids, "price_change", notes, above=-1)
+        changed = np.full(len(ids), price_change is not None)
+        if isinstance(price_change, Mapping) or "=" in str(price_change):
+            changed = np.isin(ids, list(values_by_id(price_change, ids, "price_change", notes)))  # type: ignore[arg-type]
+        if (twice := ((levels > 0) & changed) | (((levels > 0) | changed) & self.held)).any():
+            raise DataError(
+                f"The price of {first_few(dict.fromkeys(ids[twice]))} is given by more than one of "
+                "`prices`, `price_change` and `hold`. Keep one."
+            )
+        new = np.where(changed, old * (1 + changes), np.where(levels > 0, levels, np.nan))
+        return replace(self, prices=new, held=self.held | ~np.isnan(new))
+
+    @property
+    def merging(self) -> np.ndarray:
+        """The products of the firms that gain or lose a product."""
+        moved = self.owner != self.products.firm
+        return np.isin(self.products.firm, [*self.owner[moved], *self.products.firm[moved]])
+
+    @property
+    def touched(self) -> np.ndarray:
+        """The products of the firms that the change falls on, market by market."""
+        direct = self.merging | (self.old != self.new) | ~np.isnan(self.prices)
+        direct |= np.any(self.amounts, 0)
+        if (new := self.redesigned) is not None:
+            for name in ("characteristics", "random", "costs", "nests"):
+                direct |= (getattr(new, name) != getattr(self.products, name)).any(1)
+        by_firm = pd.Series(direct).groupby([self.products.market, self.owner])
+        return by_firm.transform("any").to_numpy()
+
+    def repriced_by(self, reprice: str) -> "Scenario":
+        one_of("reprice", reprice, ("all", "own", "none"))
+        free = self.touched if reprice == "own" else np.full(len(self.held), reprice == "all")
+        return replace(self, held=self.held | (~free & self.old))
+
+    def change(self, data: Markets, agents: dict[str, Agents]) -> Change:
         """For every market of `data`, which has a row for each of `products`."""
         cost_change, tax, tax_rate = self.amounts
         fields = pd.factorize(self.owner)[0], self.new, 1 + cost_change, tax, tax_rate, self.held
         owner, *rest = (padded(x, data.slots, data.arrays.sold.shape) for x in fields)
-        return Change._make([owner[:, :, None] == owner[:, None], *rest])
+        prices, arrays = padded(self.prices, data.slots, data.arrays.sold.shape, np.nan), None
+        if self.redesigned is not None:
+            arrays = arrays_of(self.redesigned, agents)[0]._replace(sold=data.arrays.sold)
+        return Change._make([owner[:, :, None] == owner[:, None], *rest, prices, arrays])
+
+
+def redesigned(inputs: MarketInputs, changes: ById, notes: list[str]) -> Products:
+    """The fitted products with new values, which are given as PRODUCT:COLUMN=VALUE."""
+    table, reader, cells = inputs.table.afresh(), inputs.reader, dict[tuple[str, str], object]()
+    used = [column for keyword in reader.formulas for column in reader.designs[keyword].columns]
+    used = [x for x in dict.fromkeys([*used, *reader.nests]) if x != inputs.options["prices"]]
+    absorbed = [table.header(column) for column in inputs.options["absorb"] or ()]
+    used = [column for column in used if table.header(column) not in absorbed]
+    for key, value in pairs_in(changes, "characteristics"):
+        product, _, column = key.rpartition(":")
+        if not product or table.header(column) not in map(table.header, used):
+            raise DataError(
+                f"`characteristics` cannot change '{key}'. Write PRODUCT:COLUMN=VALUE, where the "
+                f"column is one that the model uses: {first_few(used, 20) or 'there is none'}."
+            )
+        if str(cells.setdefault((product, column), value)) != str(value):
+            raise DataError(f"`characteristics` gives '{key}' two values. Keep one.")
+        rows = among([product], inputs.products.product, "characteristics", notes)
+        if numeric := pd.api.types.is_numeric_dtype(table[column]):
+            if not np.isfinite(number := pd.to_numeric(value, errors="coerce")):
+                raise DataError(f"`characteristics` is {value!r} for '{key}'. Give a number.")
+            value = int(number) if number % 1 == 0 else number
+        old = table[column].to_numpy(None if numeric else object)
+        table = table.with_column(column, np.where(rows, np.asarray(value, None if numeric else object), old))
+    products = reader.products(table)
+    table.problems.raise_any()
+    if inputs.moments:
+        notes.append("Marginal costs stay as they were. To change them too, use `cost_change`.")
+    return products

@@ -69,13 +69,14 @@ def target_of(program: Program, sites: tuple[Site, ...], data: Markets) -> Targe
     """Tastes come first, then the regressions, then the latent variables."""
     few = data.sales is not None and (np.median(_sampling_noise(data)) > 1 or len(data.slots) <= 20)
     few &= data.sales is not None and np.median(data.rows(data.sales)) < 1000
+    placing = coordinates.few_sales if few else coordinates.many_sales
     last = (*coordinates.REGRESSION_SITES, *_LATENT)
     ordered = sorted(sites, key=lambda site: last.index(site.name) if site.name in last else -1)
     held = ["nodes"] if data.latent_nodes else []
     return MarketTarget(
         program,
         tuple(s._replace(free_shape=(0,)) if s.name in held else s for s in ordered),
-        coordinates.few_sales if few else coordinates.many_sales,
+        placing if data.instruments is None else coordinates.moments,
         data,
         {},
         coordinates.tuning_for(data),
@@ -94,7 +95,18 @@ def fitted_coordinates(target: Target) -> int | None:
         return None
     if _noisy(data):  # fresh latent shares would seldom be accepted
         return None
-    return _size(target, _LATENT + (coordinates.REGRESSION_SITES if len(data.slots) >= 200 else ()))
+    nearly_normal = data.instruments is not None or (len(data.slots) >= 200 and not data.student)
+    return _size(target, _LATENT + (coordinates.REGRESSION_SITES if nearly_normal else ()))
+
+
+def moment_starts(target: Target) -> list[np.ndarray]:
+    """Narrow and wide tastes. With no random taste, the moments are linear and have one mode."""
+    size, starts = len(target.data.on_price), []
+    for spread in (0.3, 1.0)[: 1 + bool(size)]:
+        factor = np.append(np.full(size, -np.log(spread)), np.zeros(size**2))
+        free = {"price_taste": 1.0, "taste_sd": spread, "taste_covariance": factor}
+        starts.append(target.join(free))
+    return starts
 
 
 def modes_of(target: Target, markets: list[str], rng: np.random.Generator) -> list[Mode]:

@@ -74,6 +74,18 @@ def _checked(text: str, keyword: str) -> tuple[formulaic.Formula, list[str]]:
     return formula, list(dict.fromkeys(columns))
 
 
+def split_terms(text: str, marks: str) -> list[str]:
+    """Split at any of `marks`, outside brackets."""
+    parts, depth = [""], 0
+    for letter in text:
+        depth += (letter in "([") - (letter in ")]")
+        if letter in marks and not depth:
+            parts.append("")
+        else:
+            parts[-1] += letter
+    return [part.strip() for part in parts if part.strip()]
+
+
 @dataclass(frozen=True)
 class Design:
     """A formula with the categories and centres that it learnt from the fitted table."""
