@@ -1,4 +1,4 @@
-"""How often the block-rate checks raise an alarm, and whether their remedies work.
+"""How often the checks raise an alarm, and whether their remedies work.
 
     python -m benchmarks.alarms results.jsonl
 
@@ -9,6 +9,7 @@ Results are added to the file one by one, so a stopped run carries on, and sever
 
 import json
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,52 +18,76 @@ import jax
 import pandas as pd
 
 import demandzoo as dz
+from benchmarks import markets
 from benchmarks.bills import ELASTICITY, bills
 
+Sizes = tuple[int, ...]  # the seeds take turns
 _SHORT = {"chains": 2, "draws": 150, "warmup": 20}
 
 
 class Case(NamedTuple):
-    kind: str
-    sizes: tuple[int, ...] = (1000, 3000, 6000)  # the seeds take turns
-    periods: int = 1
-    rounded: bool = False
+    model: Callable[..., dz.Model]  # from a seed, and any options
+    parameter: str
+    truth: float
 
 
+def _bills(
+    kind: str, sizes: Sizes = (1000, 3000, 6000), periods: int = 1, rounded: bool = False
+) -> Case:
+    def model(seed: int, **options: str) -> dz.Model:
+        tables = bills(kind, sizes[seed % len(sizes)], seed, periods, rounded)
+        family = dz.BlockRate if periods == 1 else dz.BlockRatePanel
+        return family(*tables, covariates="members", rounding=1 if rounded else None, **options)
+
+    return Case(model, "price_elasticity", ELASTICITY)
+
+
+def _markets(kind: str, **fixed: str) -> Case:
+    def model(seed: int, **options: str) -> dz.Model:
+        options |= fixed
+        options |= {"instruments": "w + differentiation"} if "estimator" in options else {}
+        if "estimator" in options:
+            options.pop("shocks", None)
+        quality = 2.5 if kind == "collusion" else 0.5  # a cartel matters where most people buy
+        products = markets.markets(kind, (30, 60)[seed % 2], seed, quality)
+        return dz.Market(products, **markets.OPTIONS, **options)
+
+    return Case(model, "taste_mean[price]", markets.ALPHA)
+
+
+_PRICING = ("bertrand", "cost-plus", "collusion", "eye on demand", "wrong prices", "heavy tails")
 CASES = {
-    "normal": Case("normal"),
-    "normal, rounded": Case("normal", (500, 2000), rounded=True),
-    "normal panel": Case("normal", (600, 1500), periods=6),
-    "away": Case("away"),
-    "skewed": Case("skewed"),
-    "towns": Case("towns"),
-    "empty panel": Case("empty", (600, 1500), periods=6),
-    "one-odd-town": Case("one-odd-town", (1000, 3000)),
-    "dear-where-dry": Case("dear-where-dry", (1000, 3000)),
+    "normal": _bills("normal"),
+    "normal, rounded": _bills("normal", (500, 2000), rounded=True),
+    "normal panel": _bills("normal", (600, 1500), periods=6),
+    "away": _bills("away"),
+    "skewed": _bills("skewed"),
+    "towns": _bills("towns"),
+    "empty panel": _bills("empty", (600, 1500), periods=6),
+    "one-odd-town": _bills("one-odd-town", (1000, 3000)),
+    "dear-where-dry": _bills("dear-where-dry", (1000, 3000)),
+    **{kind: _markets(kind) for kind in _PRICING},
+    "eye on demand, moments": _markets("eye on demand", estimator="moments"),
 }
 
 
 def _named_option(fit: dz.Fit) -> dict[str, str]:
     remedies = fit.checks().query("passed == False")["remedy"]
-    found = re.search(r'(heterogeneity|groups)="(\w+)"', " ".join(remedies))
+    found = re.search(
+        r'(heterogeneity|groups|estimator|shocks|form|errors)="(\w+)"', " ".join(remedies)
+    )
     return {found[1]: found[2]} if found else {}
 
 
-def _answer(fit: dz.Fit) -> dict[str, float]:
-    row = fit.summary().loc["price_elasticity"]
-    return {name: row[name] for name in ("mean", "sd", "q2.5", "q97.5")}
-
-
 def trial(name: str, seed: int, mend: bool) -> dict[str, object]:
-    kind, sizes, periods, rounded = CASES[name]
-    size = sizes[seed % len(sizes)]
-    tables = bills(kind, size, seed, periods, rounded)
-    family = dz.BlockRate if periods == 1 else dz.BlockRatePanel
+    case = CASES[name]
 
     def fitted(options: dict[str, str]) -> dz.Fit:
-        model = family(*tables, covariates="members", rounding=1 if rounded else None, **options)
         short = _SHORT if "heterogeneity" in options else {}
-        return dz.fit(model, seed=seed, progress=False, **short)
+        return dz.fit(case.model(seed, **options), seed=seed, progress=False, **short)
+
+    def answer(fit: dz.Fit) -> dict[str, float]:
+        return fit.summary().loc[case.parameter, ["mean", "sd", "q2.5", "q97.5"]].to_dict()
 
     first = last = fitted({})
     options: dict[str, str] = {}
@@ -70,19 +95,21 @@ def trial(name: str, seed: int, mend: bool) -> dict[str, object]:
         options |= named
         last = fitted(options)
     failed = list(first.checks().query("passed == False").index)
-    found = {"case": name, "seed": seed, "size": size, "converged": first.converged}
-    found |= {"failed": failed, **_answer(first), "options": options}
-    return found | {f"mended {key}": value for key, value in _answer(last).items() if options}
+    found = {"case": name, "seed": seed, "truth": case.truth, "converged": first.converged}
+    found |= {"failed": failed, **answer(first), "options": options}
+    return found | {f"mended {key}": value for key, value in answer(last).items() if options}
 
 
 def rates(results: pd.DataFrame) -> pd.DataFrame:
     """A fit is far off if it is more than 4 sd and 10% from the truth."""
-    error = (results["mean"] - ELASTICITY).abs()
-    far = (error > 4 * results["sd"]) & (error > 0.1 * abs(ELASTICITY))
+    truth = results["truth"]
+    error = (results["mean"] - truth).abs()
+    far = (error > 4 * results["sd"]) & (error > 0.1 * truth.abs())
     alarm, mended = results["failed"].map(bool), results["options"].map(bool)
     ends = results.reindex(columns=["mended q2.5", "mended q97.5"]).to_numpy(float).T
-    covered = mended & (ends[0] < ELASTICITY) & (ends[1] > ELASTICITY)
+    covered = mended & (ends[0] < truth) & (ends[1] > truth)
     counts = {"fits": far | True, "alarms": alarm, "far off": far, "of those, alarms": far & alarm}
+    counts["covering"] = (results["q2.5"] < truth) & (results["q97.5"] > truth)
     counts |= {"mended": mended, "of those, covering": covered}
     return pd.DataFrame(counts).groupby(results["case"], sort=False).sum()
 

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 import demandzoo as dz
+from benchmarks import peers
 from benchmarks.bills import bills
 from benchmarks.measure import Runner, design, ours, plain_nuts
-from benchmarks.peers import STAN_FILE, cars, pyblp_cars, stan
+from benchmarks.peers import STAN_FILE, cars, point_estimate, stan
 from demandzoo.models.translog import coordinates
 
 
@@ -52,7 +53,8 @@ RACES: dict[str, dict[str, Runner]] = {
         "auto": ours(design("one-market")),
         "gibbs": ours(design("one-market"), sampler="gibbs", draws=2000, thin=10),
     },
-    "cars": {"auto": ours(cars), "pyblp": pyblp_cars},
+    "cars": {"auto": ours(cars), "pyblp": point_estimate(peers.pyblp_cars_results)},
+    "nevo": {"auto": ours(peers.nevo), "pyblp": point_estimate(peers.pyblp_nevo_results)},
     "checks": {"auto": ours(_bills("normal"), checks=True), "no checks": ours(_bills("normal"))},
     "mixture": {
         "auto": ours(_bills("away", heterogeneity="mixture"), checks=True),
@@ -62,6 +64,12 @@ RACES: dict[str, dict[str, Runner]] = {
     "utility-panel": {"auto": ours(design("utility-panel", households=10_000))},
     "million-bills": {"auto": ours(design("tokyo", households=1_000_000))},
 }
+
+if peers.EUROPE_FILE.is_file():
+    RACES["europe-cars"] = {
+        "auto": ours(peers.europe),
+        "pyblp": point_estimate(peers.pyblp_europe_results),
+    }
 
 # Short runs at two sizes. Compare `ms_per_draw` and `peak_gb`; they are not meant to converge.
 for _name, _keyword, _size, _draws in (

@@ -47,7 +47,9 @@ def load(
             raise DataError(
                 f"{directory} holds a '{record['model']}' model, which is not built in."
             )
-        lost = ", ".join(k for k, text in saved.items() if not text) if isinstance(saved, dict) else ""
+        lost = (
+            ", ".join(k for k, text in saved.items() if not text) if isinstance(saved, dict) else ""
+        )
         if priors is None and lost:
             raise DataError(
                 f"{directory} was fitted with priors for {lost} that have no text form. "

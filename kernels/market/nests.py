@@ -24,7 +24,7 @@ Square = Float[Array, "product product"]
 class Choice(NamedTuple):
     probabilities: Pairs
     value: Float[Array, " agent"]  # expected utility
-    own: Array | float
+    own: Array
     terms: list[tuple[Pairs, Square | float]]  # Q, and who is together
 
     def slopes(self, weighted: Pairs) -> Square:
@@ -41,7 +41,7 @@ def _over_nest(reduce: Callable[..., Array], values: Pairs, codes: Array) -> Pai
 
 def choice(level: Pairs, mean_utility: PerProduct, nests: Nests | None) -> Choice:
     value, within = level + mean_utility[None], jnp.ones(())
-    own, terms = 1.0, list[tuple[Pairs, Square | float]]()
+    own, terms = jnp.ones(()), list[tuple[Pairs, Square | float]]()
     if nests is not None:
         sharpness = 1 / (1 - jnp.append(0.0, nests.nesting))
         for depth in reversed(range(len(nests.nesting))):
@@ -58,7 +58,9 @@ def choice(level: Pairs, mean_utility: PerProduct, nests: Nests | None) -> Choic
     return Choice(probabilities, top + jnp.log(total), own, [*terms, (probabilities, 1.0)])
 
 
-def _for_one_agent(level: PerProduct, shares: PerProduct, sold: Array, nests: Nests | None) -> Array:
+def _for_one_agent(
+    level: PerProduct, shares: PerProduct, sold: Array, nests: Nests | None
+) -> Array:
     """The closed form of Berry (1994)."""
     shares = jnp.where(sold, shares, 0)
 
@@ -74,7 +76,12 @@ def _for_one_agent(level: PerProduct, shares: PerProduct, sold: Array, nests: Ne
 
 
 def _log_share_error(
-    delta: PerProduct, level: Pairs, log_shares: PerProduct, weight: Array, sold: Array, nests: Nests
+    delta: PerProduct,
+    level: Pairs,
+    log_shares: PerProduct,
+    weight: Array,
+    sold: Array,
+    nests: Nests,
 ) -> PerProduct:
     found = weight @ choice(level, delta, nests).probabilities
     return jnp.where(sold, jnp.log(jnp.where(sold, found, 1)) - log_shares, 0)

@@ -90,15 +90,6 @@ def _climb_whitened(slope: Slope, start: np.ndarray, root: np.ndarray) -> tuple[
     return start + root @ point, value
 
 
-def _holding(slope: Slope, size: int | None) -> Slope:
-    def held(position: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = slope(position)
-        moving = gradient[:size]
-        return value, np.pad(moving, (0, len(gradient) - len(moving)))
-
-    return held
-
-
 def normal_root(
     slope: Slope, position: np.ndarray, size: int | None = None, step: float = 1e-5
 ) -> np.ndarray:
@@ -130,14 +121,13 @@ def find_modes(
     rng: np.random.Generator,
     size: int | None = None,
     root: np.ndarray | None = None,
-    hold: bool = False,
 ) -> list[Mode]:
     """Climb from each start. The distinct modes come back with the heaviest first.
 
-    `size` limits the normal approximation to the first coordinates, and with `hold` the others
-    stay at their start. `root`, a guess at the approximation's shape, shortens the climb.
+    `size` limits the normal approximation to the first coordinates. `root`, a guess at the
+    approximation's shape, shortens the climb.
     """
-    slope = _holding(slope_of(target), size) if hold else slope_of(target)
+    slope = slope_of(target)
     modes: list[Mode] = []
     for guess in starts:
         if (start := feasible(slope, guess, rng)) is None:

@@ -8,8 +8,8 @@ import pandas as pd
 from demandzoo.kernels.cores import numerics
 from demandzoo.models.answers.drawing import BLUE, GREY, ORANGE, axes
 from demandzoo.models.answers.pages import report_draws, with_interval
-from demandzoo.models.block_rate.replicates import Replicates, draws_needed
 from demandzoo.models.answers.results import sites_of
+from demandzoo.models.block_rate.replicates import Replicates, draws_needed
 from demandzoo.models.common.model import Fitted
 from demandzoo.models.tables.errors import DataError
 

@@ -91,7 +91,9 @@ class _Inspection:
     def _influence(self, rows: np.ndarray, without: float, sd: float, remedy: str) -> Check:
         alpha, listed = self._alpha[0], self.inputs.products
         names = first_few(f"{listed.product[row]} in market {listed.market[row]}" for row in rows)
-        said = f"Without {len(rows)} odd row(s), α is {without:.3g} in place of {alpha:.3g}: {names}."
+        said = (
+            f"Without {len(rows)} odd row(s), α is {without:.3g} in place of {alpha:.3g}: {names}."
+        )
         passed = not self._matters(without - alpha, sd)
         return Check("influence", passed, abs(without - alpha) / sd, said, remedy * (not passed))
 
@@ -181,7 +183,11 @@ class _OfMoments(_Inspection):
             "influence": self.influence,
             "inelastic demand": self.inelastic_demand,
         }
-        return checks | ({"costs": self.costs} if self.inputs.reader.owned else {}) | {"sense": self.sense}
+        return (
+            checks
+            | ({"costs": self.costs} if self.inputs.reader.owned else {})
+            | {"sense": self.sense}
+        )
 
     @functools.cached_property
     def _linear(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -195,8 +201,8 @@ class _OfMoments(_Inspection):
         return within(shocks), within(terms), sites
 
     @functools.cached_property
-    def _mode(self) -> Values:
-        return dict(self.checks.sampling.start())
+    def _mode(self) -> Draws:
+        return self.checks.sampling.start()
 
     def weak_instruments(self) -> Check:
         (_, terms, sites), regression = self._linear, self.inputs.regression
@@ -218,12 +224,19 @@ class _OfMoments(_Inspection):
         return Check("weak instruments", True, least, said, caution=few)
 
     def overidentification(self) -> Check:
-        (shocks, terms, _), regression, name = self._linear, self.inputs.regression, "overidentification"
+        (shocks, terms, _), regression, name = (
+            self._linear,
+            self.inputs.regression,
+            "overidentification",
+        )
         whole, rows, (alpha, sd) = regression.estimate(shocks, terms), regression.rows, self._alpha
         if whole.spare < 1:
-            return Check(name, True, math.nan, "There is no spare instrument to test the rest with.")
+            return Check(
+                name, True, math.nan, "There is no spare instrument to test the rest with."
+            )
         chance = stats.chi2.sf(whole.hansen, whole.spare)
-        said = f"Hansen's J is {whole.hansen:.3g} on {whole.spare} degrees of freedom (p = {chance:.2g})."
+        said = f"Hansen's J is {whole.hansen:.3g} on {whole.spare} degrees of freedom"
+        said += f" (p = {chance:.2g})."
         if chance > 0.01:
             return Check(name, True, whole.hansen, said)
         changes = {
@@ -237,7 +250,9 @@ class _OfMoments(_Inspection):
             f"{alpha + changes[worst]:.3g}, without '{worst}'."
         )
         passed = not self._matters(changes[worst], sd)
-        remedy = "Keep only `instruments` that you can defend, or add `absorb`, `nests` or `clusters`."
+        remedy = (
+            "Keep only `instruments` that you can defend, or add `absorb`, `nests` or `clusters`."
+        )
         return Check(name, passed, whole.hansen, said, remedy, caution=passed)
 
     def influence(self) -> Check:
@@ -254,7 +269,9 @@ class _OfMoments(_Inspection):
         remedy = "Check those rows, and correct them or leave them out with `where`."
         return self._influence(odd, without, rest.covariance[0, 0] ** 0.5, remedy)
 
-    def _share_beyond(self, name: str, beyond: Callable[[np.ndarray], np.ndarray]) -> tuple[float, float]:
+    def _share_beyond(
+        self, name: str, beyond: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[float, float]:
         """The shares of products that are probably, and almost surely, beyond a bound."""
         chance = beyond(self._described[name]).mean(0)
         return float((chance > 0.5).mean()), float((chance > 0.95).mean())
@@ -274,7 +291,7 @@ class _OfMoments(_Inspection):
         return Check("inelastic demand", passed, likely, said, remedy, caution=passed)
 
     def costs(self) -> Check:
-        self.definition.require("This check", "costs", "margins")
+        self.definition.require("This check", "costs", "margins", "price_term")
         likely, sure = self._share_beyond("markups", lambda x: x >= 1)
         said = f"Under {self.inputs.pricing}, {likely:.1%} of marginal costs are not positive."
         if not sure and likely < _MANY / 5:
@@ -294,8 +311,8 @@ class _OfMoments(_Inspection):
             return []
         wish = " and ".join(f"{x:.2f} for {name}" for name, x in zip(nests, free, strict=True))
         return [
-            f"The data would put nesting at {wish}. It must lie between 0 and 1, and be larger for "
-            "the inner level, so the prior holds it back. Swap or drop `nests`."
+            f"The data would put nesting at {wish}. It must lie between 0 and 1, and be larger "
+            "for the inner level, so the prior holds it back. Swap or drop `nests`."
         ]
 
     def sense(self) -> Check:

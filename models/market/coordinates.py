@@ -1,4 +1,4 @@
-"""Coordinates for the two kinds of data.
+"""Coordinates for each kind of data.
 
 With many sales, shares pin the mean utilities down. The two regressions are then placed about
 their least-squares fits, where they are nearly standard normal whatever the tastes. With few
@@ -80,7 +80,9 @@ def moments(name: str, at: Placing) -> Placed:
         return typical.price_taste * free, jnp.zeros(())
     if name == "taste_sd" and at.are("positive", name) and free.shape == typical.taste_sd.shape:
         # A spread that the data cannot tell from zero is skewed in logs, and bounded in levels.
-        return typical.taste_sd * jax.nn.softplus(_SHARP * free) / _SHARP, jax.nn.log_sigmoid(_SHARP * free)
+        return typical.taste_sd * jax.nn.softplus(_SHARP * free) / _SHARP, jax.nn.log_sigmoid(
+            _SHARP * free
+        )
     if name == "nesting" and free.shape == (2,):
         part, inner = jax.nn.sigmoid(free)
         jacobian = jnp.log(inner) + jax.nn.log_sigmoid(free).sum() + jax.nn.log_sigmoid(-free).sum()
@@ -119,12 +121,36 @@ def many_sales(name: str, at: Placing) -> Placed:
     return _shared(name, at)
 
 
+def noisy_sales(name: str, at: Placing) -> Placed:
+    """Each mean utility is placed about its mode given the rest, in units of its sd there.
+
+    That is its prior where sales are few or the shocks small, and its count's error otherwise. So
+    neither zeros nor a small `demand_shock_sd` make a funnel.
+    """
+    if name != "mean_utility" or not _has_plain_shocks(at) or "tastes" not in at.values:
+        return _shared(name, at)
+    data, variance = at.data, jnp.exp(2 * at.free["demand_shock_sd"])
+    prior = data.rows(data.arrays.characteristics) @ at.free["taste_mean"]
+    shares, sales = _latent_shares(0 * prior, data)[0], data.rows(data.sales)
+    matching = mean_utilities(shares, Tastes._make(at.values["tastes"]), data)
+    centre = matching + (prior - matching) / (1 + variance * (sales + 0.5))
+    for _ in range(3):  # Newton's method, with Poisson sales
+        expected = (sales + 0.5) * jnp.exp(centre - matching)
+        precision = expected + 1 / variance
+        centre += (sales - expected - (centre - prior) / variance) / precision
+    return centre + at.free[name] / jnp.sqrt(precision), -jnp.log(precision) / 2
+
+
+def _has_plain_shocks(at: Placing) -> bool:
+    """If so, NumPyro places their two sites at the free value and at its exponential."""
+    effect, sd, _ = EQUATIONS[0]
+    standard = at.are("real", effect, "mean_utility") and at.are("positive", sd)
+    return standard and at.sites[effect].shape == at.tuning[effect][1].shape[:1]
+
+
 def few_sales(name: str, at: Placing) -> Placed:
     effect, sd, _ = EQUATIONS[0]
-    root = at.tuning[effect][1]
-    standard = at.are("real", effect, "mean_utility") and at.are("positive", sd)
-    if name == "mean_utility" and standard and at.sites[effect].shape == root.shape[:1]:
-        # NumPyro places these two sites at their free value and at its exponential.
+    if name == "mean_utility" and _has_plain_shocks(at):
         fitted = at.data.rows(at.data.arrays.characteristics) @ at.free[effect]
         return fitted + jnp.exp(at.free[sd]) * at.free[name], len(fitted) * at.free[sd]
     return _shared(name, at)

@@ -254,4 +254,6 @@ def shifts_of(
     people = arrays.demographics.reshape(len(weight), -1)
     moments = people.T * weight @ people / weight.sum() * np.equal.outer(terms, terms)
     size = np.where(on_price, 3 / price_taste, np.sqrt((products.shifted**2).mean(0)))
-    return Shifts(on_price.astype(float), np.linalg.cholesky(np.linalg.inv(moments)) / size[:, None])
+    return Shifts(
+        on_price.astype(float), np.linalg.cholesky(np.linalg.inv(moments)) / size[:, None]
+    )

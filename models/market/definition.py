@@ -15,9 +15,9 @@ from demandzoo.models.common.inputs import Program
 from demandzoo.models.common.priors import Prior, RootInverseGamma
 from demandzoo.models.market.data import Markets, padded
 from demandzoo.models.market.drawn import run
-from demandzoo.models.market.moments import first_step
 from demandzoo.models.market.edits import NEEDS, kept_by
 from demandzoo.models.market.inputs import MarketInputs
+from demandzoo.models.market.moments import first_step
 from demandzoo.models.tables.errors import DataError
 
 

@@ -226,7 +226,11 @@ def changed(
             results |= {f"{name}_before": old, f"{name}_after": after[name]}
             results[f"{name}_change"] = after[name] - old
         solved = flags["converged"] & flags["maximum"]
-        return {name: jnp.where(solved, x, jnp.nan) for name, x in results.items()} | flags | _offsetting(market[0], *market[2:])
+        return (
+            {name: jnp.where(solved, x, jnp.nan) for name, x in results.items()}
+            | flags
+            | _offsetting(market[0], *market[2:])
+        )
 
     results = jax.lax.map(one, (drawn, later, table_ownership(data), change))
     if data.sales is not None:

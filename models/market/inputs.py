@@ -7,8 +7,22 @@ import pandas as pd
 
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.inputs import Inputs, Priors, Program
-from demandzoo.models.market.data import Instruments, Markets, arrays_of, padded, shifts_of, size_groups, typical_of
-from demandzoo.models.market.instruments import BUILT, built_from, instrumented, read_instruments, require_enough
+from demandzoo.models.market.data import (
+    Instruments,
+    Markets,
+    arrays_of,
+    padded,
+    shifts_of,
+    size_groups,
+    typical_of,
+)
+from demandzoo.models.market.instruments import (
+    BUILT,
+    built_from,
+    instrumented,
+    read_instruments,
+    require_enough,
+)
 from demandzoo.models.market.options import conduct_of, notes_on, require_compatible
 from demandzoo.models.market.reading import FORMULAS, Reader
 from demandzoo.models.market.regression import Instrumented
@@ -214,7 +228,12 @@ class MarketInputs(Inputs[Markets]):
 
     def instrumented(self, notes: list[str]) -> Instrumented:
         """With none given, the likelihood's checks use its cost shifters, and built instruments."""
-        table, options, reader, listed = self.table.afresh(), self.options, self.reader, self.products
+        table, options, reader, listed = (
+            self.table.afresh(),
+            self.options,
+            self.reader,
+            self.products,
+        )
         outcomes = {options[name] for name in ("prices", "shares", "sales")}
         given, kinds = read_instruments(options["instruments"], table, outcomes)
         source = options["instruments"] or "the demand_instruments columns"
@@ -254,7 +273,9 @@ class MarketInputs(Inputs[Markets]):
         """How firms are taken to set prices."""
         if (conduct := self.options["conduct"]) == "estimate":
             return "Bertrand pricing with an estimated weight on rivals' profits"
-        return "Bertrand pricing" + f" with a weight of {conduct:g} on rivals' profits" * bool(conduct)
+        return "Bertrand pricing" + f" with a weight of {conduct:g} on rivals' profits" * bool(
+            conduct
+        )
 
     def describe(self) -> str:
         data, options, reader = self.data, self.options, self.reader

@@ -1,4 +1,4 @@
-"""Instruments for prices: from the table's columns, from a formula, or built from rival products."""
+"""Instruments for prices: the table's columns, a formula, or built from other products."""
 
 import re
 
@@ -31,7 +31,7 @@ def _groupings(products: Products, nests: list[str]) -> Columns:
 
 def _sums(traits: Columns, groups: Columns) -> Columns:
     """Counts and sums over the other products of each group (Berry, Levinsohn and Pakes 1995)."""
-    built = {}
+    built: Columns = {}
     for kind, codes in groups.items():
         built[f"others in the {kind}"] = np.bincount(codes)[codes] - 1.0
         for name, values in traits.items():
@@ -44,7 +44,7 @@ def _differentiation(traits: Columns, groups: Columns) -> Columns:
 
     Near is within one sd of the differences between products of a market.
     """
-    market, built = groups["market"], {}
+    market, built = groups["market"], Columns()
     markets, sizes = pd.Series(market).groupby(market).indices.values(), np.bincount(market)
     for name, values in traits.items():
         centred = values - (np.bincount(market, values) / sizes)[market]
@@ -68,7 +68,9 @@ def built_from(kinds: list[str], products: Products, terms: Columns, nests: list
     return built | (_sums(traits, groups) if "sums" in kinds else {})
 
 
-def read_instruments(text: str | None, table: Table, outcomes: set[str]) -> tuple[Columns, list[str]]:
+def read_instruments(
+    text: str | None, table: Table, outcomes: set[str]
+) -> tuple[Columns, list[str]]:
     """The columns that `instruments` gives, and the kinds that it asks to have built."""
     if text is None:
         return {name: table.numbers(name) for name in pyblp_columns(table)}, []

@@ -18,7 +18,8 @@ def conduct_of(given: float | str) -> float | str:
     except (TypeError, ValueError):
         pass
     raise DataError(
-        f'`conduct` is {given!r}. Give a number from 0 (competition) to 1 (a cartel), or "estimate".'
+        f"`conduct` is {given!r}. Give a number from 0 (competition) to 1 (a cartel), or "
+        '"estimate".'
     )
 
 
@@ -55,7 +56,9 @@ def notes_on(options: Mapping[str, object], table: Table, agents: Table | None) 
     nested = "nesting_ids" in table and not options["nests"]
     if nested:
         also = "" if moments else ' and estimator="moments"'
-        notes.append(f'The column nesting_ids is not used. For nests, set nests="nesting_ids"{also}.')
+        notes.append(
+            f'The column nesting_ids is not used. For nests, set nests="nesting_ids"{also}.'
+        )
     if "clustering_ids" in table and not options["clusters"]:
         notes.append('The column clustering_ids is not used. Set clusters="clustering_ids".')
     if pyblp_columns(table) and options["instruments"] is not None:
@@ -66,7 +69,9 @@ def notes_on(options: Mapping[str, object], table: Table, agents: Table | None) 
     given = "`instruments`" if options["instruments"] is not None else given
     given = given or ("`clusters`" if options["clusters"] else "")
     if given and not moments:
-        notes.append(f"{given}: the likelihood uses this only in a check. {_MOMENTS} to fit with it.")
+        notes.append(
+            f"{given}: the likelihood uses this only in a check. {_MOMENTS} to fit with it."
+        )
     idle = pyblp_columns(table, "supply")
     idle += [x for x in table.frame if x.startswith("ownership") and x[9:].isdigit()]
     idle += [x for x in ([] if agents is None else agents.frame) if x.startswith("availability")]

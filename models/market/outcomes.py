@@ -43,7 +43,7 @@ def tastes_of(
 def with_shifts(tastes: Tastes, taste_shift: Array, data: Markets) -> Tastes:
     """Like a node, a demographic shifts the coefficient on price, which is −α."""
     assert data.shifts is not None
-    shifts = data.arrays.demographics * taste_shift[None, None]
+    shifts = jnp.asarray(data.arrays.demographics) * taste_shift[None, None]
     return tastes._replace(price=tastes.price - shifts @ data.shifts.on_price, shifts=shifts)
 
 

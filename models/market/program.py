@@ -48,8 +48,12 @@ def market(data: Markets) -> None:
         law = dist.MultivariateNormal(0.0, scale_tril=30 * data.shifts.typical)
         tastes = with_shifts(tastes, numpyro.sample("taste_shift", law), data)
     if arrays.nests is not None:
-        nesting = numpyro.sample("nesting", dist.Uniform().expand(arrays.nests.shape[2:]).to_event(1))
-        numpyro.factor("inner_nests_are_closer", jnp.where(nesting[-1] >= nesting[0], 0.0, -jnp.inf))
+        nesting = numpyro.sample(
+            "nesting", dist.Uniform().expand(arrays.nests.shape[2:]).to_event(1)
+        )
+        numpyro.factor(
+            "inner_nests_are_closer", jnp.where(nesting[-1] >= nesting[0], 0.0, -jnp.inf)
+        )
         tastes = with_nesting(tastes, nesting)
     numpyro.deterministic("tastes", tastes)
 
@@ -68,7 +72,9 @@ def market(data: Markets) -> None:
             wide = dist.Normal(0.0, 30 * typical.taste_mean)
             taste_mean = numpyro.sample("taste_mean", wide.to_event(1))
         if observed:
-            moments = moments_of(mean_utility - data.rows(arrays.characteristics @ taste_mean), data)
+            moments = moments_of(
+                mean_utility - data.rows(arrays.characteristics @ taste_mean), data
+            )
             law = dist.MultivariateNormal(0.0, scale_tril=data.instruments.root)
             numpyro.sample("moments", law, obs=moments)
         return

@@ -58,6 +58,8 @@ class MarketEconomics(Economics):
                 f"`{question}` needs to know who sets prices. Fit again with the column "
                 f"'{inputs.options['firm_ids']}', or name another with `firm_ids`."
             )
+        if inputs.moments and "costs" in needs:  # they come from demand, through its price term
+            needs += ("shocks", "price_term")
         if inputs.moments and {"new_demand", "density"} & set(needs):
             raise DataError(
                 f'`{question}` needs a law for the shocks, and estimator="moments" gives none. Ask '
@@ -92,7 +94,8 @@ class MarketEconomics(Economics):
     def overview(self, posterior: Draws) -> Draws:
         """Own elasticities and, with firms, markups, as [draw, product] over all markets."""
         kept, owned = self.definition.kept, self.definition.inputs.reader.owned
-        names = ["own_elasticities", *["markups"] * (owned and {"costs", "margins"} <= kept)]
+        needed = {"costs", "margins", *["price_term"] * self.definition.inputs.moments}
+        names = ["own_elasticities", *["markups"] * (owned and needed <= kept)]
         draws = min(report_draws(len(self.definition.as_read.slots)), 100)
         markets = list(self.described(posterior, names, None, draws))
         return {name: np.hstack([market.draws[name] for market in markets]) for name in names}
@@ -331,7 +334,9 @@ class MarketEconomics(Economics):
         added = inputs.reader.products(table, priced=prices in table)
         if prices not in table:
             held = among(hold, np.append(added.product, inputs.products.product), "hold", [])
-            table.refuse(held[: len(table)], prices, "a held product has no price", "Add the column.")
+            table.refuse(
+                held[: len(table)], prices, "a held product has no price", "Add the column."
+            )
         table.problems.raise_any()
         notes += table.problems.notes
         return added

@@ -84,9 +84,9 @@ class Reader:
         asked = split_terms(text if isinstance(text, str) else ",".join(text), ",+")
         if (odd := [pair for pair in asked if pair.replace(" ", "") not in known]) or not asked:
             raise DataError(
-                f"`interactions` cannot be read: {first_few(odd) or 'it is empty'}. Give pairs such "
-                f"as price:{people[0]}. The terms, from `random` and `characteristics`, are "
-                f"{first_few(terms, 20)}. The demographics are {first_few(people, 20)}."
+                f"`interactions` cannot be read: {first_few(odd) or 'it is empty'}. Give pairs "
+                f"such as price:{people[0]}. The terms, from `random` and `characteristics`, "
+                f"are {first_few(terms, 20)}. The demographics are {first_few(people, 20)}."
             )
         return list(dict.fromkeys(known[pair.replace(" ", "")] for pair in asked))
 
@@ -155,7 +155,9 @@ class Reader:
         labels = [table.labels(column, "nests") for column in self.nests]
         nests = np.array(labels, object).reshape(len(labels), len(table)).T
         none = np.zeros((len(table), 0))
-        listed = Products(market, product, firm, prices, characteristics, random, costs, none, nests)
+        listed = Products(
+            market, product, firm, prices, characteristics, random, costs, none, nests
+        )
         terms = self.terms(listed) | {"price": np.zeros(len(table))}
         shifted = np.column_stack([none, *(terms[term] for term, _ in self.shifts)])
         return replace(listed, shifted=shifted)
@@ -288,7 +290,9 @@ class Reader:
     def refuse_idle_nests(self, table: Table, products: Products) -> None:
         """A level of nests that groups nothing has no parameter to estimate."""
         if len(self.nests) > 2:
-            table.problems.append("`nests` has more than two columns. Give one or two, outer first.")
+            table.problems.append(
+                "`nests` has more than two columns. Give one or two, outer first."
+            )
         counts = [*(products.nest_codes().max(0, initial=0) + 1), len(table)]
         for depth, column in enumerate(self.nests):
             if counts[depth] == counts[depth + 1]:

@@ -100,7 +100,9 @@ class Regression(NamedTuple):
         effects = np.linalg.lstsq(self.basis.T @ terms, self.basis.T @ outcome, rcond=None)[0]
         return outcome - terms @ effects
 
-    def estimate(self, outcome: np.ndarray, terms: np.ndarray, without: int | None = None) -> Estimate:
+    def estimate(
+        self, outcome: np.ndarray, terms: np.ndarray, without: int | None = None
+    ) -> Estimate:
         """`without` is an instrument to leave out, whose moment then has a free mean."""
         root = np.linalg.cholesky(self.covariance(self.first_step(outcome, terms)))
         slopes = self.basis.T @ terms

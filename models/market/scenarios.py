@@ -16,8 +16,8 @@ from demandzoo.models.tables.table import (
     Names,
     amounts_by,
     as_label,
-    pairs_in,
     names_in,
+    pairs_in,
     spelt_as,
     values_by_id,
 )
@@ -164,7 +164,9 @@ def redesigned(inputs: MarketInputs, changes: ById, notes: list[str]) -> Product
                 raise DataError(f"`characteristics` is {value!r} for '{key}'. Give a number.")
             value = int(number) if number % 1 == 0 else number
         old = table[column].to_numpy(None if numeric else object)
-        table = table.with_column(column, np.where(rows, np.asarray(value, None if numeric else object), old))
+        table = table.with_column(
+            column, np.where(rows, np.asarray(value, None if numeric else object), old)
+        )
     products = reader.products(table)
     table.problems.raise_any()
     if inputs.moments:

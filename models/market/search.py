@@ -67,9 +67,11 @@ def _noisy(data: Markets) -> bool:
 
 def target_of(program: Program, sites: tuple[Site, ...], data: Markets) -> Target:
     """Tastes come first, then the regressions, then the latent variables."""
-    few = data.sales is not None and (np.median(_sampling_noise(data)) > 1 or len(data.slots) <= 20)
-    few &= data.sales is not None and np.median(data.rows(data.sales)) < 1000
-    placing = coordinates.few_sales if few else coordinates.many_sales
+    # As in the paper: a few products, whose shocks are lost in the noise of their counts.
+    few = len(data.slots) <= 20 and np.min(_sampling_noise(data)) > 0.5
+    few = few and data.rows(data.counts[0]).min() > 0
+    placing = coordinates.noisy_sales if _noisy(data) else coordinates.many_sales
+    placing = coordinates.few_sales if few else placing
     last = (*coordinates.REGRESSION_SITES, *_LATENT)
     ordered = sorted(sites, key=lambda site: last.index(site.name) if site.name in last else -1)
     held = ["nodes"] if data.latent_nodes else []
@@ -91,10 +93,8 @@ def _size(target: Target, without: tuple[str, ...]) -> int:
 def fitted_coordinates(target: Target) -> int | None:
     """How many coordinates a proposal must be fitted in, or None if NUTS is the better choice."""
     data = target.data
-    if data.latent_nodes or target.coordinates is coordinates.few_sales:
-        return None
-    if _noisy(data):  # fresh latent shares would seldom be accepted
-        return None
+    if data.latent_nodes or target.coordinates in (coordinates.few_sales, coordinates.noisy_sales):
+        return None  # fresh latent variables would seldom be accepted
     nearly_normal = data.instruments is not None or (len(data.slots) >= 200 and not data.student)
     return _size(target, _LATENT + (coordinates.REGRESSION_SITES if nearly_normal else ()))
 
@@ -104,8 +104,9 @@ def moment_starts(target: Target) -> list[np.ndarray]:
     size, starts = len(target.data.on_price), []
     for spread in (0.3, 1.0)[: 1 + bool(size)]:
         factor = np.append(np.full(size, -np.log(spread)), np.zeros(size**2))
-        free = {"price_taste": 1.0, "taste_sd": spread, "taste_covariance": factor}
-        starts.append(target.join(free))
+        starts.append(
+            target.join({"price_taste": 1.0, "taste_sd": spread, "taste_covariance": factor})
+        )
     return starts
 
 
@@ -122,17 +123,17 @@ def modes_of(target: Target, markets: list[str], rng: np.random.Generator) -> li
         free = {"taste_sd": np.log(sd), "taste_covariance": factor}
         if target.coordinates is coordinates.few_sales:
             free |= {"taste_mean": _logit(data)[0], "demand_shock_sd": np.log(0.05)}
+        elif target.coordinates is coordinates.noisy_sales:
+            tastes, variance = _logit(data)
+            free |= {"taste_mean": tastes, "demand_shock_sd": np.log(variance) / 2}
         tries = [target.join(free | {"price_taste": step}) for step in np.arange(0, 7, 0.5)]
         good = (n for n, start in enumerate(tries) if slope(start)[0] > -np.inf)
         if (first := next(good, None)) is not None:  # one more step keeps clear of the edge
             starts.append(tries[first + (0 < first < len(tries) - 1)])
     if not starts:
         _refuse_failed_markets(target, tries[-1], markets)
-    # The joint density peaks where noise explains every shock and their sd is nil. That peak holds
-    # almost no mass and traps a chain, so the climb leaves noisy shares at those observed.
-    hold = target.coordinates is coordinates.many_sales and _noisy(data)
-    size = _size(target, _LATENT if hold or len(data.slots) > _MOST_DENSE else ())
-    return find_modes(target, starts or tries[:1], rng, size, hold=hold)
+    size = _size(target, _LATENT if len(data.slots) > _MOST_DENSE else ())
+    return find_modes(target, starts or tries[:1], rng, size)
 
 
 def _refuse_failed_markets(target: Target, position: np.ndarray, markets: list[str]) -> None:

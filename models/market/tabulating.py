@@ -2,7 +2,7 @@
 
 import warnings
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -10,15 +10,13 @@ import numpy as np
 import pandas as pd
 
 from demandzoo.kernels.trees import Values
-from demandzoo.models.answers.counterfactual import Counterfactual
-from demandzoo.models.answers.results import Draws, by_outcome, stacked
+from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.programs import each_draw
 from demandzoo.models.market.data import Agents, Markets, Products, arrays_of, padded, size_groups
 from demandzoo.models.market.definition import MarketDefinition
 from demandzoo.models.market.drawn import market_alone
-from demandzoo.models.market.inputs import MarketInputs
 from demandzoo.models.market.scenarios import among
-from demandzoo.models.tables.errors import DataError, Routine
+from demandzoo.models.tables.errors import DataError
 from demandzoo.models.tables.table import Names
 
 
@@ -115,5 +113,3 @@ def perverse_note(shares: list[float]) -> list[str]:
         "`random` to avoid it."
     )
     return [note] if np.mean(shares) > 1e-4 else []
-
-

@@ -2,9 +2,8 @@
 
 import inspect
 import pydoc
-from typing import NamedTuple
-
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
