@@ -301,7 +301,7 @@ class _OfMoments(_Inspection):
         return Check("costs", sure <= _MANY, likely, said, remedy, caution=sure <= _MANY)
 
     def _nest_faults(self) -> list[str]:
-        """The prior keeps nesting where utility theory needs it, so the data's wish is worked out."""
+        """The prior keeps nesting within its bounds, so this works out where the data put it."""
         shocks, terms, sites = self._linear
         found, own = self.inputs.regression.estimate(shocks, terms), sites == "nesting"
         free, nests = self._mode["nesting"] + found.effects[own], self.inputs.reader.nests

@@ -166,8 +166,8 @@ class Reader:
         column = self.columns["shares"]
         shares = table.numbers(column, "shares")
         remedy = (
-            "Leave the product out, or give `sales` and `market_size`, which allow zeros under "
-            "the likelihood."
+            "Give `sales` and `market_size`, which allow zeros under the likelihood, or leave the "
+            "product out."
         )
         table.refuse(
             shares <= 0, column, _in_markets("a share is not positive", market, shares <= 0), remedy

@@ -54,7 +54,7 @@ def test_cereal_logit_with_clusters_agrees_with_pyblp(tmp_path):
         (saved.markups, "who sets prices"),
         (saved.predict, "law for the shocks"),
         (lambda: saved.counterfactual(price_change=0.1), 'reprice="none"'),
-        (lambda: saved.model.kernel("gibbs"), "paper's likelihood"),
+        (lambda: dz.fit(saved.model, sampler="gibbs"), "paper's likelihood"),
     ):
         with pytest.raises(dz.DataError, match=words):
             question()
