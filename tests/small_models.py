@@ -55,12 +55,16 @@ def translog(households, **options):
     table = np.hstack(
         [shares / shares.sum(1, keepdims=True), rng.lognormal(0, 0.4, (households, 3))]
     )
-    beta = np.array([-0.5, 0.15, 0.15, -0.5, 0.15, -0.5]) if options.get("form") else 0.2
+    beta = np.array([-0.5, 0.15, 0.15, -0.5, 0.15, -0.5]) if options.get("form") == "nonlinear" else 0.2
     priors = {
         "centred_alpha": dist.Normal(1 / 3, 0.1),
         "centred_beta": dist.Normal(beta, 0.08),
         "centred_covariance": dist.InverseWishart(12.0, np.array([[0.8, -0.4], [-0.4, 0.8]])),
     }
+    if options.get("form") == "easi":  # small enough that cost rises with real spending
+        priors["centred_engel"], options["degree"] = dist.Normal(0, np.array([[0.02], [0.003]])), 2
+    if options.get("errors") == "student":
+        priors["error_freedom"] = dist.Gamma(8.0, 1.5)
     return dz.Translog(
         pd.DataFrame(table, columns=[*"abcpqr"]),
         shares="a,b,c",

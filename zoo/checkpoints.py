@@ -29,6 +29,7 @@ _ADDED: Record = {
     "`estimator`": "likelihood",
     "`shocks`": "normal",
     "`conduct`": 0.0,
+    "`errors`": "normal",
 }
 """Options that demandzoo 0.1.0 lacked, at the values that give its models. Others are None."""
 _SAME_CHAINS = ("0.1.0",)

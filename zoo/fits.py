@@ -58,6 +58,7 @@ class TranslogFit(Fit):
     counterfactual = _asks(TranslogEconomics.counterfactual)
     virtual_prices = _asks(TranslogEconomics.virtual_prices)
     coherency = _asks(TranslogEconomics.coherency)
+    engel_curves = _asks(TranslogEconomics.engel_curves)
 
 
 class MarketFit(Fit):

@@ -87,8 +87,7 @@ def carry_on(
         final = keeper.progress(run)
         posterior, stats = final.reports
         if problems := shortfalls(mixing, stats) + ([failure] if failure else []):
-            remedy = "Do not use these results; try more draws, another sampler or firmer priors."
-            warnings.insert(0, f"{NOT_CONVERGED}: {'; '.join(problems)}. {remedy}")
+            warnings.insert(0, f"{NOT_CONVERGED}: {'; '.join(problems)}. {plan.remedy}")
         pooled = {name: x.reshape(-1, *x.shape[2:]) for name, x in posterior.items()}
         warnings += model.checks.remarks(pooled)
         if not options["checks"]:  # otherwise one of the checks says this

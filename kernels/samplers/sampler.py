@@ -56,3 +56,4 @@ class Plan(NamedTuple):
     sampler: Sampler
     warnings: list[str]
     fallback: Callable[[], Sampler] | None = None
+    remedy: str = "Do not use these results; try more draws, another sampler or firmer priors."

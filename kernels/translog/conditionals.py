@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from demandzoo.kernels.normal import area_beyond, open_uniform, point_with_area
 from demandzoo.kernels.samplers.metropolis import metropolis
-from demandzoo.kernels.translog.density import Goods, Square, System, free_shares
+from demandzoo.kernels.translog.density import Goods, Rows, Square, System, free_shares
 
 Allowed = Callable[[Goods, Float[Array, " household"]], Bool[Array, " household"]]
 GapPrior = Callable[[Goods], Array]
@@ -45,6 +45,7 @@ def draw_gaps(
     exact: bool,
     allowed: Allowed | None = None,
     log_prior: GapPrior | None = None,
+    weights: Rows | None = None,
 ) -> Goods:
     """Update each gap given the others, one good at a time.
 
@@ -52,7 +53,8 @@ def draw_gaps(
     as in the linear form, D is constant and the draw is direct. Otherwise the proposal follows
     log D along its tangent at a gap of zero, and Metropolis corrects it. `allowed` tests rows
     (their shares and D) for coherency. `unbought` lists each good's zero rows, padded past the end.
-    Without `log_prior` the gaps' prior is flat.
+    Without `log_prior` the gaps' prior is flat. `weights` are the rows' precisions under Student
+    errors. Engel curves are followed along their tangent too.
 
     Draws are over-relaxed: each lands on the far side of its conditional. Gaps and β hold each
     other in place, and over-relaxing both cuts their autocorrelation several times over.
@@ -60,7 +62,8 @@ def draw_gaps(
     if log_prior is not None:
         key, accept_key = jax.random.split(key)
     whitener, sums = system.whitener(), jnp.sum(system.response, 1)
-    errors, total = system.errors(shares, jnp.zeros_like(gaps))
+    engel = system.engel
+    errors, total = system._replace(engel=None).errors(shares, jnp.zeros_like(gaps))
     white_errors, white_shares = errors @ whitener, shares @ whitener
     white_response = system.response @ whitener
     across = jnp.ones(whitener.shape[1])  # a product sums short rows faster than a reduction
@@ -80,25 +83,46 @@ def draw_gaps(
             step -= take(white_shares) * sums[k]
             level, power = take(total) - fall, free_shares(take(shares))
             slope = jnp.where(level > 0, -sums[k] / level, 0)
-        precision = step**2 @ across
-        mean = ((0 if exact else power * slope) - (step * rest) @ across) / precision
+        if engel is not None:
+
+            def bent(gap: Array) -> tuple[Array, Array]:
+                moved, prices = others.at[:, k].set(gap), take(system.log_prices)
+                curves, rise = engel.implied(system.beta, prices, take(shares), moved)
+                return curves @ whitener, rise
+
+            at_zero, tangent, _ = jax.jvp(bent, (0 * old,), (0 * old + 1,), has_aux=True)
+            rest, step = rest - at_zero, step - tangent
+        weight = 1 if weights is None else take(weights)
+        precision = weight * (step**2 @ across)
+        mean = ((0 if exact else power * slope) - weight * ((step * rest) @ across)) / precision
         sd = jnp.sqrt(1 / precision)
         start = jnp.maximum(-mean / sd, 0)
         above, whole = (area_beyond(x / sd, start) for x in (old - mean, -mean))
         new = mean + sd * point_with_area(whole * (1 - _opposite(above / whole, u[0])), start)
-        keep = new > 0
+        keep, log_ratio = new > 0, jnp.zeros(())
         if not exact:
             moved = level - sums[k] * new
-            ratio = jnp.log(moved / (level - sums[k] * old)) - slope * (new - old)
-            keep &= jnp.log(u[1]) < power * ratio
+            log_ratio = power * (jnp.log(moved / (level - sums[k] * old)) - slope * (new - old))
             if allowed is not None:
                 keep &= allowed(take(shares), moved)
+        if engel is not None:
+
+            def beyond_tangent(gap: Array) -> Array:
+                (curves, rise), straight = bent(gap), rest + step * gap[:, None]
+                true = straight - (curves - at_zero - tangent * gap[:, None])
+                return jnp.log(rise) + weight * ((straight**2 - true**2) @ across) / 2
+
+            before = beyond_tangent(old)  # NaN only before a chain has reached the posterior
+            log_ratio += beyond_tangent(new) - jnp.where(jnp.isnan(before), -jnp.inf, before)
+        if tested:
+            keep &= jnp.log(u[1]) < log_ratio
         new = jnp.where(keep, new, old)
         if log_prior is not None:
             return _weigh(jax.random.fold_in(accept_key, k), log_prior, gaps, k, rows, new), None
         return gaps.at[rows, k].set(new, mode="drop"), None
 
-    uniforms = open_uniform(key, (len(sums), 1 if exact else 2, unbought.shape[1]))
+    tested = engel is not None or not exact
+    uniforms = open_uniform(key, (len(sums), 1 + tested, unbought.shape[1]))
     return jax.lax.scan(one_good, gaps, (jnp.arange(len(sums)), unbought, uniforms))[0]
 
 

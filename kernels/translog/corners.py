@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from demandzoo.kernels.translog.density import Goods, Square
+from demandzoo.kernels.translog.density import Engel, Goods, Rows, Square
 
 
 class Choice(NamedTuple):
@@ -92,6 +92,36 @@ def choose(market: Goods, beta: Square, tobit: bool) -> Choice:
     total = bought.sum(1)
     shares = bought / jnp.where(total == 0, 1, total)[:, None]
     return Choice(shares, basic - bought, total, solved & (total > 0))
+
+
+def with_curves(
+    market: Goods, prices: Goods, beta: Square, engel: Engel, tobit: bool
+) -> tuple[Goods, Bool[Array, " household"]]:
+    """Numerators with EASI's curves, at the real spending that uses up the budget, if there is one.
+
+    Newton's method finds it. Derivatives come from one last step.
+    """
+
+    def newton(y: Rows, market: Goods, prices: Goods, beta: Square, engel: Engel) -> tuple[Rows, Rows]:
+        curves, slopes = engel.at(y)
+        choice = choose(market + curves, beta, tobit)
+        shares, faced = (market + curves, prices) if tobit else (choice.shares, prices - choice.gaps)
+        rise = 1 + (faced * slopes).sum(1)
+        excess = y + (faced * (shares - faced @ beta / 2)).sum(1)
+        return excess / jax.lax.stop_gradient(jnp.maximum(rise, 0.05)), rise
+
+    def improve(state: tuple[Array, Rows, Rows]) -> tuple[Array, Rows, Rows]:
+        step = newton(state[1], *fixed)[0]
+        return state[0] + 1, state[1] - jnp.clip(step, -1, 1), jnp.abs(step)
+
+    fixed = jax.lax.stop_gradient((market, prices, beta, engel))
+    close, zero = jnp.finfo(market.dtype).eps ** 0.5, jnp.zeros(len(market))
+    _, y, _ = jax.lax.while_loop(
+        lambda state: (state[0] < 25) & (state[2] > close).any(), improve, (jnp.array(0), zero, zero + 1)
+    )
+    step, rise = newton(y, market, prices, beta, engel)
+    found = (jnp.abs(step) < close) & (rise > 0.05)
+    return market + engel.at(jnp.where(found, y - step, 0))[0], found
 
 
 def log_compensation(before: Goods, change: Goods, beta: Square, linear: bool) -> Array:

@@ -7,6 +7,10 @@ With x = log(price/budget), gaps z ≥ 0 (log market price less log virtual pric
 A row that leaves m of K goods unbought, the set Z, has the density
 N(ε; 0, Σ)·|det β_ZZ|·D^(K−m−1). Under tobit corners the gaps are minus the negative latent shares.
 That is the same formula with −I in place of β wherever it multiplies z.
+
+EASI (Lewbel and Pendakur 2009) adds Engel curves m(y) to the linear form. With π = x − z, log real
+spending is y = −x's + π'βπ/2, and the density gains the factor 1 + π'm′(y). Under tobit, π is x and
+y is worked from the latent shares.
 """
 
 from typing import NamedTuple
@@ -15,13 +19,39 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from demandzoo.kernels.layouts import Regimes
 from demandzoo.kernels.normal import LOG_ROOT_TWO_PI
 
 Goods = Float[Array, "household good"]
+Rows = Float[Array, " household"]
 Square = Float[Array, "good good"]
+
+
+class Engel(NamedTuple):
+    coefficients: Float[Array, "power good"]  # of y, y², and so on
+    virtual: Array  # one where a gap is a change of price, and zero under tobit
+
+    def at(self, y: Rows) -> tuple[Goods, Goods]:
+        """m(y) and m′(y)."""
+        count = len(self.coefficients)
+        powers = jnp.stack([y**power for power in range(count + 1)], axis=1)
+        slopes = self.coefficients * jnp.arange(1, count + 1)[:, None]
+        return powers[:, 1:] @ self.coefficients, powers[:, :-1] @ slopes
+
+    def real_spending(self, beta: Square, prices: Goods, shares: Goods, gaps: Goods) -> tuple[Rows, Goods]:
+        """y and π."""
+        faced, negative = prices - self.virtual * gaps, (1 - self.virtual) * gaps
+        latent = shares * (1 + negative.sum(1, keepdims=True)) - negative
+        return (faced * (faced @ beta / 2 - latent)).sum(1), faced
+
+    def implied(self, beta: Square, prices: Goods, shares: Goods, gaps: Goods) -> tuple[Goods, Rows]:
+        """m(y), and the slope of log cost in y."""
+        y, faced = self.real_spending(beta, prices, shares, gaps)
+        curves, slopes = self.at(y)
+        return curves, 1 + (faced * slopes).sum(1)
 
 
 class System(NamedTuple):
@@ -32,6 +62,8 @@ class System(NamedTuple):
     covariance: Float[Array, "good-1 good-1"]  # without the last error: minus the others' sum
     log_prices: Goods  # x
     response: Square  # what multiplies the gaps: β, or −I under tobit
+    engel: Engel | None = None
+    freedom: Array | None = None  # of Student errors, whose scale matrix is then `covariance`
 
     def at_market_prices(self, error: Goods | float = 0.0) -> Goods:
         return self.intercept + self.log_prices @ self.beta + error
@@ -40,7 +72,16 @@ class System(NamedTuple):
         """ε and D."""
         numerator = self.at_market_prices() - gaps @ self.response
         total = numerator @ jnp.ones(len(self.beta))
+        if self.engel is not None:
+            numerator += self.engel.implied(self.beta, self.log_prices, shares, gaps)[0]
         return shares * total[:, None] - numerator, total
+
+    def log_jacobians(self, shares: Goods, gaps: Goods, total: Rows) -> Rows:
+        """Apart from the determinants. They are NaN where D, or the slope of cost, is negative."""
+        logs = free_shares(shares) * jnp.log(total)
+        if self.engel is not None:
+            logs += jnp.log(self.engel.implied(self.beta, self.log_prices, shares, gaps)[1])
+        return logs
 
     def whitener(self) -> Float[Array, "good good-1"]:
         """ε times this matrix is standard normal."""
@@ -103,13 +144,28 @@ def free_shares(shares: Goods) -> Float[Array, " household"]:
     return (shares > 0).sum(1) - 1.0
 
 
+def log_standard(squares: Array, size: Array | int, freedom: Array | None) -> Array:
+    """The standard normal or Student log density, at a point of this squared length."""
+    if freedom is None:
+        return -squares / 2 - size * LOG_ROOT_TWO_PI
+    constant = gammaln((freedom + size) / 2) - gammaln(freedom / 2)
+    constant -= size / 2 * jnp.log(freedom * jnp.pi)
+    return constant - (freedom + size) / 2 * jnp.log1p(squares / freedom)
+
+
+def precisions(key: PRNGKeyArray, squares: Array, size: Array | int, freedom: Array) -> Array:
+    """A Student vector is a normal one over the root of a gamma. This draws that, given it."""
+    return 2 * jax.random.gamma(key, (freedom + size) / 2, squares.shape) / (freedom + squares)
+
+
 def log_rows(system: System, shares: Goods, gaps: Goods) -> Array:
     """The log density of all rows, without the determinants. It is NaN where some D is negative."""
     errors, total = system.errors(shares, gaps)
     whitener = system.whitener()
-    constant = jnp.log(jnp.diag(whitener)).sum() - whitener.shape[1] * LOG_ROOT_TWO_PI
-    normal = len(shares) * constant - ((errors @ whitener) ** 2).sum() / 2
-    return normal + free_shares(shares) @ jnp.log(total)
+    size = whitener.shape[1]
+    standard = log_standard((errors @ whitener) ** 2 @ jnp.ones(size), size, system.freedom)
+    constant = len(shares) * jnp.log(jnp.diag(whitener)).sum()
+    return constant + (standard + system.log_jacobians(shares, gaps, total)).sum()
 
 
 def positive_definite(matrices: Float[Array, "size size *batch"]) -> Bool[Array, "*batch"]:

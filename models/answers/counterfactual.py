@@ -17,8 +17,8 @@ from demandzoo.models.answers.results import write_csv
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SHOWN = ("total", "by_good", "by_firm", "by_market", "by_group")
-_OPTIONAL = {"by_group", "offsetting_savings"}
+_SHOWN = ("total", "by_good", "by_firm", "by_market", "by_decile", "by_group")
+_OPTIONAL = {"by_group", "by_decile", "offsetting_savings"}
 _SENTENCES = {
     "use_change": "Total use changes by",
     "revenue_change": "Revenue changes by",

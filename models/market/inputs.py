@@ -252,7 +252,7 @@ class MarketInputs(Inputs[Markets]):
         return instrumented(own, given, built, effects, clusters, source, notes)
 
     def _first_weights(self, data: Markets, notes: list[str]) -> Instruments:
-        """Those of two-stage least squares, at the size of a plain logit's shocks."""
+        """Those of two-stage least squares, for shocks so small that no prior has a say."""
         rows, random = self.instrumented(notes), len(data.on_price)
         spreads = random * (random + 1) // 2 if data.correlated else random
         require_enough(rows, 1 + spreads + len(self.reader.shifts) + len(self.reader.nests))
@@ -262,7 +262,7 @@ class MarketInputs(Inputs[Markets]):
         terms = regression.within(np.column_stack([listed.prices, listed.characteristics]))
         sd = max(regression.first_step(regression.within(odds), terms).std(), 1e-3)
         basis = padded(regression.basis, data.slots, shares.shape[:2])
-        return Instruments(basis, sd * np.eye(len(rows.names)))
+        return Instruments(basis, sd / 10 * np.eye(len(rows.names)))
 
     @property
     def moments(self) -> bool:

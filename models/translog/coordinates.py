@@ -11,10 +11,13 @@ import numpy as np
 from jaxtyping import Array
 
 from demandzoo.kernels.translog.conditionals import completed, symmetric
+from demandzoo.kernels.translog.density import Goods, System
+from demandzoo.kernels.translog.quantiles import areas_of, gaps_at
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.target import Placing
 from demandzoo.models.translog.data import Survey
+from demandzoo.models.translog.distribution import allowance
 
 
 def _triangle(data: Survey) -> tuple[np.ndarray, np.ndarray]:
@@ -28,10 +31,33 @@ def shares_per_gap(values: Values | Draws, data: Survey) -> Array:
     return jnp.abs(jnp.diag(symmetric(jnp.asarray(values["centred_beta"]), goods, data.linear)))
 
 
+def _system(values: Values, data: Survey) -> System:
+    """That of the built-in program, without any Engel curves."""
+    goods = data.log_prices.shape[1]
+    effect = completed(values.get("centred_effect", jnp.zeros((0, goods - 1))))
+    intercept = completed(values["centred_alpha"], 1.0)[None] + data.demographics @ effect
+    beta, prices = symmetric(values["centred_beta"], goods, True), jnp.asarray(data.log_prices)
+    covariance, freedom = values["centred_covariance"], values["error_freedom"]
+    return System(intercept, beta, covariance, prices, beta, None, freedom)
+
+
+def held_of(gaps: Goods, values: Values, tuning: Values, data: Survey) -> Array:
+    """What `plain` takes as `tuning["held"]`: the gaps in shares, or else as quantiles."""
+    if "quantiles" in tuning:
+        areas = areas_of(_system(values, data), jnp.asarray(data.shares), gaps)
+        return areas[data.zeros.row, data.zeros.good]
+    return (gaps * shares_per_gap(values, data)[None])[data.zeros.row, data.zeros.good]
+
+
 def plain(name: str, at: Placing) -> tuple[Array, Array] | None:
     """A sweep that updates the gaps apart passes them as `tuning["held"]`."""
     if name != "gap" or not at.are("positive", name):
         return None
+    if "quantiles" in at.tuning:
+        shares, where = jnp.asarray(at.data.shares), at.data.zeros[:2]
+        areas = jnp.full(shares.shape, 0.5).at[where].set(at.tuning["held"])
+        gaps, log_jacobian = gaps_at(_system(at.values, at.data), shares, areas)
+        return gaps[where], log_jacobian
     scale = shares_per_gap(at.values, at.data)[at.data.zeros.good]
     if "held" in at.tuning:
         return at.tuning["held"] / scale, -jnp.log(scale)
@@ -53,18 +79,19 @@ def definite(name: str, at: Placing) -> tuple[Array, Array] | None:
         sums = jnp.exp(free[-size - 1 :])
         negative += jnp.outer(sums, sums) / sums.sum()
         jacobian += free[-size - 1 :].sum()
-    return -negative[_triangle(at.data)], jacobian
+    return (allowance(at.data) - negative)[_triangle(at.data)], jacobian
 
 
 def must_be_definite(data: Survey) -> bool:
     """In the linear form, one household that buys a single good makes local coherency global."""
     single = data.linear and ((data.shares > 0).sum(1) == 1).any()
-    return not data.tobit and bool(single or not data.local)
+    return not data.unconstrained if data.tobit else bool(single or not data.local)
 
 
 def definite_start(slopes: np.ndarray, data: Survey) -> tuple[np.ndarray, np.ndarray]:
     """The inverse of `definite`, and the order of the goods that it is for."""
-    negative = -np.asarray(symmetric(jnp.asarray(slopes), data.shares.shape[1], data.linear))
+    beta = symmetric(jnp.asarray(slopes), data.shares.shape[1], data.linear)
+    negative = np.array(allowance(data) - beta)
     sums = np.empty(0) if data.linear else negative.sum(1)
     if not data.linear:
         negative -= np.outer(sums, sums) / sums.sum()
@@ -90,4 +117,8 @@ def start(data: Survey, rng: np.random.Generator, spread: float = 0.3) -> Draws:
         "centred_covariance": data.typical.share_spread * np.exp(rng.normal(0, 0.3)),
         "gap": (0.5 * shares.std(0) / per_gap)[data.zeros.good],
     }
+    if data.engel_scales is not None:
+        values["centred_engel"] = np.zeros((len(data.engel_scales), goods - 1))
+    if data.student:
+        values["error_freedom"] = np.array(6 * np.exp(rng.normal(0, 0.3)))
     return {name: value for name, value in values.items() if value.size or name == "gap"}

@@ -12,6 +12,7 @@ from demandzoo.models.tables.table import Table
 
 ROUGHLY = 0.02
 """Shares that add to one within this much are rescaled."""
+_ROUNDING = 1e-5  # as in a file of single precision; not worth a note
 
 
 class Typical(NamedTuple):
@@ -44,6 +45,14 @@ class Survey:
     linear: bool = field(metadata=STATIC)
     tobit: bool = field(metadata=STATIC)
     local: bool = field(metadata=STATIC)
+    student: bool = field(default=False, metadata=STATIC)
+    engel_scales: np.ndarray | None = None  # [power], under EASI: one over that power of y's sd
+    curved_at: np.ndarray | None = None  # [good], under coherency="mean": the shares of all spending
+
+    @property
+    def unconstrained(self) -> bool:
+        """Whether no coherency is imposed."""
+        return self.tobit and self.local and self.curved_at is None
 
     def _replace(self, **changes: object) -> "Survey":
         """A copy with these fields changed. New `shares` bring their own `zeros`."""
@@ -98,6 +107,15 @@ class Columns:
     budget: str | None
     logs: bool
     fill_by: str | None
+    weights: str | None = None
+
+    def read_weights(self, table: Table) -> np.ndarray:
+        if self.weights is None:
+            return np.ones(len(table))
+        weights = table.numbers(self.weights, "weights")
+        remedy = "Correct it, or leave the household out with `where`."
+        table.refuse(weights <= 0, self.weights, "the weight is not positive", remedy)
+        return weights
 
     def read_amounts(self, table: Table) -> np.ndarray:
         keyword = "shares" if self.are_shares else "spending"
@@ -175,7 +193,7 @@ class Columns:
             f"the shares add to {first_few(f'{x:.3g}' for x in whole[far][:5])}, not to one",
             "List every good in the budget, adding one for all other spending if need be.",
         )
-        if rough := (off > 1e-9).sum():
+        if rough := (off > _ROUNDING).sum():
             notes.append(
                 Routine(
                     f"Rescaled {rough:,} rows whose shares were off one by up to {off.max():.2g}."
@@ -184,6 +202,11 @@ class Columns:
         for name in np.array(self.amounts)[(amounts == 0).all(0)]:
             table.problems.append(f"{table.name}: nobody buys '{name}'. Leave that good out.")
         return amounts / np.where(total > 0, total, np.nan)[:, None]
+
+
+def real_spending(data: Survey) -> np.ndarray:
+    """The log budget over a price index with the mean shares, less its mean."""
+    return -data.log_prices @ data.shares.mean(0)
 
 
 def data_warnings(data: Survey, goods: list[str]) -> list[str]:
@@ -207,15 +230,21 @@ def data_warnings(data: Survey, goods: list[str]) -> list[str]:
     return warnings
 
 
-def inelastic_goods(data: Survey, goods: list[str]) -> list[str]:
-    """Goods with zeros whose share rises with their own price, by three robust standard errors."""
+def inelastic_goods(data: Survey, goods: list[str], by: float = 3) -> list[str]:
+    """Goods with zeros whose share rises with their own price, `by` robust standard errors."""
     if data.tobit:
         return []
     design = np.column_stack([data.log_prices, np.ones(len(data.shares)), data.demographics])
+    own = np.eye(len(goods), design.shape[1])
+    if data.engel_scales is not None:  # a rise in one price, at the same real spending
+        powers = real_spending(data)[:, None] ** np.arange(2, len(data.engel_scales) + 1)
+        design = np.column_stack([design, powers])
+        own = np.eye(len(goods)) - data.shares.mean(0)[:, None]
+        own = np.pad(own, ((0, 0), (0, design.shape[1] - len(goods))))
     weights = np.linalg.pinv(design, rcond=1e-8)
     coefficients = weights @ data.shares
     residuals = data.shares - design @ coefficients
-    errors = np.linalg.norm(weights[: len(goods)] * residuals.T, axis=1)
+    errors = np.linalg.norm(own @ weights * residuals.T, axis=1)
     errors *= (len(design) / max(len(design) - design.shape[1], 1e-30)) ** 0.5
-    rising = (np.diag(coefficients) > 3 * errors + 1e-9) & (data.shares == 0).any(0)
+    rising = (np.diag(own @ coefficients) > by * errors + 1e-9) & (data.shares == 0).any(0)
     return [good for good, flagged in zip(goods, rising, strict=True) if flagged]

@@ -41,6 +41,19 @@ def _tested(test: Callable[["TranslogDefinition"], T]) -> "functools.cached_prop
 class TranslogDefinition(Definition[Survey]):
     inputs: TranslogInputs
 
+    def __init__(
+        self, inputs: TranslogInputs, function: Program, built_in: Program, outcomes: tuple[str, ...]
+    ) -> None:
+        super().__init__(inputs, function, built_in, outcomes)
+        asked = {"engel": self.data.engel_scales is not None, "freedom": self.data.student}
+        for name, option in (("engel", 'form="easi"'), ("freedom", 'errors="student"')):
+            system = getattr(self.law, "system", None) if self.edited and asked[name] else None
+            if system is not None and getattr(system, name) is None:
+                raise DataError(
+                    f"This program gives BudgetShares no `{name}`, so it would ignore {option}. "
+                    "Start from the one that `demandzoo source translog` prints."
+                )
+
     def paper_priors(self) -> Mapping[str, Prior]:
         """The paper names its families and gives no values. These are diffuse members of them."""
         size = len(self.inputs.goods) - 1
@@ -171,18 +184,23 @@ class TranslogDefinition(Definition[Survey]):
     @_tested
     def has_virtual_prices(self) -> bool:
         """Whether prices act only through β, as the gaps do, so that a gap is a change of price."""
+        tobit = getattr(self.law, "data", self.data).tobit if self.edited else self.data.tobit
+        return not tobit and self._prices_act_through_beta
+
+    @_tested
+    def _prices_act_through_beta(self) -> bool:
         if not self.edited:
-            return not self.data.tobit
-        if self.law is None or not keeps(self.law, "choice", "sample") or self.law.data.tobit:
+            return True
+        if self.law is None or not keeps(self.law, "choice", "choice_at", "sample"):
             return False
         shift = np.random.default_rng(0).normal(size=self.data.log_prices.shape)
         return _close(self._effect_of("log_prices", shift), shift @ self.law.system.beta)
 
     @_tested
     def has_utility(self) -> bool:
-        """Whether demand comes from a translog indirect utility."""
-        if not self.edited or not self.has_virtual_prices or self.law is None:
-            return self.has_virtual_prices
+        """Whether demand comes from a translog utility, at least away from tobit corners."""
+        if not self.edited or not self._prices_act_through_beta or self.law is None:
+            return self._prices_act_through_beta
         beta = self.law.system.beta
         return _close(beta, beta.T) and _has_its_form(self.law) and not self._copies_budget
 
@@ -197,7 +215,8 @@ class TranslogDefinition(Definition[Survey]):
         other = law_at(self.program, self.data, self._values | {"gap": 2 * gap})
         data = self.data._replace(log_prices=other.system.log_prices)
         intercept, beta, covariance = other.system[:3]
-        rebuilt = BudgetShares(intercept, beta, covariance, data, gap)
+        engel = other.system.engel and other.system.engel.coefficients
+        rebuilt = BudgetShares(intercept, beta, covariance, data, gap, engel, other.system.freedom)
         standard = {"fn": rebuilt, "value": data.shares, "scale": None}
         return same_site(self.trace(self._values)["shares"], standard) and _has_its_form(law)
 

@@ -8,11 +8,15 @@ import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.translog.conditionals import GapPrior, completed, draw_gaps
-from demandzoo.kernels.translog.corners import Choice, choose
+from demandzoo.kernels.translog.corners import Choice, choose, with_curves
 from demandzoo.kernels.translog.density import (
+    Engel,
     Goods,
+    Rows,
     Square,
     System,
+    concave,
+    precisions,
     globally_coherent,
     locally_coherent,
     log_determinants,
@@ -29,6 +33,8 @@ jax.tree_util.register_dataclass(Survey)
 class BudgetShares(dist.Distribution):
     """All households' shares: s·D = intercept + β(x − z) + ε, with ε normal.
 
+    `engel`, as [power, good], adds EASI's curves. `freedom` makes ε Student.
+
     `log_prob` is the joint density of the shares and of `gap`, which holds z for each zero. It is
     zero where coherency fails. `sample` needs no gaps: it solves for each household's corner.
     A subclass with other errors overrides `log_prob`, and either `errors_from` or `sample`.
@@ -38,7 +44,14 @@ class BudgetShares(dist.Distribution):
     pytree_data_fields = ("system", "data", "gaps")
 
     def __init__(
-        self, intercept: Goods, beta: Square, covariance: Array, data: Survey, gap: Array | None
+        self,
+        intercept: Goods,
+        beta: Square,
+        covariance: Array,
+        data: Survey,
+        gap: Array | None,
+        engel: Array | None = None,
+        freedom: Array | None = None,
     ) -> None:
         if jnp.ndim(beta) != 2 or jnp.ndim(covariance) != 2:
             raise DataError(
@@ -46,7 +59,9 @@ class BudgetShares(dist.Distribution):
                 "household, add their product with `data.log_prices` to the intercept."
             )
         response = -jnp.eye(len(beta)) if data.tobit else beta
-        self.system = System(intercept, beta, covariance, jnp.asarray(data.log_prices), response)
+        curves = None if engel is None else Engel(engel, jnp.asarray(1.0 - data.tobit))
+        prices = jnp.asarray(data.log_prices)
+        self.system = System(intercept, beta, covariance, prices, response, curves, freedom)
         self.data, self.gaps = data, jnp.zeros(intercept.shape)
         if gap is not None:
             self.gaps = self.gaps.at[data.zeros.row, data.zeros.good].set(gap)
@@ -55,13 +70,27 @@ class BudgetShares(dist.Distribution):
     def errors_from(self, normal: Array) -> Goods:
         return completed(normal @ jnp.linalg.cholesky(self.system.covariance).T)
 
+    def spreads(self, key: PRNGKeyArray, count: int) -> Array:
+        """A column of the factors that turn normal errors into Student ones."""
+        if (freedom := self.system.freedom) is None:
+            return jnp.ones((count, 1))
+        return precisions(jax.random.fold_in(key, 1), jnp.zeros((count, 1)), 0, freedom) ** -0.5
+
+    def choice_at(self, market: Goods, log_prices: Goods) -> tuple[Choice, Goods]:
+        """The choices at these numerators, and the numerators with any Engel curves added."""
+        beta, engel, tobit = self.system.beta, self.system.engel, self.data.tobit
+        if engel is None:
+            return choose(market, beta, tobit), market
+        market, found = with_curves(market, log_prices, beta, engel, tobit)
+        choice = choose(market, beta, tobit)
+        return choice._replace(solved=choice.solved & found), market
+
     def choice(self, key: PRNGKeyArray) -> tuple[Choice, Array]:
         """Every household's choice at fresh errors, and whether the system is coherent there."""
         rows, goods = self.event_shape
-        market = self.system.at_market_prices(
-            self.errors_from(jax.random.normal(key, (rows, goods - 1)))
-        )
-        choice = choose(market, self.system.beta, self.data.tobit)
+        standard = jax.random.normal(key, (rows, goods - 1)) * self.spreads(key, rows)
+        market = self.system.at_market_prices(self.errors_from(standard))
+        choice = self.choice_at(market, self.system.log_prices)[0]
         return choice, choice.solved.all() & self.coherent(choice.gaps, choice.shares)
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -76,7 +105,7 @@ class BudgetShares(dist.Distribution):
     def coherent(self, gaps: Goods, shares: Goods) -> Array:
         data, system = self.data, jax.lax.stop_gradient(self.system)
         if data.tobit:
-            return jnp.array(True)
+            return jnp.array(data.unconstrained) | concave(system.beta - allowance(data), True)
         _, total = system.errors(shares, jax.lax.stop_gradient(gaps))
         if data.local:
             return locally_coherent(system.beta, shares, total, data.linear).all()
@@ -89,11 +118,30 @@ class BudgetShares(dist.Distribution):
         possible = self.coherent(self.gaps, value)
         if value is not self.data.shares:  # other shares must have their zeros where the gaps are
             possible &= ((value == 0) == (self.gaps > 0)).all()
-        return jnp.where(possible, total, -jnp.inf)
+        return jnp.where(possible & ~jnp.isnan(total), total, -jnp.inf)
 
-    def next_gaps(self, key: PRNGKeyArray, gaps: Goods, log_prior: GapPrior | None = None) -> Goods:
+    def squared_errors(self, gaps: Goods) -> Rows:
+        """ε'Σ⁻¹ε."""
+        errors, _ = self.system.errors(jnp.asarray(self.data.shares), gaps)
+        return ((errors @ self.system.whitener()) ** 2).sum(1)
+
+    def next_weights(self, key: PRNGKeyArray, gaps: Goods) -> Rows | None:
+        """Each household's precision. Given it, Student errors are normal."""
+        if (freedom := self.system.freedom) is None:
+            return None
+        size = len(self.system.covariance)
+        return precisions(jax.random.fold_in(key, 1), self.squared_errors(gaps), size, freedom)
+
+    def next_gaps(
+        self,
+        key: PRNGKeyArray,
+        gaps: Goods,
+        log_prior: GapPrior | None = None,
+        weights: Rows | None = None,
+    ) -> Goods:
         """One sweep of a chain whose limit is the gaps' posterior, given these parameters."""
         data = self.data
+        weights = self.next_weights(key, gaps) if weights is None else weights
 
         def allowed(shares: Goods, total: Array) -> Array:
             return locally_coherent(self.system.beta, shares, total, data.linear)
@@ -101,7 +149,7 @@ class BudgetShares(dist.Distribution):
         exact, test = data.linear and not data.tobit, data.local and not data.tobit
         shares, unbought = jnp.asarray(data.shares), jnp.asarray(data.zeros.by_good)
         tested = allowed if test else None
-        return draw_gaps(key, self.system, shares, gaps, unbought, exact, tested, log_prior)
+        return draw_gaps(key, self.system, shares, gaps, unbought, exact, tested, log_prior, weights)
 
     def next_gap(self, key: PRNGKeyArray, sweeps: int, log_prior: GapPrior | None = None) -> Array:
         """The site `gap`, after that many sweeps from its present value."""
@@ -110,6 +158,12 @@ class BudgetShares(dist.Distribution):
             0, sweeps, lambda i, gaps: self.next_gaps(keys[i], gaps, log_prior), self.gaps
         )
         return gaps[self.data.zeros.row, self.data.zeros.good]
+
+
+def allowance(data: Survey) -> Array:
+    """How far β may be from concave: under coherency="mean", by diag(s) − ss'."""
+    shares = jnp.zeros(data.log_prices.shape[1]) if data.curved_at is None else data.curved_at
+    return jnp.diag(shares) - jnp.outer(shares, shares)
 
 
 def law_at(program: Program, data: Survey, values: Values) -> dist.Distribution:

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from demandzoo.kernels.cores import with_static
 from demandzoo.kernels.layouts import STATIC
 from demandzoo.kernels.normal import open_uniform
-from demandzoo.kernels.translog.corners import choose, log_compensation
+from demandzoo.kernels.translog.corners import log_compensation
 from demandzoo.kernels.translog.density import Goods, concave, globally_coherent
 from demandzoo.kernels.translog.marginal import log_marginals
 from demandzoo.kernels.trees import Values, fresh, pytree
@@ -41,6 +41,7 @@ class Population:
 
     data: Survey
     budget: np.ndarray  # [household]
+    weight: np.ndarray  # [household]
     group: np.ndarray  # [household]
     groups: int = field(metadata=STATIC)
     copies: int = field(metadata=STATIC)
@@ -57,13 +58,15 @@ class Change:
 
 def population(households: Households, codes: np.ndarray, least: int = 2) -> Population:
     copies, budget = max(math.ceil(_SIMULATED / len(codes)), least), np.exp(households.log_budget)
-    return Population(fresh(households.data), budget, codes, int(codes.max()) + 1, copies)
+    return Population(fresh(households.data), budget, households.weights, codes, int(codes.max()) + 1, copies)
 
 
 def _numerators(law: BudgetShares, key: PRNGKeyArray, copies: int) -> Goods:
     """At market prices, with each household's copies together and errors in opposite pairs."""
     rows, goods = law.event_shape
     half = ndtri(open_uniform(key, ((rows * copies + 1) // 2, goods - 1)))
+    # Gamma draws are slow, and a few thousand serve any number of households.
+    half *= jnp.resize(law.spreads(key, min(len(half), 2003)), (len(half), 1))
     normal = jnp.stack([half, -half], axis=1).reshape(-1, goods - 1)[: rows * copies]
     errors = jax.vmap(law.errors_from, 1, 1)(normal.reshape(rows, copies, -1))
     return (law.system.at_market_prices()[:, None] + errors).reshape(-1, goods)
@@ -82,17 +85,19 @@ def _choices(
     if not keeps(law, "choice", "sample"):
         shares = jax.vmap(law.sample, out_axes=1)(jax.random.split(key, people.copies))
         return shares, jnp.isfinite(shares).all(2)
-    choice = choose(_numerators(law, key, people.copies), law.system.beta, law.data.tobit)
+    prices = jnp.repeat(law.system.log_prices, people.copies, 0)
+    choice = law.choice_at(_numerators(law, key, people.copies), prices)[0]
     return choice.shares.reshape(*shape, -1), choice.solved.reshape(shape)
 
 
 def _averages(outcomes: Values, solved: Array, people: Population) -> Values:
-    """Each group's mean of [household, copy, ...] arrays, over the choices that were solved."""
+    """Each group's weighted mean of [household, copy, ...] arrays, over the choices that were solved."""
     means = {"unsolved": (~solved).mean(dtype=float)}
     for name, outcome in outcomes.items():
         kept = solved.reshape(*solved.shape, *[1] * (outcome.ndim - 2))
+        weight = jnp.reshape(people.weight, (-1, *[1] * (outcome.ndim - 2)))
         total, count = (
-            jax.ops.segment_sum(x.sum(1, float), people.group, people.groups)
+            jax.ops.segment_sum(weight * x.sum(1, float), people.group, people.groups)
             for x in (jnp.where(kept, outcome, 0), kept)
         )
         means[name] = total / count
@@ -131,6 +136,29 @@ def elasticities(program: Program, values: Values, key: PRNGKeyArray, people: Po
     }
 
 
+def compensation(law: BudgetShares, market: Goods, prices: Goods, change: Array) -> Array:
+    """The rise in each log budget that makes up for a change in log prices.
+
+    Tobit corners have no utility function. So there, compensated demand is integrated along the
+    straight path of log prices (Vartia 1983), by two Runge-Kutta steps.
+    """
+    beta, shifts = law.system.beta, jnp.broadcast_to(change, market.shape)
+    if not law.data.tobit:
+        return log_compensation(law.choice_at(market, prices)[1], shifts, beta, law.data.linear)
+
+    def stage(state: tuple[Array, Array, Array], at: Array) -> tuple[tuple[Array, ...], None]:
+        (start, rise, slope), (time, reach, weight, fresh) = state, at
+        start = jnp.where(fresh, rise, start)
+        moved = time * shifts - (start + reach * slope)[:, None]
+        choice = law.choice_at(market + moved @ beta, prices + moved)[0]
+        slope = jnp.where(choice.solved, choice.shares @ change, jnp.nan)
+        return (start, rise + weight * slope, slope), None
+
+    one = np.array([[0, 0, 1 / 6, 2], [0.5, 0.5, 1 / 3, 0], [0.5, 0.5, 1 / 3, 0], [1, 1, 1 / 6, 0]]) / 2
+    stages, zero = np.vstack([one, one + np.array([0.5, 0, 0, 0])]), jnp.zeros(len(market))
+    return jax.lax.scan(stage, (zero, zero, zero), jnp.asarray(stages))[0][1]
+
+
 def changes(
     program: Program, values: Values, key: PRNGKeyArray, people: Population, change: Change
 ) -> Values:
@@ -149,9 +177,8 @@ def changes(
     if change.welfare:
         law = law_at(program, people.data, values)
         market = _numerators(law, key, people.copies)
-        shifts = jnp.broadcast_to(shift, market.shape)
-        rise = log_compensation(market, shifts, law.system.beta, law.data.linear)
-        rise = rise.reshape(solved.shape)
+        prices = jnp.repeat(law.system.log_prices, people.copies, 0)
+        rise = compensation(law, market, prices, shift).reshape(solved.shape)
         outcomes["compensating_variation"] = budget[..., 0] * jnp.expm1(rise)
         solved &= jnp.isfinite(rise)
     return _averages(outcomes, solved, people)

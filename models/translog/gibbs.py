@@ -15,7 +15,10 @@ from demandzoo.kernels.samplers.metropolis import metropolis
 from demandzoo.kernels.samplers.sampler import Sampler, start_of
 from demandzoo.kernels.translog.conditionals import GapPrior, completed, squared_errors, symmetric
 from demandzoo.kernels.translog.density import (
+    Engel,
     Goods,
+    Rows,
+    log_standard,
     determinant_curvature,
     free_shares,
     log_determinants,
@@ -28,7 +31,7 @@ from demandzoo.models.common.target import Target
 from demandzoo.models.translog.data import Survey
 from demandzoo.models.translog.distribution import BudgetShares, law_at
 
-COEFFICIENTS = ("centred_alpha", "centred_effect", "centred_beta")
+COEFFICIENTS = ("centred_alpha", "centred_effect", "centred_beta", "centred_engel")
 FAMILIES = dict.fromkeys(COEFFICIENTS, Gaussian) | {"centred_covariance": Covariance}
 _LEAST_ACCEPTANCE = 0.15
 
@@ -54,8 +57,14 @@ def coefficients_in(values: Values) -> tuple[Array, Callable[[Array], Values]]:
 
 
 def coefficient_conditional(
-    log_prior: LogPrior, values: Values, gaps: Goods, whitener: Array, data: Survey
+    log_prior: LogPrior,
+    values: Values,
+    gaps: Goods,
+    whitener: Array,
+    data: Survey,
+    weights: Rows | None = None,
 ) -> Conditional:
+    """EASI's real spending depends on β. The Gaussian takes it at a β of nil."""
     (flat, unravel), shares = coefficients_in(values), jnp.asarray(data.shares)
     goods, scaled = gaps.shape[1], not data.linear
     response, prices = shares, data.log_prices - gaps
@@ -65,7 +74,11 @@ def coefficient_conditional(
             jnp.asarray(data.log_prices),
         )
     regressors = jnp.column_stack([jnp.ones(len(gaps)), data.demographics, prices])
-    squares = squared_errors(response, regressors, whitener, scaled)
+    root = jnp.ones((len(gaps), 1)) if weights is None else jnp.sqrt(weights)[:, None]
+    scales, stone = data.engel_scales, -(prices * response).sum(1)
+    if scales is not None:
+        regressors = jnp.column_stack([regressors, *(stone ** (n + 1) for n in range(len(scales)))])
+    squares = squared_errors(response * (1 if scaled else root), regressors * root, whitener, scaled)
 
     def beta_of(theta: Array) -> Array:
         return symmetric(unravel(theta)["centred_beta"], goods, data.linear)
@@ -73,12 +86,21 @@ def coefficient_conditional(
     def prior(theta: Array) -> Array:
         return log_prior(values | unravel(theta))
 
+    def matrix_of(theta: Array) -> Array:
+        parts, none = unravel(theta), jnp.zeros((0, goods - 1))
+        effect = completed(parts.get("centred_effect", none))
+        engel = completed(none if scales is None else parts["centred_engel"] * scales[:, None])
+        return jnp.vstack([completed(parts["centred_alpha"], 1.0), effect, beta_of(theta), engel])
+
     def likelihood(theta: Array) -> Array:
-        parts = unravel(theta)
-        effect = completed(parts.get("centred_effect", jnp.zeros((0, goods - 1))))
-        return -squares(
-            jnp.vstack([completed(parts["centred_alpha"], 1.0), effect, beta_of(theta)])
-        )
+        return -squares(matrix_of(theta))
+
+    def for_real_spending(theta: Array, degree: int) -> Array:
+        matrix = matrix_of(theta)
+        engel = Engel(matrix[-degree:], jnp.ones(()))
+        curves, rise = engel.implied(beta_of(theta), prices, response, 0 * gaps)
+        errors = root * (response - regressors[:, :-degree] @ matrix[:-degree] - curves) @ whitener
+        return jnp.log(rise).sum() - (errors**2).sum() / 2 - likelihood(theta)
 
     # A prior that is not normal may have no derivatives at zero. `remainder` makes up for that.
     read = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), Gaussian.read(prior, flat))
@@ -89,6 +111,8 @@ def coefficient_conditional(
             total += log_determinants(beta, data.zeros.regimes)
         if scaled:
             total += free_shares(shares) @ jnp.log1p(prices @ beta.sum(1))
+        if scales is not None:
+            total += for_real_spending(theta, len(scales))
         return total
 
     def curvature(theta: Array) -> Array:
@@ -140,13 +164,15 @@ class Moves(NamedTuple):
     data: Survey
     log_prior: LogPrior
     gaps: Goods
+    weights: Rows | None = None  # the households' precisions, under Student errors
 
     def law(self, values: Values) -> BudgetShares:
         return law_at(self.program, self.data, values)
 
     def conditional(self, values: Values) -> Conditional:
         whitener = self.law(values).system.whitener()
-        return coefficient_conditional(self.log_prior, values, self.gaps, whitener, self.data)
+        given = self.gaps, whitener, self.data, self.weights
+        return coefficient_conditional(self.log_prior, values, *given)
 
     def coefficients(
         self,
@@ -168,7 +194,11 @@ class Moves(NamedTuple):
 
         def shorten(tried: tuple[Array, Array]) -> tuple[Array, Array]:
             point = values | unravel(theta + tried[0] / 2 * (new - theta))
-            allowed = self.law(point).coherent(self.gaps, shares)
+            law = self.law(point)
+            allowed = law.coherent(self.gaps, shares)
+            if (engel := law.system.engel) is not None:  # cost must rise with real spending
+                rise = engel.implied(law.system.beta, law.system.log_prices, shares, self.gaps)[1]
+                allowed &= (rise > 0).all()
             return tried[0] / 2, allowed & jnp.isfinite(self.log_prior(point))
 
         length, coherent = jax.lax.while_loop(
@@ -183,8 +213,35 @@ class Moves(NamedTuple):
 
     def covariance(self, key: PRNGKeyArray, values: Values) -> Values:
         errors, _ = self.law(values).system.errors(jnp.asarray(self.data.shares), self.gaps)
+        if self.weights is not None:
+            errors *= jnp.sqrt(self.weights)[:, None]
         evidence = Covariance.of(errors[:, :-1])
         return update(key, self.log_prior, values, "centred_covariance", evidence)
+
+    def tails(self, key: PRNGKeyArray, values: Values) -> Values:
+        """Random walks on the degrees of freedom and the size of Σ, with the weights summed out.
+
+        Given the weights, both would be all but fixed.
+        """
+        squares, size = self.law(values).squared_errors(self.gaps), self.gaps.shape[1] - 1
+
+        def at(logs: Array) -> Values:
+            names = "error_freedom", "centred_covariance"
+            return values | {name: values[name] * jnp.exp(logs[n]) for n, name in enumerate(names)}
+
+        def height(logs: Array) -> Array:
+            rows = log_standard(squares * jnp.exp(-logs[1]), size, at(logs)["error_freedom"])
+            volume = logs[0] + logs[1] * size * (size + 1 - len(squares)) / 2
+            return rows.sum() + volume + self.log_prior(at(logs))
+
+        def walk(old: tuple[Array, Array], key: PRNGKeyArray) -> tuple[tuple[Array, Array], Array]:
+            keys = jax.random.split(key, 3)
+            reach = jnp.array([30.0, 6.0]) ** jax.random.uniform(keys[0], (2,)) / len(squares) ** 0.5
+            new = old[0] + reach * jax.random.normal(keys[1], (2,))
+            return metropolis(keys[2], height(new) - old[1], (new, height(new)), old)
+
+        start = jnp.zeros(2), height(jnp.zeros(2))
+        return at(jax.lax.scan(walk, start, jax.random.split(key, 8))[0][0])
 
 
 @pytree
@@ -212,8 +269,10 @@ class Gibbs(Sampler):
     def step(self, key: PRNGKeyArray, state: State, iteration: Array, warmup: int) -> State:
         keys, values = jax.random.split(key, 5), self._sites(state)
         program, data = self.target.program, self.target.data
-        gaps = law_at(program, data, values).next_gaps(keys[0], state.gaps)
-        moves = Moves(program, data, log_prior_of(program, data, ["shares", "gap"]), gaps)
+        law = law_at(program, data, values)
+        weights = law.next_weights(keys[0], state.gaps)
+        gaps = law.next_gaps(keys[0], state.gaps, weights=weights)
+        moves = Moves(program, data, log_prior_of(program, data, ["shares", "gap"]), gaps, weights)
 
         conditional, theta = moves.conditional(values), coefficients_in(values)[0]
         climbing = iteration < warmup // 2
@@ -222,6 +281,8 @@ class Gibbs(Sampler):
         three = keys[np.array([1, 2, 4])]
         values, stats = moves.coefficients(three, values, conditional, curvature, climbing)
         values = moves.covariance(keys[3], values)
+        if data.student:
+            values = moves.tails(jax.random.fold_in(keys[3], 1), values)
         return State({name: values[name] for name in state.values}, gaps, curvature, stats)
 
     def report(self, state: State) -> tuple[Values, Values]:

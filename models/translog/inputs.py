@@ -7,11 +7,13 @@ import pandas as pd
 
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.inputs import Inputs, Priors, Program
-from demandzoo.models.tables.errors import DataError, one_of
+from demandzoo.models.tables.errors import DataError, one_of, whole_number
 from demandzoo.models.tables.formulas import Design, refuse_collinear
 from demandzoo.models.tables.limits import require_memory, within
 from demandzoo.models.tables.table import Names, Source, Table, names_in
-from demandzoo.models.translog.data import Columns, Survey, data_warnings, typical_of, zeros_of
+from demandzoo.models.translog.data import Columns, Survey, data_warnings, real_spending, typical_of, zeros_of
+
+_MOST_DEGREE = 7
 
 
 class Households(NamedTuple):
@@ -20,7 +22,34 @@ class Households(NamedTuple):
     table: Table
     data: Survey  # without shares
     log_budget: np.ndarray
+    weights: np.ndarray
     notes: list[str]
+
+
+def _require_compatible(form: str, degree: int | None, coherency: str, corners: str) -> None:
+    one_of("form", form, ("linear", "nonlinear", "easi"))
+    one_of("coherency", coherency, ("local", "global", "mean"))
+    one_of("corners", corners, ("virtual-prices", "tobit"))
+    if degree is not None:
+        whole_number("degree", degree, 1)
+        if form != "easi" or degree > _MOST_DEGREE:
+            raise DataError(f'`degree` is for form="easi", and is at most {_MOST_DEGREE}.')
+    if corners == "tobit" and form == "nonlinear":
+        raise DataError('corners="tobit" has the linear form, or form="easi". Choose one of those.')
+    if corners != "tobit" and coherency == "mean":
+        raise DataError(
+            'coherency="mean" is for corners="tobit". Virtual prices need it at every household.'
+        )
+
+
+def _engel_scales(data: Survey, degree: int) -> np.ndarray:
+    y = real_spending(data)
+    if len(np.unique(y.round(8))) <= degree:
+        raise DataError(
+            f'form="easi" needs more than {degree} different real budgets. Give `budget`, or lower '
+            "`degree`."
+        )
+    return y.std() ** -np.arange(1.0, degree + 1)
 
 
 class TranslogInputs(Inputs[Survey]):
@@ -38,6 +67,9 @@ class TranslogInputs(Inputs[Survey]):
         goods: Names | None = None,
         demographics: str | None = None,
         form: str = "linear",
+        degree: int | None = None,
+        errors: str = "normal",
+        weights: str | None = None,
         coherency: str = "local",
         corners: str = "virtual-prices",
         fill_prices: str | None = None,
@@ -57,8 +89,14 @@ class TranslogInputs(Inputs[Survey]):
             log_prices: Prices and budget are logarithms already.
             goods: Labels for the goods. They default to the names of the share or spending columns.
             demographics: A formula for what shifts alpha.
-            form: "linear" or "nonlinear".
-            coherency: "local" imposes curvature at the observed rows, and "global" everywhere.
+            form: "linear", whose budget elasticities are all one; "nonlinear"; or "easi", which
+                has free Engel curves.
+            degree: Of the polynomials that are EASI's Engel curves. The default is 3.
+            errors: "normal", or "student" for heavy tails.
+            weights: A column of survey weights, for totals and elasticities.
+            coherency: "local" imposes curvature at the observed rows, or nowhere under tobit
+                corners. "global" imposes it everywhere. "mean", for tobit corners, imposes it at
+                the shares of total spending.
             corners: "virtual-prices", or "tobit" for goods whose demand is inelastic.
             fill_prices: A grouping column. A missing price for an unbought good is filled with its
                 group's geometric mean.
@@ -66,20 +104,14 @@ class TranslogInputs(Inputs[Survey]):
             priors: "paper", or priors by site name.
             program: An edited copy of the model function.
         """
-        one_of("form", form, ("linear", "nonlinear"))
-        one_of("coherency", coherency, ("local", "global"))
-        one_of("corners", corners, ("virtual-prices", "tobit"))
-        if corners == "tobit" and (form, coherency) != ("linear", "local"):
-            raise DataError(
-                'corners="tobit" has the linear form and imposes no coherency. '
-                "Leave `form` and `coherency` out."
-            )
+        _require_compatible(form, degree, coherency, corners)
+        one_of("errors", errors, ("normal", "student"))
         if (shares is None) == (spending is None):
             raise DataError("Give the goods' columns as `shares` or as `spending`, and not both.")
         amounts = names_in(spending if shares is None else shares)
         labels = amounts if goods is None else list(map(str, names_in(goods)))
         columns = Columns(
-            amounts, spending is None, names_in(prices), budget, log_prices, fill_prices
+            amounts, spending is None, names_in(prices), budget, log_prices, fill_prices, weights
         )
         sizes = {
             len(amounts),
@@ -101,6 +133,7 @@ class TranslogInputs(Inputs[Survey]):
         bought = columns.read_amounts(table)
         log_budget = columns.read_budget(table, bought)
         x = columns.read_prices(table, bought, notes) - log_budget[:, None]
+        counts = columns.read_weights(table)
         fractions = columns.shares_of(table, bought, log_budget, notes)
         self._design, matrix = Design.learn(demographics, "demographics", table, intercept=True)
         refuse_collinear(matrix, self._design.names, "demographics", table)
@@ -109,12 +142,18 @@ class TranslogInputs(Inputs[Survey]):
         require_memory(4 * len(table) * len(labels) ** 2, "This survey", "Fit a sample of it.")
         typical = typical_of(fractions, x, matrix[:, 1:])
         standard = (matrix[:, 1:] - typical.demographics) / typical.demographic_sd
-        flags = form == "linear", corners == "tobit", coherency == "local"
+        flags = form != "nonlinear", corners == "tobit", coherency != "global", errors == "student"
         data = Survey(
             fractions, x - typical.log_prices, standard, zeros_of(fractions), typical, *flags
         )
+        if form == "easi":
+            degree = 3 if degree is None else degree
+            data = data._replace(engel_scales=_engel_scales(data, degree))
+        if coherency == "mean":
+            spent = counts * np.exp(log_budget - log_budget.max())
+            data = data._replace(curved_at=np.average(fractions, 0, spent))
         self._columns = columns
-        self.households = Households(table, data._replace(shares=None), log_budget, [])
+        self.households = Households(table, data._replace(shares=None), log_budget, counts, [])
         self.goods = pd.Index(labels, name="good")
         square = {"good": labels, "other_good": labels}
         super().__init__(
@@ -133,11 +172,15 @@ class TranslogInputs(Inputs[Survey]):
                 "corners": corners,
                 "fill_prices": fill_prices,
                 "where": where,
+                "degree": degree,
+                "errors": errors,
+                "weights": weights,
             },
             axes={
                 "alpha": {"good": labels},
                 "beta": square,
                 "effect": {"good": labels, "demographic": self._design.names[1:]},
+                "engel": {"good": labels, "power": [str(n + 1) for n in range(degree or 0)]},
                 "error_sd": {"good": labels},
                 "error_corr": square,
             },
@@ -148,10 +191,12 @@ class TranslogInputs(Inputs[Survey]):
 
     def describe(self) -> str:
         shares, options = self.data.shares, self.options
-        table = pd.DataFrame(
-            {"mean share": shares.mean(0), "zeros": (shares == 0).mean(0)}, self.goods
-        )
-        kind = "tobit corners" if self.data.tobit else f"{options['coherency']} coherency"
+        columns, weights = {"mean share": shares, "zeros": shares == 0}, self.households.weights
+        table = pd.DataFrame({k: np.average(x, 0, weights) for k, x in columns.items()}, self.goods)
+        kinds = ["tobit corners"] * self.data.tobit + ["Student errors"] * self.data.student
+        kinds += [f"{options['coherency']} coherency"] * (not self.data.unconstrained)
+        kinds += [f"weighted by {options['weights']}"] * bool(options["weights"])
+        kind = ", ".join(kinds)
         return (
             f"Translog demand, {options['form']} form, {kind}: {len(shares):,} households, "
             f"{(shares == 0).any(1).mean():.0%} with a zero.\n"
@@ -159,16 +204,22 @@ class TranslogInputs(Inputs[Survey]):
             f"Demographics: {', '.join(self._design.names[1:]) or 'none'}."
         )
 
-    def others(self, households: Source) -> Households:
+    def others(self, households: Source, weighted: bool) -> Households:
         table, typical = self.households.table.beside(households, "households"), self.data.typical
         log_budget = self._columns.read_budget(table, None)
         x = self._columns.read_prices(table, None, []) - log_budget[:, None]
         centred = self._design.matrix(table)[:, 1:] - typical.demographics
+        weights = np.ones(len(table))
+        if weighted and self._columns.weights in table:
+            weights = self._columns.read_weights(table)
+        elif weighted and self._columns.weights:
+            note = f"{table.name} has no column '{self._columns.weights}', so its rows count alike."
+            table.problems.notes.append(note)
         table.problems.raise_any()
         data = self.households.data._replace(
             log_prices=x - typical.log_prices, demographics=centred / typical.demographic_sd
         )
-        return Households(table, data, log_budget, table.problems.notes)
+        return Households(table, data, log_budget, weights, table.problems.notes)
 
     def held_fixed(self) -> list[str]:
         """A warning for each price or budget that is also a demographic, and so cannot move."""
@@ -177,7 +228,7 @@ class TranslogInputs(Inputs[Survey]):
         moving = {header(name) for name in [*columns.prices, *budget]}
         return [
             f"`demographics` reads '{name}'. Those terms are held fixed when prices or the budget "
-            "move. For an effect that moves, make it from `data.log_prices` in the program."
+            "move. For Engel curves that move, use form=\"easi\"."
             for name in self._design.columns
             if header(name) in moving
         ]

@@ -26,19 +26,20 @@ from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.common.programs import recorded
 from demandzoo.models.common.target import Target
 from demandzoo.models.tables.errors import DataError
-from demandzoo.models.translog.coordinates import shares_per_gap
+from demandzoo.models.translog.coordinates import held_of
 
 
 def holding(target: Target, held: Array) -> Target:
-    """The posterior of the other sites, given the gaps measured in shares."""
+    """The posterior of the other sites, given the gaps as `coordinates.held_of` has them."""
     sites = tuple(s._replace(free_shape=(0,)) if s.name == "gap" else s for s in target.sites)
     return dataclasses.replace(target, sites=sites, tuning=target.tuning | {"held": held})
 
 
 def next_held(key: PRNGKeyArray, target: Target, position: Position, sweeps: int) -> Array:
     trace = target.trace(position)[0]
-    per_gap = shares_per_gap(recorded(trace), target.data)[target.data.zeros.good]
-    return trace["shares"]["fn"].next_gap(key, sweeps) * per_gap
+    law, data = trace["shares"]["fn"], target.data
+    gaps = law.gaps.at[data.zeros[:2]].set(law.next_gap(key, sweeps))
+    return held_of(gaps, recorded(trace), target.tuning, data)
 
 
 _next_held = compiled(next_held, "sweeps")

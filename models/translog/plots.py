@@ -18,6 +18,8 @@ _DRAWS = 100
 class TranslogFitted(Fitted, Protocol):
     def elasticities(self, *, draws: int) -> pd.DataFrame: ...
 
+    def engel_curves(self, *, draws: int) -> pd.DataFrame: ...
+
     def predictive_check(self, *, draws: int) -> pd.DataFrame: ...
 
 
@@ -33,11 +35,34 @@ def answer(fit: TranslogFitted) -> tuple[str, pd.DataFrame]:
     most, least = (
         f"{own.index[i]}, by {with_interval(own.iloc[i], lambda x: f'{x:+.2f}%')}" for i in (0, -1)
     )
-    return (
-        f"A 1% rise in a good's own price changes total demand most for {most}, and least for "
-        f"{least}.",
-        table,
-    )
+    said = f"A 1% rise in a good's own price changes total demand most for {most}, and least for {least}."
+    budget = table.loc["budget", "mean"].sort_values()
+    if np.allclose(budget, 1):
+        return f"{said} This form takes every budget elasticity to be one.", table
+    ends = (f"{budget.iloc[i]:.2f} for {budget.index[i]}" for i in (0, -1))
+    return f"{said} Budget elasticities run from {' to '.join(ends)}.", table
+
+
+def engel_curves(fit: TranslogFitted, ax: "Axes | None" = None) -> "Axes":
+    """Mean budget shares by tenth of real spending: the model's as lines, and the data's as dots."""
+    from matplotlib.ticker import LogLocator  # slow to import
+
+    table = fit.engel_curves(draws=_DRAWS // 2)
+    largest = table["observed"].groupby("good").mean().nlargest(10).index
+    ax = axes(ax, "Real spending, relative to the typical household's", "Budget share")
+    for good in largest:
+        own = table.xs(good, level="good")
+        x = own["relative_budget"]
+        colour = ax.plot(x, own["mean"], linewidth=1.2, label=literal(good, 14))[0].get_color()
+        ax.fill_between(x, own["q2.5"], own["q97.5"], color=colour, alpha=0.2, linewidth=0)
+        ax.scatter(x, own["observed"], s=10, color=colour)
+    ax.set(xscale="log", yscale="log")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("")
+    ax.legend(frameon=False, fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
+    return ax
 
 
 def elasticity_matrix(fit: TranslogFitted, ax: "Axes | None" = None) -> "Axes":
@@ -78,4 +103,4 @@ def zeros(fit: TranslogFitted, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-PICTURES = (elasticity_matrix, zeros)
+PICTURES = (elasticity_matrix, engel_curves, zeros)

@@ -30,6 +30,13 @@ def translog(data: Survey) -> None:
     covariance = numpyro.sample(
         "centred_covariance", dist.InverseWishart(goods + 1.0, 0.1 * data.typical.share_spread)
     )
+    engel = freedom = None
+    if data.engel_scales is not None:  # EASI: the effects of real spending's powers, in its sds
+        bend = dist.MultivariateNormal(jnp.zeros((len(data.engel_scales), goods - 1)), 0.2**2 * alike)
+        engel = completed(numpyro.sample("centred_engel", bend.to_event(1))) * data.engel_scales[:, None]
+        numpyro.deterministic("engel", engel.T)
+    if data.student:
+        freedom = numpyro.sample("error_freedom", dist.Gamma(2.0, 0.1))
 
     alpha, effect = completed(alpha, 1.0), completed(effect)
     beta = symmetric(slopes, goods, data.linear)
@@ -42,4 +49,5 @@ def translog(data: Survey) -> None:
         gap = numpyro.sample("gap", flat)
     # The density is zero where the system is not coherent.
     intercept = alpha[None] + data.demographics @ effect
-    numpyro.sample("shares", BudgetShares(intercept, beta, covariance, data, gap), obs=data.shares)
+    law = BudgetShares(intercept, beta, covariance, data, gap, engel, freedom)
+    numpyro.sample("shares", law, obs=data.shares)

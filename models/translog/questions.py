@@ -19,15 +19,15 @@ from demandzoo.models.answers.results import (
     intervals,
     labelled,
     spaced,
-    stacked,
     with_notes,
 )
 from demandzoo.models.common.economics import Economics, Observed
 from demandzoo.models.common.programs import Program, each_draw
-from demandzoo.models.tables.errors import DataError
+from demandzoo.models.tables.errors import DataError, whole_number
 from demandzoo.models.tables.table import Amounts, Source, amounts_by
 from demandzoo.models.translog import economics
-from demandzoo.models.translog.data import Survey
+from demandzoo.models.translog.data import Survey, real_spending
+from demandzoo.models.translog.incidence import counterfactual_of, quantile_groups
 from demandzoo.models.translog.definition import TranslogDefinition
 from demandzoo.models.translog.distribution import BudgetShares
 from demandzoo.models.translog.inputs import Households
@@ -71,16 +71,16 @@ class TranslogEconomics(Economics):
         super().__init__(definition)
         self.inputs, self.program = definition.inputs, definition.program
 
-    def _households(self, households: Source | None) -> Households:
+    def _households(self, households: Source | None, weighted: bool = False) -> Households:
         if households is None:
             return self.inputs.households
         self.definition.require_other_households()
-        return self.inputs.others(households)
+        return self.inputs.others(households, weighted)
 
     def scenario(self) -> Scenario:
         for note in self.inputs.held_fixed():
             warnings.warn(note, stacklevel=3)
-        _, data, log_budget, _ = self.inputs.households
+        _, data, log_budget, *_ = self.inputs.households
         log_prices = data.log_prices + data.typical.log_prices + log_budget[:, None]
         return Scenario(jnp.asarray(log_prices), jnp.asarray(fresh(log_budget)))
 
@@ -149,7 +149,7 @@ class TranslogEconomics(Economics):
         With `each`, every household has its own. The column `at` says which it is.
         """
         self.definition.require_derivatives()
-        asked, goods = self._households(households), self.inputs.goods
+        asked, goods = self._households(households, weighted=not each), self.inputs.goods
         groups = Groups.each(asked.table) if each else Groups.of(asked.table, by)
         people = economics.population(asked, groups.codes, _COPIES if each else 2)
         chosen, cells = spaced(posterior, draws), 2 * len(goods) ** 2
@@ -166,9 +166,18 @@ class TranslogEconomics(Economics):
             )
         }
         at = f"total demand of {len(asked.table):,} households" + f", by {by}" * (by is not None)
+        at += ", weighted" * bool(np.ptp(asked.weights))
         whole = pd.concat(parts, names=["elasticity"])
         notes = [*_unsolved(means), *asked.notes, *groups.notes, *self.inputs.held_fixed()]
         return with_notes(whole.assign(at="each household's prices" if each else at), notes)
+
+    def own_price_draws(self, posterior: Draws) -> np.ndarray:
+        """[draw, good]: the Marshallian elasticities of total demand."""
+        self.definition.require_derivatives()
+        households, chosen = self.inputs.households, spaced(posterior, 100)
+        people = economics.population(households, np.zeros(self.inputs.rows, int))
+        found = economics.simulate(economics.elasticities, 1, self.program, chosen, 0, people)
+        return np.diagonal(found["marshallian"][:, 0], 0, 1, 2)
 
     def predict(
         self, posterior: Draws, households: Source | None = None, *, draws: int = 100, seed: int = 0
@@ -214,7 +223,7 @@ class TranslogEconomics(Economics):
             )
         chosen, key = spaced(posterior, draws), jax.random.key(seed)
         gaps = economics.draw_gaps(self.program, chosen, key, data, definition.gaps_are_flat)
-        (table, _, log_budget, _), (row, good) = self.inputs.households, data.zeros[:2]
+        (table, _, log_budget, *_), (row, good) = self.inputs.households, data.zeros[:2]
         market = np.exp((data.log_prices + data.typical.log_prices)[row, good] + log_budget[row])
         index = pd.MultiIndex.from_arrays([table.index[row], self.inputs.goods[good]])
         return intervals(market * np.exp(-np.asarray(gaps)), index).assign(market_price=market)
@@ -240,7 +249,7 @@ class TranslogEconomics(Economics):
         draws: int = 200,
         seed: int = 0,
     ) -> Counterfactual:
-        """Shares, zeros, tax revenue and compensating variation at other prices.
+        """Shares, zeros, tax revenue, and who pays, at other prices.
 
         Args:
             price_change: Proportional changes by good: meat=0.1 makes meat 10% dearer.
@@ -259,47 +268,36 @@ class TranslogEconomics(Economics):
             amounts_by(tax, goods, "tax", respelt, above=-1),
             self.definition.has_utility,
         )
-        table, factor = households.table, (1 + change.price) * (1 + change.tax)
+        table = households.table
         groups, chosen = Groups.of(table, by), spaced(posterior, draws)
         people = economics.population(households, np.arange(len(table)))
         means = economics.simulate(
             economics.changes, 4 * len(goods), self.program, chosen, seed, people, change
         )
         notes = [*_unsolved(means), *respelt, *groups.notes, *self.inputs.held_fixed()]
-        money = {"tax_revenue": means["tax_revenue"]}
-        if change.welfare:
-            loss = money["compensating_variation"] = means["compensating_variation"]
-        else:
-            loss = means["spending_before"] @ (factor - 1)  # what the old purchases would now cost
-            reason = (
-                "tobit corners have no utility function"
-                if households.data.tobit
-                else "it needs a translog utility, in which prices and the budget act only through "
-                "the symmetric `beta` of BudgetShares"
-            )
-            notes.append(f"There is no compensating variation: {reason}.")
-        tables = {
-            "total": stacked({name: np.nansum(x, 1) for name, x in money.items()}),
-            "by_good": self._by_good(means, factor),
-            "by_household": stacked(money, table.index),
-        }
-        if by is not None:
-            sums: Draws = {}
-            groups.add(sums, np.arange(len(table)), {k: np.nan_to_num(x) for k, x in money.items()})
-            tables["by_group"] = stacked(sums, groups.index)
-        title = "Gain for each household" if change.welfare else "Saving on today's purchases"
-        gains = pd.Series(-np.nanmean(loss, 0), table.index, name=title)
-        return Counterfactual(tables, notes, float((means["unsolved"] > 0).mean()), gains)
+        return counterfactual_of(means, change, self.inputs, groups, notes)
 
-    def _by_good(self, means: Draws, factor: np.ndarray) -> pd.DataFrame:
-        before, after = (np.nansum(means[f"spending_{x}"], 1) for x in ("before", "after"))
-        budget = np.nansum(means["budget"], 1)
-        outcomes = {
-            "share_before": before / budget,
-            "share_after": after / budget,
-            "share_change": (after - before) / budget,
-            "relative_quantity_change": after / before / factor - 1,
-            "zeros_before": np.nanmean(means["zero_before"], 1),
-            "zeros_after": np.nanmean(means["zero_after"], 1),
-        }
-        return stacked(outcomes, self.inputs.goods)
+    def engel_curves(
+        self, posterior: Draws, *, groups: int = 10, draws: int = 100, seed: int = 0
+    ) -> pd.DataFrame:
+        """Each good's mean share, expected and `observed`, from the smallest budgets to the largest.
+
+        Args:
+            groups: How many groups of equal weight to make, by real spending.
+            draws: How many posterior draws to use.
+            seed: The seed for the simulated errors.
+        """
+        self.definition.require_generating()
+        whole_number("groups", groups, 2)
+        data, households, goods = self.definition.data, self.inputs.households, self.inputs.goods
+        y, weights = real_spending(data), households.weights
+        ranked = quantile_groups(y, weights, groups, "group")
+        people, work = economics.population(households, ranked.codes), economics.expected_shares
+        chosen = spaced(posterior, draws)
+        means = economics.simulate(work, len(goods), self.program, chosen, seed, people, np.zeros(1))
+        seen = pd.DataFrame(np.column_stack([np.ones(len(y)), y, data.shares]) * weights[:, None])
+        seen = seen.groupby(ranked.codes).sum().to_numpy()
+        table = labelled(means["share"], ranked.index, goods)
+        table.insert(0, "observed", (seen[:, 2:] / seen[:, :1]).ravel())
+        table.insert(0, "relative_budget", np.exp(seen[:, 1] / seen[:, 0]).repeat(len(goods)))
+        return with_notes(table, _unsolved(means))

@@ -40,14 +40,22 @@ from demandzoo.models.translog.gibbs import (
 from demandzoo.models.translog.nuts import NutsWithGaps, holding, settle
 
 
-def _moves(program: Program, data: Survey, values: Values) -> Moves:
-    log_prior = log_prior_of(program, data, ["shares"])
-    return Moves(program, data, log_prior, law_at(program, data, values).gaps)
+_BEYOND_DOUBT = 6  # standard errors by which a share rises with its own price
+_USE_TOBIT = (
+    "Do not use these results. The data contradict virtual prices, so more draws will not help. "
+    'Fit again with corners="tobit".'
+)
+
+
+def _moves(program: Program, data: Survey, values: Values, key: PRNGKeyArray) -> Moves:
+    log_prior, law = log_prior_of(program, data, ["shares"]), law_at(program, data, values)
+    return Moves(program, data, log_prior, law.gaps, law.next_weights(key, law.gaps))
 
 
 @with_static("program")
 def _curvature(program: Program, data: Survey, values: Values) -> Array:
-    return _moves(program, data, values).conditional(values).curvature(coefficients_in(values)[0])
+    moves = _moves(program, data, values, jax.random.key(0))
+    return moves.conditional(values).curvature(coefficients_in(values)[0])
 
 
 class TranslogSampling(Sampling):
@@ -80,10 +88,15 @@ class TranslogSampling(Sampling):
             return self._can_redraw
         return False
 
-    def _is_contradicted(self) -> bool:
-        return bool(inelastic_goods(self.definition.data, list(self.definition.inputs.goods)))
+    @property
+    def _holds_quantiles(self) -> bool:
+        data = self.definition.data
+        return data.student and data.linear and not data.tobit and self._has_paper_likelihood()
 
-    def _settle(self, rng: np.random.Generator, spread: float) -> tuple[Target, Mode]:
+    def _is_contradicted(self, by: float = 3) -> bool:
+        return bool(inelastic_goods(self.definition.data, list(self.definition.inputs.goods), by))
+
+    def _settle(self, rng: np.random.Generator, spread: float, quantiles: bool = False) -> tuple[Target, Mode]:
         """The posterior given the gaps, near a mode."""
         program, sites, data = self.definition.program, self.definition.sites, self.definition.data
         values = coordinates.start(data, rng, spread)
@@ -95,7 +108,11 @@ class TranslogSampling(Sampling):
         )
         place = coordinates.definite if definite else coordinates.plain
         held = values["gap"] * np.asarray(coordinates.shares_per_gap(values, data))[data.zeros.good]
-        target = holding(Target(program, sites, place, data, {}, hidden=("gap",)), held)
+        target = Target(program, sites, place, data, {}, hidden=("gap",))
+        if quantiles:
+            target = dataclasses.replace(target, tuning={"quantiles": jnp.ones(())})
+            held = rng.uniform(0.2, 0.8, len(held))
+        target = holding(target, held)
         free = unconstrain(program, data, values)
         if not definite:
             return settle(target, target.join(free), rng, self._can_redraw)
@@ -126,7 +143,8 @@ class TranslogSampling(Sampling):
         if self._can_redraw:
             # Data that contradict the model give it a mode for each ranking of the goods' effects.
             spreads = [1.5] * 4 if self._is_contradicted() else [0.3] * 2
-            return NutsWithGaps.around([self._settle(rng, spread) for spread in spreads], rng)
+            settled = [self._settle(rng, spread, self._holds_quantiles) for spread in spreads]
+            return NutsWithGaps.around(settled, rng)
         target, [mode] = self.found
         return Nuts(target, mode.position, mode.root, np.zeros((1, len(mode.position))))
 
@@ -143,13 +161,15 @@ class TranslogSampling(Sampling):
             moved = [name for name in COEFFICIENTS if name in stacked]
             return stacked | {name: rng.normal(stacked[name], 0.1) for name in moved}
 
-        require_paper(definition, families, ["shares"], ["gap"], points)
+        require_paper(definition, families, ["shares"], ["gap", *["error_freedom"] * data.student], points)
         target = dataclasses.replace(definition.plain_target(), hidden=("gap",))
         return Gibbs(target, stacked)
 
     def auto(self, rng: np.random.Generator) -> Plan:
-        if not self._is_contradicted():
-            with contextlib.suppress(DataError):  # a program that Gibbs refuses goes to NUTS
+        with contextlib.suppress(DataError):  # a program that Gibbs refuses goes to NUTS
+            if self._is_contradicted(_BEYOND_DOUBT):  # NUTS would take far longer to fail
+                return Plan(self.gibbs(rng), [], remedy=_USE_TOBIT)
+            if not self._is_contradicted():
                 return Plan(self.gibbs(rng), [], lambda: self.nuts(rng))
         return Plan(self.nuts(rng), [])
 
@@ -173,10 +193,10 @@ class TranslogSampling(Sampling):
             else:
                 curvature = np.array(_curvature(program, definition.data, self.start()))
 
-        def moves_at(values: Values) -> Moves:
+        def moves_at(key: PRNGKeyArray, values: Values) -> Moves:
             if refusal:
                 raise DataError(refusal)
-            return _moves(program, definition.data, values)
+            return _moves(program, definition.data, values, jax.random.fold_in(key, 7))
 
         def gap(key: PRNGKeyArray, values: Values) -> Values:
             data = definition.data
@@ -184,12 +204,12 @@ class TranslogSampling(Sampling):
             return {"gap": law_at(program, data, values).next_gap(key, 1, log_prior)}
 
         def coefficients(key: PRNGKeyArray, values: Values) -> Values:
-            moves, keys = moves_at(values), jax.random.split(key, 3)
+            moves, keys = moves_at(key, values), jax.random.split(key, 3)
             fixed = jnp.array(curvature.view())
             return moves.coefficients(keys, values, moves.conditional(values), fixed)[0]
 
         def covariance(key: PRNGKeyArray, values: Values) -> Values:
-            return moves_at(values).covariance(key, values)
+            return moves_at(key, values).covariance(key, values)
 
         joint = tuple(site.name for site in definition.sites if site.name in COEFFICIENTS)
         return {

@@ -1,4 +1,4 @@
-"""Simulated surveys: the paper's six designs, and one with any number of goods."""
+"""Simulated surveys: the paper's six designs, one with any number of goods, and EASI."""
 
 import functools
 
@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from demandzoo.kernels.cores import compiled
-from demandzoo.kernels.translog.corners import choose
+from demandzoo.kernels.translog.corners import choose, with_curves
+from demandzoo.kernels.translog.density import Engel
 from demandzoo.models.common.designs import Simulation, truth_of
 from demandzoo.models.tables.errors import whole_number
 from demandzoo.models.translog.model import Translog
@@ -23,7 +24,7 @@ _BETA = np.array(
     ]
 )
 _CORRELATIONS = [-0.30, -0.20, -0.10, -0.15, -0.10, -0.25, -0.17, -0.12, -0.10, -0.18]
-_choose = compiled(choose, "tobit")
+_choose, _with_curves = compiled(choose, "tobit"), compiled(with_curves, "tobit")
 
 
 def _adding_up(block: np.ndarray) -> np.ndarray:
@@ -39,15 +40,27 @@ def survey(
     beta: np.ndarray,
     covariance: np.ndarray,
     price_sd: float,
+    engel: np.ndarray | None = None,
+    freedom: float | None = None,
     **options: str,
 ) -> Simulation:
-    """Draw from a system whose `covariance` leaves out the last good."""
+    """Draw from a system whose `covariance` leaves out the last good.
+
+    `engel` is [power, good], and `freedom` makes the errors Student.
+    """
     goods, whole = len(alpha), _adding_up(covariance)
     x = rng.normal(0, price_sd, (households, goods))
     errors = rng.normal(size=(households, goods - 1)) @ np.linalg.cholesky(covariance).T
+    if freedom is not None:
+        errors /= np.sqrt(rng.chisquare(freedom, (households, 1)) / freedom)
+    budget, tobit = np.exp(rng.normal(4.6, 0.3, households)).round(2), options.get("corners") == "tobit"
+    if engel is not None:  # the budget now moves apart from prices, about the point where y is nil
+        x -= np.log(budget)[:, None]
+        x -= x.mean(0)
     market = alpha + x @ beta + np.column_stack([errors, -errors.sum(1)])
-    shares = np.asarray(_choose(market, beta, tobit=options.get("corners") == "tobit").shares)
-    budget = np.exp(rng.normal(4.6, 0.3, households)).round(2)
+    if engel is not None:
+        market = _with_curves(market, x, beta, Engel(engel, np.array(1.0 - tobit)), tobit=tobit)[0]
+    shares = np.asarray(_choose(market, beta, tobit=tobit).shares)
     names, prices = ([f"{letter}{k + 1}" for k in range(goods)] for letter in "sp")
     table = pd.DataFrame(
         np.column_stack([shares, np.exp(x) * budget[:, None]]), columns=names + prices
@@ -62,6 +75,9 @@ def survey(
         for i, j in pairs
         if i < j and goods > 2
     }
+    for (power, good), value in np.ndenumerate(np.zeros((0, 0)) if engel is None else engel):
+        truth[f"engel[{names[good]},{power + 1}]"] = value
+    truth |= {} if freedom is None else {"error_freedom": freedom}
     keywords = {"shares": names, "prices": prices, "budget": "budget", **options}
     return Simulation(
         Translog, {"households": table.assign(budget=budget)}, truth_of(truth), keywords
@@ -98,3 +114,18 @@ def many_goods(
     beta = links + links.T - np.diag((links + links.T).sum(1))
     covariance = (np.diag(alpha) - np.outer(alpha, alpha))[:-1, :-1] * 1.3 / goods
     return survey(rng, households, alpha, beta, covariance, 0.3, form="linear")
+
+
+def easi(
+    rng: np.random.Generator,
+    *,
+    households: int = 3000,
+    corners: str = "virtual-prices",
+    freedom: float | None = None,
+) -> Simulation:
+    """Five goods with curved Engel curves. About a third of the shares are zero."""
+    alpha = np.array([0.1, 0.05, 0.15, 0.3, 0.4])
+    engel = np.array([[-0.1, 0.08, 0.05, -0.08, 0.05], [0.04, 0, -0.05, 0.03, -0.02], [0.01, -0.01, 0, 0, 0]])
+    options = {"form": "easi", "corners": corners} | ({"errors": "student"} if freedom else {})
+    centring = np.eye(5) - 1 / 5
+    return survey(rng, households, alpha, -0.5 * centring, 0.11 * centring[:4, :4], 0.3, engel, freedom, **options)

@@ -125,6 +125,9 @@ def translog_round(model):
         {},
         pytest.param({"form": "nonlinear"}, marks=long),
         pytest.param({"corners": "tobit"}, marks=long),
+        pytest.param({"form": "easi"}, marks=long),
+        pytest.param({"form": "easi", "corners": "tobit", "errors": "student"}, marks=long),
+        pytest.param({"form": "nonlinear", "errors": "student"}, marks=long),
     ],
     ids=str,
 )

@@ -37,8 +37,12 @@ VARIANTS = {
     "translog-nonlinear": lambda: translog(25, form="nonlinear"),
     "translog-global": lambda: translog(25, form="nonlinear", coherency="global"),
     "translog-tobit": lambda: translog(25, corners="tobit"),
+    "translog-easi": lambda: translog(25, form="easi"),
+    "translog-easi-tobit": lambda: translog(25, form="easi", corners="tobit"),
+    "translog-student": lambda: translog(25, errors="student"),
     "market-shares": lambda: market(3),
     "market-many-sales": lambda: market(3, size=10**6),
+    "market-student-conduct": lambda: market(3, shocks="student", conduct="estimate"),
     "market-few-sales": lambda: market(2, size=60),
 }
 

@@ -18,6 +18,7 @@ from numpyro.infer import MCMC, Predictive
 from scipy import stats
 
 import demandzoo as dz
+from benchmarks.markets import OPTIONS, counted, markets
 from demandzoo.kernels.samplers.modes import constrain
 from demandzoo.models.common.gibbs import log_prior_of
 from demandzoo.models.common.programs import log_joint, trace_at
@@ -46,14 +47,23 @@ def test_counts_recover_the_truth_with_and_without_zeros(size):
 
 
 def test_noisy_counts_do_not_start_where_the_shocks_vanish(x64):
-    """With shares held as observed, the shocks' variance is the true one plus the counts' noise."""
+    """In the program's own coordinates the density peaks where noise explains every shock."""
     made = dz.simulate("many-markets", markets=20, market_size=300)
     target, modes = made.model.sampling.given_nodes
     noise = np.mean(1 / (made.products["sales"] + 0.5))
-    expected = (made.truth["demand_shock_sd"] ** 2 + noise) ** 0.5
-    error = expected / (2 * len(made.products)) ** 0.5
+    expected = made.truth["demand_shock_sd"]
+    error = (expected + noise / expected) / (2 * len(made.products)) ** 0.5
     found = constrain(target, modes[0].position)["demand_shock_sd"]
     assert found == pytest.approx(expected, abs=Z * error)
+
+
+@long
+@pytest.mark.parametrize("seed", [0, 1])
+def test_counts_with_a_quarter_zeros_converge(seed):
+    products = counted(markets("bertrand", 15, seed, quality=-0.9, spread=3), 150, seed)
+    assert (products["sales"] == 0).mean() > 0.25
+    fit = dz.fit(dz.Market(products, **OPTIONS), checks=False)
+    assert fit.converged, fit.warnings
 
 
 @long
@@ -65,11 +75,11 @@ def test_correlated_shocks_and_tastes(many):
 
 
 @pytest.mark.parametrize(
-    ("markets", "size"),
-    [(2, None), pytest.param(3, 10**6, marks=long), pytest.param(2, 40, marks=long)],
+    ("count", "size"),
+    [(2, None), *(pytest.param(*x, marks=long) for x in ((3, 10**6), (2, 40), (3, 100)))],
 )
-def test_each_set_of_coordinates_carries_its_jacobian(markets, size, x64):
-    made = dz.simulate("many-markets", markets=markets, market_size=size)
+def test_each_set_of_coordinates_carries_its_jacobian(count, size, x64):
+    made = dz.simulate("many-markets", markets=count, market_size=size)
     model = made.model
     target = search.target_of(model.program, model.definition.sites, model.data)
 
