@@ -18,7 +18,7 @@ import jax
 import pandas as pd
 
 import demandzoo as dz
-from benchmarks import markets
+from benchmarks import markets, surveys
 from benchmarks.bills import ELASTICITY, bills
 
 Sizes = tuple[int, ...]  # the seeds take turns
@@ -55,6 +55,14 @@ def _markets(kind: str, **fixed: str) -> Case:
     return Case(model, "taste_mean[price]", markets.ALPHA)
 
 
+def _surveys(kind: str) -> Case:
+    def model(seed: int, **options: str) -> dz.Model:
+        return surveys.simulated(kind, (500, 1500)[seed % 2], seed, **options)
+
+    return Case(model, "beta[s1,s1]", surveys.OWN_SLOPE)
+
+
+_SURVEYS = ("translog", "engel curves", "wild shares", "mistyped prices")
 _PRICING = ("bertrand", "cost-plus", "collusion", "eye on demand", "wrong prices", "heavy tails")
 CASES = {
     "normal": _bills("normal"),
@@ -68,6 +76,7 @@ CASES = {
     "dear-where-dry": _bills("dear-where-dry", (1000, 3000)),
     **{kind: _markets(kind) for kind in _PRICING},
     "eye on demand, moments": _markets("eye on demand", estimator="moments"),
+    **{kind: _surveys(kind) for kind in _SURVEYS},
 }
 
 

@@ -63,7 +63,7 @@ def canada_recreation(activities: Sequence[str] = FIVE, **options: str) -> dz.Tr
 
 
 def simulated(kind: str, households: int, seed: int, **options: str) -> dz.Translog:
-    """Four goods with tobit corners, for a linear fit with normal errors unless `options` differ."""
+    """Four goods with tobit corners. By default the fit is linear, with normal errors."""
     rng, centring = np.random.default_rng(seed), np.eye(4) - 1 / 4
     engel = np.array([[-0.12, 0.1, 0.05, -0.03]]) if kind == "engel curves" else None
     freedom = 1.5 if kind == "wild shares" else None

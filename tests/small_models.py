@@ -55,7 +55,11 @@ def translog(households, **options):
     table = np.hstack(
         [shares / shares.sum(1, keepdims=True), rng.lognormal(0, 0.4, (households, 3))]
     )
-    beta = np.array([-0.5, 0.15, 0.15, -0.5, 0.15, -0.5]) if options.get("form") == "nonlinear" else 0.2
+    beta = (
+        np.array([-0.5, 0.15, 0.15, -0.5, 0.15, -0.5])
+        if options.get("form") == "nonlinear"
+        else 0.2
+    )
     priors = {
         "centred_alpha": dist.Normal(1 / 3, 0.1),
         "centred_beta": dist.Normal(beta, 0.08),

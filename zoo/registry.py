@@ -36,7 +36,11 @@ FAMILIES = {
         "translog",
         "Translog",
         "Translog demand with zero purchases.",
-        (*(f"{form}-{n}" for form in ("linear", "nonlinear") for n in (3, 2, 1)), "many-goods", "easi"),
+        (
+            *(f"{form}-{n}" for form in ("linear", "nonlinear") for n in (3, 2, 1)),
+            "many-goods",
+            "easi",
+        ),
     ),
     "market": Family(
         "market", "Market", "Logit demand with Bertrand supply.", ("many-markets", "one-market")

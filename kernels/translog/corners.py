@@ -102,10 +102,14 @@ def with_curves(
     Newton's method finds it. Derivatives come from one last step.
     """
 
-    def newton(y: Rows, market: Goods, prices: Goods, beta: Square, engel: Engel) -> tuple[Rows, Rows]:
+    def newton(
+        y: Rows, market: Goods, prices: Goods, beta: Square, engel: Engel
+    ) -> tuple[Rows, Rows]:
         curves, slopes = engel.at(y)
         choice = choose(market + curves, beta, tobit)
-        shares, faced = (market + curves, prices) if tobit else (choice.shares, prices - choice.gaps)
+        shares, faced = (
+            (market + curves, prices) if tobit else (choice.shares, prices - choice.gaps)
+        )
         rise = 1 + (faced * slopes).sum(1)
         excess = y + (faced * (shares - faced @ beta / 2)).sum(1)
         return excess / jax.lax.stop_gradient(jnp.maximum(rise, 0.05)), rise
@@ -117,7 +121,9 @@ def with_curves(
     fixed = jax.lax.stop_gradient((market, prices, beta, engel))
     close, zero = jnp.finfo(market.dtype).eps ** 0.5, jnp.zeros(len(market))
     _, y, _ = jax.lax.while_loop(
-        lambda state: (state[0] < 25) & (state[2] > close).any(), improve, (jnp.array(0), zero, zero + 1)
+        lambda state: (state[0] < 25) & (state[2] > close).any(),
+        improve,
+        (jnp.array(0), zero, zero + 1),
     )
     step, rise = newton(y, market, prices, beta, engel)
     found = (jnp.abs(step) < close) & (rise > 0.05)

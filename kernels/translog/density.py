@@ -22,7 +22,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from demandzoo.kernels.layouts import Regimes
+from demandzoo.kernels.layouts import Numbers, Regimes
 from demandzoo.kernels.normal import LOG_ROOT_TWO_PI
 
 Goods = Float[Array, "household good"]
@@ -31,8 +31,8 @@ Square = Float[Array, "good good"]
 
 
 class Engel(NamedTuple):
-    coefficients: Float[Array, "power good"]  # of y, y², and so on
-    virtual: Array  # one where a gap is a change of price, and zero under tobit
+    coefficients: Numbers  # [power, good]: of y, y², and so on
+    virtual: Numbers  # one where a gap is a change of price, and zero under tobit
 
     def at(self, y: Rows) -> tuple[Goods, Goods]:
         """m(y) and m′(y)."""
@@ -41,13 +41,17 @@ class Engel(NamedTuple):
         slopes = self.coefficients * jnp.arange(1, count + 1)[:, None]
         return powers[:, 1:] @ self.coefficients, powers[:, :-1] @ slopes
 
-    def real_spending(self, beta: Square, prices: Goods, shares: Goods, gaps: Goods) -> tuple[Rows, Goods]:
+    def real_spending(
+        self, beta: Square, prices: Goods, shares: Goods, gaps: Goods
+    ) -> tuple[Rows, Goods]:
         """y and π."""
         faced, negative = prices - self.virtual * gaps, (1 - self.virtual) * gaps
         latent = shares * (1 + negative.sum(1, keepdims=True)) - negative
         return (faced * (faced @ beta / 2 - latent)).sum(1), faced
 
-    def implied(self, beta: Square, prices: Goods, shares: Goods, gaps: Goods) -> tuple[Goods, Rows]:
+    def implied(
+        self, beta: Square, prices: Goods, shares: Goods, gaps: Goods
+    ) -> tuple[Goods, Rows]:
         """m(y), and the slope of log cost in y."""
         y, faced = self.real_spending(beta, prices, shares, gaps)
         curves, slopes = self.at(y)

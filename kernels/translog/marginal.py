@@ -6,7 +6,14 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from demandzoo.kernels.layouts import FAR
 from demandzoo.kernels.normal import log_mass, truncated_quantile
-from demandzoo.kernels.translog.density import Goods, System, block_inverses, free_shares, log_standard, precisions
+from demandzoo.kernels.translog.density import (
+    Goods,
+    System,
+    block_inverses,
+    free_shares,
+    log_standard,
+    precisions,
+)
 
 _POINTS = 32
 

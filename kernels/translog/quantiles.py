@@ -1,8 +1,8 @@
 """Gaps as quantiles of laws that are close to their own, one good after another.
 
 With the quantiles held, the gaps move with the parameters, which then see nearly their marginal
-posterior. The order is that of the GHK simulator. Each law is Student's with two degrees of freedom,
-whose quantiles have a closed form. How close it is bears on speed, and not on the answer.
+posterior. The order is that of the GHK simulator. Each law is Student's with two degrees of
+freedom, whose quantiles have a closed form. How close it is bears on speed, and not on the answer.
 """
 
 from collections.abc import Callable
@@ -13,6 +13,8 @@ from jaxtyping import Array
 
 from demandzoo.kernels.batched import cholesky, solve_lower
 from demandzoo.kernels.translog.density import Goods, Rows, System, free_shares
+
+Three = tuple[Array, Array, Array]
 
 
 def _area_above(x: Array) -> Array:
@@ -39,7 +41,7 @@ def _walk(
     pull = solve_lower(root, jnp.where(zero, -rest @ steps.T, 0))
     left = system.freedom + jnp.maximum((rest**2).sum(1) - (pull**2).sum(1), 0)
 
-    def one_good(state: tuple[Array, ...], good: tuple[Array, ...]) -> tuple[tuple[Array, ...], ...]:
+    def one_good(state: Three, good: tuple[Array, ...]) -> tuple[Three, Three]:
         (offsets, squares, freedom), (k, row, unbought, column) = state, good
         scale = jnp.sqrt(squares / freedom)
         lower, unit = offsets[k] / scale, scale / row[k]

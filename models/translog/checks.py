@@ -123,8 +123,9 @@ class _Inspection:
         if not failed:
             return Check("engel curves", True, gap.distance.max(), said)
         said = (
-            f"The Engel curves do not fit. For the {THIRDS[place[0]]} third of budgets, a regression "
-            f"puts the budget elasticity of {self.inputs.goods[place[1]]} at {gap.at(place)}."
+            f"The Engel curves do not fit. For the {THIRDS[place[0]]} third of budgets, a "
+            f"regression puts the budget elasticity of {self.inputs.goods[place[1]]} at "
+            f"{gap.at(place)}."
         )
         remedy = 'Fit again with form="easi".'
         if scales is not None:
@@ -137,7 +138,9 @@ class _Inspection:
         wider = np.maximum(clustered / gap.sd, 1)
         gap = gap._replace(sd=gap.sd * wider)
         place, failed = gap.worst_elasticity()
-        said = f"A regression puts the own-price elasticity of {goods[place[0]]} at {gap.at(place)}."
+        said = (
+            f"A regression puts the own-price elasticity of {goods[place[0]]} at {gap.at(place)}."
+        )
         if failed:
             remedy = self._for_errors
             if gap.seen[place] > gap.expected[place] and not self.data.unconstrained:
@@ -223,6 +226,8 @@ class _Inspection:
         ]
         if not listed:
             return base._replace(meaning=f"Demand slopes down. {base.meaning}")
-        said = f"Demand slopes up for {', '.join(listed)}. {base.meaning * (not base.passed)}".strip()
+        said = (
+            f"Demand slopes up for {', '.join(listed)}. {base.meaning * (not base.passed)}".strip()
+        )
         remedy = 'To rule that out under tobit corners, fit again with coherency="mean".'
         return Check("sense", False, base.figure, said, remedy)

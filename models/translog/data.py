@@ -47,7 +47,9 @@ class Survey:
     local: bool = field(metadata=STATIC)
     student: bool = field(default=False, metadata=STATIC)
     engel_scales: np.ndarray | None = None  # [power], under EASI: one over that power of y's sd
-    curved_at: np.ndarray | None = None  # [good], under coherency="mean": the shares of all spending
+    curved_at: np.ndarray | None = (
+        None  # [good], under coherency="mean": the shares of all spending
+    )
 
     @property
     def unconstrained(self) -> bool:

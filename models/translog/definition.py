@@ -42,7 +42,11 @@ class TranslogDefinition(Definition[Survey]):
     inputs: TranslogInputs
 
     def __init__(
-        self, inputs: TranslogInputs, function: Program, built_in: Program, outcomes: tuple[str, ...]
+        self,
+        inputs: TranslogInputs,
+        function: Program,
+        built_in: Program,
+        outcomes: tuple[str, ...],
     ) -> None:
         super().__init__(inputs, function, built_in, outcomes)
         asked = {"engel": self.data.engel_scales is not None, "freedom": self.data.student}

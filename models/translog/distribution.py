@@ -16,11 +16,11 @@ from demandzoo.kernels.translog.density import (
     Square,
     System,
     concave,
-    precisions,
     globally_coherent,
     locally_coherent,
     log_determinants,
     log_rows,
+    precisions,
 )
 from demandzoo.kernels.trees import Values
 from demandzoo.models.common.programs import Program, trace_at
@@ -149,7 +149,9 @@ class BudgetShares(dist.Distribution):
         exact, test = data.linear and not data.tobit, data.local and not data.tobit
         shares, unbought = jnp.asarray(data.shares), jnp.asarray(data.zeros.by_good)
         tested = allowed if test else None
-        return draw_gaps(key, self.system, shares, gaps, unbought, exact, tested, log_prior, weights)
+        return draw_gaps(
+            key, self.system, shares, gaps, unbought, exact, tested, log_prior, weights
+        )
 
     def next_gap(self, key: PRNGKeyArray, sweeps: int, log_prior: GapPrior | None = None) -> Array:
         """The site `gap`, after that many sweeps from its present value."""
@@ -163,7 +165,7 @@ class BudgetShares(dist.Distribution):
 def allowance(data: Survey) -> Array:
     """How far β may be from concave: under coherency="mean", by diag(s) − ss'."""
     shares = jnp.zeros(data.log_prices.shape[1]) if data.curved_at is None else data.curved_at
-    return jnp.diag(shares) - jnp.outer(shares, shares)
+    return jnp.diag(shares) - shares[:, None] * shares[None]
 
 
 def law_at(program: Program, data: Survey, values: Values) -> dist.Distribution:

@@ -58,7 +58,9 @@ class Change:
 
 def population(households: Households, codes: np.ndarray, least: int = 2) -> Population:
     copies, budget = max(math.ceil(_SIMULATED / len(codes)), least), np.exp(households.log_budget)
-    return Population(fresh(households.data), budget, households.weights, codes, int(codes.max()) + 1, copies)
+    return Population(
+        fresh(households.data), budget, households.weights, codes, int(codes.max()) + 1, copies
+    )
 
 
 def _numerators(law: BudgetShares, key: PRNGKeyArray, copies: int) -> Goods:
@@ -91,7 +93,7 @@ def _choices(
 
 
 def _averages(outcomes: Values, solved: Array, people: Population) -> Values:
-    """Each group's weighted mean of [household, copy, ...] arrays, over the choices that were solved."""
+    """Each group's weighted mean of [household, copy, ...] arrays, over the solved choices."""
     means = {"unsolved": (~solved).mean(dtype=float)}
     for name, outcome in outcomes.items():
         kept = solved.reshape(*solved.shape, *[1] * (outcome.ndim - 2))
@@ -146,7 +148,9 @@ def compensation(law: BudgetShares, market: Goods, prices: Goods, change: Array)
     if not law.data.tobit:
         return log_compensation(law.choice_at(market, prices)[1], shifts, beta, law.data.linear)
 
-    def stage(state: tuple[Array, Array, Array], at: Array) -> tuple[tuple[Array, ...], None]:
+    def stage(
+        state: tuple[Array, Array, Array], at: Array
+    ) -> tuple[tuple[Array, Array, Array], None]:
         (start, rise, slope), (time, reach, weight, fresh) = state, at
         start = jnp.where(fresh, rise, start)
         moved = time * shifts - (start + reach * slope)[:, None]
@@ -154,7 +158,10 @@ def compensation(law: BudgetShares, market: Goods, prices: Goods, change: Array)
         slope = jnp.where(choice.solved, choice.shares @ change, jnp.nan)
         return (start, rise + weight * slope, slope), None
 
-    one = np.array([[0, 0, 1 / 6, 2], [0.5, 0.5, 1 / 3, 0], [0.5, 0.5, 1 / 3, 0], [1, 1, 1 / 6, 0]]) / 2
+    one = (
+        np.array([[0, 0, 1 / 6, 2], [0.5, 0.5, 1 / 3, 0], [0.5, 0.5, 1 / 3, 0], [1, 1, 1 / 6, 0]])
+        / 2
+    )
     stages, zero = np.vstack([one, one + np.array([0.5, 0, 0, 0])]), jnp.zeros(len(market))
     return jax.lax.scan(stage, (zero, zero, zero), jnp.asarray(stages))[0][1]
 

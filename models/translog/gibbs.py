@@ -18,10 +18,10 @@ from demandzoo.kernels.translog.density import (
     Engel,
     Goods,
     Rows,
-    log_standard,
     determinant_curvature,
     free_shares,
     log_determinants,
+    log_standard,
 )
 from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.answers.results import Draws
@@ -78,7 +78,9 @@ def coefficient_conditional(
     scales, stone = data.engel_scales, -(prices * response).sum(1)
     if scales is not None:
         regressors = jnp.column_stack([regressors, *(stone ** (n + 1) for n in range(len(scales)))])
-    squares = squared_errors(response * (1 if scaled else root), regressors * root, whitener, scaled)
+    squares = squared_errors(
+        response * (1 if scaled else root), regressors * root, whitener, scaled
+    )
 
     def beta_of(theta: Array) -> Array:
         return symmetric(unravel(theta)["centred_beta"], goods, data.linear)
@@ -236,7 +238,9 @@ class Moves(NamedTuple):
 
         def walk(old: tuple[Array, Array], key: PRNGKeyArray) -> tuple[tuple[Array, Array], Array]:
             keys = jax.random.split(key, 3)
-            reach = jnp.array([30.0, 6.0]) ** jax.random.uniform(keys[0], (2,)) / len(squares) ** 0.5
+            reach = (
+                jnp.array([30.0, 6.0]) ** jax.random.uniform(keys[0], (2,)) / len(squares) ** 0.5
+            )
             new = old[0] + reach * jax.random.normal(keys[1], (2,))
             return metropolis(keys[2], height(new) - old[1], (new, height(new)), old)
 

@@ -28,17 +28,23 @@ def quantile_groups(values: np.ndarray, weights: np.ndarray, count: int, name: s
     return Groups(codes, pd.Index(present + 1, name=name))
 
 
-def _sums(money: Draws, budget: np.ndarray, weights: np.ndarray, groups: Groups) -> tuple[Draws, Draws]:
+def _sums(
+    money: Draws, budget: np.ndarray, weights: np.ndarray, groups: Groups
+) -> tuple[Draws, Draws]:
     """Each group's weighted totals and their shares of its budget, and its means."""
     sums: Draws = {}
     parts = money | {"budget": budget, "count": 0 * budget + 1}
-    groups.add(sums, np.arange(len(weights)), {k: np.nan_to_num(x) * weights for k, x in parts.items()})
+    groups.add(
+        sums, np.arange(len(weights)), {k: np.nan_to_num(x) * weights for k, x in parts.items()}
+    )
     shares = {f"{name}_share": sums[name] / sums["budget"] for name in money}
     means = {f"mean_{name}": sums[name] / sums["count"] for name in ("budget", *money)}
     return {name: sums[name] for name in money} | shares, means
 
 
-def _by_good(means: Draws, factor: np.ndarray, weights: np.ndarray, goods: pd.Index) -> pd.DataFrame:
+def _by_good(
+    means: Draws, factor: np.ndarray, weights: np.ndarray, goods: pd.Index
+) -> pd.DataFrame:
     def total(name: str) -> np.ndarray:
         return np.einsum("dhg,h->dg", np.nan_to_num(means[name]), weights)
 
@@ -82,7 +88,9 @@ def counterfactual_of(
     tables = {
         "total": stacked(_sums(money, budget, weights, Groups.of(table, None))[0]),
         "by_good": _by_good(means, factor, weights, inputs.goods),
-        "by_household": stacked(money | {f"{k}_share": x / budget for k, x in money.items()}, table.index),
+        "by_household": stacked(
+            money | {f"{k}_share": x / budget for k, x in money.items()}, table.index
+        ),
     }
     splits = {"by_group": groups} if groups.index is not None else {}
     if np.ptp(log_budget):

@@ -11,7 +11,14 @@ from demandzoo.models.tables.errors import DataError, one_of, whole_number
 from demandzoo.models.tables.formulas import Design, refuse_collinear
 from demandzoo.models.tables.limits import require_memory, within
 from demandzoo.models.tables.table import Names, Source, Table, names_in
-from demandzoo.models.translog.data import Columns, Survey, data_warnings, real_spending, typical_of, zeros_of
+from demandzoo.models.translog.data import (
+    Columns,
+    Survey,
+    data_warnings,
+    real_spending,
+    typical_of,
+    zeros_of,
+)
 
 _MOST_DEGREE = 7
 
@@ -228,7 +235,7 @@ class TranslogInputs(Inputs[Survey]):
         moving = {header(name) for name in [*columns.prices, *budget]}
         return [
             f"`demographics` reads '{name}'. Those terms are held fixed when prices or the budget "
-            "move. For Engel curves that move, use form=\"easi\"."
+            'move. For Engel curves that move, use form="easi".'
             for name in self._design.columns
             if header(name) in moving
         ]

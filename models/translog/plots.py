@@ -35,7 +35,8 @@ def answer(fit: TranslogFitted) -> tuple[str, pd.DataFrame]:
     most, least = (
         f"{own.index[i]}, by {with_interval(own.iloc[i], lambda x: f'{x:+.2f}%')}" for i in (0, -1)
     )
-    said = f"A 1% rise in a good's own price changes total demand most for {most}, and least for {least}."
+    said = f"A 1% rise in a good's own price changes total demand most for {most}, "
+    said += f"and least for {least}."
     budget = table.loc["budget", "mean"].sort_values()
     if np.allclose(budget, 1):
         return f"{said} This form takes every budget elasticity to be one.", table
@@ -44,7 +45,7 @@ def answer(fit: TranslogFitted) -> tuple[str, pd.DataFrame]:
 
 
 def engel_curves(fit: TranslogFitted, ax: "Axes | None" = None) -> "Axes":
-    """Mean budget shares by tenth of real spending: the model's as lines, and the data's as dots."""
+    """Budget shares by tenth of real spending: the model's as lines, and the data's as dots."""
     from matplotlib.ticker import LogLocator  # slow to import
 
     table = fit.engel_curves(draws=_DRAWS // 2)

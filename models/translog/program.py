@@ -32,8 +32,13 @@ def translog(data: Survey) -> None:
     )
     engel = freedom = None
     if data.engel_scales is not None:  # EASI: the effects of real spending's powers, in its sds
-        bend = dist.MultivariateNormal(jnp.zeros((len(data.engel_scales), goods - 1)), 0.2**2 * alike)
-        engel = completed(numpyro.sample("centred_engel", bend.to_event(1))) * data.engel_scales[:, None]
+        bend = dist.MultivariateNormal(
+            jnp.zeros((len(data.engel_scales), goods - 1)), 0.2**2 * alike
+        )
+        engel = (
+            completed(numpyro.sample("centred_engel", bend.to_event(1)))
+            * data.engel_scales[:, None]
+        )
         numpyro.deterministic("engel", engel.T)
     if data.student:
         freedom = numpyro.sample("error_freedom", dist.Gamma(2.0, 0.1))

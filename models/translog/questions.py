@@ -27,9 +27,9 @@ from demandzoo.models.tables.errors import DataError, whole_number
 from demandzoo.models.tables.table import Amounts, Source, amounts_by
 from demandzoo.models.translog import economics
 from demandzoo.models.translog.data import Survey, real_spending
-from demandzoo.models.translog.incidence import counterfactual_of, quantile_groups
 from demandzoo.models.translog.definition import TranslogDefinition
 from demandzoo.models.translog.distribution import BudgetShares
+from demandzoo.models.translog.incidence import counterfactual_of, quantile_groups
 from demandzoo.models.translog.inputs import Households
 
 _COPIES = 200  # sets of errors for each household, in a table by household
@@ -280,7 +280,7 @@ class TranslogEconomics(Economics):
     def engel_curves(
         self, posterior: Draws, *, groups: int = 10, draws: int = 100, seed: int = 0
     ) -> pd.DataFrame:
-        """Each good's mean share, expected and `observed`, from the smallest budgets to the largest.
+        """Each good's mean share, expected and `observed`, from small budgets to large.
 
         Args:
             groups: How many groups of equal weight to make, by real spending.
@@ -294,7 +294,9 @@ class TranslogEconomics(Economics):
         ranked = quantile_groups(y, weights, groups, "group")
         people, work = economics.population(households, ranked.codes), economics.expected_shares
         chosen = spaced(posterior, draws)
-        means = economics.simulate(work, len(goods), self.program, chosen, seed, people, np.zeros(1))
+        means = economics.simulate(
+            work, len(goods), self.program, chosen, seed, people, np.zeros(1)
+        )
         seen = pd.DataFrame(np.column_stack([np.ones(len(y)), y, data.shares]) * weights[:, None])
         seen = seen.groupby(ranked.codes).sum().to_numpy()
         table = labelled(means["share"], ranked.index, goods)

@@ -39,7 +39,6 @@ from demandzoo.models.translog.gibbs import (
 )
 from demandzoo.models.translog.nuts import NutsWithGaps, holding, settle
 
-
 _BEYOND_DOUBT = 6  # standard errors by which a share rises with its own price
 _USE_TOBIT = (
     "Do not use these results. The data contradict virtual prices, so more draws will not help. "
@@ -96,7 +95,9 @@ class TranslogSampling(Sampling):
     def _is_contradicted(self, by: float = 3) -> bool:
         return bool(inelastic_goods(self.definition.data, list(self.definition.inputs.goods), by))
 
-    def _settle(self, rng: np.random.Generator, spread: float, quantiles: bool = False) -> tuple[Target, Mode]:
+    def _settle(
+        self, rng: np.random.Generator, spread: float, quantiles: bool = False
+    ) -> tuple[Target, Mode]:
         """The posterior given the gaps, near a mode."""
         program, sites, data = self.definition.program, self.definition.sites, self.definition.data
         values = coordinates.start(data, rng, spread)
@@ -161,7 +162,9 @@ class TranslogSampling(Sampling):
             moved = [name for name in COEFFICIENTS if name in stacked]
             return stacked | {name: rng.normal(stacked[name], 0.1) for name in moved}
 
-        require_paper(definition, families, ["shares"], ["gap", *["error_freedom"] * data.student], points)
+        require_paper(
+            definition, families, ["shares"], ["gap", *["error_freedom"] * data.student], points
+        )
         target = dataclasses.replace(definition.plain_target(), hidden=("gap",))
         return Gibbs(target, stacked)
 

@@ -1,4 +1,4 @@
-"""Plain regressions of shares, to run alike on the survey and on surveys that the model generates."""
+"""Plain regressions of shares, run alike on the survey and on those that the model generates."""
 
 from typing import NamedTuple
 
@@ -25,7 +25,9 @@ class Screen(NamedTuple):
         sd, count = y.std() + 1e-12, len(mean)
         powers = np.arange(1, (1 if data.engel_scales is None else len(data.engel_scales)) + 3)
         relative = data.log_prices[:, :-1] - data.log_prices[:, -1:]
-        design = np.column_stack([relative, (y[:, None] / sd) ** powers, data.demographics, 0 * y + 1])
+        design = np.column_stack(
+            [relative, (y[:, None] / sd) ** powers, data.demographics, 0 * y + 1]
+        )
         thirds = quantile_groups(y, np.ones(len(y)), 3, "third").codes
         average = (thirds == np.unique(thirds)[:, None]) / np.bincount(thirds)[:, None]
         budget = np.zeros((len(average), design.shape[1]))

@@ -31,7 +31,9 @@ def law_of(tobit, rows=1, shares=None, freedom=None, engel=ENGEL):
     shares = None if shares is None else np.tile(shares, (rows, 1))
     zeros = None if shares is None else zeros_of(shares)
     data = Survey(shares, np.tile(X, (rows, 1)), None, zeros, None, True, tobit, True)
-    return BudgetShares(jnp.tile(ALPHA, (rows, 1)), jnp.array(LINEAR), COVARIANCE, data, None, engel, freedom)
+    return BudgetShares(
+        jnp.tile(ALPHA, (rows, 1)), jnp.array(LINEAR), COVARIANCE, data, None, engel, freedom
+    )
 
 
 def density(law, shares, gaps):
@@ -85,7 +87,9 @@ def test_gap_draws_and_marginal_densities_follow_the_density(tobit):
     weight = weight * density(law_of(tobit, freedom=freedom), shares[same], gaps[same])
     law = law_of(tobit, rows, share, freedom)
     keys = jax.random.split(jax.random.key(0), 25)
-    drawn, _ = jax.lax.scan(lambda z, key: (law.next_gaps(key, z), None), 0.1 * law.gaps + 0.1 * zero[None], keys)
+    drawn, _ = jax.lax.scan(
+        lambda z, key: (law.next_gaps(key, z), None), 0.1 * law.gaps + 0.1 * zero[None], keys
+    )
     for power in (1, 2):
         assert_mean(drawn**power, weight @ gaps[same] ** power / weight.sum())
     unbought = np.zeros((rows, 1), int)
@@ -106,7 +110,9 @@ def test_choices_have_the_right_derivatives(tobit):
 
 def test_compensating_variation_solves_the_consumers_problem():
     """Since no quantity is negative, cost is the most over virtual prices up to the market's."""
-    errors = np.asarray(completed(np.random.default_rng(1).multivariate_normal([0, 0], COVARIANCE, 12)))
+    errors = np.asarray(
+        completed(np.random.default_rng(1).multivariate_normal([0, 0], COVARIANCE, 12))
+    )
     change, prices = np.array([0.2, 0.0, -0.1]), np.tile(X, (12, 1))
 
     def log_cost(y, market, error):
@@ -128,7 +134,9 @@ def test_compensating_variation_solves_the_consumers_problem():
 
     # Where no corner is met, the path integral that tobit uses is the same thing.
     path = (X + time * change for time in np.linspace(0, 1, 5))
-    inside = [law.choice_at(ALPHA + p @ LINEAR + errors, 0 * prices + p)[0].shares.min(1) for p in path]
+    inside = [
+        law.choice_at(ALPHA + p @ LINEAR + errors, 0 * prices + p)[0].shares.min(1) for p in path
+    ]
     inside = np.min(inside, 0) > 0.05
     assert 0 < inside.sum() < 12
     by_path = compensation(law_of(True, 12), market, prices, change)

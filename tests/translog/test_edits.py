@@ -24,10 +24,8 @@ VALUES = {
     "slope": np.array(1.5),
 }
 DRAWS = {name: np.repeat(value[None], 30, axis=0) for name, value in VALUES.items()}
-LAST_LINE = (
-    'numpyro.sample("shares", BudgetShares(intercept, beta, covariance, data, gap), '
-    "obs=data.shares)"
-)
+LAST_LINE = """BudgetShares(intercept, beta, covariance, data, gap, engel, freedom)
+    numpyro.sample("shares", law, obs=data.shares)"""
 
 
 class Wider(BudgetShares):
@@ -78,6 +76,7 @@ def model_with(three_goods):
 
     def build(ending, observed="data.shares", **options):
         line = LAST_LINE.replace("BudgetShares", "ending").replace("data.shares", observed)
+        line = line.replace(", engel, freedom", "")
         program = edited(dz.Translog, LAST_LINE, line)
         program.__globals__["ending"] = ending
         return dz.Translog(made.households, **made.options | options, program=program)

@@ -61,14 +61,13 @@ def test_conditionals_agree_with_the_joint(three_goods, kind, x64):
         prior = log_prior_of(model.program, data, ["shares", "gap"])
         law = trace_at(model.program, data, one)["shares"]["fn"]
         block = gibbs.coefficient_conditional(prior, one, law.gaps, law.system.whitener(), data)
-        old, new = (
-            ravel_pytree({n: each[n] for n in gibbs.COEFFICIENTS})[0] for each in (one, other)
-        )
+        moved = [name for name in gibbs.COEFFICIENTS if name in one]
+        old, new = (ravel_pytree({n: each[n] for n in moved})[0] for each in (one, other))
         height = lambda theta: block.gaussian.log_kernel(theta) + block.remainder(theta)  # noqa: E731
         errors, name = law.system.errors(data.shares, law.gaps)[0], "centred_covariance"
         wishart = full_conditional(prior, one, name, Covariance.of(errors[:, :-1]))
         return (
-            (joint(*gibbs.COEFFICIENTS) - joint(), joint(name) - joint()),
+            (joint(*moved) - joint(), joint(name) - joint()),
             (
                 height(new) - height(old),
                 wishart.log_kernel(other[name]) - wishart.log_kernel(one[name]),

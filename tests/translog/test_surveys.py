@@ -72,7 +72,10 @@ def test_shares_in_single_precision_get_no_note(made):
 @long
 def test_a_linear_fit_fails_the_engel_check_and_a_mistyped_price_is_named(made):
     linear = made.options | {"form": "linear"}
-    assert 'form="easi"' in failed(dz.fit(dz.Translog(made.households, **linear))).loc["engel curves", "remedy"]
+    assert (
+        'form="easi"'
+        in failed(dz.fit(dz.Translog(made.households, **linear))).loc["engel curves", "remedy"]
+    )
     table = made.households.copy()
     row = table["s1"].idxmax()
     table.loc[row, "p1"] *= 1e6
