@@ -26,7 +26,8 @@ class Schedule(NamedTuple):
     intercept: Numbers  # [block, household]: in block k the bill is intercept + price·use
 
     def bill(self, use: Numbers) -> Numbers:
-        return (self.intercept + self.price * use[None]).max(0)
+        beyond = (self.price[1:] - self.price[:-1]) * (use[None] - self.upper).clip(0)
+        return self.intercept[0] + self.price[0] * use + beyond.sum(0)
 
 
 class Regimes(NamedTuple):

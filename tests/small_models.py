@@ -31,9 +31,12 @@ def _bills(rows):
     )
 
 
-def tariffs(rows, **options):
+FALLING = TARIFFS.assign(price=[1.0, 0.5, 0.6, 2.0, 1.2, 1.6], fixed=-3)
+
+
+def tariffs(rows, blocks=TARIFFS, **options):
     priors = BLOCK_PRIORS | {"income_elasticity": "Normal(0.2, 0.2)"}
-    return dz.BlockRate(_bills(rows), TARIFFS, covariates="z", priors=priors, **options)
+    return dz.BlockRate(_bills(rows), blocks, covariates="z", priors=priors, **options)
 
 
 def panel(households, **options):

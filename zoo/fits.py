@@ -41,6 +41,7 @@ class BlockRateFit(Fit):
     predictive_check = _asks(BlockRateEconomics.predictive_check)
     elasticities = _asks(BlockRateEconomics.elasticities)
     counterfactual = _asks(BlockRateEconomics.counterfactual)
+    design = _asks(BlockRateEconomics.design)
 
 
 class PanelFit(BlockRateFit):

@@ -16,7 +16,14 @@ from demandzoo import checkpoints, saving
 from demandzoo.devices import leads
 from demandzoo.diagnostics import inference_data
 from demandzoo.kernels.cores import numerics
-from demandzoo.models.answers.checks import Verdict, all_passed, table_of, verdict_on
+from demandzoo.models.answers.checks import (
+    FAILED,
+    NOT_CONVERGED,
+    Verdict,
+    all_passed,
+    table_of,
+    verdict_on,
+)
 from demandzoo.models.answers.counterfactual import Counterfactual
 from demandzoo.models.answers.folders import replacing
 from demandzoo.models.answers.pages import among_notices, notices, paragraph, table
@@ -168,10 +175,14 @@ class Fit:
     def _ask(self, question: str, /, *args: object, **keywords: object) -> Any:
         if not hasattr(self.model.economics, question):
             raise AttributeError(f"A fit of the {self.run['model']} model has no '{question}'.")
+        if question == "design":
+            self.checks()
         with numerics():
             answer = getattr(self.model.economics, question)(self._draws(), *args, **keywords)
         if isinstance(answer, Counterfactual):  # it is no better than the fit behind it
             answer.warnings.extend(self.warnings)
+            if question == "design":  # which leads with any doubt about the fit
+                answer.warnings.sort(key=lambda line: not line.startswith((NOT_CONVERGED, FAILED)))
         return answer
 
     # The questions that every family answers. Its own kind of fit gives their arguments.

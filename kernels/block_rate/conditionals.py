@@ -34,7 +34,10 @@ class Regime(NamedTuple):
         """The regime holds when floor ≤ own(m) + v and next(m) + v ≤ ceiling."""
         lower, upper = map(self.own, demand.bounds())
         free = self.own(demand.conditional) >= FAR
-        return jnp.where(free, -FAR, jnp.where(self.on_kink, upper, lower)), upper
+        ceiling = upper
+        if demand.turns is not None:  # a jump may cut a kink short at either end
+            ceiling = jnp.where(self.on_kink, self.next(demand.bounds()[0]), upper)
+        return jnp.where(free, -FAR, jnp.where(self.on_kink, upper, lower)), ceiling
 
 
 def pick_regime(key: PRNGKeyArray, segment: Array, kink: Array) -> Regime:

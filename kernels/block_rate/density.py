@@ -26,18 +26,23 @@ class Demand(NamedTuple):
     """Everything that the law of log use depends on.
 
     A tariff with fewer blocks repeats its last one, with `upper` at `FAR`. A free first block
-    has `conditional` at `FAR`.
+    has `conditional` at `FAR`. Where some price falls, use jumps as v rises. `turns` then holds
+    the last block's m + v at which each block is left, and at which the next is entered.
     """
 
     conditional: Float[Array, "block household"]  # m_k
     upper: Float[Array, "block-1 household"]  # ȳ_k
     noise_sd: Array  # σ_u
     heterogeneity_sd: Array  # σ_v
+    turns: Float[Array, "2 block-1 household"] | None = None
 
     def bounds(self) -> tuple[Float[Array, "block household"], Float[Array, "block household"]]:
-        """Each block's lower and upper end."""
-        far = jnp.full((1, *self.conditional.shape[1:]), FAR)
-        return jnp.concatenate([-far, self.upper]), jnp.concatenate([self.upper, far])
+        """The least and the most that is intended inside each block."""
+        m, tops, bottoms = self.conditional, self.upper, self.upper
+        far = jnp.full((1, *m.shape[1:]), FAR)
+        if self.turns is not None:
+            tops, bottoms = self.turns[0] - m[-1:] + m[:-1], self.turns[1] - m[-1:] + m[1:]
+        return jnp.concatenate([-far, bottoms]), jnp.concatenate([tops, far])
 
     def shifted(self, shift: Array) -> "Demand":
         """Conditional log demand moved by one number, or by one for each household."""
@@ -46,6 +51,8 @@ class Demand(NamedTuple):
 
     def ordered(self) -> "Demand":
         """The same y* from conditional demands that never rise, as the closed forms need."""
+        if self.turns is not None:  # they are in order already
+            return self
         blocks = [self.conditional[-1]]
         for m in self.conditional[-2::-1]:
             blocks.append(jnp.where(blocks[-1] > m, blocks[-1], m))
@@ -65,13 +72,20 @@ class Regimes(NamedTuple):
 
 def intended_use(demand: Demand, heterogeneity: Row) -> Row:
     """y*, the log use that maximises utility."""
-    return jnp.minimum(demand.conditional + heterogeneity[None], demand.bounds()[1]).max(0)
+    wanted = demand.conditional + heterogeneity[None]
+    if demand.turns is None:
+        return jnp.minimum(wanted, demand.bounds()[1]).max(0)
+    block = (wanted[-1:] > demand.turns[1]).sum(0)[None]
+    within = jnp.minimum(wanted, jnp.pad(demand.upper, ((0, 1), (0, 0)), constant_values=FAR))
+    return jnp.take_along_axis(within, block, axis=0)[0]
 
 
-def separable(conditional: Float[Array, "block household"]) -> Bool[Array, " household"]:
-    """Whether conditional demand falls from each block to the next, to rounding error."""
-    slack = 100 * jnp.finfo(conditional.dtype).eps
-    return (jnp.diff(conditional, axis=0) <= slack).all(0)
+def separable(
+    conditional: Float[Array, "block household"], cheaper: Array | None = None
+) -> Bool[Array, " household"]:
+    """Whether conditional demand falls into each block, or rises into each `cheaper` one."""
+    slack, steps = 100 * jnp.finfo(conditional.dtype).eps, jnp.diff(conditional, axis=0)
+    return ((steps if cheaper is None else jnp.where(cheaper, -steps, steps)) <= slack).all(0)
 
 
 def between(top: Array, bottom: Array) -> Array:
@@ -124,7 +138,7 @@ def _plateaus(y: Row, demand: Demand) -> tuple[Row, Row, Row]:
 
 def _regimes(y: Row, demand: Demand) -> tuple[Regimes, Array, Array]:
     """Also the joint density of y and v at the two ends of each kink, on the same scale."""
-    m, upper, sd_u, sd_v = demand
+    m, upper, sd_u, sd_v, _ = demand
     *depths, least = _plateaus(y, demand)
     u, v_below, v_above, top, bottom = _distances(y[None], upper, m[:-1], m[1:], demand)
     below, above = (jnp.exp(least[None] - (u**2 + v**2) / 2) for v in (v_below, v_above))
@@ -138,17 +152,34 @@ def _regimes(y: Row, demand: Demand) -> tuple[Regimes, Array, Array]:
     return found, scale * below, scale * above
 
 
+def _regimes_with_jumps(y: Row, demand: Demand) -> Regimes:
+    """The same terms, each over the range of v that `turns` leaves it. A range may be empty."""
+    m, upper, sd_u, sd_v, turns = demand
+    assert turns is not None
+    sd, far = jnp.hypot(sd_u, sd_v), jnp.full_like(m[:1], FAR)
+    left, entered = turns - m[None, -1:]
+    x, u = (y[None] - m) / sd, (y[None] - upper) / sd_u
+    low, high = jnp.vstack([-2 * far, entered, left]), jnp.vstack([left, far, entered])
+    centre = jnp.vstack([x * sd_v**2 / sd, jnp.zeros_like(u)])  # of v, given y and the regime
+    by = jnp.where(jnp.arange(len(low))[:, None] < len(m), sd / sd_u, 1) / sd_v
+    depth, mass = scaled_mass((low - centre) * by, (high - centre) * by)
+    depth = jnp.where(mass > 0, depth + jnp.vstack([x, u]) ** 2 / 2, jnp.inf)
+    least = jax.lax.stop_gradient(depth.min(0))
+    segment, kink = jnp.split(mass * jnp.exp(least[None] - depth), [len(m)])
+    return Regimes(-least - LOG_ROOT_TWO_PI, segment / sd, kink / sd_u)
+
+
 def regimes(y: Row, demand: Demand) -> Regimes:
     """The joint density of y and each regime: Miyawaki, Omori and Hibiki (2010), (A.34).
 
     Each Φ is split into a step and a tail. The tails of a segment and of the kink beside it share
     one exponent, so a threshold costs two exponentials and no logarithm.
     """
-    return _regimes(y, demand)[0]
+    return _regimes(y, demand)[0] if demand.turns is None else _regimes_with_jumps(y, demand)
 
 
 def _log_density(y: Row, demand: Demand) -> Row:
-    m, upper, sd_u, sd_v = demand
+    m, upper, sd_u, sd_v, _ = demand
     by, by_u = 1 / jnp.hypot(sd_u, sd_v), 1 / sd_u
     segment, kink, least = _plateaus(y, demand)
     u, v_below, v_above, top, bottom = _distances(y[None], upper, m[:-1], m[1:], demand)
@@ -170,7 +201,7 @@ def density_slopes(y: Row, demand: Demand) -> tuple[Row, Demand, Regimes]:
     Moments of the noise in each regime give those in m, ȳ and σ_u. Scaling every length together
     only divides the density, which gives the one in σ_v.
     """
-    m, upper, sd_u, sd_v = demand
+    m, upper, sd_u, sd_v, _ = demand
     (log_scale, segment, kink), below, above = _regimes(y, demand)
     u, _, _, top, bottom = _distances(y[None], upper, m[:-1], m[1:], demand)
     total = sum([*segment[1:], *kink], segment[0])
@@ -186,13 +217,19 @@ def density_slopes(y: Row, demand: Demand) -> tuple[Row, Demand, Regimes]:
     return log_scale + jnp.log(total), slopes, shares
 
 
-@jax.custom_jvp
 def log_density(y: Row, demand: Demand) -> Row:
-    """The log of the sum of `regimes`, added up threshold by threshold."""
+    """The log of the sum of `regimes`."""
+    if demand.turns is None:
+        return _rising_log_density(y, demand)
+    return apart(_regimes_with_jumps, y, demand).log_total()
+
+
+@jax.custom_jvp
+def _rising_log_density(y: Row, demand: Demand) -> Row:
     return apart(_log_density, y, demand)
 
 
-@log_density.defjvp
+@_rising_log_density.defjvp
 def _log_density_jvp(primals: tuple[Row, Demand], tangents: tuple[Row, Demand]) -> tuple[Row, Row]:
     (value, slopes, _), (d_y, moved) = apart(density_slopes, *primals), tangents
     change = slopes.noise_sd * moved.noise_sd + slopes.heterogeneity_sd * moved.heterogeneity_sd
@@ -203,7 +240,7 @@ def _log_density_jvp(primals: tuple[Row, Demand], tangents: tuple[Row, Demand]) 
 
 def expected_use(demand: Demand) -> Row:
     """E[exp(y)], in closed form."""
-    m, upper, sd_u, sd_v = demand.ordered()
+    m, upper, sd_u, sd_v, _ = demand.ordered()
 
     def weighted(log_level: Array, low: Array, high: Array) -> Array:
         depth, factor = scaled_mass(low, high)

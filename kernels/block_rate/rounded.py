@@ -2,7 +2,7 @@
 
 Most intervals are narrow beside the noise, and four values of the density integrate them to six
 digits. The few others get a slower rule that is accurate at any width. Derivatives are in closed
-form, from the density at the two ends.
+form, from the density at the two ends. Where a price falls, every interval gets the slower rule.
 """
 
 import jax
@@ -63,7 +63,7 @@ def _edge(lower: Array, upper: Array, crossing: Array, slope: Array) -> tuple[Ar
 
 def rounded_regimes(lower: Row, upper: Row, demand: Demand) -> Regimes:
     """The probability of each regime together with lower < y < upper."""
-    m, threshold, sd_u, sd_v = demand
+    m, threshold, sd_u, sd_v, turns = demand
     sd = jnp.hypot(sd_u, sd_v)
     low, high = (lower[None] - m) / sd, (upper[None] - m) / sd
     # A segment is a rectangle under a bivariate normal: a plain normal mass between the two
@@ -77,7 +77,13 @@ def rounded_regimes(lower: Row, upper: Row, demand: Demand) -> Regimes:
         return jnp.stack([at_top[:-1], at_bottom[1:]])
 
     edge_depth, edge = _edge(ends(low, low), ends(high, high), ends(top, bottom), sd_v / sd_u)
-    stay_depth, stay = scaled_mass((threshold - m[:-1]) / sd_v, (threshold - m[1:]) / sd_v)
+    staying = (threshold - m[:-1], threshold - m[1:]) if turns is None else turns - m[None, -1:]
+    stay_depth, stay = scaled_mass(staying[0] / sd_v, staying[1] / sd_v)
+    if turns is not None:  # the two ends of a block that is skipped would only cancel
+        used = jnp.pad(turns[0, 1:] > turns[1, :-1], ((1, 1), (0, 0)), constant_values=True)
+        edge_depth = jnp.where(ends(used, used), edge_depth, jnp.inf)
+        inner_depth = jnp.where(used, inner_depth, jnp.inf)
+        stay_depth = jnp.where(stay > 0, stay_depth, jnp.inf)
     read_depth, read = scaled_mass(*((end[None] - threshold) / sd_u for end in (lower, upper)))
 
     depths = jnp.concatenate([inner_depth, *edge_depth, stay_depth + read_depth])
@@ -107,11 +113,17 @@ def _by_four_nodes(
     return logsumexp(weighted, 1) + jnp.log(half)[None], ~sure
 
 
-@jax.custom_jvp
 def log_probabilities(
     lower: Row, upper: Row, demand: Demand, components: Components
 ) -> ByComponent:
     """log P(lower < y < upper) in each component. One that adds nothing to a row may be rough."""
+    if demand.turns is None:
+        return _rising(lower, upper, demand, components)
+    return components.each(lambda own: rounded_regimes(lower, upper, own).log_total(), demand)
+
+
+@jax.custom_jvp
+def _rising(lower: Row, upper: Row, demand: Demand, components: Components) -> ByComponent:
     rough, doubtful = _by_four_nodes(lower, upper, demand, components)
     count = len(lower)
     size = min(_BATCH, count)
@@ -147,12 +159,12 @@ def _slopes_below(end: Row, demand: Demand, log_scale: Row) -> Demand:
     return Demand(in_m, in_upper, in_noise, -stretch / demand.heterogeneity_sd)
 
 
-@log_probabilities.defjvp
-def _log_probabilities_jvp(
+@_rising.defjvp
+def _rising_jvp(
     primals: tuple[Row, Row, Demand, Components], tangents: tuple[Row, Row, Demand, Components]
 ) -> tuple[ByComponent, ByComponent]:
     (lower, upper, demand, components), (d_lower, d_upper, moved, d_components) = primals, tangents
-    value = log_probabilities(*primals)
+    value = _rising(*primals)
 
     def at_both_ends(own: Demand, log_scale: Row) -> Demand:
         ends = jnp.stack([lower, upper])

@@ -1,9 +1,9 @@
 """Bills and compensating variation under a block tariff.
 
 Log-linear demand Y = e^w·P^β₁·Q^β₂ has the indirect utility
-−e^w·P^(1+β₁)/(1+β₁) + Q^(1−β₂)/(1−β₂). Increasing blocks make the bill convex in use, so a
-household behaves as if it faced one straight line that touches the bill: a block's own line, or at
-a kink the line whose slope is the virtual price.
+−e^w·P^(1+β₁)/(1+β₁) + Q^(1−β₂)/(1−β₂). A household behaves as if it faced one straight line
+that touches the bill: a block's own line, or at a kink the line whose slope is the virtual price.
+Where a price falls, several lines may do, and the household takes the best.
 """
 
 from collections.abc import Callable
@@ -15,6 +15,7 @@ from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 from jaxtyping import Array
 
+from demandzoo.kernels.block_rate.choice import box_cox
 from demandzoo.kernels.block_rate.conditionals import Regime
 from demandzoo.kernels.block_rate.density import Demand, Row
 from demandzoo.kernels.layouts import FAR, Schedule
@@ -25,28 +26,30 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 Line = tuple[Row, Row]  # price, and the bill that the line gives at zero use
 
 
+def expected_bill(schedule: Schedule, log_use: Row, noise_sd: Array) -> Row:
+    """The mean bill over the noise, for this intended use."""
+    exists = jnp.isfinite(schedule.upper)
+    rise = jnp.where(exists, jnp.diff(schedule.price, axis=0), 0)
+    threshold, use = jnp.where(exists, schedule.upper, 1), jnp.exp(log_use + noise_sd**2 / 2)
+    above = (log_use[None] - jnp.log(threshold)) / noise_sd
+    beyond = use[None] * ndtr(above + noise_sd) - threshold * ndtr(above)
+    return schedule.intercept[0] + schedule.price[0] * use + (rise * beyond).sum(0)
+
+
 def expected_charges(demand: Demand, schedule: Schedule) -> Row:
-    """The mean of what each rise in price adds to the bill: rise·max(use − threshold, 0).
+    """The mean of what each change in price adds to the bill: rise·max(use − threshold, 0).
 
     The mean over the noise is in closed form, and so is each kink's probability. Between the kinks
     the integrand is smooth in v, so each segment gets a Gauss–Legendre rule.
     """
-    m, upper, sd_u, sd_v = demand.ordered()
-    exists = jnp.isfinite(schedule.upper)
-    rise = jnp.where(exists, jnp.diff(schedule.price, axis=0), 0)
-    threshold = jnp.where(exists, schedule.upper, 1)
-
-    @jax.vmap
-    def charges(intended: Row) -> Row:
-        above = (intended[None] - jnp.log(threshold)) / sd_u
-        use_above = jnp.exp(intended[None] + sd_u**2 / 2) * ndtr(above + sd_u)
-        return (rise * (use_above - threshold * ndtr(above))).sum(0)
-
+    m, upper, sd_u, sd_v, _ = demand.ordered()
+    rises = Schedule(schedule.price - schedule.price[:1], schedule.upper, 0 * schedule.intercept)
+    charges = jax.vmap(lambda intended: expected_bill(rises, intended, sd_u))
     low, high = (jnp.clip((end - m) / sd_v, -_REACH, _REACH + sd_v) for end in demand.bounds())
 
     def on_segments(node: Array) -> Row:
         z = low + (high - low) * (node[0] + 1) / 2
-        intended = jnp.minimum(m + sd_v * z, demand.bounds()[1])
+        intended = jnp.where(high > low, m + sd_v * z, 0)
         return (node[1] * (high - low) / 2 * norm.pdf(z) * charges(intended)).sum(0)
 
     segments = jax.lax.map(jax.checkpoint(on_segments), np.column_stack([_NODES, _WEIGHTS]))
@@ -54,34 +57,57 @@ def expected_charges(demand: Demand, schedule: Schedule) -> Row:
     return segments.sum(0) + kinks.sum(0)
 
 
-def _box_cox(log_x: Array, power: Array) -> Array:
-    """(x^power − 1)/power, with its limit and its slope at power zero."""
-    safe = jnp.where(power == 0, 1, power)
-    return jnp.where(power == 0, log_x + power * log_x**2 / 2, jnp.expm1(safe * log_x) / safe)
+def _touching_line(
+    schedule: Schedule,
+    log_demand: Callable[[Row, Row], Row],
+    worth: Callable[[Row, Row], Row] | None,
+) -> Line:
+    """The line along which demand, given as a function of a line, is where the line touches.
 
-
-def _touching_line(schedule: Schedule, log_demand: Callable[[Array, Array], Array]) -> Line:
-    """The line along which demand, given as a function of a line, is where the line touches."""
+    If there may be several, `worth` ranks them.
+    """
     prices, upper, intercepts = map(jnp.asarray, schedule)
     log_upper = jnp.log(jnp.concatenate([upper, jnp.full_like(upper[:1], jnp.inf)]))
     wanted = jax.vmap(log_demand)(prices, intercepts)
-    block = jnp.cumprod(wanted[1:] > log_upper[:-1], axis=0).sum(0)
-    regime = Regime(block, jnp.take_along_axis(wanted > log_upper, block[None], axis=0)[0])
-    price, intercept, limit = map(regime.own, (prices, intercepts, log_upper))
-    threshold = regime.on_kink * jnp.exp(jnp.where(regime.on_kink, limit, 0))
+    entered = wanted[1:] > log_upper[:-1]
 
-    def line(slope: Row) -> Line:
-        return slope, intercept - (slope - price) * threshold
+    def in_block(block: Array) -> Line:
+        regime = Regime(block, jnp.take_along_axis(wanted > log_upper, block[None], axis=0)[0])
+        price, intercept, limit = map(regime.own, (prices, intercepts, log_upper))
+        threshold = regime.on_kink * jnp.exp(jnp.where(regime.on_kink, limit, 0))
 
-    def halve(_: int, ends: tuple[Row, Row]) -> tuple[Row, Row]:
-        middle = (ends[0] + ends[1]) / 2
-        too_cheap = log_demand(*line(middle)) > limit
-        return jnp.where(too_cheap, middle, ends[0]), jnp.where(too_cheap, ends[1], middle)
+        def line(slope: Row) -> Line:
+            return slope, intercept - (slope - price) * threshold
 
-    # By the envelope theorem, a virtual price's own movement adds nothing to a derivative.
-    least, most = jax.lax.stop_gradient((price, regime.next(prices)))
-    low, high = jax.lax.fori_loop(0, _HALVINGS, halve, (least, most))
-    return line(price + ((low + high) / 2 - least))
+        def halve(_: int, ends: tuple[Row, Row]) -> tuple[Row, Row]:
+            middle = (ends[0] + ends[1]) / 2
+            too_cheap = log_demand(*line(middle)) > limit
+            return jnp.where(too_cheap, middle, ends[0]), jnp.where(too_cheap, ends[1], middle)
+
+        # By the envelope theorem, a virtual price's own movement adds nothing to a derivative.
+        least, most = jax.lax.stop_gradient((price, regime.next(prices)))
+        low, high = jax.lax.fori_loop(0, _HALVINGS, halve, (least, most))
+        return line(price + ((low + high) / 2 - least))
+
+    if worth is None:
+        return in_block(jnp.cumprod(entered, axis=0).sum(0))
+    from_below = jnp.pad(entered, ((1, 0), (0, 0)), constant_values=True)
+    optimal = jnp.where(wanted > log_upper, ~jnp.pad(entered, ((0, 1), (0, 0))), from_below)
+    blocks = jnp.broadcast_to(jnp.arange(len(prices))[:, None], wanted.shape)
+    worths = jax.lax.map(lambda block: worth(*in_block(block)), blocks)
+    return in_block(jnp.where(optimal & ~jnp.isnan(worths), worths, -jnp.inf).argmax(0))
+
+
+def at_billed_use(loss: Row, intended: tuple[Row, Row], billed: tuple[Row, Row]) -> Row:
+    """A compensating variation, moved from the use that was intended to the use that was billed.
+
+    Each pair is what the new tariff adds to the bill for the old use and for the new: the bounds of
+    Laspeyres and of Paasche. The loss keeps its place between them.
+    """
+    spread = intended[0] - intended[1]
+    apart = jnp.abs(spread) > 1e-7 * (jnp.abs(intended[0]) + jnp.abs(intended[1]))
+    place = jnp.where(apart, (intended[0] - loss) / jnp.where(apart, spread, 1), 0.5).clip(0, 1)
+    return loss + (1 - place) * (billed[0] - intended[0]) + place * (billed[1] - intended[1])
 
 
 def compensating_variation(
@@ -91,12 +117,14 @@ def compensating_variation(
     price_elasticity: Array,
     income_elasticity: Array,
     income: Row | None,
+    falling: bool = False,
 ) -> Row:
     """The payment that leaves a household as well off as before. Positive means a loss.
 
     Without `income`, utility is quasi-linear and this is the loss of consumer surplus. It is NaN
     where no income can make up for the change, and where spending is so large against income that
     compensated demand slopes upward, since no utility function gives such demand.
+    `falling` says whether a price may fall in either tariff.
     """
 
     def log_demand(price: Row, budget: Row | None) -> Row:
@@ -106,12 +134,21 @@ def compensating_variation(
     def left_after(intercept: Row) -> Row | None:
         return None if income is None else income - intercept
 
-    old_price, old_intercept = _touching_line(before, lambda p, c: log_demand(p, left_after(c)))
+    def utility(price: Row, intercept: Row) -> Row:
+        cost = jnp.exp(taste) * box_cox(jnp.log(price), 1 + price_elasticity)
+        if income is None:
+            return -intercept - cost
+        power = 1 - income_elasticity
+        return income**power * box_cox(jnp.log1p(-intercept / income), power) - cost
+
+    old_price, old_intercept = _touching_line(
+        before, lambda p, c: log_demand(p, left_after(c)), utility if falling else None
+    )
     budget = left_after(old_intercept)
     spending = old_price * jnp.exp(log_demand(old_price, budget))
 
     def extra_budget(price: Row) -> Row:
-        surplus = spending * _box_cox(jnp.log(price / old_price), 1 + price_elasticity)
+        surplus = spending * box_cox(jnp.log(price / old_price), 1 + price_elasticity)
         if budget is None:
             return surplus
         power, share = 1 - income_elasticity, surplus / budget
@@ -124,7 +161,10 @@ def compensating_variation(
         # Past the range of the utility function, only the direction of the search matters.
         return jnp.where(jnp.isnan(level), jnp.where(price < old_price, jnp.inf, -jnp.inf), level)
 
-    price, intercept = _touching_line(after, log_compensated)
+    def saving(price: Row, intercept: Row) -> Row:
+        return -extra_budget(price) - intercept
+
+    price, intercept = _touching_line(after, log_compensated, saving if falling else None)
     payment = extra_budget(price) + intercept - old_intercept
     if budget is None:
         return payment

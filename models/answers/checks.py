@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
-NOT_CONVERGED, FAILED = "Not converged", "Failed check"
-"""How the warnings that spoil a fit's answers begin."""
+NOT_CONVERGED, FAILED, UNMET = "Not converged", "Failed check", "The targets cannot be met"
+"""How the warnings that spoil an answer begin."""
 
 Row = Mapping[str, str | float | bool | None]
 
@@ -69,7 +69,7 @@ def table_of(rows: Sequence[Row]) -> pd.DataFrame:
 
 
 def is_alarm(warning: str) -> bool:
-    return warning.startswith((NOT_CONVERGED, FAILED))
+    return warning.startswith((NOT_CONVERGED, FAILED, UNMET))
 
 
 class Verdict(NamedTuple):

@@ -94,7 +94,11 @@ class Counterfactual:
         """Write each table to NAME.csv, with report.html and warnings.txt."""
         with replacing(Path(directory)) as folder:
             for name, table in self.tables.items():
-                write_csv(table.reset_index(allow_duplicates=True), folder / f"{name}.csv")
+                labelled = name != "tariffs"  # which is read back as it is
+                write_csv(
+                    table.reset_index(drop=not labelled, allow_duplicates=True),
+                    folder / f"{name}.csv",
+                )
             lines = "".join(f"{warning}\n" for warning in self.warnings)
             (folder / "warnings.txt").write_text(lines, encoding="utf-8")
             # A fit's own page has that name, if this is its folder.

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from demandzoo.models.answers.checks import Row, is_alarm
+from demandzoo.models.answers.checks import UNMET, Row, is_alarm
 from demandzoo.models.tables.errors import Routine
 
 if TYPE_CHECKING:
@@ -95,7 +95,10 @@ def among_notices(parts: list[str], warnings: list[str]) -> str:
 
 
 def _by_weight(warnings: Iterable[str]) -> list[str]:
-    return sorted(warnings, key=lambda line: (not is_alarm(line), isinstance(line, Routine)))
+    return sorted(
+        warnings,
+        key=lambda line: (not is_alarm(line), line.startswith(UNMET), isinstance(line, Routine)),
+    )
 
 
 def check_list(rows: Iterable[Row]) -> str:

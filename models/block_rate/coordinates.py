@@ -24,7 +24,7 @@ from demandzoo.kernels.block_rate.tastes import Components
 from demandzoo.kernels.samplers.density import Posterior
 from demandzoo.kernels.samplers.modes import Mode, constrain, find_modes, slope_of
 from demandzoo.kernels.trees import Values
-from demandzoo.models.block_rate.data import BillData, log_reading, own_regressors
+from demandzoo.models.block_rate.data import BillData, log_level, own_regressors
 from demandzoo.models.block_rate.inputs import MIXTURE
 from demandzoo.models.common.programs import Site
 from demandzoo.models.common.target import Placing, Target
@@ -76,7 +76,7 @@ def group_guide(data: BillData, units: np.ndarray) -> GroupGuide | None:
         return None
     used = data.quantity > 0
     columns = pd.DataFrame(own_regressors(data) | dict(enumerate(data.covariates)))
-    columns["level"] = log_reading(data.quantity, data.rounding)
+    columns["level"] = log_level(data)
     by_unit = columns[used].groupby([data.group[used], units[used]]).mean()
     means = by_unit.groupby(level=0).mean().reindex(range(len(data.group_size)), fill_value=0)
     within = by_unit.sub(means, level=0)
@@ -214,7 +214,7 @@ def _normal_starts(spread: float) -> Iterator[dict[str, Any]]:
 def starts(data: BillData) -> Iterator[dict[str, Any]]:
     """Free values from which to search for modes."""
     used = (data.quantity > 0) | (data.components is None)
-    y, spread = log_reading(data.quantity, data.rounding)[used], data.typical.spread
+    y, spread = log_level(data)[used], data.typical.spread
     effect = np.linalg.lstsq(data.covariates.T[used], y - y.mean(), rcond=None)[0]
     common = {"effect": np.linalg.solve(data.typical.effect_root, effect)}
     common |= {"group_sd": np.log(0.3 * spread)}

@@ -7,10 +7,7 @@ import numpy as np
 
 from demandzoo.kernels.layouts import FAR, Numbers, Schedule
 from demandzoo.models.block_rate.assignment import Assignment
-from demandzoo.models.block_rate.tariffs import (
-    block_of,
-    schedule_for,
-)
+from demandzoo.models.block_rate.tariffs import block_of
 from demandzoo.models.tables.errors import DataError
 from demandzoo.models.tables.formulas import Design, refuse_collinear
 from demandzoo.models.tables.table import Table
@@ -50,10 +47,12 @@ class Bills(NamedTuple):
     components: np.ndarray | None = None  # [component], the mixture weights' prior counts
     group: np.ndarray | None = None  # [household], each bill's place among the `groups`
     group_size: Any = None  # [group], the bills that each has in the fitted table
+    falls: np.ndarray | None = None  # [fall, household], where the price does; padded with −1
+    log_length: np.ndarray | None = None  # [household], each period over the standard one
 
 
 BillData: TypeAlias = "Bills | Panel"
-_ROW_FIELDS = (*Bills._fields[:6], "group")
+_ROW_FIELDS = (*Bills._fields[:6], "group", "falls", "log_length")
 
 
 def with_fields(data: BillData, **fields: Any) -> BillData:
@@ -85,6 +84,21 @@ def log_reading(quantity: Numbers, rounding: float | None) -> np.ndarray:
     arrays = quantity.__array_namespace__()  # NumPy's or JAX's
     least = arrays.where(quantity > 0, quantity, np.inf).min() if rounding is None else rounding / 4
     return arrays.log(quantity.clip(least))
+
+
+def log_level(data: BillData) -> np.ndarray:
+    """`log_reading`, for a period of the standard length."""
+    y = log_reading(data.quantity, data.rounding)
+    return y if data.log_length is None else y - data.log_length
+
+
+def falls_in(price: np.ndarray) -> np.ndarray | None:
+    """The field `falls`, for these [block, household] prices."""
+    falling = np.diff(price, axis=0) < 0
+    if not falling.any():
+        return None
+    places = np.where(falling, np.arange(len(falling))[:, None], -1)
+    return np.sort(places, axis=0)[-falling.sum(0).max() :]
 
 
 def regressors(data: BillData) -> dict[str, np.ndarray]:
@@ -124,16 +138,21 @@ class Households:
 
     table: Table
     quantity: np.ndarray | None
-    income: np.ndarray | None
-    tariff: np.ndarray
+    income: np.ndarray | None  # for each bill's period
+    assignment: Assignment
     schedule: Schedule
     covariates: np.ndarray  # [covariate, household]
+    length: np.ndarray | None = None  # each bill's period over the standard one
+
+    @property
+    def tariff(self) -> np.ndarray:
+        return self.assignment.ids
 
     def on(self, schedule: Schedule, column: str) -> "Households":
         """The same households under other tariffs. `column` is their income's."""
         if self.income is not None:
             table = self.table.afresh()
-            _refuse_poor(table, self.income, schedule.intercept[0], column)
+            _refuse_poor(table, self.income, schedule, column)
             table.problems.raise_any()
         return replace(self, schedule=schedule)
 
@@ -144,7 +163,7 @@ class Households:
         log_price, log_income, log_upper, free = in_logs(self.schedule, self.income)
         steps = np.diff(log_price, axis=0)
         gains = 0 * steps if log_income is None else np.diff(log_income, axis=0)
-        slopes = gains[steps > 0] / steps[steps > 0]
+        slopes = gains[steps != 0] / steps[steps != 0]
         return Bills(
             self.quantity,
             log_price,
@@ -155,6 +174,8 @@ class Households:
             None if rounding is None else np.float64(rounding),
             np.array([slopes.min(), slopes.max()]) if slopes.size else None,
             typical or self._typical(log_price, log_income, rounding, zeros_apart),
+            falls=falls_in(np.asarray(self.schedule.price)),
+            log_length=None if self.length is None else np.log(self.length),
         )
 
     def _typical(
@@ -166,20 +187,24 @@ class Households:
     ) -> Typical:
         assert self.quantity is not None
         rows = np.flatnonzero((self.quantity > 0) | (not zeros_apart))
-        y = log_reading(self.quantity, rounding)[rows]
+        log_length = 0.0 if self.length is None else np.log(self.length)
+        y = (log_reading(self.quantity, rounding) - log_length)[rows]
         at = np.maximum(block_of(self.quantity, self.schedule), self.schedule.price[0] == 0)[rows]
         basis = np.diag(1 / np.append(1, self.covariates[1:].std(1)))
         basis[0, 1:] = -self.covariates[1:].mean(1) * np.diag(basis)[1:]
         root = np.linalg.qr(y.std() * basis.T).R.T
-        income = np.float64(0) if log_income is None else log_income[at, rows].mean()
+        income = np.float64(0) if log_income is None else (log_income - log_length)[at, rows].mean()
         price = log_price[at, rows].mean()
         return Typical(y.mean(), price, income, y.std(), root * np.sign(np.diag(root)))
 
 
-def _refuse_poor(table: Table, income: np.ndarray, fixed: Numbers, column: str) -> None:
+def _refuse_poor(table: Table, income: np.ndarray, schedule: Schedule, column: str) -> None:
     remedy = "Give income for the billing period, in the tariff's unit of money."
     rule = "income is not above the fixed charge or minimum bill"
-    table.refuse(income <= np.asarray(fixed), column, rule, remedy)
+    poor = income[None] <= np.asarray(schedule.intercept)
+    table.refuse(poor[0], column, rule, remedy)
+    rule = "income does not cover the dearer blocks before the price falls"
+    table.refuse(poor.any(0) & ~poor[0], column, rule, remedy)
 
 
 def read_quantity(table: Table, column: str, rounding: float | None, zeros: bool) -> np.ndarray:
@@ -187,7 +212,9 @@ def read_quantity(table: Table, column: str, rounding: float | None, zeros: bool
     if rounding is not None and not (isinstance(rounding, int | float) and 0 < rounding < np.inf):
         raise DataError(f"`rounding` is {rounding!r}. Give the meter's step, such as 1.")
     use = table.numbers(column, "quantity")
-    table.refuse(use < 0, column, "the quantity is negative", "Correct it, or leave the row out.")
+    name = column if column.isidentifier() else f"`{column}`"
+    remedy = f'Add it to the bill that it corrects, or leave it out with where="{name} >= 0".'
+    table.refuse(use < 0, column, "the quantity is negative, as in a correction", remedy)
     if rounding is None and not zeros:
         remedy = (
             'Set heterogeneity="mixture", which gives empty homes their own probability. If the '
@@ -208,13 +235,16 @@ def read_households(
     quantity: np.ndarray | None,
     income: str | None,
     design: Design | str | None,
+    standard_days: float,
 ) -> tuple[Households, Design]:
     """Check every column, and raise all that is wrong with them and with the tariffs at once."""
-    tariffs, ids = assignment
-    money = None if income is None else table.numbers(income, "income")
-    if money is not None and income is not None:
-        fixed = {name: blocks.fixed for name, blocks in tariffs.items()}
-        _refuse_poor(table, money, np.array([fixed.get(name, 0.0) for name in ids]), income)
+    days, schedule = assignment.periods.days, assignment.schedule() if assignment.billed else None
+    length = None if days is None else days / standard_days
+    money = None
+    if income is not None:
+        money = table.numbers(income, "income") * (1 if length is None else length)
+        if schedule is not None:
+            _refuse_poor(table, money, schedule, income)
     if isinstance(design, Design):
         matrix = design.matrix(table)
     else:
@@ -223,8 +253,8 @@ def read_households(
     if quantity is not None and not table.problems and np.ptp(quantity) == 0:
         table.problems.append(f"{table.name}: every quantity is the same. Check `quantity`.")
     table.problems.raise_any()
-    schedule = schedule_for(ids, tariffs)
-    return Households(table, quantity, money, ids, schedule, matrix.T.copy()), design
+    assert schedule is not None
+    return Households(table, quantity, money, assignment, schedule, matrix.T.copy(), length), design
 
 
 def _beyond_covariates(rows: np.ndarray, covariates: np.ndarray) -> np.ndarray:
@@ -277,8 +307,8 @@ def identification_warnings(households: Households, data: Bills) -> list[str]:
             "Every tariff is flat, so only noise_sd² + heterogeneity_sd² is identified. The split "
             "between the two comes from the priors."
         )
-    income = households.income
-    if income is not None and not varies(np.log(income)[None]):
+    income, length = households.income, 1 if households.length is None else households.length
+    if income is not None and not varies(np.log(income / length)[None]):
         notes.append(
             "Income does not vary beyond the covariates, so the income elasticity rests on the "
             "tariffs' virtual incomes and on its prior."

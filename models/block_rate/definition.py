@@ -19,7 +19,7 @@ from demandzoo.models.block_rate.data import (
     with_fields,
 )
 from demandzoo.models.block_rate.distribution import BlockDemand
-from demandzoo.models.block_rate.edits import Kept, concretely, what_is_kept
+from demandzoo.models.block_rate.edits import Kept, concretely, missing_branch, what_is_kept
 from demandzoo.models.block_rate.inputs import BlockRateInputs
 from demandzoo.models.block_rate.responses import law
 from demandzoo.models.common.definition import Definition
@@ -50,6 +50,19 @@ class BlockRateDefinition(Definition[BillData]):
                     f"`{option}` would do nothing. Copy that branch from `demandzoo source "
                     f"{inputs.name}`, or leave the option out."
                 )
+        self.require_tariff_branches(self.data)
+
+    def require_tariff_branches(self, data: BillData) -> None:
+        """An edited program must follow these bills' lengths, and their prices that fall."""
+        if not self.edited or (data.falls is None and data.log_length is None):
+            return
+        with concretely():
+            missing = missing_branch(self.program, data, self.on(data).probe())
+        if missing:
+            raise DataError(
+                f"The program `{self.program_name}` {missing}. See that branch in `demandzoo "
+                f"source {self.inputs.name}`."
+            )
 
     def _reads(self, data: BillData, field: str) -> bool:
         """Whether the program has other sites when this field is left out."""
@@ -156,3 +169,4 @@ class BlockRateDefinition(Definition[BillData]):
                     f"The program `{self.program_name}` does not run on these tables. It may need "
                     f"as many blocks as the fitted tariffs have. It stopped with: {error}"
                 ) from error
+            self.require_tariff_branches(data)

@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from jax.scipy.special import logit
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from demandzoo.kernels.block_rate.choice import Chooser, turning_points
 from demandzoo.kernels.block_rate.conditionals import draw_heterogeneity
 from demandzoo.kernels.block_rate.density import (
     Demand,
@@ -25,6 +26,7 @@ from demandzoo.kernels.block_rate.tastes import Components as Components
 from demandzoo.kernels.layouts import FAR
 from demandzoo.kernels.normal import open_uniform
 from demandzoo.kernels.tiles import in_tiles
+from demandzoo.models.block_rate.data import BillData
 
 _TILE = 8192  # blocks × bills
 _CANDIDATES = 8  # for the use behind a rounded reading
@@ -39,8 +41,8 @@ def reading_interval(quantity: Row, rounding: Array | float) -> tuple[Row, Row]:
 def _log_prob(
     shared: tuple[Array, Array, Array | None, Components | None], parts: tuple[Array, ...]
 ) -> Row:
-    (noise_sd, heterogeneity_sd, rounding, mixture), (value, conditional, upper) = shared, parts
-    demand = Demand(conditional, upper, noise_sd, heterogeneity_sd)
+    (noise_sd, heterogeneity_sd, rounding, mixture), (value, conditional, upper) = shared, parts[:3]
+    demand = Demand(conditional, upper, noise_sd, heterogeneity_sd, *parts[3:])
     if rounding is not None:
         tastes = mixture or Components.normal(heterogeneity_sd)
         return tastes.mix(log_probabilities(*reading_interval(value, rounding), demand, tastes))
@@ -63,7 +65,7 @@ class BlockDemand(dist.Distribution):
     """
 
     support = dist.constraints.nonnegative
-    pytree_data_fields = ("demand", "allowed", "rounding", "mixture", "zero_share")
+    pytree_data_fields = ("demand", "allowed", "rounding", "mixture", "zero_share", "chooser")
 
     def __init__(
         self,
@@ -83,8 +85,36 @@ class BlockDemand(dist.Distribution):
         self.demand = Demand(conditional, jnp.asarray(log_upper), noise_sd, heterogeneity_sd)
         self.rounding = None if rounding is None else jnp.asarray(rounding)
         self.zero_share = zero_share
+        self.chooser: Chooser | None = None
         self.mixture = mixture and mixture.scaled_to(heterogeneity_sd)
         super().__init__(batch_shape=conditional.shape[1:])
+
+    def choosing(
+        self, data: BillData, price_elasticity: ArrayLike, income_elasticity: ArrayLike
+    ) -> Self:
+        """The law where some price falls, so that households compare utility across blocks.
+
+        The elasticities must be those of `conditional`, each one number or one for each bill.
+        """
+        price, income, upper = jax.tree.map(
+            jnp.asarray, (data.log_price, data.log_income, data.log_upper)
+        )
+        slopes = jnp.reshape(price_elasticity, (1, -1)), jnp.reshape(income_elasticity, (1, -1))
+        chosen, chooser = (
+            copy.copy(self),
+            Chooser.of(price, income, upper, jnp.asarray(data.free), slopes),
+        )
+        chosen.chooser = chooser
+        chosen.demand = self.demand._replace(turns=turning_points(chooser, data.falls))
+        chosen.allowed = separable(
+            chooser.extra_demand(chooser.lines), jnp.diff(data.log_price, axis=0) < 0
+        )
+        return chosen
+
+    @property
+    def _by_bill(self) -> tuple[Array, ...]:
+        conditional, upper, _, _, turns = self.demand
+        return (conditional, upper) if turns is None else (conditional, upper, turns)
 
     def shifted(self, shift: Row) -> Self:
         """The same law with each bill's conditional log demand moved."""
@@ -150,7 +180,7 @@ class BlockDemand(dist.Distribution):
 
         def log_mass(place: Array) -> Row:
             unrounded = self.demand.noise_sd, self.demand.heterogeneity_sd, None, self.mixture
-            return _log_prob(unrounded, (first + place * gap, *self.demand[:2])) + jnp.log(gap)
+            return _log_prob(unrounded, (first + place * gap, *self._by_bill)) + jnp.log(gap)
 
         odds = jax.lax.map(log_mass, jnp.arange(_CANDIDATES))
         if self.zero_share is not None:
@@ -185,7 +215,7 @@ class BlockDemand(dist.Distribution):
 
     def _occupied_log_prob(self, value: Row) -> Row:
         sds = self.demand.noise_sd, self.demand.heterogeneity_sd
-        shared, parts = (*sds, self.rounding, self.mixture), (value, *self.demand[:2])
+        shared, parts = (*sds, self.rounding, self.mixture), (value, *self._by_bill)
         size = max(_TILE // len(self.demand.conditional), 1)
         whole = (
             len(self.allowed) <= 8 * size

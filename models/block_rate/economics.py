@@ -1,4 +1,4 @@
-"""What a block-rate posterior says about use, bills and welfare.
+"""What a block-rate posterior says about use.
 
 The work goes in tiles of households, and within a tile one draw at a time, so that memory does
 not grow with households × draws. Each question takes its demand from the model's program.
@@ -12,15 +12,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from demandzoo.kernels.block_rate.density import Row, intended_use
+from demandzoo.kernels.block_rate.density import Row
 from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.layouts import Numbers
 from demandzoo.kernels.trees import Values
-from demandzoo.models.answers.counterfactual import Counterfactual
 from demandzoo.models.answers.results import (
     Draws,
     Groups,
-    by_outcome,
     check_table,
     intervals,
     stacked,
@@ -34,7 +32,6 @@ from demandzoo.models.block_rate.responses import (
     Situation,
     block_slopes,
     law,
-    loss,
     mean_use,
     reading_site,
 )
@@ -56,7 +53,7 @@ NEEDS_UTILITY = (
 STATISTICS = ["first_quartile", "third_quartile", "mean", "median", "sd", "min", "max"]
 
 
-def _tiles(
+def tiles(
     work: Callable[..., Values],
     definition: BlockRateDefinition,
     draws: Draws,
@@ -73,8 +70,8 @@ def _tiles(
         rows = np.arange(start, min(start + size, count))
         padded = np.resize(rows, size)  # one shape, so one compilation
         key = jax.random.fold_in(jax.random.key(seed), start)
-        tiles = [situation.take(padded) for situation in situations]
-        by_draw = each_draw(work, definition.program, placed, key, *tiles)
+        parts = [situation.take(padded) for situation in situations]
+        by_draw = each_draw(work, definition.program, placed, key, *parts)
         yield rows, {name: np.asarray(part)[:, : len(rows)] for name, part in by_draw.items()}
 
 
@@ -113,7 +110,7 @@ def predict(
     definition: BlockRateDefinition, draws: Draws, seed: int, situation: Situation, index: pd.Index
 ) -> pd.DataFrame:
     parts = []
-    for rows, by_bill in _tiles(_predict, definition, draws, seed, situation):
+    for rows, by_bill in tiles(_predict, definition, draws, seed, situation):
         parts.append(
             intervals(by_bill["use"], index[rows]).assign(mean=by_bill["expected"].mean(0))
         )
@@ -190,108 +187,10 @@ def elasticities(
     definition: BlockRateDefinition, draws: Draws, now: Situation, groups: Groups
 ) -> pd.DataFrame:
     sums: Draws = {}
-    for rows, slopes in _tiles(_responses, definition, draws, 0, now):
+    for rows, slopes in tiles(_responses, definition, draws, 0, now):
         groups.add(sums, rows, slopes)
     names = ["price_within_block", "all_prices"]
     if now.income is not None:
         names += ["income_within_block", "income"]
     table = stacked({name: sums[name] / sums["level"] for name in names}, groups.index)
     return table.rename_axis(index={"outcome": "elasticity"})
-
-
-def _billed(before: Situation, use: Row, after: Situation, new_use: Row) -> Values:
-    bill, new_bill = (
-        jnp.asarray(before.schedule.bill(use)),
-        jnp.asarray(after.schedule.bill(new_use)),
-    )
-    return {"use_before": use, "use_after": new_use, "bill_before": bill, "bill_after": new_bill}
-
-
-def _simulated_change(
-    program: Program, values: Values, key: PRNGKeyArray, before: Situation, after: Situation
-) -> Values:
-    """The program's own draws under both tariffs, from the same random numbers."""
-    old, new = (law(program, side.data, values).rounded_to(None) for side in (before, after))
-    return _billed(before, old.sample(key), after, new.sample(key)) | {"broken": ~new.allowed}
-
-
-def _change(
-    program: Program, values: Values, key: PRNGKeyArray, before: Situation, after: Situation
-) -> Values:
-    """One household is followed through both tariffs, with the same heterogeneity and noise."""
-    data, new = before.data, law(program, after.data, values)
-    reading = law(program, data, values)
-    old = reading.demand
-    if data.quantity is None:
-        v, u = reading.shocks(key)
-        use = jnp.exp(intended_use(old, v) + u)
-        empty = use == 0
-    else:
-        use, (use_key, taste_key) = data.quantity, jax.random.split(key)
-        log_use, empty = reading.log_use_given(use_key, use)
-        v = reading.heterogeneity_given(taste_key, log_use)
-    new_use = use * jnp.exp(intended_use(new.demand, v) - intended_use(old, v))
-    behind = {"broken": ~new.allowed, "empty": empty, "log_demand": old.conditional[-1] + v}
-    return _billed(before, use, after, new_use) | behind
-
-
-def _change_with_welfare(
-    program: Program, values: Values, key: PRNGKeyArray, before: Situation, after: Situation
-) -> Values:
-    change = _change(program, values, key, before, after)
-    occupied = loss(block_slopes(program, before.data, values), before, after, change["log_demand"])
-    fixed_change = change["bill_after"] - change["bill_before"]  # all that an empty home feels
-    return change | {"compensating_variation": jnp.where(change["empty"], fixed_change, occupied)}
-
-
-def counterfactual(
-    definition: BlockRateDefinition,
-    draws: Draws,
-    seed: int,
-    situations: tuple[Situation, Situation],
-    index: pd.Index,
-    groups: Groups,
-) -> Counterfactual:
-    welfare = definition.kept.utility
-    work = _change if definition.kept.same_shocks else _simulated_change
-    work = _change_with_welfare if welfare else work
-    parts, undefined = [], 0
-    sums: Draws = {}
-    for rows, by_bill in _tiles(work, definition, draws, seed, *situations):
-        outcomes: Draws = {}
-        for name in ("use", "bill"):
-            old, new = by_bill[f"{name}_before"], by_bill[f"{name}_after"]
-            outcomes |= {f"{name}_before": old, f"{name}_after": new, f"{name}_change": new - old}
-        if welfare:
-            outcomes["compensating_variation"] = by_bill["compensating_variation"]
-            undefined += int(np.isnan(by_bill["compensating_variation"]).sum())
-        parts.append(stacked(outcomes, index[rows]))
-        totals = {name.replace("bill", "revenue"): np.nan_to_num(x) for name, x in outcomes.items()}
-        groups.add(sums, rows, totals | {"broken": by_bill["broken"]})
-
-    failed = float(sums.pop("broken").any(1).mean())
-    by_household = by_outcome(parts)
-    tables = {"total": stacked({name: x.sum(1) for name, x in sums.items()})}
-    tables["by_household"] = by_household
-    if groups.index is not None:
-        tables["by_group"] = stacked(sums, groups.index)
-    warnings = []
-    if failed:
-        warnings.append(
-            f"{failed:.1%} of draws break the new tariff's separability condition for some "
-            "household. They are kept, but their use need not maximise utility."
-        )
-    if undefined:
-        warnings.append(
-            f"Compensating variation is undefined for {undefined:,} pairs of a household and a "
-            "draw, where bills are very large against income. The totals leave them out."
-        )
-    if not welfare:
-        warnings.append(f"There is no compensating variation: {NEEDS_UTILITY}")
-    measure = "compensating_variation" if welfare else "bill_change"
-    gains = (
-        -tables["by_household"]
-        .loc[measure, "mean"]
-        .rename("Gain for each bill" if welfare else "Fall in each bill")
-    )
-    return Counterfactual(tables, warnings, failed, gains)

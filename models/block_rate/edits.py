@@ -51,7 +51,7 @@ def arrays_of(program: Program, data: BillData, values: Values) -> Arrays:
     fields, demand = dict(vars(reading)), []
     if isinstance(reading, BlockDemand):
         demand = list(reading.demand[:2])
-        fields |= {"demand": reading.demand[2:], "allowed": None}
+        fields |= {"demand": reading.demand[2:4], "allowed": None, "chooser": None}
     shocks = [
         jnp.asarray(x) for x in jax.tree.leaves(fields) if isinstance(x, jax.Array | np.ndarray)
     ]
@@ -129,3 +129,25 @@ def what_is_kept(program: Program, data: BillData, values: Values) -> Kept:
         jax.device_get(_slopes(program, data, values)), (data, now), (dearer, whole)
     )
     return Kept(True, own_prices, own_row, same_shocks, utility)
+
+
+def missing_branch(program: Program, data: BillData, values: Values) -> str:
+    """What the program fails to do about these bills' lengths or falling prices, if anything."""
+    if data.log_length is not None:
+        longer = data._replace(log_length=data.log_length + 1)
+        one, other = (arrays_of(program, side, values) for side in (data, longer))
+        if agree(one.demand + one.shocks, other.demand + other.shocks):
+            return "does not read `data.log_length`, so `days` would not scale demand"
+    reading = law(program, data, values)
+    if data.falls is None or not isinstance(reading, BlockDemand):
+        return ""
+    if (chooser := reading.chooser) is None:
+        return "does not call `choosing`, so it cannot follow a price that falls"
+    conditional = reading.demand.conditional
+    gap = conditional - conditional[-1:] - chooser.extra_demand(chooser.lines)
+    if not np.allclose(np.where(conditional < FAR, gap, 0), 0):
+        return (
+            "gives `choosing` other elasticities than those of its demand. Where a price falls, "
+            "demand must be log-linear in price and income"
+        )
+    return ""

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from demandzoo.models.answers.results import Draws
-from demandzoo.models.block_rate.assignment import assign
+from demandzoo.models.block_rate.assignment import Assignment, assign
 from demandzoo.models.block_rate.data import (
     BillData,
     Bills,
@@ -16,6 +16,8 @@ from demandzoo.models.block_rate.data import (
     read_quantity,
     take_rows,
 )
+from demandzoo.models.block_rate.periods import read_periods
+from demandzoo.models.block_rate.rates import Tariffs, as_one_table
 from demandzoo.models.common.inputs import Axes, Inputs, Priors, Program
 from demandzoo.models.tables.errors import DataError, one_of, whole_number
 from demandzoo.models.tables.table import Source, Table
@@ -59,7 +61,7 @@ class BlockRateInputs(Inputs[BillData]):
     def __init__(
         self,
         households: Source,
-        tariffs: Source,
+        tariffs: Tariffs,
         *,
         quantity: str = "quantity",
         tariff: str = "tariff",
@@ -68,6 +70,8 @@ class BlockRateInputs(Inputs[BillData]):
         heterogeneity: str = "normal",
         components: int | None = None,
         groups: str | None = None,
+        date: str | None = None,
+        days: str | None = None,
         rounding: float | None = None,
         where: str | None = None,
         priors: Priors = None,
@@ -77,8 +81,9 @@ class BlockRateInputs(Inputs[BillData]):
 
         Args:
             households: One row a bill.
-            tariffs: One row a block: tariff, upper, price, fixed, minimum. `upper` is empty on the
-                last block. Or a file in the Open Water Rate Specification, FILE.owrs.
+            tariffs: One row a block: tariff, upper, price, fixed, minimum, valid_from, per_days.
+                `upper` is empty on the last block. Or one or more files in the Open Water Rate
+                Specification, FILE.owrs.
             quantity: The column of use.
             tariff: The column of tariff ids. It is not needed when there is one tariff.
             income: The column of income. Without it there is no income term.
@@ -88,6 +93,10 @@ class BlockRateInputs(Inputs[BillData]):
             components: How many normals the mixture has. The default is 4.
             groups: A column such as "town". Each of its values gets an effect on log use, so that
                 intervals reflect how many groups there are.
+            date: The column of each period's last day. With the tariffs' `valid_from`, it chooses
+                the version in force.
+            days: The column of each period's length. Demand grows in proportion, and so do the
+                thresholds and charges of a tariff that has `per_days`.
             rounding: The meter's step. A reading is then an interval.
             where: Keep the rows that match, such as "kind == 'house'".
             priors: "paper", or priors by site name.
@@ -96,10 +105,11 @@ class BlockRateInputs(Inputs[BillData]):
         self.options = {"quantity": quantity, "tariff": tariff, "income": income}
         self.options |= {"covariates": covariates, "rounding": rounding, "where": where}
         self.options |= {"heterogeneity": heterogeneity, "components": components, "groups": groups}
+        self.options |= {"date": date, "days": days}
         self._open(households, tariffs, priors, program)
 
     def _open(
-        self, households: Source, tariffs: Source, priors: Priors, program: Program | None
+        self, households: Source, tariffs: Tariffs, priors: Priors, program: Program | None
     ) -> None:
         self._components = _component_counts(
             self.options["heterogeneity"], self.options["components"]
@@ -108,7 +118,7 @@ class BlockRateInputs(Inputs[BillData]):
             raise DataError(f'`groups` is {groups!r}. Give the name of one column, such as "town".')
         whole = Table.open(households, "households")
         notes = whole.problems.notes
-        blocks = Table.open(tariffs, "tariffs", whole.problems)
+        blocks = Table.open(as_one_table(tariffs), "tariffs", whole.problems)
         super().__init__(
             self._read(
                 whole.where(self.options["where"], notes), blocks, self.options["covariates"], notes
@@ -129,11 +139,12 @@ class BlockRateInputs(Inputs[BillData]):
     ) -> Bills:
         options = self.options
         options["income"] = table.optional(options["income"], "income", notes)
-        self.tariffs, ids = assign(blocks, table, options["tariff"])
+        assignment = self._assigned(blocks, table)
+        self.standard_days = assignment.standard_days()
         use = self._readings(table)
         groups = table.labels(options["groups"], "groups") if options["groups"] else None
         self.households, self.design = read_households(
-            table, (self.tariffs, ids), use, options["income"], formula
+            table, assignment, use, options["income"], formula, self.standard_days
         )
         self._groups = None if groups is None else _fitted_groups(groups, options["groups"], table)
         mixed = self._components is not None
@@ -144,6 +155,10 @@ class BlockRateInputs(Inputs[BillData]):
         )
         notes += identification_warnings(self.households, bills)
         return bills
+
+    def _assigned(self, blocks: Table, table: Table) -> Assignment:
+        periods = read_periods(table, self.options["date"], self.options["days"])
+        return assign(blocks, table, self.options["tariff"], periods)
 
     def _readings(self, table: Table) -> np.ndarray:
         column, step = self.options["quantity"], self.options["rounding"]
@@ -187,7 +202,7 @@ class BlockRateInputs(Inputs[BillData]):
         """With notes of its own, which the fit has already given."""
         return self.households.table.beside(self.tables["tariffs"], "tariffs")
 
-    def others(self, households: Source | None, tariffs: Source | None) -> Households:
+    def others(self, households: Source | None, tariffs: Tariffs | None) -> Households:
         if households is None and tariffs is None:
             return self.households
         table = (
@@ -196,10 +211,10 @@ class BlockRateInputs(Inputs[BillData]):
         blocks = (
             self.fitted_tariffs()
             if tariffs is None
-            else Table.open(tariffs, "tariffs", table.problems)
+            else Table.open(as_one_table(tariffs), "tariffs", table.problems)
         )
-        assignment = assign(blocks, table, self.options["tariff"])
-        return read_households(table, assignment, None, self.options["income"], self.design)[0]
+        assignment, income = self._assigned(blocks, table), self.options["income"]
+        return read_households(table, assignment, None, income, self.design, self.standard_days)[0]
 
     def parameters(self, draws: Draws) -> Draws:
         """A component's label means nothing, so its sites are left out, like each group's."""
@@ -220,16 +235,25 @@ class BlockRateInputs(Inputs[BillData]):
         blocks = np.isfinite(households.schedule.upper).sum(0) + 1
         span = " to ".join(map(str, dict.fromkeys([blocks.min(), blocks.max()])))
         low, middle, high = np.quantile(data.quantity, [0, 0.5, 1])
-        text = (
-            f"Block-rate demand: {len(blocks):,} bills.\n"
-            f"Tariffs: {len(set(households.tariff)):,}, with {span} blocks; "
-            f"{data.free.sum():,} bills have a free first block.\n"
-            f"Use: {low:.4g} to {high:.4g}, median {middle:.4g}; "
-            f"{(data.quantity == 0).sum():,} readings are zero.\n"
-            f"The bills add up to {households.schedule.bill(data.quantity).sum():,.2f}.\n"
-            f"Income: {self.options['income'] or 'no column, so no income term'}.\n"
-            f"Covariates: {', '.join(self.design.names)}."
-        )
+        count, income = len(set(households.tariff)), self.options["income"]
+        text = f"Block-rate demand: {len(blocks):,} bills.\n"
+        text += f"They are on {count:,} tariff{'s' * (count > 1)}, "
+        text += f"with {span} block{'s' * (span != '1')}."
+        if data.free.any():
+            text += f" {data.free.sum():,} have a free first block."
+        if data.falls is not None:
+            text += f" {(data.falls >= 0).any(0).sum():,} face a price that falls."
+        text += f"\nUse runs from {low:.4g} to {high:.4g}, with a median of {middle:.4g}."
+        if zeros := (data.quantity == 0).sum():
+            text += f" Readings of zero: {zeros:,}."
+        text += f"\nThe bills add up to {households.schedule.bill(data.quantity).sum():,.2f}.\n"
+        text += f"Income is in the column '{income}'." if income else "There is no income term."
+        text += f"\nCovariates: {', '.join(self.design.names[1:]) or 'none'}."
+        if (days := households.assignment.periods.days) is not None:
+            text += (
+                f"\nPeriods last {days.min():g} to {days.max():g} days. Any income and the "
+                f"intercept are for {self.standard_days:g} days."
+            )
         if self._components is not None:
             count = len(self._components)
             normals = "one normal" if count == 1 else f"{count} normals"

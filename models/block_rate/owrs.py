@@ -14,15 +14,16 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from demandzoo.models.block_rate.tariffs import Tariff
-from demandzoo.models.tables.errors import DataError, Routine, first_few, suggestion
+from demandzoo.models.block_rate.tariffs import FREE_LATER, JUMPS, Tariff, added, merged, scaled
+from demandzoo.models.tables.errors import DataError, first_few, suggestion
 from demandzoo.models.tables.files.cells import folded, id_key
 from demandzoo.models.tables.limits import within
-from demandzoo.models.tables.table import Table, as_label
+from demandzoo.models.tables.table import as_label
 
-DEFAULT_CLASS = "RESIDENTIAL_SINGLE"
 _USE = Tariff(np.ones(1), np.empty(0), 0.0)
 _MOST_DEPTH = 25
+_BUDGET = re.compile(r"(\w+_)?budget|budget_(commodity|drought|sewer|wastewater)")
+_NO_CHARGE = re.compile(r"tier_|budget|indoor|outdoor|gpcd|landscape|^bill$")
 
 
 def _tree(text: str, name: str) -> yaml.Node | None:
@@ -49,18 +50,6 @@ def _constant(value: float) -> Tariff:
     return Tariff(np.zeros(1), np.empty(0), value)
 
 
-def _added(one: Tariff, other: Tariff) -> Tariff:
-    upper = np.union1d(one.upper, other.upper)
-    prices = (
-        each.price[np.searchsorted(each.upper, np.append(upper, np.inf))] for each in (one, other)
-    )
-    return Tariff(next(prices) + next(prices), upper, one.fixed + other.fixed)
-
-
-def _scaled(charge: Tariff, factor: float) -> Tariff:
-    return Tariff(charge.price * factor, charge.upper, charge.fixed * factor)
-
-
 def _spelling(key: str) -> list[str]:
     return [id_key(part) for part in key.split("|")]
 
@@ -76,7 +65,11 @@ Cell = str | float
 class RateFile:
     """One file. `tariff` works out one household's bill."""
 
-    def __init__(self, text: str, name: str) -> None:
+    def __init__(self, text: str, name: str, round_budgets: bool = True) -> None:
+        self.words = set(re.findall(r"\w+", folded(text))) - {"usage_ccf"}
+        self.round_budgets = round_budgets
+        self.budgets_differ = False  # whether that rounding has mattered
+        self.billed: dict[str, set[str]] = {}  # by class, the fields that some bill has used
         self.name, self._maps = name, dict[int, dict[str, yaml.Node]]()
         self.respelt: dict[str, str] = {}  # households' values, and the keys they were read as
         root = _tree(text, name)
@@ -87,6 +80,21 @@ class RateFile:
 
     def refuse(self, node: yaml.Node, reason: str) -> NoReturn:
         raise DataError(f"{self.name}, line {node.start_mark.line + 1}: {reason}")
+
+    def metadata(self, key: str) -> yaml.ScalarNode | None:
+        about = self.top.get("metadata")
+        node = self.fields(about).get(key) if isinstance(about, yaml.MappingNode) else None
+        return node if isinstance(node, yaml.ScalarNode) and node.value.strip() else None
+
+    def unbilled(self) -> dict[str, bool]:
+        """The charges that were defined and that no bill used, and whether each is nil."""
+        charges: dict[str, bool] = {}
+        for kind, used in self.billed.items():
+            for key, node in self.fields(self.classes[kind]).items():
+                if key not in used and not _NO_CHARGE.search(key):
+                    nil = isinstance(node, yaml.ScalarNode) and not node.value.strip("0. ")
+                    charges[key] = nil and charges.get(key, True)
+        return charges
 
     def fields(self, node: yaml.Node) -> dict[str, yaml.Node]:
         """A mapping by folded key. Keys stay text, so `no` is not false and `1` is not a number."""
@@ -123,22 +131,22 @@ class RateFile:
 
     def tariff(self, kind: str, cell: Callable[[str], Cell | None]) -> Tariff:
         """`cell` gives a household's value in a column, or None if there is no such column."""
-        rates = self.classes[self.listed_as(kind, self.classes) or kind]
+        listed = self.listed_as(kind, self.classes) or kind
+        rates = self.classes[listed]
         fields = self.fields(rates)
         if "bill" not in fields:
             self.refuse(rates, f"the class {kind} has no `bill` formula. Add one.")
-        price, upper, fixed = _Bill(self, fields, cell).named("bill", fields["bill"])
-        price = price.round(12)
-        ours = "The model needs increasing blocks, so leave these households out."
-        if not np.isfinite([*price, fixed]).all() or price[0] < 0 or not price.any():
-            self.refuse(fields["bill"], f"the bill has no finite, positive price for use. {ours}")
-        if (falls := np.diff(price) < 0).any():
-            listed = next(
-                (node for key, node in fields.items() if "tier_prices" in key), fields["bill"]
-            )
-            self.refuse(listed, f"the price falls after {upper[falls][0]:g} units. {ours}")
-        rises = np.diff(price) > 0
-        return Tariff(price[np.append(rises, True)], upper[rises], fixed)
+        bill = _Bill(self, fields, cell)
+        tariff = merged(bill.named("bill", fields["bill"]))
+        self.billed.setdefault(listed, set()).update(bill.used)
+        price = tariff.price
+        if not np.isfinite([*price, tariff.fixed]).all() or price.min() < 0 or not price.any():
+            said = "the bill has no finite, positive price for use. Leave these households out."
+            self.refuse(fields["bill"], said)
+        if not price[1:].all():
+            free = tariff.upper[price[1:] == 0][0]
+            self.refuse(fields["bill"], f"use is free after {free:g} units. {FREE_LATER}")
+        return tariff
 
 
 class _Bill:
@@ -148,9 +156,14 @@ class _Bill:
         self.file, self.fields, self.cell = file, fields, cell
         self.known: dict[str, Tariff] = {}
         self.open: list[str] = []
+        self.used: set[str] = set()
 
     def _column(self, name: str, node: yaml.Node) -> Cell:
-        if (value := self.cell(name)) is None:
+        value, own = self.cell(name), self.fields.get(folded(name))
+        if value is None and isinstance(own, yaml.ScalarNode):
+            self.used.add(folded(name))
+            value = own.value
+        if value is None:
             self.file.refuse(node, f"this needs '{name}'. Add it to the households as a column.")
         return value
 
@@ -161,17 +174,16 @@ class _Bill:
             if not isinstance(node, yaml.MappingNode):
                 return node
             parts = file.fields(node)
-            if set(parts) != {"depends_on", "values"} or not isinstance(
-                parts["values"], yaml.MappingNode
-            ):
-                file.refuse(
-                    node, "only `depends_on` with named `values` can be read. Rewrite it so."
-                )
-            on, values = parts["depends_on"], file.fields(parts["values"])
-            names = [
-                file.text(each)
-                for each in (on.value if isinstance(on, yaml.SequenceNode) else [on])
-            ]
+            if not {"depends_on", "values"} <= set(parts):
+                file.refuse(node, "a table here needs `depends_on` and `values`. Add them.")
+            on = parts["depends_on"]
+            names = list(map(file.text, on.value if isinstance(on, yaml.SequenceNode) else [on]))
+            if "usage_ccf" in names:
+                file.refuse(on, f"this depends on the use itself. {JUMPS}")
+            if len(parts) > 2 or not isinstance(parts["values"], yaml.MappingNode):
+                node = self.in_range(node, names)
+                continue
+            values = file.fields(parts["values"])
             key = "|".join(folded(as_label(self._column(name, on))) for name in names)
             if (listed := file.listed_as(key, values)) is None:
                 file.refuse(
@@ -181,6 +193,25 @@ class _Bill:
                 )
             node = values[listed]
         file.refuse(node, "this refers to itself. Write the values out.")
+
+    def in_range(self, node: yaml.Node, names: list[str]) -> yaml.Node:
+        """The value for the last start that the household has reached, or else the first."""
+        file, parts = self.file, self.file.fields(node)
+        starts = [x.value for key, x in parts.items() if key not in ("depends_on", "values")]
+        values = parts["values"].value
+        lists = len(starts) == len(names) == 1 and isinstance(parts["values"], yaml.SequenceNode)
+        if not lists or not isinstance(starts[0], list) or not 0 < len(values) == len(starts[0]):
+            said = (
+                "`depends_on` by ranges needs one column, a list of starts, and as many `values`."
+            )
+            file.refuse(node, f"{said} Rewrite it so.")
+        if not all(isinstance(start, yaml.ScalarNode) for start in starts[0]):
+            file.refuse(node, "the starts of the ranges must be numbers. Mend them.")
+        limits = [self.amount(start) for start in starts[0]]
+        if (np.diff(limits) <= 0).any():
+            file.refuse(node, "the starts of the ranges must rise. Put them in order.")
+        reached = np.searchsorted(limits, self.named(names[0], node).fixed, side="right")
+        return values[max(reached - 1, 0)]
 
     def named(self, name: str, user: yaml.Node) -> Tariff:
         if name == "usage_ccf":
@@ -199,6 +230,7 @@ class _Bill:
             )
         if key not in self.known:
             self.open.append(key)
+            self.used.add(key)
             node = self.chosen(self.fields[key])
             node = (
                 node.value[0]
@@ -206,13 +238,28 @@ class _Bill:
                 else node
             )
             kind = folded(self.file.text(node))
-            self.known[key] = (
-                self.tiers(key, kind, node) if kind in ("tiered", "budget") else self.formula(node)
-            )
+            if kind in ("tiered", "budget"):
+                self.known[key] = self.tiers(key, kind, node)
+            else:
+                self.known[key] = (
+                    self.budget(node) if _BUDGET.fullmatch(key) else self.formula(node)
+                )
             self.open.pop()
         return self.known[key]
 
-    def formula(self, node: yaml.Node) -> Tariff:
+    def budget(self, node: yaml.Node) -> Tariff:
+        """RateParser, the reference implementation, rounds each term before it adds them."""
+        plain, rounded = self.formula(node), self.formula(node, whole_terms=True)
+        self.file.budgets_differ |= plain.fixed != rounded.fixed
+        return rounded if self.file.round_budgets else plain
+
+    def formula(self, node: yaml.Node, whole_terms: bool = False) -> Tariff:
+        def rounded(term: ast.expr) -> Tariff:
+            if isinstance(term, ast.BinOp) and isinstance(term.op, ast.Add):
+                return added(rounded(term.left), rounded(term.right))
+            exact = value(term)
+            return exact._replace(fixed=np.round(exact.fixed))
+
         def value(term: ast.expr) -> Tariff:
             match term:
                 case ast.Constant(value=int() | float() as amount) if not isinstance(amount, bool):
@@ -220,10 +267,10 @@ class _Bill:
                 case ast.Name(id=name):
                     return self.named(name, node)
                 case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
-                    return _scaled(value(operand), -1 if isinstance(sign, ast.USub) else 1)
+                    return scaled(value(operand), -1 if isinstance(sign, ast.USub) else 1)
                 case ast.BinOp(left=left, op=ast.Add() | ast.Sub() as sign, right=right):
-                    return _added(
-                        value(left), _scaled(value(right), -1 if isinstance(sign, ast.Sub) else 1)
+                    return added(
+                        value(left), scaled(value(right), -1 if isinstance(sign, ast.Sub) else 1)
                     )
                 case ast.BinOp(left=left, op=ast.Mult() | ast.Div() as sign, right=right):
                     charge, factor, times = value(left), value(right), isinstance(sign, ast.Mult)
@@ -233,13 +280,13 @@ class _Bill:
                         self.file.refuse(
                             node, "this is not linear in use, so it is no block tariff."
                         )
-                    return _scaled(charge, factor.fixed if times else 1 / factor.fixed)
+                    return scaled(charge, factor.fixed if times else 1 / factor.fixed)
             raise SyntaxError
 
         text = self.file.text(node)
         try:
             with np.errstate(all="ignore"):
-                return value(_parsed(text))
+                return (rounded if whole_terms else value)(_parsed(text))
         except DataError:
             raise
         except (SyntaxError, ValueError, ArithmeticError, RecursionError, MemoryError):
@@ -247,12 +294,10 @@ class _Bill:
                 node, f"{text[:80]!r} cannot be worked out. Use numbers, names and + - * /."
             )
 
-    def amount(self, node: yaml.Node) -> float:
+    def amount(self, node: yaml.Node, budget: str = "budget") -> float:
         text = self.file.text(node)
         share = pd.to_numeric(text[:-1], errors="coerce") / 100 if text.endswith("%") else np.nan
-        found = (
-            self.formula(node) if np.isnan(share) else _scaled(self.named("budget", node), share)
-        )
+        found = self.formula(node) if np.isnan(share) else scaled(self.named(budget, node), share)
         if found.price.any() or not np.isfinite(found.fixed):
             self.file.refuse(
                 node, "a tier's start and price must be finite, and not depend on use."
@@ -275,67 +320,21 @@ class _Bill:
             self.file.refuse(
                 listed, f"there are {len(lists[0])} starts and {len(lists[1])} prices. Match them."
             )
-        starts, price = (np.array(list(map(self.amount, each))) for each in lists)
+        budgets = [
+            key for word in charge.split("_") for key in (f"{word}_budget", f"budget_{word}")
+        ]
+        budget = next((key for key in budgets if key in self.fields), "budget")
+        if not self.file.round_budgets:
+            budget = "budget"
+        starts, price = (np.array([self.amount(x, budget) for x in each]) for each in lists)
         # A tier's start is the first unit at its price. A budget's is the threshold itself.
-        ends = np.maximum(starts - 1, 0) if kind == "tiered" else np.round(starts)
+        # A household whose budget falls short of an earlier start skips that tier.
+        ends = np.maximum(starts - 1, 0)
+        if kind == "budget":
+            ends = np.maximum.accumulate(np.round(starts))
         if starts[0] > 1 or (np.diff(ends) < 0).any():
             rule = f"the starts must rise from 0, and are {first_few(np.round(starts, 2), 8)}"
             self.file.refuse(lists[0][0], f"{rule} for a household. Mend them, or leave it out.")
         ends = np.concatenate([[0], ends[1:], [np.inf]])
         wide = np.diff(ends) > 0
         return Tariff(price[wide], ends[1:][wide][:-1], 0.0)
-
-
-def read_rates(
-    rates: Table, households: Table, column: str
-) -> tuple[dict[str, Tariff], np.ndarray]:
-    """Each distinct tariff that the households face, and the id of each one's."""
-    text, name = rates["owrs"].iloc[0], str(rates["file"].iloc[0])
-    file, notes = RateFile(str(text), name), households.problems.notes
-    column = next((each for each in (column, "cust_class") if each in households), "")
-    kinds = households.labels(column) if column else np.full(len(households), DEFAULT_CLASS, object)
-    if not column and len(file.classes) == 1:
-        kinds[:] = next(iter(file.classes)).upper()
-    elif not column:
-        notes.append(f"There is no column 'cust_class', so all households are {DEFAULT_CLASS}.")
-    households.problems.raise_any()
-    if unknown := [kind for kind in pd.unique(kinds) if file.listed_as(kind, file.classes) is None]:
-        file.refuse(
-            file.top["rate_structure"],
-            f"there is no class {first_few(unknown)}. Put one of these in the households' column "
-            f"'cust_class', or leave them out: {first_few(map(str.upper, file.classes), 12)}.",
-        )
-    unit = (
-        file.fields(file.top["metadata"]).get("bill_unit")
-        if isinstance(file.top.get("metadata"), yaml.MappingNode)
-        else None
-    )
-    if isinstance(unit, yaml.ScalarNode) and folded(unit.value) not in ("ccf", ""):
-        notes.append(
-            Routine(f"{name} bills by the {unit.value}, so the quantities must be in that unit.")
-        )
-
-    words = set(re.findall(r"\w+", folded(text))) - {"usage_ccf"}
-    used = {word: households[word].to_numpy() for word in sorted(words) if word in households}
-    rows = (
-        pd.DataFrame({"": kinds, **used})
-        .groupby(["", *used], sort=False, dropna=False)
-        .ngroup()
-        .to_numpy()
-    )
-    tariffs, ids = dict[tuple[float, ...], tuple[str, Tariff]](), list[str]()
-    for row in np.unique(rows, return_index=True)[1]:
-
-        def cell(wanted: str, row: int = row) -> Cell | None:
-            if folded(wanted) in used and pd.isna(used[folded(wanted)][row]):
-                households.complete(folded(wanted))
-                households.problems.raise_any()
-            return used[folded(wanted)][row] if folded(wanted) in used else None
-
-        tariff = file.tariff(kinds[row], cell)
-        key = (*tariff.price, *tariff.upper, tariff.fixed)
-        ids.append(tariffs.setdefault(key, (f"{name} #{len(tariffs) + 1}", tariff))[0])
-    if file.respelt:
-        pairs = first_few((f"'{value}' as '{key}'" for value, key in file.respelt.items()), 3)
-        notes.append(f"{name}: read {len(file.respelt):,} ids in another spelling: {pairs}.")
-    return dict(tariffs.values()), np.array(ids, object)[rows]

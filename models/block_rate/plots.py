@@ -70,8 +70,8 @@ def tariff(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
         alpha=0.55,
     )
     prices = ax.twinx()
-    for name in pd.Series(households.tariff).value_counts().index[:6]:
-        price, upper, _ = fit.model.inputs.tariffs[name]
+    for place in pd.Series(households.assignment.which).value_counts().index[:6]:
+        price, upper, _ = households.assignment.billed[place]
         prices.stairs(
             price[: (upper < top).sum() + 1],
             [0, *upper[upper < top], top],

@@ -16,7 +16,7 @@ from demandzoo.kernels.samplers.density import Position
 from demandzoo.kernels.samplers.modes import Mode, constrain
 from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.block_rate.coordinates import bulk
-from demandzoo.models.block_rate.data import log_reading, own_regressors, take_rows
+from demandzoo.models.block_rate.data import log_level, log_reading, own_regressors, take_rows
 from demandzoo.models.block_rate.distribution import BlockDemand
 from demandzoo.models.block_rate.inputs import MIXTURE
 from demandzoo.models.common.programs import log_joint, recorded, site_log_prob
@@ -35,7 +35,7 @@ def residuals_at(target: Target, mode: Mode) -> np.ndarray:
             fitted += np.dot(values[name], x)
     if data.group is not None and np.shape(values.get("group_effect")) == data.group_size.shape:
         fitted += values["group_effect"][data.group]
-    return log_reading(data.quantity, data.rounding) - fitted
+    return log_level(data) - fitted
 
 
 @pytree

@@ -26,7 +26,7 @@ def block_rate(data: Bills) -> None:
     heterogeneity_sd = numpyro.sample("heterogeneity_sd", taste_prior)
 
     # Conditional log demand in each block, and the intercept that would match average use.
-    conditional, intercept = 0.0, typical.log_quantity
+    conditional, intercept, income_elasticity = 0.0, typical.log_quantity, 0.0
     if data.log_income is not None:
         income_elasticity = numpyro.sample("income_elasticity", dist.Normal(0.0, 1.0))
         conditional += income_elasticity * data.log_income
@@ -34,6 +34,8 @@ def block_rate(data: Bills) -> None:
     price_elasticity = numpyro.sample("price_elasticity", dist.Normal(0.0, 2.0))
     conditional += price_elasticity * data.log_price
     intercept -= price_elasticity * typical.log_price
+    if data.log_length is not None:  # days="COLUMN". Income has grown with the period already
+        conditional += (1 - income_elasticity) * data.log_length[None]
 
     centre = jnp.zeros(len(data.covariates)).at[0].set(intercept)
     effect = numpyro.sample(
@@ -46,7 +48,7 @@ def block_rate(data: Bills) -> None:
             group_effect = numpyro.sample("group_effect", dist.Normal(0.0, group_sd))
         conditional += jnp.asarray(group_effect)[data.group][None]
 
-    # The density is zero unless `conditional` falls from block to block: separability.
+    # The density is zero unless `conditional` falls as the price rises: separability.
     demand = BlockDemand(
         conditional,
         data.log_upper,
@@ -57,5 +59,7 @@ def block_rate(data: Bills) -> None:
         mixture=mixture,
         zero_share=zero_share,
     )
+    if data.falls is not None:  # some price falls
+        demand = demand.choosing(data, price_elasticity, income_elasticity)
     with numpyro.plate("household", len(data.free)):
         numpyro.sample("quantity", demand, obs=data.quantity)

@@ -11,19 +11,23 @@ from scipy.special import logsumexp
 from demandzoo.kernels.block_rate.density import Row
 from demandzoo.kernels.trees import Values, fresh
 from demandzoo.models.answers.counterfactual import Counterfactual
-from demandzoo.models.answers.results import Draws, Groups, spaced, with_notes
-from demandzoo.models.block_rate import economics
+from demandzoo.models.answers.results import Draws, Groups, sites_of, spaced, with_notes
+from demandzoo.models.block_rate import changes, economics
+from demandzoo.models.block_rate.board import Design
 from demandzoo.models.block_rate.data import (
     BillData,
     Households,
 )
 from demandzoo.models.block_rate.definition import BlockRateDefinition
+from demandzoo.models.block_rate.design import Brief, design
 from demandzoo.models.block_rate.inputs import BlockRateInputs
+from demandzoo.models.block_rate.optimising import Targets
+from demandzoo.models.block_rate.rates import Tariffs
 from demandzoo.models.block_rate.responses import Situation, expected_outcomes, reading_site
 from demandzoo.models.block_rate.scenarios import Scenario, proposed_schedule, uniform_schedule
 from demandzoo.models.common.economics import Economics, Observed, Pointwise
-from demandzoo.models.tables.errors import DataError, first_few
-from demandzoo.models.tables.table import Source
+from demandzoo.models.tables.errors import DataError, first_few, whole_number
+from demandzoo.models.tables.table import Names, Source
 
 
 class BlockRateEconomics(Economics):
@@ -47,7 +51,7 @@ class BlockRateEconomics(Economics):
         self.definition.require_readings()
         return spaced(posterior, draws)
 
-    def _situation(self, households: Households) -> Situation:
+    def situation(self, households: Households) -> Situation:
         fitted = households is self.inputs.households
         data = self.definition.data if fitted else self.inputs.data_for(households)
         return fresh(Situation(data, households.schedule, households.income))
@@ -60,12 +64,13 @@ class BlockRateEconomics(Economics):
         return {}, None
 
     def scenario(self) -> Scenario:
-        return Scenario.of(list(self.inputs.tariffs.values()))
+        return Scenario.of(self.inputs.households.assignment.billed)
 
     def respond(self, values: Values, scenario: tuple[object, ...]) -> Values:
         """Each bill's expected `use`, `revenue`, and gain in `surplus` over the fitted tariffs.
 
-        They are NaN for a tariff whose prices fall or whose thresholds are out of order.
+        They are NaN for a tariff whose thresholds are out of order. So they are for traced prices
+        that fall, unless some fitted price does.
         """
         self.require_tariff_response()
         definition, households = self.definition, self.inputs.households
@@ -75,19 +80,28 @@ class BlockRateEconomics(Economics):
             raise DataError(f"The scenario's arrays have shapes {shapes}. They must have {wanted}.")
         if not definition.kept.utility:
             warnings.warn(f"`surplus` is NaN: {economics.NEEDS_UTILITY}", stacklevel=3)
-        which = pd.Index(list(self.inputs.tariffs)).get_indexer(households.tariff)
-        schedule, valid = proposed.schedule(which, len(households.schedule.price))
+        blocks = len(households.schedule.price)
+        falling = definition.data.falls is not None or Scenario._make(scenario).falls()
+        schedule, valid = proposed.schedule(households.assignment.which, blocks, falling)
+        falls = None
+        if falling:
+            places = jnp.arange(blocks - 1)[:, None]
+            falls = jnp.where(jnp.diff(schedule.price, axis=0) < 0, places, -1)
+            definition.require_tariff_branches(
+                definition.data._replace(falls=np.full(falls.shape, -1))
+            )
         with handlers.block():  # so that a NumPyro model may call this
             averaged, variance = self.averaged_over(values)
-            values, now = values | averaged, self._situation(households)
+            values, now = values | averaged, self.situation(households)
             for name, shape, *_ in definition.sites:
                 if name not in values or values[name].shape != shape:
                     raise DataError(
                         f"`values` needs '{name}', of shape {shape}. Give `model.start()` or one "
                         "posterior draw. For many draws, use `jax.vmap`."
                     )
+            after = now.facing(schedule, now.income).falling_at(falls)
             outcomes = expected_outcomes(
-                definition.program, values, now, schedule, variance, definition.kept.utility
+                definition.program, values, now, after, variance, definition.kept.utility
             )
         return {name: jnp.where(valid, 1, jnp.nan) * x for name, x in outcomes.items()}
 
@@ -126,7 +140,7 @@ class BlockRateEconomics(Economics):
         self,
         posterior: Draws,
         households: Source | None = None,
-        tariffs: Source | None = None,
+        tariffs: Tariffs | None = None,
         *,
         draws: int = 1000,
         seed: int = 0,
@@ -142,7 +156,7 @@ class BlockRateEconomics(Economics):
             other_prices=tariffs is not None, other_bills=households is not None
         )
         others = self.inputs.others(households, tariffs)
-        situation = self._situation(others)
+        situation = self.situation(others)
         chosen = self.draws_for(posterior, draws, seed, others, situation.data)
         notes = [] if others is self.inputs.households else others.table.problems.notes
         if unseen := self.inputs.unseen_groups(others):
@@ -181,13 +195,13 @@ class BlockRateEconomics(Economics):
         self.definition.require_demand(other_prices=True)
         households = self.inputs.households
         groups, chosen = Groups.of(households.table, by), self.fitted_draws(posterior, draws, 0)
-        table = economics.elasticities(self.definition, chosen, self._situation(households), groups)
+        table = economics.elasticities(self.definition, chosen, self.situation(households), groups)
         return with_notes(table, groups.notes)
 
     def counterfactual(
         self,
         posterior: Draws,
-        tariffs: Source | None = None,
+        tariffs: Tariffs | None = None,
         *,
         uniform_price: float | str | None = None,
         fixed: float | None = None,
@@ -210,7 +224,7 @@ class BlockRateEconomics(Economics):
             draws: How many posterior draws to use.
             seed: The seed for the heterogeneity.
         """
-        now, notes = self.inputs.households, list[str]()
+        now, notes = self.inputs.households, self._caveats()
         if (tariffs is None) == (uniform_price is None) or (
             fixed is not None and tariffs is not None
         ):
@@ -222,19 +236,16 @@ class BlockRateEconomics(Economics):
                 "and noise must be the built-in ones, and the same under any tariff. Set "
                 "given_use=False, which simulates the program under both tariffs."
             )
-        if self.inputs.options.get("lag"):
-            notes.append("Lagged use is held as observed, so these are the first period's effects.")
-        fitted, column = self.inputs.fitted_tariffs(), self.inputs.options["tariff"]
         if uniform_price is not None:
-            schedule = uniform_schedule(now, fitted, uniform_price, fixed, column, notes)
+            schedule = uniform_schedule(now, uniform_price, fixed, notes)
         elif tariffs is not None:
-            schedule = proposed_schedule(now, fitted, tariffs, column, notes)
+            schedule = proposed_schedule(now, tariffs, self.inputs.options["tariff"], notes)
         groups = Groups.of(now.table, by)
-        before = self._situation(now)
-        after = self._situation(now.on(schedule, self.inputs.options["income"]))
+        before = self.situation(now)
+        after = self.situation(now.on(schedule, self.inputs.options["income"]))
         if not given_use:
             before = before._replace(data=before.data._replace(quantity=None))
-        result = economics.counterfactual(
+        result, _ = changes.counterfactual(
             self.definition,
             self.fitted_draws(posterior, draws, seed),
             seed,
@@ -244,3 +255,54 @@ class BlockRateEconomics(Economics):
         )
         result.warnings[:0] = [*notes, *groups.notes]
         return result
+
+    def design(
+        self,
+        posterior: Draws,
+        *,
+        use: float = 0.0,
+        revenue: float = 0.0,
+        vary: Names = "prices,fixed",
+        probability: float | None = None,
+        max_rise: float | None = None,
+        protect: str | None = None,
+        protect_rise: float = 0.0,
+        step: float = 0.01,
+        by: str | None = None,
+        draws: int = 500,
+        seed: int = 0,
+    ) -> Design:
+        """The tariff that meets targets for use and revenue at the least loss to households.
+
+        >>> fit.design(use=-0.08, revenue=0.0, vary="prices,fixed").tariffs  # doctest: +SKIP
+
+        Args:
+            use: The change in total use to reach or go below: -0.08 is a cut of 8%.
+            revenue: The change in revenue: 0 keeps it.
+            vary: Any of "prices", "fixed" and "thresholds".
+            probability: Reach the revenue with this probability, and not just on average.
+            max_rise: The most that any bill may rise at unchanged use: 0.15 is 15%.
+            protect: The bills that get a cap of their own, such as "quantity <= 10".
+            protect_rise: That cap.
+            step: Prices and fixed charges are rounded to this.
+            by: A column to total by. The default is thirds of use.
+            draws: How many posterior draws to use. Large tables get fewer.
+            seed: The seed for the heterogeneity.
+        """
+        self.require_tariff_response()
+        whole_number("draws", draws, 10)
+
+        def drawn(half: int, count: int) -> Draws:
+            own = {name: x[half::2] for name, x in sites_of(posterior).items()}
+            return self.fitted_draws(own, count, seed + half)
+
+        brief = Brief(
+            Targets(use, revenue, probability), vary, max_rise, protect, protect_rise, step
+        )
+        result = design(self.definition, drawn, self.situation, brief, by, draws, seed)
+        result.warnings.extend(self._caveats())
+        return result
+
+    def _caveats(self) -> list[str]:
+        lagged = "Lagged use is held as observed, so these are the first period's effects."
+        return [lagged] if self.inputs.options.get("lag") else []

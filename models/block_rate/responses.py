@@ -9,8 +9,13 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
 
-from demandzoo.kernels.block_rate.density import Demand, Row
-from demandzoo.kernels.block_rate.welfare import compensating_variation, expected_charges
+from demandzoo.kernels.block_rate.density import Demand, Row, intended_use
+from demandzoo.kernels.block_rate.welfare import (
+    at_billed_use,
+    compensating_variation,
+    expected_bill,
+    expected_charges,
+)
 from demandzoo.kernels.layouts import Numbers, Schedule
 from demandzoo.kernels.trees import Values
 from demandzoo.models.block_rate.data import BillData, in_logs, take_rows, with_fields
@@ -41,6 +46,10 @@ class Situation(NamedTuple):
             log_price=log_price, log_income=log_income, log_upper=log_upper, free=free
         )
         return Situation(data, schedule, income)
+
+    def falling_at(self, falls: "Numbers | None") -> "Situation":
+        """`facing` keeps the places where the price falls. This gives others."""
+        return self._replace(data=with_fields(self.data, falls=falls))
 
 
 def reading_site(trace: Trace) -> Message:
@@ -108,22 +117,41 @@ def loss(
         before.data.log_income,
     )
     taste = log_demand - price * before.data.log_price[-1]
+    falling = before.data.falls is not None or after.data.falls is not None
+    variation = functools.partial(compensating_variation, falling=falling)
     if before.income is None or log_income is None:
-        return compensating_variation(*schedules, taste, price, jnp.zeros(()), None)
+        return variation(*schedules, taste, price, jnp.zeros(()), None)
     effect, income = slopes["income"][-1], jnp.asarray(before.income)
     taste -= effect * log_income[-1]
     if everywhere:  # the inputs are swapped, and not the results, to keep NaN out of gradients
         inputs = jax.lax.stop_gradient((*schedules, taste, price, effect, income))
-        undefined = jnp.isnan(compensating_variation(*inputs))
+        undefined = jnp.isnan(variation(*inputs))
         taste += undefined * effect * log_income[0]
         effect, income = jnp.where(undefined, 0, effect), jnp.where(undefined, 1e6 * income, income)
-    return compensating_variation(*schedules, taste, price, effect, income)
+    return variation(*schedules, taste, price, effect, income)
 
 
-def _mean_loss(slopes: Values, before: Situation, after: Situation, demand: Demand) -> Row:
+def extra_bill(before: Situation, after: Situation, use: Row) -> Row:
+    """What the new tariff adds to the bill for this use."""
+    return jnp.asarray(after.schedule.bill(use) - before.schedule.bill(use))
+
+
+def _mean_loss(
+    slopes: Values, before: Situation, after: Situation, old: Demand, new: Demand
+) -> Row:
+    def mean_extra_bill(log_use: Row) -> Row:
+        bills = [expected_bill(x.schedule, log_use, old.noise_sd) for x in (before, after)]
+        return bills[1] - bills[0]
+
     def at(z: Array) -> Row:
-        log_demand = demand.conditional[-1] + z * jnp.ravel(demand.heterogeneity_sd)
-        return loss(slopes, before, after, log_demand, everywhere=True)
+        v = z * jnp.ravel(old.heterogeneity_sd)
+        first, second = intended_use(old, v), intended_use(new, v)
+        intended = (
+            extra_bill(before, after, jnp.exp(first)),
+            extra_bill(before, after, jnp.exp(second)),
+        )
+        planned = loss(slopes, before, after, old.conditional[-1] + v, everywhere=True)
+        return at_billed_use(planned, intended, (mean_extra_bill(first), mean_extra_bill(second)))
 
     nodes = jnp.linspace(-6, 6, 49)  # in sds of v
     return jax.nn.softmax(-(nodes**2) / 2) @ jax.lax.map(jax.checkpoint(at), nodes)
@@ -134,12 +162,12 @@ def expected_outcomes(
     program: Program,
     values: Values,
     before: Situation,
-    schedule: Schedule,
+    after: Situation,
     variance: Row | None,
     welfare: bool,
 ) -> Values:
-    """Under `schedule`. `variance` is that of any normal shift in log demand to average over."""
-    after = before.facing(schedule, before.income)
+    """Those of `after`. `variance` is that of any normal shift in log demand to average over."""
+    schedule = after.schedule
     old, new = law(program, before.data, values), law(program, after.data, values)
     if variance is not None:
         old, new = old.widened(variance), new.widened(variance)
@@ -153,5 +181,10 @@ def expected_outcomes(
     if welfare:
         slopes = block_slopes(program, before.data, values)
         saved = before.schedule.intercept[0] - fixed  # all that an empty home feels
-        surplus = saved - old.average(lambda d: _mean_loss(slopes, before, after, d) + saved)
+
+        def occupied(own: Demand) -> Row:
+            moved = new.demand.shifted(own.conditional[-1] - old.demand.conditional[-1])
+            return _mean_loss(slopes, before, after, own, moved) + saved
+
+        surplus = saved - old.average(occupied)
     return {"use": use, "revenue": revenue, "surplus": surplus}

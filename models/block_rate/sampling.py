@@ -145,9 +145,9 @@ class BlockRateSampling(Sampling):
 
     def beyond_the_paper(self) -> list[str]:
         """What the paper's sampler has no step for."""
-        return [
-            f"`{key}`" for key, field in OPTIONS.items() if getattr(self.data, field) is not None
-        ]
+        fields = {f"`{key}`": field for key, field in OPTIONS.items()}
+        fields |= {"`days`": "log_length", "prices that fall": "falls"}
+        return [name for name, field in fields.items() if getattr(self.data, field) is not None]
 
     def _require_paper_sites(self, who: str) -> None:
         """Those of the likelihood must be there, in their shapes, before it can be compared."""

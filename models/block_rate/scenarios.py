@@ -2,26 +2,19 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jaxtyping import Array
 
 from demandzoo.kernels.layouts import Numbers, Schedule
-from demandzoo.models.block_rate.assignment import assign_terms, is_rate_file
+from demandzoo.models.block_rate.assignment import Assignment, assign, billing, is_rate_file
 from demandzoo.models.block_rate.data import Households
-from demandzoo.models.block_rate.tariffs import (
-    Tariff,
-    Terms,
-    block_of,
-    read_terms,
-    schedule_for,
-    schedule_of,
-    stack,
-    tariffs_of,
-)
+from demandzoo.models.block_rate.rates import Tariffs, as_one_table
+from demandzoo.models.block_rate.tariff_table import read_book, tariff_ids
+from demandzoo.models.block_rate.tariffs import Book, Tariff, block_of, schedule_of, stack
 from demandzoo.models.tables.errors import DataError, first_few
-from demandzoo.models.tables.table import Source, Table
+from demandzoo.models.tables.table import Table
 
 _NEVER = 1e30  # a threshold that is not there. An infinity would make a gradient in its scale NaN.
 
@@ -31,6 +24,7 @@ class Scenario(NamedTuple):
 
     Blocks of equal price are merged, and a minimum bill is a fixed charge with a free first block.
     A shorter tariff is padded with thresholds of 1e30, and prices beyond those are not read.
+    With `date` or `days`, a tariff has a row for each version and each length of period.
     """
 
     price: Numbers  # [tariff, block]
@@ -42,37 +36,63 @@ class Scenario(NamedTuple):
         price, upper, intercept = stack(tariffs, np.arange(len(tariffs)))
         return cls(price.T, np.minimum(upper, _NEVER).T, intercept[0])
 
-    def schedule(self, which: np.ndarray, blocks: int) -> tuple[Schedule, Array]:
+    def falls(self) -> bool:
+        """Whether some price is known to fall, which a traced one is not."""
+        if any(isinstance(part, jax.core.Tracer) for part in self[:2]):
+            return False
+        return bool(((np.diff(self.price) < 0) & (np.asarray(self.upper) < _NEVER**0.5)).any())
+
+    def schedule(self, which: np.ndarray, blocks: int, falling: bool) -> tuple[Schedule, Array]:
         """The first `blocks` blocks for bills on tariffs `which`, and whether those are valid."""
         exists = jnp.asarray(self.upper).T < _NEVER**0.5
         upper = jnp.where(exists, self.upper.T, jnp.inf)
         price = jnp.take_along_axis(
             self.price.T, jnp.minimum(jnp.arange(blocks)[:, None], exists.sum(0)[None]), axis=0
         )
-        rising = (price[0] >= 0) & (price[1] > 0) & (price[1:] >= price[:-1]).all(0)
+        priced = (price[0] >= 0) & (price[1:] > 0).all(0)
+        priced &= falling | (price[1:] >= price[:-1]).all(0)
         ordered = (upper[0] > 0) & (upper[1:] >= upper[:-1]).all(0) & (exists.sum(0) < blocks)
         by_tariff = schedule_of(price, upper[: blocks - 1], self.fixed)
-        return Schedule(*(part[:, which] for part in by_tariff)), (rising & ordered)[which]
+        return Schedule(*(part[:, which] for part in by_tariff)), (priced & ordered)[which]
+
+
+def _proposal(households: Households, blocks: Table, table: Table, column: str) -> Assignment:
+    now, notes = households.assignment, table.problems.notes
+    if is_rate_file(blocks):
+        return assign(blocks, table, column, now.periods)
+    proposed = read_book(blocks, column, dated=now.periods.last is not None)
+    table.problems.raise_any()
+    if all(len(versions) == 1 for versions in proposed.values()):  # it is for all the bills
+        proposed = {name: [each[0]._replace(start=-np.inf)] for name, each in proposed.items()}
+    written = np.unique(now.stated("per_days"))
+    if "per_days" not in blocks and now.periods.days is not None and len(written) == 1:
+        if not np.isnan(written[0]):
+            notes.append(
+                f"{blocks.name} has no `per_days`, so it is taken to be for {written[0]:g} days, "
+                "as the current tariffs are."
+            )
+        proposed = {
+            name: [terms._replace(per_days=written[0]) for terms in versions]
+            for name, versions in proposed.items()
+        }
+    if now.from_rate_files and proposed.keys() - now.book.keys():  # their ids are not the user's
+        return billing(proposed, tariff_ids(table, proposed, column), now.periods, table)
+    ids = _replacing(households, now.book, proposed, notes)
+    return billing(now.book | proposed, ids, now.periods, table)
 
 
 def proposed_schedule(
-    households: Households, fitted: Table, tariffs: Source, column: str, warnings: list[str]
+    households: Households, tariffs: Tariffs, column: str, warnings: list[str]
 ) -> Schedule:
-    """The households under `tariffs`, in place of the `fitted` ones. `column` holds tariff ids."""
-    current, table = _current_terms(households, fitted, column), households.table.afresh()
-    blocks = Table.open(tariffs, "tariffs", table.problems)
-    if is_rate_file(blocks) or is_rate_file(fitted):
-        proposed, ids = assign_terms(blocks, table, column)
-        table.problems.raise_any()
-    else:
-        proposed = read_terms(blocks, column)
-        table.problems.raise_any()
-        ids = _replacing(households, current, proposed, table.problems.notes)
-        proposed = current | proposed
+    """The households under `tariffs`. `column` holds tariff ids."""
+    table = households.table.afresh()
+    blocks = Table.open(as_one_table(tariffs), "tariffs", table.problems)
+    proposed = _proposal(households, blocks, table, column)
+    table.problems.raise_any()
 
     for charge, words in (("fixed", "fixed charge"), ("minimum", "minimum bill")):
-        before = _amounts(current, households.tariff, charge)
-        dropped = (np.nan_to_num(before) != 0) & np.isnan(_amounts(proposed, ids, charge))
+        before = households.assignment.stated(charge)
+        dropped = (np.nan_to_num(before) != 0) & np.isnan(proposed.stated(charge))
         if not dropped.any():
             continue
         if not is_rate_file(blocks):
@@ -86,18 +106,7 @@ def proposed_schedule(
             f"To keep it, {remedy}."
         )
     warnings += table.problems.notes
-    return schedule_for(ids, tariffs_of(proposed))
-
-
-def _current_terms(households: Households, fitted: Table, column: str) -> dict[str, Terms]:
-    """The fitted tariffs as they are written. A schedule no longer tells `fixed` from `minimum`."""
-    return assign_terms(fitted, households.table.afresh(), column)[0]
-
-
-def _amounts(terms: dict[str, Terms], ids: np.ndarray, charge: str) -> np.ndarray:
-    """Each household's `fixed` or `minimum`."""
-    by_tariff = np.array([getattr(tariff, charge) for tariff in terms.values()], float)
-    return by_tariff[pd.Index(list(terms)).get_indexer(ids)]
+    return proposed.schedule()
 
 
 def _abolished(charge: str, amounts: np.ndarray) -> str:
@@ -107,8 +116,8 @@ def _abolished(charge: str, amounts: np.ndarray) -> str:
 
 def _replacing(
     households: Households,
-    current: dict[str, Terms],
-    proposed: dict[str, Terms],
+    current: Book,
+    proposed: Book,
     warnings: list[str],
 ) -> np.ndarray:
     """Proposed tariffs replace those of the same id. A lone one under a new id applies to all."""
@@ -131,16 +140,11 @@ def _replacing(
 
 
 def uniform_schedule(
-    households: Households,
-    fitted: Table,
-    price: float | str,
-    fixed: float | None,
-    column: str,
-    warnings: list[str],
+    households: Households, price: float | str, fixed: float | None, warnings: list[str]
 ) -> Schedule:
     """The uniform prices of Miyawaki, Omori and Hibiki (2010), section 5.3."""
     now, rows = households.schedule, np.arange(len(households.tariff))
-    current = _current_terms(households, fitted, column)
+    current = households.assignment
     if price == "marginal":
         if fixed is not None or households.quantity is None:
             raise DataError("uniform_price='marginal' needs observed use, and sets `fixed` itself.")
@@ -148,10 +152,12 @@ def uniform_schedule(
         block = np.maximum(block_of(households.quantity, now), now.price[0] == 0)
         prices, charges = now.price[block, rows], now.intercept[block, rows]
     else:
-        kept = np.nan_to_num(_amounts(current, households.tariff, "fixed"))
+        floored = current.stated("minimum") > np.nan_to_num(current.stated("fixed"))
+        written = np.nan_to_num(current.stated("fixed")) * current.stretch()
+        kept = np.where(floored, written, now.intercept[0])
         try:
             prices = np.full(len(rows), float(price))
-            charges = kept if fixed is None else np.full(len(rows), float(fixed))
+            charges = kept if fixed is None else float(fixed) * current.stretch()
         except ValueError:
             prices = charges = np.array([np.nan])
         if not (prices[0] > 0 and np.isfinite(prices[0] + charges[0])):
@@ -159,7 +165,7 @@ def uniform_schedule(
                 f"`uniform_price` is {price!r} and `fixed` is {fixed!r}. Give a positive price or "
                 "'marginal', and a number for the fixed charge or none."
             )
-    minimum = np.nan_to_num(_amounts(current, households.tariff, "minimum"))
+    minimum = np.nan_to_num(current.stated("minimum"))
     if minimum.any():
         abolished = _abolished("minimum bill", minimum[minimum != 0])
         warnings.append(

@@ -72,9 +72,8 @@ def instrumented_slopes(replicates: Replicates, data: BillData) -> Slopes | None
     used = replicates.use > 0
     deciles = np.quantile(replicates.log_use[0, used[0]], np.arange(1, 10) / 10)
     instrument = np.mean([log_price_at(level) for level in deciles], 0)
-    controls = np.vstack(
-        [data.covariates, *([] if data.log_income is None else data.log_income[:1])]
-    )
+    income = None if data.log_income is None else data.log_income[0]
+    controls = np.vstack([x for x in (data.covariates, income, data.log_length) if x is not None])
     sides = [
         np.where(used, x, np.nan) for x in (replicates.log_use, log_price_at(replicates.log_use))
     ]

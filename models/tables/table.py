@@ -27,6 +27,7 @@ from demandzoo.models.tables.files.units import has_no_figures
 from demandzoo.models.tables.limits import within
 
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+_TIME = r"[T ]\d{1,2}:\d\d.*$"
 Names = str | Sequence[str]
 Amounts = str | Mapping[str, float] | Mapping[int, float]
 ById = str | Mapping[str, object] | Mapping[int, object]
@@ -227,6 +228,16 @@ class Table:
             self.refuse(found[0], column, *found[1:])
         return bool(found)
 
+    def matching(self, expression: str, keyword: str) -> np.ndarray:
+        """The rows that an option picks, in the language of `where`."""
+        try:
+            chosen = matching_rows(self._for_where, expression, self.name, id_key).to_numpy()
+        except DataError as error:
+            raise DataError(str(error).replace("`where`", f"`{keyword}`")) from None
+        if not chosen.any():
+            raise DataError(f"{self.name}: no row matches {expression!r}. Check `{keyword}`.")
+        return chosen
+
     def where(self, expression: str | None, warnings: list[str]) -> "Table":
         if expression is None:
             return self
@@ -303,6 +314,24 @@ class Table:
         distinct = list(texts.unique())
         texts = texts.map(dict(zip(distinct, iso_dates(distinct, None) or distinct, strict=True)))
         return pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
+
+    def day_numbers(
+        self, column: str, keyword: str | None = None, blanks: bool = False
+    ) -> np.ndarray:
+        """A column of dates, as days since 1970. Each cell with a problem comes back as NaN."""
+        if not self.has(column, keyword) or self.in_doubt(column):
+            return np.full(len(self), np.nan)
+        # A time of day or a time zone does not move the day that was written.
+        texts = self[column].astype(object).map(as_label).str.replace(_TIME, "", regex=True)
+        dates = self.with_column(column, texts).dates(column)
+        whole = texts.str.count(r"\w+").ge(3) | texts.str.fullmatch(r"\d{8}")
+        days = (dates - pd.Timestamp(0, tz="UTC")).dt.days.to_numpy(float, na_value=np.nan)
+        days = np.where(whole, days, np.nan)
+        bad = np.isnan(days) & self[column].notna().to_numpy()
+        self.refuse(bad, column, "this is not a day's date", "Write it like 2024-03-31.")
+        if not blanks:
+            self.complete(column)
+        return days
 
     def labels(self, column: str, keyword: str | None = None) -> np.ndarray:
         """A column of ids, as text. A missing one comes back empty.

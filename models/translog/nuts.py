@@ -89,7 +89,8 @@ class NutsWithGaps(HeldNuts[Frame]):
 
     @property
     def paths(self) -> Paths:
-        return Paths(accept=0.8, walls=not self.target.data.tobit, depth=6)
+        accept = 0.9 if "quantiles" in self.target.tuning else 0.8
+        return Paths(accept=accept, walls=not self.target.data.tobit, depth=6)
 
     def first(self, chain: Array) -> tuple[Point, Frame]:
         return jnp.asarray(start_of(chain, self.starts)), start_of(chain, self.frames)

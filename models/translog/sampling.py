@@ -172,7 +172,9 @@ class TranslogSampling(Sampling):
         with contextlib.suppress(DataError):  # a program that Gibbs refuses goes to NUTS
             if self._is_contradicted(_BEYOND_DOUBT):  # NUTS would take far longer to fail
                 return Plan(self.gibbs(rng), [], remedy=_USE_TOBIT)
-            if not self._is_contradicted():
+            # With heavy tails, many gaps pin the coefficients, and Gibbs hardly moves.
+            pinned = self._holds_quantiles and (self.definition.data.shares == 0).mean() > 0.25
+            if not self._is_contradicted() and not pinned:
                 return Plan(self.gibbs(rng), [], lambda: self.nuts(rng))
         return Plan(self.nuts(rng), [])
 

@@ -14,7 +14,7 @@ def changed(frame, row, column, value):
 @pytest.mark.parametrize(
     ("table", "row", "column", "value", "message"),
     [
-        (1, 9, "price", 0.1, r"row 9 \(0.1\): the price falls .* 'four'"),
+        (1, 9, "price", 0.0, r"row 9 \(0.0\): a block is free after .* 'four'"),
         (1, 10, "upper", 9.0, "open last block in tariff 'four'"),
         (1, 8, "upper", 0.6, "threshold repeats"),
         (1, 8, "fixed", 9.0, "fixed charge differs"),
@@ -62,7 +62,7 @@ def test_all_problems_come_at_once_with_file_and_line(awkward, tmp_path):
     households = changed(changed(awkward[0], 3, "quantity", -1), 7, "tariff", None)
     households.to_csv(tmp_path / "h.csv", index=False)
     with pytest.raises(dz.DataError, match=r"h.csv, column 'quantity', line 5 ") as caught:
-        dz.BlockRate(tmp_path / "h.csv", changed(awkward[1], 9, "price", 0.1), covariates="rooms")
+        dz.BlockRate(tmp_path / "h.csv", changed(awkward[1], 9, "price", 0.0), covariates="rooms")
     assert len(caught.value.problems) == 4
 
 

@@ -47,7 +47,8 @@ def test_surcharges_and_a_second_tiered_charge(tmp_path):
         ("pumping * usage_ccf", "9 ** 9 ** 9", "cannot be worked out"),
         ("pumping * usage_ccf", "bill", "defined by itself"),
         ("pumping", "lift", "line 12: this needs 'lift'"),
-        ("[1, 2, 2]", "[1, 2, 1]", "line 8: the price falls after 30"),
+        ("[1, 2, 2]", "[1, 2, -0.75]", "line 12: use is free after 30"),
+        ("[meter, senior]", "usage_ccf", "all-units pricing"),
         ("[1, 2, 2]", "[1, 2]", "3 starts and 2 prices"),
         ("|yes", "|maybe", "line 5: .* not listed"),
         ("|yes", "|no", "line 5: .* appears twice"),
@@ -82,8 +83,13 @@ def worked(rates, home):
     def pick(entry):
         if not isinstance(entry, dict):
             return entry
+        if isinstance(entry["values"], list):  # by ranges, and this home is in the second
+            (starts,) = (x for name, x in entry.items() if name not in ("depends_on", "values"))
+            home[entry["depends_on"][0]] = float(starts[1])
+            return entry["values"][1]
         key = next(iter(entry["values"]))
-        for name, part in zip(np.atleast_1d(entry["depends_on"]), key.split("|"), strict=True):
+        names = np.atleast_1d(entry["depends_on"])
+        for name, part in zip(names, key.split("|", len(names) - 1), strict=True):
             home.setdefault(str(name), part)
         return entry["values"]["|".join(home[name] for name in np.atleast_1d(entry["depends_on"]))]
 
@@ -93,11 +99,15 @@ def worked(rates, home):
     def value(text):
         text = str(np.ravel(text)[0])
         if text.endswith("%"):
-            return float(text[:-1]) / 100 * value(field("budget"))
+            return (
+                float(text[:-1])
+                / 100
+                * sum(round(value(term)) for term in str(field("budget")).split("+"))
+            )
         if text in ("Tiered", "Budget"):
             starts = [value(start) for start in field("tier_starts")]
             ends = [0, *(s - 1 if text == "Tiered" else round(s) for s in starts[1:]), np.inf]
-            used = np.diff(np.minimum(ends, home["usage_ccf"]))
+            used = np.diff(np.minimum(np.maximum.accumulate(ends), home["usage_ccf"]))
             return used @ np.array(field("tier_prices"), float)
         return eval(re.sub(r"[A-Za-z_]\w*", lambda name: str(value(field(name[0]))), text))
 
@@ -106,12 +116,8 @@ def worked(rates, home):
 
 REFUSED = {
     "apple": "not valid YAML|appears twice",
-    "calaveras": "price falls",
-    "humboldt": "price falls",
     "los_angeles": "not valid YAML",
     "mountain": "no class RESIDENTIAL_SINGLE",
-    "rancho": "only `depends_on` with named `values`",
-    "san_juan": "only `depends_on` with named `values`",
 }
 
 
@@ -123,9 +129,7 @@ def test_each_public_file_gives_its_bills_or_is_refused(public_data):
         if reason := next(
             (why for name, why in REFUSED.items() if path.name.startswith(name)), None
         ):
-            refused = pd.DataFrame(
-                home | {"quantity": use, "meter_size": '3/4"' if "humb" not in path.name else '1"'}
-            )
+            refused = pd.DataFrame(home | {"quantity": use, "meter_size": '3/4"'})
             with pytest.raises(dz.DataError, match=rf"line \d+: .*({reason})"):
                 dz.BlockRate(refused, path)
             continue
@@ -137,7 +141,22 @@ def test_each_public_file_gives_its_bills_or_is_refused(public_data):
             bills(pd.DataFrame(home | {"quantity": use}), path), expected, err_msg=path.name
         )
         matched += 1
-    assert matched == 14
+    assert matched == 18
+
+
+def test_budgets_are_rounded_by_term_and_unbilled_charges_are_named(tmp_path):
+    (tmp_path / "city.owrs").write_text(
+        "rate_structure:\n  HOME:\n    indoor: 6.4\n    budget: indoor+outdoor\n"
+        "    outdoor: {depends_on: [area], area_starts: [1, 100], values: [3.4, 20]}\n"
+        "    tier_starts: [0, indoor, 100%]\n    tier_prices: [1, 2, 10]\n"
+        "    commodity_charge: Budget\n    drought_surcharge: 4\n    bill: commodity_charge\n"
+    )
+    homes = pd.DataFrame({"quantity": [12, 12, 12, 5], "area": [0, 99, 100, 0]})
+    assert list(bills(homes, tmp_path / "city.owrs")) == [42, 42, 18, 5]
+    notes = [x for x in dz.BlockRate(homes, tmp_path / "city.owrs").warnings if "not billed" in x]
+    assert notes == [
+        "city.owrs: `drought_surcharge` is defined and not billed. If it is paid, add it to `bill`."
+    ]
 
 
 def test_keys_match_other_spellings_and_prefer_the_exact_one(tmp_path):

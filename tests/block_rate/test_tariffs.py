@@ -69,8 +69,8 @@ def test_other_spellings_of_fixed_are_read_with_a_note(header):
         ({"Fixed charge": "yes"}, "looks as if it changes the bill"),
         ({"Fixed charge": 15, "Fixed fee": 3}, "looks as if it changes the bill"),
         ({"Fixed": 15, "FIXED": 3}, "looks as if it changes the bill"),
-        ({"valid_from": "2024-01-01"}, "Dated tariffs are not supported"),
-        ({"per_days": 30}, "not prorated"),
+        ({"valid_from": "2024-01-01"}, "whatever their dates"),
+        ({"Effective date": "2024-01-01"}, "name it `valid_from`"),
     ],
 )
 def test_each_unused_column_is_named(columns, words):
@@ -89,7 +89,7 @@ def test_fixed_itself_wins_over_another_spelling():
 
 def test_a_refusal_of_dated_tariffs_names_the_dates():
     dated = pd.concat([BLOCKS.assign(valid_from=day) for day in ("2024-01-01", "2024-07-01")])
-    with pytest.raises(dz.DataError, match="'valid_from' is not used"):
+    with pytest.raises(dz.DataError, match="several versions in 'valid_from'"):
         dz.BlockRate(BILLS, dated)
 
 
@@ -103,6 +103,7 @@ def test_a_refusal_of_dated_tariffs_names_the_dates():
         ("upper,price,fixed,minimum\n10,2,-10,\n,3,-10,", [-2, 8, 16, 34]),
         ("upper,price,fixed,minimum\n5,0,1,7\n,2,1,7", [7, 9, 15, 27]),
         ("upper,price,minimum\n,2,20", [20, 20, 24, 36]),
+        ("upper,price,fixed,minimum\n10,3,5,20\n,2,5,20", [20, 32, 39, 51]),
     ],
 )
 def test_minimum_bills(text, expected):
@@ -133,11 +134,9 @@ def test_a_folded_minimum_is_the_greater_of_it_and_the_bill(steps, free, data):
     assert (np.diff([0, *tariff.upper]) > 1e-6).all()
 
 
-def test_a_minimum_must_not_differ_and_does_not_hide_a_falling_price():
+def test_a_minimum_must_not_differ():
     with pytest.raises(dz.DataError, match=r"'minimum', rows 0 .* differs between blocks"):
         dz.BlockRate(BILLS, BLOCKS.assign(minimum=[0, 10]))
-    with pytest.raises(dz.DataError, match="the price falls"):
-        dz.BlockRate(BILLS, BLOCKS.assign(price=[3, 2], minimum=100))
 
 
 @pytest.mark.usefixtures("x64")

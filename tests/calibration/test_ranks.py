@@ -13,7 +13,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from small_models import gaps_as_printed, market, panel, tariffs, translog
+from small_models import FALLING, gaps_as_printed, market, panel, tariffs, translog
 
 import demandzoo as dz
 from demandzoo.calibration import Calibration
@@ -27,6 +27,7 @@ VARIANTS = {
     "block-rate": lambda: tariffs(20),
     "block-rate-rounded": lambda: tariffs(20, rounding=0.5),
     "block-rate-mixture": lambda: tariffs(20, heterogeneity="mixture", components=3),
+    "block-rate-falling": lambda: tariffs(20, FALLING),
     "block-rate-groups": lambda: tariffs(20, groups="tariff"),
     "panel": lambda: panel(6),
     "panel-fixed": lambda: panel(6, effects="fixed"),

@@ -138,5 +138,6 @@ for _command in (
     _Chosen("check", "MODEL TABLE", _MODELS, "Read and describe the data, without fitting."),
     _Chosen("fit", "MODEL TABLE", _MODELS, "Fit a model and save the result."),
     _Chosen("counterfactual", "DIR", {}, "Ask a saved fit what a change would do."),
+    _Chosen("design", "DIR", {}, "Find the tariff that meets targets for use and revenue."),
 ):
     main.add_command(_command)

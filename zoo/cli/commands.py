@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 import shlex
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import click
 
 from demandzoo import checkpoints, devices
+from demandzoo.cli import BAD_INPUT
 from demandzoo.cli.options import flag, model_parameters, options_of, program_option, with_dialect
 from demandzoo.comparing import compare
 from demandzoo.fits import fit_class
@@ -114,24 +116,34 @@ def simulate_command(design: str) -> click.Command:
     return click.Command(design, None, run, parameters, inspect.getdoc(function))
 
 
-def counterfactual_command(directory: str) -> click.Command:
-    method = fit_class(model_class(read_record(Path(directory))["model"])).counterfactual
+def _question_command(directory: str, question: str) -> click.Command:
+    name = read_record(Path(directory))["model"]
+    if (method := getattr(fit_class(model_class(name)), question, None)) is None:
+        raise DataError(f"{directory} is a {name} fit, and `{question}` is for block rates.")
 
     def run(out: Path | None, program: Program | None, strict: bool, **keywords: Any) -> None:
-        saved, out = load(directory, program=program), out or Path(directory) / "counterfactual"
+        saved, out = load(directory, program=program), out or Path(directory) / question
         require_writable(out)
         if strict:
             saved.checks()  # a fit that was saved without them runs them now
-        result = saved.counterfactual(**keywords)
+        result = getattr(saved, question)(**keywords)
         click.echo(repr(result))
         result.save(out)
         click.echo(f"\nSaved to {out}")
-        raise SystemExit(_status(saved, strict))
+        raise SystemExit(_status(saved, strict) if getattr(result, "met", True) else BAD_INPUT)
 
     parameters = [*options_of(method, skip=["self"]), program_option(), _strict()]
-    parameters.append(_out("The folder for the tables. [default: DIR/counterfactual]", False))
-    text = (inspect.getdoc(method) or "").partition("Args:")[0]
+    parameters.append(_out(f"The folder for the tables. [default: DIR/{question}]", False))
+    text = re.split("Args:|>>>", inspect.getdoc(method) or "")[0]
     return with_dialect(click.Command(directory, None, run, parameters, text))
+
+
+def counterfactual_command(directory: str) -> click.Command:
+    return _question_command(directory, "counterfactual")
+
+
+def design_command(directory: str) -> click.Command:
+    return _question_command(directory, "design")
 
 
 def compare_saved(directories: tuple[str, ...], draws: int, seed: int, out: Path | None) -> None:

@@ -12,7 +12,7 @@ import click
 
 from demandzoo.models.common.inputs import Priors, Program
 from demandzoo.models.tables.errors import DataError, first_few
-from demandzoo.models.tables.files.reading import dialect, read
+from demandzoo.models.tables.files.reading import RATE_FILES, dialect, read
 
 _PRIORS_HELP = "'paper', or SITE=DISTRIBUTION such as 'price_elasticity=Normal(-0.4, 0.2)'."
 _PROGRAM_HELP = "FILE.py or FILE.py:FUNCTION, an edited copy of the model function. It is run."
@@ -59,6 +59,24 @@ def _program(context: click.Context, option: click.Parameter, given: str | None)
     raise DataError(f"--program: name one function of {path}, as in {path}:{next(iter(own), 'f')}.")
 
 
+def _tariffs(
+    context: click.Context, option: click.Parameter, given: tuple[str, ...]
+) -> str | list[str] | None:
+    paths = list(dict.fromkeys(given))
+    if len(paths) <= 1:
+        return paths[0] if paths else None
+    if not all(path.lower().endswith(RATE_FILES) for path in paths):
+        raise DataError(_repeated("--tariffs", given))
+    return paths
+
+
+def _repeated(name: str, given: tuple[str, ...]) -> str:
+    return (
+        f"{name} is given more than once, as {first_few(map(repr, given))}. It takes one value: "
+        "keep one, or run the command once for each."
+    )
+
+
 def program_option() -> click.Option:
     return click.Option(["--program"], callback=_program, help=_PROGRAM_HELP)
 
@@ -86,6 +104,13 @@ def options_of(
             )
         elif name == "program":
             found.append(program_option())
+        elif name == "tariffs":
+            needed = parameter.default is parameter.empty
+            found.append(
+                click.Option(
+                    ["--tariffs"], multiple=True, required=needed, callback=_tariffs, help=text
+                )
+            )
         elif kinds == {bool}:
             found.append(flag(name, parameter.default, text))
         else:
@@ -138,10 +163,7 @@ def refuse_repeats(command: click.Command, words: list[str], context: click.Cont
         if isinstance(given, int) or option.multiple or len(set(given)) < 2:
             continue
         if len({option.type(text, option, context) for text in given}) > 1:
-            problems.append(
-                f"{name} is given more than once, as {first_few(map(repr, given))}. It takes one "
-                "value: keep one, or run the command once for each."
-            )
+            problems.append(_repeated(name, given))
     if problems:
         raise DataError(*problems)
 

@@ -22,7 +22,7 @@ from demandzoo.kernels.layouts import Numbers
 from demandzoo.kernels.samplers.conjugate import bartlett
 from demandzoo.kernels.trees import Values
 from demandzoo.models.block_rate import coordinates as pooled
-from demandzoo.models.block_rate.data import log_reading, own_regressors
+from demandzoo.models.block_rate.data import log_level, own_regressors
 from demandzoo.models.block_rate.panel.data import EFFECT, Panel
 from demandzoo.models.block_rate.panel.distribution import is_normal, normal_root, white_share
 from demandzoo.models.common.programs import Trace
@@ -47,7 +47,7 @@ def stand_in_of(tuning: Mapping[str, object]) -> StandIn:
 
 def first_stand_in(data: Panel) -> StandIn:
     """Each bill as a plain regression in the block of its reading."""
-    y = log_reading(data.quantity, data.rounding)
+    y = log_level(data)
     weight = np.full(len(y), 0.7)
     if data.components is not None:  # the mixture puts a stray bill down to the bill itself
         usual = pd.Series(y).where(data.quantity > 0).groupby(data.household).transform("median")

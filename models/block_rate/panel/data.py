@@ -8,6 +8,7 @@ import pandas as pd
 
 from demandzoo.kernels.layouts import STATIC, Numbers
 from demandzoo.models.block_rate.data import Bills, Typical, log_reading
+from demandzoo.models.block_rate.periods import read_periods
 from demandzoo.models.tables.errors import DataError, Routine, first_few
 from demandzoo.models.tables.limits import require_memory
 from demandzoo.models.tables.table import Table
@@ -50,6 +51,8 @@ class Panel(NamedTuple):
     components: np.ndarray | None = None
     group: np.ndarray | None = None
     group_size: Any = None
+    falls: np.ndarray | None = None
+    log_length: np.ndarray | None = None
 
     def by_household(self, by_row: Numbers) -> "Array":
         """From [row, ...] to [household, bill, ...], with zeros for padding."""
@@ -122,9 +125,10 @@ def without_repeats(
         table.problems.raise_any()
     use = table.numbers(options["quantity"], "quantity")
     table.refuse(use < 0, options["quantity"], "the quantity is negative", "Correct it first.")
-    if options["tariff"] in table:
-        mixed = table[options["tariff"]].groupby(groups).transform("nunique").to_numpy() > 1
-        table.refuse(mixed, options["tariff"], "bills to be added up differ in tariff", "Keep one.")
+    for key in ("tariff", "date", "days"):
+        if options[key] and options[key] in table:
+            mixed = table[options[key]].groupby(groups).transform("nunique").to_numpy() > 1
+            table.refuse(mixed, options[key], f"bills to be added up differ in {key}", "Keep one.")
     first = np.unique(groups, return_index=True)[1]
     notes.append(
         Routine(
@@ -141,12 +145,18 @@ def with_lags(
     calendar: Calendar,
     use: np.ndarray,
     rounding: float | None,
+    days: str | None,
     step: float,
     notes: list[str],
 ) -> tuple[Table, Calendar]:
-    """Add the `LAGS` columns, and keep the bills that follow another by one period."""
+    """Add the `LAGS` columns, and keep the bills that follow another by one period.
+
+    With `days`, they are of use in thirty days.
+    """
+    lengths = read_periods(table, None, days).days
     table.problems.raise_any()
     (order, gaps), y = calendar.gaps(), log_reading(use, rounding)
+    y = y if lengths is None else y - np.log(lengths / 30)
     lagged, initial = np.full((2, len(y)), np.nan)
     lagged[order] = np.where(np.round(gaps / step) <= 1, np.roll(y[order], 1), np.nan)
     initial[order] = pd.Series(np.where(np.isnan(gaps), y[order], np.nan)).ffill()
@@ -157,7 +167,7 @@ def with_lags(
     notes.append(
         Routine(f"{firsts:,} bills have no bill in the period before, and serve only as lags.")
     )
-    if after_zero := (use == 0).any() and (lagged == y[use == 0][0]).sum():
+    if after_zero := (use == 0).any() and np.isin(lagged, y[use == 0]).sum():
         notes.append(
             f"{after_zero:,} bills follow a reading of zero or the least above it. A zero has no "
             "logarithm, so its lag is that of the least use, which may distort the lag's effect."

@@ -87,7 +87,7 @@ class RandomChoice(BlockDemand):
 
     def _choices(self, demand: Demand) -> tuple[Array, Array, Array]:
         """The mean, sd and probability of each segment and then of each kink, for a normal v."""
-        m, upper, sd_u, sd_v = demand
+        m, upper, sd_u, sd_v, _ = demand
         exists = jnp.concatenate([(m < FAR) & (demand.bounds()[0] < FAR), upper < FAR])
         sd = jnp.where(jnp.arange(len(exists)) < len(m), jnp.hypot(sd_u, sd_v), sd_u)[:, None]
         return jnp.where(exists, jnp.concatenate([m, upper]), 0), sd, exists / exists.sum(0)[None]

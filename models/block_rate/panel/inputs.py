@@ -18,8 +18,9 @@ from demandzoo.models.block_rate.panel.data import (
     with_lags,
     without_repeats,
 )
+from demandzoo.models.block_rate.rates import Tariffs
 from demandzoo.models.common.inputs import Axes, Priors, Program
-from demandzoo.models.tables.errors import one_of
+from demandzoo.models.tables.errors import DataError, one_of
 from demandzoo.models.tables.formulas import Design
 from demandzoo.models.tables.table import Source, Table
 
@@ -31,7 +32,7 @@ class BlockRatePanelInputs(BlockRateInputs):
     def __init__(
         self,
         households: Source,
-        tariffs: Source,
+        tariffs: Tariffs,
         *,
         household: str = "household",
         period: str = "period",
@@ -48,6 +49,8 @@ class BlockRatePanelInputs(BlockRateInputs):
         heterogeneity: str = "normal",
         components: int | None = None,
         groups: str | None = None,
+        date: str | None = None,
+        days: str | None = None,
         rounding: float | None = None,
         where: str | None = None,
         priors: Priors = None,
@@ -57,8 +60,8 @@ class BlockRatePanelInputs(BlockRateInputs):
 
         Args:
             households: One row a bill, in any order.
-            tariffs: One row a block: tariff, upper, price, fixed, minimum. A changed tariff has a
-                new id.
+            tariffs: One row a block: tariff, upper, price, fixed, minimum, valid_from, per_days. Or
+                rate files, FILE.owrs.
             household: The column of household ids.
             period: The column of periods: numbers, dates or labels.
             quantity: The column of use.
@@ -79,6 +82,10 @@ class BlockRatePanelInputs(BlockRateInputs):
             components: How many normals the mixture has. The default is 4.
             groups: A column such as "town". Each of its values gets an effect on log use, so that
                 intervals reflect how many groups there are.
+            date: The column of each period's last day. With the tariffs' `valid_from`, it chooses
+                the version in force.
+            days: The column of each period's length. Demand grows in proportion, and so do the
+                thresholds and charges of a tariff that has `per_days`.
             rounding: The meter's step. A reading is then an interval.
             where: Keep the rows that match, such as "kind == 'house'".
             priors: "paper", or priors by site name.
@@ -101,6 +108,7 @@ class BlockRatePanelInputs(BlockRateInputs):
         }
         options |= {"effects": effects, "choice": choice, "serial": serial, "lag": lag}
         options |= {"heterogeneity": heterogeneity, "components": components, "groups": groups}
+        options |= {"date": date, "days": days}
         self.options = options | {"repeats": repeats, "rounding": rounding, "where": where}
         self._step: float | None = None
         self.kind = Kind(effects == "fixed", choice == "random", serial == "ar1")
@@ -115,6 +123,8 @@ class BlockRatePanelInputs(BlockRateInputs):
         self.varying = Design.learn(options["varying"], "varying", table)[0].names
         self.ids = pd.Index(pd.unique(self._calendar.household), name="household")
         data = self._arrays(self.households, bills)
+        if self.kind.random_choice and data.falls is not None:
+            raise DataError('choice="random" is for prices that rise. Use choice="utility".')
         if data.rows.shape[1] == 1:
             notes.append(
                 "No household has two bills, so household effects cannot be told from "
@@ -147,7 +157,7 @@ class BlockRatePanelInputs(BlockRateInputs):
         if options["lag"] and (fitting or not all(name in table for name in LAGS)):
             use = self._readings(table)
             table, calendar = with_lags(
-                table, calendar, use, options["rounding"], self._step, notes
+                table, calendar, use, options["rounding"], options["days"], self._step, notes
             )
         return table, calendar
 

@@ -30,7 +30,7 @@ def block_rate_panel(data: Panel) -> None:
     )
 
     # Conditional log demand in each block, and the intercept that would match average use.
-    conditional, intercept = 0.0, typical.log_quantity
+    conditional, intercept, income_elasticity = 0.0, typical.log_quantity, 0.0
     if data.log_income is not None:
         income_elasticity = numpyro.sample("income_elasticity", dist.Normal(0.0, 1.0))
         conditional += income_elasticity * data.log_income
@@ -38,6 +38,8 @@ def block_rate_panel(data: Panel) -> None:
     price_elasticity = numpyro.sample("price_elasticity", dist.Normal(0.0, 2.0))
     conditional += price_elasticity * data.log_price
     intercept -= price_elasticity * typical.log_price
+    if data.log_length is not None:  # days="COLUMN". Income has grown with the period already
+        conditional += (1 - income_elasticity) * data.log_length[None]
     centre = jnp.zeros(len(data.covariates)).at[0].set(intercept)
     effect = numpyro.sample(
         "effect", dist.MultivariateNormal(centre, scale_tril=2.5 * typical.effect_root)
@@ -76,5 +78,7 @@ def block_rate_panel(data: Panel) -> None:
         mixture=mixture,
         zero_share=zero_share,
     )
+    if data.falls is not None:  # some price falls
+        demand = demand.choosing(data, price_elasticity, income_elasticity)
     with numpyro.plate("bill", len(data.free)):
         numpyro.sample("quantity", demand, obs=data.quantity)
