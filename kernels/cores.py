@@ -30,12 +30,12 @@ def numerics() -> Iterator[None]:
 def _compiler_options() -> dict[str, object] | None:
     """Those of our CPU options that this XLA has.
 
-    Its older emitters compile our samplers in half the time, and run them as fast. Wide vectors,
-    where the processor has them, speed the densities up by about a third.
+    Its older emitters and its lighter optimisation each shorten compiling, and our samplers run as
+    fast. Wide vectors, where the processor has them, speed the densities up by about a third.
     """
     if jax.default_backend() != "cpu":
         return None
-    options: dict[str, Any] = {}
+    options: dict[str, Any] = {"xla_backend_optimization_level": 1}
     wanted: dict[str, Any] = {"use_fusion_emitters": False, "prefer_vector_width": 512}
     for name, value in wanted.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
@@ -44,12 +44,18 @@ def _compiler_options() -> dict[str, object] | None:
     return options
 
 
-def compiled(function: Callable[..., T], *static: str) -> Callable[..., T]:
-    """`jax.jit` for a function that is called from the host, with these arguments static."""
+def compiled(function: Callable[..., T], *static: str, brief: bool = False) -> Callable[..., T]:
+    """`jax.jit` for a function that is called from the host, with these arguments static.
+
+    Work that is `brief` is not optimised at all, since that would take longer than running it.
+    """
 
     @functools.cache
     def jitted() -> Callable[..., T]:  # on first use, so that importing starts no backend
-        return jax.jit(function, static_argnames=static, compiler_options=_compiler_options())
+        options = _compiler_options()
+        if brief and options:
+            options = options | {"xla_backend_optimization_level": 0}
+        return jax.jit(function, static_argnames=static, compiler_options=options)
 
     return functools.wraps(function)(lambda *args, **keywords: jitted()(*args, **keywords))
 

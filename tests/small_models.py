@@ -69,7 +69,8 @@ def translog(households, **options):
         "centred_covariance": dist.InverseWishart(12.0, np.array([[0.8, -0.4], [-0.4, 0.8]])),
     }
     if options.get("form") == "easi":  # small enough that cost rises with real spending
-        priors["centred_engel"], options["degree"] = dist.Normal(0, np.array([[0.02], [0.003]])), 2
+        sds = np.array([[0.02, 0.02], [0.003, 0.003]])
+        priors["centred_engel"], options["degree"] = dist.Normal(0 * sds, sds), 2
     if options.get("errors") == "student":
         priors["error_freedom"] = dist.Gamma(8.0, 1.5)
     return dz.Translog(

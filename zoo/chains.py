@@ -4,6 +4,7 @@ Each step's key comes from the seed, the chain and the step's number. The draws 
 depend on how the run is cut into pieces, or on how many cores share it.
 """
 
+import re
 import sys
 import time
 from collections.abc import Callable, Mapping
@@ -16,6 +17,7 @@ from jaxtyping import Array
 from tqdm.auto import tqdm
 
 from demandzoo import devices
+from demandzoo.diagnostics import FAMILIES, MANY_CHAINS
 from demandzoo.kernels.cores import across_cores, with_static
 from demandzoo.kernels.samplers.sampler import Report, Sampler
 from demandzoo.models.answers.results import Draws
@@ -25,6 +27,8 @@ T = TypeVar("T")
 _Shared = tuple[Sampler, Array, Array]  # with the seed and the span
 _PIECE_SECONDS = 0.5
 _PIECE_BYTES = 2**25
+_OWN_WARMUP = 50  # steps that each of many chains takes apart from its family
+_BLOCK = 16  # chains in one call, when there are many on a CPU
 
 
 def _key(seed: Array, chain: Array, stream: int) -> Array:
@@ -102,7 +106,9 @@ class Chains:
     ) -> None:
         began = time.perf_counter()
         self.method, self.count = devices.method_for(method), chains
-        self.rows = rows * (self.method == "rows")
+        if method == "auto" and self.method == "cores" and chains >= MANY_CHAINS:
+            self.method = "blocks"
+        self.rows = rows if self.method in ("rows", "vmap") else 0
         self.seed = np.int64(seed)
         self.warmup = warmup
         self.thin = thin
@@ -111,6 +117,8 @@ class Chains:
         self.sampler = self._place(devices.agreed(sampler))
         numbers = np.arange(chains + -chains % jax.device_count() * (self.method == "devices"))
         self.groups = list(numbers) if self.method == "cores" else [numbers]  # spares are dropped
+        if self.method == "blocks":
+            self.groups = list(np.arange(chains + -chains % _BLOCK).reshape(-1, _BLOCK))
         self.states = [
             _init_group(self.sampler, self.seed, group, self.method, self.rows)
             for group in self.groups
@@ -138,6 +146,34 @@ class Chains:
         self, draws: int, progress: bool, after_piece: Callable[[], None] | None = None
     ) -> None:
         """Warm up if need be, and go on until each chain has this many draws."""
+        if not self.steps and self.count >= MANY_CHAINS and self.warmup > _OWN_WARMUP:
+            self._share_warmup(progress)
+        self._go_on(self.warmup, draws, progress, after_piece)
+
+    def _share_warmup(self, progress: bool) -> None:
+        """The first chain of each family does most of the warm-up, and the others start from it."""
+        leaders = Chains(
+            jax.device_get(self.sampler),
+            seed=int(self.seed),
+            chains=FAMILIES,
+            warmup=self.warmup,
+            thin=1,
+            method="cores" if self.method == "blocks" else self.method,
+            rows=self.rows,
+        )
+        leaders._go_on(self.warmup - _OWN_WARMUP, 0, progress, None)
+        join = np.stack if leaders.method == "cores" else np.concatenate
+        states = jax.tree.map(lambda *parts: join(parts), *leaders.states)
+        self.states = [
+            jax.tree.map(lambda leaf, group=group: leaf[group % FAMILIES], states)
+            for group in self.groups
+        ]
+        self.steps = leaders.steps
+        self.seconds = {phase: self.seconds[phase] + x for phase, x in leaders.seconds.items()}
+
+    def _go_on(
+        self, warmup: int, draws: int, progress: bool, after_piece: Callable[[], None] | None
+    ) -> None:
         bar = tqdm(
             desc=self.sampler.name,
             total=self.warmup + draws * self.thin,
@@ -151,10 +187,10 @@ class Chains:
         # Calling a group costs about half a millisecond, which must not fill the piece.
         steps, seconds = 4.0, _PIECE_SECONDS * max(1, len(self.groups) / 100)
         with bar:
-            while self.steps < self.warmup or self.draws < draws:
+            while self.steps < warmup or self.draws < draws:
                 began, warming = time.perf_counter(), self.steps < self.warmup
                 thin = 1 if warming else self.thin
-                left = self.warmup - self.steps if warming else draws - self.draws
+                left = warmup - self.steps if warming else draws - self.draws
                 count = int(devices.agreed(np.int64(min(left, self.room, max(1, steps // thin)))))
                 self._take(count, thin, keep=not warming)
                 spent = time.perf_counter() - began
@@ -182,9 +218,8 @@ class Chains:
     def _saved_leaves(self) -> tuple[list[Array | np.ndarray], list[int], jax.tree_util.PyTreeDef]:
         """The sampler's and the states' leaves, the places of all but the data, and the tree."""
         paths, tree = jax.tree.flatten_with_path((self.sampler, self.states))
-        places = [
-            i for i, (path, _) in enumerate(paths) if ".data" not in jax.tree_util.keystr(path)
-        ]
+        names = [jax.tree_util.keystr(path) for path, _ in paths]
+        places = [i for i, name in enumerate(names) if not re.search(r"\.(data|counts\[)", name)]
         return [leaf for _, leaf in paths], places, tree
 
     def snapshot(self) -> dict[str, np.ndarray]:
@@ -197,14 +232,17 @@ class Chains:
     def restore(self, arrays: Mapping[str, np.ndarray], reports: tuple[Draws, Draws]) -> None:
         """Go back to a snapshot, with the draws and statistics that had been kept by then."""
         leaves, places, tree = self._saved_leaves()
-        expected = {f"state.{i}": leaves[i].shape for i in places} | {"steps": ()}
-        if expected != {name: x.shape for name, x in arrays.items()}:
+        numbers = sorted(int(name[6:]) for name in arrays if name.startswith("state."))
+        saved = [arrays[f"state.{number}"] for number in numbers]
+        if len(saved) == len(places) + 1:  # demandzoo 0.1.0 also kept the counts of equal rows
+            saved = saved[1:]
+        if [leaves[i].shape for i in places] != [x.shape for x in saved] or "steps" not in arrays:
             raise DataError(
                 "The saved chains do not fit this sampler on these devices. Use as many devices as "
                 "before, or start afresh."
             )
-        for i in places:
-            leaves[i] = self._place(arrays[f"state.{i}"])
+        for i, array in zip(places, saved, strict=True):
+            leaves[i] = self._place(array)
         self.sampler, self.states = jax.tree.unflatten(tree, leaves)
         self.steps, self.pieces = int(arrays["steps"]), [reports] if reports[0] else []
 

@@ -45,6 +45,10 @@ class Progress(NamedTuple):
     arrays: dict[str, np.ndarray]
     reports: tuple[dict[str, np.ndarray], dict[str, np.ndarray]]
 
+    def keeps_chains_apart(self, chains: int) -> bool:
+        """Whether each chain's state is saved by itself. A state has at least one scalar."""
+        return sum(x.ndim == 0 for x in self.arrays.values()) > chains
+
     def packed(self, with_reports: bool) -> dict[str, np.ndarray]:
         arrays = self.arrays | {"about": np.frombuffer(json.dumps(self[:3]).encode(), np.uint8)}
         for group, values in zip(

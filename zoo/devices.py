@@ -16,6 +16,7 @@ from demandzoo.models.tables.errors import DataError
 T = TypeVar("T")
 METHODS = ("auto", "cores", "vmap", "devices", "rows")
 _AXIS = "devices"
+_MOST_CELLS = 2**22  # chains × rows that are vmapped at once, which bounds the memory
 
 
 class LostProcess(RuntimeError):
@@ -108,7 +109,12 @@ def over_chains(
     if method == "cores":
         return work(shared, chains, states)
     if method == "vmap":
-        return jax.vmap(work, (None, 0, 0))(shared, chains, states)
+        if len(chains) * rows <= _MOST_CELLS:
+            return jax.vmap(work, (None, 0, 0))(shared, chains, states)
+        size = max(_MOST_CELLS // rows, 1)
+        return jax.lax.map(lambda each: work(shared, *each), (chains, states), batch_size=size)
+    if method == "blocks":
+        return jax.lax.map(lambda each: work(shared, *each), (chains, states))
 
     def split_rows(leaf: jax.Array) -> jax.Array:
         if rows < jax.device_count() or rows not in leaf.shape:

@@ -1,6 +1,8 @@
 """The summary table, and the one definition of convergence."""
 
+import math
 import warnings
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -9,12 +11,17 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtr
 
+from demandzoo import mixing
 from demandzoo.models.answers.results import intervals
 from demandzoo.models.tables.errors import first_few
 
 MOST_R_HAT = 1.01
 LEAST_ESS = 400
 MOST_DIVERGENT = 0.005
+LEAST_DRAWS = 200  # in a chain, unless there are many
+MANY_CHAINS, FAMILIES = 64, 16
+"""So many chains share their warm-up in families, and may be short."""
+_BATCH = 2_000_000  # numbers
 
 
 def arviz() -> ModuleType:
@@ -33,31 +40,44 @@ def inference_data(groups: dict[str, xr.Dataset]) -> Any:
     return xr.DataTree.from_dict(groups)
 
 
-def _by_parameter(statistic: str, draws: np.ndarray, **options: object) -> np.ndarray:
-    if draws.shape[1] < 4:
-        return np.full(draws.shape[2], np.nan)
-    dataset = xr.Dataset({"x": (("chain", "draw", "parameter"), draws)})
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # a chain that never moves gives NaN, which fails below
-        return np.asarray(getattr(arviz(), statistic)(dataset, **options)["x"], float)
+def _by_parameter(statistic: Callable[[np.ndarray], np.ndarray], draws: np.ndarray) -> np.ndarray:
+    """Of [parameter, chain, draw], a few parameters at a time. It is NaN where it is undefined."""
+    if draws.shape[2] < 4:
+        return np.full(len(draws), np.nan)
+    batches = np.array_split(draws, min(len(draws), math.ceil(draws.size / _BATCH)))
+    with np.errstate(all="ignore"):
+        found = np.concatenate([statistic(batch) for batch in batches])
+    return np.where(np.isfinite(draws).all((1, 2)), found, np.nan)
+
+
+def _bulk_size(draws: np.ndarray) -> np.ndarray:
+    return mixing.effective_size(mixing.normal_scores(mixing.halves(draws)))
+
+
+def _mean_size(draws: np.ndarray) -> np.ndarray:
+    return mixing.effective_size(mixing.halves(draws))
+
+
+def _error_of_mean(draws: np.ndarray) -> np.ndarray:
+    return draws.std((1, 2), ddof=1) / np.sqrt(_mean_size(draws))
 
 
 def convergence(parameters: dict[str, np.ndarray]) -> pd.DataFrame:
     """Bulk and tail effective sample sizes and R-hat, from [chain, draw] arrays."""
-    draws = np.stack(list(parameters.values()), axis=-1).astype(float)
-    half = draws.shape[1] // 2
-    chains = draws if len(draws) > 1 else draws[0, : 2 * half].reshape(2, half, -1)
-    table = pd.DataFrame(
-        {
-            "ess_bulk": _by_parameter("ess", draws, method="bulk"),
-            "ess_tail": _by_parameter("ess", draws, method="tail", prob=(0.05, 0.95)),
-            "r_hat": _by_parameter("rhat", chains),
-        },
-        index=pd.Index(list(parameters), name="parameter"),
+    draws = np.stack(list(parameters.values())).astype(float)
+    (chains, length), moved = draws.shape[1:], np.ptp(draws, axis=2) > 0
+    if chains >= MANY_CHAINS and length < LEAST_DRAWS:
+        r_hat = _by_parameter(lambda x: mixing.nested_r_hat(x, FAMILIES), draws)
+        frozen = moved.mean(1) < 0.9  # a few short chains may stand still by chance
+    else:
+        r_hat = _by_parameter(mixing.r_hat, draws if chains > 1 else mixing.halves(draws))
+        frozen = ~moved.all(1)
+    sizes = [_by_parameter(size, draws) for size in (_bulk_size, mixing.tail_size)]
+    return pd.DataFrame(
+        np.where(frozen, np.nan, [*sizes, r_hat]).T,
+        pd.Index(list(parameters), name="parameter"),
+        ["ess_bulk", "ess_tail", "r_hat"],
     )
-    frozen = ~(np.ptp(draws, axis=1) > 0).all(0)  # ArviZ counts a constant as independent
-    table.loc[frozen] = np.nan
-    return table
 
 
 def summarise(
@@ -68,18 +88,18 @@ def summarise(
     `inefficiency` is draws per effective draw of the mean. `geweke_p` tests whether the first
     tenth and the last half of the chains have the same mean.
     """
-    draws = np.stack(list(parameters.values()), axis=-1).astype(float)
+    draws = np.stack(list(parameters.values())).astype(float)
     checks = convergence(parameters) if checks is None else checks
-    table = intervals(draws.reshape(-1, draws.shape[2]), checks.index)
-    effective = _by_parameter("ess", draws, method="mean")
-    early, late = draws[:, : max(draws.shape[1] // 10, 1)], draws[:, draws.shape[1] // 2 :]
-    error = np.hypot(_by_parameter("mcse", early), _by_parameter("mcse", late))
+    table, length = intervals(draws.reshape(len(draws), -1).T, checks.index), draws.shape[2]
+    effective = _by_parameter(_mean_size, draws)
+    early, late = draws[..., : max(length // 10, 1)], draws[..., length // 2 :]
+    error = np.hypot(_by_parameter(_error_of_mean, early), _by_parameter(_error_of_mean, late))
     with np.errstate(all="ignore"):
-        z = (early.mean((0, 1)) - late.mean((0, 1))) / error
+        z = (early.mean((1, 2)) - late.mean((1, 2))) / error
     return table.assign(
         mcse=table["sd"] / np.sqrt(effective),
         **checks,
-        inefficiency=draws[..., 0].size / effective,
+        inefficiency=draws[0].size / effective,
         geweke_p=2 * ndtr(-np.abs(z)),
     )
 
@@ -105,6 +125,6 @@ def shortfalls(checks: pd.DataFrame, stats: dict[str, np.ndarray]) -> list[str]:
 
 def effective_draws(draws: np.ndarray) -> np.ndarray:
     """Bulk ESS for each of many separate chains, from [chain, draw, parameter]. Frozen is zero."""
-    apart = draws.transpose(1, 0, 2).reshape(1, draws.shape[1], -1)
-    found = _by_parameter("ess", apart, method="bulk").reshape(len(draws), -1)
+    apart = draws.transpose(0, 2, 1).reshape(-1, 1, draws.shape[1])
+    found = _by_parameter(_bulk_size, apart).reshape(len(draws), -1)
     return np.where(np.ptp(draws, axis=1) > 0, np.nan_to_num(found), 0)

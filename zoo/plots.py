@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
-from scipy.stats import rankdata
 
 from demandzoo.kernels.cores import numerics
 from demandzoo.kernels.trees import Values
@@ -44,7 +44,7 @@ def trace(fit: Fit, parameter: str, ax: Axes | None = None) -> Axes:
 def ranks(fit: Fit, parameter: str, ax: Axes | None = None) -> Axes:
     """Where each chain's draws rank among all draws. Each histogram should be flat."""
     ax, chains = axes(ax, "Rank, %", "Chain", parameter), _chains(fit, parameter)
-    places = 100 * rankdata(chains).reshape(chains.shape)[:8] / chains.size
+    places = 100 * pd.Series(chains.ravel()).rank().to_numpy().reshape(chains.shape)[:8] / chains.size
     counts = np.array([np.histogram(chain, 20, (0, 100))[0] for chain in places])
     unit = 0.9 / max(counts.max(), 1)
     for number, row in enumerate(counts):

@@ -7,9 +7,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from demandzoo import __version__, checkpoints
+from demandzoo import __version__, checkpoints, devices
 from demandzoo.chains import Chains
-from demandzoo.diagnostics import LEAST_ESS, MOST_DIVERGENT, convergence, shortfalls, summarise
+from demandzoo.diagnostics import (
+    LEAST_DRAWS,
+    LEAST_ESS,
+    MANY_CHAINS,
+    MOST_DIVERGENT,
+    convergence,
+    shortfalls,
+    summarise,
+)
 from demandzoo.kernels.cores import numerics
 from demandzoo.kernels.samplers.sampler import Sampler
 from demandzoo.models.answers.checks import NOT_CONVERGED
@@ -124,16 +132,20 @@ def _attempt(
     """Lengthen a run until it converges. Gives it, its diagnostics, and its failure if any."""
     draws, most, chains = options["draws"], options["max_draws"], options["chains"]
     warmup = sampler.default_warmup if options["warmup"] is None else options["warmup"]
+    method = options["chain_method"]
+    if earlier and earlier[0].keeps_chains_apart(chains):  # as demandzoo 0.1.0 did, however many
+        method = devices.method_for(method)
     run = Chains(
         sampler,
         seed=options["seed"],
         chains=chains,
         warmup=warmup,
         thin=options["thin"],
-        method=options["chain_method"],
+        method=method,
         rows=model.inputs.rows,
     )
-    goal = draws or min(max(math.ceil(sampler.first_draws / chains), 200), most)
+    shortest = LEAST_DRAWS if chains < MANY_CHAINS else 20
+    goal = draws or min(max(math.ceil(sampler.first_draws / chains), shortest), most)
     if earlier:
         run.restore(earlier[0].arrays, earlier[0].reports)
         if earlier[1] and draws and draws < run.draws:

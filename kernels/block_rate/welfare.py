@@ -98,16 +98,14 @@ def _touching_line(
     return in_block(jnp.where(optimal & ~jnp.isnan(worths), worths, -jnp.inf).argmax(0))
 
 
-def at_billed_use(loss: Row, intended: tuple[Row, Row], billed: tuple[Row, Row]) -> Row:
+def at_billed_use(loss: Row, intended: Row, billed: Row, noise: Row) -> Row:
     """A compensating variation, moved from the use that was intended to the use that was billed.
 
-    Each pair is what the new tariff adds to the bill for the old use and for the new: the bounds of
-    Laspeyres and of Paasche. The loss keeps its place between them.
+    A loss is Paasche's bound, which is what the new tariff adds to the bill for the new use, and a
+    triangle. The bound is `intended` at the one use and `billed` at the other, and the triangle
+    grows with the `noise`. So no tariff can raise revenue from the noise at no loss.
     """
-    spread = intended[0] - intended[1]
-    apart = jnp.abs(spread) > 1e-7 * (jnp.abs(intended[0]) + jnp.abs(intended[1]))
-    place = jnp.where(apart, (intended[0] - loss) / jnp.where(apart, spread, 1), 0.5).clip(0, 1)
-    return loss + (1 - place) * (billed[0] - intended[0]) + place * (billed[1] - intended[1])
+    return billed + noise * (loss - intended)
 
 
 def compensating_variation(

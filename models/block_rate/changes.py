@@ -64,10 +64,10 @@ def _change_with_welfare(
     change = _change(program, values, key, before, after)
     slopes = block_slopes(program, before.data, values)
     planned = loss(slopes, before, after, change.pop("log_demand"))
-    uses = *change.pop("intended"), change["use_before"], change["use_after"]
-    extra = [extra_bill(before, after, use) for use in uses]
-    losses = {LOSS: at_billed_use(planned, (extra[0], extra[1]), (extra[2], extra[3]))}
-    losses[PLANNED_LOSS] = planned
+    old_plan, new_plan = change.pop("intended")
+    intended, billed = (extra_bill(before, after, use) for use in (new_plan, change["use_after"]))
+    noise = change["use_before"] / old_plan
+    losses = {LOSS: at_billed_use(planned, intended, billed, noise), PLANNED_LOSS: planned}
     fixed_change = change["bill_after"] - change["bill_before"]  # all that an empty home feels
     return change | {
         name: jnp.where(change["empty"], fixed_change, x) for name, x in losses.items()

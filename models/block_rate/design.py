@@ -16,13 +16,13 @@ from demandzoo.models.block_rate.data import BillData, Households, falls_in
 from demandzoo.models.block_rate.definition import BlockRateDefinition
 from demandzoo.models.block_rate.economics import NEEDS_UTILITY
 from demandzoo.models.block_rate.levers import MOST_APART, PARTS, Levers
-from demandzoo.models.block_rate.optimising import Caps, Search, Targets, sample_of, smooth_outcomes
+from demandzoo.models.block_rate.optimising import Caps, Grid, Search, Targets, sample_of, smooth_outcomes
 from demandzoo.models.block_rate.responses import Situation, law
 from demandzoo.models.common.programs import Program
 from demandzoo.models.tables.errors import DataError, Routine, one_of
 from demandzoo.models.tables.table import Names, names_in
 
-_SMOOTH_BILLS, _SMOOTH_DRAWS = 64, 6
+_SMOOTH_BILLS, _SMOOTH_DRAWS = 48, 3
 _MOST_CELLS = 4_000_000  # bills × draws in a pass over all the bills
 
 
@@ -85,7 +85,7 @@ def _level(program: Program, data: BillData, values: Values) -> Array:
 
 def _notes(households: Households, levers: Levers) -> list[str]:
     assignment, notes = households.assignment, list[str]()
-    if levers.together:
+    if len(levers.ids) > MOST_APART:
         said = f"There are over {MOST_APART} tariffs, so they all change alike, block by block."
         notes.append(Routine(said))
     if (assignment.stated("minimum") > np.nan_to_num(assignment.stated("fixed"))).any():
@@ -150,9 +150,9 @@ def design(
         definition.program, few_draws, now, sample, levers, targets.probability
     )
     unit = inputs.options["rounding"] or 1.0
-    bounds = levers.bounds(brief.step, unit, _most_fixed(levers, households, bills))
-    search = Search(smooth, exact, levers, bounds, targets, caps, unit)
-    entries = search.rounded(search.solved(np.zeros(levers.size)), brief.step, unit)
+    grid = Grid(brief.step, unit, _most_fixed(levers, households, bills))
+    search = Search(smooth, exact, levers, grid, targets, caps)
+    entries = search.rounded(search.solved(np.zeros(levers.size)))
 
     after = households.on(levers.schedule(entries, every), inputs.options["income"])
     if by is None:

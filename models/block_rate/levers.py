@@ -1,6 +1,6 @@
 """What a tariff design may vary, as one vector that is zero at today's tariffs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,20 @@ from demandzoo.models.block_rate.assignment import Assignment
 from demandzoo.models.block_rate.tariffs import UNNAMED, Terms, schedule_of, stack
 
 PARTS = ("prices", "thresholds", "fixed")
-MOST_APART = 24
+MOST_APART = 3
 """More tariffs than this move together, block by block."""
+MANY = 24
+"""More than this are too many to sample or to round one by one."""
 _PRICE_RANGE, _THRESHOLD_RANGE = 20.0, 5.0  # times today's, either way
 _PRICE, _UPPER, _FIXED = range(3)
+
+
+def _numbered(today: np.ndarray, scale: np.ndarray, apart: bool) -> np.ndarray:
+    blocks, (row, tariff) = len(today) // 2, np.indices(today.shape)
+    row[:blocks] = np.minimum(row[:blocks], np.isfinite(today[blocks:-1]).sum(0))
+    lever = np.zeros(today.shape, int)
+    lever[scale > 0] = pd.factorize((row + len(today) * tariff * apart)[scale > 0])[0]
+    return lever
 
 
 @dataclass(frozen=True)
@@ -41,13 +51,13 @@ class Levers:
         kinds = np.repeat([_PRICE, _UPPER, _FIXED], [blocks, blocks - 1, 1])[:, None]
         scale = np.where(kinds == _FIXED, mean_bill, np.where(np.isfinite(today), today, 0))
         scale *= np.isin(kinds, [PARTS.index(part) for part in vary])
-        row = np.indices(today.shape)[0]
-        row[:blocks] = np.minimum(row[:blocks], np.isfinite(upper).sum(0))
-        label = row + len(today) * np.arange(len(ids)) * (len(ids) <= MOST_APART)
-        lever = np.zeros(today.shape, int)
-        lever[scale > 0] = pd.factorize(label[scale > 0])[0]
         per_days = np.array([terms.per_days for terms in latest])
+        lever = _numbered(today, scale, apart=len(ids) <= MOST_APART)
         return cls(list(ids), per_days, today, lever, scale, which, assignment.stretch())
+
+    def apart(self) -> "Levers":
+        """With a lever for each entry of each tariff."""
+        return replace(self, lever=_numbered(self.today, self.scale, apart=True))
 
     @property
     def size(self) -> int:
@@ -58,8 +68,8 @@ class Levers:
         return len(self.today) // 2
 
     @property
-    def together(self) -> bool:
-        return len(self.ids) > MOST_APART
+    def many(self) -> bool:
+        return len(self.ids) > MANY
 
     @property
     def is_threshold(self) -> np.ndarray:
@@ -108,7 +118,7 @@ class Levers:
             least = 0 if is_price else np.minimum(unit, gap)
             both = np.column_stack([slopes, least - np.abs(gap)])[slopes.any(1)]
             both /= np.abs(both[:, :-1]).max(1, keepdims=True, initial=0)
-            rows.append(both[np.argsort(-both[:, -1])[:MOST_APART]])  # the nearest to binding
+            rows.append(both[np.argsort(-both[:, -1])[:MANY]])  # the nearest to binding
         whole = np.vstack(rows)
         return whole[:, :-1], whole[:, -1]
 

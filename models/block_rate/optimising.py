@@ -21,7 +21,7 @@ from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.block_rate.data import falls_in
-from demandzoo.models.block_rate.levers import Levers
+from demandzoo.models.block_rate.levers import MOST_APART, Levers
 from demandzoo.models.block_rate.responses import Situation, expected_outcomes
 from demandzoo.models.common.programs import Program
 
@@ -31,13 +31,20 @@ TOLERANCE = 1e-3
 _NEAR_TODAY = 1e-5  # a pull on each lever, which settles those that make no difference
 _ROUNDS = 4
 _PENALTIES = np.array([30.0, 200.0, 3.0])  # on the three misses: keeping revenue comes first
-_SCALE = 3.0  # gives the loss a curvature near one, as SLSQP first assumes
+_SCALE = 3.0  # about one over an elasticity
+Smooth = Callable[[Levers, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Targets(NamedTuple):
     use: float  # at most
     revenue: float
     probability: float | None  # that revenue is at least that. Otherwise its mean is
+
+
+class Grid(NamedTuple):
+    step: float  # of money
+    unit: float  # of use
+    most_fixed: np.ndarray  # [tariff]
 
 
 class Caps(NamedTuple):
@@ -55,12 +62,12 @@ class Caps(NamedTuple):
 
 def sample_of(levers: Levers, level: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Bills evenly spread by `level` within each tariff, and how many each stands for."""
-    strata = 0 * levers.which if levers.together else levers.which
+    strata = 0 * levers.which if levers.many else levers.which
     rows, weights = [], []
     for stratum in np.unique(strata):
         own = np.flatnonzero(strata == stratum)
         own = own[np.argsort(level[own], kind="stable")]
-        for part in np.array_split(own, min(len(own), max(12, count * len(own) // len(strata)))):
+        for part in np.array_split(own, min(len(own), max(6, count * len(own) // len(strata)))):
             rows.append(part[len(part) // 2])
             weights.append(len(part))
     return np.array(rows), np.array(weights, float)
@@ -73,7 +80,7 @@ def smooth_outcomes(
     sample: tuple[np.ndarray, np.ndarray],
     levers: Levers,
     probability: float | None,
-) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+) -> Smooth:
     """The function from levers to the outcomes and their Jacobian."""
     rows, weights = sample
     before, falls = now.take(rows), falls_in(np.asarray(levers.schedule(levers.today, rows).price))
@@ -82,39 +89,43 @@ def smooth_outcomes(
     alone = dataclasses.replace(levers, which=place, stretch=levers.stretch[rows])
 
     def one_draw(entries: Array, values: Values) -> Array:
-        """Each outcome's total, and then its gradient."""
+        """Each outcome's total, and then its slope in each entry of each bill's tariff."""
 
-        def of_entries(entries: Array) -> Array:
+        def total(entries: Array, name: str) -> Array:
             whole = alone.schedule(jnp.where(finite, entries, np.inf), place)
             after = before.facing(whole, before.income).falling_at(falls)
-            found = expected_outcomes(program, values, before, after, None, True)
-            return jnp.stack([-found["surplus"], found["use"], found["revenue"]]) @ weights
+            found = expected_outcomes(program, values, before, after, None, name == "surplus")
+            return found[name] @ weights
 
-        totals, pull = jax.vjp(of_entries, entries)
-        slopes = [pull(row)[0] * levers.scale[:, levers.which[rows]] for row in np.eye(3)]
-        moved = levers.lever[:, levers.which[rows]]
-        gradients = [jnp.zeros(levers.size).at[moved].add(slope) for slope in slopes]
-        return jnp.column_stack([totals, jnp.stack(gradients)])
+        outcomes = []
+        for name, sign in (("surplus", -1), ("use", 1), ("revenue", 1)):
+            level, slopes = jax.value_and_grad(total)(entries, name)
+            outcomes.append(sign * jnp.append(level, slopes))
+        return jnp.stack(outcomes)
 
     @compiled
     def every_draw(entries: Array, draws: Draws) -> Array:
         return jax.lax.map(functools.partial(one_draw, entries), draws)
 
-    def totals(x: np.ndarray) -> np.ndarray:
-        entries = np.where(finite, levers.entries(x)[:, levers.which[rows]], 1)
-        return np.nan_to_num(np.array(every_draw(entries, draws)))
+    @functools.lru_cache(4)
+    def totals(entries: bytes) -> np.ndarray:
+        return np.nan_to_num(np.array(every_draw(np.frombuffer(entries).reshape(own.shape), draws)))
 
-    today = totals(np.zeros(levers.size))[:, [REVENUE, USE, REVENUE], :1]
+    today = totals(np.where(finite, own, 1).tobytes())[:, [REVENUE, USE, REVENUE], :1]
 
-    def outcomes(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        shares = totals(x) / today
+    def outcomes(levers: Levers, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        entries, moved, scale = (
+            part[:, levers.which[rows]] for part in (levers.entries(x), levers.lever, levers.scale)
+        )
+        shares = totals(np.where(finite, entries, 1).tobytes()) / today
         shares[:, [USE, REVENUE], 0] -= 1
         mean = shares.mean(0)
         if probability is not None:
             gaps = shares[:, REVENUE] - mean[REVENUE]
             sd = np.sqrt(np.mean(gaps[:, 0] ** 2) + 1e-12)
             mean[REVENUE] -= ndtri(probability) * (gaps[:, :1] * gaps).mean(0) / sd
-        return mean[:, 0], mean[:, 1:]
+        slopes = [np.bincount(moved.ravel(), x * scale.ravel(), levers.size) for x in mean[:, 1:]]
+        return mean[:, 0], np.array(slopes)
 
     return outcomes
 
@@ -124,24 +135,26 @@ class Search:
 
     def __init__(
         self,
-        smooth: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+        smooth: Smooth,
         exact: Callable[[np.ndarray], np.ndarray],
         levers: Levers,
-        bounds: tuple[np.ndarray, np.ndarray],
+        grid: Grid,
         targets: Targets,
         caps: Caps,
-        unit: float,
     ) -> None:
-        self._smooth = functools.lru_cache(4)(lambda key: smooth(np.frombuffer(key)))
-        self.exact, self.levers, self.targets, self.caps = exact, levers, targets, caps
-        self.low, self.high = (np.array(end) for end in bounds)
-        self.order, self.offset = levers.order(unit), np.zeros(3)
+        self.smooth, self.exact, self.grid, self.targets, self.caps = smooth, exact, grid, targets, caps
+        self._take_up(levers)
+        self.offset = np.zeros(3)
         self.watched = np.arange(0)  # the capped bills that have ever been over their caps
         self.unmet = ""  # "use", "revenue" or "caps", if one cannot be met
         self.overshoots = False  # whether revenue cannot be brought down to its target
 
+    def _take_up(self, levers: Levers) -> None:
+        self.levers, self.order = levers, levers.order(self.grid.unit)
+        self.low, self.high = (np.array(end) for end in levers.bounds(*self.grid))
+
     def outcomes(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        levels, slopes = self._smooth(np.asarray(x, float).tobytes())
+        levels, slopes = self.smooth(self.levers, x)
         return levels + self.offset, slopes
 
     def _room(self, x: np.ndarray) -> np.ndarray:
@@ -163,7 +176,7 @@ class Search:
         if not len(over):
             return False
         block = (caps.use[over] > self.levers.schedule(entries, caps.rows[over]).upper).sum(0)
-        tariff = self.levers.which[caps.rows[over]] * (not self.levers.together)
+        tariff = self.levers.which[caps.rows[over]] * (not self.levers.many)
         cell = tariff * self.levers.blocks + block
         for order in (room[over], caps.use[over], -caps.use[over]):
             ranked = np.argsort(order)
@@ -181,28 +194,36 @@ class Search:
     def _least_loss(self, x: np.ndarray) -> np.ndarray:
         """The unknowns are the levers and the three misses, so that there is always a solution."""
         size, (order, least) = len(x), self.order
+        # SLSQP first assumes a curvature of one. A lever's is about the share of revenue it moves.
+        unit = np.abs(self.outcomes(x)[1][LOSS]).clip(1e-3) ** -0.5
 
         def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
-            (levels, slopes), x, pull = self.outcomes(z[:size]), z[:size], _NEAR_TODAY / size
+            x, pull = unit * z[:size], _NEAR_TODAY / size
+            levels, slopes = self.outcomes(x)
             value = levels[LOSS] + pull * x @ x + _PENALTIES @ z[size:]
-            return _SCALE * value, _SCALE * np.append(slopes[LOSS] + 2 * pull * x, _PENALTIES)
+            gradient = np.append(unit * (slopes[LOSS] + 2 * pull * x), _PENALTIES)
+            return _SCALE * value, _SCALE * gradient
+
+        def limits(z: np.ndarray) -> np.ndarray:
+            x = unit * z[:size]
+            return np.append(order @ x - least, self._room(x))
 
         missing = {
-            "fun": lambda z: z[size:] - self._misses(z[:size])[0],
-            "jac": lambda z: np.hstack([-self._misses(z[:size])[1], np.eye(3)]),
+            "fun": lambda z: z[size:] - self._misses(unit * z[:size])[0],
+            "jac": lambda z: np.hstack([-unit * self._misses(unit * z[:size])[1], np.eye(3)]),
         }
-        limits = {"fun": lambda z: np.append(order @ z[:size] - least, self._room(z[:size]))}
-        constraints = [missing, limits] if len(least) + len(self.watched) else [missing]
+        constraints = [missing, {"fun": limits}] if len(least) + len(self.watched) else [missing]
         x = x.clip(self.low, self.high)
-        return optimize.minimize(
+        found = optimize.minimize(
             objective,
-            np.append(x, self._misses(x)[0].clip(0)),
+            np.append(x / unit, self._misses(x)[0].clip(0)),
             jac=True,
             method="SLSQP",
-            bounds=[*zip(self.low, self.high + 1e-12, strict=True), *[(0, None)] * 3],
+            bounds=[*zip(self.low / unit, self.high / unit + 1e-12, strict=True), *[(0, None)] * 3],
             constraints=[each | {"type": "ineq"} for each in constraints],
-            options={"maxiter": 60, "ftol": 1e-5},
-        ).x[:size]
+            options={"maxiter": 25, "ftol": 2e-5},
+        )
+        return unit * found.x[:size]
 
     def _best(self, x: np.ndarray) -> np.ndarray:
         while True:
@@ -228,19 +249,23 @@ class Search:
                 break
         return x
 
-    def rounded(self, x: np.ndarray, step: float, unit: float) -> np.ndarray:
+    def rounded(self, x: np.ndarray) -> np.ndarray:
         """Entries in whole steps of money and whole units of use."""
         levers, is_threshold = self.levers, self.levers.is_threshold
-        steps = np.where(is_threshold, unit, step)
-        if not levers.together:
-            pinned = levers.by_lever(is_threshold, "first")
-            if pinned.any() and not pinned.all():  # prices then make up for whole thresholds
-                whole = levers.vector((np.asarray(levers.entries(x)) / steps).round() * steps)
-                self.low[pinned] = self.high[pinned] = whole[pinned]
-                x = self.solved(np.where(pinned, whole, x))
+        steps = np.where(is_threshold, self.grid.unit, self.grid.step)
+        pinned = levers.by_lever(is_threshold, "first")
+        if len(levers.ids) <= MOST_APART and pinned.any() and not pinned.all():
+            whole = levers.vector((np.asarray(levers.entries(x)) / steps).round() * steps)
+            self.low[pinned] = self.high[pinned] = whole[pinned]
+            x = self.solved(np.where(pinned, whole, x))  # prices make up for whole thresholds
+        elif not levers.many:
+            entries, levers = np.asarray(levers.entries(x)), levers.apart()
+            self._take_up(levers)
+            x = levers.vector(entries)
+        if not levers.many:
             x = self._on_grid(x, steps)
         counts = np.asarray(levers.entries(x)) / steps
-        if levers.together and len(self.caps.rows):  # no bill may pass its cap by rounding
+        if levers.many and len(self.caps.rows):  # no bill may pass its cap by rounding
             cheaper = np.where(is_threshold, np.ceil(counts - 1e-6), np.floor(counts + 1e-6))
             counts = np.where(np.isfinite(counts), cheaper, counts)
         counts[:-1] = np.maximum(counts[:-1], 1)

@@ -139,19 +139,13 @@ def extra_bill(before: Situation, after: Situation, use: Row) -> Row:
 def _mean_loss(
     slopes: Values, before: Situation, after: Situation, old: Demand, new: Demand
 ) -> Row:
-    def mean_extra_bill(log_use: Row) -> Row:
-        bills = [expected_bill(x.schedule, log_use, old.noise_sd) for x in (before, after)]
-        return bills[1] - bills[0]
-
     def at(z: Array) -> Row:
         v = z * jnp.ravel(old.heterogeneity_sd)
-        first, second = intended_use(old, v), intended_use(new, v)
-        intended = (
-            extra_bill(before, after, jnp.exp(first)),
-            extra_bill(before, after, jnp.exp(second)),
-        )
         planned = loss(slopes, before, after, old.conditional[-1] + v, everywhere=True)
-        return at_billed_use(planned, intended, (mean_extra_bill(first), mean_extra_bill(second)))
+        log_use = intended_use(new, v)
+        bills = [expected_bill(side.schedule, log_use, old.noise_sd) for side in (before, after)]
+        intended, noise = extra_bill(before, after, jnp.exp(log_use)), jnp.exp(old.noise_sd**2 / 2)
+        return at_billed_use(planned, intended, bills[1] - bills[0], noise)
 
     nodes = jnp.linspace(-6, 6, 49)  # in sds of v
     return jax.nn.softmax(-(nodes**2) / 2) @ jax.lax.map(jax.checkpoint(at), nodes)

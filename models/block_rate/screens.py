@@ -3,8 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
-from scipy.stats import chi2
+from scipy.special import chdtrc, ndtri
 
 from demandzoo.models.block_rate.data import BillData
 from demandzoo.models.block_rate.replicates import Replicates, Sets, means_by
@@ -119,7 +118,7 @@ def grouping(replicates: Replicates, answers: np.ndarray, codes: np.ndarray) -> 
     squares = ((means[0] - means[1:].mean(0)) ** 2 / variance).sum() / (1 + 1 / len(answers))
     between = max(squares - freedom, 0) / (unfitted / variance).sum()
     pull = _covariance(answers, steady[1:]) / variance
-    return Grouping(chi2.sf(squares, freedom), (between * pull @ pull) ** 0.5)
+    return Grouping(chdtrc(freedom, squares), (between * pull @ pull) ** 0.5)
 
 
 def outstanding_bills(replicates: Replicates, answers: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from scipy import stats
+import scipy  # its `stats` is slow to import, and loads on first use
 
 from demandzoo.kernels.cores import with_static
 from demandzoo.kernels.samplers.modes import constrain
@@ -234,7 +234,7 @@ class _OfMoments(_Inspection):
             return Check(
                 name, True, math.nan, "There is no spare instrument to test the rest with."
             )
-        chance = stats.chi2.sf(whole.hansen, whole.spare)
+        chance = scipy.stats.chi2.sf(whole.hansen, whole.spare)
         said = f"Hansen's J is {whole.hansen:.3g} on {whole.spare} degrees of freedom"
         said += f" (p = {chance:.2g})."
         if chance > 0.01:

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
+import scipy  # its `stats` is slow to import, and loads on first use
 from scipy.special import ndtri
-from scipy.stats import qmc
 
 from demandzoo.models.market.data import Agents, Products
 from demandzoo.models.tables.errors import DataError, first_few
@@ -209,7 +209,7 @@ class Reader:
         size = len(self.on_price)
         if not size:
             return np.zeros((count, 0))
-        points = qmc.Sobol(size, rng=seed).random_base2(int(np.ceil(np.log2(count))))[:count]
+        points = scipy.stats.qmc.Sobol(size, rng=seed).random_base2(int(np.ceil(np.log2(count))))[:count]
         return ndtri(np.clip(points, 1e-9, 1 - 1e-9))
 
     def agents(self, table: Table | None, markets: list[str]) -> dict[str, Agents]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from demandzoo.models.answers.checks import Check, run_each
 from demandzoo.models.answers.results import Draws, sites_of, spaced
@@ -12,11 +13,12 @@ from demandzoo.models.common.checking import Checks
 from demandzoo.models.tables.errors import first_few
 from demandzoo.models.translog.definition import TranslogDefinition
 from demandzoo.models.translog.questions import TranslogEconomics
-from demandzoo.models.translog.screens import THIRDS, Screen
+from demandzoo.models.translog.screens import RANGES, Screen
 
 _SETS = 60  # of replicated shares
 _ODD = 4.0  # replicated sds. Each check takes the worst of many goods
 _MATTERS = 0.1  # of an elasticity, or of one if that is larger
+_ENGEL_ALARMS = 0.02  # the chance of a false one, shared among the goods and the budgets
 _MOST_ODD = 25
 _WIDER = 1.7  # a cluster-robust sd over the model's
 
@@ -58,15 +60,15 @@ class _Gap(NamedTuple):
     def distance(self) -> np.ndarray:
         return np.abs(self.seen - self.expected) / self.sd
 
-    def worst(self, matters: np.ndarray) -> tuple[tuple[int, ...], bool]:
+    def worst(self, matters: np.ndarray, odd: float = _ODD) -> tuple[tuple[int, ...], bool]:
         """Where it is furthest out, and whether that is surely by more than `matters`."""
         size = np.abs(self.seen - self.expected) / matters
-        failing = (self.distance > _ODD) & (size > 1)
+        failing = (self.distance > odd) & (size > 1)
         place = np.argmax(self.distance * (failing | ~failing.any()))
         return tuple(map(int, np.unravel_index(place, size.shape))), bool(failing.any())
 
-    def worst_elasticity(self) -> tuple[tuple[int, ...], bool]:
-        return self.worst(_MATTERS * np.maximum(np.abs(self.expected), 1))
+    def worst_elasticity(self, odd: float = _ODD) -> tuple[tuple[int, ...], bool]:
+        return self.worst(_MATTERS * np.maximum(np.abs(self.expected), 1), odd)
 
     def at(self, place: tuple[int, ...]) -> str:
         seen, expected, sd = (x[place] for x in self)
@@ -118,12 +120,13 @@ class _Inspection:
     def engel_curves(self) -> Check:
         screen, scales = self._screen, self.data.engel_scales
         gap = self._gap(lambda shares: screen.budget_elasticities(screen.coefficients(shares)))
-        place, failed = gap.worst_elasticity()
+        odd = -stdtrit(len(self._replicates) - 1, _ENGEL_ALARMS / 2 / gap.seen.size)
+        place, failed = gap.worst_elasticity(odd)
         said = "The model's shares change with the budget as the survey's do."
         if not failed:
             return Check("engel curves", True, gap.distance.max(), said)
         said = (
-            f"The Engel curves do not fit. For the {THIRDS[place[0]]} third of budgets, a "
+            f"The Engel curves do not fit. Over {RANGES[place[0]]}, a "
             f"regression puts the budget elasticity of {self.inputs.goods[place[1]]} at "
             f"{gap.at(place)}."
         )

@@ -60,7 +60,8 @@ def _unsolved(means: Draws) -> list[str]:
     return [
         f"In {(means['unsolved'] > 0).mean():.0%} of draws, some simulated households "
         f"({means['unsolved'].mean():.2%} of them) have no coherent choice, and are left out. "
-        'Local coherency holds at the observed data only; coherency="global" holds more widely.'
+        "Curvature is imposed at the observed data at most, and EASI's cost must rise with real "
+        'spending. coherency="global" holds more widely.'
     ]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from demandzoo.models.translog.data import Survey, real_spending
 from demandzoo.models.translog.incidence import quantile_groups
 
-THIRDS = ("smallest", "middle", "largest")
+RANGES = ("all budgets", *(f"the {x} third of budgets" for x in ("smallest", "middle", "largest")))
 
 
 class Screen(NamedTuple):
@@ -15,8 +15,8 @@ class Screen(NamedTuple):
 
     design: np.ndarray  # [household, term]
     own_price: np.ndarray  # [good, term]
-    budget: np.ndarray  # [third of households, term]
-    shares: np.ndarray  # [third of households, good], as observed
+    budget: np.ndarray  # [range of budgets, term]
+    shares: np.ndarray  # [range of budgets, good], as observed
 
     @classmethod
     def of(cls, data: Survey) -> "Screen":
@@ -34,7 +34,10 @@ class Screen(NamedTuple):
         budget[:, count - 2 + powers] = average @ (powers * (y[:, None] / sd) ** (powers - 1)) / sd
         own_price = -mean[:, None] * budget.mean(0)
         own_price[:, : count - 1] = np.vstack([np.eye(count - 1), -np.ones(count - 1)])
-        return cls(design, own_price, budget, np.maximum(average @ data.shares, 0.2 * mean))
+        overall = np.zeros(design.shape[1])  # the slope of a straight line through the curve
+        overall[count - 2 + powers] = (y - y.mean()) @ design[:, count - 2 + powers] / sd**2 / len(y)
+        shares = np.vstack([mean, np.maximum(average @ data.shares, 0.2 * mean)])
+        return cls(design, own_price, np.vstack([overall, budget]), shares)
 
     def coefficients(self, shares: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """[term, good]."""
@@ -42,10 +45,10 @@ class Screen(NamedTuple):
         return np.linalg.pinv(weighted @ self.design, 1e-12, hermitian=True) @ (weighted @ shares)
 
     def price_elasticities(self, coefficients: np.ndarray) -> np.ndarray:
-        return np.diag(self.own_price @ coefficients) / self.shares.mean(0) - 1
+        return np.diag(self.own_price @ coefficients) / self.shares[0] - 1
 
     def budget_elasticities(self, coefficients: np.ndarray) -> np.ndarray:
-        """[third of households, good]."""
+        """[range of budgets, good]."""
         return 1 + self.budget @ coefficients / self.shares
 
     def distances(self, shares: np.ndarray) -> np.ndarray:
@@ -59,7 +62,7 @@ class Screen(NamedTuple):
         inverse = np.linalg.pinv(self.design, 1e-6)
         leverage = np.minimum((self.design * inverse.T).sum(1), 0.999)
         residuals = (shares - self.design @ (inverse @ shares)) / (1 - leverage)[:, None]
-        return (self.own_price @ inverse).T * residuals / self.shares.mean(0)
+        return (self.own_price @ inverse).T * residuals / self.shares[0]
 
     def clustered_sds(self, data: Survey) -> tuple[np.ndarray, int]:
         """Of the own-price elasticities, where households share a few sets of prices; else nil."""

@@ -89,7 +89,7 @@ def test_student_errors_are_recovered_and_gibbs_agrees_with_nuts():
     fit = dz.fit(made.model, checks=False)
     assert_recovers(fit, made.truth)
     assert_same_posterior(fit, dz.fit(made.model, sampler="nuts", checks=False))
-    assert "approximate" in fit.counterfactual(tax="s1=0.1", draws=4).warnings[0]
+    assert "approximate" in " ".join(fit.counterfactual(tax="s1=0.1", draws=4).warnings)
 
 
 @long

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # its `stats` is slow to import, and loads on first use
 from jaxtyping import Array, PRNGKeyArray
 from scipy.special import logsumexp, ndtri
-from scipy.stats import norm, qmc
 
 from demandzoo.kernels.block_rate.effects import Latent, Normal, update_effects
 from demandzoo.kernels.cores import with_static
@@ -85,9 +85,9 @@ def _rule(size: int) -> tuple[np.ndarray, np.ndarray]:
     if size == 1:
         nodes, log_weight = np.linspace(-6.4, 6.4, 33)[:, None], np.zeros(33)
     else:  # Sobol points, under a wider normal
-        white = ndtri(qmc.Sobol(size, seed=0).random(256))
+        white = ndtri(scipy.stats.qmc.Sobol(size, seed=0).random(256))
         nodes, log_weight = white * (1 + 0.6 / size**0.5), (white**2).sum(1) / 2
-    return nodes, log_weight - logsumexp(log_weight + norm.logpdf(nodes).sum(1))
+    return nodes, log_weight - logsumexp(log_weight + scipy.stats.norm.logpdf(nodes).sum(1))
 
 
 @with_static("program")
