@@ -2,10 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-long lint benchmark
+.PHONY: demo test test-long lint docs benchmark installed-copy
 
 demo: $(VENV)/core-installed
-	$(BIN)/demandzoo demo
+	$(BIN)/demandzoo demo --out build/demo
 
 test: $(VENV)/dev-installed
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
@@ -17,13 +17,18 @@ benchmark: $(VENV)/dev-installed
 	$(BIN)/pip install --quiet -e '.[benchmark]'
 	$(BIN)/python -m benchmarks $(ARGS)
 
-# mypy and import-linter cannot follow the mapping from three folders to one package, so they read
-# an installed copy.
-lint: $(VENV)/dev-installed
+# mypy, import-linter and mkdocstrings cannot follow the mapping from three folders to one package,
+# so they read an installed copy.
+installed-copy: $(VENV)/dev-installed
+	rm -rf build/lib build/typed
+	$(BIN)/pip install --quiet --no-deps --no-compile --target build/typed .
+
+docs: installed-copy
+	PYTHONPATH=build/typed $(BIN)/mkdocs build --strict
+
+lint: installed-copy
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	rm -rf build
-	$(BIN)/pip install --quiet --no-deps --no-compile --target build/typed .
 	MYPYPATH=build/typed $(BIN)/mypy -p demandzoo
 	PYTHONPATH=build/typed $(BIN)/lint-imports --no-cache
 

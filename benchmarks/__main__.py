@@ -14,9 +14,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from benchmarks.measure import Row, Settings, measured
-from benchmarks.races import PEERS, RACES
+from benchmarks.races import PEERS, RACES, SMALL
 
 COLUMNS = ["converged", "r_hat", "compile", "warmup", "sampling", "cold", "ess", "peak_gb"]
+_EXTRAS = ["cold_spread", "rate_spread", "fit", "design"]
+_SHORT = 25  # seconds
 
 
 def in_new_process(race: str, entry: str, settings: Settings, device: str) -> Row:
@@ -33,7 +35,23 @@ def in_new_process(race: str, entry: str, settings: Settings, device: str) -> Ro
     if done.returncode:
         click.echo(f"{race}, {entry} failed:\n{done.stderr[-2000:]}", err=True)
         return {"converged": False}
-    return json.loads(done.stdout.splitlines()[-1]) | {"cold": time.perf_counter() - began}
+    return {"cold": time.perf_counter() - began} | json.loads(done.stdout.splitlines()[-1])
+
+
+def repeated(race: str, entry: str, settings: Settings, device: str, most: int) -> Row:
+    """A short run is repeated with further seeds. This is the median run, with the spreads."""
+    rows = [in_new_process(race, entry, settings, device)]
+    while len(rows) < most and rows[0].get("cold", np.inf) < _SHORT:
+        again = settings._replace(seed=settings.seed + len(rows))
+        rows.append(in_new_process(race, entry, again, device))
+    runs = pd.DataFrame(rows).reindex(columns=["ess", "warmup", "sampling", "cold"])
+    runs["rate"] = runs["ess"] / (runs["warmup"] + runs["sampling"])
+    middle = rows[runs.sort_values(["rate", "cold"]).index[len(rows) // 2]]
+    spreads = {
+        f"{x}_spread": f"{runs[x].min():.4g} to {runs[x].max():.4g}" for x in ("cold", "rate")
+    }
+    summary = {"converged": all(row["converged"] for row in rows), "cold": runs["cold"].median()}
+    return middle | summary | (spreads if len(rows) > 1 else {})
 
 
 def largest_z(one: Row, other: Row) -> float:
@@ -47,18 +65,20 @@ def largest_z(one: Row, other: Row) -> float:
 def table_of(rows: dict[str, Row]) -> pd.DataFrame:
     first = next(iter(rows.values()))
     whole = pd.DataFrame(rows.values(), index=list(rows)).reindex(
-        columns=[*COLUMNS, "evaluations", "steps"]
+        columns=[*COLUMNS, *_EXTRAS, "evaluations", "steps"]
     )
     table = whole[COLUMNS].assign(evaluations_per_ess=whole["evaluations"] / whole["ess"])
     table["ms_per_draw"] = 1000 * whole["sampling"] / whole["steps"]
     table["ess_per_second"] = table["ess"] / (table["warmup"] + table["sampling"])
     table["ratio"] = table["ess_per_second"].iloc[0] / table["ess_per_second"]
+    table["cold_ratio"] = table["cold"] / table["cold"].iloc[0]
+    table["only_a_bound"] = ~table["converged"].astype(bool)
     table["largest_z"] = [
         largest_z(first, row) if name in PEERS else np.nan for name, row in rows.items()
     ]
     disagrees = table["converged"] & (table["largest_z"] > 4)
     table["counts"] = first["converged"] and not disagrees.any()
-    return table
+    return table.join(whole[_EXTRAS].dropna(axis=1, how="all"))
 
 
 def plot(table: pd.DataFrame, path: Path) -> None:
@@ -77,6 +97,16 @@ def plot(table: pd.DataFrame, path: Path) -> None:
     figure.savefig(path, dpi=130)
 
 
+def plot_chains(table: pd.DataFrame, path: Path, device: str) -> None:
+    figure = Figure((6, 4), layout="constrained")
+    ax = figure.subplots()
+    for race, own in table.xs("auto", level="entry")["ms_per_draw"].groupby("race"):
+        ax.plot(own.droplevel("race"), marker="o", label=race)
+    ax.set(xscale="log", yscale="log", xlabel="Chains", ylabel="Milliseconds a draw", title=device)
+    ax.legend(frameon=False)
+    figure.savefig(path, dpi=130)
+
+
 @click.command()
 @click.argument("races", nargs=-1, type=click.Choice(list(RACES)))
 @click.option(
@@ -85,6 +115,7 @@ def plot(table: pd.DataFrame, path: Path) -> None:
 @click.option("--device", default="cpu", show_default=True, help="A JAX platform, such as cuda.")
 @click.option("--peers/--no-peers", default=True, help="Leave them out of a wide sweep of chains.")
 @click.option("--seed", default=0, show_default=True)
+@click.option("--repeats", default=3, show_default=True, help="Runs of a short race.")
 @click.option("--out", type=Path, default="build/benchmarks", show_default=True)
 @click.option("--entry", hidden=True)
 def main(
@@ -93,21 +124,24 @@ def main(
     device: str,
     peers: bool,
     seed: int,
+    repeats: int,
     out: Path,
     entry: str | None,
 ) -> None:
     """Time each of RACES (default: all) beside its peers. Run nothing else meanwhile.
 
-    A row counts if our run converged, and agrees with a peer that also converged.
+    A row counts if our run converged, and agrees with a peer that also converged. A sweep over
+    chains runs a small model of each family by default.
     """
     if entry:
         click.echo(json.dumps(measured(RACES[races[0]][entry], Settings(int(chains), seed))))
         return
     out.mkdir(parents=True, exist_ok=True)
     tables = {}
-    for race, count in itertools.product(races or RACES, map(int, chains.split(","))):
+    counts = [int(count) for count in chains.split(",")]
+    for race, count in itertools.product(races or (SMALL if len(counts) > 1 else RACES), counts):
         names = [name for name in RACES[race] if peers or name not in PEERS]
-        rows = {name: in_new_process(race, name, Settings(count, seed), device) for name in names}
+        rows = {x: repeated(race, x, Settings(count, seed), device, repeats) for x in names}
         (out / f"{race}-{count}.json").write_text(json.dumps(rows, indent=1), encoding="utf-8")
         tables[race, count] = table_of(rows)
         click.echo(
@@ -117,6 +151,8 @@ def main(
         whole = pd.concat(tables, names=["race", "chains", "entry"])
         whole.to_csv(out / "results.csv")
         plot(whole, out / "results.png")
+        if len(counts) > 1 and "auto" in rows:
+            plot_chains(whole, out / "chains.png", device)
 
 
 main()

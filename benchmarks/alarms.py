@@ -4,7 +4,7 @@
 
 Each data set gets a default fit. If that fails a check, it is fitted again as the first failed
 check says, up to twice. A mixture's refit is short: its interval is needed, not its diagnostics.
-Results are added to the file one by one, so a stopped run carries on, and several can share it.
+Results are added to the file one by one, so a stopped run carries on.
 """
 
 import json
@@ -22,6 +22,7 @@ from benchmarks import markets, surveys
 from benchmarks.bills import ELASTICITY, bills
 
 Sizes = tuple[int, ...]  # the seeds take turns
+_BATCH = 10
 _SHORT = {"chains": 2, "draws": 150, "warmup": 20}
 
 
@@ -88,7 +89,7 @@ def _named_option(fit: dz.Fit) -> dict[str, str]:
     return {found[1]: found[2]} if found else {}
 
 
-def trial(name: str, seed: int, mend: bool) -> dict[str, object]:
+def trial(name: str, seed: int, first: dz.Fit, mend: bool) -> dict[str, object]:
     case = CASES[name]
 
     def fitted(options: dict[str, str]) -> dz.Fit:
@@ -98,7 +99,7 @@ def trial(name: str, seed: int, mend: bool) -> dict[str, object]:
     def answer(fit: dz.Fit) -> dict[str, float]:
         return fit.summary().loc[case.parameter, ["mean", "sd", "q2.5", "q97.5"]].to_dict()
 
-    first = last = fitted({})
+    last = first
     options: dict[str, str] = {}
     while mend and not (named := _named_option(last)).keys() <= options.keys():
         options |= named
@@ -131,10 +132,13 @@ def rates(results: pd.DataFrame) -> pd.DataFrame:
 def main(results: Path, seeds: int, cases: tuple[str, ...], mend: bool) -> None:
     results.touch()
     for name in cases or CASES:
-        for seed in range(seeds):
-            rows = map(json.loads, results.read_text().splitlines())
-            if not any((row["case"], row["seed"]) == (name, seed) for row in rows):
-                line = json.dumps(trial(name, seed, mend))
+        rows = map(json.loads, results.read_text().splitlines())
+        left = range(sum(row["case"] == name for row in rows), seeds)
+        for start in left[::_BATCH]:
+            batch = range(start, min(start + _BATCH, seeds))
+            firsts = dz.fit_many(map(CASES[name].model, batch), seed=start, progress=False)
+            for seed, first in zip(batch, firsts, strict=True):
+                line = json.dumps(trial(name, seed, first, mend))
                 with results.open("a") as file:
                     file.write(line + "\n")
         jax.clear_caches()

@@ -16,7 +16,7 @@ from benchmarks.measure import Row, Runner, Settings, row_of
 from demandzoo.diagnostics import convergence, shortfalls
 from demandzoo.registry import inputs_class
 
-STAN_FILE = Path(os.environ.get("DEMANDZOO_STAN", ""))
+STAN_FILE = Path(__file__).with_name("block_rate.stan")
 CAR_FORMULAS = {
     "characteristics": "hpwt + air + mpd + space",
     "random": "hpwt + air + mpd + space",
@@ -139,7 +139,7 @@ def point_estimate(solve: Callable[[], Any]) -> Runner:
 
 
 def stan(model: Callable[[], Any], draws: int) -> Runner:
-    """The Stan program at $DEMANDZOO_STAN, built from nothing, with the paper's priors."""
+    """Our Stan program, built from nothing, with the paper's priors."""
 
     def run(settings: Settings) -> Row:
         built, cache = model(), tempfile.TemporaryDirectory()

@@ -1,16 +1,17 @@
 """What runs beside what. The first entry of a race is ours; the others are its peers."""
 
 import dataclasses
+import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 import demandzoo as dz
-from benchmarks import peers
+from benchmarks import peers, releases, surveys
 from benchmarks.bills import bills
-from benchmarks.measure import Runner, design, ours, plain_nuts
-from benchmarks.peers import STAN_FILE, cars, point_estimate, stan
+from benchmarks.measure import Row, Runner, Settings, design, ours, plain_nuts
+from benchmarks.peers import cars, point_estimate, stan
 from demandzoo.models.translog import coordinates
 
 
@@ -25,14 +26,30 @@ def _mode(model: Any) -> dict:
 
 def _with_stan(name: str) -> dict[str, Runner]:
     paper = design(name, "paper")
-    return {"auto": ours(paper)} | ({"stan": stan(paper, 1000)} if STAN_FILE.is_file() else {})
+    return {"auto": ours(paper), "stan": stan(paper, 1000)}
 
 
-def _bills(kind: str, **options: str) -> Callable[[], dz.Model]:
-    return lambda: dz.BlockRate(*bills(kind, 6000, 0), covariates="members", **options)
+def _bills(kind: str, count: int = 6000, **options: str) -> Callable[[], dz.Model]:
+    return lambda: dz.BlockRate(*bills(kind, count, 0), covariates="members", **options)
 
 
-PEERS = ("stan", "numpyro", "gibbs", "pyblp")
+def _with_nuts(model: Callable[[], dz.Model]) -> dict[str, Runner]:
+    """NumPyro's NUTS in our coordinates, which runs until it converges."""
+    return {"auto": ours(model), "nuts": ours(model, sampler="nuts")}
+
+
+def _fit_and_design(settings: Settings) -> Row:
+    model, began = _bills("normal", 100_000)(), time.perf_counter()
+    fit = dz.fit(model, **settings._asdict(), progress=False)
+    fitted, met = time.perf_counter(), fit.design(use=-0.05).met
+    return {
+        "converged": fit.converged and met,
+        "fit": fitted - began,
+        "design": time.perf_counter() - fitted,
+    }
+
+
+PEERS = ("stan", "numpyro", "nuts", "gibbs", "pyblp", "release")
 RACES: dict[str, dict[str, Runner]] = {
     "two-block": _with_stan("two-block"),
     "tokyo": _with_stan("tokyo")
@@ -60,6 +77,17 @@ RACES: dict[str, dict[str, Runner]] = {
         "auto": ours(_bills("away", heterogeneity="mixture"), checks=True),
         "normal": ours(_bills("normal"), checks=True),
     },
+    **{
+        name: {
+            "auto": releases.command_line(False, again),
+            "release": releases.command_line(True, again),
+        }
+        for name, again in (("first-fit", False), ("next-fit", True))
+    },
+    "fit-many": {"auto": releases.many_fits(False), "release": releases.many_fits(True)},
+    "design": {"auto": _fit_and_design},
+    "mixture-nuts": _with_nuts(_bills("away", 500, heterogeneity="mixture")),
+    "easi-nuts": _with_nuts(design("easi", households=1000)),
     "many-goods": {"auto": ours(design("many-goods"))},
     "utility-panel": {"auto": ours(design("utility-panel", households=10_000))},
     "million-bills": {"auto": ours(design("tokyo", households=1_000_000))},
@@ -70,6 +98,21 @@ if peers.EUROPE_FILE.is_file():
         "auto": ours(peers.europe),
         "pyblp": point_estimate(peers.pyblp_europe_results),
     }
+
+if (surveys.FOLDER / "canada-spending").is_dir():
+    RACES["canada-spending"] = {
+        form: ours(lambda form=form: surveys.canada_spending(form=form), checks=True)
+        for form in ("easi", "linear")
+    }
+
+SMALL = {
+    "small-block-rate": design("two-block", households=200),
+    "small-panel": design("utility-panel", households=20),
+    "small-translog": design("many-goods", goods=3, households=200),
+    "small-market": design("many-markets", markets=5),
+}
+"""What a sweep over chains runs by default."""
+RACES |= {name: {"auto": ours(model)} for name, model in SMALL.items()}
 
 # Short runs at two sizes. Compare `ms_per_draw` and `peak_gb`; they are not meant to converge.
 for _name, _keyword, _size, _draws in (
@@ -82,3 +125,7 @@ for _name, _keyword, _size, _draws in (
         f"{size:,} {_keyword}": ours(design(_name, **{_keyword: size}), draws=_draws, warmup=_draws)
         for size in (_size, 10 * _size)
     }
+RACES["scale-million"] = {
+    f"{size:,} households": ours(design("tokyo", households=size), draws=50, warmup=4)
+    for size in (100_000, 1_000_000)
+}

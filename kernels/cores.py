@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -13,6 +14,8 @@ import threadpoolctl
 
 T = TypeVar("T")
 Item = TypeVar("Item")
+_thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
+_turn = threading.local()  # its `lock`, in a thread of `in_turns`
 
 
 @contextlib.contextmanager
@@ -22,7 +25,7 @@ def numerics() -> Iterator[None]:
     JAX factors matrices with SciPy's BLAS, whose threads spin while they wait. With chains on every
     core that made a 150 × 150 Cholesky factorisation about fifty times slower.
     """
-    with jax.enable_x64(True), threadpoolctl.threadpool_limits(1, "blas"):
+    with jax.enable_x64(True), _thread_pools().limit(limits=1, user_api="blas"):
         yield
 
 
@@ -84,5 +87,37 @@ def across_cores(function: Callable[[Item], T], items: Iterable[Item]) -> list[T
 
     if len(items := list(items)) == 1:  # collectives across hosts must stay on this thread
         return [work(items[0])]
-    with ThreadPoolExecutor(core_count()) as pool:
+    with _giving_way(), ThreadPoolExecutor(core_count()) as pool:
         return list(pool.map(work, items))
+
+
+@contextlib.contextmanager
+def _giving_way() -> Iterator[None]:
+    if (lock := getattr(_turn, "lock", None)) is None:
+        yield
+        return
+    lock.release()
+    try:
+        yield
+    finally:
+        lock.acquire()
+
+
+def in_turns(function: Callable[[Item], T], items: Iterable[Item]) -> list[T]:
+    """Map in threads, of which only one runs Python. It gives way while it is in `across_cores`.
+
+    NumPyro keeps one stack of handlers for all threads, so two programs must never run at once.
+    What goes to `across_cores` is compiled already, and runs none.
+    """
+    lock, wide = threading.Lock(), is_float64()
+
+    def work(item: Item) -> T:
+        _turn.lock = lock
+        with lock, jax.enable_x64(wide):
+            return function(item)
+
+    pool = ThreadPoolExecutor(core_count() + 1)
+    try:
+        return list(pool.map(work, items))
+    finally:
+        pool.shutdown(cancel_futures=True)

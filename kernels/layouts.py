@@ -35,3 +35,9 @@ class Regimes(NamedTuple):
 
     goods: Any  # [slot, regime], padded with K
     count: Any  # [regime]
+
+
+def padded_size(rows: int) -> int:
+    """One of four sizes in each doubling, so that tables of about one length share compilations."""
+    step = max(2 ** ((rows - 1).bit_length() - 3), 16)
+    return -(-rows // step) * step

@@ -1,5 +1,6 @@
 """The manual's examples run, its links lead somewhere, and its API page is complete."""
 
+import inspect
 import re
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from demandzoo import fits
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+ON_PUBLIC_DATA = {"water.md": "santa-monica", "tax.md": "canada-spending"}
 QUICK = ("adding-a-model.md", "priors.md")
 
 
@@ -26,7 +28,10 @@ def examples(name):
         if examples(name)
     ],
 )
-def test_examples_run_and_converge(name, tmp_path, monkeypatch):
+def test_examples_run_and_converge(name, tmp_path, monkeypatch, request):
+    if name in ON_PUBLIC_DATA:
+        folder = ON_PUBLIC_DATA[name]
+        (tmp_path / folder).symlink_to(request.getfixturevalue("public_data").absolute() / folder)
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
     with jax.numpy_rank_promotion("allow"):  # as users have it; NumPyro's own samplers need it
@@ -34,6 +39,17 @@ def test_examples_run_and_converge(name, tmp_path, monkeypatch):
     made = [value for value in names.values() if isinstance(value, dz.Fit)]
     assert bool(made) == ("= dz.fit(" in "".join(examples(name)))
     assert [fit.warnings for fit in made if not fit.converged] == []
+
+
+def test_every_public_argument_is_explained():
+    public = [getattr(dz, name) for name in dz.__all__ if name not in ("Fit", "DataError")]
+    public = [each.__init__ if inspect.isclass(each) else each for each in public]
+    for kind in (fits.PanelFit, fits.TranslogFit, fits.MarketFit):
+        public += [getattr(kind, name) for name in dir(kind) if not name.startswith("_")]
+    for function in filter(inspect.isfunction, public):
+        names = inspect.signature(function).parameters.keys() - {"self"}
+        explained = re.findall(r"^ +(\w+): ", function.__doc__ or "", re.MULTILINE)
+        assert names <= set(explained), function
 
 
 def test_links_lead_to_files():

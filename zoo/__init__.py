@@ -10,6 +10,8 @@ from demandzoo.registry import FAMILIES as _FAMILIES
 
 if TYPE_CHECKING:
     from demandzoo import plots as plots
+    from demandzoo.batches import fit_many as fit_many
+    from demandzoo.caching import keep_compilations as keep_compilations
     from demandzoo.calibration import calibrate as calibrate
     from demandzoo.comparing import compare as compare
     from demandzoo.fitting import fit as fit
@@ -36,6 +38,8 @@ _HOMES = {
     "calibrate": "calibration",
     "compare": "comparing",
     "fit": "fitting",
+    "fit_many": "batches",
+    "keep_compilations": "caching",
     "load": "loading",
     "read": "models.tables.files.reading",
     "simulate": "simulation",

@@ -106,17 +106,17 @@ def summarise(
 
 def shortfalls(checks: pd.DataFrame, stats: dict[str, np.ndarray]) -> list[str]:
     """Each way in which a run has not converged. An undefined diagnostic is one."""
-    found = []
-    if len(stuck := checks.index[checks["r_hat"].isna()]):
-        found.append(f"a chain is too short or never moved for {first_few(stuck)}")
-    if len(apart := checks.index[checks["r_hat"] > MOST_R_HAT]):
-        worst = checks["r_hat"].max()
-        found.append(f"R-hat is above {MOST_R_HAT} (up to {worst:.3f}) for {first_few(apart)}")
-    least = checks[["ess_bulk", "ess_tail"]].min(axis=1, skipna=False).drop(stuck)
-    if len(few := least.index[~(least >= LEAST_ESS)]):
+    found, names, r_hat = [], checks.index.to_numpy(), checks["r_hat"].to_numpy()
+    if (stuck := np.isnan(r_hat)).any():
+        found.append(f"a chain is too short or never moved for {first_few(names[stuck])}")
+    if (apart := r_hat > MOST_R_HAT).any():
+        worst, listed = r_hat[apart].max(), first_few(names[apart])
+        found.append(f"R-hat is above {MOST_R_HAT} (up to {worst:.3f}) for {listed}")
+    least = np.minimum(checks["ess_bulk"].to_numpy(), checks["ess_tail"].to_numpy())
+    if (few := ~(least >= LEAST_ESS) & ~stuck).any():
         found.append(
-            f"there are under {LEAST_ESS} effective draws (as few as {least.min():.0f}) "
-            f"for {first_few(few)}"
+            f"there are under {LEAST_ESS} effective draws (as few as {least[few].min():.0f}) "
+            f"for {first_few(names[few])}"
         )
     if "diverging" in stats and (share := stats["diverging"].mean()) >= MOST_DIVERGENT:
         found.append(f"{share:.1%} of transitions diverged")

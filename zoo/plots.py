@@ -6,6 +6,7 @@ A family's own pictures are here too: `fitted_use`, `tariff`, `cone`, `elasticit
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -14,7 +15,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from demandzoo.kernels.cores import numerics
+from demandzoo.kernels.cores import compiled, numerics
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.counterfactual import gains_and_losses as gains_and_losses
 from demandzoo.models.answers.drawing import BLUE, GREY, axes
@@ -25,6 +26,9 @@ from demandzoo.registry import FAMILIES, plots_module
 if TYPE_CHECKING:
     from demandzoo.calibration import Calibration
     from demandzoo.result import Fit
+
+
+_prior_draws = compiled(inspect.unwrap(each_draw), "work", "program", brief=True)
 
 
 def _chains(fit: Fit, parameter: str) -> np.ndarray:
@@ -44,7 +48,9 @@ def trace(fit: Fit, parameter: str, ax: Axes | None = None) -> Axes:
 def ranks(fit: Fit, parameter: str, ax: Axes | None = None) -> Axes:
     """Where each chain's draws rank among all draws. Each histogram should be flat."""
     ax, chains = axes(ax, "Rank, %", "Chain", parameter), _chains(fit, parameter)
-    places = 100 * pd.Series(chains.ravel()).rank().to_numpy().reshape(chains.shape)[:8] / chains.size
+    places = (
+        100 * pd.Series(chains.ravel()).rank().to_numpy().reshape(chains.shape)[:8] / chains.size
+    )
     counts = np.array([np.histogram(chain, 20, (0, 100))[0] for chain in places])
     unit = 0.9 / max(counts.max(), 1)
     for number, row in enumerate(counts):
@@ -67,9 +73,8 @@ def prior_and_posterior(fit: Fit, parameter: str, ax: Axes | None = None) -> Axe
     if "_prior" not in vars(fit):
         with numerics():
             like = dict.fromkeys(fit._groups["posterior"], np.zeros(4000))
-            drawn = each_draw(
-                _from_prior, model.program, like, jax.random.key(0), model.definition.blank
-            )
+            blank = model.definition.padded_blank
+            drawn = _prior_draws(_from_prior, model.program, like, jax.random.key(0), blank)
         with np.errstate(all="ignore"):
             vars(fit)["_prior"] = model.parameters(
                 {name: np.asarray(x)[None] for name, x in drawn.items()}

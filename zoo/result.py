@@ -144,7 +144,15 @@ class Fit:
         return self._report
 
     def extend(self, draws: int, *, progress: bool = True) -> Self:
-        """A fit with `draws` draws a chain in all, whose first draws are this one's."""
+        """A fit with `draws` draws a chain in all, whose first draws are this one's.
+
+        Args:
+            draws: The draws a chain in all, which must be more than it has.
+            progress: Show a progress bar on long runs.
+
+        Examples:
+            >>> longer = fit.extend(4000)
+        """
         whole_number("draws", draws, 4)
         options = {
             k: x for k, x in self.run["options"].items() if k not in self.run["model_options"]

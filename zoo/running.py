@@ -1,5 +1,6 @@
 """Sampling until the chains have converged, or saying that they have not."""
 
+import functools
 import importlib.metadata
 import math
 from pathlib import Path
@@ -40,6 +41,7 @@ _OWN = (
 )
 _FEWER = "Ask for fewer `chains` or `draws`, and use `thin`."
 _PACKAGES = ("jax", "jaxlib", "numpyro", "arviz", "optax", "numpy", "pandas", "formulaic")
+_version = functools.cache(importlib.metadata.version)
 
 
 def carry_on(
@@ -60,7 +62,7 @@ def carry_on(
         with numerics():  # code is not saved, so this stands for it
             record["fingerprint"] = model.definition.fingerprint()
     record["versions"] = {"demandzoo": __version__}
-    record["versions"] |= {package: importlib.metadata.version(package) for package in _PACKAGES}
+    record["versions"] |= {package: _version(package) for package in _PACKAGES}
     seconds = dict.fromkeys(("compile", "warmup", "sampling"), 0.0)
     keeper = checkpoints.Keeper(folder, checkpoints.identity_of(model, record), seconds)
     if earlier:

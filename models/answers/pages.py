@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from demandzoo.kernels.layouts import padded_size
 from demandzoo.models.answers.checks import UNMET, Row, is_alarm
 from demandzoo.models.tables.errors import Routine
 
@@ -38,6 +39,10 @@ th, td { padding: .2rem .6rem; border-bottom: 1px solid #dde2e8; text-align: rig
 .figures.small { grid-template-columns: repeat(auto-fill, minmax(min(100%, 17rem), 1fr)) }
 figure { margin: 0; break-inside: avoid } img { width: 100%; height: auto }
 figcaption, .note { font-size: .85rem; color: #4d5866 }
+@media print { body { font-size: 10pt; max-width: none } .scroll { overflow: visible }
+               th, td { padding: .1rem .3rem; font-size: 8pt; white-space: normal }
+               h2 { break-after: avoid } tr { break-inside: avoid }
+               .figures { grid-template-columns: 1fr 1fr } }
 """
 
 
@@ -54,7 +59,7 @@ def page(title: str, parts: Iterable[str]) -> str:
 
 def report_draws(rows: int) -> int:
     """How many draws a report uses. Large data get fewer, to keep saving quick."""
-    return min(max(400_000 // max(rows, 1), 30), 200)
+    return min(max(400_000 // padded_size(max(rows, 1)), 30), 200)
 
 
 def heading(text: str) -> str:
@@ -151,11 +156,21 @@ def figure(draw: Callable[["Axes"], object], caption: str, small: bool = False) 
     """`draw` is given axes to draw on. A small figure's caption is its alternative text alone."""
     from matplotlib.figure import Figure  # slow to import, and not needed to fit
 
-    canvas, image = Figure((3.6, 2.1) if small else (5.2, 3.7), layout="constrained"), io.BytesIO()
+    canvas, image = Figure((3.6, 2.1) if small else (5.2, 3.7)), io.BytesIO()
+    if small:  # fitting a layout would draw it twice
+        canvas.subplots_adjust(0.17, 0.21, 0.96, 0.88)
+    else:
+        canvas.set_layout_engine("constrained")
     draw(canvas.subplots())
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|constrained_layout|Matplotlib currently")
-        canvas.savefig(image, format="png", dpi=130, metadata={"Software": None})
+        canvas.savefig(
+            image,
+            format="png",
+            dpi=130,
+            metadata={"Software": None},
+            pil_kwargs={"compress_level": 3},
+        )
     source, text = base64.b64encode(image.getvalue()).decode(), escape(caption)
     below = "" if small else f"<figcaption>{text}</figcaption>"
     return f'<figure><img alt="{text}" src="data:image/png;base64,{source}">{below}</figure>'

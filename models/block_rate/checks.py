@@ -94,7 +94,7 @@ class _Inspection:
 
     @functools.cached_property
     def _replicates(self) -> Replicates:
-        return Replicates.of(self.definition.program, self._draws, self.definition.data)
+        return Replicates.of(self.definition, self._draws)
 
     @functools.cached_property
     def _answers(self) -> np.ndarray:

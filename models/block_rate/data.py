@@ -52,7 +52,7 @@ class Bills(NamedTuple):
 
 
 BillData: TypeAlias = "Bills | Panel"
-_ROW_FIELDS = (*Bills._fields[:6], "group", "falls", "log_length")
+ROW_FIELDS = (*Bills._fields[:6], "group", "falls", "log_length")
 
 
 def with_fields(data: BillData, **fields: Any) -> BillData:
@@ -61,7 +61,7 @@ def with_fields(data: BillData, **fields: Any) -> BillData:
 
 def take_rows(data: BillData, rows: np.ndarray) -> BillData:
     """Some of the bills, of a cross-section or of a panel."""
-    fields = {name: getattr(data, name, None) for name in (*_ROW_FIELDS, "household", "loading")}
+    fields = {name: getattr(data, name, None) for name in (*ROW_FIELDS, "household", "loading")}
     return data._replace(**{name: x[..., rows] for name, x in fields.items() if x is not None})
 
 
@@ -72,7 +72,7 @@ def distinct_places(data: BillData) -> tuple[np.ndarray, np.ndarray]:
     """
     if len(np.unique(data.quantity)) > 0.8 * len(data.quantity):
         return np.arange(len(data.quantity)), np.arange(len(data.quantity))
-    fields = [getattr(data, name) for name in _ROW_FIELDS if getattr(data, name) is not None]
+    fields = [getattr(data, name) for name in ROW_FIELDS if getattr(data, name) is not None]
     return np.unique(np.vstack(fields), axis=1, return_index=True, return_inverse=True)[1:]
 
 

@@ -10,12 +10,15 @@ import numpy as np
 import numpyro.distributions as dist
 
 from demandzoo.kernels.cores import numerics
+from demandzoo.kernels.layouts import padded_size
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.block_rate.data import (
     BillData,
+    Bills,
     log_reading,
     regressors,
+    take_rows,
     with_fields,
 )
 from demandzoo.models.block_rate.distribution import BlockDemand
@@ -29,6 +32,7 @@ from demandzoo.models.common.programs import latent_sites
 from demandzoo.models.tables.errors import DataError
 
 OPTIONS = {"heterogeneity": "components", "groups": "group"}  # and their fields of the data
+_MOST_PADDED = 50_000  # bills. More take longer to work through than to compile
 
 
 class BlockRateDefinition(Definition[BillData]):
@@ -81,6 +85,16 @@ class BlockRateDefinition(Definition[BillData]):
     @property
     def rows(self) -> int:
         return len(self._data.free)
+
+    def padding(self, rows: int) -> np.ndarray:
+        """So many rows, and some again to fill a common size. An edit might count those twice."""
+        plain = not self.edited and isinstance(self._data, Bills) and rows <= _MOST_PADDED
+        return np.arange(padded_size(rows) if plain else rows) % rows
+
+    @property
+    def padded(self) -> BillData:
+        rows = self.padding(self.rows)
+        return self.data if len(rows) == self.rows else take_rows(self.data, rows)
 
     def with_mixture(self, components: int) -> Self:
         """An edited program that has no mixture gives way to the built-in one."""

@@ -16,7 +16,14 @@ from demandzoo.models.block_rate.data import BillData, Households, falls_in
 from demandzoo.models.block_rate.definition import BlockRateDefinition
 from demandzoo.models.block_rate.economics import NEEDS_UTILITY
 from demandzoo.models.block_rate.levers import MOST_APART, PARTS, Levers
-from demandzoo.models.block_rate.optimising import Caps, Grid, Search, Targets, sample_of, smooth_outcomes
+from demandzoo.models.block_rate.optimising import (
+    Caps,
+    Grid,
+    Search,
+    Targets,
+    sample_of,
+    smooth_outcomes,
+)
 from demandzoo.models.block_rate.responses import Situation, law
 from demandzoo.models.common.programs import Program
 from demandzoo.models.tables.errors import DataError, Routine, one_of

@@ -13,8 +13,6 @@ import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.block_rate.density import Row
-from demandzoo.kernels.cores import compiled
-from demandzoo.kernels.layouts import Numbers
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import (
     Draws,
@@ -28,6 +26,7 @@ from demandzoo.models.block_rate.data import (
     log_reading,
 )
 from demandzoo.models.block_rate.definition import BlockRateDefinition
+from demandzoo.models.block_rate.replicates import draws_needed, generated
 from demandzoo.models.block_rate.responses import (
     Situation,
     block_slopes,
@@ -59,11 +58,13 @@ def tiles(
     draws: Draws,
     seed: int,
     *situations: Situation,
+    pad: bool = False,
 ) -> Iterator[tuple[np.ndarray, Draws]]:
     """Each tile's rows, and what `work` gives for them as [draw, row] arrays."""
     size = count = len(situations[0].data.free)
     if definition.kept.own_row:
-        size = min(count, max(1, _TILE_CELLS // len(next(iter(draws.values())))))
+        size = len(definition.padding(count)) if pad else count
+        size = min(size, max(1, _TILE_CELLS // len(next(iter(draws.values())))))
     definition.require_to_run_on(situations[-1].data, {name: x[0] for name, x in draws.items()})
     placed = jax.device_put(draws)  # once, since a panel's effects are large
     for start in range(0, count, size):
@@ -117,30 +118,34 @@ def predict(
     return pd.concat(parts)
 
 
-def _seven(y: Numbers) -> Array:
-    """The paper's statistics of the entries that are not NaN."""
-    first, third, median = jnp.nanquantile(y, jnp.array([0.25, 0.75, 0.5]))
-    sd, ends = jnp.nanstd(y, ddof=1), (jnp.nanmin(y), jnp.nanmax(y))
-    return jnp.stack([first, third, jnp.nanmean(y), median, sd, *ends])
+def _statistics(use: np.ndarray, data: BillData) -> list[float]:
+    """The paper's seven. A mixture gives zeros their own probability, so they are counted apart."""
+    mixed = data.components is not None
+    y = np.log(use[use > 0]) if mixed else log_reading(use, data.rounding)
+    y = y if len(y) > 1 else np.full(2, np.nan)
+    first, third, median = np.quantile(y, [0.25, 0.75, 0.5])
+    return [
+        first,
+        third,
+        y.mean(),
+        median,
+        y.std(ddof=1),
+        y.min(),
+        y.max(),
+        *[np.mean(use == 0)] * mixed,
+    ]
 
 
-def _statistics(use: Row, data: BillData) -> Array:
-    """A mixture gives zeros their own probability, so they are counted apart."""
-    if data.components is None:
-        return _seven(log_reading(use, data.rounding))
-    return jnp.append(
-        _seven(jnp.log(jnp.where(use > 0, use, jnp.nan))), (use == 0).sum() / len(use)
-    )
-
-
-def _replicate(program: Program, values: Values, key: PRNGKeyArray, data: BillData) -> Array:
-    return _statistics(_readings(program, values, key, data), data)
-
-
-def predictive_check(program: Program, draws: Draws, seed: int, data: BillData) -> pd.DataFrame:
-    replicated = each_draw(_replicate, program, draws, jax.random.key(seed), data)
-    observed = compiled(_statistics)(data.quantity, data)
+def predictive_check(definition: BlockRateDefinition, draws: Draws, seed: int) -> pd.DataFrame:
+    """It generates bills as the checks do, and in batches of their size, to share a compilation."""
+    data, count = definition.data, len(next(iter(draws.values())))
+    size, replicated = min(count, draws_needed(definition.rows)), []
+    for start in range(0, count, size):
+        batch = {name: x[np.arange(start, start + size) % count] for name, x in draws.items()}
+        readings = generated(definition, batch, seed * count + start)[: count - start, 0]
+        replicated += [_statistics(use, data) for use in readings]
     names = STATISTICS if data.components is None else [*STATISTICS, "share_of_zeros"]
+    observed = _statistics(data.quantity, data)
     return check_table(replicated, observed, pd.Index(names, name="statistic"))
 
 
@@ -187,7 +192,7 @@ def elasticities(
     definition: BlockRateDefinition, draws: Draws, now: Situation, groups: Groups
 ) -> pd.DataFrame:
     sums: Draws = {}
-    for rows, slopes in tiles(_responses, definition, draws, 0, now):
+    for rows, slopes in tiles(_responses, definition, draws, 0, now, pad=True):
         groups.add(sums, rows, slopes)
     names = ["price_within_block", "all_prices"]
     if now.income is not None:

@@ -19,7 +19,8 @@ _PRICE, _UPPER, _FIXED = range(3)
 
 
 def _numbered(today: np.ndarray, scale: np.ndarray, apart: bool) -> np.ndarray:
-    blocks, (row, tariff) = len(today) // 2, np.indices(today.shape)
+    blocks, row = len(today) // 2, np.indices(today.shape)[0]
+    tariff = np.arange(today.shape[1])
     row[:blocks] = np.minimum(row[:blocks], np.isfinite(today[blocks:-1]).sum(0))
     lever = np.zeros(today.shape, int)
     lever[scale > 0] = pd.factorize((row + len(today) * tariff * apart)[scale > 0])[0]

@@ -142,7 +142,13 @@ class Search:
         targets: Targets,
         caps: Caps,
     ) -> None:
-        self.smooth, self.exact, self.grid, self.targets, self.caps = smooth, exact, grid, targets, caps
+        self.smooth, self.exact, self.grid, self.targets, self.caps = (
+            smooth,
+            exact,
+            grid,
+            targets,
+            caps,
+        )
         self._take_up(levers)
         self.offset = np.zeros(3)
         self.watched = np.arange(0)  # the capped bills that have ever been over their caps

@@ -25,9 +25,19 @@ def answer(fit: Fitted) -> tuple[str, pd.DataFrame]:
     text = f"A 1% rise in all prices would change total use by {change}."
     # The summary has every draw, but only in the built-in program is its site the slope.
     edited = fit.model.definition.edited
-    slope = table.loc["price_within_block"] if edited else fit.summary().loc["price_elasticity"]
-    within = with_interval(slope, lambda x: f"{x:.2f}")
+    for kind in ("price", "income"):
+        if not edited and f"{kind}_within_block" in table.index:
+            table.loc[f"{kind}_within_block"] = fit.summary().loc[f"{kind}_elasticity"]
+    within = with_interval(table.loc["price_within_block"], lambda x: f"{x:.2f}")
     return f"{text} Within a block, the price elasticity is {within}.", table
+
+
+def example(fit: Fitted) -> tuple[str, dict[str, object]]:
+    """A question for `demandzoo demo`, and the counterfactual's keywords."""
+    tariffs = fit.model.tables["tariffs"]
+    return "What if every price rose by 10%?", {
+        "tariffs": tariffs.assign(price=1.1 * tariffs["price"])
+    }
 
 
 def fitted_use(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
@@ -36,7 +46,7 @@ def fitted_use(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
     with numerics():
         sites = sites_of(fit._draws())
         draws = model.economics.replicating_draws(sites, draws_needed(model.inputs.rows))
-        use = Replicates.of(model.program, draws, model.data).use
+        use = Replicates.of(model.definition, draws).use
     least, most = np.quantile(use[:6][use[:6] > 0], [0.0005, 0.9995])
     edges = np.geomspace(least, most, 41)
     if step is not None:

@@ -179,9 +179,7 @@ class BlockRateEconomics(Economics):
         """
         self.definition.require_readings()
         chosen = self.fitted_draws(posterior, draws, seed)
-        return economics.predictive_check(
-            self.definition.program, chosen, seed, self.definition.data
-        )
+        return economics.predictive_check(self.definition, chosen, seed)
 
     def elasticities(
         self, posterior: Draws, *, by: str | None = None, draws: int = 1000
@@ -273,8 +271,6 @@ class BlockRateEconomics(Economics):
         seed: int = 0,
     ) -> Design:
         """The tariff that meets targets for use and revenue at the least loss to households.
-
-        >>> fit.design(use=-0.08, revenue=0.0, vary="prices,fixed").tariffs  # doctest: +SKIP
 
         Args:
             use: The change in total use to reach or go below: -0.08 is a cut of 8%.

@@ -10,9 +10,11 @@ import pandas as pd
 import scipy.sparse
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from demandzoo.kernels.layouts import padded_size
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.block_rate.data import BillData
+from demandzoo.models.block_rate.definition import BlockRateDefinition
 from demandzoo.models.common.programs import Program, each_draw, trace_at
 
 Sets = Float[np.ndarray, "set bill"]
@@ -20,7 +22,7 @@ Sets = Float[np.ndarray, "set bill"]
 
 
 def draws_needed(bills: int) -> int:
-    return int(np.clip(2_000_000 // bills, 40, 200))
+    return int(np.clip(2_000_000 // padded_size(bills), 40, 200))
 
 
 def _readings(
@@ -33,6 +35,13 @@ def _readings(
         return reading.sample(jax.random.fold_in(key, 1))
 
     return jax.lax.map(generate, jnp.stack([key, shared]))
+
+
+def generated(definition: BlockRateDefinition, draws: Draws, seed: int) -> np.ndarray:
+    """[draw, 2, bill], as `_readings` gives them."""
+    key, shared = jax.random.split(jax.random.key(seed))
+    readings = each_draw(_readings, definition.program, draws, key, definition.padded, shared)
+    return np.asarray(readings)[..., : definition.rows]
 
 
 def means_by(codes: np.ndarray, sets: Sets) -> Float[np.ndarray, "set group"]:
@@ -51,12 +60,9 @@ class Replicates:
     household: np.ndarray | None  # in a panel
 
     @classmethod
-    def of(cls, program: Program, draws: Draws, data: BillData) -> "Replicates":
-        key, shared = jax.random.split(jax.random.key(0))
-        generated = np.asarray(each_draw(_readings, program, draws, key, data, shared), np.float32)
-        use, steady = (
-            np.vstack([data.quantity, generated[:, i]], dtype=np.float32) for i in (0, 1)
-        )
+    def of(cls, definition: BlockRateDefinition, draws: Draws) -> "Replicates":
+        data, readings = definition.data, generated(definition, draws, 0)
+        use, steady = (np.vstack([data.quantity, readings[:, i]], dtype=np.float32) for i in (0, 1))
         household = getattr(data, "household", None)
         return cls(use, steady, data.rounding, data.components is not None, household)
 

@@ -12,6 +12,7 @@ import numpy as np
 from demandzoo.kernels.block_rate.density import Row
 from demandzoo.kernels.samplers.density import Posterior
 from demandzoo.kernels.samplers.guided import guided
+from demandzoo.kernels.samplers.independence import independence_or_nuts
 from demandzoo.kernels.samplers.modes import (
     Mode,
     constrain_each,
@@ -33,6 +34,7 @@ from demandzoo.models.block_rate.data import (
 from demandzoo.models.block_rate.definition import OPTIONS, BlockRateDefinition
 from demandzoo.models.block_rate.edits import concretely
 from demandzoo.models.block_rate.probes import PROBES, BillProbes, ByBill, residuals_at
+from demandzoo.models.block_rate.tiled import Tiled
 from demandzoo.models.common.gibbs import (
     USE_AUTO,
     GibbsStep,
@@ -69,7 +71,7 @@ class BlockRateSampling(Sampling):
         firsts, places = distinct_places(data)
         rows, counts = take_rows(data, firsts), np.bincount(places) * 1.0
         if len(counts) > 0.8 * definition.rows or definition.rows < 500:
-            return whole
+            return self._padded(whole)
         short = dataclasses.replace(whole, data=rows, counts={"quantity": counts})
         if definition.edited:  # an edit may tell identical rows apart
             if not definition.log_linear or not definition.has_same_sites_on(rows):
@@ -77,22 +79,36 @@ class BlockRateSampling(Sampling):
             point = np.random.default_rng(0).uniform(-0.5, 0.5, whole.size)
             one, other = slope_of(whole)(point)[0], slope_of(short)(point)[0]
             return short if abs(one - other) < 1e-10 * abs(one) else whole
-        return short
+        return self._padded(short)
+
+    def _padded(self, target: Target) -> Target:
+        """With bills of no weight, up to a common size."""
+        count = len(target.data.free)
+        rows, counts = self.definition.padding(count), target.counts.get("quantity", np.ones(count))
+        if self.definition.edited or self.data.components is not None or jax.device_count() > 1:
+            return target
+        weights = {"quantity": np.pad(counts, (0, len(rows) - count))}
+        return dataclasses.replace(target, data=take_rows(target.data, rows), counts=weights)
+
+    def _tiled(self, target: Target) -> Posterior:
+        plain = not self.definition.edited and jax.device_count() == 1
+        large = len(target.data.free) > 3 * _SAMPLE and jax.default_backend() == "cpu"
+        return Tiled.of(target) if plain and large and self.data.components is None else target
 
     def search(self, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
         target = self.target()
         starts = list(map(target.join, coordinates.starts(self.data)))
-        if len(target.data.free) > 3 * _SAMPLE and not target.counts and not self.definition.edited:
+        if len(target.data.free) > 3 * _SAMPLE and not self.definition.edited:
             # Find the modes on a sample first.
             rows = rng.choice(self.definition.rows, _SAMPLE, replace=False)
-            sample = dataclasses.replace(target, data=take_rows(self.data, rows))
+            sample = target.on(take_rows(self.data, rows))
             sample, rough = coordinates.sharpened(
                 sample, coordinates.in_order(sample, find_modes(sample, starts, rng))
             )
             bend = sample.tuning["bend"] * (_SAMPLE / self.definition.rows) ** 0.5
             target = coordinates.bent(target, bend)
             return target, find_modes(
-                target, [mode.position for mode in rough], rng, root=rough[0].root
+                self._tiled(target), [mode.position for mode in rough], rng, root=rough[0].root
             )
         modes = coordinates.in_order(target, find_modes(target, starts, rng))
         return coordinates.sharpened(target, modes)
@@ -119,9 +135,9 @@ class BlockRateSampling(Sampling):
         return self.definition.has_same_sites_on(take_rows(self.data, np.arange(PROBES)))
 
     def auto(self, rng: np.random.Generator) -> Plan:
-        if self.data.components is None:
-            return super().auto(rng)
         target, modes = self.found
+        if self.data.components is None:
+            return independence_or_nuts(self._tiled(target), modes, rng)
         if self._can_be_guided():
             by_bill = ByBill(target)
             probes = BillProbes.of(target, residuals_at(target, modes[0]), by_bill.unit_counts)

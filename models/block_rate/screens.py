@@ -23,10 +23,11 @@ def distance(statistic: np.ndarray) -> float:
 
 def _places(residuals: Sets) -> Sets:
     """Each bill's rank among its replicates, as a normal score."""
-    ranks = np.argsort(np.argsort(residuals, 0), 0)  # NaN sorts last
-    present = ~np.isnan(residuals)
-    share = (ranks.astype(np.float32) + 0.5) / np.maximum(present.sum(0), 1).astype(np.float32)
-    return np.where(present, ndtri(np.minimum(share, 1)), np.nan)
+    counts, which = np.unique((~np.isnan(residuals)).sum(0), return_inverse=True)
+    scores = ndtri((np.arange(len(residuals)) + 0.5) / np.maximum(counts, 0.1)[:, None])
+    places, order = np.empty(residuals.T.shape, np.float32), np.argsort(residuals.T.copy())
+    np.put_along_axis(places, order, scores[which], 1)  # NaN sorts last, and gets NaN
+    return places.T
 
 
 def misfit(replicates: Replicates) -> tuple[float, str]:

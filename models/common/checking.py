@@ -28,7 +28,7 @@ class Checks:
         means = {}
         for name, shape, *_ in self.definition.sites:
             means[name] = posterior[name].mean(0) if name in posterior else np.ones(shape)
-        cdfs = prior_cdfs(self.definition.program, self.definition.as_read, means)
+        cdfs = prior_cdfs(self.definition.program, self.definition.padded, means)
         return {name: float(min(below, 1 - below)) for name, below in cdfs.items()}
 
     def held_back(self, posterior: Draws) -> list[str]:

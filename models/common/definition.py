@@ -78,6 +78,11 @@ class Definition(Generic[Data]):
         return self.as_read
 
     @property
+    def padded(self) -> Data:
+        """`as_read`, with any rows that a family adds so that compilations are shared."""
+        return self.as_read
+
+    @property
     def blank(self) -> Data:
         """`data` without its outcomes, so that the program generates them."""
         return self._with_outcomes(dict.fromkeys(self.outcomes))
@@ -86,8 +91,15 @@ class Definition(Generic[Data]):
     def program_name(self) -> str | None:
         return getattr(self.function, "__name__", "program") if self.edited else None
 
-    def _with_outcomes(self, outcomes: Mapping[str, np.ndarray | None]) -> Data:
-        return self.as_read._replace(**outcomes) if outcomes else self.as_read  # type: ignore[attr-defined]
+    @property
+    def padded_blank(self) -> Data:
+        return self._with_outcomes(dict.fromkeys(self.outcomes), self.padded)
+
+    def _with_outcomes(
+        self, outcomes: Mapping[str, np.ndarray | None], data: Data | None = None
+    ) -> Data:
+        data = self.as_read if data is None else data
+        return data._replace(**outcomes) if outcomes else data  # type: ignore[attr-defined]
 
     def _swaps(self) -> tuple[tuple[str, Prior], ...]:
         names, priors = [site.name for site in self.sites], self.priors

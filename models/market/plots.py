@@ -48,6 +48,11 @@ def first_stage(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
+def example(_: Fitted) -> tuple[str, dict[str, object]]:
+    """A question for `demandzoo demo`, and the counterfactual's keywords."""
+    return "What if firms 1 and 2 merged, in market 1?", {"merge": [1, 2], "markets": [1]}
+
+
 def markups(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
     """Each product's markup, (price − cost)/price, with its 95% interval."""
     with numerics():

@@ -209,7 +209,9 @@ class Reader:
         size = len(self.on_price)
         if not size:
             return np.zeros((count, 0))
-        points = scipy.stats.qmc.Sobol(size, rng=seed).random_base2(int(np.ceil(np.log2(count))))[:count]
+        points = scipy.stats.qmc.Sobol(size, rng=seed).random_base2(int(np.ceil(np.log2(count))))[
+            :count
+        ]
         return ndtri(np.clip(points, 1e-9, 1 - 1e-9))
 
     def agents(self, table: Table | None, markets: list[str]) -> dict[str, Agents]:

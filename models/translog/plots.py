@@ -44,6 +44,12 @@ def answer(fit: TranslogFitted) -> tuple[str, pd.DataFrame]:
     return f"{said} Budget elasticities run from {' to '.join(ends)}.", table
 
 
+def example(fit: TranslogFitted) -> tuple[str, dict[str, object]]:
+    """A question for `demandzoo demo`, and the counterfactual's keywords."""
+    good = fit.model.options["goods"][0]
+    return f"What if {good} were taxed by 10%?", {"tax": {good: 0.1}}
+
+
 def engel_curves(fit: TranslogFitted, ax: "Axes | None" = None) -> "Axes":
     """Budget shares by tenth of real spending: the model's as lines, and the data's as dots."""
     from matplotlib.ticker import LogLocator  # slow to import

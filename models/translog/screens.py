@@ -35,7 +35,9 @@ class Screen(NamedTuple):
         own_price = -mean[:, None] * budget.mean(0)
         own_price[:, : count - 1] = np.vstack([np.eye(count - 1), -np.ones(count - 1)])
         overall = np.zeros(design.shape[1])  # the slope of a straight line through the curve
-        overall[count - 2 + powers] = (y - y.mean()) @ design[:, count - 2 + powers] / sd**2 / len(y)
+        overall[count - 2 + powers] = (
+            (y - y.mean()) @ design[:, count - 2 + powers] / sd**2 / len(y)
+        )
         shares = np.vstack([mean, np.maximum(average @ data.shares, 0.2 * mean)])
         return cls(design, own_price, np.vstack([overall, budget]), shares)
 

@@ -139,9 +139,10 @@ def test_the_command_writes_tariffs_that_a_counterfactual_reads(design, tmp_path
     made = None if design == "shapes" else dz.simulate(design)
     model = made.model if made else dz.BlockRate(shapes.households(800, 0), shapes.SHAPES)
     dz.fit(model, checks=False).save(tmp_path)
-    done = run("design", tmp_path, "--use", -0.05, "--revenue", 0, "--step", 0.001)
+    revenue = 5 if design == "two-block" else 0  # it has no fixed charge to give back
+    done = run("design", tmp_path, "--use", -0.05, "--revenue", revenue / 100, "--step", 0.001)
     assert done.exit_code == 0, done.output
     again = dz.load(tmp_path).counterfactual(tmp_path / "design" / "tariffs.csv").total
     assert again.loc["use_change_percent", "mean"] < -4.5
-    assert again.loc["revenue_change_percent", "mean"] == pytest.approx(0, abs=0.5)
+    assert again.loc["revenue_change_percent", "mean"] == pytest.approx(revenue, abs=0.5)
     assert "Typical bills" in (tmp_path / "design" / "report.html").read_text("utf-8")

@@ -13,24 +13,17 @@ from types import ModuleType
 import click
 
 from demandzoo import __version__
+from demandzoo.caching import keep_compilations
 from demandzoo.models.tables.errors import DataError
 from demandzoo.registry import DESIGNS, FAMILIES, model_class
 
 BAD_INPUT = 2
 
 
-def _keep_compilations() -> None:
-    """Turn on JAX's persistent cache, unless the user has set it. JAX reads these on import."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    with contextlib.suppress(OSError):
-        Path(home, "demandzoo").mkdir(0o700, parents=True, exist_ok=True)
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(home, "demandzoo")))
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
-
-
 def _commands() -> ModuleType:
-    if "jax" not in sys.modules:
-        _keep_compilations()
+    if "jax" not in sys.modules and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        with contextlib.suppress(OSError):
+            keep_compilations()
     return importlib.import_module("demandzoo.cli.commands")
 
 
@@ -99,9 +92,10 @@ def main() -> None:
 @main.command()
 @click.argument("model", type=click.Choice(list(FAMILIES)), default=next(iter(FAMILIES)))
 @click.option("--seed", default=0, show_default=True, help="It fixes the data and the draws.")
-def demo(model: str, seed: int) -> None:
-    """Simulate, fit, and print estimates beside the truth."""
-    _commands().demo(model, seed)
+@click.option("--out", type=Path, metavar="DIR", help="The fit's folder. [default: a new one]")
+def demo(model: str, seed: int, out: Path | None) -> None:
+    """Simulate, fit, print estimates beside the truth, and answer a policy question."""
+    _commands().demo(model, seed, out)
 
 
 @main.command()

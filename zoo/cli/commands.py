@@ -4,6 +4,7 @@ import inspect
 import os
 import re
 import shlex
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ from demandzoo.models.answers.results import write_csv
 from demandzoo.models.common.inputs import Program
 from demandzoo.models.common.model import Model
 from demandzoo.models.tables.errors import DataError
-from demandzoo.registry import FAMILIES, design_function, model_class, replication
+from demandzoo.registry import FAMILIES, design_function, model_class, plots_module, replication
 from demandzoo.result import Fit, shown
 from demandzoo.saving import read_record
 from demandzoo.simulation import simulate
@@ -178,7 +179,7 @@ def replicate(paper: str, seed: int, out: Path | None) -> None:
     raise SystemExit(NOT_CONVERGED if unconverged else 0)
 
 
-def demo(name: str, seed: int) -> None:
+def demo(name: str, seed: int, out: Path | None) -> None:
     design = FAMILIES[name].designs[0]
     made = simulate(design, seed=seed)
     click.echo(f"Simulated the design '{design}'.\n{made.model.describe()}\n")
@@ -188,4 +189,10 @@ def demo(name: str, seed: int) -> None:
         click.echo(f"\n{line}")
     state = "Converged" if result.converged else "Not converged"
     click.echo(f"\n{state}, in {sum(result.run['seconds'].values()):.0f} seconds.")
+    folder = out or Path(tempfile.mkdtemp(prefix="demandzoo-demo-"))
+    question, change = plots_module(name).example(result)
+    answer = result.counterfactual(**change, draws=100)
+    result.save(folder)
+    answer.save(folder / "counterfactual")
+    click.echo(f"\n{question}\n{answer.headline}\n\nThe report is {folder / 'report.html'}")
     raise SystemExit(0 if result.converged else NOT_CONVERGED)

@@ -1,0 +1,76 @@
+"""What a user waits for, beside release 0.1.0. Each entry times a process of its own."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from benchmarks.measure import Row, Runner, Settings
+
+RELEASE = "cfd45f9"
+_LOOP = """
+import sys, time, demandzoo as dz
+models = [dz.simulate("two-block", seed=seed).model for seed in range(201)]
+if hasattr(dz, "fit_many"):
+    began, fits = time.perf_counter(), dz.fit_many(models[1:], progress=False, checks={checks})
+else:
+    dz.fit(models[0], progress=False)
+    began, fits = time.perf_counter(), [dz.fit(each, progress=False) for each in models[1:]]
+print(time.perf_counter() - began, sum(fit.converged for fit in fits))
+"""
+
+
+def environment(released: bool) -> dict[str, str]:
+    """With the release, which is installed from this clone's history, first on the path."""
+    own = {name: x for name, x in os.environ.items() if not name.startswith("JAX_")}
+    if not released:
+        return own
+    folder = Path("build", "release").absolute()
+    if not folder.exists():
+        source = f"git+{Path.cwd().as_uri()}@{RELEASE}"
+        words = ["-m", "pip", "install", "--quiet", "--no-deps", "--target", folder, source]
+        subprocess.run([sys.executable, *words], check=True)
+    return own | {"PYTHONPATH": str(folder)}
+
+
+def command_line(released: bool, after_another: bool) -> Runner:
+    """`demandzoo fit` of `tokyo` with an empty cache, or after a fit with five rows more."""
+
+    def run(settings: Settings) -> Row:
+        with tempfile.TemporaryDirectory() as folder:
+            own = environment(released) | {"XDG_CACHE_HOME": folder}
+
+            def timed(line: str) -> float:
+                began, words = (
+                    time.perf_counter(),
+                    [sys.executable, "-m", "demandzoo", *line.split()],
+                )
+                subprocess.run(words, cwd=folder, env=own, check=True, capture_output=True)
+                return time.perf_counter() - began
+
+            timed("simulate tokyo --out .")
+            lines = Path(folder, "households.csv").read_text().splitlines()
+            Path(folder, "fewer.csv").write_text("\n".join(lines[:-5]))
+            options = "--tariffs tariffs.csv --covariates members+rooms+floor"
+            own["XDG_CACHE_HOME"] = str(Path(folder, "empty"))
+            seconds = timed(f"fit block-rate households.csv {options} --out one")
+            if after_another:
+                seconds = timed(f"fit block-rate fewer.csv {options} --out other")
+        return {"converged": True, "cold": seconds}
+
+    return run
+
+
+def many_fits(released: bool, checks: bool = False) -> Runner:
+    """200 data sets of `two-block`. The release's loop is warm, and `fit_many` must compile."""
+
+    def run(settings: Settings) -> Row:
+        words = [sys.executable, "-c", _LOOP.format(checks=checks)]
+        own = environment(released)
+        done = subprocess.run(words, env=own, check=True, capture_output=True, text=True)
+        seconds, converged = done.stdout.split()
+        return {"converged": int(converged) == 200, "cold": float(seconds)}
+
+    return run
