@@ -187,6 +187,16 @@ def calibrate(
 
     Each replication keeps the model's prices, tariffs and covariates, draws new outcomes, and fits
     them. So give it a small table: a few dozen households, or a few markets.
+
+    Args:
+        model: A model with proper, fairly firm priors.
+        sampler: "auto", "nuts" or "gibbs".
+        replications: How many data sets to draw and fit.
+        seed: It fixes the data and the draws.
+        progress: Show a progress bar on long runs.
+
+    Examples:
+        >>> dz.calibrate(model, replications=100).passed
     """
     whole_number("replications", replications, 20)
     rng, plans, truths = np.random.default_rng(seed), [], []

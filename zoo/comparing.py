@@ -37,6 +37,14 @@ def compare(fits: Mapping[str, Fit], *, draws: int = 1000, seed: int = 0) -> pd.
     observation when it is left out; higher is better. `elpd_diff` is the shortfall from the best,
     with its standard error. `high_k` counts the observations whose Pareto k is above 0.7, for which
     LOO is unreliable. `likelihood` says what both were computed on.
+
+    Args:
+        fits: The fits, by name or in a list.
+        draws: How many posterior draws to use.
+        seed: The seed for a panel's household effects.
+
+    Examples:
+        >>> dz.compare({"panel": panel, "pooled": pooled})
     """
     if (
         not isinstance(fits, Mapping)

@@ -80,6 +80,10 @@ def fit(
         checkpoint: A folder in which to keep the run's progress.
         resume: Carry on the interrupted run in that folder, with the same draws as an unbroken
             one. If the fit there had finished, extend it to `draws`.
+        sampler_options: Those of a family's Gibbs sampler, such as `scale_move`.
+
+    Examples:
+        >>> fit = dz.fit(dz.simulate("tokyo").model, seed=0)
     """
     if not isinstance(model, Model):
         raise DataError(f"`model` is {type(model).__name__}. Give a model, such as dz.BlockRate.")

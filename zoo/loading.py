@@ -27,6 +27,14 @@ def load(
 
     Code is never saved. A fit made with a program of your own opens without it, but needs the
     same `program` again for predictions. So do `priors` that could not be written as text.
+
+    Args:
+        directory: The folder that the fit was saved to.
+        program: The model function that it was fitted with, if that was your own.
+        priors: Its priors, if they had no text form.
+
+    Examples:
+        >>> fit = dz.load("run")
     """
     if program is not None and not callable(program):
         raise DataError(f"`program` is {program!r}. Give the model function itself.")

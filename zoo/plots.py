@@ -38,7 +38,16 @@ def _chains(fit: Fit, parameter: str) -> np.ndarray:
 
 
 def trace(fit: Fit, parameter: str, ax: Axes | None = None) -> Axes:
-    """Up to eight chains' draws, in order. They should overlap, with no trend."""
+    """Up to eight chains' draws, in order. They should overlap, with no trend.
+
+    Args:
+        fit: Any fit.
+        parameter: A row of the summary, such as "price_elasticity".
+        ax: The axes to draw on. The default is a new figure.
+
+    Examples:
+        >>> dz.plots.trace(fit, "price_elasticity")
+    """
     ax, chains = axes(ax, "Draw", title=parameter), _chains(fit, parameter)[:8]
     shown = np.arange(0, chains.shape[1], max(chains.shape[1] // 400, 1))
     ax.plot(shown, chains[:, shown].T, linewidth=0.5, alpha=0.7)
@@ -46,7 +55,16 @@ def trace(fit: Fit, parameter: str, ax: Axes | None = None) -> Axes:
 
 
 def ranks(fit: Fit, parameter: str, ax: Axes | None = None) -> Axes:
-    """Where each chain's draws rank among all draws. Each histogram should be flat."""
+    """Where each chain's draws rank among all draws. Each histogram should be flat.
+
+    Args:
+        fit: Any fit.
+        parameter: A row of the summary, such as "price_elasticity".
+        ax: The axes to draw on. The default is a new figure.
+
+    Examples:
+        >>> dz.plots.ranks(fit, "price_elasticity")
+    """
     ax, chains = axes(ax, "Rank, %", "Chain", parameter), _chains(fit, parameter)
     places = (
         100 * pd.Series(chains.ravel()).rank().to_numpy().reshape(chains.shape)[:8] / chains.size
@@ -68,7 +86,16 @@ def _from_prior(program: Program, like: Values, key: jax.Array, data: object) ->
 
 
 def prior_and_posterior(fit: Fit, parameter: str, ax: Axes | None = None) -> Axes:
-    """The posterior, over the unconstrained prior. Where they match, the data are silent."""
+    """The posterior, over the unconstrained prior. Where they match, the data are silent.
+
+    Args:
+        fit: Any fit.
+        parameter: A row of the summary, such as "price_elasticity".
+        ax: The axes to draw on. The default is a new figure.
+
+    Examples:
+        >>> dz.plots.prior_and_posterior(fit, "price_elasticity")
+    """
     posterior, model = _chains(fit, parameter).ravel(), fit.model
     if "_prior" not in vars(fit):
         with numerics():
@@ -102,7 +129,13 @@ def prior_and_posterior(fit: Fit, parameter: str, ax: Axes | None = None) -> Axe
 
 
 def calibration(result: Calibration, parameter: str, ax: Axes | None = None) -> Axes:
-    """The distribution of the truth's rank, less the uniform one. It should stay in the band."""
+    """The distribution of the truth's rank, less the uniform one. It should stay in the band.
+
+    Args:
+        result: What `dz.calibrate` gave.
+        parameter: A row of the summary, such as "price_elasticity".
+        ax: The axes to draw on. The default is a new figure.
+    """
     one_of("parameter", parameter, list(result.ranks))
     ax, (level, low, high) = axes(ax, "Rank of the true value", title=parameter), result.band()
     ax.fill_between(level, low - level, high - level, color=GREY, alpha=0.35, linewidth=0)

@@ -37,8 +37,15 @@ from demandzoo.running import carry_on
 class Fit:
     """A posterior, from `dz.fit` or `dz.load`.
 
-    Each family's fit is a subclass, with that family's questions: see `help(fit)`.
     Read `converged`, `checks()` and `warnings` first. `run` is the content of run.json.
+
+    Every fit answers `predict`, `predictive_check`, `elasticities` and `counterfactual`. Their
+    arguments depend on the family, so ask `help(fit.counterfactual)`. The families add these:
+
+    - Block rates: `design`, and for a panel `household_effects`.
+    - Translog: `engel_curves`, `virtual_prices` and `coherency`.
+    - Markets: `own_elasticities`, `diversion_ratios`, `costs`, `markups`, `profits`,
+      `concentration`, `consumer_surplus` and `offsetting_savings`.
     """
 
     def __init__(self, saved: saving.Saved, build: Callable[[], Model]) -> None:
@@ -95,6 +102,9 @@ class Fit:
             log_likelihood: Add each observation's log likelihood in each draw, for `az.loo`.
             posterior_predictive: Add data that each draw generates, for predictive plots.
             seed: The seed for those data, and for any latent variables.
+
+        Examples:
+            >>> fit.to_arviz(log_likelihood=True)
         """
         groups = {name: group.copy() for name, group in self._groups.items()}
         economics, posterior = self.model.economics, groups["posterior"]
@@ -124,7 +134,14 @@ class Fit:
         return self._summary.copy()
 
     def save(self, directory: str | os.PathLike[str]) -> None:
-        """Write the fit, with its input tables. If this fails, an earlier result stays whole."""
+        """Write the fit, with its input tables. If this fails, an earlier result stays whole.
+
+        Args:
+            directory: The folder, which is made if need be.
+
+        Examples:
+            >>> fit.save("run")
+        """
         if not leads():  # of several processes, which all hold this fit
             return
         with replacing(Path(directory)) as folder:
@@ -133,7 +150,14 @@ class Fit:
         checkpoints.discard(Path(directory), self._saved.chains)
 
     def report(self, path: str | os.PathLike[str] | None = None) -> str:
-        """One self-contained HTML page. With `path`, it is also written there."""
+        """One self-contained HTML page. With `path`, it is also written there.
+
+        Args:
+            path: The file to write.
+
+        Examples:
+            >>> fit.report("report.html")
+        """
         if "_report" not in vars(self):
             from demandzoo.report import page_of  # its plots are slow to import
 

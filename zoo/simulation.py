@@ -15,6 +15,14 @@ def simulate(design: str, *, seed: int = 0, **sizes: Any) -> Simulation:
     """Simulate a design: its tables, the true values and a model ready to fit.
 
     `sizes` change the design, as in `households=5000`.
+
+    Args:
+        design: One of those that `demandzoo simulate --help` lists.
+        seed: It fixes the tables.
+        sizes: The design's own keywords.
+
+    Examples:
+        >>> bills = dz.simulate("tokyo", seed=0, households=1000)
     """
     function = design_function(design)
     whole_number("seed", seed, 0)

@@ -91,7 +91,14 @@ class Counterfactual:
         return pages.page("What the change would do", parts)
 
     def save(self, directory: str | os.PathLike[str]) -> None:
-        """Write each table to NAME.csv, with report.html and warnings.txt."""
+        """Write each table to NAME.csv, with report.html and warnings.txt.
+
+        Args:
+            directory: The folder, which is made if need be.
+
+        Examples:
+            >>> result.save("proposal")
+        """
         with replacing(Path(directory)) as folder:
             for name, table in self.tables.items():
                 labelled = name != "tariffs"  # which is read back as it is
@@ -109,7 +116,12 @@ class Counterfactual:
 
 
 def gains_and_losses(result: Counterfactual, ax: "Axes | None" = None) -> "Axes":
-    """Who gains and who loses from a counterfactual."""
+    """Who gains and who loses from a counterfactual.
+
+    Args:
+        result: A counterfactual or a design.
+        ax: The axes to draw on. The default is a new figure.
+    """
     gains = result.gains.dropna()
     if len(gains) <= 30:
         ax, ordered = axes(ax, str(gains.name)), gains.sort_values()

@@ -41,7 +41,15 @@ def example(fit: Fitted) -> tuple[str, dict[str, object]]:
 
 
 def fitted_use(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
-    """The distribution of use, and the band of 90% of the model's replicates. They should agree."""
+    """The distribution of use, and the band of 90% of the model's replicates. They should agree.
+
+    Args:
+        fit: A fit of this family.
+        ax: The axes to draw on. The default is a new figure.
+
+    Examples:
+        >>> dz.plots.fitted_use(fit)
+    """
     model, step = fit.model, fit.model.data.rounding
     with numerics():
         sites = sites_of(fit._draws())
@@ -69,7 +77,15 @@ def fitted_use(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
 
 
 def tariff(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
-    """The commonest tariffs, over the histogram of use up to its 99th percentile."""
+    """The commonest tariffs, over the histogram of use up to its 99th percentile.
+
+    Args:
+        fit: A fit of this family.
+        ax: The axes to draw on. The default is a new figure.
+
+    Examples:
+        >>> dz.plots.tariff(fit)
+    """
     households, step = fit.model.inputs.households, fit.model.data.rounding
     ax, top = axes(ax, "Use", "Bills"), np.quantile(households.quantity, 0.99)
     width = top / 40 if step is None else step * np.ceil(top / 40 / step)
@@ -96,7 +112,15 @@ def tariff(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
 
 
 def cone(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
-    """Draws of the elasticities. Separability rules out the shaded values."""
+    """Draws of the elasticities. Separability rules out the shaded values.
+
+    Args:
+        fit: A fit of this family.
+        ax: The axes to draw on. The default is a new figure.
+
+    Examples:
+        >>> dz.plots.cone(fit)
+    """
     draws, data = fit._draws(), fit.model.data
     price, income = draws.get("price_elasticity"), draws.get("income_elasticity")
     if price is None or price.ndim != 1 or (income is not None and income.ndim != 1):

@@ -150,6 +150,15 @@ class BlockRateEconomics(Economics):
         The households and tariffs default to the fitted ones. Observed use is not read. A group
         that the fit has not seen gets its effect from the population of groups. Notes on new
         tables are Python warnings, and are kept in the answer's `attrs["warnings"]`.
+
+        Args:
+            households: A table with the fitted one's columns. The default is the fitted one.
+            tariffs: Tariffs, as the model takes them. The default is the fitted ones.
+            draws: How many posterior draws to use.
+            seed: The seed for what is simulated.
+
+        Examples:
+            >>> fit.predict(tariffs="proposal.csv")
         """
         definition = self.definition
         definition.require_demand(
@@ -176,6 +185,13 @@ class BlockRateEconomics(Economics):
         """The paper's seven statistics of log use, observed and in replicated data.
 
         Under a mixture they leave out readings of zero, whose share is an eighth statistic.
+
+        Args:
+            draws: How many posterior draws to use.
+            seed: The seed for what is simulated.
+
+        Examples:
+            >>> fit.predictive_check(draws=200)
         """
         self.definition.require_readings()
         chosen = self.fitted_draws(posterior, draws, seed)
@@ -189,6 +205,13 @@ class BlockRateEconomics(Economics):
         `all_prices` is for a rise in every block's price. It counts the households that stay at
         a kink or change block, and the change in virtual income. `price_within_block` is the
         program's slope in the block of each reading, weighted by expected use.
+
+        Args:
+            by: A column whose groups each get their own answer.
+            draws: How many posterior draws to use.
+
+        Examples:
+            >>> fit.elasticities(by="tariff")
         """
         self.definition.require_demand(other_prices=True)
         households = self.inputs.households
@@ -221,6 +244,9 @@ class BlockRateEconomics(Economics):
                 from the population.
             draws: How many posterior draws to use.
             seed: The seed for the heterogeneity.
+
+        Examples:
+            >>> fit.counterfactual(uniform_price=0.25, fixed=3.5).total
         """
         now, notes = self.inputs.households, self._caveats()
         if (tariffs is None) == (uniform_price is None) or (
@@ -284,6 +310,9 @@ class BlockRateEconomics(Economics):
             by: A column to total by. The default is thirds of use.
             draws: How many posterior draws to use. Large tables get fewer.
             seed: The seed for the heterogeneity.
+
+        Examples:
+            >>> fit.design(use=-0.08, revenue=0.0, vary="prices,fixed").tariffs
         """
         self.require_tariff_response()
         whole_number("draws", draws, 10)

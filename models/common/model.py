@@ -53,6 +53,14 @@ class Model:
     def __init__(
         self, data: object, *, priors: Priors = None, program: Program | None = None, **rest: Any
     ) -> None:
+        """Hold a program's data.
+
+        Args:
+            data: A pytree of arrays, which the program takes.
+            priors: Priors by site name, in place of the program's.
+            program: A function in place of `default_program`.
+            rest: Any `axes`, which label the sites' entries, and `warnings` about the data.
+        """
         self._assemble(Inputs(data, priors=priors, program=program, **rest))
 
     def _assemble(self, inputs: Inputs) -> None:
@@ -95,7 +103,12 @@ class Model:
         return self.sampling.gibbs_steps()
 
     def kernel(self, sampler: str = "auto", **options: bool) -> Kernel:
-        """A NumPyro kernel: `MCMC(model.kernel("gibbs"), ...).run(key, model.data)`."""
+        """A NumPyro kernel: `MCMC(model.kernel("gibbs"), ...).run(key, model.data)`.
+
+        Args:
+            sampler: "auto", "nuts" or "gibbs", as for `dz.fit`.
+            options: Those of a family's Gibbs sampler, such as `scale_move`.
+        """
         self._require_precision()
         return Kernel(
             self.sampling, self.sampling.plan(sampler, np.random.default_rng(0), **options)
@@ -137,6 +150,14 @@ class Model:
         """What the program expects under `scenario`, with its latent sites at `values`.
 
         It is a pure function: `jit`, `vmap` and `grad` go through both arguments.
+
+        Args:
+            values: A value for each latent site: `start()`, or one posterior draw.
+            scenario: What `scenario()` gives, with any of its fields replaced.
+
+        Examples:
+            >>> now = model.scenario()
+            >>> model.respond(model.start(), now._replace(price=1.1 * now.price))["revenue"]
         """
         return self.economics.respond(jax.tree.map(jnp.asarray, dict(values)), scenario)
 

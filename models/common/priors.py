@@ -29,6 +29,16 @@ class RootInverseGamma(dist.Distribution):
     def __init__(
         self, concentration: ArrayLike, rate: ArrayLike, *, validate_args: bool | None = None
     ) -> None:
+        """The law of σ, where σ² is inverse gamma.
+
+        Args:
+            concentration: The inverse gamma's shape.
+            rate: Its scale.
+            validate_args: Whether NumPyro checks those.
+
+        Examples:
+            >>> priors = {"noise_sd": dz.RootInverseGamma(2.0, 0.1)}
+        """
         self.concentration, self.rate = concentration, rate
         shape = jnp.broadcast_shapes(jnp.shape(concentration), jnp.shape(rate))
         super().__init__(batch_shape=shape, validate_args=validate_args)

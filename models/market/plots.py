@@ -37,7 +37,15 @@ def answer(fit: Fitted) -> tuple[str, pd.DataFrame]:
 
 
 def first_stage(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
-    """Prices against the part that the instruments explain, both net of the controls."""
+    """Prices against the part that the instruments explain, both net of the controls.
+
+    Args:
+        fit: A fit of this family.
+        ax: The axes to draw on. The default is a new figure.
+
+    Examples:
+        >>> dz.plots.first_stage(fit)
+    """
     regression = fit.model.inputs.instrumented([]).regression()
     prices, own = regression.within(fit.model.inputs.products.prices), regression.rows.own
     controls, outside = regression.basis[:, :own], regression.basis[:, own:]
@@ -54,7 +62,15 @@ def example(_: Fitted) -> tuple[str, dict[str, object]]:
 
 
 def markups(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
-    """Each product's markup, (price − cost)/price, with its 95% interval."""
+    """Each product's markup, (price − cost)/price, with its 95% interval.
+
+    Args:
+        fit: A fit of this family.
+        ax: The axes to draw on. The default is a new figure.
+
+    Examples:
+        >>> dz.plots.markups(fit)
+    """
     with numerics():
         draws = min(report_draws(len(fit.model.inputs.products.prices)), _DRAWS)
         table = fit.model.economics.markups(sites_of(fit._draws()), draws=draws)
@@ -67,7 +83,15 @@ def markups(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
 
 
 def shares(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
-    """Shares, observed and predicted from prices and characteristics alone."""
+    """Shares, observed and predicted from prices and characteristics alone.
+
+    Args:
+        fit: A fit of this family.
+        ax: The axes to draw on. The default is a new figure.
+
+    Examples:
+        >>> dz.plots.shares(fit)
+    """
     with numerics():
         predicted = fit.model.economics.predict(fit._draws(), draws=_DRAWS)
     observed = fit.model.data.rows(fit.model.data.observed_shares)

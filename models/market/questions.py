@@ -113,37 +113,85 @@ class MarketEconomics(Economics):
     def costs(
         self, posterior: Draws, markets: Names | None = None, *, draws: int = 400
     ) -> pd.DataFrame:
-        """Each product's marginal cost."""
+        """Each product's marginal cost.
+
+        Args:
+            markets: The ids of the markets to report. The default is all.
+            draws: How many posterior draws to use.
+
+        Examples:
+            >>> fit.costs(markets=[1990])
+        """
         return self._table("costs", posterior, markets, draws)
 
     def markups(
         self, posterior: Draws, markets: Names | None = None, *, draws: int = 400
     ) -> pd.DataFrame:
-        """Each product's (price − cost)/price."""
+        """Each product's (price − cost)/price.
+
+        Args:
+            markets: The ids of the markets to report. The default is all.
+            draws: How many posterior draws to use.
+
+        Examples:
+            >>> fit.markups(markets=[1990])
+        """
         return self._table("markups", posterior, markets, draws)
 
     def profits(
         self, posterior: Draws, markets: Names | None = None, *, draws: int = 400
     ) -> pd.DataFrame:
-        """Each product's variable profit for each potential consumer."""
+        """Each product's variable profit for each potential consumer.
+
+        Args:
+            markets: The ids of the markets to report. The default is all.
+            draws: How many posterior draws to use.
+
+        Examples:
+            >>> fit.profits(markets=[1990])
+        """
         return self._table("profits", posterior, markets, draws)
 
     def own_elasticities(
         self, posterior: Draws, markets: Names | None = None, *, draws: int = 400
     ) -> pd.DataFrame:
-        """Each product's own-price elasticity."""
+        """Each product's own-price elasticity.
+
+        Args:
+            markets: The ids of the markets to report. The default is all.
+            draws: How many posterior draws to use.
+
+        Examples:
+            >>> fit.own_elasticities(markets=[1990])
+        """
         return self._table("own_elasticities", posterior, markets, draws)
 
     def concentration(
         self, posterior: Draws, markets: Names | None = None, *, draws: int = 400
     ) -> pd.DataFrame:
-        """Each market's HHI, out of 10,000."""
+        """Each market's HHI, out of 10,000.
+
+        Args:
+            markets: The ids of the markets to report. The default is all.
+            draws: How many posterior draws to use.
+
+        Examples:
+            >>> fit.concentration(markets=[1990])
+        """
         return self._table("concentration", posterior, markets, draws)
 
     def consumer_surplus(
         self, posterior: Draws, markets: Names | None = None, *, draws: int = 400
     ) -> pd.DataFrame:
-        """Surplus for each potential consumer."""
+        """Surplus for each potential consumer.
+
+        Args:
+            markets: The ids of the markets to report. The default is all.
+            draws: How many posterior draws to use.
+
+        Examples:
+            >>> fit.consumer_surplus(markets=[1990])
+        """
         return self._table("consumer_surplus", posterior, markets, draws)
 
     def _pairs(
@@ -172,13 +220,29 @@ class MarketEconomics(Economics):
     def elasticities(
         self, posterior: Draws, markets: Names | None = None, *, draws: int = 200
     ) -> pd.DataFrame:
-        """The elasticity of each product's sales in each price of its market."""
+        """The elasticity of each product's sales in each price of its market.
+
+        Args:
+            markets: The ids of the markets to report. The default is all.
+            draws: How many posterior draws to use.
+
+        Examples:
+            >>> fit.elasticities(markets=[1990])
+        """
         return self._pairs("elasticities", posterior, markets, draws)
 
     def diversion_ratios(
         self, posterior: Draws, markets: Names | None = None, *, draws: int = 200
     ) -> pd.DataFrame:
-        """Where a product's lost sales go. From a product to itself means to the outside good."""
+        """Where a product's lost sales go. From a product to itself means to the outside good.
+
+        Args:
+            markets: The ids of the markets to report. The default is all.
+            draws: How many posterior draws to use.
+
+        Examples:
+            >>> fit.diversion_ratios(markets=[1990])
+        """
         return self._pairs("diversion_ratios", posterior, markets, draws)
 
     def predict(
@@ -193,6 +257,15 @@ class MarketEconomics(Economics):
         """Shares in new markets, with shocks from the population. It defaults to the fitted ones.
 
         A table without prices gets Bertrand prices, in the columns `price_mean` to `price_q97.5`.
+
+        Args:
+            products: A table with the fitted one's columns. It needs no shares.
+            agents: Those markets' agents. The default is the fitted ones.
+            draws: How many posterior draws to use.
+            seed: The seed for what is simulated.
+
+        Examples:
+            >>> fit.predict("next_year.csv")
         """
         self._require("predict", "new_demand")
         inputs = self.definition.inputs
@@ -233,7 +306,15 @@ class MarketEconomics(Economics):
     def predictive_check(
         self, posterior: Draws, *, draws: int = 200, seed: int = 0
     ) -> pd.DataFrame:
-        """Each market's total share and largest share, observed and with fresh demand shocks."""
+        """Each market's total share and largest share, observed and with fresh demand shocks.
+
+        Args:
+            draws: How many posterior draws to use.
+            seed: The seed for what is simulated.
+
+        Examples:
+            >>> fit.predictive_check(draws=200)
+        """
         self._require("predictive_check", "new_demand", "outcomes")
         data, parts, rng = self.definition.as_read, [], np.random.default_rng(seed)
         chosen, work = spaced(posterior, draws), economics.forecast
@@ -290,6 +371,9 @@ class MarketEconomics(Economics):
             markets: The markets to solve. The default is all.
             draws: How many posterior draws to use.
             seed: The seed for new products' shocks.
+
+        Examples:
+            >>> fit.counterfactual(merge=[16, 18], markets=[1990]).by_firm
         """
         amounts = {"cost_change": cost_change, "tax": tax, "tax_rate": tax_rate}
         withdrawn, of_firms = (remove, remove_nests), (merge, owners, *amounts.values())
@@ -352,6 +436,9 @@ class MarketEconomics(Economics):
             merge: Firm ids that become one firm.
             markets: The markets to solve. The default is all.
             draws: How many posterior draws to use.
+
+        Examples:
+            >>> fit.offsetting_savings(merge=[16, 18], markets=[1990])
         """
         self._require("offsetting_savings", *_EQUILIBRIUM)
         inputs, listing, notes, parts = self.definition.inputs, self._fitted, list[str](), []

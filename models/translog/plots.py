@@ -51,7 +51,15 @@ def example(fit: TranslogFitted) -> tuple[str, dict[str, object]]:
 
 
 def engel_curves(fit: TranslogFitted, ax: "Axes | None" = None) -> "Axes":
-    """Budget shares by tenth of real spending: the model's as lines, and the data's as dots."""
+    """Budget shares by tenth of real spending: the model's as lines, and the data's as dots.
+
+    Args:
+        fit: A fit of this family.
+        ax: The axes to draw on. The default is a new figure.
+
+    Examples:
+        >>> dz.plots.engel_curves(fit)
+    """
     from matplotlib.ticker import LogLocator  # slow to import
 
     table = fit.engel_curves(draws=_DRAWS // 2)
@@ -73,7 +81,15 @@ def engel_curves(fit: TranslogFitted, ax: "Axes | None" = None) -> "Axes":
 
 
 def elasticity_matrix(fit: TranslogFitted, ax: "Axes | None" = None) -> "Axes":
-    """Marshallian elasticities of total demand: the row's demand in the column's price."""
+    """Marshallian elasticities of total demand: the row's demand in the column's price.
+
+    Args:
+        fit: A fit of this family.
+        ax: The axes to draw on. The default is a new figure.
+
+    Examples:
+        >>> dz.plots.elasticity_matrix(fit)
+    """
     goods = fit.model.options["goods"]
     matrix = (
         fit.elasticities(draws=_DRAWS)["mean"]["marshallian"].to_numpy().reshape(len(goods), -1)
@@ -95,7 +111,15 @@ def elasticity_matrix(fit: TranslogFitted, ax: "Axes | None" = None) -> "Axes":
 
 
 def zeros(fit: TranslogFitted, ax: "Axes | None" = None) -> "Axes":
-    """The share of households that buy none of each good, observed and predicted."""
+    """The share of households that buy none of each good, observed and predicted.
+
+    Args:
+        fit: A fit of this family.
+        ax: The axes to draw on. The default is a new figure.
+
+    Examples:
+        >>> dz.plots.zeros(fit)
+    """
     table = fit.predictive_check(draws=_DRAWS).loc["zeros"]
     ax = axes(ax, "Observed rate of zeros", "Predicted, with 95% interval")
     against(ax, table["observed"], table)

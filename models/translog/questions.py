@@ -148,6 +148,16 @@ class TranslogEconomics(Economics):
         They count households that enter and leave corners. Demand is added up over the fitted
         `households` or others, at each one's own prices, and within the groups of column `by`.
         With `each`, every household has its own. The column `at` says which it is.
+
+        Args:
+            households: A table with the fitted one's columns. The default is the fitted one.
+            by: A column whose groups each get their own answer.
+            each: Give each household's own elasticities, in place of a total's.
+            draws: How many posterior draws to use.
+            seed: The seed for what is simulated.
+
+        Examples:
+            >>> fit.elasticities().loc["budget"]
         """
         self.definition.require_derivatives()
         asked, goods = self._households(households, weighted=not each), self.inputs.goods
@@ -186,6 +196,14 @@ class TranslogEconomics(Economics):
         """Each household's expected `share` and `probability_of_zero`, by good.
 
         Both are averages over the posterior, from simulated errors. Observed shares are not read.
+
+        Args:
+            households: A table with the fitted one's columns. The default is the fitted one.
+            draws: How many posterior draws to use.
+            seed: The seed for what is simulated.
+
+        Examples:
+            >>> fit.predict()["probability_of_zero"]
         """
         self.definition.require_generating()
         asked, goods = self._households(households), self.inputs.goods
@@ -201,7 +219,15 @@ class TranslogEconomics(Economics):
     def predictive_check(
         self, posterior: Draws, *, draws: int = 400, seed: int = 0
     ) -> pd.DataFrame:
-        """Each good's rate of zeros, mean share and sd, observed and in replicated data."""
+        """Each good's rate of zeros, mean share and sd, observed and in replicated data.
+
+        Args:
+            draws: How many posterior draws to use.
+            seed: The seed for what is simulated.
+
+        Examples:
+            >>> fit.predictive_check(draws=200)
+        """
         self.definition.require_generating()
         chosen, blank, key = spaced(posterior, draws), self.definition.blank, jax.random.key(seed)
         replicated = each_draw(_replicated_statistics, self.program, chosen, key, blank)
@@ -212,7 +238,15 @@ class TranslogEconomics(Economics):
         return check_table(replicated.reshape(len(replicated), -1), observed, index)
 
     def virtual_prices(self, posterior: Draws, *, draws: int = 200, seed: int = 0) -> pd.DataFrame:
-        """For each zero, the price at which the household would just start to buy."""
+        """For each zero, the price at which the household would just start to buy.
+
+        Args:
+            draws: How many posterior draws to use.
+            seed: The seed for what is simulated.
+
+        Examples:
+            >>> fit.virtual_prices()
+        """
         definition, data = self.definition, self.definition.data
         if data.tobit:
             raise DataError('There are no virtual prices under corners="tobit".')
@@ -258,6 +292,9 @@ class TranslogEconomics(Economics):
             by: A column to total by.
             draws: How many posterior draws to use.
             seed: The seed for the simulated errors.
+
+        Examples:
+            >>> fit.counterfactual(tax={"meat": 0.1}).by_decile
         """
         if not price_change and not tax:
             raise DataError("Give `price_change` or `tax`, by good, as in meat=0.1.")
@@ -287,6 +324,9 @@ class TranslogEconomics(Economics):
             groups: How many groups of equal weight to make, by real spending.
             draws: How many posterior draws to use.
             seed: The seed for the simulated errors.
+
+        Examples:
+            >>> fit.engel_curves(groups=5)
         """
         self.definition.require_generating()
         whole_number("groups", groups, 2)

@@ -2,7 +2,6 @@
 
 import inspect
 import os
-import re
 import shlex
 import tempfile
 from pathlib import Path
@@ -135,7 +134,7 @@ def _question_command(directory: str, question: str) -> click.Command:
 
     parameters = [*options_of(method, skip=["self"]), program_option(), _strict()]
     parameters.append(_out(f"The folder for the tables. [default: DIR/{question}]", False))
-    text = re.split("Args:|>>>", inspect.getdoc(method) or "")[0]
+    text = (inspect.getdoc(method) or "").partition("Args:")[0]
     return with_dialect(click.Command(directory, None, run, parameters, text))
 
 

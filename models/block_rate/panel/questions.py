@@ -141,7 +141,15 @@ class PanelEconomics(BlockRateEconomics):
     def household_effects(
         self, posterior: Draws, *, draws: int = 400, seed: int = 0
     ) -> pd.DataFrame:
-        """Each household's effects for the varying terms, drawn afresh given the parameters."""
+        """Each household's effects for the varying terms, drawn afresh given the parameters.
+
+        Args:
+            draws: How many posterior draws to use.
+            seed: The seed for what is simulated.
+
+        Examples:
+            >>> fit.household_effects()
+        """
         definition, data = self.definition, self.definition.data
         sites = [site[:2] for site in definition.sites]
         if ("effect", data.covariates.shape[:1]) not in sites or not definition.kept.own_row:

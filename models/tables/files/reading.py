@@ -55,6 +55,9 @@ def read(
         decimal: The decimal mark, "." or ",", where 1,234 could be either.
         dates: "dmy" or "mdy", where 03/04/2016 could be either.
         encoding: The code page of text that is not Unicode, such as "cp1250".
+
+    Examples:
+        >>> bills = dz.read("bills.csv", decimal=",")
     """
     notes: list[str] = []
     with dialect(decimal, dates, encoding):
