@@ -119,7 +119,11 @@ def grouping(replicates: Replicates, answers: np.ndarray, codes: np.ndarray) -> 
     squares = ((means[0] - means[1:].mean(0)) ** 2 / variance).sum() / (1 + 1 / len(answers))
     between = max(squares - freedom, 0) / (unfitted / variance).sum()
     pull = _covariance(answers, steady[1:]) / variance
-    return Grouping(chdtrc(freedom, squares), (between * pull @ pull) ** 0.5)
+    # Those covariances come from few draws, whose error alone would give a large group a pull.
+    errors = answers.var() * steady[1:].var(0) / len(answers) / variance**2
+    excess = pull @ pull - errors.sum()
+    sure = excess > 4 * np.sqrt(2 * errors @ errors)
+    return Grouping(chdtrc(freedom, squares), (between * excess) ** 0.5 if sure else 0.0)
 
 
 def outstanding_bills(replicates: Replicates, answers: np.ndarray) -> np.ndarray:

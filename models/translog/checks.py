@@ -133,7 +133,9 @@ class _Inspection:
         remedy = 'Fit again with form="easi".'
         if scales is not None:
             remedy = f"Try degree={min(len(scales) + 2, 7)}, or group the goods that few buy."
-        return Check("engel curves", False, gap.distance.max(), said, remedy)
+        # The linear form claims to know these elasticities exactly. EASI gives them intervals.
+        mild = scales is not None and not gap.worst_elasticity()[1]
+        return Check("engel curves", mild, gap.distance.max(), said, remedy, caution=mild)
 
     def second_opinion(self) -> Check:
         gap, goods = self._own_prices, self.inputs.goods

@@ -9,6 +9,8 @@ from checks import edited, run
 
 import demandzoo as dz
 from benchmarks.bills import ELASTICITY, bills
+from demandzoo.models.block_rate import screens
+from demandzoo.models.block_rate.replicates import Replicates
 
 ROWS = 2000  # one size, so that the fits share their compilations
 
@@ -175,3 +177,15 @@ def test_a_panel_with_empty_homes_fails_and_the_mixture_mends_it():
     assert not failed(mixed)
     row = mixed.summary().loc["price_elasticity"]
     assert abs(row["mean"] - ELASTICITY) < 4 * row["sd"] < 0.6
+
+
+def test_noise_in_a_large_groups_pull_raises_no_alarm():
+    """The answer has nothing to do with the bills here, so no group can move it."""
+    rng, codes = np.random.default_rng(0), np.minimum(np.arange(4000) // 20, 5)
+    level = rng.normal(0, 0.01, (101, 1))
+    logs = [level + rng.normal(0, 0.6, shape) for shape in ((101, 4000), (1, 4000))]
+    logs[0][0] += np.array([1, -1, 0.5, -0.5, 1, 0])[codes]
+    replicates = Replicates(*np.exp(logs, dtype=np.float32), None, False, None)
+    found = screens.grouping(replicates, rng.normal(-0.4, 0.15, 100), codes)
+    assert found.p_value < 1e-6
+    assert found.extra_sd < 0.05

@@ -113,3 +113,17 @@ def test_mexican_food_needs_easi_and_contradicts_virtual_prices(public_data):
     hopeless = dz.fit(surveys.mexico_food(), checks=False)
     assert not hopeless.converged
     assert 'corners="tobit"' in hopeless.warnings[0]
+
+
+@long
+def test_the_tobit_approximation_is_near_the_exact_loss(made, fit):
+    """The survey has virtual prices, so that fit's compensating variation is exact."""
+    tobit = dz.Translog(fit.model.tables["households"], **fit.model.options | {"corners": "tobit"})
+    rough = dz.fit(tobit, checks=False)
+    for change in ({"s1": 0.1}, {"s2": 0.5}):
+        exact, approximate = (
+            each.counterfactual(tax=change, draws=50).total.loc["compensating_variation"]
+            for each in (fit, rough)
+        )
+        print(change, approximate["mean"] / exact["mean"] - 1, exact["sd"] / exact["mean"])
+        assert abs(approximate["mean"] - exact["mean"]) < 4 * exact["sd"]
