@@ -149,7 +149,7 @@ class _OfLikelihood(_Inspection):
         if abs(theirs - alpha) > max(_APART * error, _MATTERS * alpha):
             said = f"{both} So doubt {self.inputs.pricing}, or the law of the shocks."
             return Check("second opinion", False, theirs, said, _MOMENTS)
-        vague = error > 0.15 * alpha
+        vague = bool(error > 0.15 * alpha)
         both += " That is too vague to confirm how prices are set." * vague
         return Check("second opinion", True, theirs, both, _BETTER * vague, caution=vague)
 

@@ -199,7 +199,9 @@ class _Inspection:
         return Check("heavy tails", not failed, figure, said, self._for_errors, caution=not failed)
 
     def influence(self) -> Check:
-        screen, shares, gap = self._screen, self.data.shares, self._own_prices
+        """With the model's own terms, since further powers could fit an odd household alone."""
+        screen, shares = Screen.of(self.data, flexible=False), self.data.shares
+        gap = self._gap(lambda shares: screen.price_elasticities(screen.coefficients(shares)))
         pull = np.abs(screen.influences(shares) / gap.sd).max(1)
         odd = np.argsort(-pull)[: min(_MOST_ODD, len(pull) // 50)]
         if not len(odd := odd[pull[odd] > 0.7]):
@@ -216,7 +218,9 @@ class _Inspection:
         )
         failed = sizes[good] > 1
         remedy = "Check those households' prices and budgets, or leave them out with `where`."
-        return Check("influence", not failed, (change / gap.sd)[good], said, remedy * failed)
+        return Check(
+            "influence", not failed, (change / gap.sd)[good], said, remedy if failed else ""
+        )
 
     def sense(self) -> Check:
         base, goods = self.checks.sense(self.posterior), self.inputs.goods

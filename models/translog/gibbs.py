@@ -49,6 +49,7 @@ class Conditional(NamedTuple):
     gaussian: Gaussian
     remainder: Callable[[Array], Array]
     curvature: Callable[[Array], Array]
+    precision_at: Callable[[Array], Array] | None = None  # if the Gaussian's own is a poor guide
 
 
 def coefficients_in(values: Values) -> tuple[Array, Callable[[Array], Values]]:
@@ -76,11 +77,13 @@ def coefficient_conditional(
     regressors = jnp.column_stack([jnp.ones(len(gaps)), data.demographics, prices])
     root = jnp.ones((len(gaps), 1)) if weights is None else jnp.sqrt(weights)[:, None]
     scales, stone = data.engel_scales, -(prices * response).sum(1)
-    if scales is not None:
-        regressors = jnp.column_stack([regressors, *(stone ** (n + 1) for n in range(len(scales)))])
-    squares = squared_errors(
-        response * (1 if scaled else root), regressors * root, whitener, scaled
-    )
+
+    def squares_at(y: Rows) -> Callable[[Array], Array]:
+        powers = [y ** (n + 1) for n in range(0 if scales is None else len(scales))]
+        terms = jnp.column_stack([regressors, *powers]) * root
+        return squared_errors(response * (1 if scaled else root), terms, whitener, scaled)
+
+    squares = squares_at(stone)
 
     def beta_of(theta: Array) -> Array:
         return symmetric(unravel(theta)["centred_beta"], goods, data.linear)
@@ -97,12 +100,12 @@ def coefficient_conditional(
     def likelihood(theta: Array) -> Array:
         return -squares(matrix_of(theta))
 
-    def for_real_spending(theta: Array, degree: int) -> Array:
-        matrix = matrix_of(theta)
-        engel = Engel(matrix[-degree:], jnp.ones(()))
+    def bent_rows(theta: Array) -> tuple[Array, Rows]:
+        """Under EASI: the standardised errors, and the log of the slope of cost."""
+        matrix, plain = matrix_of(theta), regressors.shape[1]
+        engel = Engel(matrix[plain:], jnp.ones(()))
         curves, rise = engel.implied(beta_of(theta), prices, response, 0 * gaps)
-        errors = root * (response - regressors[:, :-degree] @ matrix[:-degree] - curves) @ whitener
-        return jnp.log(rise).sum() - (errors**2).sum() / 2 - likelihood(theta)
+        return root * (response - regressors @ matrix[:plain] - curves) @ whitener, jnp.log(rise)
 
     # A prior that is not normal may have no derivatives at zero. `remainder` makes up for that.
     read = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), Gaussian.read(prior, flat))
@@ -114,7 +117,8 @@ def coefficient_conditional(
         if scaled:
             total += free_shares(shares) @ jnp.log1p(prices @ beta.sum(1))
         if scales is not None:
-            total += for_real_spending(theta, len(scales))
+            errors, log_rise = bent_rows(theta)
+            total += log_rise.sum() - (errors**2).sum() / 2 - likelihood(theta)
         return total
 
     def curvature(theta: Array) -> Array:
@@ -126,7 +130,16 @@ def coefficient_conditional(
         weighted = prices * (free_shares(shares) / (1 + prices @ beta.sum(1)) ** 2)[:, None]
         return total + to_beta.sum(1).T @ (weighted.T @ prices) @ to_beta.sum(1)
 
-    return Conditional(read.times(Gaussian.read(likelihood, flat)), remainder, curvature)
+    def precision_at(theta: Array) -> Array:
+        """Virtual prices lie far from the market's, where β moves real spending a lot."""
+        own = squares_at(stone + (prices * (prices @ beta_of(theta))).sum(1) / 2)
+        return read.times(Gaussian.read(lambda x: -own(matrix_of(x)), flat)).precision
+
+    gaussian, bent = (
+        read.times(Gaussian.read(likelihood, flat)),
+        scales is not None and not data.tobit,
+    )
+    return Conditional(gaussian, remainder, curvature, precision_at if bent else None)
 
 
 def newton_proposal(
@@ -136,20 +149,22 @@ def newton_proposal(
 
     The draw keeps this share of θ's distance from the centre. A negative share over-relaxes.
     """
-    gaussian = conditional.gaussian
-    root = jnp.linalg.cholesky(gaussian.precision + curvature)
+    gaussian, precision_at = conditional.gaussian, conditional.precision_at
+    shared = jnp.linalg.cholesky(gaussian.precision + curvature)
 
-    def survey(point: Array) -> tuple[Array, Array]:
+    def survey(point: Array) -> tuple[Array, Array, Array]:
         value, slope = jax.value_and_grad(conditional.remainder)(point)
         slope += gaussian.linear - gaussian.precision @ point
-        return value, point + (1 - keep) * cho_solve((root, True), slope)
+        root = jnp.linalg.cholesky(precision_at(point) + curvature) if precision_at else shared
+        return value, point + (1 - keep) * cho_solve((root, True), slope), root
 
     normal, spread = jax.random.normal(key, theta.shape), 1 - keep**2
-    old_value, forward = survey(theta)
+    old_value, forward, root = survey(theta)
     new = forward + spread**0.5 * solve_triangular(root.T, normal)
-    new_value, backward = survey(new)
+    new_value, backward, new_root = survey(new)
     change = (new - theta) @ (gaussian.linear - gaussian.precision @ (new + theta) / 2)
-    hastings = (normal @ normal - ((root.T @ (theta - backward)) ** 2).sum() / spread) / 2
+    hastings = (normal @ normal - ((new_root.T @ (theta - backward)) ** 2).sum() / spread) / 2
+    hastings += jnp.log(jnp.diag(new_root) / jnp.diag(root)).sum()
     return new, change + new_value - old_value + hastings
 
 

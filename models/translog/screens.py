@@ -19,11 +19,12 @@ class Screen(NamedTuple):
     shares: np.ndarray  # [range of budgets, good], as observed
 
     @classmethod
-    def of(cls, data: Survey) -> "Screen":
-        """On relative prices, demographics, and more powers of real spending than the model has."""
+    def of(cls, data: Survey, flexible: bool = True) -> "Screen":
+        """On relative prices, demographics, and the model's powers of real spending, or more."""
         y, mean = real_spending(data), data.shares.mean(0)
         sd, count = y.std() + 1e-12, len(mean)
-        powers = np.arange(1, (1 if data.engel_scales is None else len(data.engel_scales)) + 3)
+        degree = 0 if data.engel_scales is None else len(data.engel_scales)
+        powers = np.arange(1, (max(degree, 1) + 2 if flexible else degree) + 1)
         relative = data.log_prices[:, :-1] - data.log_prices[:, -1:]
         design = np.column_stack(
             [relative, (y[:, None] / sd) ** powers, data.demographics, 0 * y + 1]

@@ -54,7 +54,7 @@ def survey(
     if freedom is not None:
         errors /= np.sqrt(rng.chisquare(freedom, (households, 1)) / freedom)
     budget, tobit = (
-        np.exp(rng.normal(4.6, 0.3, households)).round(2),
+        np.exp(rng.normal(4.6, 0.3 if engel is None else 0.5, households)).round(2),
         options.get("corners") == "tobit",
     )
     if engel is not None:  # the budget now moves apart from prices, about the point where y is nil
@@ -129,7 +129,7 @@ def easi(
     """Five goods with curved Engel curves. About a third of the shares are zero."""
     alpha = np.array([0.1, 0.05, 0.15, 0.3, 0.4])
     engel = np.array(
-        [[-0.1, 0.08, 0.05, -0.08, 0.05], [0.04, 0, -0.05, 0.03, -0.02], [0.01, -0.01, 0, 0, 0]]
+        [[-0.1, 0.08, 0.05, -0.08, 0.05], [0.02, 0, -0.02, 0.01, -0.01], [0.005, -0.005, 0, 0, 0]]
     )
     options = {"form": "easi", "corners": corners} | ({"errors": "student"} if freedom else {})
     centring = np.eye(5) - 1 / 5
@@ -137,9 +137,9 @@ def easi(
         rng,
         households,
         alpha,
-        -0.5 * centring,
-        0.11 * centring[:4, :4],
-        0.3,
+        -1.2 * centring,
+        0.04 * centring[:4, :4],
+        0.25,
         engel,
         freedom,
         **options,
