@@ -4,6 +4,8 @@ from pathlib import Path
 import jax
 import pytest
 
+import demandzoo as dz
+
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
@@ -16,8 +18,10 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="session", autouse=True)
 def own_cache(tmp_path_factory):
-    """Commands that the tests start keep their compilations out of the user's cache."""
-    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+    """The tests, and the commands that they start, share compilations that last for one run."""
+    base = tmp_path_factory.getbasetemp()
+    os.environ["XDG_CACHE_HOME"] = str(base.parent if "PYTEST_XDIST_WORKER" in os.environ else base)
+    dz.keep_compilations()
 
 
 @pytest.fixture

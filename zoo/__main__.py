@@ -2,4 +2,5 @@
 
 from demandzoo.cli import main
 
-main(prog_name="demandzoo")
+if __name__ == "__main__":
+    main(prog_name="demandzoo")

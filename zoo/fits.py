@@ -1,6 +1,5 @@
 """Each family's kind of fit, which has the family's questions as its own methods."""
 
-import functools
 import inspect
 from collections.abc import Callable
 from typing import Concatenate, ParamSpec, TypeVar
@@ -24,11 +23,11 @@ def _asks(
 ) -> Callable[Concatenate[Fit, P], Answer]:
     """The question, with its help and its arguments, put to a fit's own posterior."""
 
-    @functools.wraps(question)
     def ask(self: Fit, /, *args: P.args, **keywords: P.kwargs) -> Answer:
         return self._ask(question.__name__, *args, **keywords)
 
-    signature = inspect.signature(question)
+    ask.__name__ = ask.__qualname__ = question.__name__
+    ask.__doc__, signature = question.__doc__, inspect.signature(question)
     owner, _, *arguments = signature.parameters.values()
     vars(ask)["__signature__"] = signature.replace(parameters=[owner, *arguments])
     return ask
