@@ -98,14 +98,14 @@ def _touching_line(
     return in_block(jnp.where(optimal & ~jnp.isnan(worths), worths, -jnp.inf).argmax(0))
 
 
-def at_billed_use(loss: Row, intended: Row, billed: Row, noise: Row) -> Row:
-    """A compensating variation, moved from the use that was intended to the use that was billed.
+def billed_triangle(triangle: Row, paasche: Row, laspeyres: Row) -> Row:
+    """What a loss at billed use has beyond Paasche's bound.
 
-    A loss is Paasche's bound, which is what the new tariff adds to the bill for the new use, and a
-    triangle. The bound is `intended` at the one use and `billed` at the other, and the triangle
-    grows with the `noise`. So no tariff can raise revenue from the noise at no loss.
+    That bound is what the new tariff adds to the bill for the new use, so no tariff can raise
+    revenue from the noise at no loss. The `triangle` is the loss beyond it at intended use, scaled
+    by the noise. It stops at Laspeyres's bound, since a household can go on using what it did.
     """
-    return billed + noise * (loss - intended)
+    return jnp.minimum(triangle, jnp.maximum(laspeyres - paasche, 0))
 
 
 def compensating_variation(

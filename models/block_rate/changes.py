@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from demandzoo.kernels.block_rate.density import Row, intended_use
-from demandzoo.kernels.block_rate.welfare import at_billed_use
+from demandzoo.kernels.block_rate.welfare import billed_triangle
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.counterfactual import Counterfactual
 from demandzoo.models.answers.pages import with_interval
@@ -65,9 +65,9 @@ def _change_with_welfare(
     slopes = block_slopes(program, before.data, values)
     planned = loss(slopes, before, after, change.pop("log_demand"))
     old_plan, new_plan = change.pop("intended")
-    intended, billed = (extra_bill(before, after, use) for use in (new_plan, change["use_after"]))
-    noise = change["use_before"] / old_plan
-    losses = {LOSS: at_billed_use(planned, intended, billed, noise), PLANNED_LOSS: planned}
+    paasche, laspeyres = (extra_bill(before, after, change[x]) for x in ("use_after", "use_before"))
+    triangle = (planned - extra_bill(before, after, new_plan)) * change["use_before"] / old_plan
+    losses = {LOSS: paasche + billed_triangle(triangle, paasche, laspeyres), PLANNED_LOSS: planned}
     fixed_change = change["bill_after"] - change["bill_before"]  # all that an empty home feels
     return change | {
         name: jnp.where(change["empty"], fixed_change, x) for name, x in losses.items()

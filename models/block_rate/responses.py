@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.block_rate.density import Demand, Row, intended_use
 from demandzoo.kernels.block_rate.welfare import (
-    at_billed_use,
+    billed_triangle,
     compensating_variation,
     expected_bill,
     expected_charges,
@@ -26,6 +26,7 @@ from demandzoo.models.tables.errors import DataError
 _DENSITY = ("log_prob", "_occupied_log_prob")
 _DRAWING = ("sample", "_log_use", "shocks")
 _MEAN = ("expected", "_mean_within")
+_NOISES, _NOISE_WEIGHTS = np.polynomial.hermite_e.hermegauss(4)
 _SIMULATED = 1024  # readings a bill, where `respond` has no closed form
 
 
@@ -144,8 +145,16 @@ def _mean_loss(
         planned = loss(slopes, before, after, old.conditional[-1] + v, everywhere=True)
         log_use = intended_use(new, v)
         bills = [expected_bill(side.schedule, log_use, old.noise_sd) for side in (before, after)]
-        intended, noise = extra_bill(before, after, jnp.exp(log_use)), jnp.exp(old.noise_sd**2 / 2)
-        return at_billed_use(planned, intended, bills[1] - bills[0], noise)
+        plans = jnp.exp(log_use), jnp.exp(intended_use(old, v))
+        triangle = planned - extra_bill(before, after, plans[0])
+
+        def with_noise(u: Array) -> Row:
+            noise = jnp.exp(u * jnp.ravel(old.noise_sd))
+            bounds = (extra_bill(before, after, noise * plan) for plan in plans)
+            return billed_triangle(noise * triangle, *bounds)
+
+        beyond = _NOISE_WEIGHTS @ jax.vmap(with_noise)(_NOISES) / _NOISE_WEIGHTS.sum()
+        return bills[1] - bills[0] + beyond
 
     nodes = jnp.linspace(-6, 6, 49)  # in sds of v
     return jax.nn.softmax(-(nodes**2) / 2) @ jax.lax.map(jax.checkpoint(at), nodes)

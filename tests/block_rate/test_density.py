@@ -77,7 +77,7 @@ def test_density_and_rounded_probabilities_add_to_one(name):
     y = np.linspace(-5, 5, 2001)
     demand = demand_of(name, SDS[0], len(y))
     assert np.trapezoid(np.exp(regimes(y, demand).log_total()), y) == pytest.approx(1, abs=1e-10)
-    law = BlockDemand(*demand, free=np.zeros(len(y), bool), rounding=0.25)
+    law = BlockDemand(*demand[:4], free=np.zeros(len(y), bool), rounding=0.25)
     assert np.exp(log_prob_of(law, 0.25 * np.arange(len(y)))).sum() == pytest.approx(1, abs=1e-7)
 
 
@@ -121,7 +121,7 @@ def test_tiles_change_no_value_or_derivative(rounding, monkeypatch):
         monkeypatch.setattr(distribution, "_TILE", tile)
 
         def each(theta):
-            m, *rest = demand_of("four blocks", theta[1:], 29)
+            m, *rest = demand_of("four blocks", theta[1:], 29)[:4]
             m += theta[0] * np.linspace(-1, 1, 29)[None]
             return BlockDemand(m, *rest, free=readings > 6, rounding=rounding).log_prob(readings)
 
@@ -136,7 +136,9 @@ def test_tiles_change_no_value_or_derivative(rounding, monkeypatch):
 
 
 def test_simulated_readings_follow_the_density():
-    law = BlockDemand(*demand_of("four blocks", SDS[0], 5), free=np.zeros(5, bool), rounding=0.5)
+    law = BlockDemand(
+        *demand_of("four blocks", SDS[0], 5)[:4], free=np.zeros(5, bool), rounding=0.5
+    )
     readings = 0.5 * np.arange(1, 6)
     draws = np.asarray(compiled(lambda key: law.sample(key, (40_000,)))(jax.random.key(0)))
     assert_mean(draws == readings, np.exp(log_prob_of(law, readings)))
@@ -156,7 +158,7 @@ def mixed_law(name, rows, noise_sd, rounding, family=BlockDemand):
     """The components go in shifted and stretched, which the law must undo."""
     mixture = Components(*map(jnp.asarray, (np.log(WEIGHT), 3 * MEAN + 1, 3 * SD)))
     demand, free = demand_of(name, (noise_sd, TASTE_SD), rows), np.zeros(rows, bool)
-    return family(*demand, free=free, rounding=rounding, mixture=mixture, zero_share=ZERO_SHARE)
+    return family(*demand[:4], free=free, rounding=rounding, mixture=mixture, zero_share=ZERO_SHARE)
 
 
 def over_mixture(name, function):

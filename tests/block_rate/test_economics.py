@@ -104,8 +104,9 @@ def test_tiles_add_up_and_match_the_prediction(awkward, awkward_fit, monkeypatch
 def test_the_marginal_line_keeps_the_bill_at_observed_use(awkward_fit):
     """It touches the tariff from below, so nobody can lose by it."""
     table = awkward_fit.counterfactual(uniform_price="marginal", draws=50).by_household
-    assert (table.loc["compensating_variation", "q97.5"] < 1e-8).all()
-    assert table.loc["compensating_variation", "mean"].min() < -1e-3
+    for loss in ("compensating_variation", "compensating_variation_at_intended_use"):
+        assert (table.loc[loss, "q97.5"] < 1e-8).all()
+        assert table.loc[loss, "mean"].min() < -1e-3
 
 
 def test_draws_that_break_the_new_separability_are_counted(awkward_fit):

@@ -97,7 +97,7 @@ def changes(count, seed, rounding):
     return {
         "use_change": after - before,
         "revenue_change": bill(PROPOSED, after) - bill(NOW, before),
-        "compensating_variation": surplus - new_surplus,
+        "compensating_variation_at_intended_use": surplus - new_surplus,
     }
 
 
@@ -122,9 +122,10 @@ def test_a_counterfactual_given_use_covers_what_these_homes_would_do(rounding):
     use, surplus = simulate(NOW, 400_000, 1)
     loss = (surplus - simulate(PROPOSED, 400_000, 1)[1])[read(use, rounding) == 0]
     zeros = result.by_household["mean"].unstack(0)[model.data.quantity == 0]
-    ours = zeros["compensating_variation"]
+    ours = zeros["compensating_variation_at_intended_use"]
     assert abs(ours.mean() - loss.mean()) < Z * np.hypot(ours.sem(), pd.Series(loss).sem()) + 1e-9
     assert (zeros["use_after"] == 0).all()
+    np.testing.assert_allclose(zeros["compensating_variation"], PROPOSED["fixed"] - NOW["fixed"])
 
 
 def test_the_predictive_check_counts_zeros_apart():

@@ -89,14 +89,15 @@ def test_it_runs_in_single_precision_and_inside_a_users_model(model):
     assert (level, slope) == pytest.approx((0, -40), abs=1e-3)
 
 
-def test_bad_arguments_are_refused_and_a_bad_tariff_is_nan(model, tables, x64):
+def test_bad_arguments_are_refused_and_an_unforeseen_fall_is_nan(model, tables, x64):
     now = model.scenario()
     with pytest.raises(dz.DataError, match="needs 'noise_sd'"):
         model.respond({name: x for name, x in VALUES.items() if name != "noise_sd"}, now)
     with pytest.raises(dz.DataError, match="They must have"):
         model.respond(VALUES, now._replace(fixed=0.0))
     falling = now._replace(price=jnp.asarray(now.price).at[3, 2].set(0.1))
-    use = model.respond(VALUES, falling)["use"]
+    assert np.isfinite(model.respond(VALUES, falling)["use"]).all()
+    use = jax.jit(lambda traced: model.respond(VALUES, traced)["use"])(falling)
     np.testing.assert_array_equal(np.isnan(use), tables[0]["tariff"] == "four")
 
 

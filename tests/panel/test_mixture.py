@@ -145,7 +145,7 @@ def test_a_counterfactual_given_use_averages_over_effects_and_tastes(rounding):
         weight = np.append(taste * (chance - empty), taste.sum() * empty)  # an empty home is last
         outcomes = {
             "use_after": np.append(bill.quantity * after / before, 0),
-            "compensating_variation": 1 + np.append(loss, 0),
+            "compensating_variation_at_intended_use": 1 + np.append(loss, 0),
         }
         for name, values in outcomes.items():
             exact = weight @ values

@@ -166,7 +166,7 @@ def test_ambiguous_cells_are_refused_until_an_option_settles_them(tmp_path):
     refused = run(*words, "--dates", "mdy").stderr
     assert "line 2 (1,234): this could be 1234 or 1.234" in refused
     assert "unused" not in refused
-    assert "Use: 7 to 1234" in run(*words, "--dates", "mdy", "--decimal", ".").stdout
+    assert "Use runs from 7 to 1234" in run(*words, "--dates", "mdy", "--decimal", ".").stdout
     settled = dz.read(path, decimal=",", dates="dmy")
     assert list(settled.iloc[0, 1:3]) == ["2016-04-03", 1.234]
 
