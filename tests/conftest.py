@@ -9,6 +9,15 @@ import demandzoo as dz
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+def pytest_configure(config):
+    """The quick tests' own JAX code takes longer to optimise than to run.
+
+    The library sets the level for what it compiles itself, so that runs as it does for users.
+    """
+    if "not long" in config.option.markexpr:
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """A folder's tests share fits, so they go to one worker."""

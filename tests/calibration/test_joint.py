@@ -143,6 +143,7 @@ def test_translog_without_its_determinants_is_caught(monkeypatch):
     assert largest_z(model, translog_round(model)) > Z
 
 
+@long
 def test_the_augmentation_as_the_paper_prints_it_is_caught(monkeypatch):
     monkeypatch.setattr(distribution, "draw_gaps", gaps_as_printed)
     model = translog(12)

@@ -36,8 +36,9 @@ def test_simulator_gives_the_published_zero_rates(design):
     assert (np.abs(rates - np.array(ZEROS[design][:6]) / 100) < Z * error).all()
 
 
-@pytest.mark.parametrize("households", [5000, pytest.param(50_000, marks=long)])
-@pytest.mark.parametrize("design", [pytest.param("linear-3", marks=long), "nonlinear-3"])
+@long
+@pytest.mark.parametrize("households", [5000, 50_000])
+@pytest.mark.parametrize("design", ["linear-3", "nonlinear-3"])
 def test_design_three_recovers_the_truth(design, households):
     made = dz.simulate(design, households=households)
     fit = dz.fit(made.model)
