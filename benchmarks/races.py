@@ -90,7 +90,10 @@ RACES: dict[str, dict[str, Runner]] = {
     "easi-nuts": _with_nuts(design("easi", households=1000)),
     "many-goods": {"auto": ours(design("many-goods"))},
     "utility-panel": {"auto": ours(design("utility-panel", households=10_000))},
-    "million-bills": {"auto": ours(design("tokyo", households=1_000_000))},
+    "million-bills": {
+        "auto": releases.million_bills(False),
+        "release": releases.million_bills(True),
+    },
 }
 
 if peers.EUROPE_FILE.is_file():

@@ -14,11 +14,17 @@ _LOOP = """
 import sys, time, demandzoo as dz
 models = [dz.simulate("two-block", seed=seed).model for seed in range(201)]
 if hasattr(dz, "fit_many"):
-    began, fits = time.perf_counter(), dz.fit_many(models[1:], progress=False, checks={checks})
+    began, fits = time.perf_counter(), dz.fit_many(models[1:], progress=False, checks=False)
 else:
     dz.fit(models[0], progress=False)
     began, fits = time.perf_counter(), [dz.fit(each, progress=False) for each in models[1:]]
 print(time.perf_counter() - began, sum(fit.converged for fit in fits))
+"""
+_MILLION = """
+import time, demandzoo as dz
+model, began = dz.simulate("tokyo", households=1_000_000).model, time.perf_counter()
+fit = dz.fit(model, progress=False)
+print(time.perf_counter() - began, int(fit.converged))
 """
 
 
@@ -40,7 +46,7 @@ def command_line(released: bool, after_another: bool) -> Runner:
 
     def run(settings: Settings) -> Row:
         with tempfile.TemporaryDirectory() as folder:
-            own = environment(released) | {"XDG_CACHE_HOME": folder}
+            own = environment(released) | {"XDG_CACHE_HOME": str(Path(folder, "first"))}
 
             def timed(line: str) -> float:
                 began, words = (
@@ -63,14 +69,21 @@ def command_line(released: bool, after_another: bool) -> Runner:
     return run
 
 
-def many_fits(released: bool, checks: bool = False) -> Runner:
-    """200 data sets of `two-block`. The release's loop is warm, and `fit_many` must compile."""
-
+def _script(code: str, fits: int, released: bool) -> Runner:
     def run(settings: Settings) -> Row:
-        words = [sys.executable, "-c", _LOOP.format(checks=checks)]
-        own = environment(released)
+        words, own = [sys.executable, "-c", code], environment(released)
         done = subprocess.run(words, env=own, check=True, capture_output=True, text=True)
         seconds, converged = done.stdout.split()
-        return {"converged": int(converged) == 200, "cold": float(seconds)}
+        return {"converged": int(converged) == fits, "cold": float(seconds)}
 
     return run
+
+
+def many_fits(released: bool) -> Runner:
+    """200 data sets of `two-block`. The release's loop is warm, and `fit_many` must compile."""
+    return _script(_LOOP, 200, released)
+
+
+def million_bills(released: bool) -> Runner:
+    """A default fit, with any checks."""
+    return _script(_MILLION, 1, released)

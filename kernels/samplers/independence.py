@@ -75,18 +75,29 @@ class Independence(Sampler):
         return None
 
 
+@pytree
+class BriefIndependence(Independence):
+    """For a costly density whose proposal is so good that half the usual draws should do."""
+
+    first_draws = 1200
+
+
 @compiled
 def _heights(density: LogDensity, points: Array) -> Array:
     return jax.lax.map(density, points)
 
 
 def independence_or_nuts(
-    target: Posterior, modes: list[Mode], rng: np.random.Generator, head: int | None = None
+    target: Posterior,
+    modes: list[Mode],
+    rng: np.random.Generator,
+    head: int | None = None,
+    costly: bool = False,
 ) -> Plan:
     """Independence Metropolis where a good proposal can be fitted, and NUTS otherwise.
 
     With `head`, only that many coordinates are fitted. The rest must be close to the normal
-    approximation, given those.
+    approximation, given those. A `costly` density is first tried with fewer draws.
     """
     density = LogDensity(target, modes[0].position, modes[0].root)
     whole, placed = len(density.centre), jax.device_put(density)
@@ -111,5 +122,6 @@ def independence_or_nuts(
         ]
         proposal, quality = fit_proposal(heights, white, 50 * (4 + size), rng)
         if quality > 1.5 * _LEAST_EFFICIENCY:
-            return Plan(Independence(density, proposal), [], nuts)
+            kind = BriefIndependence if costly and quality > 0.8 else Independence
+            return Plan(kind(density, proposal), [], nuts)
     return Plan(nuts(), [])

@@ -115,10 +115,8 @@ def fit_proposal(
         points = np.vstack([part.sample(50, rng) for part in _defended(parts)])
         distance = parts[0].distance(points)
         error = np.maximum(log_density(points), -1e300) + distance / 2
-        if (
-            np.ptp(error[distance < 4 * size + 20]) < 0.7
-            and (error - np.median(error) < 0.3 * distance + 0.7).all()
-        ):
+        no_heavy_tail = (error - np.median(error) < 0.3 * distance + 0.7).all()
+        if no_heavy_tail and np.ptp(error[:50]) < 1:  # the first 50 are from its body
             return _packed(_defended(parts)), efficiency(
                 error[:50] - distance[:50] / 2 - parts[0].log_prob(points[:50])
             )

@@ -137,7 +137,8 @@ class BlockRateSampling(Sampling):
     def auto(self, rng: np.random.Generator) -> Plan:
         target, modes = self.found
         if self.data.components is None:
-            return independence_or_nuts(self._tiled(target), modes, rng)
+            tiled = self._tiled(target)
+            return independence_or_nuts(tiled, modes, rng, costly=tiled is not target)
         if self._can_be_guided():
             by_bill = ByBill(target)
             probes = BillProbes.of(target, residuals_at(target, modes[0]), by_bill.unit_counts)
