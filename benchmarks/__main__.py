@@ -38,18 +38,25 @@ def in_new_process(race: str, entry: str, settings: Settings, device: str) -> Ro
     return {"cold": time.perf_counter() - began} | json.loads(done.stdout.splitlines()[-1])
 
 
-def repeated(race: str, entry: str, settings: Settings, device: str, most: int) -> Row:
-    """A short run is repeated with further seeds. This is the median run, with the spreads."""
-    rows = [in_new_process(race, entry, settings, device)]
-    while len(rows) < most and rows[0].get("cold", np.inf) < _SHORT:
-        again = settings._replace(seed=settings.seed + len(rows))
-        rows.append(in_new_process(race, entry, again, device))
+def raced(
+    race: str, entries: list[str], settings: Settings, device: str, most: int
+) -> dict[str, Row]:
+    """Short runs are repeated with further seeds, in turns, since a machine's speed drifts."""
+    runs = {entry: [in_new_process(race, entry, settings, device)] for entry in entries}
+    short = [entry for entry in entries if runs[entry][0].get("cold", np.inf) < _SHORT]
+    for repeat, entry in itertools.product(range(1, most), short):
+        again = settings._replace(seed=settings.seed + repeat)
+        runs[entry].append(in_new_process(race, entry, again, device))
+    return {entry: median_of(rows) for entry, rows in runs.items()}
+
+
+def median_of(rows: list[Row]) -> Row:
+    """The median run, with the spreads."""
     runs = pd.DataFrame(rows).reindex(columns=["ess", "warmup", "sampling", "cold"])
     runs["rate"] = runs["ess"] / (runs["warmup"] + runs["sampling"])
     middle = rows[runs.sort_values(["rate", "cold"]).index[len(rows) // 2]]
-    spreads = {
-        f"{x}_spread": f"{runs[x].min():.4g} to {runs[x].max():.4g}" for x in ("cold", "rate")
-    }
+    known = runs[["cold", "rate"]].dropna(axis=1, how="all")
+    spreads = {f"{name}_spread": f"{x.min():.4g} to {x.max():.4g}" for name, x in known.items()}
     summary = {"converged": all(row["converged"] for row in rows), "cold": runs["cold"].median()}
     return middle | summary | (spreads if len(rows) > 1 else {})
 
@@ -141,7 +148,7 @@ def main(
     counts = [int(count) for count in chains.split(",")]
     for race, count in itertools.product(races or (SMALL if len(counts) > 1 else RACES), counts):
         names = [name for name in RACES[race] if peers or name not in PEERS]
-        rows = {x: repeated(race, x, Settings(count, seed), device, repeats) for x in names}
+        rows = raced(race, names, Settings(count, seed), device, repeats)
         (out / f"{race}-{count}.json").write_text(json.dumps(rows, indent=1), encoding="utf-8")
         tables[race, count] = table_of(rows)
         click.echo(
