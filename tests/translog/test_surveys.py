@@ -127,3 +127,12 @@ def test_the_tobit_approximation_is_near_the_exact_loss(made, fit):
         )
         print(change, approximate["mean"] / exact["mean"] - 1, exact["sd"] / exact["mean"])
         assert abs(approximate["mean"] - exact["mean"]) < 4 * exact["sd"]
+
+
+@long
+@pytest.mark.usefixtures("public_data")
+def test_virtual_prices_converge_on_two_kinds_of_recreation():
+    fit = dz.fit(surveys.canada_recreation(("beach", "camping")))
+    assert fit.converged, fit.warnings
+    assert fit.run["checks_passed"]
+    assert (fit.summary().loc[["beta[beach,beach]", "beta[camping,camping]"], "q97.5"] < 0).all()
