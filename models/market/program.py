@@ -100,7 +100,8 @@ def market(data: Markets) -> None:
     shocks = dist.MultivariateNormal(means, scale_tril=shock_root, validate_args=False)
     if data.student:
         freedom = numpyro.sample("shock_freedom", dist.Gamma(2.0, 0.1))
-        shocks = dist.MultivariateStudentT(freedom, means, shock_root, validate_args=False)
+        by_row = jnp.full(len(means), freedom)  # with one number, NumPyro scales all rows alike
+        shocks = dist.MultivariateStudentT(by_row, means, shock_root, validate_args=False)
     shocks = shocks.to_event(1)
 
     if observed:

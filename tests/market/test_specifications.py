@@ -1,11 +1,15 @@
 """Nests, demographics, log prices and conduct, against pyblp or brute force."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pyblp
 import pytest
+from checks import assert_mean
 from market.markets import draws_at
+from numpyro import handlers
 from scipy.optimize import minimize
+from small_models import market
 
 import demandzoo as dz
 from demandzoo.models.market.instruments import built_from
@@ -178,3 +182,16 @@ def test_prices_and_characteristics_are_set_and_nests_withdrawn(spending):
     prices, shares = after(remove_nests=[mushy])
     prices = np.where(gone, 1, prices)
     np.testing.assert_allclose(shares, truth.quantities(prices, -60 * gone) * prices, atol=1e-12)
+
+
+def test_each_product_has_a_student_shock_of_its_own():
+    """Rows that shared one random scale would be large together."""
+    model = market(1, shocks="student")
+    program = handlers.substitute(model.program, {"shock_freedom": 2.0})
+    law = handlers.trace(handlers.seed(program, 0)).get_trace(model.definition.blank)["shocks"][
+        "fn"
+    ]
+    draws = jax.vmap(law.sample)(jax.random.split(jax.random.key(0), 4000))
+    sizes = np.abs(draws - law.base_dist.loc[None])[..., 0]
+    large = sizes > np.median(sizes)
+    assert_mean(large[:, 0] == large[:, 1], 0.5)
