@@ -167,14 +167,16 @@ class Design(Counterfactual):
     def _shown(self) -> dict[str, pd.DataFrame]:
         targets = self.tables["targets"].drop(columns="sd").rename_axis("change, %")
         names = {"mean": "expected", "q2.5": "95% interval, from", "q97.5": "to"}
-        return {
-            "The tariff": self.tables["comparison"],
+        outcomes = {
             "Use and revenue": targets.rename(
                 columns=names | {"chance_of_missing": "chance of missing"}
             ),
             "Typical bills": self.tables["typical_bills"],
             "Who gains and who loses": self._by_group(),
         }
+        if self.tables["comparison"].index.nlevels > 1:  # a long table would bury the outcomes
+            return outcomes | {"The tariffs": self.tables["comparison"]}
+        return {"The tariff": self.tables["comparison"]} | outcomes
 
     def __repr__(self) -> str:
         parts = [

@@ -153,7 +153,7 @@ def _mean_loss(
             bounds = (extra_bill(before, after, noise * plan) for plan in plans)
             return billed_triangle(noise * triangle, *bounds)
 
-        beyond = _NOISE_WEIGHTS @ jax.vmap(with_noise)(_NOISES) / _NOISE_WEIGHTS.sum()
+        beyond = _NOISE_WEIGHTS @ jax.vmap(with_noise)(jnp.asarray(_NOISES)) / _NOISE_WEIGHTS.sum()
         return bills[1] - bills[0] + beyond
 
     nodes = jnp.linspace(-6, 6, 49)  # in sds of v
