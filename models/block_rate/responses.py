@@ -26,7 +26,6 @@ from demandzoo.models.tables.errors import DataError
 _DENSITY = ("log_prob", "_occupied_log_prob")
 _DRAWING = ("sample", "_log_use", "shocks")
 _MEAN = ("expected", "_mean_within")
-_NOISES, _NOISE_WEIGHTS = np.polynomial.hermite_e.hermegauss(4)
 _SIMULATED = 1024  # readings a bill, where `respond` has no closed form
 
 
@@ -153,7 +152,8 @@ def _mean_loss(
             bounds = (extra_bill(before, after, noise * plan) for plan in plans)
             return billed_triangle(noise * triangle, *bounds)
 
-        beyond = _NOISE_WEIGHTS @ jax.vmap(with_noise)(jnp.asarray(_NOISES)) / _NOISE_WEIGHTS.sum()
+        noises = jnp.linspace(-4.5, 4.5, 25)  # in sds. The bounds have kinks, so these are close
+        beyond = jax.nn.softmax(-(noises**2) / 2) @ jax.vmap(with_noise)(noises)
         return bills[1] - bills[0] + beyond
 
     nodes = jnp.linspace(-6, 6, 49)  # in sds of v
