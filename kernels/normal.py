@@ -37,11 +37,12 @@ def scaled_tail(x: Array) -> Array:
     One division and a polynomial: there is no branch and no exponential, so it vectorises.
     """
     inverse = 1 / (x + _BEND)
-    t = 1 - 2 * _BEND * inverse
-    total = _COEFFICIENTS[-1] * t
-    for coefficient in _COEFFICIENTS[-2:0:-1]:
-        total = (total + coefficient) * t
-    return (total + _COEFFICIENTS[0]) * inverse
+    power = 1 - 2 * _BEND * inverse
+    terms: list[Array | float] = list(_COEFFICIENTS)
+    while len(terms) > 1:  # Estrin's scheme, whose steps need not wait for one another
+        paired = [low + high * power for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        power, terms = power * power, paired + terms[2 * len(paired) :]
+    return terms[0] * inverse
 
 
 @scaled_tail.defjvp
