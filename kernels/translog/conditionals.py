@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from demandzoo.kernels.normal import area_beyond, open_uniform, point_with_area
 from demandzoo.kernels.samplers.metropolis import metropolis
-from demandzoo.kernels.translog.density import Goods, Rows, Square, System, free_shares
+from demandzoo.kernels.translog.density import Goods, Rows, Square, System, free_shares, row_sums
 
 Allowed = Callable[[Goods, Float[Array, " household"]], Bool[Array, " household"]]
 GapPrior = Callable[[Goods], Array]
@@ -66,7 +66,6 @@ def draw_gaps(
     errors, total = system._replace(engel=None).errors(shares, jnp.zeros_like(gaps))
     white_errors, white_shares = errors @ whitener, shares @ whitener
     white_response = system.response @ whitener
-    across = jnp.ones(whitener.shape[1])  # a product sums short rows faster than a reduction
 
     def one_good(gaps: Goods, good: tuple[Array, Array, Array]) -> tuple[Goods, None]:
         k, rows, u = good
@@ -84,17 +83,14 @@ def draw_gaps(
             level, power = take(total) - fall, free_shares(take(shares))
             slope = jnp.where(level > 0, -sums[k] / level, 0)
         if engel is not None:
-
-            def bent(gap: Array) -> tuple[Array, Array]:
-                moved, prices = others.at[:, k].set(gap), take(system.log_prices)
-                curves, rise = engel.implied(system.beta, prices, take(shares), moved)
-                return curves @ whitener, rise
-
+            bent = engel.along(
+                k, system.beta, take(system.log_prices), take(shares), others, whitener
+            )
             at_zero, tangent, _ = jax.jvp(bent, (0 * old,), (0 * old + 1,), has_aux=True)
             rest, step = rest - at_zero, step - tangent
         weight = 1 if weights is None else take(weights)
-        precision = weight * (step**2 @ across)
-        mean = ((0 if exact else power * slope) - weight * ((step * rest) @ across)) / precision
+        precision = weight * row_sums(step**2)
+        mean = ((0 if exact else power * slope) - weight * row_sums(step * rest)) / precision
         sd = jnp.sqrt(1 / precision)
         start = jnp.maximum(-mean / sd, 0)
         above, whole = (area_beyond(x / sd, start) for x in (old - mean, -mean))
@@ -110,7 +106,7 @@ def draw_gaps(
             def beyond_tangent(gap: Array) -> Array:
                 (curves, rise), straight = bent(gap), rest + step * gap[:, None]
                 true = straight - (curves - at_zero - tangent * gap[:, None])
-                return jnp.log(rise) + weight * ((straight**2 - true**2) @ across) / 2
+                return jnp.log(rise) + weight * row_sums(straight**2 - true**2) / 2
 
             before = beyond_tangent(old)  # NaN only before a chain has reached the posterior
             log_ratio += beyond_tangent(new) - jnp.where(jnp.isnan(before), -jnp.inf, before)

@@ -13,6 +13,7 @@ spending is y = −x's + π'βπ/2, and the density gains the factor 1 + π'm′
 y is worked from the latent shares.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -28,6 +29,11 @@ from demandzoo.kernels.normal import LOG_ROOT_TWO_PI
 Goods = Float[Array, "household good"]
 Rows = Float[Array, " household"]
 Square = Float[Array, "good good"]
+
+
+def row_sums(values: Goods) -> Rows:
+    """On a CPU, a product sums short rows several times faster than a reduction."""
+    return values @ jnp.ones(values.shape[1])
 
 
 class Engel(NamedTuple):
@@ -46,8 +52,8 @@ class Engel(NamedTuple):
     ) -> tuple[Rows, Goods]:
         """y and π."""
         faced, negative = prices - self.virtual * gaps, (1 - self.virtual) * gaps
-        latent = shares * (1 + negative.sum(1, keepdims=True)) - negative
-        return (faced * (faced @ beta / 2 - latent)).sum(1), faced
+        latent = shares * (1 + row_sums(negative)[:, None]) - negative
+        return row_sums(faced * (faced @ beta / 2 - latent)), faced
 
     def implied(
         self, beta: Square, prices: Goods, shares: Goods, gaps: Goods
@@ -55,7 +61,27 @@ class Engel(NamedTuple):
         """m(y), and the slope of log cost in y."""
         y, faced = self.real_spending(beta, prices, shares, gaps)
         curves, slopes = self.at(y)
-        return curves, 1 + (faced * slopes).sum(1)
+        return curves, 1 + row_sums(faced * slopes)
+
+    def along(
+        self, k: Array, beta: Square, prices: Goods, shares: Goods, gaps: Goods, whitener: Array
+    ) -> Callable[[Rows], tuple[Array, Rows]]:
+        """`implied`, whitened, as good k's gap rises from zero in `gaps`. y is quadratic in it."""
+        start, faced = self.real_spending(beta, prices, shares, gaps)
+        tobit = faced[:, k] - row_sums(faced * shares)
+        slope = jnp.where(self.virtual, shares[:, k] - faced @ beta[k], tobit)
+        coefficients = jnp.asarray(self.coefficients)
+        white, costs = coefficients @ whitener, coefficients @ faced.T
+
+        def implied(gap: Rows) -> tuple[Array, Rows]:
+            y = start + gap * (slope + self.virtual * gap * beta[k, k] / 2)
+            curves, rise = jnp.zeros((len(y), whitener.shape[1])), jnp.ones(len(y))
+            for n, own in enumerate(coefficients[:, k]):
+                curves += y[:, None] ** (n + 1) * white[n][None]
+                rise += (n + 1) * y**n * (costs[n] - self.virtual * gap * own)
+            return curves, rise
+
+        return implied
 
 
 class System(NamedTuple):
@@ -75,7 +101,7 @@ class System(NamedTuple):
     def errors(self, shares: Goods, gaps: Goods) -> tuple[Goods, Float[Array, " household"]]:
         """ε and D."""
         numerator = self.at_market_prices() - gaps @ self.response
-        total = numerator @ jnp.ones(len(self.beta))
+        total = row_sums(numerator)
         if self.engel is not None:
             numerator += self.engel.implied(self.beta, self.log_prices, shares, gaps)[0]
         return shares * total[:, None] - numerator, total

@@ -22,6 +22,7 @@ from demandzoo.kernels.translog.density import (
     free_shares,
     log_determinants,
     log_standard,
+    row_sums,
 )
 from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.answers.results import Draws
@@ -71,12 +72,12 @@ def coefficient_conditional(
     response, prices = shares, data.log_prices - gaps
     if data.tobit:
         response, prices = (
-            shares * (1 + gaps.sum(1, keepdims=True)) - gaps,
+            shares * (1 + row_sums(gaps)[:, None]) - gaps,
             jnp.asarray(data.log_prices),
         )
     regressors = jnp.column_stack([jnp.ones(len(gaps)), data.demographics, prices])
     root = jnp.ones((len(gaps), 1)) if weights is None else jnp.sqrt(weights)[:, None]
-    scales, stone = data.engel_scales, -(prices * response).sum(1)
+    scales, stone = data.engel_scales, -row_sums(prices * response)
 
     def squares_at(y: Rows) -> Callable[[Array], Array]:
         powers = [y ** (n + 1) for n in range(0 if scales is None else len(scales))]
@@ -132,7 +133,7 @@ def coefficient_conditional(
 
     def precision_at(theta: Array) -> Array:
         """Virtual prices lie far from the market's, where β moves real spending a lot."""
-        own = squares_at(stone + (prices * (prices @ beta_of(theta))).sum(1) / 2)
+        own = squares_at(stone + row_sums(prices * (prices @ beta_of(theta))) / 2)
         return read.times(Gaussian.read(lambda x: -own(matrix_of(x)), flat)).precision
 
     gaussian, bent = (
