@@ -6,16 +6,16 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import scipy.linalg  # noqa: F401  (loads the BLAS whose threads are limited)
 import threadpoolctl
+from jax.stages import Wrapped
 
 T = TypeVar("T")
 Item = TypeVar("Item")
 _thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
-_turn = threading.local()  # its `lock`, in a thread of `in_turns`
 
 
 @contextlib.contextmanager
@@ -47,23 +47,46 @@ def _compiler_options() -> dict[str, object] | None:
     return options
 
 
-def compiled(function: Callable[..., T], *static: str, brief: bool = False) -> Callable[..., T]:
+class compiled(Generic[T]):
     """`jax.jit` for a function that is called from the host, with these arguments static.
 
     Work that is `brief` is not optimised at all, since that would take longer than running it.
     """
 
-    @functools.cache
-    def jitted() -> Callable[..., T]:  # on first use, so that importing starts no backend
+    def __init__(self, function: Callable[..., T], *static: str, brief: bool = False) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._static, self._brief = function, static, brief
+
+    @functools.cached_property
+    def _jitted(self) -> Wrapped:  # on first use, so that importing starts no backend
         options = _compiler_options()
-        if brief and options:
+        if self._brief and options:
             options = options | {"xla_backend_optimization_level": 0}
-        return jax.jit(function, static_argnames=static, compiler_options=options)
+        return jax.jit(self._function, static_argnames=self._static, compiler_options=options)
 
-    return functools.wraps(function)(lambda *args, **keywords: jitted()(*args, **keywords))
+    def __call__(self, *args: object, **keywords: object) -> T:
+        return self._jitted(*args, **keywords)
+
+    def ready(self, *args: object, **static: object) -> Callable[..., T]:
+        """The compiled code for arguments like these, without the static ones.
+
+        Unlike a call, it never traces again, whatever the settings of the thread that runs it.
+        """
+        return self._jitted.lower(*args, **static).compile()
+
+    def ahead(self, *args: object) -> None:
+        """Trace now, and compile on another core for a later call with arguments like these."""
+        lowered, wide = self._jitted.lower(*args), is_float64()
+
+        def finish() -> None:
+            # The call itself will meet any error again, and report it.
+            with jax.enable_x64(wide), contextlib.suppress(jax.errors.JaxRuntimeError):
+                lowered.compile()
+
+        threading.Thread(target=finish).start()
 
 
-def with_static(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
+def with_static(*static: str) -> Callable[[Callable[..., T]], compiled[T]]:
     """`compiled`, as a decorator."""
     return lambda function: compiled(function, *static)
 
@@ -87,37 +110,5 @@ def across_cores(function: Callable[[Item], T], items: Iterable[Item]) -> list[T
 
     if len(items := list(items)) == 1:  # collectives across hosts must stay on this thread
         return [work(items[0])]
-    with _giving_way(), ThreadPoolExecutor(core_count()) as pool:
+    with ThreadPoolExecutor(core_count()) as pool:
         return list(pool.map(work, items))
-
-
-@contextlib.contextmanager
-def _giving_way() -> Iterator[None]:
-    if (lock := getattr(_turn, "lock", None)) is None:
-        yield
-        return
-    lock.release()
-    try:
-        yield
-    finally:
-        lock.acquire()
-
-
-def in_turns(function: Callable[[Item], T], items: Iterable[Item]) -> list[T]:
-    """Map in threads, of which only one runs Python. It gives way while it is in `across_cores`.
-
-    NumPyro keeps one stack of handlers for all threads, so two programs must never run at once.
-    What goes to `across_cores` is compiled already, and runs none.
-    """
-    lock, wide = threading.Lock(), is_float64()
-
-    def work(item: Item) -> T:
-        _turn.lock = lock
-        with lock, jax.enable_x64(wide):
-            return function(item)
-
-    pool = ThreadPoolExecutor(core_count() + 1)
-    try:
-        return list(pool.map(work, items))
-    finally:
-        pool.shutdown(cancel_futures=True)

@@ -4,15 +4,14 @@ import warnings
 from collections.abc import Iterable
 from typing import NoReturn, Unpack
 
-import jax
-from tqdm.auto import tqdm
-
-from demandzoo.fitting import Options, fit
-from demandzoo.kernels.cores import in_turns, numerics
+from demandzoo.fitting import Options, finished, fit, require_valid
+from demandzoo.jobs import Job, serve
 from demandzoo.models.answers.checks import NOT_CONVERGED
 from demandzoo.models.common.model import Model
-from demandzoo.models.tables.errors import DataError, first_few, whole_number
+from demandzoo.models.tables.errors import DataError, first_few
 from demandzoo.result import Fit
+from demandzoo.running import fitting
+from demandzoo.saving import Record
 
 
 class Unfitted(Fit):
@@ -37,9 +36,9 @@ def fit_many(models: Iterable[Model], **options: Unpack[Options]) -> list[Fit]:
     """Fit many models, such as one for each town or each simulated data set.
 
     The models may be of any families and sizes. Those of one shape share their compilations, and
-    one's chains run while the next one's start is found. Number i gets the draws of
-    `dz.fit(models[i], seed=seed + i)`. One that cannot be fitted spoils no other: its place holds a
-    fit that has not converged, and whose `warnings` say why.
+    their chains run in batches while the next ones' starts are found. Number i gets the draws of
+    `dz.fit(models[i], seed=seed + i)`, up to rounding. One that cannot be fitted spoils no other:
+    its place holds a fit that has not converged, and whose `warnings` say why.
 
     Args:
         models: The models.
@@ -49,35 +48,25 @@ def fit_many(models: Iterable[Model], **options: Unpack[Options]) -> list[Fit]:
         >>> models = [dz.simulate("two-block", seed=seed).model for seed in range(3)]
         >>> fits = dz.fit_many(models, seed=0)
     """
-    listed, seed = [models] if isinstance(models, Model) else list(models), options.get("seed", 0)
-    whole_number("seed", seed, 0)
+    listed = [models] if isinstance(models, Model) else list(models)
     if odd := [place for place, model in enumerate(listed) if not isinstance(model, Model)]:
         raise DataError(f"`models` has no model at {first_few(odd)}. Give such as dz.BlockRate.")
-    if options.get("checkpoint") or options.get("resume"):
+    settings: Record = (fit.__kwdefaults__ or {}) | dict(options)
+    if settings.pop("checkpoint") or settings.pop("resume"):
         raise DataError("`fit_many` keeps no checkpoints. Use `dz.fit` for long runs.")
-    bar = tqdm(
-        total=len(listed),
-        unit="fit",
-        delay=3,
-        leave=False,
-        disable=not options.get("progress", True),
-    )
+    progress, settings["checks"] = settings.pop("progress"), bool(settings["checks"])
+    require_valid(settings)
     failures: dict[int, Exception] = {}
 
-    def one(place: int) -> Fit:
-        own = options | {"seed": seed + place, "progress": False}
+    def job(place: int, model: Model) -> Job[Fit]:
+        own = settings | {"seed": settings["seed"] + place}
         try:
-            return fit(listed[place], **own)
+            return finished(model, (yield from fitting(model, own, None, None)))
         except (ValueError, ArithmeticError) as error:
             failures[place] = error
-            return Unfitted(listed[place], str(error))
-        finally:
-            bar.update()
+            return Unfitted(model, str(error))
 
-    with bar, numerics():
-        places = range(len(listed))
-        # Work on several devices must be started in the same order everywhere.
-        fits = in_turns(one, places) if jax.device_count() == 1 else list(map(one, places))
+    fits = serve([job(*each) for each in enumerate(listed)], progress)
     if failures and len(failures) == len(listed):  # the options are then the likely cause
         raise failures[0]
     if failures:

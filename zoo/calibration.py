@@ -6,6 +6,7 @@ Vehtari (2022), made to hold for all parameters at once.
 """
 
 import functools
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,14 +14,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
 from scipy import stats
-from tqdm.auto import tqdm
 
-from demandzoo.chains import advance, first_state
+from demandzoo.chains import Chains
 from demandzoo.diagnostics import effective_draws
-from demandzoo.kernels.cores import across_cores, numerics, with_static
-from demandzoo.kernels.samplers.sampler import Report, Sampler
+from demandzoo.jobs import Job, Request, serve
+from demandzoo.kernels.cores import numerics
+from demandzoo.kernels.samplers.sampler import Sampler
 from demandzoo.models.answers import pages
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.model import Model
@@ -32,7 +32,7 @@ DRAWS = 99
 FALSE_ALARM = 0.01
 """The chance that an exact sampler fails."""
 
-_GROUP, _POOL, _MOST_THIN = 25, 2000, 128
+_POOL, _LEAST_THIN = 2000, 8
 
 
 @dataclass(frozen=True, repr=False)
@@ -118,61 +118,35 @@ def _replicas(model: Model, rng: np.random.Generator) -> Iterator[tuple[Sampling
     )
 
 
-@with_static("warmup")
-def _run_all(samplers: Sampler, seeds: Array, thin: int, warmup: int) -> Report:
-    def one(sampler: Sampler, seed: Array) -> Report:
-        def phase(state: object, span: Array) -> tuple[object, Report]:
-            return advance(sampler, seed, seed, state, span, warmup=warmup, room=DRAWS)
-
-        spans = jax.numpy.array([[0, 1, warmup], [warmup, DRAWS, thin]])
-        reports = jax.lax.scan(phase, first_state(sampler, seed, seed), spans)[1]
-        return jax.tree.map(lambda x: x[1], reports)
-
-    return jax.vmap(one)(samplers, seeds)
-
-
-class _Run(NamedTuple):
-    parameters: Draws
-    stats: Draws
+class _Replication(NamedTuple):
+    ranks: dict[str, int]
     mixed: bool
 
 
-def _draws_of(model: Model, samplers: list[Sampler], rng: np.random.Generator) -> list[_Run]:
-    """Samplers of one shape are vmapped."""
-    alike: dict[object, list[int]] = {}
-    for index, sampler in enumerate(samplers):
-        leaves, tree = jax.tree.flatten(sampler)
-        alike.setdefault((tree, *map(np.shape, leaves)), []).append(index)
-    found: dict[int, _Run] = {}
-    for left in alike.values():
-        size, thin, warmup = min(len(left), _GROUP), 8, samplers[left[0]].default_warmup
-        while left:
-            groups = [np.resize(left[i : i + size], size) for i in range(0, len(left), size)]
+def _thinned(model: Model, sampler: Sampler, seed: int) -> Job[tuple[Draws, bool, bool]]:
+    """99 draws, thinned until they mix. Also whether they did, and whether the sampler failed."""
+    settings = {"seed": seed, "chains": 1, "warmup": sampler.default_warmup, "thin": _LEAST_THIN}
+    run = Chains(sampler, **settings, method="vmap", rows=model.inputs.rows, room=DRAWS)
+    for every in (1, 4, 16):
+        yield Request(run, DRAWS * every)
+        posterior, facts = run.collected()
+        draws = model.parameters({name: x[:, every - 1 :: every] for name, x in posterior.items()})
+        if mixed := bool(effective_draws(np.stack(list(draws.values()), -1)).min() > DRAWS / 5):
+            break
+    return draws, mixed, bool(sampler.failure(facts))
 
-            def run(
-                job: tuple[np.ndarray, np.ndarray], thin: int = thin, warmup: int = warmup
-            ) -> Report:
-                stacked = jax.tree.map(
-                    lambda *parts: np.stack(parts), *(samplers[i] for i in job[0])
-                )
-                return _run_all(stacked, job[1], thin, warmup)
 
-            jobs = [(group, rng.integers(2**30, size=size)) for group in groups]
-            for group, (draws, facts) in zip(
-                groups, [run(jobs[0]), *across_cores(run, jobs[1:])], strict=True
-            ):
-                parameters = model.parameters(jax.device_get(draws))
-                least = effective_draws(np.stack(list(parameters.values()), -1)).min(1)
-                for row, index in enumerate(group):
-                    own = {name: np.asarray(x[row : row + 1]) for name, x in facts.items()}
-                    found[index] = _Run(
-                        {k: x[row] for k, x in parameters.items()},
-                        own,
-                        least[row] > DRAWS / 5,
-                    )
-            thin *= 4
-            left = [index for index in left if not found[index].mixed and thin <= _MOST_THIN]
-    return [found[index] for index in range(len(samplers))]
+def _replication(
+    model: Model, replica: Sampling, drawn: Draws, sampler: str, rng: np.random.Generator
+) -> Job[_Replication]:
+    plan, seeds = replica.plan(sampler, rng), rng.integers(2**30, size=2)
+    draws, mixed, failed = yield from _thinned(model, plan.sampler, seeds[0])
+    if plan.fallback and (failed or not mixed):  # as in `dz.fit`
+        draws, mixed, _ = yield from _thinned(model, plan.fallback(), seeds[1])
+    arrays = {name: x for name, x in drawn.items() if isinstance(x, np.ndarray | np.generic)}
+    truth = model.parameters({name: np.asarray(x)[None, None] for name, x in arrays.items()})
+    ranks = {name: int((x < truth[name].item()).sum()) for name, x in draws.items()}
+    return _Replication(ranks, mixed)
 
 
 def calibrate(
@@ -199,34 +173,12 @@ def calibrate(
         >>> dz.calibrate(model, replications=100).passed
     """
     whole_number("replications", replications, 20)
-    rng, plans, truths = np.random.default_rng(seed), [], []
+    rng = np.random.default_rng(seed)
     with numerics():
-        replicas = _replicas(model, rng)
-        for _ in tqdm(
-            range(replications), "calibrating", delay=3, leave=False, disable=not progress
-        ):
-            replica, drawn = next(replicas)
-            plans.append(replica.plan(sampler, rng))
-            truths.append(drawn)
-        found = _draws_of(model, [plan.sampler for plan in plans], rng)
-        # As in `dz.fit`, a sampler that fails gives way to its second.
-        again = [
-            i
-            for i, plan in enumerate(plans)
-            if plan.fallback and (plan.sampler.failure(found[i].stats) or not found[i].mixed)
-        ]
-        seconds = [fallback() for i in again if (fallback := plans[i].fallback)]
-        for index, second in zip(again, _draws_of(model, seconds, rng), strict=True):
-            found[index] = second
-
-    rows = []
-    for drawn, (draws, _, _) in zip(truths, found, strict=True):
-        truth = model.parameters(
-            {
-                k: np.asarray(x)[None, None]
-                for k, x in drawn.items()
-                if isinstance(x, np.ndarray | np.generic)
-            }
-        )
-        rows.append({name: int((x < truth[name].item()).sum()) for name, x in draws.items()})
-    return Calibration(pd.DataFrame(rows), sum(not mixed for _, _, mixed in found))
+        replicas = list(itertools.islice(_replicas(model, rng), replications))
+    streams = zip(replicas, rng.spawn(replications), strict=True)
+    found = serve(
+        [_replication(model, *replica, sampler, own) for replica, own in streams], progress
+    )
+    ranks = pd.DataFrame([each.ranks for each in found])
+    return Calibration(ranks, sum(not each.mixed for each in found))

@@ -1,97 +1,53 @@
-"""Running chains, in pieces.
+"""Running chains in pieces, and keeping their draws and states."""
 
-Each step's key comes from the seed, the chain and the step's number. The draws therefore do not
-depend on how the run is cut into pieces, or on how many cores share it.
-"""
-
+import functools
 import re
 import sys
 import time
 from collections.abc import Callable, Mapping
-from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from tqdm.auto import tqdm
 
 from demandzoo import devices
 from demandzoo.diagnostics import FAMILIES, MANY_CHAINS
-from demandzoo.kernels.cores import across_cores, with_static
+from demandzoo.kernels.cores import across_cores, compiled
 from demandzoo.kernels.samplers.sampler import Report, Sampler
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.tables.errors import DataError
+from demandzoo.stepping import Layout, advance_group, init_group
 
-T = TypeVar("T")
-_Shared = tuple[Sampler, Array, Array]  # with the seed and the span
+NO_STEPS = np.array([0, 0, 1])
 _PIECE_SECONDS = 0.5
 _PIECE_BYTES = 2**25
 _OWN_WARMUP = 50  # steps that each of many chains takes apart from its family
 _BLOCK = 16  # chains in one call, when there are many on a CPU
 
 
-def _key(seed: Array, chain: Array, stream: int) -> Array:
-    return jax.random.fold_in(jax.random.key(seed), 2 * chain + stream)
+_advance_group = compiled(advance_group, "layout")
 
 
-def _firm(state: T) -> T:
-    """No weak types: a state that gained one would compile the sampler again."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
+class Misfit(DataError):
+    """Saved chains are not those of this sampler."""
 
 
-def first_state(sampler: Sampler, seed: Array, chain: Array) -> object:
-    return _firm(sampler.init(_key(seed, chain, 0), chain))
+class Pace:
+    """How many steps fill a piece of about this many seconds."""
 
+    def __init__(self, seconds: float = _PIECE_SECONDS) -> None:
+        self.seconds, self.steps = seconds, 8.0
 
-def advance(
-    sampler: Sampler,
-    seed: Array,
-    chain: Array,
-    state: object,
-    span: Array,
-    *,
-    warmup: int,
-    room: int,
-) -> tuple[object, Report]:
-    """Take span = (first step, draws, steps a draw). The draws fill the start of `room` rows."""
-    key, (first, count, thin) = _key(seed, chain, 1), span
-
-    def step(iteration: Array, state: object) -> object:
-        return _firm(sampler.step(jax.random.fold_in(key, iteration), state, iteration, warmup))
-
-    def draw(row: Array, carried: tuple[object, Report]) -> tuple[object, Report]:
-        state = jax.lax.fori_loop(first + row * thin, first + (row + 1) * thin, step, carried[0])
-        return state, jax.tree.map(
-            lambda x, new: x.at[row].set(new), carried[1], sampler.report(state)
-        )
-
-    shapes = jax.eval_shape(sampler.report, state)
-    empty = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape), leaf.dtype), shapes)
-    return jax.lax.fori_loop(0, count, draw, (state, empty))
-
-
-@with_static("method", "rows")
-def _init_group(sampler: Sampler, seed: Array, chains: Array, method: str, rows: int) -> object:
-    def work(shared: tuple[Sampler, Array], chain: Array, _: None) -> object:
-        return first_state(shared[0], shared[1], chain)
-
-    return devices.over_chains(work, (sampler, seed), chains, None, method, rows)
-
-
-@with_static("method", "rows", "warmup", "room")
-def _advance_group(
-    shared: _Shared, chains: Array, states: object, method: str, rows: int, warmup: int, room: int
-) -> tuple[object, Report]:
-    def work(shared: _Shared, chain: Array, state: object) -> tuple[object, Report]:
-        sampler, seed, span = shared
-        return advance(sampler, seed, chain, state, span, warmup=warmup, room=room)
-
-    return devices.over_chains(work, shared, chains, states, method, rows)
+    def took(self, steps: int, spent: float) -> None:
+        self.steps = steps * min(16.0, self.seconds / spent)
 
 
 class Chains:
-    """Chains of one sampler. `rows` is the number of rows in its data, for sharding them."""
+    """Chains of one sampler. `rows` is the number of rows in its data, for sharding them.
+
+    A piece holds at most `room` draws.
+    """
 
     def __init__(
         self,
@@ -103,6 +59,7 @@ class Chains:
         thin: int,
         method: str,
         rows: int = 0,
+        room: int = 1000,
     ) -> None:
         began = time.perf_counter()
         self.method, self.count = devices.method_for(method), chains
@@ -120,23 +77,39 @@ class Chains:
         if self.method == "blocks":
             self.groups = list(np.arange(chains + -chains % _BLOCK).reshape(-1, _BLOCK))
         self.states = [
-            _init_group(self.sampler, self.seed, group, self.method, self.rows)
+            init_group(self.sampler, self.seed, group, self.method, self.rows)
             for group in self.groups
         ]
         self.steps = 0
+        self._advance: Callable[..., tuple[object, Report]] | None = None
         self.pieces: list[tuple[Draws, Draws]] = []
 
         report = self.sampler.report if self.method == "cores" else jax.vmap(self.sampler.report)
         shapes = jax.tree.leaves(jax.eval_shape(report, self.states[0]))
         self.numbers = len(self.groups) * sum(leaf.size for leaf in shapes)  # kept for each draw
-        self.room = int(np.clip(_PIECE_BYTES // (8 * self.numbers), 1, 1000))
-        with devices.watching_others():
-            jax.block_until_ready(self._piece(self.groups[0], self.states[0], 0, 1))
+        room = int(np.clip(_PIECE_BYTES // (8 * self.numbers), 1, room))
+        self.layout = Layout(self.method, self.rows, warmup, room)
         self.seconds = {"compile": time.perf_counter() - began, "warmup": 0.0, "sampling": 0.0}
 
-    def _piece(self, group: object, state: object, count: int, thin: int) -> tuple[object, Report]:
-        shared = self.sampler, self.seed, np.array([self.steps, count, thin])
-        return _advance_group(shared, group, state, self.method, self.rows, self.warmup, self.room)
+    def compile(self) -> None:
+        """After this, a run on one device traces no program, so it may go on in any thread."""
+        if self._advance is not None:
+            return
+        began = time.perf_counter()
+        if self.method in ("devices", "rows"):  # the states' sharding may change
+            self._advance = functools.partial(_advance_group, layout=self.layout)
+        else:
+            self._advance = _advance_group.ready(*self._arguments(NO_STEPS, 0), layout=self.layout)
+        with devices.watching_others():
+            jax.block_until_ready(self._piece(NO_STEPS, 0))
+        self.seconds["compile"] += time.perf_counter() - began
+
+    def _arguments(self, span: np.ndarray, place: int) -> tuple[object, ...]:
+        return (self.sampler, self.seed, span), self.groups[place], self.states[place]
+
+    def _piece(self, span: np.ndarray, place: int) -> tuple[object, Report]:
+        assert self._advance is not None
+        return self._advance(*self._arguments(span, place))
 
     @property
     def draws(self) -> int:
@@ -146,6 +119,7 @@ class Chains:
         self, draws: int, progress: bool, after_piece: Callable[[], None] | None = None
     ) -> None:
         """Warm up if need be, and go on until each chain has this many draws."""
+        self.compile()
         if not self.steps and self.count >= MANY_CHAINS and self.warmup > _OWN_WARMUP:
             self._share_warmup(progress)
         self._go_on(self.warmup, draws, progress, after_piece)
@@ -161,6 +135,7 @@ class Chains:
             method="cores" if self.method == "blocks" else self.method,
             rows=self.rows,
         )
+        leaders.compile()
         leaders._go_on(self.warmup - _OWN_WARMUP, 0, progress, None)
         join = np.stack if leaders.method == "cores" else np.concatenate
         states = jax.tree.map(lambda *parts: join(parts), *leaders.states)
@@ -185,64 +160,84 @@ class Chains:
             disable=not (progress and devices.leads()),
         )
         # Calling a group costs about half a millisecond, which must not fill the piece.
-        steps, seconds = 4.0, _PIECE_SECONDS * max(1, len(self.groups) / 100)
+        pace = Pace(_PIECE_SECONDS * max(1, len(self.groups) / 100))
         with bar:
             while self.steps < warmup or self.draws < draws:
-                began, warming = time.perf_counter(), self.steps < self.warmup
-                thin = 1 if warming else self.thin
-                left = warmup - self.steps if warming else draws - self.draws
-                count = int(devices.agreed(np.int64(min(left, self.room, max(1, steps // thin)))))
-                self._take(count, thin, keep=not warming)
+                began, span = time.perf_counter(), self.next_span(warmup, draws, pace)
+                span = devices.agreed(span)
+                with devices.watching_others():
+                    done = across_cores(
+                        functools.partial(self._piece, span), range(len(self.groups))
+                    )
                 spent = time.perf_counter() - began
-                self.seconds["warmup" if warming else "sampling"] += spent
-                steps = count * thin * min(8.0, seconds / spent)
-                bar.update(count * thin)
+                self.record(span, done, spent)
+                pace.took(span[1] * span[2], spent)
+                bar.update(span[1] * span[2])
                 if after_piece:
                     after_piece()
 
-    def _take(self, count: int, thin: int, keep: bool) -> None:
-        pairs = zip(self.groups, self.states, strict=True)
-        with devices.watching_others():
-            done = across_cores(lambda pair: self._piece(pair[0], pair[1], count, thin), pairs)
-        states, reports = zip(*done, strict=True)
-        pieces = self.pieces
-        if keep:
-            join = np.stack if self.method == "cores" else np.concatenate
-            pieces = [
-                *pieces,
-                jax.tree.map(lambda *x: join(x)[: self.count, :count].copy(), *reports),
-            ]
+    def next_span(self, warmup: int, draws: int, pace: Pace) -> np.ndarray:
+        """The next piece on the way to so many steps of warm-up and draws. It is empty there."""
+        warming = self.steps < self.warmup
+        thin = 1 if warming else self.thin
+        left = warmup - self.steps if warming else max(draws - self.draws, 0)
+        return np.array(
+            [self.steps, min(left, self.layout.room, max(1, pace.steps // thin)), thin], int
+        )
+
+    def record(self, span: np.ndarray, done: list[tuple[object, Report]], spent: float) -> None:
+        """Take in each group's state and draws after a piece."""
+        (states, reports), pieces = zip(*done, strict=True), self.pieces
+        warming, count, thin = self.steps < self.warmup, int(span[1]), int(span[2])
+        if count and not warming:
+            pieces = [*pieces, jax.tree.map(lambda *x: self._joined(x, count), *reports)]
+        self.seconds["warmup" if warming else "sampling"] += spent
         # One update, so that an interrupt cannot fall between its parts.
         vars(self).update(states=list(states), steps=self.steps + count * thin, pieces=pieces)
 
-    def _saved_leaves(self) -> tuple[list[Array | np.ndarray], list[int], jax.tree_util.PyTreeDef]:
-        """The sampler's and the states' leaves, the places of all but the data, and the tree."""
+    def _joined(self, by_group: tuple[Array, ...], count: int) -> np.ndarray:
+        """The first draws of each chain that is not a spare, as [chain, draw, ...]."""
+        if self.method == "cores":
+            return np.stack([np.asarray(x)[:count] for x in by_group])
+        return np.concatenate([np.asarray(x)[:, :count] for x in by_group])[: self.count]
+
+    def _saved_leaves(
+        self,
+    ) -> tuple[list[Array | np.ndarray], list[int], dict[str, int], jax.tree_util.PyTreeDef]:
+        """The sampler's and the states' leaves, the places of those that are saved, and the tree.
+
+        The data are not saved. A warp is saved by name, since demandzoo 0.1.0 had none.
+        """
         paths, tree = jax.tree.flatten_with_path((self.sampler, self.states))
         names = [jax.tree_util.keystr(path) for path, _ in paths]
-        places = [i for i, name in enumerate(names) if not re.search(r"\.(data|counts\[)", name)]
-        return [leaf for _, leaf in paths], places, tree
+        left_out = re.compile(r"\.(data|counts\[|warp\.)")
+        places = [i for i, name in enumerate(names) if not left_out.search(name)]
+        named = {name.split(".")[1]: i for i, name in enumerate(names) if ".warp." in name}
+        return [leaf for _, leaf in paths], places, named, tree
 
     def snapshot(self) -> dict[str, np.ndarray]:
         """The sampler's tuning and every chain's state, as plain arrays."""
-        leaves, places, _ = self._saved_leaves()
-        return {f"state.{i}": np.asarray(leaves[i]) for i in places} | {
-            "steps": np.array(self.steps)
-        }
+        leaves, places, named, _ = self._saved_leaves()
+        named = {f"state.{i}": i for i in places} | named
+        arrays = {name: np.asarray(leaves[i]) for name, i in named.items()}
+        return arrays | {"steps": np.array(self.steps)}
 
     def restore(self, arrays: Mapping[str, np.ndarray], reports: tuple[Draws, Draws]) -> None:
         """Go back to a snapshot, with the draws and statistics that had been kept by then."""
-        leaves, places, tree = self._saved_leaves()
+        leaves, places, named, tree = self._saved_leaves()
         numbers = sorted(int(name[6:]) for name in arrays if name.startswith("state."))
         saved = [arrays[f"state.{number}"] for number in numbers]
         if len(saved) == len(places) + 1:  # demandzoo 0.1.0 also kept the counts of equal rows
             saved = saved[1:]
         if [leaves[i].shape for i in places] != [x.shape for x in saved] or "steps" not in arrays:
-            raise DataError(
+            raise Misfit(
                 "The saved chains do not fit this sampler on these devices. Use as many devices as "
                 "before, or start afresh."
             )
         for i, array in zip(places, saved, strict=True):
             leaves[i] = self._place(array)
+        for name, i in named.items():
+            leaves[i] = self._place(arrays.get(name, np.zeros(leaves[i].shape)))
         self.sampler, self.states = jax.tree.unflatten(tree, leaves)
         self.steps, self.pieces = int(arrays["steps"]), [reports] if reports[0] else []
 

@@ -63,7 +63,7 @@ class Progress(NamedTuple):
         draws, stats = (
             {k[5:]: x for k, x in arrays.items() if k.startswith(g)} for g in ("draw.", "stat.")
         )
-        kept = {name: x for name, x in arrays.items() if name.startswith(("state.", "steps"))}
+        kept = {k: x for k, x in arrays.items() if k.startswith(("state.", "steps", "warp"))}
         return cls(identity, handover, seconds, kept, (draws, stats))
 
 

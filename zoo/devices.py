@@ -97,6 +97,10 @@ def _together(one: Callable[..., T]) -> Callable[..., T]:
     return jax.vmap(one)
 
 
+def vmapped_at_once(rows: int) -> int:
+    return max(_MOST_CELLS // max(rows, 1), 1)
+
+
 def over_chains(
     work: Callable[..., T],
     shared: object,
@@ -109,9 +113,8 @@ def over_chains(
     if method == "cores":
         return work(shared, chains, states)
     if method == "vmap":
-        if len(chains) * rows <= _MOST_CELLS:
+        if len(chains) <= (size := vmapped_at_once(rows)):
             return jax.vmap(work, (None, 0, 0))(shared, chains, states)
-        size = max(_MOST_CELLS // rows, 1)
         return jax.lax.map(lambda each: work(shared, *each), (chains, states), batch_size=size)
     if method == "blocks":
         return jax.lax.map(lambda each: work(shared, *each), (chains, states))

@@ -10,9 +10,12 @@ from demandzoo.models.common.model import Model
 from demandzoo.models.tables.errors import DataError, one_of, whole_number
 from demandzoo.result import Fit
 from demandzoo.running import carry_on
+from demandzoo.saving import Record, Saved
 
 if TYPE_CHECKING:
     from demandzoo import BlockRate, BlockRatePanel, Market, Translog
+
+_LEAST = {"chains": 1, "draws": 4, "warmup": 0, "thin": 1, "max_draws": 4, "seed": 0}
 
 
 class Options(TypedDict, total=False):
@@ -89,21 +92,28 @@ def fit(
         raise DataError(f"`model` is {type(model).__name__}. Give a model, such as dz.BlockRate.")
     counts = {"chains": chains, "draws": draws, "warmup": warmup, "thin": thin}
     counts |= {"max_draws": max_draws, "seed": seed}
-    for name, count in counts.items():
-        if count is not None or name not in ("draws", "warmup"):
-            whole_number(name, count, {"seed": 0, "warmup": 0, "chains": 1, "thin": 1}.get(name, 4))
-    one_of("chain_method", chain_method, devices.METHODS)
     options = {"sampler": sampler, **counts, "chain_method": chain_method}
     options |= {"checks": bool(checks), **sampler_options}
+    require_valid(options)
     folder, earlier = None if checkpoint is None else Path(checkpoint), None
     if folder is not None:
         require_writable(folder)
         earlier = checkpoints.find(folder) if resume else None
     elif resume:
         raise DataError("`resume` needs `checkpoint`, the folder that holds the run.")
-    result = fits.fit_class(type(model))(
-        carry_on(model, options, progress, folder, earlier), lambda: model
-    )
-    if checks:
+    return finished(model, carry_on(model, options, progress, folder, earlier))
+
+
+def require_valid(options: Record) -> None:
+    for name, least in _LEAST.items():
+        if options[name] is not None or name not in ("draws", "warmup"):
+            whole_number(name, options[name], least)
+    one_of("chain_method", options["chain_method"], devices.METHODS)
+
+
+def finished(model: Model, saved: Saved) -> Fit:
+    """The family's own kind of fit, with its checks if they were asked for."""
+    result = fits.fit_class(type(model))(saved, lambda: model)
+    if result.run["options"]["checks"]:
         result.checks()
     return result

@@ -85,6 +85,17 @@ def _from_prior(program: Program, like: Values, key: jax.Array, data: object) ->
     return {name: values[name] for name in like if name in values}
 
 
+def _prior_arguments(fit: Fit) -> tuple[object, ...]:
+    like, model = dict.fromkeys(fit._groups["posterior"], np.zeros(4000)), fit.model
+    return _from_prior, model.program, like, jax.random.key(0), model.definition.padded_blank
+
+
+def _prepare(fit: Fit) -> None:
+    """Start to compile the draws from the prior, while a report does other work."""
+    with numerics():
+        _prior_draws.ahead(*_prior_arguments(fit))
+
+
 def prior_and_posterior(fit: Fit, parameter: str, ax: Axes | None = None) -> Axes:
     """The posterior, over the unconstrained prior. Where they match, the data are silent.
 
@@ -99,9 +110,7 @@ def prior_and_posterior(fit: Fit, parameter: str, ax: Axes | None = None) -> Axe
     posterior, model = _chains(fit, parameter).ravel(), fit.model
     if "_prior" not in vars(fit):
         with numerics():
-            like = dict.fromkeys(fit._groups["posterior"], np.zeros(4000))
-            blank = model.definition.padded_blank
-            drawn = _prior_draws(_from_prior, model.program, like, jax.random.key(0), blank)
+            drawn = _prior_draws(*_prior_arguments(fit))
         with np.errstate(all="ignore"):
             vars(fit)["_prior"] = model.parameters(
                 {name: np.asarray(x)[None] for name, x in drawn.items()}

@@ -1,5 +1,6 @@
 """report.html."""
 
+import contextlib
 import functools
 import inspect
 import warnings
@@ -40,6 +41,8 @@ def page_of(fit: "Fit") -> str:
     summary, record = fit.summary(), fit.run
     own = plots_module(record["model"]) if record["model"] in FAMILIES else None
     answer = functools.cache(lambda: own.answer(fit) if own else ("", summary))
+    with contextlib.suppress(Exception):  # the plot itself will say what went wrong
+        plots._prepare(fit)
     kind, verdict = fit._verdict
     parts = [pages.paragraph(verdict, f"{kind} verdict"), pages.notices(fit.warnings)]
     if kind == "good":

@@ -1,26 +1,33 @@
 """Timing that sets compilation apart."""
 
+import threading
 import time
 
 import jax
 
 
 class Stopwatch:
-    """Adds a block's time to `seconds[phase]`, and the compiling in it to `seconds["compile"]`."""
+    """Adds a block's time to `seconds[phase]`, and the compiling in it to `seconds["compile"]`.
+
+    Compiling is all that JAX does once for a function: tracing, lowering and running XLA.
+    """
 
     def __init__(self, seconds: dict[str, float], phase: str) -> None:
-        self.seconds, self.phase, self.compiling = seconds, phase, 0.0
+        self.seconds, self.phase, self.thread = seconds, phase, threading.get_ident()
+        self.spans: list[tuple[float, float]] = []
 
-    def _heard(self, event: str, duration_secs: float, **_: object) -> None:
-        # Traces nest, so counting them would count the inner ones twice.
-        if event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")):
-            self.compiling += duration_secs
+    def _heard(self, event: str, start_time: float, end_time: float, **_: object) -> None:
+        if event.startswith("/jax/core/compile/") and threading.get_ident() == self.thread:
+            while self.spans and self.spans[-1][0] >= start_time:  # traces nest
+                self.spans.pop()
+            self.spans.append((start_time, end_time))
 
     def __enter__(self) -> None:
         self.began = time.perf_counter()
-        jax.monitoring.register_event_duration_secs_listener(self._heard)
+        jax.monitoring.register_event_time_span_listener(self._heard)
 
     def __exit__(self, *_: object) -> None:
-        jax.monitoring.unregister_event_duration_listener(self._heard)
-        self.seconds["compile"] += self.compiling
-        self.seconds[self.phase] += max(time.perf_counter() - self.began - self.compiling, 0)
+        jax.monitoring.unregister_event_time_span_listener(self._heard)
+        compiling = sum(end - start for start, end in self.spans)
+        self.seconds["compile"] += compiling
+        self.seconds[self.phase] += max(time.perf_counter() - self.began - compiling, 0)

@@ -9,7 +9,7 @@ gives the score.
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
+import scipy
 from jaxtyping import Array, Float
 
 _RIDGE = 0.03  # directions with less than this spread, among standardised features, count as unseen

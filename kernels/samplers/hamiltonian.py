@@ -11,16 +11,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from demandzoo.kernels.samplers.metropolis import metropolis
 from demandzoo.kernels.samplers.transition import Point
 
 _MOST_STRAY = 8.0  # the range of the energy along a path that has not failed
 _FINER = 5
+_DURATION, _MOST_STEPS, _ACCEPT = 2.6, 30, 0.8  # of `path_step`
 _COARSE, _FINE, _BACK, _DONE = range(4)
 
 
 class Proposal(NamedTuple):
     point: Point
     gradient: Point
+    height: Array
+    kinetic: Array  # at the start
     log_ratio: Array  # add the change in any log density to get the Metropolis ratio
     refined: Array
     diverging: Array  # the finer path failed too
@@ -31,6 +35,7 @@ class _Path(NamedTuple):
     point: Point
     momentum: Point
     gradient: Point
+    height: Array
     lowest: Array  # of the energy so far
     highest: Array
     steps: Array
@@ -53,10 +58,10 @@ def _follow(
         momentum += step / 2 * gradient
         energy = momentum @ momentum / 2 - height
         ends = jnp.minimum(path.lowest, energy), jnp.maximum(path.highest, energy)
-        return _Path(point, momentum, gradient, *ends, path.steps + 1)
+        return _Path(point, momentum, gradient, height, *ends, path.steps + 1)
 
     far = jnp.array(jnp.inf, point.dtype)
-    start = _Path(point, momentum, 0 * point, far, -far, jnp.array(-1))
+    start = _Path(point, momentum, 0 * point, -far, far, -far, jnp.array(-1))
     return jax.lax.while_loop(lambda path: (path.steps < count) & ~path.failed, leap, start)
 
 
@@ -70,6 +75,7 @@ def propose(
     """About `count` steps of about `size`, under a unit metric. Both are drawn afresh."""
     kick_key, jitter_key = jax.random.split(key)
     kick = jax.random.normal(kick_key, point.shape)
+    kinetic = kick @ kick / 2
     by_size, by_count = jax.random.uniform(jitter_key, (2,))
     step, leaps = size * (1.2 - 0.5 * by_size), jnp.ceil(count * (1.7 - 1.6 * by_count)).astype(int)
 
@@ -78,9 +84,18 @@ def propose(
         back, finer = stage == _BACK, jnp.where(stage == _FINE, _FINER, 1)
         start = jnp.where(back, last.point, point), jnp.where(back, -last.momentum, kick)
         path = _follow(log_density, *start, step / finer, leaps * finer)
-        log_ratio = jnp.where(path.failed, -jnp.inf, (kick**2 - path.momentum**2).sum() / 2)
+        log_ratio = jnp.where(path.failed, -jnp.inf, kinetic - path.momentum @ path.momentum / 2)
         fine, steps = stage == _FINE, found.steps + path.steps
-        ahead = Proposal(path.point, path.gradient, log_ratio, fine, fine & path.failed, steps)
+        ahead = Proposal(
+            path.point,
+            path.gradient,
+            path.height,
+            kinetic,
+            log_ratio,
+            fine,
+            fine & path.failed,
+            steps,
+        )
         checked = found._replace(
             log_ratio=jnp.where(path.failed, found.log_ratio, -jnp.inf), steps=steps
         )
@@ -89,6 +104,47 @@ def propose(
         return jnp.where(goes_on, stage + 1, _DONE), path, found
 
     zero, no, none = jnp.zeros((), point.dtype), jnp.array(False), jnp.array(0)
-    unwalked = _Path(point, kick, kick, zero, zero, none)
-    first = jnp.array(_COARSE), unwalked, Proposal(point, kick, zero, no, no, none)
+    unwalked = _Path(point, kick, kick, zero, zero, zero, none)
+    first = jnp.array(_COARSE), unwalked, Proposal(point, kick, zero, kinetic, zero, no, no, none)
     return jax.lax.while_loop(lambda state: state[0] != _DONE, attempt, first)[2]
+
+
+class PathState(NamedTuple):
+    point: Point
+    log_step: Array
+    moments: Array  # over part of warm-up: the count, sum and sum of squares of each coordinate
+    stats: dict[str, Array]
+
+
+def path_init(point: Point) -> PathState:
+    """A start of no weight gives way to the first move."""
+    stats = {"lp": jnp.array(-jnp.inf), "diverging": jnp.array(False), "n_steps": jnp.array(0)}
+    stats |= dict.fromkeys(("acceptance_rate", "step_size", "energy"), jnp.zeros(()))
+    return PathState(point, jnp.log(0.25), jnp.zeros((3, len(point))), stats)
+
+
+def path_step(
+    key: PRNGKeyArray,
+    log_density: Callable[[Point], Array],
+    state: PathState,
+    iteration: Array,
+    warmup: int,
+) -> PathState:
+    """One transition on a density near a standard normal, which needs no search for a U-turn.
+
+    Warm-up tunes the step, and each coordinate's scale.
+    """
+    (path_key, accept_key), (count, total, squares) = jax.random.split(key), state.moments
+    scale = jnp.sqrt((squares - total**2 / jnp.maximum(count, 1) + 10) / (count + 10))
+    size = jnp.exp(state.log_step)
+    steps = jnp.minimum(_DURATION / size, _MOST_STEPS)
+    found = propose(path_key, lambda x: log_density(scale * x), state.point / scale, size, steps)
+    log_ratio = found.height - state.stats["lp"] + found.log_ratio
+    new, old = (scale * found.point, found.height), (state.point, state.stats["lp"])
+    (point, height), chance = metropolis(accept_key, log_ratio, new, old)
+    tuning = (iteration < warmup) * (chance * ~found.refined - _ACCEPT) / (iteration + 10) ** 0.6
+    counted = (iteration >= warmup // 10) & (iteration < 3 * warmup // 4)
+    moments = state.moments + counted * jnp.stack([jnp.ones_like(point), point, point**2])
+    stats = {"lp": height, "diverging": found.diverging, "n_steps": found.steps}
+    stats |= {"acceptance_rate": chance, "step_size": size, "energy": found.kinetic - old[1]}
+    return PathState(point, state.log_step + tuning, moments, stats)

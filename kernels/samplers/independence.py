@@ -13,8 +13,9 @@ from demandzoo.kernels.samplers.metropolis import metropolis
 from demandzoo.kernels.samplers.mixture import Mixture
 from demandzoo.kernels.samplers.modes import Mode
 from demandzoo.kernels.samplers.nuts import Nuts
-from demandzoo.kernels.samplers.proposal import efficiency, fit_proposal
+from demandzoo.kernels.samplers.proposal import GOOD, efficiency, fit_proposal
 from demandzoo.kernels.samplers.sampler import Plan, Sampler
+from demandzoo.kernels.samplers.warp import Warp
 from demandzoo.kernels.trees import Values, pytree
 
 _LEAST_EFFICIENCY = 0.1
@@ -34,7 +35,7 @@ def _tail_height(tail: Array | np.ndarray) -> Array | np.ndarray:
 
 @pytree
 class Independence(Sampler):
-    """The mixture proposes the first coordinates. Any others are proposed as standard normals."""
+    """The warped mixture proposes the first coordinates. Any others are standard normals."""
 
     name = "independence"
     default_warmup = 50
@@ -43,6 +44,7 @@ class Independence(Sampler):
 
     target: LogDensity
     proposal: Mixture
+    warp: Warp
 
     def init(self, key: PRNGKeyArray, chain: Array) -> tuple[State, Values]:
         # A start of no weight gives way to the first proposal that has any. Until then it is NaN,
@@ -57,10 +59,13 @@ class Independence(Sampler):
         self, key: PRNGKeyArray, state: tuple[State, Values], iteration: Array, warmup: int
     ) -> tuple[State, Values]:
         head_key, tail_key, accept_key = jax.random.split(key, 3)
-        head = self.proposal.sample(head_key)
-        tail = jax.random.normal(tail_key, (len(self.target.centre) - len(head),))
+        plain = self.proposal.sample(head_key)
+        head, log_jacobian = self.warp.bend(plain)
+        rest = len(self.target.centre) - len(head)
+        tail = jax.random.normal(tail_key, (rest,)) if rest else jnp.zeros(0)
         height, values = self.target.evaluate(jnp.concatenate([head, tail]))
-        new = State(values, height, height - self.proposal.log_prob(head) - _tail_height(tail))
+        proposed = self.proposal.log_prob(plain) - log_jacobian + _tail_height(tail)
+        new = State(values, height, jnp.where(height > -jnp.inf, height - proposed, -jnp.inf))
         kept, chance = metropolis(accept_key, new.log_weight - state[0].log_weight, new, state[0])
         return kept, {"acceptance_rate": chance, "proposal_log_weight": new.log_weight}
 
@@ -75,16 +80,15 @@ class Independence(Sampler):
         return None
 
 
-@pytree
-class BriefIndependence(Independence):
-    """For a costly density whose proposal is so good that half the usual draws should do."""
-
-    first_draws = 1200
-
-
 @compiled
 def _heights(density: LogDensity, points: Array) -> Array:
     return jax.lax.map(density, points)
+
+
+def prepare_heights(target: Posterior, size: int) -> None:
+    """Start to compile for a proposal in `size` coordinates, while the modes are being found."""
+    density = LogDensity(target, np.zeros(size), np.eye(size))
+    _heights.ahead(jax.device_put(density), np.zeros((_PIECE, size)))
 
 
 def independence_or_nuts(
@@ -120,8 +124,9 @@ def independence_or_nuts(
             Mode(x, mode.log_density, root)
             for x, mode, root in zip(points, modes, roots, strict=True)
         ]
-        proposal, quality = fit_proposal(heights, white, 50 * (4 + size), rng)
-        if quality > 1.5 * _LEAST_EFFICIENCY:
-            kind = BriefIndependence if costly and quality > 0.8 else Independence
-            return Plan(kind(density, proposal), [], nuts)
+        mixture, warp, share = fit_proposal(heights, white, rng)
+        if share > 1.5 * _LEAST_EFFICIENCY:
+            # A good proposal reaches a thousand effective draws sooner.
+            first_draws = None if share < GOOD else 1200 if costly else 1600
+            return Plan(Independence(density, mixture, warp), [], nuts, first_draws=first_draws)
     return Plan(nuts(), [])

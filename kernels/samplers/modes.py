@@ -1,21 +1,21 @@
 """The search for posterior modes that starts every sampler."""
 
 import itertools
+import math
+from collections import deque
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
 import numpy as np
-import optax
+from scipy.linalg.blas import dtrsv
 
 from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.errors import DataError
 from demandzoo.kernels.samplers.density import Posterior
 
 Slope = Callable[[np.ndarray], tuple[float, np.ndarray]]
-_LBFGS = optax.scale_by_lbfgs(memory_size=20)
-_direction = compiled(_LBFGS.update)
-_fresh_memory = compiled(_LBFGS.init)
+_MEMORY = 20  # steps
 NO_START = (
     "No starting value has a positive posterior density. Check that the priors allow values that "
     "the model's own constraints allow."
@@ -36,12 +36,12 @@ class Mode(NamedTuple):
 
     def holds(self, position: np.ndarray) -> bool:
         gap = (position - self.position)[: len(self.root)]
-        return bool(np.linalg.norm(np.linalg.solve(self.root, gap)) < 1)
+        return math.hypot(*dtrsv(self.root, gap, lower=True)) < 1
 
 
 @compiled
-def _value_and_gradient(target: Posterior, position: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return jax.value_and_grad(target.log_density)(position)
+def _value_and_gradient(target: Posterior, position: jax.Array) -> jax.Array:
+    return jax.numpy.append(*jax.value_and_grad(target.log_density)(position))
 
 
 def slope_of(target: Posterior) -> Slope:
@@ -49,23 +49,39 @@ def slope_of(target: Posterior) -> Slope:
     target = jax.device_put(target)
 
     def slope(position: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = map(np.asarray, _value_and_gradient(target, position))
-        return float(value) if np.isfinite(value + gradient.sum()) else -np.inf, gradient
+        both = np.asarray(_value_and_gradient(target, position))
+        return float(both[0]) if math.isfinite(both.sum()) else -np.inf, both[1:]
 
     return slope
+
+
+def _uphill(gradient: np.ndarray, memory: deque[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """The L-BFGS step, from the last steps and how far the gradient fell over each.
+
+    This is the compact form of Byrd, Nocedal and Schnabel (1994), which takes few calls.
+    """
+    if not memory:
+        return gradient / max(1.0, math.sqrt(gradient @ gradient))
+    steps, falls = (np.array(each) for each in zip(*memory, strict=True))
+    products = steps @ falls.T  # only its upper triangle is read
+    scale = products[-1, -1] / (falls[-1] @ falls[-1])
+    along = dtrsv(products, steps @ gradient)
+    rest = scale * (gradient - along @ falls)
+    return rest + dtrsv(products, products.diagonal() * along - falls @ rest, trans=True) @ steps
 
 
 def climb(
     slope: Slope, position: np.ndarray, known: Iterable[Mode] = (), steps: int = 400
 ) -> tuple[np.ndarray, float]:
-    """L-BFGS. The line search runs on the host, so that the gradient is compiled only once."""
+    """L-BFGS, with a line search that steps back from points of no density."""
     value, gradient = slope(position)
-    memory, stalled = _fresh_memory(position), 0
+    memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
+    stalled = 0
     for _ in range(steps):
-        update, memory = _direction(-gradient, memory, position)
-        step = -np.asarray(update)
+        step = _uphill(gradient, memory)
         if not step @ gradient > 0:
-            step, memory = gradient, _fresh_memory(position)
+            step = gradient
+            memory.clear()
         step = step / max(1.0, np.abs(step).max())
         for _ in range(25):
             new_value, new_gradient = slope(position + step)
@@ -74,6 +90,8 @@ def climb(
             step = step / 3
         else:
             break
+        if abs(step @ (gradient - new_gradient)) > 0:
+            memory.append((step, gradient - new_gradient))
         stalled = stalled + 1 if new_value - value < 1e-5 else 0
         position, value, gradient = position + step, new_value, new_gradient
         if stalled == 3 or any(mode.holds(position) for mode in known):

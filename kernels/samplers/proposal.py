@@ -1,7 +1,9 @@
-"""Fitting a proposal to a posterior by adaptive importance sampling, on the host.
+"""Fitting a proposal to a posterior, on the host.
 
-Every round draws from the current mixture, weighs all draws so far against the average of all
-mixtures so far (Cornuet, Marin, Mira and Robert 2012), and refits by weighted EM.
+The normal approximation is tried first, and then a `Warp` of it. If that is not enough, a mixture
+is fitted under the warp by adaptive importance sampling: every round draws from the current
+mixture, weighs all draws so far against the average of all mixtures so far (Cornuet, Marin, Mira
+and Robert 2012), and refits by weighted EM.
 """
 
 from collections.abc import Callable
@@ -12,11 +14,24 @@ from scipy.special import gammaln, logsumexp, softmax
 
 from demandzoo.kernels.samplers.mixture import MOST_FREEDOM, Mixture
 from demandzoo.kernels.samplers.modes import Mode
+from demandzoo.kernels.samplers.warp import Warp
 
+Heights = Callable[[np.ndarray], np.ndarray]
 COMPONENTS = 6
 _DEFENCE = 0.06  # the weight of a wide, heavy-tailed component that keeps the weights bounded
 _TEMPER = 0.75  # fitting to this power of the posterior covers its curved tails
-_ROUNDS = 10
+_ROUNDS, _WARP_ROUNDS = 10, 4
+_EXPLORING = 0.3  # that weight, while the shape is unknown
+GOOD = 0.75
+"""An efficiency that is not worth improving."""
+
+
+class Proposal(NamedTuple):
+    """`efficiency` is that of fresh draws from it, or from the one that it was refitted from."""
+
+    mixture: Mixture
+    warp: Warp
+    efficiency: float
 
 
 class Component(NamedTuple):
@@ -97,35 +112,82 @@ def _packed(parts: list[Component]) -> Mixture:
     return Mixture(log_weight, mean, root, np.linalg.inv(root), freedom)
 
 
-def fit_proposal(
-    log_density: Callable[[np.ndarray], np.ndarray],
-    modes: list[Mode],
-    batch: int,
-    rng: np.random.Generator,
-) -> tuple[Mixture, float]:
-    """A mixture, and the efficiency of fresh draws from it or from the one it was refitted from."""
+def _sample(parts: list[Component], count: int, rng: np.random.Generator) -> np.ndarray:
+    counts = rng.multinomial(count, [part.weight for part in parts])
+    return np.concatenate([part.sample(n, rng) for part, n in zip(parts, counts, strict=True)])
+
+
+def _efficiency_if_normal(
+    log_density: Heights, part: Component, rng: np.random.Generator
+) -> float | None:
+    """On large data the normal approximation needs no fitting."""
+    points = np.vstack([each.sample(50, rng) for each in _defended([part])])
+    distance = part.distance(points)
+    error = np.maximum(log_density(points), -1e300) + distance / 2
+    no_heavy_tail = (error - np.median(error) < 0.3 * distance + 0.7).all()
+    if not (no_heavy_tail and np.ptp(error[:50]) < 1):  # the first 50 are from its body
+        return None
+    return efficiency(error[:50] - distance[:50] / 2 - part.log_prob(points[:50]))
+
+
+def _fit_warp(
+    log_density: Heights, round_part: Component, rng: np.random.Generator
+) -> tuple[Warp, float]:
+    """A warp and its efficiency. It is the identity unless a fitted one did better."""
+    size = len(round_part.mean)
+    exploring, final = _defended([round_part], _EXPLORING), _defended([round_part])
+    warp, tried = Warp.none(size), []
+    points, heights = np.empty((0, size)), np.empty(0)
+    for _ in range(_WARP_ROUNDS):
+        plain = _sample(exploring, 30 * max(size, 4), rng)
+        fresh, log_jacobian = warp.bend_rows(plain)
+        points, heights = np.vstack([points, fresh]), np.append(heights, log_density(fresh))
+        unbent = np.nan_to_num(heights[-len(fresh) :] + log_jacobian, nan=-np.inf, neginf=-np.inf)
+        weights = softmax(unbent - _log_prob(exploring, plain))
+        rarer = np.exp(_log_prob(exploring, plain) - _log_prob(final, plain))
+        share = float(np.nan_to_num(1 / (len(plain) * weights**2 @ rarer)))
+        tried.append((warp, share))
+        if share > GOOD and len(tried) > 1:
+            return warp.refitted(points, heights), share
+        warp = warp.refitted(points, heights)
+    return max(tried, key=lambda each: each[1])
+
+
+def fit_proposal(log_density: Heights, modes: list[Mode], rng: np.random.Generator) -> Proposal:
+    """In coordinates where the first mode's normal approximation is the standard normal."""
     modes = [mode for mode in modes if mode.log_mass > modes[0].log_mass - 15][:COMPONENTS]
     masses = softmax([mode.log_mass for mode in modes]) + 0.1
     parts = [
         Component(mass / masses.sum(), mode.position, mode.root)
         for mass, mode in zip(masses, modes, strict=True)
     ]
-    size = len(modes[0].position)
-    if len(modes) == 1:  # on large data the normal approximation needs no fitting
-        points = np.vstack([part.sample(50, rng) for part in _defended(parts)])
-        distance = parts[0].distance(points)
-        error = np.maximum(log_density(points), -1e300) + distance / 2
-        no_heavy_tail = (error - np.median(error) < 0.3 * distance + 0.7).all()
-        if no_heavy_tail and np.ptp(error[:50]) < 1:  # the first 50 are from its body
-            return _packed(_defended(parts)), efficiency(
-                error[:50] - distance[:50] / 2 - parts[0].log_prob(points[:50])
-            )
-    points, heights = np.empty((0, size)), np.empty(0)
+    warp = Warp.none(len(modes[0].position))
+    if len(modes) == 1:
+        if share := _efficiency_if_normal(log_density, parts[0], rng):
+            return Proposal(_packed(_defended(parts)), warp, share)
+        if warp.coefficients.size:
+            with np.errstate(all="ignore"):
+                warp, share = _fit_warp(log_density, parts[0], rng)
+            if share > 0.55:
+                return Proposal(_packed(_defended(parts)), warp, share)
+
+    def unbent(plain: np.ndarray) -> np.ndarray:
+        points, log_jacobian = warp.bend_rows(plain)
+        return log_density(points) + log_jacobian
+
+    parts, share = _fit_mixture(unbent, parts, rng)
+    return Proposal(_packed(_defended(parts)), warp, share)
+
+
+def _fit_mixture(
+    log_density: Heights, parts: list[Component], rng: np.random.Generator
+) -> tuple[list[Component], float]:
+    size = len(parts[0].mean)
+    batch, points, heights = 50 * (4 + size), np.empty((0, size)), np.empty(0)
     used: list[list[Component]] = []
     for number in range(_ROUNDS):
-        used.append(_defended(parts, _DEFENCE if number else 0.3))
-        counts = rng.multinomial(batch, [part.weight for part in used[-1]])
-        fresh = np.concatenate([p.sample(n, rng) for p, n in zip(used[-1], counts, strict=True)])
+        used.append(_defended(parts, _DEFENCE if number else _EXPLORING))
+        fresh = _sample(used[-1], batch, rng)
         points, heights = np.vstack([points, fresh]), np.append(heights, log_density(fresh))
         quality = efficiency(heights[-batch:] - _log_prob(used[-1], fresh))
         log_weights = _TEMPER * heights - logsumexp(
@@ -146,4 +208,4 @@ def fit_proposal(
         for _ in range(2):
             if len(parts) + 1 <= min(COMPONENTS, affordable):
                 parts = _refit(_split(parts, points, weights), points, weights)
-    return _packed(_defended(parts)), quality
+    return parts, quality

@@ -57,3 +57,4 @@ class Plan(NamedTuple):
     warnings: list[str]
     fallback: Callable[[], Sampler] | None = None
     remedy: str = "Do not use these results; try more draws, another sampler or firmer priors."
+    first_draws: int | None = None  # in place of the first sampler's own

@@ -176,7 +176,7 @@ def sharpened(target: Target, modes: list[Mode]) -> tuple[Target, list[Mode]]:
         price = constrain(target, mode.position)["price_elasticity"]
         starts.append(target.join(target.split(mode.position) | {"price_elasticity": price}))
     target = bent(target, 0.3 * spread)
-    return target, find_modes(target, starts, rng)
+    return target, find_modes(target, starts, rng, root=best.root)
 
 
 def _mixture_starts(data: BillData, count: int) -> Iterator[dict[str, Any]]:

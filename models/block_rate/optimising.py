@@ -13,8 +13,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # it loads `optimize`, which is slow to import, on first use
 from jaxtyping import Array
-from scipy import optimize
 from scipy.special import ndtri
 
 from demandzoo.kernels.cores import compiled
@@ -220,7 +220,7 @@ class Search:
         }
         constraints = [missing, {"fun": limits}] if len(least) + len(self.watched) else [missing]
         x = x.clip(self.low, self.high)
-        found = optimize.minimize(
+        found = scipy.optimize.minimize(
             objective,
             np.append(x / unit, self._misses(x)[0].clip(0)),
             jac=True,
@@ -293,13 +293,13 @@ class Search:
         both_ways = np.block([[moves, sizes], [-moves, sizes]])
         while True:
             room = (
-                optimize.approx_fprime(x, self._room).reshape(-1, size)
+                scipy.optimize.approx_fprime(x, self._room).reshape(-1, size)
                 if len(self.watched)
                 else np.zeros((0, size))
             )
             kept = np.vstack([self.order[0], room]) * width
             spare = np.append(self.order[0] @ x - self.order[1], self._room(x))
-            found = optimize.milp(
+            found = scipy.optimize.milp(
                 1e4 * costs,
                 integrality=np.arange(len(costs)) < size,
                 bounds=(

@@ -38,9 +38,10 @@ def block_rate(data: Bills) -> None:
         conditional += (1 - income_elasticity) * data.log_length[None]
 
     centre = jnp.zeros(len(data.covariates)).at[0].set(intercept)
-    effect = numpyro.sample(
-        "effect", dist.MultivariateNormal(centre, scale_tril=2.5 * typical.effect_root)
+    wide = dist.MultivariateNormal(
+        centre, scale_tril=2.5 * typical.effect_root, validate_args=False
     )
+    effect = numpyro.sample("effect", wide)
     conditional += (effect @ data.covariates)[None]
     if data.group is not None:  # groups="COLUMN"
         group_sd = numpyro.sample("group_sd", dist.HalfNormal(typical.spread))

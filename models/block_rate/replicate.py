@@ -20,7 +20,7 @@ def _given(sd: str) -> Callable[[Values], dist.Normal]:
     return lambda earlier: dist.Normal(0.0, 10 * earlier[sd])
 
 
-def studies(fit: Call, simulate: Call, seed: int) -> Study:
+def studies(fit_many: Call, simulate: Call, seed: int) -> Study:
     made = simulate("two-block", seed=seed)
     priors = {
         **dict.fromkeys(("noise_sd", "heterogeneity_sd"), RootInverseGamma(0.01, 0.01)),
@@ -28,14 +28,13 @@ def studies(fit: Call, simulate: Call, seed: int) -> Study:
         "effect": _given("heterogeneity_sd"),
     }
     model = BlockRate(**made.tables, **made.options, priors=priors)
-    yield (
-        "Table 1, from our default sampler",
-        beside(fit(model).summary(), made.truth, _MEANS, _SDS),
-    )
+    tokyo = simulate("tokyo", seed=seed)
+    first, last = fit_many([model, BlockRate(**tokyo.tables, **tokyo.options, priors="paper")])
+    yield "Table 1, from our default sampler", beside(first.summary(), made.truth, _MEANS, _SDS)
     for scale_move, published in _INEFFICIENCY.items():
         # The paper's 130,000 sweeps and its thinning, in two chains.
         settings = {"chains": 2, "warmup": 15_000, "draws": 5000, "thin": 10}
-        summary = fit(model, sampler="gibbs", scale_move=scale_move, **settings).summary()
+        summary = fit_many([model], sampler="gibbs", scale_move=scale_move, **settings)[0].summary()
         table = beside(summary, made.truth, _MEANS, _SDS)
         which = "with" if scale_move else "without"
         title = f"Table 1, from the paper's sampler {which} the scale move"
@@ -44,7 +43,5 @@ def studies(fit: Call, simulate: Call, seed: int) -> Study:
             table.assign(inefficiency=summary["inefficiency"], published_inefficiency=published),
         )
 
-    made = simulate("tokyo", seed=seed)
-    table = fit(BlockRate(**made.tables, **made.options, priors="paper")).summary()[["mean", "sd"]]
     title = f"The Tokyo study. {LOOK_ALIKE} Its published estimates are their true values."
-    yield title, table.assign(published_mean=made.truth)
+    yield title, last.summary()[["mean", "sd"]].assign(published_mean=tokyo.truth)

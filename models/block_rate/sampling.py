@@ -12,7 +12,7 @@ import numpy as np
 from demandzoo.kernels.block_rate.density import Row
 from demandzoo.kernels.samplers.density import Posterior
 from demandzoo.kernels.samplers.guided import guided
-from demandzoo.kernels.samplers.independence import independence_or_nuts
+from demandzoo.kernels.samplers.independence import independence_or_nuts, prepare_heights
 from demandzoo.kernels.samplers.modes import (
     Mode,
     constrain_each,
@@ -135,6 +135,9 @@ class BlockRateSampling(Sampling):
         return self.definition.has_same_sites_on(take_rows(self.data, np.arange(PROBES)))
 
     def auto(self, rng: np.random.Generator) -> Plan:
+        plain = self.data.components is None and self.data.group is None
+        if plain and self.definition.rows <= _SAMPLE and "found" not in vars(self):
+            prepare_heights(target := self.target(), target.size)
         target, modes = self.found
         if self.data.components is None:
             tiled = self._tiled(target)

@@ -29,7 +29,7 @@ class Checks:
         for name, shape, *_ in self.definition.sites:
             means[name] = posterior[name].mean(0) if name in posterior else np.ones(shape)
         cdfs = prior_cdfs(self.definition.program, self.definition.padded, means)
-        return {name: float(min(below, 1 - below)) for name, below in cdfs.items()}
+        return {name: min(float(below), 1 - float(below)) for name, below in cdfs.items()}
 
     def held_back(self, posterior: Draws) -> list[str]:
         """A warning for each prior that holds its site back."""

@@ -48,21 +48,19 @@ def forecast_errors(predicted: pd.DataFrame, shares: np.ndarray) -> dict[str, fl
     }
 
 
-def studies(fit: Call, simulate: Call, seed: int) -> Study:
+def studies(fit_many: Call, simulate: Call, seed: int) -> Study:
     made = simulate("one-market", seed=seed)
-    for title, priors, published in (
-        ("Table 1", simulation_priors(), _TABLE_1),
-        ("Table 11", diffuse_priors(), _TABLE_11),
-    ):
-        summary, truth = as_variances(
-            fit(Market(**made.tables, **made.options | {"priors": priors})), made.truth, "_sd"
-        )
+    priors = simulation_priors(), diffuse_priors()
+    results = fit_many([Market(**made.tables, **made.options | {"priors": x}) for x in priors])
+    tables = {"Table 1": _TABLE_1, "Table 11": _TABLE_11}
+    for (title, published), result in zip(tables.items(), results, strict=True):
+        summary, truth = as_variances(result, made.truth, "_sd")
         means, sds = ([float(word) for word in line.split()] for line in published)
         yield title, beside(summary[:19], truth, means, sds)
 
     made = simulate("many-markets", seed=seed)
     later = made.products.query("market_ids > 30")
-    result = fit(Market(**made.tables, **made.options, where="market_ids <= 30"))
+    [result] = fit_many([Market(**made.tables, **made.options, where="market_ids <= 30")])
     ours = forecast_errors(result.predict(later, made.agents), later["shares"].to_numpy())
     table = pd.DataFrame(
         {"ours": ours, "published": {"mean_absolute_error": 0.0037, "mean_per_cent_error": 48.86}}

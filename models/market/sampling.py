@@ -16,7 +16,7 @@ from demandzoo.models.common.sampling import Sampling
 from demandzoo.models.common.target import Target
 from demandzoo.models.market import gibbs, search
 from demandzoo.models.market.definition import MarketDefinition
-from demandzoo.models.market.nuts import NutsWithNodes
+from demandzoo.models.market.nuts import NutsWithNodes, PathsWithNodes, WithNodes
 from demandzoo.models.market.steps import steps_of
 from demandzoo.models.tables.errors import DataError, first_few
 
@@ -57,7 +57,10 @@ class MarketSampling(Sampling):
     def auto(self, rng: np.random.Generator) -> Plan:
         target, modes = self.given_nodes
         if (head := search.fitted_coordinates(target)) is None:
-            return Plan(self.nuts(rng), [])
+            nuts = self.nuts(rng)
+            if isinstance(nuts, WithNodes) and len(nuts.root) == target.size and len(modes) == 1:
+                return Plan(PathsWithNodes(**vars(nuts)), [], lambda: nuts)
+            return Plan(nuts, [])
         return independence_or_nuts(target, modes, rng, head)
 
     @property
@@ -113,7 +116,7 @@ class MarketSampling(Sampling):
         return steps_of(definition, self._order())
 
     def with_latents(self, sampler: Sampler) -> Sampler:
-        if not isinstance(sampler, NutsWithNodes | gibbs.Gibbs):
+        if not isinstance(sampler, WithNodes | gibbs.Gibbs):
             return sampler
         hidden = tuple(name for name in sampler.target.hidden if name != "nodes")
         return dataclasses.replace(

@@ -25,16 +25,17 @@ _COHERENCY = {  # mean, median, sd and most rejections, and the share that is no
 }
 
 
-def studies(fit: Call, simulate: Call, seed: int) -> Study:
+def studies(fit_many: Call, simulate: Call, seed: int) -> Study:
     with resources.files(__package__).joinpath("published.csv").open() as file:
         published = pd.read_csv(file, index_col=["table", "parameter"])
     labels = [*(f"no good {k + 1}" for k in range(6)), *(f"{k} zeros" for k in range(6))]
     for form, first in (("nonlinear", 1), ("linear", 6)):
         zeros, coherency, estimates = {}, {}, []
-        for number in (1, 2, 3):
+        simulated = [simulate(f"{form}-{number}", seed=seed) for number in (1, 2, 3)]
+        results = fit_many([made.model for made in simulated], sampler="gibbs")
+        for number, made, result in zip((1, 2, 3), simulated, results, strict=True):
             design, ours, theirs = f"{form}-{number}", f"ours_{number}", f"published_{number}"
-            made = simulate(design, seed=seed)
-            result, zero = fit(made.model, sampler="gibbs"), made.model.data.shares == 0
+            zero = made.model.data.shares == 0
             zeros[ours] = 100 * np.append(
                 zero.mean(0), np.bincount(zero.sum(1), minlength=6) / len(zero)
             )

@@ -236,7 +236,7 @@ def test_a_grid_of_grouped_bills_refuses_other_data(small):
     model = dz.BlockRatePanel(*small)
     grid = LogDensity(Integrated.of(model.sampling.target()), np.zeros(5), np.eye(5))
     with pytest.raises(dz.DataError, match="takes no other data"):
-        Independence(grid, None).on(model.data._replace(quantity=2 * model.data.quantity))
+        Independence(grid, None, None).on(model.data._replace(quantity=2 * model.data.quantity))
 
 
 @long

@@ -1,13 +1,16 @@
 """Many fits at once, and tables that share compilations."""
 
 import dataclasses
+import traceback
 
 import jax
 import numpy as np
 import pytest
-from checks import Toy
+from checks import Toy, Z
+from small_models import market, panel, tariffs, translog
 
 import demandzoo as dz
+from demandzoo import jobs
 from demandzoo.kernels.samplers.modes import slope_of
 from demandzoo.models.block_rate.tiled import Tiled
 
@@ -32,6 +35,51 @@ def test_each_fit_is_the_one_that_fit_gives_and_a_bad_one_spoils_none():
         assert fits[place].checks().equals(alone.checks())
     with pytest.raises(dz.DataError, match="`chains` is 0"):
         dz.fit_many(models, chains=0)
+
+
+@pytest.mark.parametrize(
+    ("method", "sampler"), [("cores", "auto"), ("vmap", "auto"), ("cores", "nuts")]
+)
+def test_batches_give_each_data_set_its_own_posterior(method, sampler, monkeypatch):
+    sizes, run = [], jobs.Batch.run
+    monkeypatch.setattr(jobs, "core_count", lambda: 1)
+    monkeypatch.setattr(jobs.Batch, "run", lambda *a: (sizes.append(len(a[0].requests)), run(*a)))
+    rates, options = np.arange(1.0, 19), {"chain_method": method, "sampler": sampler}
+    fits = dz.fit_many([Toy(rate=rate) for rate in rates], **options)
+    assert max(sizes) >= 4
+    assert sum(sizes) >= len(rates)
+    for rate, fit in zip(rates, fits, strict=True):
+        row = fit.summary().loc["x"]
+        assert fit.converged
+        assert abs(row["mean"] - 3 / rate) < Z * row["mcse"]
+    alone, draws = dz.fit(Toy(rate=18.0), seed=17, **options), fits[17].run["sampler"]["draws"]
+    np.testing.assert_allclose(fits[17].summary(), alone.summary(), rtol=1e-6)
+    longer = [fit.extend(draws + 10).summary() for fit in (fits[17], alone)]
+    np.testing.assert_allclose(*longer, rtol=1e-6)
+
+
+def test_a_model_whose_chains_cannot_run_spoils_none():
+    def no_loops(data):
+        """It has a mode, and refuses once a chain's step is traced."""
+        if any(frame.name == "advance" for frame in traceback.extract_stack()):
+            raise dz.DataError("No chains here.")
+        Toy.default_program(data)
+
+    with pytest.warns(UserWarning, match="Models 0 could not be fitted"):
+        bad, good = dz.fit_many([Toy(no_loops), Toy()])
+    assert "No chains here" in bad.warnings[0]
+    assert good.converged
+
+
+@pytest.mark.long
+def test_every_family_is_batched_as_it_is_fitted_alone():
+    builders = tariffs, translog, panel, market
+    models = [build(size) for build, size in zip(builders, (40, 40, 8, 3), strict=True)]
+    options = {"draws": 10, "warmup": 10, "checks": False}
+    fits = dz.fit_many(models * 8, **options)
+    for place, model in enumerate(models, 28):
+        alone = dz.fit(model, seed=place, **options).summary()["mean"]
+        np.testing.assert_allclose(fits[place].summary()["mean"], alone, rtol=1e-5)
 
 
 def test_a_few_more_rows_compile_nothing():

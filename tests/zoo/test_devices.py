@@ -16,7 +16,7 @@ from small_models import market, panel, tariffs, translog
 
 import demandzoo as dz
 from demandzoo import checkpoints
-from demandzoo.chains import advance, first_state
+from demandzoo.stepping import advance, first_state
 
 long = pytest.mark.long
 FIT = [

@@ -53,10 +53,9 @@ def test_a_thin_proposal_gives_way_to_nuts(monkeypatch):
     real = independence.fit_proposal
 
     def too_thin(*arguments):
-        mixture, quality = real(*arguments)
-        return mixture._replace(
-            root=mixture.root / 50, inverse_root=mixture.inverse_root * 50
-        ), quality
+        mixture, *rest = real(*arguments)
+        thin = mixture._replace(root=mixture.root / 50, inverse_root=mixture.inverse_root * 50)
+        return thin, *rest
 
     monkeypatch.setattr(independence, "fit_proposal", too_thin)
     fit = dz.fit(Toy())
@@ -130,3 +129,12 @@ def test_imports_are_light_and_run_one_way():
         "print([m for m in new if m.startswith(('pandas', 'demandzoo.models'))])"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
+
+
+def test_a_run_that_another_version_gave_to_nuts_is_carried_on_by_nuts(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(independence, "_MOST_COORDINATES", 0)
+        short, whole = (dz.fit(Toy(), draws=draws) for draws in (20, 40))
+    longer = short.extend(40)
+    assert longer.run["sampler"]["name"] == "nuts"
+    np.testing.assert_array_equal(longer.summary(), whole.summary())

@@ -13,7 +13,7 @@ from demandzoo import chains, checkpoints
 
 
 def interrupted(monkeypatch, after, *arguments, **options):
-    take, calls = chains.Chains._take, iter(range(10**6))
+    take, calls = chains.Chains.record, iter(range(10**6))
 
     def take_or_stop(self, *given, **keywords):
         if next(calls) == after:
@@ -21,7 +21,7 @@ def interrupted(monkeypatch, after, *arguments, **options):
         take(self, *given, **keywords)
 
     with monkeypatch.context() as patch:
-        patch.setattr(chains.Chains, "_take", take_or_stop)
+        patch.setattr(chains.Chains, "record", take_or_stop)
         with pytest.raises(KeyboardInterrupt):
             dz.fit(*arguments, **options)
 

@@ -1,6 +1,8 @@
 """The `demandzoo` command. JAX loads only once a command needs a model."""
 
+import atexit
 import contextlib
+import gc
 import importlib
 import inspect
 import io
@@ -21,9 +23,13 @@ BAD_INPUT = 2
 
 
 def _commands() -> ModuleType:
-    if "jax" not in sys.modules and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        with contextlib.suppress(OSError):
-            keep_compilations()
+    if "jax" not in sys.modules:
+        # Imports and traces make many objects that last, so searching them for garbage is waste.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+            with contextlib.suppress(OSError):
+                keep_compilations()
     return importlib.import_module("demandzoo.cli.commands")
 
 

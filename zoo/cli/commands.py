@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from demandzoo import checkpoints, devices
+from demandzoo.batches import fit_many
 from demandzoo.cli import BAD_INPUT
 from demandzoo.cli.options import flag, model_parameters, options_of, program_option, with_dialect
 from demandzoo.comparing import compare
@@ -163,12 +164,14 @@ def compare_saved(directories: tuple[str, ...], draws: int, seed: int, out: Path
 def replicate(paper: str, seed: int, out: Path | None) -> None:
     unconverged = []
 
-    def fitted(model: Model, **options: Any) -> Fit:
-        result = fit(model, seed=seed, checks=False, **options)
-        if not result.converged:
-            unconverged.append(result)
-            click.echo(f"\nWarning, for what follows: {result.warnings[0]}")
-        return result
+    def fitted(models: list[Model], **options: Any) -> list[Fit]:
+        results = fit_many(models, seed=seed, checks=False, **options)
+        for number, result in enumerate(results, 1):
+            if not result.converged:
+                unconverged.append(result)
+                which = f"fit {number} of {len(results)} in " * (len(results) > 1)
+                click.echo(f"\nWarning, for {which}what follows: {result.warnings[0]}")
+        return results
 
     for number, (title, table) in enumerate(replication(paper)(fitted, simulate, seed), 1):
         click.echo(f"\n{title}\n{table.to_string(float_format='{:.3g}'.format, na_rep='')}")

@@ -20,16 +20,16 @@ _PUBLISHED = {
 _DIC = {"M1": 146.41, "M2": 300.03, "M3": 385.97, "M4": 489.66}
 
 
-def studies(fit: Call, simulate: Call, seed: int) -> Study:
+def studies(fit_many: Call, simulate: Call, seed: int) -> Study:
     made, rows = simulate("tokyo-panel", seed=seed), {}
-    for name in _DIC:
-        effects = "fixed" if name in ("M2", "M4") else "random"
-        choice = "random" if name > "M2" else "utility"
-        result = fit(
-            BlockRatePanel(
-                **made.tables, **made.options, effects=effects, choice=choice, priors="paper"
-            )
+    models = [
+        BlockRatePanel(
+            **made.tables, **made.options, effects=effects, choice=choice, priors="paper"
         )
+        for choice in ("utility", "random")
+        for effects in ("random", "fixed")
+    ]
+    for name, result in zip(_DIC, fit_many(models), strict=True):
         if name in _PUBLISHED:
             title = f"Table {5 if name == 'M1' else 7}, model {name}. {LOOK_ALIKE}"
             yield title, beside(result.summary()[:8], made.truth, *_PUBLISHED[name])
