@@ -87,7 +87,7 @@ RACES: dict[str, dict[str, Runner]] = {
     "fit-many": {"auto": releases.many_fits(False), "release": releases.many_fits(True)},
     "design": {"auto": _fit_and_design},
     "mixture-nuts": _with_nuts(_bills("away", 500, heterogeneity="mixture")),
-    "easi-nuts": _with_nuts(design("easi", households=1000)),
+    "easi-nuts": _with_nuts(design("easi")),
     "many-goods": {"auto": ours(design("many-goods"))},
     "utility-panel": {"auto": ours(design("utility-panel", households=10_000))},
     "million-bills": {

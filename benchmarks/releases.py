@@ -1,6 +1,7 @@
 """What a user waits for, beside release 0.1.0. Each entry times a process of its own."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -29,13 +30,16 @@ print(time.perf_counter() - began, int(fit.converged))
 
 
 def environment(released: bool) -> dict[str, str]:
-    """With the release, which is installed from this clone's history, first on the path."""
+    """With the release, or this checkout, first on the path.
+
+    Both are installed as a user would, since an editable copy may have no compiled bytecode.
+    """
     own = {name: x for name, x in os.environ.items() if not name.startswith("JAX_")}
-    if not released:
-        return own
-    folder = Path("build", "release").absolute()
-    if not folder.exists():
-        source = f"git+{Path.cwd().as_uri()}@{RELEASE}"
+    folder = Path("build", "release" if released else "checkout").absolute()
+    if not released or not folder.exists():
+        shutil.rmtree(folder, ignore_errors=True)
+        shutil.rmtree(Path("build", "lib"), ignore_errors=True)  # it keeps deleted modules
+        source = f"git+{Path.cwd().as_uri()}@{RELEASE}" if released else "."
         words = ["-m", "pip", "install", "--quiet", "--no-deps", "--target", folder, source]
         subprocess.run([sys.executable, *words], check=True)
     return own | {"PYTHONPATH": str(folder)}
