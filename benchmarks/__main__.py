@@ -18,7 +18,7 @@ from benchmarks.races import PEERS, RACES, SMALL
 
 COLUMNS = ["converged", "r_hat", "compile", "warmup", "sampling", "cold", "ess", "peak_gb"]
 _EXTRAS = ["cold_spread", "rate_spread", "fit", "design"]
-_SHORT = 25  # seconds
+_SHORT = 30  # seconds
 
 
 def in_new_process(race: str, entry: str, settings: Settings, device: str) -> Row:
