@@ -14,7 +14,7 @@ from translog.test_density import regime_grid
 
 import demandzoo as dz
 from demandzoo.kernels.translog.conditionals import completed
-from demandzoo.kernels.translog.density import log_determinants, log_rows
+from demandzoo.kernels.translog.density import Engel, log_determinants, log_rows
 from demandzoo.kernels.translog.marginal import log_marginals
 from demandzoo.models.translog.data import Survey, zeros_of
 from demandzoo.models.translog.distribution import BudgetShares
@@ -156,3 +156,15 @@ def test_options_that_cannot_work_are_refused(options, words):
     made = dz.simulate("easi", households=50)
     with pytest.raises(dz.DataError, match=words):
         dz.Translog(made.households, **made.options | options)
+
+
+@both_corners
+def test_the_curves_along_one_gap_are_those_of_the_whole_system(tobit):
+    rng, engel = np.random.default_rng(0), Engel(jnp.array(ENGEL), jnp.array(1.0 - tobit))
+    prices, shares, gaps = jnp.array(rng.uniform(size=(3, 5, 3)))
+    beta, whitener = jnp.array(LINEAR), jnp.array(rng.normal(size=(3, 2)))
+    for good in range(3):
+        along = engel.along(good, beta, prices, shares, gaps.at[:, good].set(0), whitener)
+        curves, rise = engel.implied(beta, prices, shares, gaps)
+        expected = np.column_stack([curves @ whitener, rise])
+        np.testing.assert_allclose(np.column_stack(along(gaps[:, good])), expected, rtol=1e-10)
