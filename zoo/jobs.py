@@ -171,7 +171,8 @@ class _Queues:
             for kind in list(self.waiting):
                 self._send(kind)
         idle = more_to_come and len(self.running) < 2 * core_count()
-        done = wait(self.running, 0 if idle else None, FIRST_COMPLETED).done
+        ended = wait(self.running, 0 if idle else None, FIRST_COMPLETED).done
+        done = [future for future in self.running if future in ended]  # a set's order varies
         return {place: future.exception() for future in done for place in self.running.pop(future)}
 
     def close(self) -> None:
