@@ -21,7 +21,7 @@ COMPONENTS = 6
 _DEFENCE = 0.06  # the weight of a wide, heavy-tailed component that keeps the weights bounded
 _TEMPER = 0.75  # fitting to this power of the posterior covers its curved tails
 _ROUNDS, _WARP_ROUNDS = 10, 4
-_EXPLORING = 0.3  # that weight, while the shape is unknown
+_EXPLORING = 0.3  # in place of `_DEFENCE`, while the shape is unknown
 GOOD = 0.75
 """An efficiency that is not worth improving."""
 
@@ -143,8 +143,9 @@ def _fit_warp(
         fresh, log_jacobian = warp.bend_rows(plain)
         points, heights = np.vstack([points, fresh]), np.append(heights, log_density(fresh))
         unbent = np.nan_to_num(heights[-len(fresh) :] + log_jacobian, nan=-np.inf, neginf=-np.inf)
-        weights = softmax(unbent - _log_prob(exploring, plain))
-        rarer = np.exp(_log_prob(exploring, plain) - _log_prob(final, plain))
+        explored = _log_prob(exploring, plain)
+        weights = softmax(unbent - explored)
+        rarer = np.exp(explored - _log_prob(final, plain))
         share = float(np.nan_to_num(1 / (len(plain) * weights**2 @ rarer)))
         tried.append((warp, share))
         if share > GOOD and len(tried) > 1:
