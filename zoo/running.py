@@ -42,7 +42,7 @@ _OWN = (
     "checks",
 )
 _FEWER = "Ask for fewer `chains` or `draws`, and use `thin`."
-_PACKAGES = ("jax", "jaxlib", "numpyro", "arviz", "numpy", "pandas", "formulaic")
+_PACKAGES = ("jax", "jaxlib", "numpyro", "arviz", "optax", "numpy", "pandas", "formulaic")
 _version = functools.cache(importlib.metadata.version)
 
 
