@@ -1,6 +1,6 @@
-"""What users copied from version 0.1.0 keeps working. Never edit the files in `released`.
+"""What users copied from a release keeps working. Never edit the files in the `released` folders.
 
-They are its manual's examples, and the four programs that its `demandzoo source` printed.
+They are each release's manual's examples, and the four programs that `demandzoo source` printed.
 """
 
 import runpy
@@ -13,7 +13,9 @@ from numpyro.infer.util import log_density
 
 import demandzoo as dz
 
-RELEASED = Path(__file__).parent / "released"
+TESTS = Path(__file__).parent
+RELEASES = {"cfd45f9": TESTS / "released", "0475cfc": TESTS / "released-0475cfc"}
+ON_PUBLIC_DATA = {"water": "santa-monica", "tax": "canada-spending"}
 QUICK = ("adding-a-model", "pipelines", "priors")
 DESIGNS = {
     "block-rate": ("two-block", {"households": 40}, {"uniform_price": 1.0}),
@@ -26,28 +28,36 @@ DESIGNS = {
 @pytest.mark.parametrize(
     "path",
     [
-        pytest.param(path, id=path.stem, marks=() if path.stem in QUICK else pytest.mark.long)
-        for path in sorted((RELEASED / "examples").glob("*.py"))
+        pytest.param(
+            path, id=f"{release}-{path.stem}", marks=() if path.stem in QUICK else pytest.mark.long
+        )
+        for release, folder in RELEASES.items()
+        for path in sorted((folder / "examples").glob("*.py"))
     ],
 )
-def test_the_released_examples_run(path, tmp_path, monkeypatch):
+def test_the_released_examples_run(path, tmp_path, monkeypatch, request):
+    if folder := ON_PUBLIC_DATA.get(path.stem):
+        (tmp_path / folder).symlink_to(request.getfixturevalue("public_data").absolute() / folder)
     monkeypatch.chdir(tmp_path)
-    names = runpy.run_path(str(path))
+    with jax.numpy_rank_promotion("allow"):  # as users have it; NumPyro's own samplers need it
+        names = runpy.run_path(str(path))
     results = [value for value in names.values() if isinstance(value, dz.Fit)]
     assert bool(results) == ("= dz.fit(" in path.read_text(encoding="utf-8"))
     assert [fit.warnings for fit in results if not fit.converged] == []
 
 
-def with_released_program(name):
+def with_released_program(release, name):
     design, sizes, _ = DESIGNS[name]
     made = dz.simulate(design, seed=0, **sizes)
-    program = runpy.run_path(str(RELEASED / "programs" / f"{name}.py"))[name.replace("-", "_")]
+    path = RELEASES[release] / "programs" / f"{name}.py"
+    program = runpy.run_path(str(path))[name.replace("-", "_")]
     return made.model, made.family(**made.tables, **made.options, program=program)
 
 
+@pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize("name", DESIGNS)
-def test_a_released_program_has_the_built_in_density(name, x64):
-    built_in, copied = with_released_program(name)
+def test_a_released_program_has_the_built_in_density(release, name, x64):
+    built_in, copied = with_released_program(release, name)
     start = built_in.start()
     heights = [
         jax.jit(lambda model=model: log_density(model.program, (model.data,), {}, start)[0])()
@@ -58,8 +68,9 @@ def test_a_released_program_has_the_built_in_density(name, x64):
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize("name", DESIGNS)
-def test_a_released_program_is_fitted_and_answers(name):
-    fit = dz.fit(with_released_program(name)[1], draws=50, warmup=50)
+def test_a_released_program_is_fitted_and_answers(release, name):
+    fit = dz.fit(with_released_program(release, name)[1], draws=50, warmup=50)
     assert np.isfinite(fit.counterfactual(**DESIGNS[name][2], draws=10).total["mean"]).all()
     assert "could not be made" not in fit.report()
