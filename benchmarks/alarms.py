@@ -115,7 +115,8 @@ def rates(results: pd.DataFrame) -> pd.DataFrame:
     truth = results["truth"]
     error = (results["mean"] - truth).abs()
     far = (error > 4 * results["sd"]) & (error > 0.1 * truth.abs())
-    alarm, mended = results["failed"].map(bool), results["options"].map(bool)
+    alarm = results["failed"].map(bool)
+    mended = results["options"].map(bool)
     ends = results.reindex(columns=["mended q2.5", "mended q97.5"]).to_numpy(float).T
     covered = mended & (ends[0] < truth) & (ends[1] > truth)
     counts = {"fits": far | True, "alarms": alarm, "far off": far, "of those, alarms": far & alarm}

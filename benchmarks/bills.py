@@ -8,7 +8,9 @@ import pandas as pd
 
 ELASTICITY = -0.35
 TOWNS = 12
-_TASTE_SD, _NOISE_SD, _HOUSEHOLD_SD = 0.35, 0.15, 0.4
+_TASTE_SD = 0.35
+_NOISE_SD = 0.15
+_HOUSEHOLD_SD = 0.4
 
 
 class Homes(NamedTuple):

@@ -13,7 +13,8 @@ def plain_logit(fitted: pd.DataFrame, later: pd.DataFrame, draws: int = 4000) ->
     """Predictive shares from a regression of log odds on price and characteristics."""
     terms = ["one", "prices", "hpwt", "air", "mpd", "space"]
     x, new = (table.assign(one=1.0)[terms].to_numpy() for table in (fitted, later))
-    y, rng = np.log(fitted["shares"] / (1 - fitted["shares"].sum())), np.random.default_rng(0)
+    y = np.log(fitted["shares"] / (1 - fitted["shares"].sum()))
+    rng = np.random.default_rng(0)
     best, [squares], *_ = np.linalg.lstsq(x, y, rcond=None)
     sd = np.sqrt(squares / rng.chisquare(len(x) - len(terms), (draws, 1)))
     effects = best + sd * rng.multivariate_normal(0 * best, np.linalg.inv(x.T @ x), draws)

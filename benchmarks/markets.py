@@ -8,7 +8,8 @@ import pandas as pd
 
 ALPHA = 2.0
 OPTIONS = {"characteristics": "x", "costs": "x + w"}
-_PRODUCTS, _FIRMS = 10, 5
+_PRODUCTS = 10
+_FIRMS = 5
 
 
 def _shares(quality: np.ndarray, prices: np.ndarray) -> np.ndarray:
@@ -18,7 +19,8 @@ def _shares(quality: np.ndarray, prices: np.ndarray) -> np.ndarray:
 
 def _bertrand(quality: np.ndarray, costs: np.ndarray, conduct: float) -> np.ndarray:
     firm = np.arange(_PRODUCTS) % _FIRMS
-    weights, prices = np.where(firm[:, None] == firm, 1, conduct), costs
+    weights = np.where(firm[:, None] == firm, 1, conduct)
+    prices = costs
     for _ in range(500):
         prices = costs + 1 / ALPHA + (_shares(quality, prices) * (prices - costs)) @ weights
     return prices
@@ -28,7 +30,8 @@ def markets(
     kind: str, count: int, seed: int, quality: float = 0.5, spread: float = 1
 ) -> pd.DataFrame:
     """`w` shifts costs alone, so it is a valid instrument for every kind."""
-    rng, shape = np.random.default_rng(seed), (count, _PRODUCTS)
+    rng = np.random.default_rng(seed)
+    shape = (count, _PRODUCTS)
     x, w = rng.normal(0, 0.6, (2, *shape))
     shock = rng.normal(0, 0.4, shape)
     if kind == "heavy tails":

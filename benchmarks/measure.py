@@ -11,10 +11,10 @@ import numpyro
 from numpyro.infer import MCMC, NUTS, init_to_value
 
 import demandzoo as dz
-from demandzoo.diagnostics import convergence, shortfalls, summarise
 from demandzoo.kernels.cores import numerics
 from demandzoo.models.common.model import Model
-from demandzoo.timing import Stopwatch
+from demandzoo.run.convergence import convergence, shortfalls, summarise
+from demandzoo.run.timing import Stopwatch
 
 
 class Settings(NamedTuple):

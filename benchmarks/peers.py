@@ -13,8 +13,8 @@ import pandas as pd
 
 import demandzoo as dz
 from benchmarks.measure import Row, Runner, Settings, row_of
-from demandzoo.diagnostics import convergence, shortfalls
 from demandzoo.registry import inputs_class
+from demandzoo.run.convergence import convergence, shortfalls
 
 STAN_FILE = Path(__file__).with_name("block_rate.stan")
 CAR_FORMULAS = {
@@ -142,12 +142,14 @@ def stan(model: Callable[[], Any], draws: int) -> Runner:
     """Our Stan program, built from nothing, with the paper's priors."""
 
     def run(settings: Settings) -> Row:
-        built, cache = model(), tempfile.TemporaryDirectory()
+        built = model()
+        cache = tempfile.TemporaryDirectory()
         os.environ["XDG_CACHE_HOME"] = cache.name
         import stan as pystan
 
         data = built.data
-        (blocks, rows), covariates = data.log_price.shape, len(data.covariates)
+        blocks, rows = data.log_price.shape
+        covariates = len(data.covariates)
         given = {"n": rows, "K": blocks, "d": covariates, "y": np.log(data.quantity)}
         given |= {"p": data.log_price.T, "q": data.log_income.T, "Z": data.covariates.T}
         given |= {"yb": np.minimum(data.log_upper.T, 50), "r": -1 / data.cone, "c": 10.0, "a": 0.1}

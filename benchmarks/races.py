@@ -12,7 +12,7 @@ from benchmarks import peers, releases, surveys
 from benchmarks.bills import bills
 from benchmarks.measure import Row, Runner, Settings, design, ours, plain_nuts
 from benchmarks.peers import cars, point_estimate, stan
-from demandzoo.models.translog import coordinates
+from demandzoo.models.translog.inference import coordinates
 
 
 def _translog_start(model: Any) -> dict:
@@ -39,9 +39,11 @@ def _with_nuts(model: Callable[[], dz.Model]) -> dict[str, Runner]:
 
 
 def _fit_and_design(settings: Settings) -> Row:
-    model, began = _bills("normal", 100_000)(), time.perf_counter()
+    model = _bills("normal", 100_000)()
+    began = time.perf_counter()
     fit = dz.fit(model, **settings._asdict(), progress=False)
-    fitted, met = time.perf_counter(), fit.design(use=-0.05).met
+    fitted = time.perf_counter()
+    met = fit.design(use=-0.05).met
     return {
         "converged": fit.converged and met,
         "fit": fitted - began,

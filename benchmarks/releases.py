@@ -53,10 +53,8 @@ def command_line(released: bool, after_another: bool) -> Runner:
             own = environment(released) | {"XDG_CACHE_HOME": str(Path(folder, "first"))}
 
             def timed(line: str) -> float:
-                began, words = (
-                    time.perf_counter(),
-                    [sys.executable, "-m", "demandzoo", *line.split()],
-                )
+                began = time.perf_counter()
+                words = [sys.executable, "-m", "demandzoo", *line.split()]
                 subprocess.run(words, cwd=folder, env=own, check=True, capture_output=True)
                 return time.perf_counter() - began
 
@@ -75,7 +73,8 @@ def command_line(released: bool, after_another: bool) -> Runner:
 
 def _script(code: str, fits: int, released: bool) -> Runner:
     def run(settings: Settings) -> Row:
-        words, own = [sys.executable, "-c", code], environment(released)
+        words = [sys.executable, "-c", code]
+        own = environment(released)
         done = subprocess.run(words, env=own, check=True, capture_output=True, text=True)
         seconds, converged = done.stdout.split()
         return {"converged": int(converged) == fits, "cold": float(seconds)}

@@ -64,7 +64,8 @@ def canada_recreation(activities: Sequence[str] = FIVE, **options: str) -> dz.Tr
 
 def simulated(kind: str, households: int, seed: int, **options: str) -> dz.Translog:
     """Four goods with tobit corners. By default the fit is linear, with normal errors."""
-    rng, centring = np.random.default_rng(seed), np.eye(4) - 1 / 4
+    rng = np.random.default_rng(seed)
+    centring = np.eye(4) - 1 / 4
     engel = np.array([[-0.12, 0.1, 0.05, -0.03]]) if kind == "engel curves" else None
     freedom = 1.5 if kind == "wild shares" else None
     system = np.array([0.15, 0.2, 0.3, 0.35]), OWN_SLOPE / 0.75 * centring, 0.03 * centring[:3, :3]

@@ -55,7 +55,9 @@ class compiled(Generic[T]):
 
     def __init__(self, function: Callable[..., T], *static: str, brief: bool = False) -> None:
         functools.update_wrapper(self, function)
-        self._function, self._static, self._brief = function, static, brief
+        self._function = function
+        self._static = static
+        self._brief = brief
 
     @functools.cached_property
     def _jitted(self) -> Wrapped:  # on first use, so that importing starts no backend
@@ -76,7 +78,8 @@ class compiled(Generic[T]):
 
     def ahead(self, *args: object) -> None:
         """Trace now, and compile on another core for a later call with arguments like these."""
-        lowered, wide = self._jitted.lower(*args), is_float64()
+        lowered = self._jitted.lower(*args)
+        wide = is_float64()
 
         def finish() -> None:
             # The call itself will meet any error again, and report it.

@@ -41,7 +41,8 @@ def scaled_tail(x: Array) -> Array:
     terms: list[Array | float] = list(_COEFFICIENTS)
     while len(terms) > 1:  # Estrin's scheme, whose steps need not wait for one another
         paired = [low + high * power for low, high in zip(terms[::2], terms[1::2], strict=False)]
-        power, terms = power * power, paired + terms[2 * len(paired) :]
+        power = power * power
+        terms = paired + terms[2 * len(paired) :]
     return terms[0] * inverse
 
 
@@ -104,8 +105,10 @@ def truncated_quantile(u: Array, lower: Array, upper: Array) -> Array:
     """The u-quantile of a standard normal on [lower, upper], however far out that is."""
     # Reflect so that the interval leans right, where upper tail areas keep their digits.
     flip = lower + upper < 0
-    near, far = jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper)
-    u, start = jnp.where(flip, 1 - u, u), jnp.maximum(near, 0)
+    near = jnp.where(flip, -upper, lower)
+    far = jnp.where(flip, -lower, upper)
+    u = jnp.where(flip, 1 - u, u)
+    start = jnp.maximum(near, 0)
     area = (1 - u) * area_beyond(near, start) + u * area_beyond(far, start)
     x = jnp.clip(point_with_area(area, start), near, far)
     return jnp.where(flip, -x, x)

@@ -6,8 +6,8 @@ import numpyro.distributions as dist
 from click.testing import CliRunner
 
 from demandzoo.cli import main
-from demandzoo.diagnostics import summarise
 from demandzoo.models.common.model import Model
+from demandzoo.run.convergence import summarise
 
 Z = 4.0
 """Every statistical comparison allows this many standard errors: 6 false alarms in 100,000."""

@@ -8,11 +8,13 @@ import jax
 import pytest
 
 import demandzoo as dz
-from demandzoo import fits
+from demandzoo.fits import fit_class
+from demandzoo.registry import FAMILIES, model_class
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 ON_PUBLIC_DATA = {"water.md": "santa-monica", "tax.md": "canada-spending"}
+FIT_CLASSES = [fit_class(model_class(name)) for name in FAMILIES]
 QUICK = ("adding-a-model.md", "priors.md")
 
 
@@ -44,7 +46,7 @@ def test_examples_run_and_converge(name, tmp_path, monkeypatch, request):
 def test_every_public_argument_is_explained():
     public = [getattr(dz, name) for name in dz.__all__ if name not in ("Fit", "DataError")]
     public = [each.__init__ if inspect.isclass(each) else each for each in public]
-    for kind in (fits.PanelFit, fits.TranslogFit, fits.MarketFit):
+    for kind in FIT_CLASSES:
         public += [getattr(kind, name) for name in dir(kind) if not name.startswith("_")]
     for function in filter(inspect.isfunction, public):
         names = inspect.signature(function).parameters.keys() - {"self"}
@@ -61,7 +63,7 @@ def test_links_lead_to_files():
 def test_the_api_page_lists_every_public_name_and_question():
     text = PAGES["api.md"].read_text(encoding="utf-8")
     assert [name for name in dz.__all__ if f"`dz.{name}`" not in text] == []
-    for kind in (fits.PanelFit, fits.TranslogFit, fits.MarketFit):
+    for kind in FIT_CLASSES:
         public = [name for name in dir(kind) if not name.startswith("_")]
         assert [name for name in public if not re.search(rf"`{name}(\(\))?`", text)] == []
     model = dz.simulate("two-block", households=20).model

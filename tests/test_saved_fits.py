@@ -24,8 +24,8 @@ def released(name, answer):
 
 
 @pytest.mark.parametrize("name", MAKER["FITS"])
-def test_it_predicts_as_it_did(name):
-    found = opened(name).predict(draws=4).select_dtypes("number")
+def test_it_answers_as_it_did(name):
+    found = MAKER["answer_of"](name, opened(name))
     np.testing.assert_allclose(found, released(name, "predict"), rtol=1e-6)
 
 

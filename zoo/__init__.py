@@ -6,7 +6,9 @@ Names load on first use, so that the command line's help does not wait for JAX.
 import importlib
 from typing import TYPE_CHECKING
 
+from demandzoo import released as _released
 from demandzoo.registry import FAMILIES as _FAMILIES
+from demandzoo.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from demandzoo import plots as plots
@@ -24,16 +26,16 @@ if TYPE_CHECKING:
     from demandzoo.models.tables.errors import DataError as DataError
     from demandzoo.models.tables.files.reading import read as read
     from demandzoo.models.translog.model import Translog as Translog
-    from demandzoo.result import Fit as Fit
+    from demandzoo.results.fit import Fit as Fit
     from demandzoo.simulation import simulate as simulate
 
-__version__ = "0.1.0"
+_released.keep_paths_alive()
 
 _HOMES = {
     **{family.class_name: f"models.{family.package}.model" for family in _FAMILIES.values()},
     "DataError": "models.tables.errors",
     "Model": "models.common.model",
-    "Fit": "result",
+    "Fit": "results.fit",
     "RootInverseGamma": "models.common.priors",
     "calibrate": "calibration",
     "compare": "comparing",

@@ -5,13 +5,13 @@ from collections.abc import Iterable
 from typing import NoReturn, Unpack
 
 from demandzoo.fitting import Options, finished, fit, require_valid
-from demandzoo.jobs import Job, serve
 from demandzoo.models.answers.checks import NOT_CONVERGED
 from demandzoo.models.common.model import Model
 from demandzoo.models.tables.errors import DataError, first_few
-from demandzoo.result import Fit
-from demandzoo.running import fitting
-from demandzoo.saving import Record
+from demandzoo.results.fit import Fit
+from demandzoo.results.saving import Record
+from demandzoo.run.jobs import Job, serve
+from demandzoo.run.until_converged import fitting
 
 
 class Unfitted(Fit):
@@ -54,7 +54,8 @@ def fit_many(models: Iterable[Model], **options: Unpack[Options]) -> list[Fit]:
     settings: Record = (fit.__kwdefaults__ or {}) | dict(options)
     if settings.pop("checkpoint") or settings.pop("resume"):
         raise DataError("`fit_many` keeps no checkpoints. Use `dz.fit` for long runs.")
-    progress, settings["checks"] = settings.pop("progress"), bool(settings["checks"])
+    progress = settings.pop("progress")
+    settings["checks"] = bool(settings["checks"])
     require_valid(settings)
     failures: dict[int, Exception] = {}
 

@@ -9,30 +9,35 @@ import functools
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from demandzoo.chains import Chains
-from demandzoo.diagnostics import effective_draws
-from demandzoo.jobs import Job, Request, serve
 from demandzoo.kernels.cores import numerics
 from demandzoo.kernels.samplers.sampler import Sampler
 from demandzoo.models.answers import pages
+from demandzoo.models.answers.drawing import BLUE, GREY, axes
 from demandzoo.models.answers.results import Draws
+from demandzoo.models.common.inference.sampling import Sampling
 from demandzoo.models.common.model import Model
 from demandzoo.models.common.programs import each_draw
-from demandzoo.models.common.sampling import Sampling
-from demandzoo.models.tables.errors import DataError, whole_number
+from demandzoo.models.tables.errors import DataError, one_of, whole_number
+from demandzoo.run.chains import Chains
+from demandzoo.run.convergence import effective_draws
+from demandzoo.run.jobs import Job, Request, serve
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 DRAWS = 99
 FALSE_ALARM = 0.01
 """The chance that an exact sampler fails."""
 
-_POOL, _LEAST_THIN = 2000, 8
+_POOL = 2000
+_LEAST_THIN = 8
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,7 +79,8 @@ class Calibration:
 
     def band(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Levels of rank, and the ends of the band for the share of ranks below each."""
-        tail, count = np.quantile(self._null, FALSE_ALARM / self.ranks.shape[1]), len(self.ranks)
+        tail = np.quantile(self._null, FALSE_ALARM / self.ranks.shape[1])
+        count = len(self.ranks)
         law = stats.binom(count, self._LEVELS)
         return self._LEVELS, law.ppf(tail) / count, law.isf(tail) / count
 
@@ -87,22 +93,42 @@ class Calibration:
 
     def report(self) -> str:
         """One self-contained HTML page, with a plot for each parameter."""
-        from demandzoo.plots import calibration
-
         drawn = (
-            pages.figure(functools.partial(calibration, self, name), name, True)
+            pages.figure(functools.partial(plot_ranks, self, name), name, True)
             for name in self.ranks
         )
         verdict = pages.paragraph(repr(self), "good" if self.passed else "bad")
         return pages.page("Calibration", [verdict, pages.figures(drawn, small=True)])
 
 
+def plot_ranks(result: Calibration, parameter: str, ax: "Axes | None" = None) -> "Axes":
+    """The distribution of the truth's rank, less the uniform one. It should stay in the band.
+
+    Args:
+        result: What `dz.calibrate` gave.
+        parameter: A row of the summary, such as "price_elasticity".
+        ax: The axes to draw on. The default is a new figure.
+    """
+    one_of("parameter", parameter, list(result.ranks))
+    ax = axes(ax, "Rank of the true value", title=parameter)
+    level, low, high = result.band()
+    ax.fill_between(level, low - level, high - level, color=GREY, alpha=0.35, linewidth=0)
+    ax.plot(
+        level,
+        result.below(result.ranks[parameter].to_numpy()) / len(result.ranks) - level,
+        color=BLUE,
+    )
+    return ax
+
+
 def _replicas(model: Model, rng: np.random.Generator) -> Iterator[tuple[Sampling, Draws]]:
     """The model's sampling on data drawn from the prior, with the values that made those data."""
-    size, barren = int(np.clip(2e5 // max(model.inputs.rows, 1), 10, _POOL)), 0
+    size = int(np.clip(2e5 // max(model.inputs.rows, 1), 10, _POOL))
+    barren = 0
     definition = model.definition
     while barren < 100:
-        key, barren = jax.random.key(rng.integers(2**31)), barren + 1
+        key = jax.random.key(rng.integers(2**31))
+        barren = barren + 1
         pool, allowed = jax.device_get(
             each_draw(
                 definition.generate, model.program, {"": np.zeros(size)}, key, definition.blank
@@ -139,7 +165,8 @@ def _thinned(model: Model, sampler: Sampler, seed: int) -> Job[tuple[Draws, bool
 def _replication(
     model: Model, replica: Sampling, drawn: Draws, sampler: str, rng: np.random.Generator
 ) -> Job[_Replication]:
-    plan, seeds = replica.plan(sampler, rng), rng.integers(2**30, size=2)
+    plan = replica.plan(sampler, rng)
+    seeds = rng.integers(2**30, size=2)
     draws, mixed, failed = yield from _thinned(model, plan.sampler, seeds[0])
     if plan.fallback and (failed or not mixed):  # as in `dz.fit`
         draws, mixed, _ = yield from _thinned(model, plan.fallback(), seeds[1])

@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from demandzoo.diagnostics import arviz, inference_data
 from demandzoo.kernels.cores import numerics
 from demandzoo.models.tables.errors import DataError, whole_number
-from demandzoo.result import Fit
+from demandzoo.results.arviz_data import arviz, inference_data
+from demandzoo.results.fit import Fit
 
 MOST_PARETO_K = 0.7
 
@@ -55,7 +55,9 @@ def compare(fits: Mapping[str, Fit], *, draws: int = 1000, seed: int = 0) -> pd.
             'Give two or more fits by name, as in dz.compare({"a": fit_a, "b": fit_b}).'
         )
     whole_number("draws", draws, 100)
-    rows, elpds, observed = {}, {}, None
+    rows = {}
+    elpds = {}
+    observed = None
     for name, fit in fits.items():
         with numerics():
             found = fit.model.economics.pointwise(fit._draws(), draws, seed)
@@ -64,7 +66,8 @@ def compare(fits: Mapping[str, Fit], *, draws: int = 1000, seed: int = 0) -> pd.
                 f"'{name}' and '{next(iter(fits))}' were fitted to different data. Fit both to the "
                 "same rows in the same order, with the same units and rounding."
             )
-        observed, (elpds[name], k) = found.observed, _loo(found.draws)
+        observed = found.observed
+        elpds[name], k = _loo(found.draws)
         dic = found.dic()
         high = int((~(k <= MOST_PARETO_K)).sum())
         notes = [] if fit.converged else ["The fit has not converged."]

@@ -2,18 +2,16 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, TypedDict, Unpack, overload
+from typing import TypedDict
 
-from demandzoo import checkpoints, devices, fits
+from demandzoo import fits
 from demandzoo.models.answers.folders import require_writable
 from demandzoo.models.common.model import Model
 from demandzoo.models.tables.errors import DataError, one_of, whole_number
-from demandzoo.result import Fit
-from demandzoo.running import carry_on
-from demandzoo.saving import Record, Saved
-
-if TYPE_CHECKING:
-    from demandzoo import BlockRate, BlockRatePanel, Market, Translog
+from demandzoo.results.fit import Fit
+from demandzoo.results.saving import Record, Saved
+from demandzoo.run import checkpoints, devices
+from demandzoo.run.until_converged import carry_on
 
 _LEAST = {"chains": 1, "draws": 4, "warmup": 0, "thin": 1, "max_draws": 4, "seed": 0}
 
@@ -36,16 +34,6 @@ class Options(TypedDict, total=False):
     scale_move: bool
 
 
-@overload
-def fit(model: "BlockRatePanel", **options: Unpack[Options]) -> fits.PanelFit: ...
-@overload
-def fit(model: "BlockRate", **options: Unpack[Options]) -> fits.BlockRateFit: ...
-@overload
-def fit(model: "Translog", **options: Unpack[Options]) -> fits.TranslogFit: ...
-@overload
-def fit(model: "Market", **options: Unpack[Options]) -> fits.MarketFit: ...
-@overload
-def fit(model: Model, **options: Unpack[Options]) -> Fit: ...
 def fit(
     model: Model,
     *,
@@ -95,7 +83,8 @@ def fit(
     options = {"sampler": sampler, **counts, "chain_method": chain_method}
     options |= {"checks": bool(checks), **sampler_options}
     require_valid(options)
-    folder, earlier = None if checkpoint is None else Path(checkpoint), None
+    folder = None if checkpoint is None else Path(checkpoint)
+    earlier = None
     if folder is not None:
         require_writable(folder)
         earlier = checkpoints.find(folder) if resume else None
@@ -113,7 +102,7 @@ def require_valid(options: Record) -> None:
 
 def finished(model: Model, saved: Saved) -> Fit:
     """The family's own kind of fit, with its checks if they were asked for."""
-    result = fits.fit_class(type(model))(saved, lambda: model)
+    result = fits.fit_of(type(model), saved, lambda: model)
     if result.run["options"]["checks"]:
         result.checks()
     return result

@@ -8,8 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from demandzoo import saving
-from demandzoo.fits import fit_class
+from demandzoo.fits import fit_of
 from demandzoo.kernels.cores import numerics
 from demandzoo.models.common.definition import Fingerprint, alike
 from demandzoo.models.common.inputs import Priors, Program
@@ -17,7 +16,8 @@ from demandzoo.models.common.model import Model
 from demandzoo.models.tables.errors import DataError
 from demandzoo.models.tables.files.rules import FIRST_RULES, FirstRulesFrame, Outdated
 from demandzoo.registry import FAMILIES, inputs_class, model_class
-from demandzoo.result import Fit
+from demandzoo.results import saving
+from demandzoo.results.fit import Fit
 
 
 def load(
@@ -41,7 +41,8 @@ def load(
     files = saving.read(Path(directory))
     if files.record["table_rules"] == FIRST_RULES and files.record["model"] in FAMILIES:
         files = _under_first_rules(files)
-    record, tables = files.record, files.tables
+    record = files.record
+    tables = files.tables
     family = model_class(record["model"]) if record["model"] in FAMILIES else Model
 
     def build() -> Model:
@@ -78,7 +79,7 @@ def load(
                 _require_same(model, record.get("fingerprint"), fitted, directory)
         return model
 
-    return fit_class(family)(files, build)
+    return fit_of(family, files, build)
 
 
 def _require_same(
@@ -94,7 +95,8 @@ def _require_same(
 
 def _under_first_rules(files: saving.Saved) -> saving.Saved:
     """Mark the tables, and add a warning wherever the current rules would read them otherwise."""
-    record, warnings = files.record, list(files.record["warnings"])
+    record = files.record
+    warnings = list(files.record["warnings"])
     tables: dict[str, pd.DataFrame] = {k: FirstRulesFrame(x) for k, x in files.tables.items()}
     # A fit whose model cannot be built still opens. Its questions say what is wrong.
     with contextlib.suppress(ValueError, LookupError, TypeError, AttributeError):

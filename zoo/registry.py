@@ -60,7 +60,7 @@ def model_class(name: str) -> "type[Model]":
 
 def inputs_class(name: str) -> "Callable[..., Inputs]":
     """The part of a model that reads its tables, which needs no JAX."""
-    return getattr(_module(name, "inputs"), f"{FAMILIES[name].class_name}Inputs")
+    return getattr(_module(name, "inputs.arguments"), f"{FAMILIES[name].class_name}Inputs")
 
 
 def plots_module(name: str) -> ModuleType:

@@ -54,7 +54,8 @@ class Chooser(NamedTuple):
         elasticities: tuple[Array, Array],
     ) -> "Chooser":
         """A free first block has stand-ins for its logs, and its own line is never used."""
-        relative, far = log_price - log_price[-1:], jnp.full_like(log_price[:1], FAR)
+        relative = log_price - log_price[-1:]
+        far = jnp.full_like(log_price[:1], FAR)
         steps = jnp.diff(jnp.exp(relative), axis=0).at[0].multiply(~free)
         steps *= jnp.exp(jnp.where(log_upper < FAR, log_upper, 0))
         saving = jnp.concatenate([-jax.lax.cumsum(steps, reverse=True), 0 * far])
@@ -105,7 +106,8 @@ class Chooser(NamedTuple):
         """For each block: whether it or its top is one, the `turn` there, and which it is."""
         never = jnp.full_like(self.upper[:1], jnp.inf)
         entering = self.entering()
-        on_kink, until = t[None] > self.leaving(), jnp.vstack([entering, never])
+        on_kink = t[None] > self.leaving()
+        until = jnp.vstack([entering, never])
         found = jnp.where(on_kink, t[None] <= until, t[None] > jnp.vstack([-never, entering]))
         on_kink &= found
         width = jnp.vstack([jnp.diff(self.lines.log_price, axis=0), jnp.ones_like(never)])
@@ -132,7 +134,8 @@ def _tie(chooser: Chooser, t: Row, below: Array) -> tuple[Row, Array, Array]:
     """The t at which today's best lines on the two sides tie, if both exist, and which one wins."""
     found, turn, on_kink = jax.lax.stop_gradient(chooser).local_optima(t)
     lines = chooser.touching(turn, on_kink)
-    gain, cost = chooser.gain(lines), chooser.cost(lines)
+    gain = chooser.gain(lines)
+    cost = chooser.cost(lines)
     utility = jnp.where(found, gain - jnp.exp(t)[None] * cost, -jnp.inf)
     sides = [jnp.where(side, utility, -jnp.inf) for side in (below, ~below)]
     lower, higher = (side.argmax(0)[None] for side in sides)
@@ -140,7 +143,8 @@ def _tie(chooser: Chooser, t: Row, below: Array) -> tuple[Row, Array, Array]:
     def excess(part: ByBlock) -> Row:
         return (jnp.take_along_axis(part, lower, 0) - jnp.take_along_axis(part, higher, 0))[0]
 
-    more_gain, more_cost = excess(gain), excess(cost)
+    more_gain = excess(gain)
+    more_cost = excess(cost)
     exists = (found & below).any(0) & (found & ~below).any(0)
     exists &= (more_gain > 0) & (more_cost > 0)
     tie = jnp.log(jnp.where(exists, more_gain, 1) / jnp.where(exists, more_cost, 1))
@@ -149,8 +153,10 @@ def _tie(chooser: Chooser, t: Row, below: Array) -> tuple[Row, Array, Array]:
 
 def _switch(chooser: Chooser, place: Int[Array, " household"]) -> Row:
     """The t beyond which use lies above the threshold at `place`."""
-    held, blocks = jax.lax.stop_gradient(chooser), jnp.arange(len(chooser.upper))[:, None]
-    below, tolerance = blocks <= place[None], jnp.finfo(chooser.upper.dtype).eps ** 0.4
+    held = jax.lax.stop_gradient(chooser)
+    blocks = jnp.arange(len(chooser.upper))[:, None]
+    below = blocks <= place[None]
+    tolerance = jnp.finfo(chooser.upper.dtype).eps ** 0.4
     threshold = jnp.take_along_axis(held.upper, place.clip(0)[None], 0)
     reaching = jnp.where(place[None] < 0, 0, threshold - held.extra_demand(held.lines))
     high = jnp.where(below, reaching, reaching.min(0)[None]).max(0)
@@ -158,7 +164,8 @@ def _switch(chooser: Chooser, place: Int[Array, " household"]) -> Row:
 
     def step(at: _Search) -> _Search:
         tie, exists, above_wins = _tie(held, at.t, below)
-        low, high = jnp.where(above_wins, at.low, at.t), jnp.where(above_wins, at.t, at.high)
+        low = jnp.where(above_wins, at.low, at.t)
+        high = jnp.where(above_wins, at.t, at.high)
         inside = exists & (tie > low - tolerance) & (tie < high + tolerance)
         t = jnp.where(inside, tie, (low + high) / 2)
         return _Search(t, low, high, jnp.abs(t - at.t).max(), at.steps + 1)
@@ -180,7 +187,8 @@ def turning_points(
 ) -> Float[Array, "2 block-1 household"]:
     """`Demand.turns`. `falls` has the thresholds at which the price falls, padded with −1."""
     switches = jax.lax.map(lambda place: _switch(chooser, place), falls)[:, None]
-    thresholds, place = jnp.arange(len(chooser.upper) - 1)[None, :, None], falls[:, None]
+    thresholds = jnp.arange(len(chooser.upper) - 1)[None, :, None]
+    place = falls[:, None]
     floor = jnp.where((place >= 0) & (place <= thresholds), switches, -jnp.inf).max(0)
     ceiling = jnp.where(place >= thresholds, switches, jnp.inf).min(0)
     turns = [jnp.full_like(floor[0], -jnp.inf)]

@@ -76,7 +76,8 @@ class Placed(NamedTuple):
     @classmethod
     def at(cls, regime: Regime, demand: Demand, regressors: Iterable[Numbers]) -> "Placed":
         by_block = jnp.stack(list(regressors))
-        own, after = jax.vmap(regime.own)(by_block), jax.vmap(regime.next)(by_block)
+        own = jax.vmap(regime.own)(by_block)
+        after = jax.vmap(regime.next)(by_block)
         return cls(own, after, *regime.limits(demand), regime.on_kink)
 
     def intended(self, beta: Array, taste: Row) -> Row:
@@ -112,11 +113,13 @@ def scale_evidence(beta: Array, placed: Placed, taste: Row, y: Row, noise_sd: Ar
 
     These are (A.38) to (A.42) without the prior's terms, which the caller's Metropolis ratio takes.
     """
-    own, after = beta @ placed.own + taste, beta @ placed.next + taste
+    own = beta @ placed.own + taste
+    after = beta @ placed.next + taste
     moving = jnp.where(placed.on_kink, 0, own)
     staying = jnp.where(placed.on_kink, y - placed.ceiling, y)
     slopes = jnp.concatenate([placed.floor, -placed.ceiling])
     slopes = jnp.where(jnp.abs(slopes) < FAR, slopes, 0)
     lower, upper = solve_inequalities(slopes, jnp.concatenate([own, -after]))
-    linear, precision = moving @ staying / noise_sd**2, staying @ staying / noise_sd**2
+    linear = moving @ staying / noise_sd**2
+    precision = staying @ staying / noise_sd**2
     return Interval(linear, precision, jnp.clip(lower, 0, 1), jnp.maximum(upper, 1))

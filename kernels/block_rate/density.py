@@ -38,10 +38,13 @@ class Demand(NamedTuple):
 
     def bounds(self) -> tuple[Float[Array, "block household"], Float[Array, "block household"]]:
         """The least and the most that is intended inside each block."""
-        m, tops, bottoms = self.conditional, self.upper, self.upper
+        m = self.conditional
+        tops = self.upper
+        bottoms = self.upper
         far = jnp.full((1, *m.shape[1:]), FAR)
         if self.turns is not None:
-            tops, bottoms = self.turns[0] - m[-1:] + m[:-1], self.turns[1] - m[-1:] + m[1:]
+            tops = self.turns[0] - m[-1:] + m[:-1]
+            bottoms = self.turns[1] - m[-1:] + m[1:]
         return jnp.concatenate([-far, bottoms]), jnp.concatenate([tops, far])
 
     def shifted(self, shift: Array) -> "Demand":
@@ -84,7 +87,8 @@ def separable(
     conditional: Float[Array, "block household"], cheaper: Array | None = None
 ) -> Bool[Array, " household"]:
     """Whether conditional demand falls into each block, or rises into each `cheaper` one."""
-    slack, steps = 100 * jnp.finfo(conditional.dtype).eps, jnp.diff(conditional, axis=0)
+    slack = 100 * jnp.finfo(conditional.dtype).eps
+    steps = jnp.diff(conditional, axis=0)
     return ((steps if cheaper is None else jnp.where(cheaper, -steps, steps)) <= slack).all(0)
 
 
@@ -115,15 +119,18 @@ def _distances(
     y: Row, threshold: Array, below: Array, above: Array, demand: Demand
 ) -> tuple[Array, ...]:
     """Standardised u and v at a kink's two ends, and how far E[m + v | y] is from those ends."""
-    by_u, by_v = 1 / demand.noise_sd, 1 / demand.heterogeneity_sd
+    by_u = 1 / demand.noise_sd
+    by_v = 1 / demand.heterogeneity_sd
     by = jax.lax.rsqrt(by_u**2 + by_v**2)
-    u, ends = (y - threshold) * by_u, ((threshold - below) * by_v, (threshold - above) * by_v)
+    u = (y - threshold) * by_u
+    ends = ((threshold - below) * by_v, (threshold - above) * by_v)
     return u, *ends, *(by * by_v * v - by * by_u * u for v in ends)
 
 
 def _plateaus(y: Row, demand: Demand) -> tuple[Row, Row, Row]:
     """The exponents of the one segment and the one kink that can hold y, and the least of all."""
-    m, by = demand.conditional, 1 / jnp.hypot(demand.noise_sd, demand.heterogeneity_sd)
+    m = demand.conditional
+    by = 1 / jnp.hypot(demand.noise_sd, demand.heterogeneity_sd)
     segment = kink = least = jnp.full(m.shape[1:], jnp.inf)
     reached = jnp.array(True)
     for k, threshold in enumerate(demand.upper):
@@ -156,10 +163,13 @@ def _regimes_with_jumps(y: Row, demand: Demand) -> Regimes:
     """The same terms, each over the range of v that `turns` leaves it. A range may be empty."""
     m, upper, sd_u, sd_v, turns = demand
     assert turns is not None
-    sd, far = jnp.hypot(sd_u, sd_v), jnp.full_like(m[:1], FAR)
+    sd = jnp.hypot(sd_u, sd_v)
+    far = jnp.full_like(m[:1], FAR)
     left, entered = turns - m[None, -1:]
-    x, u = (y[None] - m) / sd, (y[None] - upper) / sd_u
-    low, high = jnp.vstack([-2 * far, entered, left]), jnp.vstack([left, far, entered])
+    x = (y[None] - m) / sd
+    u = (y[None] - upper) / sd_u
+    low = jnp.vstack([-2 * far, entered, left])
+    high = jnp.vstack([left, far, entered])
     centre = jnp.vstack([x * sd_v**2 / sd, jnp.zeros_like(u)])  # of v, given y and the regime
     by = jnp.where(jnp.arange(len(low))[:, None] < len(m), sd / sd_u, 1) / sd_v
     depth, mass = scaled_mass((low - centre) * by, (high - centre) * by)
@@ -180,7 +190,8 @@ def regimes(y: Row, demand: Demand) -> Regimes:
 
 def _log_density(y: Row, demand: Demand) -> Row:
     m, upper, sd_u, sd_v, _ = demand
-    by, by_u = 1 / jnp.hypot(sd_u, sd_v), 1 / sd_u
+    by = 1 / jnp.hypot(sd_u, sd_v)
+    by_u = 1 / sd_u
     segment, kink, least = _plateaus(y, demand)
     u, v_below, v_above, top, bottom = _distances(y[None], upper, m[:-1], m[1:], demand)
 
@@ -205,9 +216,13 @@ def density_slopes(y: Row, demand: Demand) -> tuple[Row, Demand, Regimes]:
     (log_scale, segment, kink), below, above = _regimes(y, demand)
     u, _, _, top, bottom = _distances(y[None], upper, m[:-1], m[1:], demand)
     total = sum([*segment[1:], *kink], segment[0])
-    sd, flow = jnp.hypot(sd_u, sd_v), between(below, above)
-    x, share, tau = (y[None] - m) / sd, (sd_v / sd) ** 2, sd_u * sd_v / sd
-    in_m, in_upper = (segment * x / sd + share * flow) / total[None], kink * u / sd_u / total[None]
+    sd = jnp.hypot(sd_u, sd_v)
+    flow = between(below, above)
+    x = (y[None] - m) / sd
+    share = (sd_v / sd) ** 2
+    tau = sd_u * sd_v / sd
+    in_m = (segment * x / sd + share * flow) / total[None]
+    in_upper = kink * u / sd_u / total[None]
     squares = sum(segment * (1 - share) * (x**2 - 1) + 2 * tau**2 / sd * x * flow)
     squares += sum(kink * (u**2 - 1) + share * tau * (bottom * above - top * below))
     in_log_u = squares / total
@@ -231,7 +246,8 @@ def _rising_log_density(y: Row, demand: Demand) -> Row:
 
 @_rising_log_density.defjvp
 def _log_density_jvp(primals: tuple[Row, Demand], tangents: tuple[Row, Demand]) -> tuple[Row, Row]:
-    (value, slopes, _), (d_y, moved) = apart(density_slopes, *primals), tangents
+    value, slopes, _ = apart(density_slopes, *primals)
+    d_y, moved = tangents
     change = slopes.noise_sd * moved.noise_sd + slopes.heterogeneity_sd * moved.heterogeneity_sd
     for slope, each in zip(slopes[:2], moved[:2], strict=True):  # only distances from y matter
         change += (slope * (each - d_y[None])).sum(0)

@@ -39,7 +39,8 @@ def posterior(
     root: Array, loading: Float[Array, "household bill latent"], precision: PerBill, target: PerBill
 ) -> Normal:
     """The law of ℓ, if each bill were an observation `target` of loading'ℓ with this precision."""
-    size, weighted = root.shape[-1], loading * precision[..., None]
+    size = root.shape[-1]
+    weighted = loading * precision[..., None]
     root = root.reshape(-1, size, size)
     linear = ((weighted * target[..., None]).sum(1)[..., None] * root).sum(1)
     if size == 1:
@@ -83,8 +84,10 @@ def lattice(
     The nodes are evenly spaced quantiles of a logistic law, and a score sets their offset. On a
     near-normal integrand with this mean and sd, the error falls faster than any power of `count`.
     """
-    place, scale = jnp.arange(count)[:, None], 0.6 * count**0.5 * sd[None]
-    below, above = jnp.log(place + ndtr(scores)[None]), jnp.log(place[::-1] + ndtr(-scores)[None])
+    place = jnp.arange(count)[:, None]
+    scale = 0.6 * count**0.5 * sd[None]
+    below = jnp.log(place + ndtr(scores)[None])
+    above = jnp.log(place[::-1] + ndtr(-scores)[None])
     return mean[None] + scale * (below - above), jnp.log(count * scale) - below - above
 
 
@@ -100,7 +103,8 @@ def update_effects(
     def one(
         state: tuple[Latent, Array], each: tuple[PRNGKeyArray, Array]
     ) -> tuple[tuple[Latent, Array], Array]:
-        (old, old_weight), (normal_key, uniform_key) = state, jax.random.split(each[0])
+        old, old_weight = state
+        normal_key, uniform_key = jax.random.split(each[0])
         turn, u = jax.random.uniform(uniform_key, (2, len(old)))
         # The first pass proposes the current value, so that the density is compiled only once.
         angle = each[1] * jnp.pi / 2 * jnp.minimum(2 * turn, 1)[:, None] ** 1.5

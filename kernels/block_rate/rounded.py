@@ -44,7 +44,8 @@ def _edge(lower: Array, upper: Array, crossing: Array, slope: Array) -> tuple[Ar
     centre = crossing * (slope * width) ** 2
     peak = jnp.clip(centre, lower, upper)
     reach = jnp.hypot(peak - centre, _REACH * width)
-    left, right = jnp.clip(centre - reach, lower, upper), jnp.clip(centre + reach, lower, upper)
+    left = jnp.clip(centre - reach, lower, upper)
+    right = jnp.clip(centre + reach, lower, upper)
     split = jnp.where((left < crossing) & (crossing < right), crossing, (left + right) / 2)
     depth = jax.lax.stop_gradient(0.5 * (peak**2 + (slope * (crossing - peak)) ** 2))
 
@@ -65,11 +66,13 @@ def rounded_regimes(lower: Row, upper: Row, demand: Demand) -> Regimes:
     """The probability of each regime together with lower < y < upper."""
     m, threshold, sd_u, sd_v, turns = demand
     sd = jnp.hypot(sd_u, sd_v)
-    low, high = (lower[None] - m) / sd, (upper[None] - m) / sd
+    low = (lower[None] - m) / sd
+    high = (upper[None] - m) / sd
     # A segment is a rectangle under a bivariate normal: a plain normal mass between the two
     # values of y at which E[m_k + v | y] crosses its ends, and a correction at each end.
     bottom, top = ((end - m) * sd / sd_v**2 for end in demand.bounds())
-    first, last = jnp.clip(bottom, low, high), jnp.clip(top, low, high)
+    first = jnp.clip(bottom, low, high)
+    last = jnp.clip(top, low, high)
     inner_depth, inner = scaled_mass(first, last)
     inner_depth = jnp.where(last > first, inner_depth, jnp.inf)
 
@@ -98,7 +101,8 @@ def _by_four_nodes(
     lower: Row, upper: Row, demand: Demand, components: Components
 ) -> tuple[ByComponent, Bool[Array, " household"]]:
     """Each component's log probability, and the rows where their weighted sum is in doubt."""
-    half, middle = (upper - lower) / 2, (upper + lower) / 2
+    half = (upper - lower) / 2
+    middle = (upper + lower) / 2
     nodes = middle[None] + half[None] * jnp.asarray(_FEW_NODES)[:, None]
 
     def at_nodes(own: Demand) -> Array:
@@ -152,7 +156,8 @@ def _slopes_below(end: Row, demand: Demand, log_scale: Row) -> Demand:
     end = jnp.where(bounded, end, demand.conditional[-1])
     height, slopes, shares = apart(density_slopes, end, demand)
     density = jnp.where(bounded, jnp.exp(height - log_scale), 0)
-    in_m, in_upper = -density[None] * shares.segment, -density[None] * shares.kink
+    in_m = -density[None] * shares.segment
+    in_upper = -density[None] * shares.kink
     in_noise = -demand.noise_sd * density * (sum(slopes.conditional) + sum(slopes.upper))
     stretch = sum(in_m * (demand.conditional - end[None])) + in_noise * demand.noise_sd
     stretch += sum(in_upper * (demand.upper - end[None]))
@@ -163,7 +168,8 @@ def _slopes_below(end: Row, demand: Demand, log_scale: Row) -> Demand:
 def _rising_jvp(
     primals: tuple[Row, Row, Demand, Components], tangents: tuple[Row, Row, Demand, Components]
 ) -> tuple[ByComponent, ByComponent]:
-    (lower, upper, demand, components), (d_lower, d_upper, moved, d_components) = primals, tangents
+    lower, upper, demand, components = primals
+    d_lower, d_upper, moved, d_components = tangents
     value = _rising(*primals)
 
     def at_both_ends(own: Demand, log_scale: Row) -> Demand:

@@ -43,7 +43,8 @@ class Components(NamedTuple):
         They equal the mean and sd of a normal, and a small outlying component barely moves them.
         """
         variance = self.sd**2 + noise_sd**2
-        one, other = variance[:, None], variance[None]
+        one = variance[:, None]
+        other = variance[None]
         gap = self.mean[:, None] - self.mean[None]
         log_pair = self.log_weight[:, None] + self.log_weight[None]
         log_pair -= (gap**2 / (one + other) + jnp.log(one + other)) / 2

@@ -30,7 +30,8 @@ def expected_bill(schedule: Schedule, log_use: Row, noise_sd: Array) -> Row:
     """The mean bill over the noise, for this intended use."""
     exists = jnp.isfinite(schedule.upper)
     rise = jnp.where(exists, jnp.diff(schedule.price, axis=0), 0)
-    threshold, use = jnp.where(exists, schedule.upper, 1), jnp.exp(log_use + noise_sd**2 / 2)
+    threshold = jnp.where(exists, schedule.upper, 1)
+    use = jnp.exp(log_use + noise_sd**2 / 2)
     above = (log_use[None] - jnp.log(threshold)) / noise_sd
     beyond = use[None] * ndtr(above + noise_sd) - threshold * ndtr(above)
     return schedule.intercept[0] + schedule.price[0] * use + (rise * beyond).sum(0)
@@ -149,7 +150,8 @@ def compensating_variation(
         surplus = spending * box_cox(jnp.log(price / old_price), 1 + price_elasticity)
         if budget is None:
             return surplus
-        power, share = 1 - income_elasticity, surplus / budget
+        power = 1 - income_elasticity
+        share = surplus / budget
         safe = jnp.where(power == 0, 1, power)
         growth = jnp.where(power == 0, share - power * share**2 / 2, jnp.log1p(safe * share) / safe)
         return budget * jnp.expm1(growth)

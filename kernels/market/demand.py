@@ -42,18 +42,23 @@ class Utility(NamedTuple):
 
 
 def utility(consumers: Consumers, prices: PerProduct, form: str) -> Utility:
-    alpha, income = consumers.price_taste[:, None], consumers.income[:, None]
+    alpha = consumers.price_taste[:, None]
+    income = consumers.income[:, None]
     available = jnp.broadcast_to(consumers.sold[None], consumers.deviation.shape)
     if form == "log-income":
         available &= prices[None] < income
         left = jnp.where(available, income - prices[None], income)
-        level, slope, bend = alpha * jnp.log(left / income), -alpha / left, -alpha / left**2
+        level = alpha * jnp.log(left / income)
+        slope = -alpha / left
+        bend = -alpha / left**2
     elif form == "log":
         slope = -alpha / prices[None] * available
-        level, bend = -alpha * jnp.log(prices)[None], -slope / prices[None]
+        level = -alpha * jnp.log(prices)[None]
+        bend = -slope / prices[None]
     else:
         slope = -alpha / (income if form == "over-income" else 1) * available
-        level, bend = slope * prices[None], jnp.zeros_like(slope)
+        level = slope * prices[None]
+        bend = jnp.zeros_like(slope)
     return Utility(jnp.where(available, level + consumers.deviation, _NEVER), slope, bend)
 
 

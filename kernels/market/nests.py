@@ -40,16 +40,20 @@ def _over_nest(reduce: Callable[..., Array], values: Pairs, codes: Array) -> Pai
 
 
 def choice(level: Pairs, mean_utility: PerProduct, nests: Nests | None) -> Choice:
-    value, within = level + mean_utility[None], jnp.ones(())
-    own, terms = jnp.ones(()), list[tuple[Pairs, Square | float]]()
+    value = level + mean_utility[None]
+    within = jnp.ones(())
+    own = jnp.ones(())
+    terms = list[tuple[Pairs, Square | float]]()
     if nests is not None:
         sharpness = 1 / (1 - jnp.append(0.0, nests.nesting))
         for depth in reversed(range(len(nests.nesting))):
-            codes, sharp = nests.codes[:, depth], sharpness[depth + 1]
+            codes = nests.codes[:, depth]
+            sharp = sharpness[depth + 1]
             top = _over_nest(jax.ops.segment_max, jax.lax.stop_gradient(value), codes)
             part = within * jnp.exp((value - top) * sharp)
             whole = _over_nest(jax.ops.segment_sum, part, codes)
-            within, value = part / whole, top + jnp.log(whole) / sharp
+            within = part / whole
+            value = top + jnp.log(whole) / sharp
             terms.append(((sharp - sharpness[depth]) * within, codes[:, None] == codes[None]))
         own = sharpness[-1]
     inside, outside, top = exponentials(value)
@@ -67,11 +71,13 @@ def _for_one_agent(
     def log(part: Array) -> Array:
         return jnp.log(jnp.where(sold, part, 1))
 
-    delta, inner = log(shares) - jnp.log1p(-shares.sum()) - level, shares
+    delta = log(shares) - jnp.log1p(-shares.sum()) - level
+    inner = shares
     if nests is not None:
         for depth in reversed(range(len(nests.nesting))):
             outer = _over_nest(jax.ops.segment_sum, shares, nests.codes[:, depth])
-            delta, inner = delta - nests.nesting[depth] * (log(inner) - log(outer)), outer
+            delta = delta - nests.nesting[depth] * (log(inner) - log(outer))
+            inner = outer
     return jnp.where(sold, delta, 0)
 
 
@@ -102,7 +108,8 @@ def _invert_nested(
     level: Pairs, log_shares: PerProduct, weight: Array, sold: Array, nests: Nests
 ) -> PerProduct:
     """Newton's step where it helps, and else the contraction of Grigolon and Verboven (2014)."""
-    damping, total = 1 - nests.nesting[-1], weight.sum()
+    damping = 1 - nests.nesting[-1]
+    total = weight.sum()
     tolerance = 2000 * jnp.finfo(level.dtype).eps / damping
 
     def error_at(delta: PerProduct) -> PerProduct:
@@ -112,7 +119,8 @@ def _invert_nested(
         count, delta, error, reach = state
         step = _newton_step(error, delta, level, weight, sold, nests)
         tried = delta + step * jnp.minimum(1, reach / jnp.abs(step).max())
-        new_error, damped = error_at(tried), delta - damping * error
+        new_error = error_at(tried)
+        damped = delta - damping * error
         helps = jnp.abs(new_error).max() < jnp.abs(error).max()
         moved = jax.lax.cond(helps, lambda: (tried, new_error), lambda: (damped, error_at(damped)))
         return count + 1, *moved, jnp.clip(jnp.where(helps, 2 * reach, reach / 4), 0.05, 8)

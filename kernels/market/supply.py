@@ -59,7 +59,8 @@ def costs_for(
     consumers: Consumers, mean_utility: PerProduct, prices: PerProduct, ownership: Square, form: str
 ) -> PerProduct:
     """The marginal costs at which these prices meet the first-order conditions."""
-    u, weight = utility(consumers, prices, form), consumers.weight
+    u = utility(consumers, prices, form)
+    weight = consumers.weight
     chosen = choice(u.level, mean_utility, consumers.nests)
     conditions = ownership * quantity_slopes(chosen, u, weight, prices, form).T
     quantities = weight @ chosen.probabilities * units_of(prices, form)
@@ -73,7 +74,9 @@ def implied_costs(
 
     It is for unit demand with no nests.
     """
-    p, weight, owned = probabilities, consumers.weight, firms @ firms.T
+    p = probabilities
+    weight = consumers.weight
+    owned = firms @ firms.T
     a = p * u.slope
     weighted = a * weight[:, None]
     conditions = jnp.diag(weighted.sum(0) + ~consumers.sold) - owned * (weighted.T @ p)
@@ -111,7 +114,8 @@ def equilibrium(
     `ownership` is the weight that the seller of the row's product puts on the column's profit.
     `held` prices stay at `start`. Sellers keep price/(1 + tax_rate). Derivatives are implicit.
     """
-    weight, free = consumers.weight, consumers.sold & ~jnp.asarray(held)
+    weight = consumers.weight
+    free = consumers.sold & ~jnp.asarray(held)
     kept = jnp.broadcast_to(1 / (1 + tax_rate), costs.shape)
     tolerance = jnp.finfo(costs.dtype).eps ** 0.7
 
@@ -125,10 +129,13 @@ def equilibrium(
     def profit_slopes(prices: PerProduct) -> _Two:
         """Each owner's gain from a rise in the price, and how that moves with its own margin."""
         u, chosen, g = at(prices)
-        shares, a = weight @ chosen.probabilities, chosen.probabilities * u.slope
-        direct, own = kept, chosen.own * (weight @ a)
+        shares = weight @ chosen.probabilities
+        a = chosen.probabilities * u.slope
+        direct = kept
+        own = chosen.own * (weight @ a)
         if form == "log":
-            direct, own = costs / prices**2, own - shares / prices
+            direct = costs / prices**2
+            own = own - shares / prices
         return direct * shares + weight @ (a * g), jnp.where(free, own, 1)
 
     def step_from(prices: PerProduct) -> PerProduct:

@@ -1,1 +1,1 @@
-"""Mode search and Markov chains, for any log density."""
+"""Markov chains, for any log density."""

@@ -48,7 +48,8 @@ class Interval(NamedTuple):
         return jnp.where(inside, x * (self.linear - self.precision * x / 2), -jnp.inf)
 
     def sample(self, key: PRNGKeyArray) -> Array:
-        mean, sd = self.linear / self.precision, self.precision**-0.5
+        mean = self.linear / self.precision
+        sd = self.precision**-0.5
         return truncated_normal(key, mean, sd, self.lower, self.upper)
 
 
@@ -137,7 +138,8 @@ class Covariance(NamedTuple):
         return -self.power * jnp.log(jnp.diag(root)).sum() - spread / 2
 
     def sample(self, key: PRNGKeyArray) -> Array:
-        size, (gamma_key, normal_key) = len(self.scatter), jax.random.split(key)
+        size = len(self.scatter)
+        gamma_key, normal_key = jax.random.split(key)
         squares = 2 * jax.random.gamma(gamma_key, (self.power - size - 1 - jnp.arange(size)) / 2)
         bartlett = jnp.tril(jax.random.normal(normal_key, (size, size)), -1) + jnp.diag(
             squares**0.5

@@ -15,21 +15,25 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, PRNGKeyArray
 
+from demandzoo.kernels.approximations.emulator import Emulator, Visits, train
+from demandzoo.kernels.approximations.modes import Mode, comparable
 from demandzoo.kernels.cores import across_cores, compiled
 from demandzoo.kernels.errors import DataError
-from demandzoo.kernels.samplers.density import Position
-from demandzoo.kernels.samplers.emulator import Emulator, Visits, train
+from demandzoo.kernels.posterior import Position
 from demandzoo.kernels.samplers.hamiltonian import Proposal, propose
 from demandzoo.kernels.samplers.metropolis import metropolis
-from demandzoo.kernels.samplers.modes import Mode, comparable
 from demandzoo.kernels.samplers.sampler import Sampler, start_of
 from demandzoo.kernels.trees import Values, pytree
 
 _MOST_UNITS = 6000  # whose log likelihoods are kept for training
-_PILOTS, _ROUND, _LEAST_ROUNDS, _MOST_ROUNDS = 4, 30, 6, 12
+_PILOTS = 4
+_ROUND = 30
+_LEAST_ROUNDS = 6
+_MOST_ROUNDS = 12
 _GOOD, _USABLE = 0.6, 0.15  # acceptance rates
 _REFINED = 0.06  # the share of paths that may need finer steps
-_MOST_STEPS, _STARTS = 150, 16
+_MOST_STEPS = 150
+_STARTS = 16
 
 
 class ByUnit(Protocol):
@@ -151,7 +155,8 @@ class _Trainer:
 
     def __init__(self, target: ByUnit, probes: Probes, size: int, rng: np.random.Generator) -> None:
         self.target, self.probes = jax.device_put((target, probes))
-        self.size, self.rng = size, rng
+        self.size = size
+        self.rng = rng
         counts = target.unit_counts
         self.units = np.sort(rng.permutation(len(counts))[:_MOST_UNITS])
         self.unit_counts = counts[self.units] * counts.sum() / counts[self.units].sum()
@@ -184,9 +189,14 @@ class _Trainer:
         return train(visits, self.size, self.unit_counts, self.feature_counts)
 
     def run(self, sampler: Guided, start: tuple[np.ndarray, np.random.Generator]) -> _Round:
-        (point, rng), placed = start, jax.device_put(sampler)
+        point, rng = start
+        placed = jax.device_put(sampler)
         height = self.visit(point, rng).log_density
-        visits, points, gradients, chances, refined = [], [], [], [], []
+        visits = []
+        points = []
+        gradients = []
+        chances = []
+        refined = []
         for _ in range(_ROUND):
             found = jax.device_get(_path(placed, jax.random.key(rng.integers(2**31)), point))
             chance = 0.0
@@ -196,7 +206,8 @@ class _Trainer:
                 gain = visits[-1].log_density - height + found.log_ratio
                 chance = np.exp(min(np.nan_to_num(gain, nan=-np.inf), 0))
             if rng.random() < chance:
-                point, height = found.point, visits[-1].log_density
+                point = found.point
+                height = visits[-1].log_density
             points.append(point)
             chances.append(chance)
             refined.append(found.refined)
@@ -236,7 +247,8 @@ def guided(
     target: ByUnit, probes: Probes, modes: list[Mode], rng: np.random.Generator
 ) -> Guided | None:
     """The sampler, or None if no emulator was accurate enough to be of use."""
-    size, rivals = len(modes[0].root), comparable(modes)[:_PILOTS]
+    size = len(modes[0].root)
+    rivals = comparable(modes)[:_PILOTS]
     trainer = _Trainer(target, probes, size, rng)
     for mode in rivals:
         trainer.visits += trainer.around(mode, (100 + len(trainer.feature_counts)) // len(rivals))

@@ -77,15 +77,18 @@ def propose(
     kick = jax.random.normal(kick_key, point.shape)
     kinetic = kick @ kick / 2
     by_size, by_count = jax.random.uniform(jitter_key, (2,))
-    step, leaps = size * (1.2 - 0.5 * by_size), jnp.ceil(count * (1.7 - 1.6 * by_count)).astype(int)
+    step = size * (1.2 - 0.5 * by_size)
+    leaps = jnp.ceil(count * (1.7 - 1.6 * by_count)).astype(int)
 
     def attempt(state: tuple[Array, _Path, Proposal]) -> tuple[Array, _Path, Proposal]:
         stage, last, found = state
-        back, finer = stage == _BACK, jnp.where(stage == _FINE, _FINER, 1)
+        back = stage == _BACK
+        finer = jnp.where(stage == _FINE, _FINER, 1)
         start = jnp.where(back, last.point, point), jnp.where(back, -last.momentum, kick)
         path = _follow(log_density, *start, step / finer, leaps * finer)
         log_ratio = jnp.where(path.failed, -jnp.inf, kinetic - path.momentum @ path.momentum / 2)
-        fine, steps = stage == _FINE, found.steps + path.steps
+        fine = stage == _FINE
+        steps = found.steps + path.steps
         ahead = Proposal(
             path.point,
             path.gradient,
@@ -103,7 +106,9 @@ def propose(
         goes_on = jnp.where(stage == _COARSE, path.failed, fine & ~path.failed)
         return jnp.where(goes_on, stage + 1, _DONE), path, found
 
-    zero, no, none = jnp.zeros((), point.dtype), jnp.array(False), jnp.array(0)
+    zero = jnp.zeros((), point.dtype)
+    no = jnp.array(False)
+    none = jnp.array(0)
     unwalked = _Path(point, kick, kick, zero, zero, zero, none)
     first = jnp.array(_COARSE), unwalked, Proposal(point, kick, zero, kinetic, zero, no, no, none)
     return jax.lax.while_loop(lambda state: state[0] != _DONE, attempt, first)[2]
@@ -134,13 +139,15 @@ def path_step(
 
     Warm-up tunes the step, and each coordinate's scale.
     """
-    (path_key, accept_key), (count, total, squares) = jax.random.split(key), state.moments
+    path_key, accept_key = jax.random.split(key)
+    count, total, squares = state.moments
     scale = jnp.sqrt((squares - total**2 / jnp.maximum(count, 1) + 10) / (count + 10))
     size = jnp.exp(state.log_step)
     steps = jnp.minimum(_DURATION / size, _MOST_STEPS)
     found = propose(path_key, lambda x: log_density(scale * x), state.point / scale, size, steps)
     log_ratio = found.height - state.stats["lp"] + found.log_ratio
-    new, old = (scale * found.point, found.height), (state.point, state.stats["lp"])
+    new = (scale * found.point, found.height)
+    old = (state.point, state.stats["lp"])
     (point, height), chance = metropolis(accept_key, log_ratio, new, old)
     tuning = (iteration < warmup) * (chance * ~found.refined - _ACCEPT) / (iteration + 10) ** 0.6
     counted = (iteration >= warmup // 10) & (iteration < 3 * warmup // 4)

@@ -5,7 +5,7 @@ from typing import Generic, NamedTuple, TypeVar
 import jax
 from jaxtyping import Array, PRNGKeyArray
 
-from demandzoo.kernels.samplers.density import LogDensity
+from demandzoo.kernels.posterior import LogDensity
 from demandzoo.kernels.samplers.sampler import Sampler
 from demandzoo.kernels.samplers.transition import NutsState, Point, nuts_init, nuts_step
 from demandzoo.kernels.trees import Values
@@ -54,7 +54,8 @@ class HeldNuts(Sampler, Generic[Held]):
     def step(
         self, key: PRNGKeyArray, state: tuple[NutsState, Held], iteration: Array, warmup: int
     ) -> tuple[NutsState, Held]:
-        (inner, held), (nuts_key, held_key) = state, jax.random.split(key)
+        inner, held = state
+        nuts_key, held_key = jax.random.split(key)
         inner = nuts_step(nuts_key, self.given(held), inner, iteration, warmup, *self.paths)
         return self.redraw(held_key, inner, held, iteration, warmup)
 

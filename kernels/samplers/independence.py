@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from demandzoo.kernels.approximations.mixture import Mixture
+from demandzoo.kernels.approximations.modes import Mode
+from demandzoo.kernels.approximations.proposal import GOOD, efficiency, fit_proposal
+from demandzoo.kernels.approximations.warp import Warp
 from demandzoo.kernels.cores import across_cores, compiled
-from demandzoo.kernels.samplers.density import LogDensity, Posterior
+from demandzoo.kernels.posterior import LogDensity, Posterior
 from demandzoo.kernels.samplers.metropolis import metropolis
-from demandzoo.kernels.samplers.mixture import Mixture
-from demandzoo.kernels.samplers.modes import Mode
 from demandzoo.kernels.samplers.nuts import Nuts
-from demandzoo.kernels.samplers.proposal import GOOD, efficiency, fit_proposal
 from demandzoo.kernels.samplers.sampler import Plan, Sampler
-from demandzoo.kernels.samplers.warp import Warp
 from demandzoo.kernels.trees import Values, pytree
 
 _LEAST_EFFICIENCY = 0.1
@@ -104,7 +104,8 @@ def independence_or_nuts(
     approximation, given those. A `costly` density is first tried with fewer draws.
     """
     density = LogDensity(target, modes[0].position, modes[0].root)
-    whole, placed = len(density.centre), jax.device_put(density)
+    whole = len(density.centre)
+    placed = jax.device_put(density)
     size = head or whole
 
     def heights(heads: np.ndarray) -> np.ndarray:

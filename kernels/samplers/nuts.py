@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from demandzoo.kernels.approximations.modes import Mode, scatter
 from demandzoo.kernels.layouts import STATIC
-from demandzoo.kernels.samplers.density import LogDensity, Posterior
-from demandzoo.kernels.samplers.modes import Mode, scatter
+from demandzoo.kernels.posterior import LogDensity, Posterior
 from demandzoo.kernels.samplers.sampler import Sampler, start_of
 from demandzoo.kernels.samplers.transition import NutsState, nuts_init, nuts_step
 from demandzoo.kernels.trees import Values, pytree

@@ -19,7 +19,8 @@ def _opposite(above: Array, u: Array) -> Array:
 
     The jitter is symmetric and is reflected at 0 and 1, so the move keeps the uniform law.
     """
-    jittered, tiny = jnp.abs(above + u - 0.5), jnp.finfo(u.dtype).epsneg
+    jittered = jnp.abs(above + u - 0.5)
+    tiny = jnp.finfo(u.dtype).epsneg
     return jnp.clip(jnp.minimum(jittered, 2 - jittered), tiny, 1 - tiny)
 
 
@@ -61,10 +62,12 @@ def draw_gaps(
     """
     if log_prior is not None:
         key, accept_key = jax.random.split(key)
-    whitener, sums = system.whitener(), jnp.sum(system.response, 1)
+    whitener = system.whitener()
+    sums = jnp.sum(system.response, 1)
     engel = system.engel
     errors, total = system._replace(engel=None).errors(shares, jnp.zeros_like(gaps))
-    white_errors, white_shares = errors @ whitener, shares @ whitener
+    white_errors = errors @ whitener
+    white_shares = shares @ whitener
     white_response = system.response @ whitener
 
     def one_good(gaps: Goods, good: tuple[Array, Array, Array]) -> tuple[Goods, None]:
@@ -73,21 +76,24 @@ def draw_gaps(
         def take(by_row: Array) -> Array:
             return jnp.take(by_row, rows, axis=0, mode="clip")
 
-        old, others = take(gaps)[:, k], take(gaps) * (jnp.arange(len(sums)) != k)[None]
+        old = take(gaps)[:, k]
+        others = take(gaps) * (jnp.arange(len(sums)) != k)[None]
         rest = take(white_errors) + others @ white_response
         step = jnp.broadcast_to(white_response[k], rest.shape)
         if not exact:
             fall = others @ sums
             rest -= take(white_shares) * fall[:, None]
             step -= take(white_shares) * sums[k]
-            level, power = take(total) - fall, free_shares(take(shares))
+            level = take(total) - fall
+            power = free_shares(take(shares))
             slope = jnp.where(level > 0, -sums[k] / level, 0)
         if engel is not None:
             bent = engel.along(
                 k, system.beta, take(system.log_prices), take(shares), others, whitener
             )
             at_zero, tangent, _ = jax.jvp(bent, (0 * old,), (0 * old + 1,), has_aux=True)
-            rest, step = rest - at_zero, step - tangent
+            rest = rest - at_zero
+            step = step - tangent
         weight = 1 if weights is None else take(weights)
         precision = weight * row_sums(step**2)
         mean = ((0 if exact else power * slope) - weight * row_sums(step * rest)) / precision
@@ -95,7 +101,8 @@ def draw_gaps(
         start = jnp.maximum(-mean / sd, 0)
         above, whole = (area_beyond(x / sd, start) for x in (old - mean, -mean))
         new = mean + sd * point_with_area(whole * (1 - _opposite(above / whole, u[0])), start)
-        keep, log_ratio = new > 0, jnp.zeros(())
+        keep = new > 0
+        log_ratio = jnp.zeros(())
         if not exact:
             moved = level - sums[k] * new
             log_ratio = power * (jnp.log(moved / (level - sums[k] * old)) - slope * (new - old))
@@ -104,7 +111,8 @@ def draw_gaps(
         if engel is not None:
 
             def beyond_tangent(gap: Array) -> Array:
-                (curves, rise), straight = bent(gap), rest + step * gap[:, None]
+                curves, rise = bent(gap)
+                straight = rest + step * gap[:, None]
                 true = straight - (curves - at_zero - tangent * gap[:, None])
                 return jnp.log(rise) + weight * row_sums(straight**2 - true**2) / 2
 
@@ -148,7 +156,8 @@ def squared_errors(
     triples = (white[..., None] * regressors[:, None]).reshape(len(white), -1).T @ regressors
 
     def with_total(coefficients: Array) -> Array:
-        b, sums = coefficients @ whitener, coefficients.sum(1)
+        b = coefficients @ whitener
+        sums = coefficients.sum(1)
         cross = (triples.reshape(-1, size) @ sums).reshape(-1, size).T
         return sums @ squares @ sums / 2 + (b * (moments @ b / 2 - cross)).sum()
 

@@ -31,7 +31,8 @@ class _Tableau(NamedTuple):
 
 
 def _pivot(market: Goods, beta: Square) -> _Tableau:
-    goods, rows = len(beta), len(market)
+    goods = len(beta)
+    rows = len(market)
     number = jnp.arange(goods)[:, None]
 
     def unfinished(state: tuple[Array, _Tableau]) -> Array:
@@ -45,11 +46,13 @@ def _pivot(market: Goods, beta: Square) -> _Tableau:
         chosen = number == k[None]
         row = jnp.take_along_axis(table, k[None, None], axis=0)[0]
         column = jnp.take_along_axis(table, k[None, None], axis=1)[:, 0]
-        pivot, value = (row * chosen).sum(0), (basic * chosen).sum(0)
+        pivot = (row * chosen).sum(0)
+        value = (basic * chosen).sum(0)
         sound &= (value >= 0) | (pivot > 0)
         moving = (value < 0) & sound
         factor = jnp.where(moving[None], (column + chosen) / pivot[None], 0)
-        basic, table = basic - factor * value[None], table - factor[:, None] * (row - chosen)[None]
+        basic = basic - factor * value[None]
+        table = table - factor[:, None] * (row - chosen)[None]
         return count + 1, _Tableau(basic, table, zero ^ (chosen & moving[None]), sound)
 
     table = jnp.broadcast_to(-beta.T[..., None], (goods, goods, rows))
@@ -85,7 +88,9 @@ def _solve_jvp(
 def choose(market: Goods, beta: Square, tobit: bool) -> Choice:
     """Each household's choice. `solved` is false where β is not coherent at its prices."""
     if tobit:
-        basic, zero, solved = jnp.abs(market), market <= 0, jnp.ones(len(market), bool)
+        basic = jnp.abs(market)
+        zero = market <= 0
+        solved = jnp.ones(len(market), bool)
     else:
         basic, zero, solved = _solve(market, beta)
     bought = jnp.where(zero, 0, basic)
@@ -119,7 +124,8 @@ def with_curves(
         return state[0] + 1, state[1] - jnp.clip(step, -1, 1), jnp.abs(step)
 
     fixed = jax.lax.stop_gradient((market, prices, beta, engel))
-    close, zero = jnp.finfo(market.dtype).eps ** 0.5, jnp.zeros(len(market))
+    close = jnp.finfo(market.dtype).eps ** 0.5
+    zero = jnp.zeros(len(market))
     _, y, _ = jax.lax.while_loop(
         lambda state: (state[0] < 25) & (state[2] > close).any(),
         improve,

@@ -51,7 +51,8 @@ class Engel(NamedTuple):
         self, beta: Square, prices: Goods, shares: Goods, gaps: Goods
     ) -> tuple[Rows, Goods]:
         """y and π."""
-        faced, negative = prices - self.virtual * gaps, (1 - self.virtual) * gaps
+        faced = prices - self.virtual * gaps
+        negative = (1 - self.virtual) * gaps
         latent = shares * (1 + row_sums(negative)[:, None]) - negative
         return row_sums(faced * (faced @ beta / 2 - latent)), faced
 
@@ -71,11 +72,13 @@ class Engel(NamedTuple):
         tobit = faced[:, k] - row_sums(faced * shares)
         slope = jnp.where(self.virtual, shares[:, k] - faced @ beta[k], tobit)
         coefficients = jnp.asarray(self.coefficients)
-        white, costs = coefficients @ whitener, coefficients @ faced.T
+        white = coefficients @ whitener
+        costs = coefficients @ faced.T
 
         def implied(gap: Rows) -> tuple[Array, Rows]:
             y = start + gap * (slope + self.virtual * gap * beta[k, k] / 2)
-            curves, rise = jnp.zeros((len(y), whitener.shape[1])), jnp.ones(len(y))
+            curves = jnp.zeros((len(y), whitener.shape[1]))
+            rise = jnp.ones(len(y))
             for n, own in enumerate(coefficients[:, k]):
                 curves += y[:, None] ** (n + 1) * white[n][None]
                 rise += (n + 1) * y**n * (costs[n] - self.virtual * gap * own)
@@ -149,7 +152,8 @@ def _log_determinants_jvp(
     primals: tuple[Square, tuple[Regimes, ...]], tangents: tuple[Square, object]
 ) -> tuple[Array, Array]:
     beta, regimes = primals
-    total, slope = jnp.zeros(()), jnp.zeros((len(beta) + 1,) * 2)
+    total = jnp.zeros(())
+    slope = jnp.zeros((len(beta) + 1,) * 2)
     for goods, count in regimes:
         logs, inverse = block_inverses(beta, goods)
         total += logs @ count
@@ -228,7 +232,8 @@ def locally_coherent(
     """
 
     def test() -> Array:
-        s, sums = shares.T[:-1], beta.sum(1)
+        s = shares.T[:-1]
+        sums = beta.sum(1)
         mixed = sums[:-1, None] + s * (total[None] + sums.sum()) / -2
         cross = s[:, None] * mixed[None] + mixed[:, None] * s[None]
         own = jnp.eye(len(s))[..., None] * (s * total[None])[None]

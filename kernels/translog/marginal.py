@@ -34,13 +34,16 @@ def log_marginals(
     ε is linear in the gaps, so the integral is a normal density times the mean of D's power over
     the positive orthant of another normal. The GHK simulator gives that mean.
     """
-    (rows, slots), whitener = unbought.shape, system.whitener()
+    rows, slots = unbought.shape
+    whitener = system.whitener()
     real = unbought < shares.shape[1]
     errors, total = system.errors(shares, jnp.zeros_like(shares))
-    freedom, free = system.freedom, free_shares(shares)
+    freedom = system.freedom
+    free = free_shares(shares)
     response = jnp.pad(system.response, ((0, 1), (0, 0)))[unbought]
     sums = response.sum(2)
-    steps, rest = (response - sums[..., None] * shares[:, None]) @ whitener[None], errors @ whitener
+    steps = (response - sums[..., None] * shares[:, None]) @ whitener[None]
+    rest = errors @ whitener
     precision = steps @ steps.mT + jnp.eye(slots)[None] * ~real[:, None]
     root = jnp.linalg.cholesky(jnp.linalg.inv(precision))
     pull = -jnp.einsum("hsr,hse,he->hr", root, steps, rest)
@@ -68,7 +71,8 @@ def log_marginals(
             """So far they were held at their values for gaps of nil."""
             gaps = (gaps.T * real)[..., None]
             by_good = (gaps * jax.nn.one_hot(unbought, shares.shape[1])).sum(1)
-            true, held = system.errors(shares, by_good)[0] @ whitener, rest + (gaps * steps).sum(1)
+            true = system.errors(shares, by_good)[0] @ whitener
+            held = rest + (gaps * steps).sum(1)
             heights = [log_standard((x**2).sum(1), x.shape[1], freedom) for x in (true, held)]
             rise = engel.implied(system.beta, system.log_prices, shares, by_good)[1]
             return jnp.where(rise > 0, heights[0] - heights[1] + jnp.log(rise), -jnp.inf)

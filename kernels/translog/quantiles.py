@@ -34,19 +34,24 @@ def _walk(
     assert system.freedom is not None
     # Goods that most people buy come first, since their zeros say most. The walk runs backwards.
     order = jnp.argsort((shares > 0).sum(0))
-    zero, whitener = (shares == 0)[:, order], system.whitener()
-    steps, rest = system.response[order] @ whitener, system.errors(shares, 0 * shares)[0] @ whitener
+    zero = (shares == 0)[:, order]
+    whitener = system.whitener()
+    steps = system.response[order] @ whitener
+    rest = system.errors(shares, 0 * shares)[0] @ whitener
     both = zero[:, :, None] & zero[:, None]
     root = cholesky(jnp.where(both, (steps @ steps.T)[None], jnp.eye(len(order))[None]))
     pull = solve_lower(root, jnp.where(zero, -rest @ steps.T, 0))
     left = system.freedom + jnp.maximum((rest**2).sum(1) - (pull**2).sum(1), 0)
 
     def one_good(state: Three, good: tuple[Array, ...]) -> tuple[Three, Three]:
-        (offsets, squares, freedom), (k, row, unbought, column) = state, good
+        offsets, squares, freedom = state
+        k, row, unbought, column = good
         scale = jnp.sqrt(squares / freedom)
-        lower, unit = offsets[k] / scale, scale / row[k]
+        lower = offsets[k] / scale
+        unit = scale / row[k]
         gap = jnp.where(unbought, place(column, lower, unit), 0)
-        x, whole = lower + gap / unit, _area_above(lower)
+        x = lower + gap / unit
+        whole = _area_above(lower)
         log_slope = jnp.where(unbought, jnp.log(unit * whole) + 1.5 * jnp.log(2 + x**2), 0)
         state = offsets + row * gap[None], squares + unbought * (scale * x) ** 2, freedom + unbought
         return state, (gap, _area_above(x) / whole, log_slope.sum())

@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
-NOT_CONVERGED, FAILED, UNMET = "Not converged", "Failed check", "The targets cannot be met"
+NOT_CONVERGED = "Not converged"
+FAILED = "Failed check"
+UNMET = "The targets cannot be met"
 """How the warnings that spoil an answer begin."""
 
 Row = Mapping[str, str | float | bool | None]

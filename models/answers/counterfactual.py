@@ -67,7 +67,8 @@ class Counterfactual:
 
     def report(self) -> str:
         """One self-contained HTML page, with who gains and who loses."""
-        total, gains = self.tables["total"], self.gains.dropna()
+        total = self.tables["total"]
+        gains = self.gains.dropna()
         said = [
             f"{words} {pages.with_interval(total.loc[name])}."
             for name, words in _SENTENCES.items()
@@ -124,7 +125,8 @@ def gains_and_losses(result: Counterfactual, ax: "Axes | None" = None) -> "Axes"
     """
     gains = result.gains.dropna()
     if len(gains) <= 30:
-        ax, ordered = axes(ax, str(gains.name)), gains.sort_values()
+        ax = axes(ax, str(gains.name))
+        ordered = gains.sort_values()
         ax.barh(range(len(gains)), ordered, color=np.where(ordered < 0, ORANGE, BLUE))
         ax.set_yticks(
             range(len(gains)),

@@ -95,7 +95,8 @@ def notice_lines(warnings: Iterable[str]) -> list[str]:
 
 def among_notices(parts: list[str], warnings: list[str]) -> str:
     """For a terminal: what spoils an answer comes before its `parts`, and the rest after them."""
-    lines, alarms = notice_lines(warnings), sum(map(is_alarm, warnings))
+    lines = notice_lines(warnings)
+    alarms = sum(map(is_alarm, warnings))
     return "\n\n".join([*lines[:alarms], *parts, *lines[alarms:]])
 
 
@@ -156,7 +157,8 @@ def figure(draw: Callable[["Axes"], object], caption: str, small: bool = False) 
     """`draw` is given axes to draw on. A small figure's caption is its alternative text alone."""
     from matplotlib.figure import Figure  # slow to import, and not needed to fit
 
-    canvas, image = Figure((3.6, 2.1) if small else (5.2, 3.7)), io.BytesIO()
+    canvas = Figure((3.6, 2.1) if small else (5.2, 3.7))
+    image = io.BytesIO()
     if small:  # fitting a layout would draw it twice
         canvas.subplots_adjust(0.17, 0.21, 0.96, 0.88)
     else:
@@ -171,7 +173,8 @@ def figure(draw: Callable[["Axes"], object], caption: str, small: bool = False) 
             metadata={"Software": None},
             pil_kwargs={"compress_level": 3},
         )
-    source, text = base64.b64encode(image.getvalue()).decode(), escape(caption)
+    source = base64.b64encode(image.getvalue()).decode()
+    text = escape(caption)
     below = "" if small else f"<figcaption>{text}</figcaption>"
     return f'<figure><img alt="{text}" src="data:image/png;base64,{source}">{below}</figure>'
 

@@ -23,9 +23,11 @@ def beside(
 
 def as_variances(fit: Any, truth: pd.Series, word: str) -> tuple[pd.DataFrame, pd.Series]:
     """The summary and the truth, with each sd whose name has `word` turned into a variance."""
-    table, truth = fit.summary()[["mean", "sd"]], truth.copy()
+    table = fit.summary()[["mean", "sd"]]
+    truth = truth.copy()
     names = {name: name.replace("_sd", "_variance") for name in table.index if word in name}
     for name in names:
         squares = fit._parameters[name] ** 2
-        table.loc[name], truth[name] = (squares.mean(), squares.std()), truth[name] ** 2
+        table.loc[name] = (squares.mean(), squares.std())
+        truth[name] = truth[name] ** 2
     return table.rename(names), truth.rename(names)

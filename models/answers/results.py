@@ -71,7 +71,8 @@ def by_outcome(parts: list[pd.DataFrame]) -> pd.DataFrame:
 
 def check_table(replicated: ArrayLike, observed: ArrayLike, index: pd.Index) -> pd.DataFrame:
     """A posterior predictive check. `p_value` is the chance of a larger value; ties count half."""
-    replicated, observed = np.asarray(replicated), np.asarray(observed)
+    replicated = np.asarray(replicated)
+    observed = np.asarray(observed)
     tied = np.isclose(replicated, observed, rtol=1e-12)
     table = intervals(replicated, index)
     table.insert(0, "observed", observed)

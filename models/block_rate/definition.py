@@ -13,7 +13,10 @@ from demandzoo.kernels.cores import numerics
 from demandzoo.kernels.layouts import padded_size
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import Draws
-from demandzoo.models.block_rate.data import (
+from demandzoo.models.block_rate.distribution import BlockDemand
+from demandzoo.models.block_rate.edits import Kept, concretely, missing_branch, what_is_kept
+from demandzoo.models.block_rate.inputs.arguments import BlockRateInputs
+from demandzoo.models.block_rate.inputs.data import (
     BillData,
     Bills,
     log_reading,
@@ -21,9 +24,6 @@ from demandzoo.models.block_rate.data import (
     take_rows,
     with_fields,
 )
-from demandzoo.models.block_rate.distribution import BlockDemand
-from demandzoo.models.block_rate.edits import Kept, concretely, missing_branch, what_is_kept
-from demandzoo.models.block_rate.inputs import BlockRateInputs
 from demandzoo.models.block_rate.responses import law
 from demandzoo.models.common.definition import Definition
 from demandzoo.models.common.inputs import Program
@@ -102,11 +102,13 @@ class BlockRateDefinition(Definition[BillData]):
         if self._reads(data, "components"):
             return self.on(data)
         inputs = copy.copy(self.inputs)
-        inputs.data, inputs.priors = data, None
+        inputs.data = data
+        inputs.priors = None
         return type(self)(inputs, self.built_in, self.built_in, self.outcomes)
 
     def data_with(self, drawn: Draws, rng: np.random.Generator) -> "BillData | None":
-        use, step = drawn["quantity"], self.data.rounding
+        use = drawn["quantity"]
+        step = self.data.rounding
         ordinary = np.abs(log_reading(use, step) - self.data.typical.log_quantity).max() < 12
         return super().data_with(drawn, rng) if ordinary and np.ptp(use) > 0 else None
 
@@ -125,7 +127,8 @@ class BlockRateDefinition(Definition[BillData]):
         """Whether an edited program still has the paper's response to price and income."""
         if not self.edited:
             return True
-        values, x = self.probe(), regressors(self.data)
+        values = self.probe()
+        x = regressors(self.data)
         reading = self.trace(values).get("quantity", {}).get("fn")
         if type(reading) is not BlockDemand or any(np.shape(values.get(n, [])) for n in x):
             return False

@@ -26,7 +26,7 @@ from demandzoo.kernels.block_rate.tastes import Components as Components
 from demandzoo.kernels.layouts import FAR
 from demandzoo.kernels.normal import open_uniform
 from demandzoo.kernels.tiles import in_tiles
-from demandzoo.models.block_rate.data import BillData
+from demandzoo.models.block_rate.inputs.data import BillData
 
 _TILE = 8192  # blocks × bills
 _CANDIDATES = 8  # for the use behind a rounded reading
@@ -41,7 +41,8 @@ def reading_interval(quantity: Row, rounding: Array | float) -> tuple[Row, Row]:
 def _log_prob(
     shared: tuple[Array, Array, Array | None, Components | None], parts: tuple[Array, ...]
 ) -> Row:
-    (noise_sd, heterogeneity_sd, rounding, mixture), (value, conditional, upper) = shared, parts[:3]
+    noise_sd, heterogeneity_sd, rounding, mixture = shared
+    value, conditional, upper = parts[:3]
     demand = Demand(conditional, upper, noise_sd, heterogeneity_sd, *parts[3:])
     if rounding is not None:
         tastes = mixture or Components.normal(heterogeneity_sd)
@@ -100,10 +101,8 @@ class BlockDemand(dist.Distribution):
             jnp.asarray, (data.log_price, data.log_income, data.log_upper)
         )
         slopes = jnp.reshape(price_elasticity, (1, -1)), jnp.reshape(income_elasticity, (1, -1))
-        chosen, chooser = (
-            copy.copy(self),
-            Chooser.of(price, income, upper, jnp.asarray(data.free), slopes),
-        )
+        chosen = copy.copy(self)
+        chooser = Chooser.of(price, income, upper, jnp.asarray(data.free), slopes)
         chosen.chooser = chooser
         chosen.demand = self.demand._replace(turns=turning_points(chooser, data.falls))
         chosen.allowed = separable(
@@ -157,7 +156,8 @@ class BlockDemand(dist.Distribution):
     def shocks(self, key: PRNGKeyArray) -> tuple[Row, Row]:
         """A draw of v and of u for each bill. An empty home has u = −∞."""
         v, u = jax.random.normal(key, (2, *self.batch_shape))
-        v, u = self.demand.heterogeneity_sd * v, self.demand.noise_sd * u
+        v = self.demand.heterogeneity_sd * v
+        u = self.demand.noise_sd * u
         if self.mixture is not None:
             v = self.mixture.sample(jax.random.fold_in(key, 1), len(v))
         if self.zero_share is not None:
@@ -215,7 +215,8 @@ class BlockDemand(dist.Distribution):
 
     def _occupied_log_prob(self, value: Row) -> Row:
         sds = self.demand.noise_sd, self.demand.heterogeneity_sd
-        shared, parts = (*sds, self.rounding, self.mixture), (value, *self._by_bill)
+        shared = (*sds, self.rounding, self.mixture)
+        parts = (value, *self._by_bill)
         size = max(_TILE // len(self.demand.conditional), 1)
         whole = (
             len(self.allowed) <= 8 * size
@@ -230,7 +231,8 @@ class BlockDemand(dist.Distribution):
         value = jnp.asarray(value)
         if self.zero_share is None:
             return jnp.where(self.allowed, self._occupied_log_prob(value), -jnp.inf)
-        empty, occupied = jnp.log(self.zero_share), jnp.log1p(-self.zero_share)
+        empty = jnp.log(self.zero_share)
+        occupied = jnp.log1p(-self.zero_share)
         if self.rounding is None:  # only an empty home reads exactly zero
             occupied += self._occupied_log_prob(jnp.where(value > 0, value, 1))
         else:

@@ -14,8 +14,8 @@ from numpyro import handlers
 from demandzoo.kernels.cores import numerics
 from demandzoo.kernels.layouts import FAR
 from demandzoo.kernels.trees import Values
-from demandzoo.models.block_rate.data import BillData, take_rows
 from demandzoo.models.block_rate.distribution import BlockDemand
+from demandzoo.models.block_rate.inputs.data import BillData, take_rows
 from demandzoo.models.block_rate.responses import block_slopes, has_closed_forms, law, reading_site
 from demandzoo.models.common.programs import Program, trace_at
 from demandzoo.models.tables.errors import DataError
@@ -48,7 +48,8 @@ def concretely() -> Iterator[None]:
 @functools.partial(jax.jit, static_argnums=0)
 def arrays_of(program: Program, data: BillData, values: Values) -> Arrays:
     reading = law(program, data, values)
-    fields, demand = dict(vars(reading)), []
+    fields = dict(vars(reading))
+    demand = []
     if isinstance(reading, BlockDemand):
         demand = list(reading.demand[:2])
         fields |= {"demand": reading.demand[2:4], "allowed": None, "chooser": None}
@@ -105,7 +106,8 @@ def what_is_kept(program: Program, data: BillData, values: Values) -> Kept:
     def on(other: BillData) -> Arrays:
         return jax.device_get(arrays_of(program, other, values))
 
-    now, rows = on(data), np.arange(len(data.free))
+    now = on(data)
+    rows = np.arange(len(data.free))
     reread = on(data._replace(quantity=3 * data.quantity[::-1] + 1))
     if not agree([now.observed, *_at(now, rows)], [data.quantity, *_at(reread, rows)]):
         raise DataError(
@@ -115,8 +117,10 @@ def what_is_kept(program: Program, data: BillData, values: Values) -> Kept:
     if not now.demand:
         return Kept(False, False, False, False, False)
 
-    odd, dearer = rows % 2 == 1, _dearer(data, rows >= 0)
-    half, whole = on(_dearer(data, odd)), on(dearer)
+    odd = rows % 2 == 1
+    dearer = _dearer(data, rows >= 0)
+    half = on(_dearer(data, odd))
+    whole = on(dearer)
     own_prices = agree(_at(half, odd) + _at(half, ~odd), _at(whole, odd) + _at(now, ~odd))
     few = np.unique([0, len(rows) // 2, len(rows) - 1])[:0:-1]
     try:

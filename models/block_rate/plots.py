@@ -9,7 +9,7 @@ from demandzoo.kernels.cores import numerics
 from demandzoo.models.answers.drawing import BLUE, GREY, ORANGE, axes
 from demandzoo.models.answers.pages import report_draws, with_interval
 from demandzoo.models.answers.results import sites_of
-from demandzoo.models.block_rate.replicates import Replicates, draws_needed
+from demandzoo.models.block_rate.questions.replicates import Replicates, draws_needed
 from demandzoo.models.common.model import Fitted
 from demandzoo.models.tables.errors import DataError
 
@@ -50,7 +50,8 @@ def fitted_use(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
     Examples:
         >>> dz.plots.fitted_use(fit)
     """
-    model, step = fit.model, fit.model.data.rounding
+    model = fit.model
+    step = fit.model.data.rounding
     with numerics():
         sites = sites_of(fit._draws())
         draws = model.economics.replicating_draws(sites, draws_needed(model.inputs.rows))
@@ -86,8 +87,10 @@ def tariff(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
     Examples:
         >>> dz.plots.tariff(fit)
     """
-    households, step = fit.model.inputs.households, fit.model.data.rounding
-    ax, top = axes(ax, "Use", "Bills"), np.quantile(households.quantity, 0.99)
+    households = fit.model.inputs.households
+    step = fit.model.data.rounding
+    ax = axes(ax, "Use", "Bills")
+    top = np.quantile(households.quantity, 0.99)
     width = top / 40 if step is None else step * np.ceil(top / 40 / step)
     ax.hist(
         households.quantity,
@@ -121,8 +124,10 @@ def cone(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
     Examples:
         >>> dz.plots.cone(fit)
     """
-    draws, data = fit._draws(), fit.model.data
-    price, income = draws.get("price_elasticity"), draws.get("income_elasticity")
+    draws = fit._draws()
+    data = fit.model.data
+    price = draws.get("price_elasticity")
+    income = draws.get("income_elasticity")
     if price is None or price.ndim != 1 or (income is not None and income.ndim != 1):
         raise DataError("This picture needs the site 'price_elasticity', and scalar elasticities.")
     with numerics():
@@ -135,7 +140,8 @@ def cone(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
         ax.scatter(price[::every], income[::every], s=5, alpha=0.3, color=BLUE, linewidth=0)
         ax.update_datalim([(0, 0)])
         ax.autoscale_view()
-    (left, right), (low, high) = ax.get_xlim(), ax.get_ylim()
+    left, right = ax.get_xlim()
+    low, high = ax.get_ylim()
     right = max(right, -0.1 * left)
     if data.cone is not None and walled:
         heights = np.union1d([low, high], [0])

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 
-from demandzoo.models.block_rate.data import Bills
 from demandzoo.models.block_rate.distribution import BlockDemand, Components
+from demandzoo.models.block_rate.inputs.data import Bills
 from demandzoo.models.common.priors import RootInverseGamma
 
 
@@ -26,7 +26,9 @@ def block_rate(data: Bills) -> None:
     heterogeneity_sd = numpyro.sample("heterogeneity_sd", taste_prior)
 
     # Conditional log demand in each block, and the intercept that would match average use.
-    conditional, intercept, income_elasticity = 0.0, typical.log_quantity, 0.0
+    conditional = 0.0
+    intercept = typical.log_quantity
+    income_elasticity = 0.0
     if data.log_income is not None:
         income_elasticity = numpyro.sample("income_elasticity", dist.Normal(0.0, 1.0))
         conditional += income_elasticity * data.log_income

@@ -9,7 +9,8 @@ from demandzoo.models.answers.replication import LOOK_ALIKE, Call, Study, beside
 from demandzoo.models.block_rate.model import BlockRate
 from demandzoo.models.common.priors import RootInverseGamma
 
-_MEANS, _SDS = (-0.62, 0.35, 0.090, 0.084, 0.29, 0.12), (0.067, 0.10, 0.11, 0.010, 0.019, 0.040)
+_MEANS = (-0.62, 0.35, 0.090, 0.084, 0.29, 0.12)
+_SDS = (0.067, 0.10, 0.11, 0.010, 0.019, 0.040)
 _INEFFICIENCY = {
     True: (17.2, 96.4, 134.9, 1.7, 35.5, 49.4),
     False: (41.7, 385.4, 498.8, 2.7, 69.2, 90.9),

@@ -18,8 +18,8 @@ from demandzoo.kernels.block_rate.welfare import (
 )
 from demandzoo.kernels.layouts import Numbers, Schedule
 from demandzoo.kernels.trees import Values
-from demandzoo.models.block_rate.data import BillData, in_logs, take_rows, with_fields
 from demandzoo.models.block_rate.distribution import BlockDemand
+from demandzoo.models.block_rate.inputs.data import BillData, in_logs, take_rows, with_fields
 from demandzoo.models.common.programs import Message, Program, Trace, trace_at
 from demandzoo.models.tables.errors import DataError
 
@@ -111,23 +111,23 @@ def loss(
     It is NaN where no utility function gives their demand. With `everywhere`, it is there the loss
     of consumer surplus, with no income effect.
     """
-    schedules, price, log_income = (
-        (before.schedule, after.schedule),
-        slopes["price"][-1],
-        before.data.log_income,
-    )
+    schedules = (before.schedule, after.schedule)
+    price = slopes["price"][-1]
+    log_income = before.data.log_income
     taste = log_demand - price * before.data.log_price[-1]
     falling = before.data.falls is not None or after.data.falls is not None
     variation = functools.partial(compensating_variation, falling=falling)
     if before.income is None or log_income is None:
         return variation(*schedules, taste, price, jnp.zeros(()), None)
-    effect, income = slopes["income"][-1], jnp.asarray(before.income)
+    effect = slopes["income"][-1]
+    income = jnp.asarray(before.income)
     taste -= effect * log_income[-1]
     if everywhere:  # the inputs are swapped, and not the results, to keep NaN out of gradients
         inputs = jax.lax.stop_gradient((*schedules, taste, price, effect, income))
         undefined = jnp.isnan(variation(*inputs))
         taste += undefined * effect * log_income[0]
-        effect, income = jnp.where(undefined, 0, effect), jnp.where(undefined, 1e6 * income, income)
+        effect = jnp.where(undefined, 0, effect)
+        income = jnp.where(undefined, 1e6 * income, income)
     return variation(*schedules, taste, price, effect, income)
 
 
@@ -171,10 +171,13 @@ def expected_outcomes(
 ) -> Values:
     """Those of `after`. `variance` is that of any normal shift in log demand to average over."""
     schedule = after.schedule
-    old, new = law(program, before.data, values), law(program, after.data, values)
+    old = law(program, before.data, values)
+    new = law(program, after.data, values)
     if variance is not None:
-        old, new = old.widened(variance), new.widened(variance)
-    use, fixed = mean_use(new, jax.random.key(0), _SIMULATED), schedule.intercept[0]
+        old = old.widened(variance)
+        new = new.widened(variance)
+    use = mean_use(new, jax.random.key(0), _SIMULATED)
+    fixed = schedule.intercept[0]
     if has_closed_forms(new):
         charges = new.average(lambda demand: expected_charges(demand, schedule))
         revenue = fixed + schedule.price[0] * use + charges

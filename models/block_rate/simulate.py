@@ -5,7 +5,7 @@ import pandas as pd
 
 from demandzoo.kernels.layouts import Schedule
 from demandzoo.models.block_rate.model import BlockRate
-from demandzoo.models.block_rate.tariffs import Tariff, stack
+from demandzoo.models.block_rate.tariffs.schedules import Tariff, stack
 from demandzoo.models.common.designs import Simulation, truth_of
 
 TOKYO_EFFECTS = {"Intercept": 0.23, "members": 0.23, "rooms": 0.14, "floor": 0.041}
@@ -66,7 +66,9 @@ def two_block(rng: np.random.Generator, *, households: int = 1000) -> Simulation
 
     The rare household whose income is too low for separability to hold is drawn again.
     """
-    price, income, again = np.empty((2, households)), np.empty(households), np.arange(households)
+    price = np.empty((2, households))
+    income = np.empty(households)
+    again = np.arange(households)
     while len(again):
         price[:, again] = np.abs(rng.normal(1, 0.5, (2, len(again)))).cumsum(0)
         income[again] = np.abs(rng.normal(2, 0.5, len(again)))

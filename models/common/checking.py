@@ -5,15 +5,17 @@ import numpy as np
 from demandzoo.models.answers.checks import Check, run_each
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.economics import Economics
+from demandzoo.models.common.inference.sampling import Sampling
 from demandzoo.models.common.programs import prior_cdfs
-from demandzoo.models.common.sampling import Sampling
 
 _FAR_TAIL = 1e-4
 
 
 class Checks:
     def __init__(self, sampling: Sampling, economics: Economics) -> None:
-        self.definition, self.sampling, self.economics = sampling.definition, sampling, economics
+        self.definition = sampling.definition
+        self.sampling = sampling
+        self.economics = economics
 
     def run(self, posterior: Draws) -> list[Check]:
         """A family adds its own checks to this one."""

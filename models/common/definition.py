@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from demandzoo.kernels.approximations.modes import constrain
 from demandzoo.kernels.cores import numerics, with_static
-from demandzoo.kernels.samplers.modes import constrain
 from demandzoo.kernels.trees import Values, fresh
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.inputs import Data, Inputs, Program
@@ -58,8 +58,12 @@ class Definition(Generic[Data]):
     ) -> None:
         if not callable(function):
             raise DataError(f"`program` is {function!r}. Give a NumPyro function of `data`.")
-        self.inputs, self.priors, self._data = inputs, inputs.priors, inputs.data
-        self.function, self.built_in, self.outcomes = function, built_in, outcomes
+        self.inputs = inputs
+        self.priors = inputs.priors
+        self._data = inputs.data
+        self.function = function
+        self.built_in = built_in
+        self.outcomes = outcomes
         self.edited = function is not built_in
         self.program: Program = function
         with numerics():
@@ -102,7 +106,8 @@ class Definition(Generic[Data]):
         return data._replace(**outcomes) if outcomes else data  # type: ignore[attr-defined]
 
     def _swaps(self) -> tuple[tuple[str, Prior], ...]:
-        names, priors = [site.name for site in self.sites], self.priors
+        names = [site.name for site in self.sites]
+        priors = self.priors
         if isinstance(priors, str):
             one_of("priors", priors, ("default", "paper"))
             paper = self.paper_priors() if priors == "paper" else {}
@@ -128,7 +133,8 @@ class Definition(Generic[Data]):
     def on(self, data: Data) -> Self:
         """The same program on other data. Its priors keep the scale that those data carry."""
         other = copy.copy(self)
-        other._data, other.sites = data, latent_sites(self.program, data)
+        other._data = data
+        other.sites = latent_sites(self.program, data)
         return other
 
     def plain_target(self) -> Target:

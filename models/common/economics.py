@@ -1,6 +1,6 @@
 """What a model's posterior says: the base of each family's questions."""
 
-from typing import NamedTuple, NoReturn
+from typing import ClassVar, NamedTuple, NoReturn
 
 import jax
 import numpy as np
@@ -23,7 +23,8 @@ class Pointwise(NamedTuple):
     observed: np.ndarray  # fits are to the same data when this is the same
 
     def dic(self) -> dict[str, float]:
-        mean, at_mean = -2 * self.draws.sum(1).mean(), -2 * self.at_mean.sum()
+        mean = -2 * self.draws.sum(1).mean()
+        at_mean = -2 * self.at_mean.sum()
         return {"deviance_at_mean": at_mean, "p_dic": mean - at_mean, "dic": 2 * mean - at_mean}
 
 
@@ -54,6 +55,8 @@ class Economics:
     if an edit has removed it.
     """
 
+    questions: ClassVar[tuple[str, ...]] = ()  # the methods that become those of a fit
+
     def __init__(self, definition: Definition) -> None:
         self.definition = definition
 
@@ -80,17 +83,22 @@ class Economics:
         sites = [site for site in sites if np.size(site["value"])]  # a factor has no value
         if len(sites) != 1:
             self._refuse("single observed site", "ArviZ needs one `sample` with `obs=`.")
-        name, values = sites[0]["name"], np.asarray(sites[0]["value"])
+        name = sites[0]["name"]
+        values = np.asarray(sites[0]["value"])
         return Observed(name, tuple(f"{name}_dim_{i}" for i in range(values.ndim)), values)
 
     def log_likelihood(self, posterior: Draws, seed: int) -> np.ndarray:
         """For every draw, and each unit of `observed`."""
-        program, data, key = self.definition.program, self.definition.data, jax.random.key(seed)
+        program = self.definition.program
+        data = self.definition.data
+        key = jax.random.key(seed)
         by_site = each_draw(_log_likelihood, program, posterior, key, data)
         return np.asarray(by_site[self.observed().name])
 
     def replicated(self, posterior: Draws, seed: int) -> np.ndarray:
         """For every draw, new values in the shape of `observed`."""
-        program, data, key = self.definition.program, self.definition.data, jax.random.key(seed)
+        program = self.definition.program
+        data = self.definition.data
+        key = jax.random.key(seed)
         by_site = each_draw(_replicated, program, posterior, key, data)
         return np.asarray(by_site[self.observed().name])

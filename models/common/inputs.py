@@ -38,7 +38,8 @@ class Inputs(Generic[Data]):
         program: Program | None = None,
     ) -> None:
         self.data = data
-        self.tables, self.options = dict(tables or {}), dict(options or {})
+        self.tables = dict(tables or {})
+        self.options = dict(options or {})
         self.axes = dict(axes or {})  # by site
         self.warnings = list(warnings)
         self.priors = dict(priors) if isinstance(priors, Mapping) else priors

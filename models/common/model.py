@@ -13,17 +13,17 @@ import pandas as pd
 from jaxtyping import ArrayLike
 
 from demandzoo.kernels.cores import is_float64
-from demandzoo.kernels.samplers.density import LogDensity
+from demandzoo.kernels.posterior import LogDensity
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers import pages
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.checking import Checks
 from demandzoo.models.common.definition import Definition
 from demandzoo.models.common.economics import Economics
-from demandzoo.models.common.gibbs import GibbsStep
+from demandzoo.models.common.inference.gibbs import GibbsStep
+from demandzoo.models.common.inference.kernel import Kernel, known_to_equal
+from demandzoo.models.common.inference.sampling import Sampling
 from demandzoo.models.common.inputs import Inputs, Priors, Program
-from demandzoo.models.common.kernel import Kernel, known_to_equal
-from demandzoo.models.common.sampling import Sampling
 from demandzoo.models.tables.errors import DataError
 
 P = ParamSpec("P")
@@ -64,17 +64,21 @@ class Model:
         self._assemble(Inputs(data, priors=priors, program=program, **rest))
 
     def _assemble(self, inputs: Inputs) -> None:
-        parts, default = self.parts, type(self).default_program
+        parts = self.parts
+        default = type(self).default_program
         function = default if inputs.program is None else inputs.program
-        self.inputs, inputs.name = inputs, self.name
+        self.inputs = inputs
+        inputs.name = self.name
         self.definition = parts.definition(
             inputs, function, parts.program or default, self.outcomes
         )
         self.sampling = parts.sampling(self.definition)
         self.economics = parts.economics(self.definition)
         self.checks = parts.checks(self.sampling, self.economics)
-        self.program, self.warnings = self.definition.program, inputs.warnings
-        self.tables, self.options = inputs.tables, inputs.options
+        self.program = self.definition.program
+        self.warnings = inputs.warnings
+        self.tables = inputs.tables
+        self.options = inputs.options
 
     @property
     def data(self) -> Any:
@@ -126,7 +130,8 @@ class Model:
         Its one latent site, `standard`, is the vector of `log_density`. The model's own sites are
         deterministic in it.
         """
-        (density, start), own = self.log_density(), self.data
+        density, start = self.log_density()
+        own = self.data
 
         def program(data: object) -> None:
             if not known_to_equal(data, own):

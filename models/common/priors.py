@@ -39,7 +39,8 @@ class RootInverseGamma(dist.Distribution):
         Examples:
             >>> priors = {"noise_sd": dz.RootInverseGamma(2.0, 0.1)}
         """
-        self.concentration, self.rate = concentration, rate
+        self.concentration = concentration
+        self.rate = rate
         shape = jnp.broadcast_shapes(jnp.shape(concentration), jnp.shape(rate))
         super().__init__(batch_shape=shape, validate_args=validate_args)
 
@@ -60,7 +61,8 @@ class _Swap(Messenger):
     def process_message(self, msg: Message) -> None:
         if msg["type"] != "sample" or msg["name"] not in self.priors:
             return
-        prior, old = self.priors[msg["name"]], msg["fn"]
+        prior = self.priors[msg["name"]]
+        old = msg["fn"]
         prior = fresh(prior) if isinstance(prior, dist.Distribution) else prior(self.values)
         try:
             new = prior.expand(old.shape()[: len(old.shape()) - prior.event_dim])

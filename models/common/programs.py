@@ -49,7 +49,8 @@ def latent_sites(program: Program, data: object) -> tuple[Site, ...]:
     def note(site: Message) -> Array | None:
         if not is_latent(site):
             return None
-        name, support = site["name"], site["fn"].support
+        name = site["name"]
+        support = site["fn"].support
         shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
         if support.is_discrete:
             raise DataError(f"The site '{name}' is discrete. Sum it out of the program.")
@@ -110,7 +111,8 @@ def unconstrain(program: Program, data: object, values: Values) -> Values:
     def place(site: Message) -> Array | None:
         if not is_latent(site):
             return None
-        name, bijection = site["name"], biject_to(site["fn"].support)
+        name = site["name"]
+        bijection = biject_to(site["fn"].support)
         shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
         free[name] = jnp.zeros(bijection.inverse_shape(shape))
         if name in values and values[name].shape == shape:

@@ -12,7 +12,7 @@ from numpyro import handlers
 from numpyro.distributions import Distribution, biject_to
 
 from demandzoo.kernels.layouts import STATIC
-from demandzoo.kernels.samplers.density import Position
+from demandzoo.kernels.posterior import Position
 from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.common.programs import (
     Message,
@@ -69,10 +69,12 @@ class Target:
         return sum(math.prod(site.free_shape) for site in self.sites)
 
     def split(self, position: Vector) -> dict[str, Vector]:
-        free, start = {}, 0
+        free = {}
+        start = 0
         for site in self.sites:
             end = start + math.prod(site.free_shape)
-            free[site.name], start = position[start:end].reshape(site.free_shape), end
+            free[site.name] = position[start:end].reshape(site.free_shape)
+            start = end
         return free
 
     def join(self, free: Mapping[str, ArrayLike]) -> np.ndarray:
@@ -82,7 +84,8 @@ class Target:
 
     def trace(self, position: Position) -> tuple[Trace, Array]:
         """The program's trace at this position, and the log Jacobian of the coordinates."""
-        free, sites = self.split(position), {site.name: site for site in self.sites}
+        free = self.split(position)
+        sites = {site.name: site for site in self.sites}
         values: Values = {}
         jacobians = [jnp.zeros(())]
 

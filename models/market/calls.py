@@ -31,7 +31,8 @@ def step(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def heard(*args: P.args, **keywords: P.kwargs) -> T:
-        listener, name = _LISTENER.get(), function.__name__
+        listener = _LISTENER.get()
+        name = function.__name__
         if listener is None or listener.level != get_opaque_trace_state():
             return function(*args, **keywords)
         if hasattr(listener.stand_ins, name):

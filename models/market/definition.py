@@ -13,11 +13,11 @@ from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.definition import Definition
 from demandzoo.models.common.inputs import Program
 from demandzoo.models.common.priors import Prior, RootInverseGamma
-from demandzoo.models.market.data import Markets, padded
 from demandzoo.models.market.drawn import run
 from demandzoo.models.market.edits import NEEDS, kept_by
-from demandzoo.models.market.inputs import MarketInputs
-from demandzoo.models.market.moments import first_step
+from demandzoo.models.market.inference.moments import first_step
+from demandzoo.models.market.inputs.arguments import MarketInputs
+from demandzoo.models.market.inputs.data import Markets, padded
 from demandzoo.models.tables.errors import DataError
 
 
@@ -47,7 +47,8 @@ class MarketDefinition(Definition[Markets]):
 
     def _require_options(self) -> None:
         """A program that was written without an option's branch would ignore it in silence."""
-        data, called = self.as_read, set[str]()
+        data = self.as_read
+        called = set[str]()
 
         def note_steps(values: Values) -> None:
             called.update(run(self.program, values, jax.random.key(0), data).calls)
@@ -86,7 +87,8 @@ class MarketDefinition(Definition[Markets]):
     def data_with(self, drawn: Draws, rng: np.random.Generator) -> Markets | None:
         if self.inputs.moments:
             raise DataError('estimator="moments" generates no data, so it has no calibration.')
-        data, shape = self.data, self.data.arrays.sold.shape
+        data = self.data
+        shape = self.data.arrays.sold.shape
         prices = padded(drawn["prices"], data.slots, shape, fill=1)
         shares = padded(drawn["shares"], data.slots, shape)
         if not np.isfinite(prices).all():

@@ -19,7 +19,7 @@ from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.common.inputs import Program
 from demandzoo.models.common.programs import Message, Trace, is_latent, trace_at
 from demandzoo.models.market.calls import Call, Calls, listening
-from demandzoo.models.market.data import Arrays, Markets, Numbers
+from demandzoo.models.market.inputs.data import Arrays, Markets, Numbers
 from demandzoo.models.market.outcomes import Tastes, consumers_in, cost_of_log, each_market, spread
 
 
@@ -64,7 +64,8 @@ class Run(NamedTuple):
     @property
     def regressions(self) -> list[Message]:
         """The observed sites that hold the shocks, with the demand shocks first."""
-        rows, sites = len(self.data.slots), []
+        rows = len(self.data.slots)
+        sites = []
         for name, site in self.trace.items():
             if site.get("is_observed") and name == "shocks" and site["value"].shape == (rows, 2):
                 return [site]
@@ -80,7 +81,8 @@ class Run(NamedTuple):
             return call.shocks[:, None]
         columns = []
         for site in self.regressions:
-            law, shape = _elementwise(site["fn"]), site["value"].shape
+            law = _elementwise(site["fn"])
+            shape = site["value"].shape
             centre = law.loc if hasattr(law, "loc") else law.mean
             columns.append(site["value"] - jnp.broadcast_to(centre, shape))
         return jnp.column_stack(columns)
@@ -104,7 +106,8 @@ def run(
         if is_latent(site) and site["name"] == "shocks":
             return site["fn"].sample(key)
         if is_latent(site) and site["name"] == "nodes":
-            law, nodes = _elementwise(site["fn"]), data.arrays.nodes
+            law = _elementwise(site["fn"])
+            nodes = data.arrays.nodes
             if type(law) is dist.Normal and site["fn"].shape() == nodes.shape:
                 loc, scale, white = jnp.broadcast_arrays(law.loc, law.scale, nodes)
                 return loc + scale * white
@@ -128,7 +131,8 @@ class Drawn:
 
     @classmethod
     def of(cls, call: Call, costs: Array, firms: Array) -> "Drawn":
-        mean_utility, form = spread(call.mean_utility, call.data), call.data.price_term
+        mean_utility = spread(call.mean_utility, call.data)
+        form = call.data.price_term
         drawn = cls(call.data.arrays, call.tastes, mean_utility, costs, firms, form)
         return jax.tree.map(jnp.asarray, drawn)
 
@@ -175,7 +179,8 @@ def observed(done: Run) -> Drawn:
 
 def generated(program: Program, values: Values, key: PRNGKeyArray, data: Markets) -> Drawn:
     """With shocks from the population."""
-    blank, unsolved = data._replace(shares=None, sales=None), jnp.ones(len(data.slots))
+    blank = data._replace(shares=None, sales=None)
+    unsolved = jnp.ones(len(data.slots))
     (call,) = run(program, values, key, blank, bertrand=(unsolved, unsolved)).calls["bertrand"]
     return Drawn.of(call, spread(cost_of_log(call.log_cost, data), data), call.data.arrays.firms)
 
@@ -184,7 +189,8 @@ def market_alone(
     data: Markets, values: Mapping[str, Numbers], number: int
 ) -> tuple[Markets, dict[str, Numbers]]:
     """One market as data of its own, with a row for every slot, and its part of the values."""
-    width, own = data.arrays.sold.shape[1], dict(values)
+    width = data.arrays.sold.shape[1]
+    own = dict(values)
     fields = {name: getattr(data, name) for name in ("arrays", "shares", "sales", "market_size")}
     fields = jax.tree.map(lambda x: x[number : number + 1], fields)
     if data.instruments is not None:

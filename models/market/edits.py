@@ -19,8 +19,8 @@ from demandzoo.kernels.trees import Values
 from demandzoo.models.common.inputs import Program
 from demandzoo.models.common.programs import site_log_prob
 from demandzoo.models.market.calls import Call
-from demandzoo.models.market.data import Markets
 from demandzoo.models.market.drawn import market_alone, run
+from demandzoo.models.market.inputs.data import Markets
 from demandzoo.models.market.outcomes import Implied, each_market, log_multinomial, spread
 
 NEEDS = {
@@ -81,12 +81,15 @@ def _marks_of(call: Call, side: str) -> Values:
 @with_static("program")
 def _look(program: Program, values: Values, data: Markets, stand: _StandIns) -> Values:
     """Arrays that start [market, product]. Those that the program does not give are left out."""
-    key, sold, shares = jax.random.key(0), data.arrays.sold, jnp.asarray(stand.shares)
+    key = jax.random.key(0)
+    sold = data.arrays.sold
+    shares = jnp.asarray(stand.shares)
     mean_utility, log_cost, generated = (jnp.asarray(data.rows(x)) for x in stand)
     implied = Implied(shares, log_cost, jnp.array(0.3), jnp.array(0.7))
     values = values | {"mean_utility": mean_utility}
     done = run(program, values, key, data, mean_utilities=mean_utility, implied_by=implied)
-    marks, sites = _marks_of(done.demand, "demand"), done.trace
+    marks = _marks_of(done.demand, "demand")
+    sites = done.trace
     observed = {name: site for name, site in sites.items() if site.get("is_observed")}
     joint = sum(jnp.nan_to_num(site_log_prob(site).sum(), neginf=0) for site in observed.values())
     marks["joint"] = sold * joint
@@ -94,14 +97,13 @@ def _look(program: Program, values: Values, data: Markets, stand: _StandIns) -> 
         stated = done.log_cost if "implied_by" in done.calls else log_cost
         marks |= _marks_of(supply, "supply") | {"log_cost": spread(stated, data)}
     if data.sales is None:
-        marks["outcomes"], outcome = done.demand.shares - data.observed_shares, jnp.array(1.0)
+        marks["outcomes"] = done.demand.shares - data.observed_shares
+        outcome = jnp.array(1.0)
     else:
         outcome = 0.3 + log_multinomial(shares, data)
         if counted := done.only("log_multinomial"):
-            marks["counted"], marks["outcomes"] = (
-                counted.shares,
-                sold * (counted.result + 0.3 - outcome),
-            )
+            marks["counted"] = counted.shares
+            marks["outcomes"] = sold * (counted.result + 0.3 - outcome)
     with contextlib.suppress(Exception):  # whatever a law of the user's own may lack
         residuals = spread(done.residuals, data)
         marks["centre"] = marks["demand mean_utility"] - residuals[..., 0]
@@ -136,8 +138,10 @@ def _same(one: _Marks, other: _Marks, *names: str) -> bool:
 
 def kept_by(program: Program, data: Markets, values: Values) -> set[str]:
     """The `NEEDS` that the program meets, at these arbitrary values of its sites."""
-    arrays, rng = data.arrays, np.random.default_rng(0)
-    sold, width = arrays.sold, arrays.sold.shape[1]
+    arrays = data.arrays
+    rng = np.random.default_rng(0)
+    sold = arrays.sold
+    width = arrays.sold.shape[1]
 
     def noise() -> np.ndarray:
         return rng.uniform(0.5, 0.9, sold.shape) * sold

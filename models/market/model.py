@@ -1,12 +1,12 @@
 """`dz.Market`."""
 
 from demandzoo.models.common.model import Model, Parts, reading
-from demandzoo.models.market.checks import MarketChecks
+from demandzoo.models.market.checks.suite import MarketChecks
 from demandzoo.models.market.definition import MarketDefinition
-from demandzoo.models.market.inputs import MarketInputs
+from demandzoo.models.market.inference.sampling import MarketSampling
+from demandzoo.models.market.inputs.arguments import MarketInputs
 from demandzoo.models.market.program import market
-from demandzoo.models.market.questions import MarketEconomics
-from demandzoo.models.market.sampling import MarketSampling
+from demandzoo.models.market.questions.over_draws import MarketEconomics
 
 
 class Market(Model):

@@ -13,7 +13,7 @@ from demandzoo.kernels.market.demand import Consumers, Nests, choices, log_share
 from demandzoo.kernels.market.nests import mean_utility_for
 from demandzoo.kernels.market.supply import equilibrium, implied_costs
 from demandzoo.models.market.calls import step
-from demandzoo.models.market.data import Arrays, Markets
+from demandzoo.models.market.inputs.data import Arrays, Markets
 from demandzoo.models.tables.errors import DataError
 
 jax.tree_util.register_dataclass(Markets)
@@ -151,7 +151,8 @@ def implied_by_market(mean_utility: Rows, tastes: Tastes, data: Markets) -> tupl
     def one(consumers: Consumers, prices: Array, firms: Array, delta: Array) -> tuple[Array, ...]:
         if consumers.nests is not None or data.price_term == "log":
             raise DataError('`implied_by` has no density of prices under nests or price="log".')
-        u, weight = utility(consumers, prices, data.price_term), consumers.weight
+        u = utility(consumers, prices, data.price_term)
+        weight = consumers.weight
         p = choices(u.level, delta)
         costs, log_slope = implied_costs(p, u, consumers, prices, firms)
         return weight @ p, costs, log_slope, log_share_jacobian(p, weight, consumers.sold)

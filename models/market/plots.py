@@ -23,7 +23,8 @@ def answer(fit: Fitted) -> tuple[str, pd.DataFrame]:
     with numerics():
         found = fit.model.economics.overview(sites_of(fit._draws()))
     table = stacked({labels[name]: np.median(draws, 1) for name, draws in found.items()})
-    sales, inputs = with_interval(table.iloc[0], lambda x: f"{x:+.2f}%"), fit.model.inputs
+    sales = with_interval(table.iloc[0], lambda x: f"{x:+.2f}%")
+    inputs = fit.model.inputs
     said = f"For the median product, a 1% rise in price changes sales by {sales}"
     if "markups" in found:
         said += f", and the markup is {with_interval(table.iloc[1], lambda x: f'{x:.0%}')} of price"
@@ -47,9 +48,12 @@ def first_stage(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
         >>> dz.plots.first_stage(fit)
     """
     regression = fit.model.inputs.instrumented([]).regression()
-    prices, own = regression.within(fit.model.inputs.products.prices), regression.rows.own
-    controls, outside = regression.basis[:, :own], regression.basis[:, own:]
-    explained, left = outside @ (outside.T @ prices), prices - controls @ (controls.T @ prices)
+    prices = regression.within(fit.model.inputs.products.prices)
+    own = regression.rows.own
+    controls = regression.basis[:, :own]
+    outside = regression.basis[:, own:]
+    explained = outside @ (outside.T @ prices)
+    left = prices - controls @ (controls.T @ prices)
     ax = axes(ax, "What the instruments predict", "Price, net of the controls")
     ax.scatter(explained, left, s=18 if len(left) < 60 else 4, color=BLUE, alpha=0.4, linewidths=0)
     ax.axline((0, 0), slope=1, color=GREY, linewidth=1, linestyle="--")
@@ -76,7 +80,8 @@ def markups(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
         table = fit.model.economics.markups(sites_of(fit._draws()), draws=draws)
     products = fit.model.inputs.products
     prices = pd.Series(products.prices, products.index)[table.index]
-    ax, few = axes(ax, "Price", "Markup"), len(table) < 60
+    ax = axes(ax, "Price", "Markup")
+    few = len(table) < 60
     ax.vlines(prices, table["q2.5"], table["q97.5"], color=BLUE, alpha=0.6 if few else 0.12)
     ax.scatter(prices, table["mean"], s=18 if few else 4, color=BLUE)
     return ax

@@ -5,7 +5,7 @@ import numpyro
 import numpyro.distributions as dist
 
 from demandzoo.models.common.priors import RootInverseGamma
-from demandzoo.models.market.data import Markets
+from demandzoo.models.market.inputs.data import Markets
 from demandzoo.models.market.outcomes import (
     bertrand,
     implied_by,
@@ -21,7 +21,9 @@ from demandzoo.models.market.outcomes import (
 
 def market(data: Markets) -> None:
     """Yonetani, Kanazawa, Myojo and Turnbull (2010), equation (18), for many markets."""
-    typical, arrays, random = data.typical, data.arrays, len(data.on_price)
+    typical = data.typical
+    arrays = data.arrays
+    random = len(data.on_price)
     observed = data.shares is not None or data.sales is not None
     if data.conduct == "estimate":
         data = with_conduct(data, numpyro.sample("conduct", dist.Uniform(0.0, 1.0)))
@@ -31,7 +33,8 @@ def market(data: Markets) -> None:
     # Consumers' tastes.
     width = 3 if data.instruments is None else 10
     price_taste = numpyro.sample("price_taste", dist.Normal(0.0, width * typical.price_taste))
-    root, nodes = jnp.zeros((0, 0)), arrays.nodes
+    root = jnp.zeros((0, 0))
+    nodes = arrays.nodes
     if random and data.correlated:
         wishart = dist.InverseWishart(random + 0.5, jnp.diag(0.2 * typical.taste_sd**2))
         root = jnp.linalg.cholesky(numpyro.sample("taste_covariance", wishart))

@@ -76,7 +76,8 @@ def _checked(text: str, keyword: str) -> tuple[formulaic.Formula, list[str]]:
 
 def split_terms(text: str, marks: str) -> list[str]:
     """Split at any of `marks`, outside brackets."""
-    parts, depth = [""], 0
+    parts = [""]
+    depth = 0
     for letter in text:
         depth += (letter in "([") - (letter in ")]")
         if letter in marks and not depth:
@@ -165,7 +166,8 @@ class Design:
             return table.categories(column).cat.remove_unused_categories().array
         if pd.api.types.is_numeric_dtype(cells):
             return cells.to_numpy()
-        values, present = best_numbers(cells), cells.notna().to_numpy()
+        values = best_numbers(cells)
+        present = cells.notna().to_numpy()
         numeric = np.isfinite(values)
         coded = is_identifier(list(map(str, cells.unique())))
         if table.in_doubt(column) or (numeric.all() and not coded):

@@ -57,7 +57,8 @@ def _note_spellings(place: str, given: list[str], known: list[str], notes: list[
 
 def spelt_as(names: Iterable[str], ids: Iterable[str], keyword: str, notes: list[str]) -> list[str]:
     """An option's names, as `ids` spell them. One that matches no single id stays as it is."""
-    given, spellings = list(names), dict[str, list[str]]()
+    given = list(names)
+    spellings = dict[str, list[str]]()
     for each in dict.fromkeys(ids) if given else ():
         spellings.setdefault(id_key(each), []).append(each)
     matches = [spellings.setdefault(id_key(name), [name]) for name in given]
@@ -82,7 +83,8 @@ def values_by_id(
     given: ById | None, ids: Iterable[str], keyword: str, notes: list[str]
 ) -> dict[str, object]:
     """`pairs_in`, under the spellings of `ids`. Two values for one id are an error."""
-    pairs, values = pairs_in(given, keyword), dict[str, object]()
+    pairs = pairs_in(given, keyword)
+    values = dict[str, object]()
     keys = spelt_as((key for key, _ in pairs), ids, keyword, notes)
     for key, (_, value) in zip(keys, pairs, strict=True):
         if str(values.setdefault(key, value)) != str(value):
@@ -140,13 +142,16 @@ class Table:
     @classmethod
     def open(cls, source: Source, role: str, problems: Problems | None = None) -> "Table":
         """The first of the tables that share `problems` sets the rules for them all."""
-        first_rules, lines = isinstance(source, FirstRulesFrame), None
+        first_rules = isinstance(source, FirstRulesFrame)
+        lines = None
         if problems is None:
             problems = FirstRulesProblems() if first_rules else Problems()
         if isinstance(source, str | os.PathLike):
-            (frame, lines), name = read_file(source, problems.notes), os.fspath(source)
+            frame, lines = read_file(source, problems.notes)
+            name = os.fspath(source)
         elif isinstance(source, pd.DataFrame | dict | np.ndarray):
-            frame, name = pd.DataFrame(source).rename(columns=str).copy(), f"the {role} table"
+            frame = pd.DataFrame(source).rename(columns=str).copy()
+            name = f"the {role} table"
             problems.notes += getattr(source, "attrs", {}).get("notes", [])
         else:
             raise DataError(f"`{role}` is {type(source).__name__}. Give a DataFrame or a path.")
@@ -366,10 +371,8 @@ class Table:
 
     def _first_spellings(self, given: list[str], column: str, kind: str) -> list[str]:
         """Ids of one `kind` are matched across the tables that are read together."""
-        spellings, first_rules = (
-            self.problems.spellings,
-            isinstance(self.problems, FirstRulesProblems),
-        )
+        spellings = self.problems.spellings
+        first_rules = isinstance(self.problems, FirstRulesProblems)
         key = folded if first_rules else id_key
         known = [spellings.setdefault((kind, key(text)), text) for text in given]
         if first_rules:

@@ -14,13 +14,13 @@ from demandzoo.kernels.cores import numerics
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.definition import Definition
-from demandzoo.models.common.gibbs import same_site
+from demandzoo.models.common.inference.gibbs import same_site
 from demandzoo.models.common.priors import Prior
 from demandzoo.models.common.programs import Program, log_joint, recorded, site_log_prob, trace_at
 from demandzoo.models.tables.errors import DataError
-from demandzoo.models.translog.data import Survey, zeros_of
 from demandzoo.models.translog.distribution import BudgetShares, keeps, law_at
-from demandzoo.models.translog.inputs import TranslogInputs
+from demandzoo.models.translog.inputs.arguments import TranslogInputs
+from demandzoo.models.translog.inputs.data import Survey, zeros_of
 
 T = TypeVar("T")
 _CANNOT_RUN = (TypeError, ValueError, AttributeError, IndexError, NotImplementedError)
@@ -72,7 +72,8 @@ class TranslogDefinition(Definition[Survey]):
     ) -> tuple[Values, Array]:
         prior_key, error_key = jax.random.split(key)
         trace = trace_at(program, blank, {}, prior_key)
-        law, allowed = trace["shares"]["fn"], jnp.isfinite(log_joint(trace, without=["shares"]))
+        law = trace["shares"]["fn"]
+        allowed = jnp.isfinite(log_joint(trace, without=["shares"]))
         if not keeps(law, "sample"):
             return recorded(trace), allowed & jnp.isfinite(trace["shares"]["value"]).all()
         choice, coherent = law.choice(error_key)
@@ -80,7 +81,8 @@ class TranslogDefinition(Definition[Survey]):
 
     def data_with(self, drawn: Draws, rng: np.random.Generator) -> Survey | None:
         self.require_generating()
-        shares, small = drawn["shares"], self.inputs.rows <= 100
+        shares = drawn["shares"]
+        small = self.inputs.rows <= 100
         if not shares.any(0).all() or (small and (shares == 0).sum() != len(self.data.zeros.row)):
             return None  # small surveys keep one count of zeros, so that they share a compilation
         return self.data._replace(shares=shares, zeros=zeros_of(shares, padded=small))
@@ -116,7 +118,8 @@ class TranslogDefinition(Definition[Survey]):
             return "a law whose draws match its own `log_prob`: override `errors_from` or `sample`"
         needs = "a program that draws each household's 'shares', without reading `data.shares`"
         try:
-            drawn, fitted = self._demand(self.blank), self._demand(self.data)
+            drawn = self._demand(self.blank)
+            fitted = self._demand(self.data)
         except _CANNOT_RUN as error:
             return f"{needs} ({error})"
         return "" if drawn.shape == self.data.shares.shape and _close(drawn, fitted) else needs
@@ -134,7 +137,8 @@ class TranslogDefinition(Definition[Survey]):
 
     @_tested
     def _takes_other_households(self) -> bool:
-        data, rows = self.blank, np.arange(-2, self.inputs.rows)
+        data = self.blank
+        rows = np.arange(-2, self.inputs.rows)
         more = data._replace(log_prices=data.log_prices[rows], demographics=data.demographics[rows])
         try:
             runs = self._demand(more).shape == more.log_prices.shape
@@ -145,7 +149,8 @@ class TranslogDefinition(Definition[Survey]):
     @_tested
     def _copies_budget(self) -> bool:
         """Whether the demand of households that are alike in `data` still ranks as budgets do."""
-        data, log_budget = self.blank, self.inputs.households.log_budget
+        data = self.blank
+        log_budget = self.inputs.households.log_budget
         alike = data._replace(
             log_prices=np.ones_like(data.log_prices).cumsum(1) / 10,
             demographics=np.ones_like(data.demographics),
@@ -213,7 +218,8 @@ class TranslogDefinition(Definition[Survey]):
         """Whether `gap` and the shares have the built-in joint density, for some system."""
         if not self.edited:
             return True
-        gap, law = self._values.get("gap", jnp.zeros(())), self.law
+        gap = self._values.get("gap", jnp.zeros(()))
+        law = self.law
         if gap.shape != self.data.zeros.row.shape or type(law) is not BudgetShares:
             return False
         other = law_at(self.program, self.data, self._values | {"gap": 2 * gap})

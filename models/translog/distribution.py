@@ -25,7 +25,7 @@ from demandzoo.kernels.translog.density import (
 from demandzoo.kernels.trees import Values
 from demandzoo.models.common.programs import Program, trace_at
 from demandzoo.models.tables.errors import DataError
-from demandzoo.models.translog.data import Survey
+from demandzoo.models.translog.inputs.data import Survey
 
 jax.tree_util.register_dataclass(Survey)
 
@@ -62,7 +62,8 @@ class BudgetShares(dist.Distribution):
         curves = None if engel is None else Engel(engel, jnp.asarray(1.0 - data.tobit))
         prices = jnp.asarray(data.log_prices)
         self.system = System(intercept, beta, covariance, prices, response, curves, freedom)
-        self.data, self.gaps = data, jnp.zeros(intercept.shape)
+        self.data = data
+        self.gaps = jnp.zeros(intercept.shape)
         if gap is not None:
             self.gaps = self.gaps.at[data.zeros.row, data.zeros.good].set(gap)
         super().__init__(event_shape=intercept.shape)
@@ -78,7 +79,9 @@ class BudgetShares(dist.Distribution):
 
     def choice_at(self, market: Goods, log_prices: Goods) -> tuple[Choice, Goods]:
         """The choices at these numerators, and the numerators with any Engel curves added."""
-        beta, engel, tobit = self.system.beta, self.system.engel, self.data.tobit
+        beta = self.system.beta
+        engel = self.system.engel
+        tobit = self.data.tobit
         if engel is None:
             return choose(market, beta, tobit), market
         market, found = with_curves(market, log_prices, beta, engel, tobit)
@@ -103,7 +106,8 @@ class BudgetShares(dist.Distribution):
         )
 
     def coherent(self, gaps: Goods, shares: Goods) -> Array:
-        data, system = self.data, jax.lax.stop_gradient(self.system)
+        data = self.data
+        system = jax.lax.stop_gradient(self.system)
         if data.tobit:
             return jnp.array(data.unconstrained) | concave(system.beta - allowance(data), True)
         _, total = system.errors(shares, jax.lax.stop_gradient(gaps))
@@ -146,8 +150,10 @@ class BudgetShares(dist.Distribution):
         def allowed(shares: Goods, total: Array) -> Array:
             return locally_coherent(self.system.beta, shares, total, data.linear)
 
-        exact, test = data.linear and not data.tobit, data.local and not data.tobit
-        shares, unbought = jnp.asarray(data.shares), jnp.asarray(data.zeros.by_good)
+        exact = data.linear and not data.tobit
+        test = data.local and not data.tobit
+        shares = jnp.asarray(data.shares)
+        unbought = jnp.asarray(data.zeros.by_good)
         tested = allowed if test else None
         return draw_gaps(
             key, self.system, shares, gaps, unbought, exact, tested, log_prior, weights

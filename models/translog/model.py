@@ -1,12 +1,12 @@
 """`dz.Translog`."""
 
 from demandzoo.models.common.model import Model, Parts, reading
-from demandzoo.models.translog.checks import TranslogChecks
+from demandzoo.models.translog.checks.suite import TranslogChecks
 from demandzoo.models.translog.definition import TranslogDefinition
-from demandzoo.models.translog.inputs import TranslogInputs
+from demandzoo.models.translog.inference.sampling import TranslogSampling
+from demandzoo.models.translog.inputs.arguments import TranslogInputs
 from demandzoo.models.translog.program import translog
-from demandzoo.models.translog.questions import TranslogEconomics
-from demandzoo.models.translog.sampling import TranslogSampling
+from demandzoo.models.translog.questions.over_draws import TranslogEconomics
 
 
 class Translog(Model):

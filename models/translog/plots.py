@@ -94,9 +94,11 @@ def elasticity_matrix(fit: TranslogFitted, ax: "Axes | None" = None) -> "Axes":
     matrix = (
         fit.elasticities(draws=_DRAWS)["mean"]["marshallian"].to_numpy().reshape(len(goods), -1)
     )
-    ax, reach = axes(ax, "Price of", "Demand for"), np.nanmax(np.abs(matrix))
+    ax = axes(ax, "Price of", "Demand for")
+    reach = np.nanmax(np.abs(matrix))
     image = ax.imshow(matrix, cmap="RdBu", vmin=-reach, vmax=reach, aspect="auto")
-    size, labels = min(9, 150 / len(goods)), [literal(good, 14) for good in goods]
+    size = min(9, 150 / len(goods))
+    labels = [literal(good, 14) for good in goods]
     ax.set_xticks(
         range(len(goods)), labels, rotation=40, ha="right", rotation_mode="anchor", fontsize=size
     )

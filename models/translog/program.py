@@ -5,8 +5,8 @@ import numpyro
 import numpyro.distributions as dist
 
 from demandzoo.kernels.translog.conditionals import completed, symmetric
-from demandzoo.models.translog.data import Survey
 from demandzoo.models.translog.distribution import BudgetShares, in_users_units
+from demandzoo.models.translog.inputs.data import Survey
 
 
 def translog(data: Survey) -> None:
@@ -14,7 +14,8 @@ def translog(data: Survey) -> None:
 
     Adding up fixes the last good, so the sites leave it out. The priors treat all goods alike.
     """
-    goods, demographics = data.log_prices.shape[1], data.demographics.shape[1]
+    goods = data.log_prices.shape[1]
+    demographics = data.demographics.shape[1]
     alike = jnp.eye(goods - 1) - 1 / goods
 
     alpha = numpyro.sample(
@@ -43,7 +44,8 @@ def translog(data: Survey) -> None:
     if data.student:
         freedom = numpyro.sample("error_freedom", dist.Gamma(2.0, 0.1))
 
-    alpha, effect = completed(alpha, 1.0), completed(effect)
+    alpha = completed(alpha, 1.0)
+    effect = completed(effect)
     beta = symmetric(slopes, goods, data.linear)
     for name, value in in_users_units(alpha, effect, beta, covariance, data).items():
         numpyro.deterministic(name, value)

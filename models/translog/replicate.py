@@ -30,11 +30,15 @@ def studies(fit_many: Call, simulate: Call, seed: int) -> Study:
         published = pd.read_csv(file, index_col=["table", "parameter"])
     labels = [*(f"no good {k + 1}" for k in range(6)), *(f"{k} zeros" for k in range(6))]
     for form, first in (("nonlinear", 1), ("linear", 6)):
-        zeros, coherency, estimates = {}, {}, []
+        zeros = {}
+        coherency = {}
+        estimates = []
         simulated = [simulate(f"{form}-{number}", seed=seed) for number in (1, 2, 3)]
         results = fit_many([made.model for made in simulated], sampler="gibbs")
         for number, made, result in zip((1, 2, 3), simulated, results, strict=True):
-            design, ours, theirs = f"{form}-{number}", f"ours_{number}", f"published_{number}"
+            design = f"{form}-{number}"
+            ours = f"ours_{number}"
+            theirs = f"published_{number}"
             zero = made.model.data.shares == 0
             zeros[ours] = 100 * np.append(
                 zero.mean(0), np.bincount(zero.sum(1), minlength=6) / len(zero)

@@ -24,7 +24,8 @@ _BETA = np.array(
     ]
 )
 _CORRELATIONS = [-0.30, -0.20, -0.10, -0.15, -0.10, -0.25, -0.17, -0.12, -0.10, -0.18]
-_choose, _with_curves = compiled(choose, "tobit"), compiled(with_curves, "tobit")
+_choose = compiled(choose, "tobit")
+_with_curves = compiled(with_curves, "tobit")
 
 
 def _adding_up(block: np.ndarray) -> np.ndarray:
@@ -48,15 +49,14 @@ def survey(
 
     `engel` is [power, good], and `freedom` makes the errors Student.
     """
-    goods, whole = len(alpha), _adding_up(covariance)
+    goods = len(alpha)
+    whole = _adding_up(covariance)
     x = rng.normal(0, price_sd, (households, goods))
     errors = rng.normal(size=(households, goods - 1)) @ np.linalg.cholesky(covariance).T
     if freedom is not None:
         errors /= np.sqrt(rng.chisquare(freedom, (households, 1)) / freedom)
-    budget, tobit = (
-        np.exp(rng.normal(4.6, 0.3 if engel is None else 0.5, households)).round(2),
-        options.get("corners") == "tobit",
-    )
+    budget = np.exp(rng.normal(4.6, 0.3 if engel is None else 0.5, households)).round(2)
+    tobit = options.get("corners") == "tobit"
     if engel is not None:  # the budget now moves apart from prices, about the point where y is nil
         x -= np.log(budget)[:, None]
         x -= x.mean(0)
@@ -69,7 +69,8 @@ def survey(
         np.column_stack([shares, np.exp(x) * budget[:, None]]), columns=names + prices
     )
 
-    sd, pairs = np.sqrt(np.diag(whole)), list(zip(*np.triu_indices(goods), strict=True))
+    sd = np.sqrt(np.diag(whole))
+    pairs = list(zip(*np.triu_indices(goods), strict=True))
     truth = {f"alpha[{name}]": value for name, value in zip(names, alpha, strict=True)}
     truth |= {f"beta[{names[i]},{names[j]}]": beta[i, j] for i, j in pairs}
     truth |= {f"error_sd[{name}]": value for name, value in zip(names, sd, strict=True)}

@@ -9,8 +9,8 @@ from checks import edited, run
 
 import demandzoo as dz
 from benchmarks.bills import ELASTICITY, bills
-from demandzoo.models.block_rate import screens
-from demandzoo.models.block_rate.replicates import Replicates
+from demandzoo.models.block_rate.checks import screens
+from demandzoo.models.block_rate.questions.replicates import Replicates
 
 ROWS = 2000  # one size, so that the fits share their compilations
 

@@ -7,8 +7,7 @@ from scipy import optimize
 
 import demandzoo as dz
 from demandzoo.kernels.block_rate.welfare import compensating_variation
-from demandzoo.models.block_rate import economics
-from demandzoo.models.block_rate.tariffs import Tariff, stack
+from demandzoo.models.block_rate.tariffs.schedules import Tariff, stack
 
 BEFORE = Tariff(np.array([0.0, 1.0, 2.0]), np.array([1.0, 3.0]), 2.0)
 AFTER = Tariff(np.array([0.6, 1.5, 3.0]), np.array([2.0, 4.0]), 1.0)

@@ -12,7 +12,6 @@ from checks import Z, assert_mean, edited
 from numpyro import handlers
 
 import demandzoo as dz
-from demandzoo.models.block_rate import economics
 from demandzoo.models.block_rate.distribution import BlockDemand
 
 pytestmark, long = pytest.mark.usefixtures("x64"), pytest.mark.long

@@ -18,9 +18,9 @@ from shapes import SHAPES, TRUTH
 import demandzoo as dz
 from demandzoo.kernels.block_rate.density import intended_use
 from demandzoo.kernels.block_rate.welfare import compensating_variation
-from demandzoo.models.block_rate.data import in_logs
 from demandzoo.models.block_rate.distribution import BlockDemand, Components
-from demandzoo.models.block_rate.tariffs import schedule_of
+from demandzoo.models.block_rate.inputs.data import in_logs
+from demandzoo.models.block_rate.tariffs.schedules import schedule_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 long = pytest.mark.long

@@ -8,7 +8,6 @@ from scipy import stats
 
 import demandzoo as dz
 from demandzoo.kernels.cores import numerics
-from demandzoo.models.block_rate import economics
 
 DRAWS, GROUP_SD, SD = 4000, 0.4, np.hypot(0.1, 0.2)
 TOWNS = pd.Series({"west": -0.5, "east": 0.1, "north": 0.9})  # in order of first appearance

@@ -6,7 +6,7 @@ import pytest
 from checks import Z, assert_same_posterior, draws_of, edited
 
 import demandzoo as dz
-from demandzoo.diagnostics import summarise
+from demandzoo.run.convergence import summarise
 
 
 def assert_reweighted(fit, base, weight):

@@ -12,7 +12,7 @@ from numpyro.infer.autoguide import AutoNormal
 from numpyro.infer.util import log_density
 
 import demandzoo as dz
-from demandzoo.models.block_rate.gibbs import draw_log_use
+from demandzoo.models.block_rate.inference.gibbs import draw_log_use
 from demandzoo.models.block_rate.responses import law
 
 long = pytest.mark.long

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import demandzoo as dz
-from demandzoo.models.block_rate.tariffs import Terms, stack
+from demandzoo.models.block_rate.tariffs.schedules import Terms, stack
 
 BILLS = pd.DataFrame({"quantity": [4.0, 9, 12, 18], "income": [3000, 3500, 2800, 5200]})
 BLOCKS = pd.DataFrame({"upper": [10, None], "price": [2.0, 3.0]})

@@ -13,12 +13,12 @@ from checks import Z
 from small_models import gaps_as_printed, market, panel, tariffs, translog
 
 from demandzoo.kernels.layouts import Regimes
-from demandzoo.models.block_rate import gibbs as pooled
+from demandzoo.models.block_rate.inference import gibbs as pooled
 from demandzoo.models.common.programs import each_draw, trace_at
-from demandzoo.models.market import gibbs as market_gibbs
+from demandzoo.models.market.inference import gibbs as market_gibbs
 from demandzoo.models.market.outcomes import Tastes, bertrand, spread
 from demandzoo.models.translog import distribution
-from demandzoo.models.translog import gibbs as translog_gibbs
+from demandzoo.models.translog.inference import gibbs as translog_gibbs
 
 pytestmark = pytest.mark.usefixtures("x64")
 long = pytest.mark.long

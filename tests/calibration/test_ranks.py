@@ -17,10 +17,10 @@ from small_models import FALLING, gaps_as_printed, market, panel, tariffs, trans
 
 import demandzoo as dz
 from demandzoo.calibration import Calibration
-from demandzoo.kernels.samplers.modes import find_modes
-from demandzoo.models.block_rate.data import Bills
+from demandzoo.kernels.approximations.modes import find_modes
+from demandzoo.models.block_rate.inputs.data import Bills
+from demandzoo.models.common.inference.sampling import Sampling
 from demandzoo.models.common.model import Parts
-from demandzoo.models.common.sampling import Sampling
 from demandzoo.models.translog import distribution
 
 VARIANTS = {

@@ -5,8 +5,8 @@ import pytest
 from checks import assert_mean
 from scipy import stats
 
+from demandzoo.kernels.approximations.mixture import Mixture
 from demandzoo.kernels.normal import log_mass, truncated_normal, truncated_quantile
-from demandzoo.kernels.samplers.mixture import Mixture
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.stack]
 INTERVALS = [(-1, 2), (0.5, 0.6), (7, 9), (8.5, np.inf), (40, 41), (-np.inf, -40), (-300, -299.99)]

@@ -9,9 +9,9 @@ from checks import assert_mean
 from scipy import stats
 from scipy.optimize import LbfgsInvHessProduct
 
-from demandzoo.kernels.samplers.modes import Mode, _uphill
-from demandzoo.kernels.samplers.proposal import efficiency, fit_proposal
-from demandzoo.kernels.samplers.warp import MOST_WARPED, Warp
+from demandzoo.kernels.approximations.modes import Mode, _uphill
+from demandzoo.kernels.approximations.proposal import efficiency, fit_proposal
+from demandzoo.kernels.approximations.warp import MOST_WARPED, Warp
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -8,8 +8,8 @@ from market.markets import TABLES, VALUES, changed_program, draws_at, model_with
 
 import demandzoo as dz
 from demandzoo.models.common.programs import trace_at
-from demandzoo.models.market.data import padded
 from demandzoo.models.market.edits import NEEDS
+from demandzoo.models.market.inputs.data import padded
 
 pytestmark = pytest.mark.usefixtures("x64")
 long = pytest.mark.long

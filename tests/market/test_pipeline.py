@@ -16,8 +16,9 @@ from numpyro.infer.gibbs import CustomGibbs, Gibbs
 from scipy.special import logsumexp, softmax
 
 import demandzoo as dz
-from demandzoo.diagnostics import arviz, summarise
 from demandzoo.models.common.programs import log_joint, trace_at
+from demandzoo.results.arviz_data import arviz
+from demandzoo.run.convergence import summarise
 
 long = pytest.mark.long
 PRODUCTS = TABLES["products"]

@@ -19,10 +19,10 @@ from scipy import stats
 
 import demandzoo as dz
 from benchmarks.markets import OPTIONS, counted, markets
-from demandzoo.kernels.samplers.modes import constrain
-from demandzoo.models.common.gibbs import log_prior_of
+from demandzoo.kernels.approximations.modes import constrain
+from demandzoo.models.common.inference.gibbs import log_prior_of
 from demandzoo.models.common.programs import log_joint, trace_at
-from demandzoo.models.market import gibbs, search
+from demandzoo.models.market.inference import gibbs, search
 from demandzoo.models.market.replicate import diffuse_priors
 
 long = pytest.mark.long

@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 from small_models import market
 
 import demandzoo as dz
-from demandzoo.models.market.instruments import built_from
+from demandzoo.models.market.inputs.instruments import built_from
 
 pytestmark = pytest.mark.usefixtures("x64")
 pyblp.options.verbose = False

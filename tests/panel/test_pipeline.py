@@ -14,7 +14,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import demandzoo as dz
-from demandzoo.models.block_rate.economics import log_likelihood
+from demandzoo.models.block_rate.questions.predictions import log_likelihood
 
 long, EFFECT = pytest.mark.long, "household_effect"
 VALUES = {"price_elasticity": -0.6, "effect": np.array([0.1, 0.2]), "noise_sd": 0.4}

@@ -5,7 +5,7 @@ from checks import Z, run
 from scipy.special import logsumexp
 
 import demandzoo as dz
-from demandzoo.models.block_rate.economics import log_likelihood
+from demandzoo.models.block_rate.questions.predictions import log_likelihood
 
 
 def test_household_effects_follow_their_posterior(small_fit, x64):

@@ -22,13 +22,13 @@ from small_models import BLOCK_PRIORS, TARIFFS
 import demandzoo as dz
 from demandzoo.kernels.block_rate.density import intended_use
 from demandzoo.kernels.normal import normal_logpdf
-from demandzoo.kernels.samplers.density import LogDensity
+from demandzoo.kernels.posterior import LogDensity
 from demandzoo.kernels.samplers.independence import Independence
-from demandzoo.models.block_rate.panel import coordinates, gibbs
 from demandzoo.models.block_rate.panel.distribution import RandomChoice, household_law, white_share
-from demandzoo.models.block_rate.panel.lattice import Lattice, first_guide, one_shift_each
-from demandzoo.models.block_rate.panel.quadrature import Integrated
-from demandzoo.models.common.gibbs import log_prior_of
+from demandzoo.models.block_rate.panel.inference import coordinates, gibbs
+from demandzoo.models.block_rate.panel.inference.lattice import Lattice, first_guide, one_shift_each
+from demandzoo.models.block_rate.panel.inference.quadrature import Integrated
+from demandzoo.models.common.inference.gibbs import log_prior_of
 from demandzoo.models.common.programs import log_joint, recorded, trace_at
 
 long, EFFECT = pytest.mark.long, "household_effect"

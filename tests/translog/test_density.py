@@ -17,7 +17,7 @@ from demandzoo.kernels.translog.density import (
     log_rows,
 )
 from demandzoo.kernels.translog.marginal import log_marginals
-from demandzoo.models.translog.data import zeros_of
+from demandzoo.models.translog.inputs.data import zeros_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 X = np.array([0.2, -0.3, 0.1])

@@ -16,9 +16,9 @@ import demandzoo as dz
 from demandzoo.kernels.translog.conditionals import completed
 from demandzoo.kernels.translog.density import Engel, log_determinants, log_rows
 from demandzoo.kernels.translog.marginal import log_marginals
-from demandzoo.models.translog.data import Survey, zeros_of
 from demandzoo.models.translog.distribution import BudgetShares
-from demandzoo.models.translog.economics import compensation
+from demandzoo.models.translog.inputs.data import Survey, zeros_of
+from demandzoo.models.translog.questions.one_draw import compensation
 
 pytestmark = pytest.mark.usefixtures("x64")
 X = np.array([0.3, 0.4, 0.5])

@@ -24,7 +24,7 @@ from numpyro.infer.autoguide import AutoNormal
 from numpyro.infer.util import log_density
 
 import demandzoo as dz
-from demandzoo.models.translog import coordinates
+from demandzoo.models.translog.inference import coordinates
 from demandzoo.models.translog.program import translog
 
 long = pytest.mark.long

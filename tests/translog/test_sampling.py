@@ -21,9 +21,9 @@ from scipy import stats
 
 import demandzoo as dz
 from demandzoo.kernels.samplers.conjugate import Covariance
-from demandzoo.models.common.gibbs import log_prior_of
+from demandzoo.models.common.inference.gibbs import log_prior_of
 from demandzoo.models.common.programs import log_joint, trace_at
-from demandzoo.models.translog import coordinates, gibbs
+from demandzoo.models.translog.inference import coordinates, gibbs
 from demandzoo.models.translog.replicate import ZEROS
 
 long = pytest.mark.long

@@ -10,9 +10,9 @@ from checks import Toy, Z
 from small_models import market, panel, tariffs, translog
 
 import demandzoo as dz
-from demandzoo import jobs
-from demandzoo.kernels.samplers.modes import slope_of
-from demandzoo.models.block_rate.tiled import Tiled
+from demandzoo.kernels.approximations.modes import slope_of
+from demandzoo.models.block_rate.inference.tiled import Tiled
+from demandzoo.run import jobs
 
 
 def two_block(households, seed=0, **options):

@@ -12,9 +12,9 @@ import pytest
 from checks import run
 
 import demandzoo as dz
-from demandzoo import frames, saving
-from demandzoo.diagnostics import arviz
 from demandzoo.models.common.priors import from_text, to_text
+from demandzoo.results import frames, saving
+from demandzoo.results.arviz_data import arviz
 
 
 @pytest.fixture(scope="module")

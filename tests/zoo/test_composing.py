@@ -16,7 +16,8 @@ from checks import Z
 from numpyro.infer import MCMC, NUTS, Gibbs
 
 import demandzoo as dz
-from demandzoo.diagnostics import arviz, summarise
+from demandzoo.results.arviz_data import arviz
+from demandzoo.run.convergence import summarise
 
 matplotlib.use("Agg")
 

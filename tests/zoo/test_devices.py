@@ -15,8 +15,8 @@ import pytest
 from small_models import market, panel, tariffs, translog
 
 import demandzoo as dz
-from demandzoo import checkpoints
-from demandzoo.stepping import advance, first_state
+from demandzoo.run import checkpoints
+from demandzoo.run.stepping import advance, first_state
 
 long = pytest.mark.long
 FIT = [

@@ -11,9 +11,9 @@ import pytest
 from checks import Toy, Z, draws_of
 
 import demandzoo as dz
-from demandzoo import chains
-from demandzoo.diagnostics import convergence, shortfalls, summarise
 from demandzoo.kernels.samplers import independence
+from demandzoo.run import chains
+from demandzoo.run.convergence import convergence, shortfalls, summarise
 
 pytestmark = pytest.mark.stack
 

@@ -7,7 +7,8 @@ from checks import Toy, assert_mean
 from scipy.signal import lfilter
 
 import demandzoo as dz
-from demandzoo.diagnostics import arviz, convergence, shortfalls, summarise
+from demandzoo.results.arviz_data import arviz
+from demandzoo.run.convergence import convergence, shortfalls, summarise
 
 
 @pytest.mark.parametrize(("chains", "draws"), [(4, 600), (2, 51), (3, 8), (8, 4)])

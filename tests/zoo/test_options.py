@@ -10,7 +10,7 @@ import pytest
 from checks import run
 
 import demandzoo as dz
-from demandzoo.models.market.scenarios import Scenario
+from demandzoo.models.market.questions.scenarios import Scenario
 from demandzoo.models.tables.table import amounts_by
 
 SAVED = Path(__file__).parents[1] / "saved-v1"

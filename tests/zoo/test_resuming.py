@@ -9,7 +9,7 @@ import pytest
 from checks import Toy, draws_of
 
 import demandzoo as dz
-from demandzoo import chains, checkpoints
+from demandzoo.run import chains, checkpoints
 
 
 def interrupted(monkeypatch, after, *arguments, **options):

@@ -10,7 +10,8 @@ import pandas as pd
 import pytest
 
 import demandzoo as dz
-from demandzoo import checkpoints, saving
+from demandzoo.results import saving
+from demandzoo.run import checkpoints
 
 PLAIN = Path(__file__).parents[1] / "saved-v1"
 AWKWARD = Path(__file__).parents[1] / "saved-v1-tables"

@@ -14,10 +14,10 @@ from types import ModuleType
 
 import click
 
-from demandzoo import __version__
 from demandzoo.caching import keep_compilations
 from demandzoo.models.tables.errors import DataError
 from demandzoo.registry import DESIGNS, FAMILIES, model_class
+from demandzoo.version import __version__
 
 BAD_INPUT = 2
 
@@ -68,7 +68,8 @@ class _Chosen(_Group):
 
     def __init__(self, name: str, first: str, choices: Mapping[str, str], text: str) -> None:
         super().__init__(name, help=text, subcommand_metavar=f"{first} [OPTIONS]")
-        self.first, self.choices = first.split()[0], choices
+        self.first = first.split()[0]
+        self.choices = choices
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name.startswith("-"):

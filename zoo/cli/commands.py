@@ -9,7 +9,6 @@ from typing import Any
 
 import click
 
-from demandzoo import checkpoints, devices
 from demandzoo.batches import fit_many
 from demandzoo.cli import BAD_INPUT
 from demandzoo.cli.options import flag, model_parameters, options_of, program_option, with_dialect
@@ -24,11 +23,13 @@ from demandzoo.models.common.inputs import Program
 from demandzoo.models.common.model import Model
 from demandzoo.models.tables.errors import DataError
 from demandzoo.registry import FAMILIES, design_function, model_class, plots_module, replication
-from demandzoo.result import Fit, shown
-from demandzoo.saving import read_record
+from demandzoo.results.fit import Fit, shown
+from demandzoo.results.saving import read_record
+from demandzoo.run import checkpoints, devices
 from demandzoo.simulation import simulate
 
-NOT_CONVERGED, FAILED_CHECK = 3, 4
+NOT_CONVERGED = 3
+FAILED_CHECK = 4
 
 
 def _status(result: Fit, strict: bool) -> int:
@@ -123,7 +124,8 @@ def _question_command(directory: str, question: str) -> click.Command:
         raise DataError(f"{directory} is a {name} fit, and `{question}` is for block rates.")
 
     def run(out: Path | None, program: Program | None, strict: bool, **keywords: Any) -> None:
-        saved, out = load(directory, program=program), out or Path(directory) / question
+        saved = load(directory, program=program)
+        out = out or Path(directory) / question
         require_writable(out)
         if strict:
             saved.checks()  # a fit that was saved without them runs them now

@@ -92,7 +92,8 @@ def options_of(
     function: Callable[..., object], skip: Collection[str] = ()
 ) -> list[click.Parameter]:
     """One option for each argument: `log_prices` is `--log-prices`."""
-    helps, found = _helps(function), list[click.Parameter]()
+    helps = _helps(function)
+    found = list[click.Parameter]()
     for name, parameter in inspect.signature(function).parameters.items():
         if name in skip or parameter.kind is parameter.VAR_KEYWORD:
             continue
@@ -128,13 +129,15 @@ def options_of(
 
 def with_dialect(command: click.Command) -> click.Command:
     """Add the options that settle an ambiguous file."""
-    options, run = options_of(read, skip=["path"]), command.callback
+    options = options_of(read, skip=["path"])
+    run = command.callback
 
     def in_dialect(**keywords: str | None) -> None:
         with dialect(*(keywords.pop(str(option.name)) for option in options)):
             run(**keywords)  # type: ignore[misc]
 
-    command.params, command.callback = [*command.params, *options], in_dialect
+    command.params = [*command.params, *options]
+    command.callback = in_dialect
     return command
 
 
@@ -155,9 +158,11 @@ def _uses(options: list[click.Option], words: list[str]) -> dict[str, tuple[str,
 def refuse_repeats(command: click.Command, words: list[str], context: click.Context) -> None:
     """Refuse an option that `words` give with different values. Click would keep the last."""
     options = [each for each in command.params if isinstance(each, click.Option)]
-    uses, problems = _uses(options, words), []
+    uses = _uses(options, words)
+    problems = []
     for option in options:
-        name, given = option.opts[0], uses[option.opts[0]]
+        name = option.opts[0]
+        given = uses[option.opts[0]]
         if given and option.secondary_opts and uses[option.secondary_opts[0]]:
             problems.append(f"{name} and {option.secondary_opts[0]} are both given. Keep one.")
         if isinstance(given, int) or option.multiple or len(set(given)) < 2:

@@ -12,9 +12,9 @@ from demandzoo.kernels.trees import Values, fresh
 from demandzoo.models.block_rate.definition import BlockRateDefinition
 from demandzoo.models.block_rate.distribution import BlockDemand
 from demandzoo.models.block_rate.edits import agree, arrays_of, concretely
-from demandzoo.models.block_rate.panel.data import EFFECT, Kind, Panel
 from demandzoo.models.block_rate.panel.distribution import is_normal
-from demandzoo.models.block_rate.panel.inputs import BlockRatePanelInputs
+from demandzoo.models.block_rate.panel.inputs.arguments import BlockRatePanelInputs
+from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Kind, Panel
 from demandzoo.models.block_rate.responses import reading_site
 from demandzoo.models.common.priors import Prior, RootInverseGamma
 from demandzoo.models.common.programs import log_joint
@@ -33,7 +33,8 @@ class PanelDefinition(BlockRateDefinition):
         return fresh(self._data)
 
     def paper_priors(self) -> Mapping[str, Prior]:
-        size, priors = len(self.inputs.varying), dict(super().paper_priors())
+        size = len(self.inputs.varying)
+        priors = dict(super().paper_priors())
         priors |= dict.fromkeys(("noise_sd", "heterogeneity_sd"), RootInverseGamma(0.05, 0.05))
         if self.inputs.kind.fixed_effects and self.inputs.kind.serial:
             raise DataError(
@@ -80,7 +81,8 @@ class PanelDefinition(BlockRateDefinition):
         if self.plain_effects:
             return True
         with concretely():
-            values, data = self.probe(), self.data
+            values = self.probe()
+            data = self.data
             prior = self.trace(values)[EFFECT]["fn"]
             if not is_normal(prior) or np.any(prior.mean) or not self._separable:
                 return False
@@ -98,7 +100,8 @@ class PanelDefinition(BlockRateDefinition):
         self.require_effects()
         values = self.probe()
         moved = values | {EFFECT: values[EFFECT].at[0].add(0.1)}
-        one, other = self.trace(values), self.trace(moved)
+        one = self.trace(values)
+        other = self.trace(moved)
         if not is_normal(one[EFFECT]["fn"]):
             return False
         change = (

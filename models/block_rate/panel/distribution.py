@@ -13,7 +13,7 @@ from demandzoo.kernels.block_rate.density import Demand, Regimes, Row
 from demandzoo.kernels.layouts import FAR
 from demandzoo.kernels.normal import log_mass, normal_logpdf
 from demandzoo.models.block_rate.distribution import BlockDemand, reading_interval
-from demandzoo.models.block_rate.panel.data import Panel
+from demandzoo.models.block_rate.panel.inputs.data import Panel
 
 
 class _Normal(dist.MultivariateNormal):
@@ -39,7 +39,8 @@ def household_law(
     covariance: Array, heterogeneity_sd: Array, autocorrelation: Array | float, data: Panel
 ) -> dist.Distribution:
     """Each household's effects and then, under AR(1), the persistent part of each bill's v."""
-    root, (households, bills) = jnp.linalg.cholesky(covariance)[None], data.rows.shape
+    root = jnp.linalg.cholesky(covariance)[None]
+    households, bills = data.rows.shape
     if data.kind.serial:
         lags = jnp.abs(data.periods[:, :, None] - data.periods[:, None])
         persistent = autocorrelation**lags - white_share(autocorrelation) * jnp.eye(bills)[None]
@@ -61,7 +62,8 @@ def is_normal(law: dist.Distribution) -> bool:
 
 def normal_root(law: dist.Distribution) -> Float[Array, "#household latent latent"]:
     """A root of the covariance of each household's latent vector, under a law that `is_normal`."""
-    size, base = law.shape()[-1], _base(law)
+    size = law.shape()[-1]
+    base = _base(law)
     if isinstance(base, dist.MultivariateNormal):
         return jnp.reshape(base.scale_tril, (-1, size, size))
     scale = jnp.broadcast_to(base.scale, (*jnp.shape(base.scale)[:-1], size))
@@ -119,8 +121,10 @@ class RandomChoice(BlockDemand):
         return (chance * jnp.exp(mean + sd**2 / 2)).sum(0)
 
     def _log_use(self, key: PRNGKeyArray) -> Row:
-        (mean, _, chance), (pick_key, shock_key) = self._choices(self.demand), jax.random.split(key)
-        blocks, (v, u) = len(self.demand.conditional), self.shocks(shock_key)
+        mean, _, chance = self._choices(self.demand)
+        pick_key, shock_key = jax.random.split(key)
+        blocks = len(self.demand.conditional)
+        v, u = self.shocks(shock_key)
         regime = pick_regime(pick_key, chance[:blocks], chance[blocks:])
         chosen = Regime(regime.block + blocks * regime.on_kink, regime.on_kink)
         return chosen.own(mean) + jnp.where(regime.on_kink, 0, v) + u

@@ -5,14 +5,15 @@ import numpyro
 import numpyro.distributions as dist
 
 from demandzoo.models.block_rate.distribution import BlockDemand, Components
-from demandzoo.models.block_rate.panel.data import Panel
 from demandzoo.models.block_rate.panel.distribution import RandomChoice, household_law, white_share
+from demandzoo.models.block_rate.panel.inputs.data import Panel
 from demandzoo.models.common.priors import RootInverseGamma
 
 
 def block_rate_panel(data: Panel) -> None:
     """Miyawaki, Omori and Hibiki's panel models M1 to M4, with AR(1) heterogeneity as an option."""
-    typical, kind = data.typical, data.kind
+    typical = data.typical
+    kind = data.kind
     scale_prior = taste_prior = RootInverseGamma(0.5, 0.02 * typical.spread**2)
     mixture = zero_share = None
     if data.components is not None:  # heterogeneity="mixture"
@@ -30,7 +31,9 @@ def block_rate_panel(data: Panel) -> None:
     )
 
     # Conditional log demand in each block, and the intercept that would match average use.
-    conditional, intercept, income_elasticity = 0.0, typical.log_quantity, 0.0
+    conditional = 0.0
+    intercept = typical.log_quantity
+    income_elasticity = 0.0
     if data.log_income is not None:
         income_elasticity = numpyro.sample("income_elasticity", dist.Normal(0.0, 1.0))
         conditional += income_elasticity * data.log_income

@@ -1,5 +1,7 @@
 """The questions that a panel fit answers."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,13 +11,13 @@ from jaxtyping import Array, PRNGKeyArray
 from demandzoo.kernels.block_rate.density import Row
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import Draws, labelled, spaced
-from demandzoo.models.block_rate.data import BillData, Households, with_fields
-from demandzoo.models.block_rate.panel.data import EFFECT, Panel
+from demandzoo.models.block_rate.inputs.data import BillData, Households, with_fields
 from demandzoo.models.block_rate.panel.definition import PanelDefinition
 from demandzoo.models.block_rate.panel.distribution import normal_root
-from demandzoo.models.block_rate.panel.households import draw_effects, integrate_effects
-from demandzoo.models.block_rate.panel.inputs import BlockRatePanelInputs
-from demandzoo.models.block_rate.questions import BlockRateEconomics
+from demandzoo.models.block_rate.panel.inference.households import draw_effects, integrate_effects
+from demandzoo.models.block_rate.panel.inputs.arguments import BlockRatePanelInputs
+from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Panel
+from demandzoo.models.block_rate.questions.over_draws import BlockRateEconomics
 from demandzoo.models.common.economics import Observed
 from demandzoo.models.common.programs import Program, each_draw, trace_at
 from demandzoo.models.tables.errors import DataError
@@ -50,6 +52,7 @@ def _coefficients(program: Program, values: Values, _: PRNGKeyArray, data: Panel
 
 class PanelEconomics(BlockRateEconomics):
     definition: PanelDefinition
+    questions: ClassVar[tuple[str, ...]] = (*BlockRateEconomics.questions, "household_effects")
 
     @property
     def inputs(self) -> BlockRatePanelInputs:
@@ -84,7 +87,8 @@ class PanelEconomics(BlockRateEconomics):
         if households.table is inputs.households.table:
             return self._with_effects(chosen, seed)
         ids = pd.unique(households.table.labels(inputs.options["household"], "household"))
-        known, size = inputs.ids.get_indexer(ids), len(inputs.varying)
+        known = inputs.ids.get_indexer(ids)
+        size = len(inputs.varying)
         if inputs.kind.fixed_effects and (known < 0).any():
             raise DataError(
                 'Fixed effects say nothing of new households. Fit with effects="random".'
@@ -105,7 +109,8 @@ class PanelEconomics(BlockRateEconomics):
 
     def averaged_over(self, values: Values) -> tuple[Values, Row | None]:
         """Without its effects in `values`, each household is one of the population."""
-        definition, data = self.definition, self.definition.data
+        definition = self.definition
+        data = self.definition.data
         if EFFECT in values or EFFECT not in [site.name for site in definition.sites]:
             return {}, None
         if data.kind.fixed_effects or not definition.effects_only_shift:
@@ -150,7 +155,8 @@ class PanelEconomics(BlockRateEconomics):
         Examples:
             >>> fit.household_effects()
         """
-        definition, data = self.definition, self.definition.data
+        definition = self.definition
+        data = self.definition.data
         sites = [site[:2] for site in definition.sites]
         if ("effect", data.covariates.shape[:1]) not in sites or not definition.kept.own_row:
             raise DataError(

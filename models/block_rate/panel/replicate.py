@@ -21,7 +21,8 @@ _DIC = {"M1": 146.41, "M2": 300.03, "M3": 385.97, "M4": 489.66}
 
 
 def studies(fit_many: Call, simulate: Call, seed: int) -> Study:
-    made, rows = simulate("tokyo-panel", seed=seed), {}
+    made = simulate("tokyo-panel", seed=seed)
+    rows = {}
     models = [
         BlockRatePanel(
             **made.tables, **made.options, effects=effects, choice=choice, priors="paper"

@@ -5,7 +5,7 @@ import pandas as pd
 
 from demandzoo.models.block_rate.panel.model import BlockRatePanel
 from demandzoo.models.block_rate.simulate import simulation, tokyo_households, tokyo_tariffs
-from demandzoo.models.block_rate.tariffs import Tariff
+from demandzoo.models.block_rate.tariffs.schedules import Tariff
 from demandzoo.models.common.designs import Simulation, truth_of
 from demandzoo.models.tables.errors import DataError
 
@@ -18,7 +18,8 @@ def _as_panel(made: Simulation, truth: dict[str, float], **options: str) -> Simu
 
 def tokyo_panel(rng: np.random.Generator, *, households: int = 135) -> Simulation:
     """Two periods, with every effect varying. The paper's estimates for M1 are the truth."""
-    tariffs, people = tokyo_tariffs(rng), tokyo_households(rng, households)
+    tariffs = tokyo_tariffs(rng)
+    people = tokyo_households(rng, households)
     table = people.loc[people.index.repeat(2)].rename_axis("household").reset_index()
     table.insert(1, "period", np.tile([2006, 2007], households))
     effects = {"Intercept": -2.3, "members": 0.38, "rooms": 0.25, "floor": 0.039}

@@ -147,7 +147,8 @@ def split_header(grid: Grid, name: str, notes: list[str]) -> tuple[list[str], Gr
     if not grid:
         raise DataError(f"{name}: the file is empty. Give a header and then the rows.")
     top = [[cell for cell in row if str(cell).strip()] for _, row in grid[:60]]
-    fills, numeric = list(map(len, top)), [any(map(is_number, cells)) for cells in top]
+    fills = list(map(len, top))
+    numeric = [any(map(is_number, cells)) for cells in top]
     ends = [max(i for i, x in enumerate(row) if str(x).strip()) for _, row in grid[:60]]
     # pandas and R leave the cells above their row labels blank. Such a header is still full.
     for i in range(len(top) - 1):
@@ -173,7 +174,8 @@ def split_header(grid: Grid, name: str, notes: list[str]) -> tuple[list[str], Gr
             f"{name}: the header is on line {grid[place][0]}; the {place} lines of text above it "
             "were skipped."
         )
-    header, body = [tidy(str(cell)) for cell in grid[place][1]], grid[place + 1 :]
+    header = [tidy(str(cell)) for cell in grid[place][1]]
+    body = grid[place + 1 :]
     within("columns", len(header), name, SPLIT)
     if _holds_units(body, 0):
         line, row = body.pop(0)

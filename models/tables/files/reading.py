@@ -90,7 +90,8 @@ def read_file(
         return _typed_file(path.expanduser(), parquet, notes), None
     if content.startswith(b"PK\x03\x04"):
         with _damage(name, "Excel"):
-            grid, mark = sheet_grid(path.expanduser(), page, notes), None
+            grid = sheet_grid(path.expanduser(), page, notes)
+            mark = None
     else:
         text = decoded(content, name, _DIALECT.get().encoding, notes)
         if is_rates:
@@ -132,7 +133,8 @@ def _stata(path: Path, notes: list[str]) -> pd.DataFrame:
     with contextlib.suppress(ValueError):
         return pd.read_stata(path)
     with pd.read_stata(path, iterator=True, convert_categoricals=False) as reader:
-        frame, label_sets = reader.read(), reader.value_labels()
+        frame = reader.read()
+        label_sets = reader.value_labels()
         set_names = reader._lbllist  # nothing public says which column has which labels
     for column, set_name in zip(list(frame), set_names, strict=True):
         if set_name not in label_sets:
@@ -178,7 +180,9 @@ def _typed(raw: dict[int, pd.Series], semicolons: bool) -> dict[int, pd.Series]:
     A column's decimal mark is the only one that fits it, or else the one that is asked for, or the
     one that the file's other columns need.
     """
-    settings, parsed, evidence = _DIALECT.get(), {}, set()
+    settings = _DIALECT.get()
+    parsed = {}
+    evidence = set()
     for place, column in raw.items():
         codes, distinct = pd.factorize(column)
         values = [cells.tidy(x) if isinstance(x, str) else x for x in distinct]

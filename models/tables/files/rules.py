@@ -10,7 +10,8 @@ import pandas as pd
 
 from demandzoo.models.tables.errors import Problems
 
-FIRST_RULES, CURRENT_RULES = 1, 2
+FIRST_RULES = 1
+CURRENT_RULES = 2
 
 
 class FirstRulesFrame(pd.DataFrame):

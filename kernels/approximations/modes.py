@@ -1,0 +1,237 @@
+"""The search for posterior modes that starts every sampler."""
+
+import itertools
+import math
+from collections import deque
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.linalg.blas import dtrsv
+
+from demandzoo.kernels.cores import compiled
+from demandzoo.kernels.errors import DataError
+from demandzoo.kernels.posterior import Posterior
+
+Slope = Callable[[np.ndarray], tuple[float, np.ndarray]]
+_MEMORY = 20  # steps
+NO_START = (
+    "No starting value has a positive posterior density. Check that the priors allow values that "
+    "the model's own constraints allow."
+)
+COMPARABLE = np.log(100.0)
+"""Modes are comparable when their masses are within this much, in logs."""
+
+
+class Mode(NamedTuple):
+    position: np.ndarray
+    log_density: float
+    root: np.ndarray  # Cholesky factor of the normal approximation's covariance, for the first
+    # coordinates. Any others are latent variables, which are scaled already.
+
+    @property
+    def log_mass(self) -> float:
+        return self.log_density + float(np.log(np.diag(self.root)).sum())
+
+    def holds(self, position: np.ndarray) -> bool:
+        gap = (position - self.position)[: len(self.root)]
+        return math.hypot(*dtrsv(self.root, gap, lower=True)) < 1
+
+
+@compiled
+def _value_and_gradient(target: Posterior, position: jax.Array) -> jax.Array:
+    return jax.numpy.append(*jax.value_and_grad(target.log_density)(position))
+
+
+def slope_of(target: Posterior) -> Slope:
+    """The log density and its gradient, on the host. Any point that fails has density zero."""
+    target = jax.device_put(target)
+
+    def slope(position: np.ndarray) -> tuple[float, np.ndarray]:
+        both = np.asarray(_value_and_gradient(target, position))
+        return float(both[0]) if math.isfinite(both.sum()) else -np.inf, both[1:]
+
+    return slope
+
+
+def _uphill(gradient: np.ndarray, memory: deque[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """The L-BFGS step, from the last steps and how far the gradient fell over each.
+
+    This is the compact form of Byrd, Nocedal and Schnabel (1994), which takes few calls.
+    """
+    if not memory:
+        return gradient / max(1.0, math.sqrt(gradient @ gradient))
+    steps, falls = (np.array(each) for each in zip(*memory, strict=True))
+    products = steps @ falls.T  # only its upper triangle is read
+    scale = products[-1, -1] / (falls[-1] @ falls[-1])
+    along = dtrsv(products, steps @ gradient)
+    rest = scale * (gradient - along @ falls)
+    return rest + dtrsv(products, products.diagonal() * along - falls @ rest, trans=True) @ steps
+
+
+def climb(
+    slope: Slope, position: np.ndarray, known: Iterable[Mode] = (), steps: int = 400
+) -> tuple[np.ndarray, float]:
+    """L-BFGS, with a line search that steps back from points of no density."""
+    value, gradient = slope(position)
+    memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
+    stalled = 0
+    for _ in range(steps):
+        step = _uphill(gradient, memory)
+        if not step @ gradient > 0:
+            step = gradient
+            memory.clear()
+        step = step / max(1.0, np.abs(step).max())
+        for _ in range(25):
+            new_value, new_gradient = slope(position + step)
+            if new_value >= value + 1e-4 * (step @ gradient):
+                break
+            step = step / 3
+        else:
+            break
+        if abs(step @ (gradient - new_gradient)) > 0:
+            memory.append((step, gradient - new_gradient))
+        stalled = stalled + 1 if new_value - value < 1e-5 else 0
+        position = position + step
+        value = new_value
+        gradient = new_gradient
+        if stalled == 3 or any(mode.holds(position) for mode in known):
+            break
+    return position, value
+
+
+def _climb_whitened(slope: Slope, start: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, float]:
+    def whitened(point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = slope(start + root @ point)
+        return value, gradient @ root
+
+    point, value = climb(whitened, np.zeros(len(start)))
+    return start + root @ point, value
+
+
+def normal_root(
+    slope: Slope, position: np.ndarray, size: int | None = None, step: float = 1e-5
+) -> np.ndarray:
+    """A root of the inverse Hessian, from differences of the gradient, made positive."""
+    _, gradient = slope(position)
+    rows = []
+    for shift in step * np.eye(size or len(position), len(position)):
+        value, moved = slope(position + shift)
+        if value == -np.inf:  # the mode is against a wall
+            moved = 2 * gradient - slope(position - shift)[1]
+        rows.append(np.nan_to_num((gradient - moved)[:size] / step, posinf=0, neginf=0))
+    curvature, axes = np.linalg.eigh((np.array(rows) + np.array(rows).T) / 2)
+    curvature = np.maximum(np.abs(curvature), max(0.01, 1e-13 * np.abs(curvature).max()))
+    return np.linalg.cholesky((axes / curvature) @ axes.T)
+
+
+def feasible(slope: Slope, start: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
+    """The start, or a point near it, where the density is positive."""
+    for spread in np.linspace(0, 3, 40):
+        position = start + spread * rng.normal(size=len(start))
+        if slope(position)[0] > -np.inf:
+            return position
+    return None
+
+
+def find_modes(
+    target: Posterior,
+    starts: Iterable[np.ndarray],
+    rng: np.random.Generator,
+    size: int | None = None,
+    root: np.ndarray | None = None,
+) -> list[Mode]:
+    """Climb from each start. The distinct modes come back with the heaviest first.
+
+    `size` limits the normal approximation to the first coordinates. `root`, a guess at the
+    approximation's shape, shortens the climb.
+    """
+    slope = slope_of(target)
+    modes: list[Mode] = []
+    for guess in starts:
+        if (start := feasible(slope, guess, rng)) is None:
+            continue
+        position, value = (
+            climb(slope, start, modes) if root is None else _climb_whitened(slope, start, root)
+        )
+        if not any(mode.holds(position) for mode in modes):
+            modes.append(Mode(position, value, normal_root(slope, position, size)))
+    if not modes:
+        raise DataError(NO_START)
+    modes.sort(key=lambda mode: -mode.log_mass)
+    distinct: list[Mode] = []
+    for mode in modes:
+        if not any(_joined(slope, mode, other) for other in distinct):
+            distinct.append(mode)
+    return distinct
+
+
+def _joined(slope: Slope, one: Mode, other: Mode) -> bool:
+    """Whether no valley lies between two points, as when a climb stalls on a ridge."""
+    between = np.linspace(one.position, other.position, 9)[1:-1]
+    return min(slope(point)[0] for point in between) > min(one.log_density, other.log_density) - 0.1
+
+
+def comparable(modes: list[Mode]) -> list[Mode]:
+    return [mode for mode in modes if mode.log_mass > modes[0].log_mass - COMPARABLE]
+
+
+def within_reach(slope: Slope, mode: Mode, step: np.ndarray) -> np.ndarray:
+    """A step from a mode, halved while it leads where the posterior never goes."""
+    while slope(mode.position + step)[0] < mode.log_density - 10 - 3 * len(step):
+        step = step / 2
+    return mode.position + step
+
+
+def scatter(target: Posterior, modes: list[Mode], rng: np.random.Generator) -> np.ndarray:
+    """Overdispersed starts, dealt evenly among rival modes so that R-hat can see them."""
+    slope = slope_of(target)
+    rivals = comparable(modes)
+    positions = []
+    for index in range(16):
+        mode = rivals[index % len(rivals)]
+        step = rng.normal(size=len(mode.position))
+        step[: len(mode.root)] = 1.5 * mode.root @ step[: len(mode.root)]
+        positions.append(within_reach(slope, mode, step))
+    return np.array(positions)
+
+
+@compiled
+def constrain(target: Posterior, position: jax.Array) -> dict[str, jax.Array]:
+    return target.constrain(position)
+
+
+@compiled
+def constrain_each(target: Posterior, positions: jax.Array) -> dict[str, jax.Array]:
+    return jax.lax.map(target.constrain, positions)
+
+
+def site_near(target: Posterior, mode: Mode, name: str) -> tuple[float, float]:
+    """A scalar site's value at a mode, and its sd under the normal approximation."""
+    steps = np.pad(1e-4 * mode.root.T, ((1, 0), (0, len(mode.position) - len(mode.root))))
+    value, *moved = (float(constrain(target, mode.position + step)[name]) for step in steps)
+    return value, float(np.linalg.norm(np.subtract(moved, value)) / 1e-4)
+
+
+def differing_in(target: Posterior, modes: list[Mode], name: str) -> list[Mode]:
+    """The heaviest mode, and those that put a scalar site more than three sds from it."""
+    (best, sd), *others = (site_near(target, mode, name) for mode in modes)
+    far = [abs(value - best) > 3 * max(sd, own) for value, own in others]
+    return [modes[0], *itertools.compress(modes[1:], far)]
+
+
+def mode_warnings(target: Posterior, modes: list[Mode]) -> list[str]:
+    rivals = comparable(modes)
+    if len(rivals) == 1:
+        return []
+    masses = np.exp([mode.log_mass - modes[0].log_mass for mode in rivals])
+    described = []
+    for mode, share in zip(rivals, masses / masses.sum(), strict=True):
+        values = constrain(target, mode.position)
+        scalars = ", ".join(f"{name} {float(v):.3g}" for name, v in values.items() if not v.ndim)
+        described.append(f"about {share:.0%} near ({scalars})")
+    return [
+        f"The posterior has {len(rivals)} separate modes of comparable mass: "
+        f"{'; '.join(described)}. A mean and an interval summarise it badly; look at the draws."
+    ]

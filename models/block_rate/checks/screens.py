@@ -1,0 +1,145 @@
+"""Cheap statistics of observed and replicated bills, by which the checks decide where to look."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, ndtri
+
+from demandzoo.models.block_rate.inputs.data import BillData
+from demandzoo.models.block_rate.questions.replicates import Replicates, Sets, means_by
+
+_FEATURES = ("centre", "spread", "skew", "tails", "fine shape", "fine shape")
+_MOST_STRAYS = 25
+FARTHEST = 99
+
+
+def distance(statistic: np.ndarray) -> float:
+    """How many replicated sds the observed value, which comes first, is from their mean."""
+    gap = statistic[0] - np.nanmean(statistic[1:])
+    return float(
+        np.clip(np.nan_to_num(gap / (np.nanstd(statistic[1:]) + 1e-6)), -FARTHEST, FARTHEST)
+    )
+
+
+def _places(residuals: Sets) -> Sets:
+    """Each bill's rank among its replicates, as a normal score."""
+    counts, which = np.unique((~np.isnan(residuals)).sum(0), return_inverse=True)
+    scores = ndtri((np.arange(len(residuals)) + 0.5) / np.maximum(counts, 0.1)[:, None])
+    places = np.empty(residuals.T.shape, np.float32)
+    order = np.argsort(residuals.T.copy())
+    np.put_along_axis(places, order, scores[which], 1)  # NaN sorts last, and gets NaN
+    return places.T
+
+
+def misfit(replicates: Replicates) -> tuple[float, str]:
+    """The greatest `distance` in the shape of use, and the feature that has it."""
+    residuals = replicates.within(replicates.residuals)
+    log_use = replicates.log_use
+    places = _places(residuals)
+    statistics = []
+    before, polynomial = (
+        np.ones_like(places),
+        places,
+    )  # Hermite's: each has mean zero if all is well
+    for degree, feature in enumerate(_FEATURES, 1):
+        statistics.append((np.nanmean(polynomial, 1), feature))
+        before, polynomial = polynomial, places * polynomial - degree * before
+    squares = residuals**2
+    statistics.append((np.log(np.nanmean(squares**2, 1) / np.nanmean(squares, 1) ** 2), "tails"))
+    levels = np.nanquantile(log_use, [0, 0.25, 0.5, 0.75, 1], axis=1)
+    statistics += zip(levels, ("lowest", "spread", "centre", "spread", "highest"), strict=True)
+    statistics += [(np.nanmean(log_use, 1), "centre"), (np.nanstd(log_use, 1), "spread")]
+    statistics.append((np.sqrt((replicates.use == 0).sum(1) + 3.0), "zeros"))
+    names = {"lowest": "lowest reading", "highest": "highest reading", "zeros": "share of zeros"}
+    return max((abs(distance(values)), names.get(name, name)) for values, name in statistics)
+
+
+class Slopes(NamedTuple):
+    """Instrumental-variables slopes of log use on log marginal price, for each set of bills."""
+
+    by_set: np.ndarray
+    roughness: float  # the replicated sd of the slope of log use on the instrument alone
+
+
+def instrumented_slopes(replicates: Replicates, data: BillData) -> Slopes | None:
+    """None if tariffs do not differ beyond the covariates.
+
+    The instrument is a tariff's average log price at nine fixed levels of use. A panel's slope is
+    within households, if their tariffs change. Readings of zero are left out.
+    """
+
+    def log_price_at(log_use: np.ndarray) -> np.ndarray:
+        block = np.maximum(sum(log_use > upper for upper in data.log_upper), data.free)
+        return data.log_price[block, np.arange(len(data.free))]
+
+    used = replicates.use > 0
+    deciles = np.quantile(replicates.log_use[0, used[0]], np.arange(1, 10) / 10)
+    instrument = np.mean([log_price_at(level) for level in deciles], 0)
+    income = None if data.log_income is None else data.log_income[0]
+    controls = np.vstack([x for x in (data.covariates, income, data.log_length) if x is not None])
+    sides = [
+        np.where(used, x, np.nan) for x in (replicates.log_use, log_price_at(replicates.log_use))
+    ]
+    if replicates.within(instrument[None]).std() > 0.02:
+        instrument = replicates.within(instrument[None])[0]
+        controls = replicates.within(controls)
+        sides = [replicates.within(side) for side in sides]
+
+    def unexplained(sets: Sets) -> Sets:
+        known = ~np.isnan(sets[0])
+        fitted = np.linalg.lstsq(controls.T[known], sets[0, known], rcond=1e-7)[0] @ controls
+        return np.nan_to_num(sets - fitted)
+
+    instrument = unexplained(instrument[None])[0]
+    if instrument.std() < 1e-5:
+        return None
+    use, price = (unexplained(side) @ instrument for side in sides)
+    return Slopes(use / price, float(use[1:].std() / (instrument @ instrument)))
+
+
+def _covariance(answers: np.ndarray, sets: np.ndarray) -> np.ndarray:
+    return (answers - answers.mean()) @ (sets - sets.mean(0)) / (len(answers) - 1)
+
+
+class Grouping(NamedTuple):
+    p_value: float  # of the groups' mean residuals, if the groups were alike
+    extra_sd: float  # what their differences add to the sd of the answer
+
+
+def grouping(replicates: Replicates, answers: np.ndarray, codes: np.ndarray) -> Grouping:
+    """A cluster-robust sd, from the spread of the groups' mean residuals.
+
+    Shifting a group's bills moves the answer by the posterior covariance of the answer and that
+    group's mean, over the mean's sampling variance.
+    """
+    means, steady = (
+        means_by(codes, replicates.clipped(residuals, 2))
+        for residuals in (replicates.residuals, replicates.steady_residuals)
+    )
+    variance = (means - steady)[1:].var(0, ddof=3) + 1e-12  # this makes 1/variance unbiased
+    unfitted = np.clip(1 - steady[1:].var(0) / variance, 0, 1)
+    if (freedom := unfitted.sum()) < 0.5:
+        return Grouping(1.0, 0.0)
+    squares = ((means[0] - means[1:].mean(0)) ** 2 / variance).sum() / (1 + 1 / len(answers))
+    between = max(squares - freedom, 0) / (unfitted / variance).sum()
+    pull = _covariance(answers, steady[1:]) / variance
+    # Those covariances come from few draws, whose error alone would give a large group a pull.
+    errors = answers.var() * steady[1:].var(0) / len(answers) / variance**2
+    excess = pull @ pull - errors.sum()
+    sure = excess > 4 * np.sqrt(2 * errors @ errors)
+    return Grouping(chdtrc(freedom, squares), (between * excess) ** 0.5 if sure else 0.0)
+
+
+def outstanding_bills(replicates: Replicates, answers: np.ndarray) -> np.ndarray:
+    """The few bills, if any, that lie beyond all replicates or pull hard on the answer."""
+    size = np.nan_to_num(np.abs(replicates.within(replicates.residuals)))
+    strays = np.flatnonzero(size[0] > size[1:].max())
+    residuals = np.nan_to_num(replicates.clipped(replicates.residuals, 4))
+    steady = np.nan_to_num(replicates.clipped(replicates.steady_residuals, 4))
+    pull = np.abs(_covariance(answers, steady[1:]) * residuals[0]) / residuals[1:].var()
+    heavy = np.flatnonzero(pull > max(0.5 * answers.std(), 4 * np.sqrt(np.mean(pull**2))))
+    if pull[heavy].sum() < 1.5 * answers.std():
+        heavy = heavy[:0]
+    rows = np.union1d(strays, heavy)
+    few = len(rows) <= np.clip(len(pull) // 100, 3, _MOST_STRAYS)  # more are a matter of shape
+    return rows[np.argsort(-size[0, rows])] if few else rows[:0]

@@ -1,0 +1,1 @@
+"""Designing a tariff that meets targets for use and revenue."""

@@ -1,0 +1,149 @@
+"""What a tariff design may vary, as one vector that is zero at today's tariffs."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from demandzoo.kernels.layouts import Numbers, Schedule
+from demandzoo.models.block_rate.tariffs.assignment import Assignment
+from demandzoo.models.block_rate.tariffs.schedules import UNNAMED, Terms, schedule_of, stack
+
+PARTS = ("prices", "thresholds", "fixed")
+MOST_APART = 3
+"""More tariffs than this move together, block by block."""
+MANY = 24
+"""More than this are too many to sample or to round one by one."""
+_PRICE_RANGE, _THRESHOLD_RANGE = 20.0, 5.0  # times today's, either way
+_PRICE, _UPPER, _FIXED = range(3)
+
+
+def _numbered(today: np.ndarray, scale: np.ndarray, apart: bool) -> np.ndarray:
+    blocks = len(today) // 2
+    row = np.indices(today.shape)[0]
+    tariff = np.arange(today.shape[1])
+    row[:blocks] = np.minimum(row[:blocks], np.isfinite(today[blocks:-1]).sum(0))
+    lever = np.zeros(today.shape, int)
+    lever[scale > 0] = pd.factorize((row + len(today) * tariff * apart)[scale > 0])[0]
+    return lever
+
+
+@dataclass(frozen=True)
+class Levers:
+    """The tariffs are one table of entries: rows of prices, of thresholds, and of fixed charges.
+
+    A shorter tariff repeats its last price, and its missing thresholds are infinite.
+    """
+
+    ids: list[str]
+    per_days: np.ndarray  # [tariff]
+    today: np.ndarray  # [row, tariff]
+    lever: np.ndarray  # [row, tariff]: the place in the vector that moves each entry
+    scale: np.ndarray  # [row, tariff]: how far a unit of it does. Zero for an entry that stays
+    which: np.ndarray  # each bill's tariff
+    stretch: np.ndarray  # each bill's period over its tariff's
+
+    @classmethod
+    def of(cls, assignment: Assignment, vary: list[str], mean_bill: float) -> "Levers":
+        """From the latest version of each tariff that some bill is on."""
+        which, ids = pd.factorize(assignment.ids)
+        latest = [assignment.book[name][-1] for name in ids]
+        price, upper, intercept = stack([terms.tariff() for terms in latest], np.arange(len(ids)))
+        blocks = len(price)
+        today = np.vstack([price, upper, intercept[:1]])
+        kinds = np.repeat([_PRICE, _UPPER, _FIXED], [blocks, blocks - 1, 1])[:, None]
+        scale = np.where(kinds == _FIXED, mean_bill, np.where(np.isfinite(today), today, 0))
+        scale *= np.isin(kinds, [PARTS.index(part) for part in vary])
+        per_days = np.array([terms.per_days for terms in latest])
+        lever = _numbered(today, scale, apart=len(ids) <= MOST_APART)
+        return cls(list(ids), per_days, today, lever, scale, which, assignment.stretch())
+
+    def apart(self) -> "Levers":
+        """With a lever for each entry of each tariff."""
+        return replace(self, lever=_numbered(self.today, self.scale, apart=True))
+
+    @property
+    def size(self) -> int:
+        return int(self.lever.max()) + 1 if self.scale.any() else 0
+
+    @property
+    def blocks(self) -> int:
+        return len(self.today) // 2
+
+    @property
+    def many(self) -> bool:
+        return len(self.ids) > MANY
+
+    @property
+    def is_threshold(self) -> np.ndarray:
+        rows = np.indices(self.today.shape)[0]
+        return (rows >= self.blocks) & (rows < len(self.today) - 1)
+
+    def entries(self, x: Numbers) -> Numbers:
+        return self.today + self.scale * x[self.lever]
+
+    def by_lever(self, by_entry: np.ndarray, how: str) -> np.ndarray:
+        """The "min", "max" or "first" over the entries that each lever moves."""
+        moved = self.scale > 0
+        return pd.Series(by_entry[moved]).groupby(self.lever[moved]).agg(how).to_numpy()
+
+    def vector(self, entries: np.ndarray, how: str = "first") -> np.ndarray:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return self.by_lever((entries - self.today) / self.scale, how)
+
+    def schedule(self, entries: Numbers, rows: np.ndarray) -> Schedule:
+        own = entries[:, self.which[rows]]
+        stretch = self.stretch[rows][None]
+        price = own[: self.blocks]
+        upper = own[self.blocks : -1]
+        fixed = own[-1:]
+        return schedule_of(price, upper * stretch, (fixed * stretch)[0])
+
+    def bounds(
+        self, step: float, unit: float, most_fixed: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """No price below a `step`, no threshold below a `unit`, and no new rebate."""
+        reach = np.where(self.is_threshold, _THRESHOLD_RANGE, _PRICE_RANGE)
+        least = np.maximum(self.today / reach, np.where(self.is_threshold, unit, step))
+        most = np.maximum(self.today * reach, least)
+        least[-1] = np.minimum(self.today[-1], 0)
+        most[-1] = np.maximum(most_fixed, self.today[-1])
+        return self.vector(least, "max"), self.vector(most, "min")
+
+    def order(self, unit: float) -> tuple[np.ndarray, np.ndarray]:
+        """A and b such that A·x ≥ b keeps each step in price its way, and thresholds apart."""
+        rows = []
+        exists = np.isfinite(self.today[self.blocks : -1])
+        for row in (*range(self.blocks - 1), *range(self.blocks, len(self.today) - 2)):
+            is_price = row < self.blocks
+            tariffs = np.flatnonzero(exists[row if is_price else row + 1 - self.blocks])
+            gap = self.today[row + 1, tariffs] - self.today[row, tariffs]
+            slopes = np.zeros((len(tariffs), self.size))
+            for other, sign in ((row, -1), (row + 1, 1)):
+                moved = sign * np.sign(gap) * self.scale[other, tariffs]
+                slopes[np.arange(len(tariffs)), self.lever[other, tariffs]] += moved
+            least = 0 if is_price else np.minimum(unit, gap)
+            both = np.column_stack([slopes, least - np.abs(gap)])[slopes.any(1)]
+            both /= np.abs(both[:, :-1]).max(1, keepdims=True, initial=0)
+            rows.append(both[np.argsort(-both[:, -1])[:MANY]])  # the nearest to binding
+        whole = np.vstack(rows)
+        return whole[:, :-1], whole[:, -1]
+
+    def terms(self, entries: np.ndarray) -> dict[str, Terms]:
+        tariffs = {}
+        for name, own, per_days in zip(self.ids, entries.T, self.per_days, strict=True):
+            upper = own[self.blocks : -1][np.isfinite(own[self.blocks : -1])]
+            tariffs[name] = Terms(own[: len(upper) + 1], upper, own[-1], per_days=per_days)
+        return tariffs
+
+    def table(self, entries: np.ndarray, named: bool) -> pd.DataFrame:
+        """As `tariffs` reads it. Thresholds that were rounded together leave no empty block."""
+        rows = []
+        for name, (price, upper, fixed, _, per_days, _) in self.terms(entries).items():
+            wide = np.diff([0, *upper, np.inf]) > 0
+            for end, each in zip(np.append(upper, np.nan)[wide], price[wide], strict=True):
+                rows.append((name, end, each, fixed, per_days))
+        table = pd.DataFrame(rows, columns=["tariff", "upper", "price", "fixed", "per_days"])
+        unnamed = len(self.ids) == 1 and (not named or self.ids == [UNNAMED])
+        unused = ["tariff"] * unnamed + ["per_days"] * bool(table["per_days"].isna().all())
+        return table.drop(columns=unused)

@@ -1,0 +1,333 @@
+"""The search for the tariff that meets its targets at the least loss to households.
+
+A few bills under a few posterior draws give smooth means and their gradients, through the function
+behind `respond`. All the bills under many draws then say how far off those means are, and the
+search is repeated with that correction.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy  # it loads `optimize`, which is slow to import, on first use
+from jaxtyping import Array
+from scipy.special import ndtri
+
+from demandzoo.kernels.cores import compiled
+from demandzoo.kernels.trees import Values
+from demandzoo.models.answers.results import Draws
+from demandzoo.models.block_rate.design.levers import MOST_APART, Levers
+from demandzoo.models.block_rate.inputs.data import falls_in
+from demandzoo.models.block_rate.responses import Situation, expected_outcomes
+from demandzoo.models.common.programs import Program
+
+LOSS, USE, REVENUE = range(3)
+"""The outcomes, each as a share of today's revenue or use."""
+TOLERANCE = 1e-3
+_NEAR_TODAY = 1e-5  # a pull on each lever, which settles those that make no difference
+_ROUNDS = 4
+_PENALTIES = np.array([30.0, 200.0, 3.0])  # on the three misses: keeping revenue comes first
+_SCALE = 3.0  # about one over an elasticity
+Smooth = Callable[[Levers, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+class Targets(NamedTuple):
+    use: float  # at most
+    revenue: float
+    probability: float | None  # that revenue is at least that. Otherwise its mean is
+
+
+class Grid(NamedTuple):
+    step: float  # of money
+    unit: float  # of use
+    most_fixed: np.ndarray  # [tariff]
+
+
+class Caps(NamedTuple):
+    """The most that some bills may come to, at unchanged use."""
+
+    rows: np.ndarray
+    use: np.ndarray
+    most: np.ndarray
+    unit: float  # of money
+
+    def room(self, levers: Levers, entries: np.ndarray, among: np.ndarray) -> np.ndarray:
+        bills = levers.schedule(entries, self.rows[among]).bill(self.use[among])
+        return np.asarray(self.most[among] - bills) / self.unit
+
+
+def sample_of(levers: Levers, level: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Bills evenly spread by `level` within each tariff, and how many each stands for."""
+    strata = 0 * levers.which if levers.many else levers.which
+    rows = []
+    weights = []
+    for stratum in np.unique(strata):
+        own = np.flatnonzero(strata == stratum)
+        own = own[np.argsort(level[own], kind="stable")]
+        for part in np.array_split(own, min(len(own), max(6, count * len(own) // len(strata)))):
+            rows.append(part[len(part) // 2])
+            weights.append(len(part))
+    return np.array(rows), np.array(weights, float)
+
+
+def smooth_outcomes(
+    program: Program,
+    draws: Draws,
+    now: Situation,
+    sample: tuple[np.ndarray, np.ndarray],
+    levers: Levers,
+    probability: float | None,
+) -> Smooth:
+    """The function from levers to the outcomes and their Jacobian."""
+    rows, weights = sample
+    before = now.take(rows)
+    falls = falls_in(np.asarray(levers.schedule(levers.today, rows).price))
+    own = levers.today[:, levers.which[rows]]
+    place = np.arange(len(rows))
+    finite = np.isfinite(own)
+    alone = dataclasses.replace(levers, which=place, stretch=levers.stretch[rows])
+
+    def one_draw(entries: Array, values: Values) -> Array:
+        """Each outcome's total, and then its slope in each entry of each bill's tariff."""
+
+        def total(entries: Array, name: str) -> Array:
+            whole = alone.schedule(jnp.where(finite, entries, np.inf), place)
+            after = before.facing(whole, before.income).falling_at(falls)
+            found = expected_outcomes(program, values, before, after, None, name == "surplus")
+            return found[name] @ weights
+
+        outcomes = []
+        for name, sign in (("surplus", -1), ("use", 1), ("revenue", 1)):
+            level, slopes = jax.value_and_grad(total)(entries, name)
+            outcomes.append(sign * jnp.append(level, slopes))
+        return jnp.stack(outcomes)
+
+    @compiled
+    def every_draw(entries: Array, draws: Draws) -> Array:
+        return jax.lax.map(functools.partial(one_draw, entries), draws)
+
+    @functools.lru_cache(4)
+    def totals(entries: bytes) -> np.ndarray:
+        return np.nan_to_num(np.array(every_draw(np.frombuffer(entries).reshape(own.shape), draws)))
+
+    today = totals(np.where(finite, own, 1).tobytes())[:, [REVENUE, USE, REVENUE], :1]
+
+    def outcomes(levers: Levers, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        entries, moved, scale = (
+            part[:, levers.which[rows]] for part in (levers.entries(x), levers.lever, levers.scale)
+        )
+        shares = totals(np.where(finite, entries, 1).tobytes()) / today
+        shares[:, [USE, REVENUE], 0] -= 1
+        mean = shares.mean(0)
+        if probability is not None:
+            gaps = shares[:, REVENUE] - mean[REVENUE]
+            sd = np.sqrt(np.mean(gaps[:, 0] ** 2) + 1e-12)
+            mean[REVENUE] -= ndtri(probability) * (gaps[:, :1] * gaps).mean(0) / sd
+        slopes = [np.bincount(moved.ravel(), x * scale.ravel(), levers.size) for x in mean[:, 1:]]
+        return mean[:, 0], np.array(slopes)
+
+    return outcomes
+
+
+class Search:
+    """`exact` gives the use and the revenue of a table of entries, from all the bills."""
+
+    def __init__(
+        self,
+        smooth: Smooth,
+        exact: Callable[[np.ndarray], np.ndarray],
+        levers: Levers,
+        grid: Grid,
+        targets: Targets,
+        caps: Caps,
+    ) -> None:
+        self.smooth = smooth
+        self.exact = exact
+        self.grid = grid
+        self.targets = targets
+        self.caps = caps
+        self._take_up(levers)
+        self.offset = np.zeros(3)
+        self.watched = np.arange(0)  # the capped bills that have ever been over their caps
+        self.unmet = ""  # "use", "revenue" or "caps", if one cannot be met
+        self.overshoots = False  # whether revenue cannot be brought down to its target
+
+    def _take_up(self, levers: Levers) -> None:
+        self.levers = levers
+        self.order = levers.order(self.grid.unit)
+        self.low, self.high = (np.array(end) for end in levers.bounds(*self.grid))
+
+    def outcomes(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        levels, slopes = self.smooth(self.levers, x)
+        return levels + self.offset, slopes
+
+    def _room(self, x: np.ndarray) -> np.ndarray:
+        """A rising bill is the greatest of its blocks' lines. Each line is smooth, so cap each."""
+        caps = self.caps
+        levers = self.levers
+        among = self.watched
+        entries = np.asarray(levers.entries(x))
+        rows = caps.rows[among]
+        price, _, intercept = levers.schedule(entries, rows)
+        by_line = (caps.most[among] - intercept - price * caps.use[among]) / caps.unit
+        today = levers.schedule(levers.today, rows)
+        rising = (np.diff(today.price, axis=0) >= 0).all(0)
+        exists = np.vstack([np.ones(len(rows), bool), np.isfinite(today.upper)])
+        return np.append(by_line[exists & rising], caps.room(levers, entries, among)[~rising])
+
+    def _watch_more(self, x: np.ndarray) -> bool:
+        """Add bills that are over their caps: the worst and the ends, in each tariff and block."""
+        caps = self.caps
+        entries = np.asarray(self.levers.entries(x))
+        room = caps.room(self.levers, entries, np.arange(len(caps.rows)))
+        over = np.setdiff1d(np.flatnonzero(room < -1e-6), self.watched)
+        if not len(over):
+            return False
+        block = (caps.use[over] > self.levers.schedule(entries, caps.rows[over]).upper).sum(0)
+        tariff = self.levers.which[caps.rows[over]] * (not self.levers.many)
+        cell = tariff * self.levers.blocks + block
+        for order in (room[over], caps.use[over], -caps.use[over]):
+            ranked = np.argsort(order)
+            firsts = np.unique(cell[ranked], return_index=True)[1]
+            self.watched = np.union1d(self.watched, over[ranked[firsts]])
+        return True
+
+    def _misses(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By how much use is over its target, and revenue under and over its own, with slopes."""
+        levels, slopes = self.outcomes(x)
+        way = np.array([1, -1, 1])
+        which = [USE, REVENUE, REVENUE]
+        targets = np.array([self.targets.use, self.targets.revenue, self.targets.revenue])
+        return way * (levels[which] - targets), way[:, None] * slopes[which]
+
+    def _least_loss(self, x: np.ndarray) -> np.ndarray:
+        """The unknowns are the levers and the three misses, so that there is always a solution."""
+        size = len(x)
+        order, least = self.order
+        # SLSQP first assumes a curvature of one. A lever's is about the share of revenue it moves.
+        unit = np.abs(self.outcomes(x)[1][LOSS]).clip(1e-3) ** -0.5
+
+        def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
+            x = unit * z[:size]
+            pull = _NEAR_TODAY / size
+            levels, slopes = self.outcomes(x)
+            value = levels[LOSS] + pull * x @ x + _PENALTIES @ z[size:]
+            gradient = np.append(unit * (slopes[LOSS] + 2 * pull * x), _PENALTIES)
+            return _SCALE * value, _SCALE * gradient
+
+        def limits(z: np.ndarray) -> np.ndarray:
+            x = unit * z[:size]
+            return np.append(order @ x - least, self._room(x))
+
+        missing = {
+            "fun": lambda z: z[size:] - self._misses(unit * z[:size])[0],
+            "jac": lambda z: np.hstack([-unit * self._misses(unit * z[:size])[1], np.eye(3)]),
+        }
+        constraints = [missing, {"fun": limits}] if len(least) + len(self.watched) else [missing]
+        x = x.clip(self.low, self.high)
+        found = scipy.optimize.minimize(
+            objective,
+            np.append(x / unit, self._misses(x)[0].clip(0)),
+            jac=True,
+            method="SLSQP",
+            bounds=[*zip(self.low / unit, self.high / unit + 1e-12, strict=True), *[(0, None)] * 3],
+            constraints=[each | {"type": "ineq"} for each in constraints],
+            options={"maxiter": 25, "ftol": 2e-5},
+        )
+        return unit * found.x[:size]
+
+    def _best(self, x: np.ndarray) -> np.ndarray:
+        while True:
+            x = self._least_loss(x)
+            if (self._room(x) < -1e-4).any():
+                self.unmet = "caps"
+                return x
+            if not self._watch_more(x):
+                break
+        over_use, short, self.overshoots = self._misses(x)[0] > TOLERANCE
+        self.unmet = "revenue" if short else "use" if over_use else ""
+        return x
+
+    def solved(self, x: np.ndarray) -> np.ndarray:
+        for _ in range(_ROUNDS):
+            x = self._best(x)
+            if self.unmet == "caps":
+                break
+            entries = np.asarray(self.levers.entries(x))
+            error = np.append(0, self.exact(entries) - self.outcomes(x)[0][1:])
+            self.offset += error
+            if np.abs(error).max() < TOLERANCE / 3:
+                break
+        return x
+
+    def rounded(self, x: np.ndarray) -> np.ndarray:
+        """Entries in whole steps of money and whole units of use."""
+        levers = self.levers
+        is_threshold = self.levers.is_threshold
+        steps = np.where(is_threshold, self.grid.unit, self.grid.step)
+        pinned = levers.by_lever(is_threshold, "first")
+        if len(levers.ids) <= MOST_APART and pinned.any() and not pinned.all():
+            whole = levers.vector((np.asarray(levers.entries(x)) / steps).round() * steps)
+            self.low[pinned] = self.high[pinned] = whole[pinned]
+            x = self.solved(np.where(pinned, whole, x))  # prices make up for whole thresholds
+        elif not levers.many:
+            entries = np.asarray(levers.entries(x))
+            levers = levers.apart()
+            self._take_up(levers)
+            x = levers.vector(entries)
+        if not levers.many:
+            x = self._on_grid(x, steps)
+        counts = np.asarray(levers.entries(x)) / steps
+        if levers.many and len(self.caps.rows):  # no bill may pass its cap by rounding
+            cheaper = np.where(is_threshold, np.ceil(counts - 1e-6), np.floor(counts + 1e-6))
+            counts = np.where(np.isfinite(counts), cheaper, counts)
+        counts[:-1] = np.maximum(counts[:-1], 1)
+        return np.where(levers.scale > 0, (counts.round() * steps).round(10), levers.today)
+
+    def _on_grid(self, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """The whole numbers of steps nearby that move use and revenue least, to first order."""
+        levers = self.levers
+        size = len(x)
+        origin = levers.vector(0 * steps)
+        width = levers.by_lever(steps / levers.scale.clip(1e-300), "first")
+        counts = (x - origin) / width
+        slopes = self.outcomes(x)[1] * width
+        low = np.maximum(np.floor(counts) - 2, np.ceil((self.low - origin) / width - 1e-6))
+        high = np.maximum(np.minimum(np.ceil(counts) + 2, (self.high - origin) / width + 1e-6), low)
+        # Besides the counts, the unknowns are the sizes of their moves and of the two targets'.
+        moves = np.vstack([np.eye(size), slopes[1:]])
+        sizes = np.eye(size + 2)
+        costs = np.concatenate([0 * x, 1e-3 * width, [1, 1]])
+        both_ways = np.block([[moves, sizes], [-moves, sizes]])
+        while True:
+            room = (
+                scipy.optimize.approx_fprime(x, self._room).reshape(-1, size)
+                if len(self.watched)
+                else np.zeros((0, size))
+            )
+            kept = np.vstack([self.order[0], room]) * width
+            spare = np.append(self.order[0] @ x - self.order[1], self._room(x))
+            found = scipy.optimize.milp(
+                1e4 * costs,
+                integrality=np.arange(len(costs)) < size,
+                bounds=(
+                    np.append(low, np.zeros(size + 2)),
+                    np.append(high, np.full(size + 2, np.inf)),
+                ),
+                constraints=[
+                    (both_ways, both_ways[:, :size] @ counts, np.inf),
+                    (
+                        1e4 * np.pad(kept, ((0, 0), (0, size + 2))),
+                        1e4 * (kept @ counts - spare) - 1e-4,
+                        np.inf,
+                    ),
+                ],
+                options={"node_limit": 200, "mip_rel_gap": 0.05},
+            ).x
+            nearest = x if found is None else origin + width * found[:size].round()
+            if not self._watch_more(nearest):
+                return nearest

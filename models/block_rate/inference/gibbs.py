@@ -1,0 +1,200 @@
+"""The paper's sampler: Algorithm 1.1, with the scale move of Algorithm 1.2."""
+
+from collections.abc import Callable
+from dataclasses import field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from demandzoo.kernels.block_rate.conditionals import (
+    Placed,
+    draw_heterogeneity,
+    elasticity_evidence,
+    scale_evidence,
+)
+from demandzoo.kernels.block_rate.density import Row
+from demandzoo.kernels.layouts import STATIC
+from demandzoo.kernels.normal import open_uniform, truncated_normal
+from demandzoo.kernels.samplers.conjugate import Covariance, Gaussian, Interval, Scale
+from demandzoo.kernels.samplers.metropolis import metropolis
+from demandzoo.kernels.samplers.sampler import Sampler, start_of
+from demandzoo.kernels.trees import Values, fresh, pytree
+from demandzoo.models.block_rate.distribution import BlockDemand, reading_interval
+from demandzoo.models.block_rate.inputs.data import BillData, regressors
+from demandzoo.models.common.inference.gibbs import (
+    Family,
+    GibbsStep,
+    LogPrior,
+    log_prior_of,
+    update,
+)
+from demandzoo.models.common.programs import Program, recorded, trace_at
+from demandzoo.models.common.target import Target
+
+_HALVINGS = 20  # to a millionth of the meter's step
+Evidence = Interval | Gaussian | Scale | Covariance
+
+
+class Augmented(NamedTuple):
+    """The latent variables of one sweep."""
+
+    placed: Placed
+    taste: Row
+    log_use: Row
+
+
+def elasticities_in(values: Values, data: BillData) -> Array:
+    return jnp.stack([values[name] for name in regressors(data)])
+
+
+def families(data: BillData) -> dict[str, Family]:
+    """Each site's conjugate family, in the order of the paper's steps."""
+    rest: dict[str, Family] = {"heterogeneity_sd": Scale, "effect": Gaussian, "noise_sd": Scale}
+    return dict.fromkeys(regressors(data), Interval) | rest
+
+
+def first_log_use(data: BillData) -> Row:
+    return jnp.log(data.quantity if data.rounding is None else data.quantity + data.rounding / 4)
+
+
+def draw_log_use(key: PRNGKeyArray, law: BlockDemand, data: BillData) -> Row:
+    """The log use behind each reading, given the sites alone: its law is inverted by bisection."""
+    if data.rounding is None:
+        return jnp.log(data.quantity)
+    lowest = jnp.maximum(data.quantity - data.rounding / 2, 0)
+    wanted = law.log_prob(data.quantity) + jnp.log(open_uniform(key, lowest.shape))
+
+    def halve(_: int, ends: tuple[Row, Row]) -> tuple[Row, Row]:
+        middle = (ends[0] + ends[1]) / 2
+        short = law.rounded_to(middle - lowest).log_prob((lowest + middle) / 2) < wanted
+        return jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)
+
+    low, high = jax.lax.fori_loop(0, _HALVINGS, halve, (lowest, data.quantity + data.rounding / 2))
+    return jnp.log((low + high) / 2)
+
+
+def redraw_log_use(
+    key: PRNGKeyArray, values: Values, latent: Augmented, data: BillData
+) -> Augmented:
+    """With rounding, the exact reading is one more latent variable."""
+    if data.rounding is None:
+        return latent
+    intended = latent.placed.intended(elasticities_in(values, data), latent.taste)
+    ends = reading_interval(data.quantity, data.rounding)
+    return latent._replace(log_use=truncated_normal(key, intended, values["noise_sd"], *ends))
+
+
+def evidence(name: str, values: Values, latent: Augmented, data: BillData) -> Evidence:
+    """The augmented likelihood as a function of one site."""
+    beta = elasticities_in(values, data)
+    if name == "noise_sd":
+        return Scale.of(latent.log_use - latent.placed.intended(beta, latent.taste))
+    if name == "heterogeneity_sd":
+        return Scale.of(latent.taste - values["effect"] @ data.covariates)
+    if name == "effect":
+        weighted = data.covariates / values["heterogeneity_sd"] ** 2
+        return Gaussian(weighted @ latent.taste, weighted @ data.covariates.T)
+    cone = jnp.zeros((1, 2)) if data.cone is None else jnp.column_stack([jnp.ones(2), data.cone])
+    j = list(regressors(data)).index(name)
+    return elasticity_evidence(j, beta, *latent, values["noise_sd"], cone[:, : len(beta)])
+
+
+def scale_log_ratio(t: Array, log_prior: LogPrior, values: Values, rows: int) -> Array:
+    """What the density of t has beyond `scale_evidence`, relative to t = 1.
+
+    The two normal densities give t^(2n). The Jacobian takes one power for each w* and each
+    parameter, and the Haar measure one more.
+    """
+    size = sum(value.size for value in values.values())
+    scaled = {name: value / t for name, value in values.items()}
+    return log_prior(scaled) - log_prior(values) + (rows - size - 1) * jnp.log(t)
+
+
+def draw_site(
+    key: PRNGKeyArray, log_prior: LogPrior, values: Values, name: str, said: Evidence, wary: bool
+) -> Values:
+    """`update`. With `wary`, a Metropolis move from the evidence alone follows.
+
+    A prior far from conjugate is misread, and `update` alone would then seldom move.
+    """
+    values = update(key, log_prior, values, name, said)
+    if not wary or isinstance(said, Covariance):  # w* says nothing of a covariance
+        return values
+    proposed = values | {name: said.sample(jax.random.fold_in(key, 2))}
+    log_ratio = log_prior(proposed) - log_prior(values)
+    return metropolis(jax.random.fold_in(key, 3), log_ratio, proposed, values)[0]
+
+
+def sweep(
+    key: PRNGKeyArray,
+    program: Program,
+    data: BillData,
+    values: Values,
+    log_use: Row,
+    names: tuple[str, ...],
+    wary: bool = False,
+    scale_move: bool = False,
+) -> tuple[Values, Row]:
+    """Draw each bill's regime and w*, and then these sites in turn."""
+    log_prior = log_prior_of(program, data, ["quantity"])
+    keys = iter(jax.random.split(key, 9))
+    demand = trace_at(program, data, values)["quantity"]["fn"].demand
+    regime, v = draw_heterogeneity(next(keys), log_use, demand)
+    placed = Placed.at(regime, demand, regressors(data).values())
+    latent = Augmented(placed, values["effect"] @ data.covariates + v, log_use)
+    latent = redraw_log_use(next(keys), values, latent, data)
+    for name in names:
+        said = evidence(name, values, latent, data)
+        values = draw_site(next(keys), log_prior, values, name, said, wary)
+    if scale_move:
+        own = {name: values[name] for name in families(data)}
+        t = scale_evidence(elasticities_in(own, data), *latent, own["noise_sd"]).sample(next(keys))
+        log_ratio = scale_log_ratio(t, lambda moved: log_prior(values | moved), own, len(log_use))
+        scaled = values | {name: value / t for name, value in own.items()}
+        values, _ = metropolis(next(keys), log_ratio, scaled, values)
+    return values, latent.log_use
+
+
+def as_step(
+    sites: tuple[str, ...],
+    move: Callable[..., tuple[Values, Row]],
+    program: Program,
+    data: BillData,
+) -> GibbsStep:
+    """A sweep as a step that keeps no state. It draws its latent variables, and drops them."""
+
+    def step(key: PRNGKeyArray, values: Values) -> Values:
+        arrays = jax.tree.map(jnp.asarray, fresh(data))
+        use_key, move_key = jax.random.split(key)
+        log_use = draw_log_use(use_key, trace_at(program, arrays, values)["quantity"]["fn"], arrays)
+        return move(move_key, program, arrays, values, log_use)[0]
+
+    return GibbsStep(sites, jax.jit(step))
+
+
+@pytree
+class Gibbs(Sampler):
+    name = "gibbs"
+    default_warmup = 2000
+
+    target: Target
+    starts: np.ndarray
+    scale_move: bool = field(metadata=STATIC)
+
+    def init(self, key: PRNGKeyArray, chain: Array) -> tuple[Values, Row]:
+        values = self.target.constrain(jnp.asarray(start_of(chain, self.starts)))
+        data = self.target.data
+        return {name: values[name] for name in families(data)}, first_log_use(data)
+
+    def step(
+        self, key: PRNGKeyArray, state: tuple[Values, Row], iteration: Array, warmup: int
+    ) -> tuple[Values, Row]:
+        program = self.target.program
+        data = self.target.data
+        return sweep(key, program, data, *state, tuple(families(data)), scale_move=self.scale_move)
+
+    def report(self, state: tuple[Values, Row]) -> tuple[Values, Values]:
+        return recorded(trace_at(self.target.program, self.target.data, state[0])), {}

@@ -1,0 +1,154 @@
+"""The features through which a mixture's parameters reach the likelihood of many bills.
+
+They are the program's own log density at a few dozen bills, spread from the lowest residual to the
+highest, and the sites that are not the mixture's.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+from jaxtyping import Array
+
+from demandzoo.kernels.approximations.modes import Mode, constrain
+from demandzoo.kernels.posterior import Position
+from demandzoo.kernels.trees import Values, pytree
+from demandzoo.models.block_rate.distribution import BlockDemand
+from demandzoo.models.block_rate.inference.coordinates import bulk
+from demandzoo.models.block_rate.inputs.arguments import MIXTURE
+from demandzoo.models.block_rate.inputs.data import (
+    log_level,
+    log_reading,
+    own_regressors,
+    take_rows,
+)
+from demandzoo.models.common.programs import log_joint, recorded, site_log_prob
+from demandzoo.models.common.target import Target
+
+PROBES = 40
+_SEEN_BY_PROBES = (*MIXTURE, "zero_share", "heterogeneity_sd", "group_sd")
+
+
+def residuals_at(target: Target, mode: Mode) -> np.ndarray:
+    """Log use less demand in its block, by those of the built-in sites that are there."""
+    values = jax.device_get(constrain(target, mode.position[: target.size]))
+    data = target.data
+    fitted = np.zeros(len(data.free))
+    for name, x in (own_regressors(data) | {"effect": data.covariates}).items():
+        if np.shape(values.get(name, [])) == x.shape[:-1]:
+            fitted += np.dot(values[name], x)
+    if data.group is not None and np.shape(values.get("group_effect")) == data.group_size.shape:
+        fitted += values["group_effect"][data.group]
+    return log_level(data) - fitted
+
+
+@pytree
+class BillProbes:
+    """`inner` is the posterior of the chosen bills, whose readings are taken as exact.
+
+    In a panel, each household's effect takes up any change in its level. `levels` holds that
+    level, as the demand in the block that `blocks` marks.
+    """
+
+    inner: Target
+    bill_counts: np.ndarray  # how many bills each probe stands for
+    levels: np.ndarray | None
+    blocks: np.ndarray
+    zeros: np.ndarray  # how many readings are zero, and how many are not
+    zero_below: np.ndarray | None  # the log use that rounds to zero
+
+    @classmethod
+    def of(
+        cls, target: Target, residuals: np.ndarray, counts: np.ndarray, pinned: bool = False
+    ) -> "BillProbes":
+        """Space the probes partly by the residuals' ranks, and partly by their values."""
+        data = target.data
+        order = np.flatnonzero(data.quantity > 0)
+        order = order[np.argsort(residuals[order])]
+        below = np.cumsum(counts[order])
+        spread = residuals[order] - residuals[order[0]]
+        place = below / below[-1] + spread / spread[-1]
+        chosen = np.searchsorted(place, np.linspace(0, place[-1], PROBES))
+        rows = order[chosen]
+        few = take_rows(data, rows)._replace(rounding=None)
+        y = log_reading(few.quantity, None)
+        block = np.maximum((y > few.log_upper).sum(0), few.free)
+        return cls(
+            dataclasses.replace(target, data=few, counts={}),
+            np.maximum(np.gradient(below[chosen]), 1),
+            y - residuals[rows] if pinned else None,
+            np.arange(len(few.log_price))[:, None] == block,
+            np.array([counts.sum() - below[-1], below[-1]]),
+            None if data.rounding is None else np.log(data.rounding / 2),
+        )
+
+    @property
+    def feature_counts(self) -> np.ndarray:
+        features = jax.eval_shape(self.at, np.zeros(self.inner.size))[1]
+        return np.pad(self.bill_counts, (0, len(features) - PROBES))
+
+    def _chance_of_zero(self, law: BlockDemand) -> Array:
+        """An empty home, or a rounded reading from far down the first priced block."""
+        assert law.zero_share is not None
+        assert law.mixture is not None
+        if self.zero_below is None:
+            return law.zero_share
+        first, second = law.demand.conditional[:2]
+        lowest = jnp.where(self.inner.data.free, second, first)
+        mean = law.mixture.mean[:, None]
+        sd = jnp.hypot(law.mixture.sd, law.demand.noise_sd)
+        below = ndtr((self.zero_below - lowest[None] - mean) / sd[:, None])
+        small = jnp.exp(law.mixture.log_weight) @ below @ self.bill_counts / self.bill_counts.sum()
+        return law.zero_share + (1 - law.zero_share) * small
+
+    def at(self, parameters: Position) -> tuple[Array, Array]:
+        """The count of zeros has a binomial likelihood, which goes with the prior."""
+        trace, jacobian = self.inner.trace(parameters)
+        values = recorded(trace, self.inner.hidden)
+        reading = trace["quantity"]
+        law = reading["fn"]
+        centre = bulk(values)[0]
+        if self.levels is not None:
+            own = jnp.where(self.blocks, law.demand.conditional, 0).sum(0)
+            law = law.shifted(self.levels - own - centre)
+        zero = self._chance_of_zero(law)
+        features = [law.log_prob(reading["value"]) - jnp.log1p(-zero), centre]
+        for site in self.inner.sites:
+            if site.name in values and site.name not in _SEEN_BY_PROBES:
+                features.append(values[site.name])
+        if "effect_sd" in values:
+            features.append(jnp.log(values["effect_sd"]))
+        known = jacobian + log_joint(trace, without=("quantity", *self.inner.hidden))
+        if self.levels is None or self.zero_below is None:
+            known += self.zeros[0] * jnp.log(zero)
+        else:  # a household's own level explains most zeros, and the probes do not know it
+            features += [jnp.sqrt(law.zero_share), jnp.log(zero)]
+            zero = law.zero_share
+        known += self.zeros[1] * jnp.log1p(-zero)
+        return known, jnp.concatenate([jnp.ravel(part) for part in features])
+
+
+@pytree
+class ByBill:
+    """A cross-section's posterior, with its likelihood bill by bill."""
+
+    inner: Target
+
+    @property
+    def size(self) -> int:
+        return self.inner.size
+
+    @property
+    def unit_counts(self) -> np.ndarray:
+        return self.inner.counts.get("quantity", np.ones(len(self.inner.data.free)))
+
+    def by_unit(self, position: Position) -> tuple[Array, Array]:
+        trace, total = self.inner.trace(position)
+        bills = site_log_prob(trace["quantity"])
+        total += log_joint(trace, without=("quantity",)) + bills @ self.unit_counts
+        return jnp.where(jnp.isnan(total), -jnp.inf, total), bills
+
+    def constrain(self, parameters: Position) -> Values:
+        return self.inner.constrain(parameters)

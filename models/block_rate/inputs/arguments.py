@@ -1,0 +1,275 @@
+"""Reading the tables of `dz.BlockRate`."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from demandzoo.models.answers.results import Draws
+from demandzoo.models.block_rate.inputs.data import (
+    BillData,
+    Bills,
+    Households,
+    identification_warnings,
+    read_households,
+    read_quantity,
+    take_rows,
+)
+from demandzoo.models.block_rate.tariffs.assignment import Assignment, assign
+from demandzoo.models.block_rate.tariffs.periods import read_periods
+from demandzoo.models.block_rate.tariffs.rate_files import Tariffs, as_one_table
+from demandzoo.models.common.inputs import Axes, Inputs, Priors, Program
+from demandzoo.models.tables.errors import DataError, one_of, whole_number
+from demandzoo.models.tables.table import Source, Table
+
+COMPONENTS = 4
+_MOST_COMPONENTS = 12
+MIXTURE = ("component_weight", "component_mean", "component_sd")
+
+
+def _component_counts(heterogeneity: str, count: int | None) -> np.ndarray | None:
+    """The prior counts of the mixture's weights, or None for normal heterogeneity."""
+    one_of("heterogeneity", heterogeneity, ("normal", "mixture"))
+    if heterogeneity == "normal":
+        if count is not None:
+            raise DataError('`components` needs heterogeneity="mixture". Set it, or leave it out.')
+        return None
+    whole_number("components", COMPONENTS if count is None else count, 1)
+    if (count or 0) > _MOST_COMPONENTS:
+        raise DataError(f"`components` is {count}. Give {_MOST_COMPONENTS} or fewer.")
+    return np.ones(count or COMPONENTS)
+
+
+def _fitted_groups(labels: np.ndarray, column: str, table: Table) -> pd.Series:
+    """How many bills each group has."""
+    sizes = pd.Series(labels).value_counts(sort=False)
+    if len(sizes) < 2:
+        raise DataError(
+            f"{table.name}: every bill has the same '{column}', so there is nothing for `groups` "
+            "to compare. Leave it out."
+        )
+    if sizes.max() == 1:
+        raise DataError(
+            f"{table.name}: every bill has its own '{column}'. For `groups`, give a column that "
+            "many bills share, such as their town."
+        )
+    return sizes
+
+
+class BlockRateInputs(Inputs[BillData]):
+    name = "block-rate"
+
+    def __init__(
+        self,
+        households: Source,
+        tariffs: Tariffs,
+        *,
+        quantity: str = "quantity",
+        tariff: str = "tariff",
+        income: str | None = "income",
+        covariates: str | None = None,
+        heterogeneity: str = "normal",
+        components: int | None = None,
+        groups: str | None = None,
+        date: str | None = None,
+        days: str | None = None,
+        rounding: float | None = None,
+        where: str | None = None,
+        priors: Priors = None,
+        program: Program | None = None,
+    ) -> None:
+        """Read and check the tables.
+
+        Args:
+            households: One row a bill.
+            tariffs: One row a block: tariff, upper, price, fixed, minimum, valid_from, per_days.
+                `upper` is empty on the last block. Or one or more files in the Open Water Rate
+                Specification, FILE.owrs.
+            quantity: The column of use.
+            tariff: The column of tariff ids. It is not needed when there is one tariff.
+            income: The column of income. Without it there is no income term.
+            covariates: A formula, such as "members + log(area)".
+            heterogeneity: "normal", or "mixture" for use that is skewed, has heavy tails or has
+                empty homes. The mixture takes readings of zero.
+            components: How many normals the mixture has. The default is 4.
+            groups: A column such as "town". Each of its values gets an effect on log use, so that
+                intervals reflect how many groups there are.
+            date: The column of each period's last day. With the tariffs' `valid_from`, it chooses
+                the version in force.
+            days: The column of each period's length. Demand grows in proportion, and so do the
+                thresholds and charges of a tariff that has `per_days`.
+            rounding: The meter's step. A reading is then an interval.
+            where: Keep the rows that match, such as "kind == 'house'".
+            priors: "paper", or priors by site name.
+            program: An edited copy of the model function.
+        """
+        self.options = {"quantity": quantity, "tariff": tariff, "income": income}
+        self.options |= {"covariates": covariates, "rounding": rounding, "where": where}
+        self.options |= {"heterogeneity": heterogeneity, "components": components, "groups": groups}
+        self.options |= {"date": date, "days": days}
+        self._open(households, tariffs, priors, program)
+
+    def _open(
+        self, households: Source, tariffs: Tariffs, priors: Priors, program: Program | None
+    ) -> None:
+        self._components = _component_counts(
+            self.options["heterogeneity"], self.options["components"]
+        )
+        if not isinstance(groups := self.options["groups"], str | None):
+            raise DataError(f'`groups` is {groups!r}. Give the name of one column, such as "town".')
+        whole = Table.open(households, "households")
+        notes = whole.problems.notes
+        blocks = Table.open(as_one_table(tariffs), "tariffs", whole.problems)
+        super().__init__(
+            self._read(
+                whole.where(self.options["where"], notes), blocks, self.options["covariates"], notes
+            ),
+            tables={"households": whole.frame, "tariffs": blocks.frame},
+            options=self.options,
+            axes=self._axes(),
+            warnings=notes,
+            priors=priors,
+            program=program,
+        )
+
+    def _read(self, table: Table, blocks: Table, formula: str | None, notes: list[str]) -> BillData:
+        return self._read_bills(table, blocks, formula, notes)
+
+    def _read_bills(
+        self, table: Table, blocks: Table, formula: str | None, notes: list[str]
+    ) -> Bills:
+        options = self.options
+        options["income"] = table.optional(options["income"], "income", notes)
+        assignment = self._assigned(blocks, table)
+        self.standard_days = assignment.standard_days()
+        use = self._readings(table)
+        groups = table.labels(options["groups"], "groups") if options["groups"] else None
+        self.households, self.design = read_households(
+            table, assignment, use, options["income"], formula, self.standard_days
+        )
+        self._groups = None if groups is None else _fitted_groups(groups, options["groups"], table)
+        mixed = self._components is not None
+        if mixed and len(np.unique(use[use > 0])) < 2:
+            raise DataError(f"{table.name}: all readings but zeros are the same. Check `quantity`.")
+        bills = self._with_options(
+            self.households, self.households.arrays(options["rounding"], zeros_apart=mixed)
+        )
+        notes += identification_warnings(self.households, bills)
+        return bills
+
+    def _assigned(self, blocks: Table, table: Table) -> Assignment:
+        periods = read_periods(table, self.options["date"], self.options["days"])
+        return assign(blocks, table, self.options["tariff"], periods)
+
+    def _readings(self, table: Table) -> np.ndarray:
+        column = self.options["quantity"]
+        step = self.options["rounding"]
+        return read_quantity(table, column, step, zeros=self._components is not None)
+
+    def _with_options(self, households: Households, bills: Bills) -> Bills:
+        """Add the mixture and the groups. A group that the fitted table lacks comes last."""
+        bills = bills._replace(components=self._components)
+        if self._groups is None:
+            return bills
+        labels = households.table.labels(self.options["groups"], "groups")
+        households.table.problems.raise_any()
+        every = self._groups.index.union(pd.unique(labels), sort=False)
+        sizes = self._groups.reindex(every, fill_value=0).to_numpy(float)
+        return bills._replace(group=every.get_indexer(labels), group_size=sizes)
+
+    def unseen_groups(self, households: Households) -> list[str]:
+        if self._groups is None:
+            return []
+        labels = households.table.labels(self.options["groups"], "groups")
+        return [label for label in pd.unique(labels) if label not in self._groups.index]
+
+    def _new_table(self, households: Source) -> Table:
+        return self.households.table.beside(households, "households")
+
+    def _arrays(self, households: Households, bills: Bills) -> BillData:
+        return bills
+
+    def data_for(self, households: Households) -> BillData:
+        """The arrays of other households or tariffs. The priors keep the fitted table's scale."""
+        bills = households.arrays(self.data.rounding, self.data.typical)
+        return self._arrays(households, self._with_options(households, bills))
+
+    def data_without(self, rows: np.ndarray) -> BillData:
+        kept = np.delete(np.arange(self.rows), rows)
+        fewer = take_rows(self.data, kept)
+        households = replace(self.households, table=self.households.table.afresh().take(kept))
+        return self._arrays(households, Bills(*(getattr(fewer, name) for name in Bills._fields)))
+
+    def fitted_tariffs(self) -> Table:
+        """With notes of its own, which the fit has already given."""
+        return self.households.table.beside(self.tables["tariffs"], "tariffs")
+
+    def others(self, households: Source | None, tariffs: Tariffs | None) -> Households:
+        if households is None and tariffs is None:
+            return self.households
+        table = (
+            self.households.table.afresh() if households is None else self._new_table(households)
+        )
+        blocks = (
+            self.fitted_tariffs()
+            if tariffs is None
+            else Table.open(as_one_table(tariffs), "tariffs", table.problems)
+        )
+        assignment = self._assigned(blocks, table)
+        income = self.options["income"]
+        return read_households(table, assignment, None, income, self.design, self.standard_days)[0]
+
+    def parameters(self, draws: Draws) -> Draws:
+        """A component's label means nothing, so its sites are left out, like each group's."""
+        left_out = (*MIXTURE, "group_effect")
+        return super().parameters({name: x for name, x in draws.items() if name not in left_out})
+
+    def _axes(self) -> dict[str, Axes]:
+        groups = [] if self._groups is None else list(self._groups.index)
+        return {
+            "price_elasticity": {},
+            "income_elasticity": {},
+            "effect": {"covariate": self.design.names},
+            "group_effect": {"group": groups},
+        }
+
+    def describe(self) -> str:
+        households = self.households
+        data = self.data
+        blocks = np.isfinite(households.schedule.upper).sum(0) + 1
+        span = " to ".join(map(str, dict.fromkeys([blocks.min(), blocks.max()])))
+        low, middle, high = np.quantile(data.quantity, [0, 0.5, 1])
+        count = len(set(households.tariff))
+        income = self.options["income"]
+        text = f"Block-rate demand: {len(blocks):,} bills.\n"
+        text += f"They are on {count:,} tariff{'s' * (count > 1)}, "
+        text += f"with {span} block{'s' * (span != '1')}."
+        if data.free.any():
+            text += f" {data.free.sum():,} have a free first block."
+        if data.falls is not None:
+            text += f" {(data.falls >= 0).any(0).sum():,} face a price that falls."
+        text += f"\nUse runs from {low:.4g} to {high:.4g}, with a median of {middle:.4g}."
+        if zeros := (data.quantity == 0).sum():
+            text += f" Readings of zero: {zeros:,}."
+        text += f"\nThe bills add up to {households.schedule.bill(data.quantity).sum():,.2f}.\n"
+        text += f"Income is in the column '{income}'." if income else "There is no income term."
+        text += f"\nCovariates: {', '.join(self.design.names[1:]) or 'none'}."
+        if (days := households.assignment.periods.days) is not None:
+            text += (
+                f"\nPeriods last {days.min():g} to {days.max():g} days. Any income and the "
+                f"intercept are for {self.standard_days:g} days."
+            )
+        if self._components is not None:
+            count = len(self._components)
+            normals = "one normal" if count == 1 else f"{count} normals"
+            text += f"\nHeterogeneity: a mixture of {normals}, and a share of empty homes."
+        if self._groups is not None:
+            text += (
+                f"\nGroups: {len(self._groups):,} values of '{self.options['groups']}', with "
+                f"{self._groups.min():,} to {self._groups.max():,} bills each."
+            )
+        return text
+
+    @property
+    def rows(self) -> int:
+        return len(self.data.free)

@@ -1,0 +1,147 @@
+"""NUTS on the parameters given the standardised effects, and Metropolis on those effects."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from demandzoo.kernels.approximations.modes import (
+    NO_START,
+    Mode,
+    climb,
+    feasible,
+    normal_root,
+    slope_of,
+)
+from demandzoo.kernels.block_rate.effects import Latent
+from demandzoo.kernels.cores import compiled
+from demandzoo.kernels.posterior import LogDensity, Position
+from demandzoo.kernels.samplers.held import HeldNuts, Paths
+from demandzoo.kernels.samplers.metropolis import metropolis
+from demandzoo.kernels.samplers.nuts import Nuts
+from demandzoo.kernels.samplers.sampler import start_of
+from demandzoo.kernels.samplers.transition import NutsState
+from demandzoo.kernels.trees import Values, pytree
+from demandzoo.models.block_rate.inference.coordinates import tuned
+from demandzoo.models.block_rate.panel.inference.coordinates import StandIn, refit, stand_in_of
+from demandzoo.models.block_rate.panel.inference.households import redraw
+from demandzoo.models.common.programs import recorded
+from demandzoo.models.common.target import Target
+from demandzoo.models.tables.errors import DataError
+
+
+@compiled
+def _retuned(key: PRNGKeyArray, target: Target, position: Position) -> tuple[StandIn, Latent]:
+    trace = target.trace(position)[0]
+    data = target.data
+    tuning = target.tuning
+    values = recorded(trace)
+    stand_in = jax.lax.fori_loop(
+        0, 2, lambda _, old: refit(trace, values, old, data), stand_in_of(tuning)
+    )
+    return stand_in, redraw(key, target.program, data, values, stand_in, tuning["held"], 4)[0]
+
+
+def settle(
+    target: Target, starts: list[np.ndarray], rng: np.random.Generator
+) -> tuple[Target, Mode]:
+    """Stochastic EM from each start. The best, by a bound on the marginal density, goes on."""
+
+    def rounds(
+        target: Target, position: np.ndarray, count: int
+    ) -> tuple[float, Target, np.ndarray]:
+        for _ in range(count):
+            position, value = climb(slope_of(target), position, steps=12)
+            bound = value + float((target.tuning["held"] ** 2).sum()) / 2
+            key = jax.random.key(rng.integers(2**31))
+            stand_in, held = jax.device_get(_retuned(key, target, position))
+            target = tuned(target, stand_in=stand_in, held=held)
+        return bound, target, position
+
+    usable = [
+        point for start in starts if (point := feasible(slope_of(target), start, rng)) is not None
+    ]
+    if not usable:
+        raise DataError(NO_START)
+    _, target, position = max(
+        (rounds(target, start, 3) for start in usable), key=lambda result: result[0]
+    )
+    _, target, position = rounds(target, position, 4)
+    position, value = climb(slope_of(target), position, steps=60)
+    return target, Mode(position, value, normal_root(slope_of(target), position))
+
+
+class Effects(NamedTuple):
+    standard: Latent
+    acceptance: Array
+
+
+@pytree
+class Blocked(HeldNuts[Effects]):
+    name = "blocked-nuts"
+    default_warmup = 200
+    first_draws = 1600
+
+    target: Target
+    centre: np.ndarray
+    root: np.ndarray
+    starts: np.ndarray  # [start, coordinate], whitened
+
+    @classmethod
+    def around(cls, target: Target, modes: list[Mode], rng: np.random.Generator) -> Self:
+        nuts = Nuts.around(target, modes, rng)
+        return cls(target, nuts.centre, nuts.root, nuts.starts)
+
+    @property
+    def _jumping(self) -> bool:
+        names = [site.name for site in self.target.sites]
+        return len(self.target.data.free) <= 2000 and "heterogeneity_sd" in names
+
+    @property
+    def paths(self) -> Paths:
+        return Paths(accept=0.8, depth=4 if self._jumping else 7)
+
+    def first(self, chain: Array) -> tuple[Position, Effects]:
+        held = Effects(self.target.tuning["held"], jnp.zeros(()))
+        return jnp.asarray(start_of(chain, self.starts)), held
+
+    def given(self, held: Effects) -> LogDensity:
+        return LogDensity(tuned(self.target, held=held.standard), self.centre, self.root)
+
+    def statistics(self, held: Effects) -> Values:
+        return {"effect_acceptance_rate": held.acceptance}
+
+    def _jump(self, key: PRNGKeyArray, inner: NutsState, held: Effects) -> NutsState:
+        """A long step along the trade between noise and heterogeneity.
+
+        A small panel can have a mode at each end of it, and NUTS crosses slowly.
+        """
+        row = self.target.split(np.arange(len(self.root)))["heterogeneity_sd"].flat[0]
+        along = self.root[row]
+        metric = inner.tuning.inverse_mass_matrix
+        way = metric * along if metric.ndim == 1 else metric @ along
+        step_key, accept_key = jax.random.split(key)
+        proposed = inner.point + 2 * jax.random.normal(step_key) * way / jnp.sqrt(way @ along)
+        new, old = jax.lax.map(self.given(held), jnp.stack([proposed, inner.point]))
+        return inner._replace(point=metropolis(accept_key, new - old, proposed, inner.point)[0])
+
+    def redraw(
+        self, key: PRNGKeyArray, inner: NutsState, held: Effects, iteration: Array, warmup: int
+    ) -> tuple[NutsState, Effects]:
+        target = self.target
+        cycles, passes = (8, 1) if self._jumping else (1, 2)
+        stand_in = stand_in_of(target.tuning)
+
+        def cycle(number: Array, state: tuple[NutsState, Effects]) -> tuple[NutsState, Effects]:
+            inner, held = state
+            keys = jax.random.split(jax.random.fold_in(key, number))
+            inner = self._jump(keys[0], inner, held) if self._jumping else inner
+            values = self.given(held).constrain(inner.point)
+            standard, _, rate = redraw(
+                keys[1], target.program, target.data, values, stand_in, held.standard, passes
+            )
+            return inner, Effects(standard, rate)
+
+        return jax.lax.fori_loop(0, cycles, cycle, (inner, held))

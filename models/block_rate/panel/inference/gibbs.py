@@ -1,0 +1,181 @@
+"""The panel paper's samplers, Appendices A.2 and A.3, and their like for random choice."""
+
+from dataclasses import field
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+from numpyro.distributions import Distribution
+
+from demandzoo.kernels.block_rate import effects
+from demandzoo.kernels.block_rate.conditionals import (
+    Placed,
+    draw_heterogeneity,
+    heterogeneity_given_regime,
+    pick_regime,
+)
+from demandzoo.kernels.block_rate.density import Row
+from demandzoo.kernels.layouts import STATIC
+from demandzoo.kernels.samplers.conjugate import Covariance, Gaussian, Interval, Scale
+from demandzoo.kernels.samplers.sampler import Sampler, start_of
+from demandzoo.kernels.trees import Values, pytree
+from demandzoo.models.block_rate.inference import gibbs as pooled
+from demandzoo.models.block_rate.inference.gibbs import Augmented
+from demandzoo.models.block_rate.inputs.data import regressors
+from demandzoo.models.block_rate.panel.distribution import normal_root
+from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Panel
+from demandzoo.models.common.inference.gibbs import Family, LogPrior, log_prior_of, update
+from demandzoo.models.common.programs import Program, recorded, trace_at
+from demandzoo.models.common.target import Target
+
+
+def families(data: Panel) -> dict[str, Family]:
+    return pooled.families(data) | (
+        {} if data.kind.fixed_effects else {"effect_covariance": Covariance}
+    )
+
+
+def augment(
+    key: PRNGKeyArray, law: Distribution, values: Values, log_use: Row, data: Panel
+) -> Augmented:
+    """Step 5: each bill's regime and w*."""
+    if data.kind.random_choice:
+        regime_key, v_key = jax.random.split(key)
+        regime = pick_regime(regime_key, *law.regimes(log_use)[1:])
+        mean, sd = heterogeneity_given_regime(log_use, law.demand, regime)
+        v = mean + sd * jax.random.normal(v_key, mean.shape)
+    else:
+        regime, v = draw_heterogeneity(key, log_use, law.demand)
+    placed = Placed.at(regime, law.demand, regressors(data).values())
+    return Augmented(
+        placed, values["effect"] @ data.covariates + data.shift(values[EFFECT]) + v, log_use
+    )
+
+
+def effects_given(
+    law: Distribution, values: Values, latent: Augmented, data: Panel
+) -> effects.Normal:
+    """Step 4b."""
+    precision = jnp.ones_like(latent.taste) / values["heterogeneity_sd"] ** 2
+    left = latent.taste - values["effect"] @ data.covariates
+    by_household = [data.by_household(data.loading.T), *map(data.by_household, (precision, left))]
+    return effects.posterior(normal_root(law), *by_household)
+
+
+def moved_to(
+    values: Values, name: str, value: Array, data: Panel, relative: bool = False
+) -> Values:
+    """Change one site, holding still what the paper's step holds still.
+
+    Mean effects move under each household's own δ_i. With `relative`, the effects' covariance is
+    σ_v²·Σ_δ as in the paper, and σ_v moves with Σ_δ held.
+    """
+    moved = values | {name: value}
+    if name == "effect":
+        moved[EFFECT] = values[EFFECT] + (values[name] - value)[data.varying][None]
+    if name == "heterogeneity_sd" and relative:
+        moved["effect_covariance"] = values["effect_covariance"] * (value / values[name]) ** 2
+    return moved
+
+
+def evidence(name: str, values: Values, latent: Augmented, data: Panel) -> pooled.Evidence:
+    """What w* and the readings say of one site. The program's prior has the effects' part."""
+    if name == "effect_covariance":
+        return Covariance(jnp.zeros(()), jnp.zeros_like(values[name]))
+    if name == "effect":  # given δ_i, w* says nothing of the varying terms' means
+        common = jnp.asarray(data.covariates).at[data.varying].set(0)
+        left = latent.taste - data.shift(moved_to(values, name, 0 * values[name], data)[EFFECT])
+        weighted = common / values["heterogeneity_sd"] ** 2
+        return Gaussian(weighted @ left, weighted @ common.T)
+    if name == "heterogeneity_sd":
+        return Scale.of(
+            latent.taste - values["effect"] @ data.covariates - data.shift(values[EFFECT])
+        )
+    said = pooled.evidence(name, values, latent, data)
+    if data.kind.random_choice and isinstance(said, Interval):
+        return said._replace(lower=-jnp.inf, upper=jnp.inf)
+    return said
+
+
+def prior_for(
+    name: str, log_prior: LogPrior, values: Values, data: Panel, relative: bool
+) -> LogPrior:
+    """The program's prior along the path of `moved_to`, with that path's Jacobian."""
+    size = len(data.varying) * (name == "heterogeneity_sd" and relative)
+
+    def along(trial: Values) -> Array:
+        jacobian = size * (size + 1) * jnp.log(trial[name]) if size else 0
+        return log_prior(moved_to(values, name, trial[name], data, relative)) + jacobian
+
+    return along
+
+
+def _draw_effects(
+    key: PRNGKeyArray, log_prior: LogPrior, values: Values, latent: Augmented, data: Panel
+) -> Values:
+    """Step 4b under any prior, which is read from the program as for any other site."""
+    loading = data.by_household(data.loading.T) / values["heterogeneity_sd"]
+    left = (latent.taste - values["effect"] @ data.covariates) / values["heterogeneity_sd"]
+    said = effects.Quadratic(
+        (loading * data.by_household(left)[..., None]).sum(1), loading.mT @ loading
+    )
+    return update(key, log_prior, values, EFFECT, said)
+
+
+def sweep(
+    key: PRNGKeyArray,
+    program: Program,
+    data: Panel,
+    values: Values,
+    log_use: Row,
+    names: tuple[str, ...],
+    wary: bool = False,
+    relative: bool = False,
+) -> tuple[Values, Row]:
+    """Draw each bill's regime and w*, and then these sites in turn."""
+    log_prior = log_prior_of(program, data, ["quantity"])
+    keys = iter(jax.random.split(key, 10))
+    trace = trace_at(program, data, values)
+    latent = augment(next(keys), trace["quantity"]["fn"], values, log_use, data)
+    latent = pooled.redraw_log_use(next(keys), values, latent, data)
+    for name, site_key in zip(names, keys, strict=False):
+        if name == EFFECT and wary:
+            values = _draw_effects(site_key, log_prior, values, latent, data)
+        elif name == EFFECT:
+            normal = effects_given(trace[EFFECT]["fn"], values, latent, data)
+            values = values | {EFFECT: normal.at(jax.random.normal(site_key, normal.white.shape))}
+        elif name == "effect" and EFFECT not in names:  # the households' own effects move with it
+            shared = latent._replace(taste=latent.taste - data.shift(values[EFFECT]))
+            said = pooled.evidence(name, values, shared, data)
+            values = pooled.draw_site(site_key, log_prior, values, name, said, wary)
+        else:
+            prior = prior_for(name, log_prior, values, data, relative)
+            said = evidence(name, values, latent, data)
+            new = pooled.draw_site(site_key, prior, values, name, said, wary)
+            values = moved_to(values, name, new[name], data, relative)
+    return values, latent.log_use
+
+
+@pytree
+class Gibbs(Sampler):
+    name = "gibbs"
+    default_warmup = 3000
+
+    target: Target
+    starts: Values
+    relative: bool = field(metadata=STATIC)
+
+    def init(self, key: PRNGKeyArray, chain: Array) -> tuple[Values, Row]:
+        values = start_of(chain, self.starts)
+        return values, pooled.first_log_use(self.target.data)
+
+    def step(
+        self, key: PRNGKeyArray, state: tuple[Values, Row], iteration: Array, warmup: int
+    ) -> tuple[Values, Row]:
+        program = self.target.program
+        data = self.target.data
+        return sweep(key, program, data, *state, (EFFECT, *families(data)), relative=self.relative)
+
+    def report(self, state: tuple[Values, Row]) -> tuple[Values, Values]:
+        trace = trace_at(self.target.program, self.target.data, state[0])
+        return recorded(trace, self.target.hidden), {}

@@ -1,0 +1,191 @@
+"""Reading the tables of `dz.BlockRatePanel`."""
+
+import numpy as np
+import pandas as pd
+
+from demandzoo.models.answers.results import Draws
+from demandzoo.models.block_rate.inputs.arguments import BlockRateInputs
+from demandzoo.models.block_rate.inputs.data import Bills, Households
+from demandzoo.models.block_rate.panel.inputs.data import (
+    EFFECT,
+    LAGS,
+    Calendar,
+    Kind,
+    Panel,
+    panel_of,
+    read_calendar,
+    varying_places,
+    with_lags,
+    without_repeats,
+)
+from demandzoo.models.block_rate.tariffs.rate_files import Tariffs
+from demandzoo.models.common.inputs import Axes, Priors, Program
+from demandzoo.models.tables.errors import DataError, one_of
+from demandzoo.models.tables.formulas import Design
+from demandzoo.models.tables.table import Source, Table
+
+
+class BlockRatePanelInputs(BlockRateInputs):
+    name = "block-rate-panel"
+    data: Panel
+
+    def __init__(
+        self,
+        households: Source,
+        tariffs: Tariffs,
+        *,
+        household: str = "household",
+        period: str = "period",
+        quantity: str = "quantity",
+        tariff: str = "tariff",
+        income: str | None = "income",
+        covariates: str | None = None,
+        varying: str = "1",
+        effects: str = "random",
+        choice: str = "utility",
+        serial: str = "none",
+        lag: bool = False,
+        repeats: str = "error",
+        heterogeneity: str = "normal",
+        components: int | None = None,
+        groups: str | None = None,
+        date: str | None = None,
+        days: str | None = None,
+        rounding: float | None = None,
+        where: str | None = None,
+        priors: Priors = None,
+        program: Program | None = None,
+    ) -> None:
+        """Read and check the tables.
+
+        Args:
+            households: One row a bill, in any order.
+            tariffs: One row a block: tariff, upper, price, fixed, minimum, valid_from, per_days. Or
+                rate files, FILE.owrs.
+            household: The column of household ids.
+            period: The column of periods: numbers, dates or labels.
+            quantity: The column of use.
+            tariff: The column of tariff ids. It is not needed when there is one tariff.
+            income: The column of income. Without it there is no income term.
+            covariates: A formula, such as "members + C(month)".
+            varying: A formula for the covariates whose effects differ by household.
+            effects: "random" learns the effects' spread. "fixed" gives each a wide prior of its
+                own.
+            choice: "utility" maximises it. "random" makes every segment and kink equally likely.
+            serial: "none", or "ar1" for heterogeneity that is correlated from period to period.
+            lag: Add the last period's log use as a covariate, with the household's first as a
+                control.
+            repeats: "sum" adds up a household's bills for one period. By default they are an
+                "error".
+            heterogeneity: "normal", or "mixture" for use that is skewed, has heavy tails or has
+                empty homes. The mixture takes readings of zero.
+            components: How many normals the mixture has. The default is 4.
+            groups: A column such as "town". Each of its values gets an effect on log use, so that
+                intervals reflect how many groups there are.
+            date: The column of each period's last day. With the tariffs' `valid_from`, it chooses
+                the version in force.
+            days: The column of each period's length. Demand grows in proportion, and so do the
+                thresholds and charges of a tariff that has `per_days`.
+            rounding: The meter's step. A reading is then an interval.
+            where: Keep the rows that match, such as "kind == 'house'".
+            priors: "paper", or priors by site name.
+            program: An edited copy of the model function.
+        """
+        one_of("effects", effects, ("random", "fixed"))
+        one_of("choice", choice, ("utility", "random"))
+        one_of("serial", serial, ("none", "ar1"))
+        one_of("repeats", repeats, ("error", "sum"))
+        options: dict[str, object] = {
+            "household": household,
+            "period": period,
+            "quantity": quantity,
+        }
+        options |= {
+            "tariff": tariff,
+            "income": income,
+            "covariates": covariates,
+            "varying": varying,
+        }
+        options |= {"effects": effects, "choice": choice, "serial": serial, "lag": lag}
+        options |= {"heterogeneity": heterogeneity, "components": components, "groups": groups}
+        options |= {"date": date, "days": days}
+        self.options = options | {"repeats": repeats, "rounding": rounding, "where": where}
+        self._step: float | None = None
+        self.kind = Kind(effects == "fixed", choice == "random", serial == "ar1")
+
+        self._open(households, tariffs, priors, program)
+
+    def _read(self, table: Table, blocks: Table, formula: str | None, notes: list[str]) -> Panel:
+        options = self.options
+        table, self._calendar = self._arranged(table, notes, fitting=True)
+        formula = " + ".join([formula or "1", *(LAGS if options["lag"] else ())])
+        bills = self._read_bills(table, blocks, formula, notes)
+        self.varying = Design.learn(options["varying"], "varying", table)[0].names
+        self.ids = pd.Index(pd.unique(self._calendar.household), name="household")
+        data = self._arrays(self.households, bills)
+        if self.kind.random_choice and data.falls is not None:
+            raise DataError('choice="random" is for prices that rise. Use choice="utility".')
+        if data.rows.shape[1] == 1:
+            notes.append(
+                "No household has two bills, so household effects cannot be told from "
+                "heterogeneity: the split comes from the priors. Check `household`, or use "
+                "block-rate."
+            )
+        elif self.kind.fixed_effects and len(data.free) < 5 * len(data.rows) * len(data.varying):
+            notes.append(
+                "There are under five bills for each fixed effect, so their wide prior shapes the "
+                "other "
+                'estimates, however many households there are. Prefer effects="random".'
+            )
+        return data
+
+    def _axes(self) -> dict[str, Axes]:
+        return super()._axes() | {
+            "noise_sd": {},
+            "heterogeneity_sd": {},
+            "effect_sd": {"varying": self.varying},
+            "effect_covariance": {"varying": self.varying, "other_varying": self.varying},
+        }
+
+    def _arranged(self, table: Table, notes: list[str], fitting: bool) -> tuple[Table, Calendar]:
+        options = self.options
+        timed = options["lag"] or options["serial"] != "none"
+        calendar = read_calendar(table, options["household"], options["period"], timed)
+        if fitting:
+            table, calendar = without_repeats(table, calendar, options, notes)
+        self._step = self._step or calendar.step()
+        if options["lag"] and (fitting or not all(name in table for name in LAGS)):
+            use = self._readings(table)
+            table, calendar = with_lags(
+                table, calendar, use, options["rounding"], options["days"], self._step, notes
+            )
+        return table, calendar
+
+    def _new_table(self, households: Source) -> Table:
+        return self._arranged(super()._new_table(households), [], fitting=False)[0]
+
+    def _arrays(self, households: Households, bills: Bills) -> Panel:
+        calendar = self._calendar
+        if households.table is not self.households.table:
+            calendar = self._arranged(households.table, [], fitting=False)[1]
+        places = varying_places(self.varying, self.design.names)
+        panel = panel_of(bills, calendar, self._step or 1.0, places, self.kind)
+        size = np.sqrt((self.households.covariates[places] ** 2).mean(1))  # the fitted table's
+        return panel._replace(varying_size=size)
+
+    def parameters(self, draws: Draws) -> Draws:
+        left_out = ("effect_covariance", EFFECT)
+        return super().parameters({name: x for name, x in draws.items() if name not in left_out})
+
+    def describe(self) -> str:
+        data = self.data
+        options = self.options
+        bills = (data.rows < len(data.free)).sum(1)
+        timed = options["lag"] or self.kind.serial
+        return (
+            f"{super().describe()}\nPanel: {len(bills):,} households with {bills.min()} to "
+            f"{bills.max()} bills each; {options['effects']} effects for "
+            f"{', '.join(self.varying)}; {options['choice']} choice."
+            + f" One period is a step of {self._step:g} in '{options['period']}' (days, for dates)."
+            * timed
+        )

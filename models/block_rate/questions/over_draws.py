@@ -1,0 +1,354 @@
+"""The questions that a block-rate fit answers."""
+
+import warnings
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from numpyro import handlers
+from scipy.special import logsumexp
+
+from demandzoo.kernels.block_rate.density import Row
+from demandzoo.kernels.trees import Values, fresh
+from demandzoo.models.answers.counterfactual import Counterfactual
+from demandzoo.models.answers.results import Draws, Groups, sites_of, spaced, with_notes
+from demandzoo.models.block_rate.definition import BlockRateDefinition
+from demandzoo.models.block_rate.design.board import Design
+from demandzoo.models.block_rate.design.optimising import Targets
+from demandzoo.models.block_rate.design.solving import Brief, design
+from demandzoo.models.block_rate.inputs.arguments import BlockRateInputs
+from demandzoo.models.block_rate.inputs.data import (
+    BillData,
+    Households,
+)
+from demandzoo.models.block_rate.questions import changes, predictions
+from demandzoo.models.block_rate.questions.scenarios import (
+    Scenario,
+    proposed_schedule,
+    uniform_schedule,
+)
+from demandzoo.models.block_rate.responses import Situation, expected_outcomes, reading_site
+from demandzoo.models.block_rate.tariffs.rate_files import Tariffs
+from demandzoo.models.common.economics import Economics, Observed, Pointwise
+from demandzoo.models.tables.errors import DataError, first_few, whole_number
+from demandzoo.models.tables.table import Names, Source
+
+
+class BlockRateEconomics(Economics):
+    definition: BlockRateDefinition
+    questions: ClassVar[tuple[str, ...]] = (
+        "predict",
+        "predictive_check",
+        "elasticities",
+        "counterfactual",
+        "design",
+    )
+
+    @property
+    def inputs(self) -> BlockRateInputs:
+        return self.definition.inputs
+
+    def draws_for(
+        self, posterior: Draws, draws: int, seed: int, households: Households, data: BillData
+    ) -> Draws:
+        """Draws of every site that these households need."""
+        return spaced(posterior, draws)
+
+    def fitted_draws(self, posterior: Draws, draws: int, seed: int) -> Draws:
+        return self.draws_for(posterior, draws, seed, self.inputs.households, self.definition.data)
+
+    def replicating_draws(self, posterior: Draws, draws: int) -> Draws:
+        """Those from which the checks generate bills."""
+        self.definition.require_readings()
+        return spaced(posterior, draws)
+
+    def situation(self, households: Households) -> Situation:
+        fitted = households is self.inputs.households
+        data = self.definition.data if fitted else self.inputs.data_for(households)
+        return fresh(Situation(data, households.schedule, households.income))
+
+    def require_tariff_response(self) -> None:
+        self.definition.require_demand(other_prices=True)
+
+    def averaged_over(self, values: Values) -> tuple[Values, Row | None]:
+        """Values for the sites that `respond` averages over, and their variance in log demand."""
+        return {}, None
+
+    def scenario(self) -> Scenario:
+        return Scenario.of(self.inputs.households.assignment.billed)
+
+    def respond(self, values: Values, scenario: tuple[object, ...]) -> Values:
+        """Each bill's expected `use`, `revenue`, and gain in `surplus` over the fitted tariffs.
+
+        They are NaN for a tariff whose thresholds are out of order. So they are for traced prices
+        that fall, unless some fitted price does.
+        """
+        self.require_tariff_response()
+        definition = self.definition
+        households = self.inputs.households
+        proposed = Scenario(*map(jnp.asarray, scenario))
+        shapes, wanted = ([part.shape for part in side] for side in (proposed, self.scenario()))
+        if shapes != wanted:
+            raise DataError(f"The scenario's arrays have shapes {shapes}. They must have {wanted}.")
+        if not definition.kept.utility:
+            warnings.warn(f"`surplus` is NaN: {predictions.NEEDS_UTILITY}", stacklevel=3)
+        blocks = len(households.schedule.price)
+        falling = definition.data.falls is not None or Scenario._make(scenario).falls()
+        schedule, valid = proposed.schedule(households.assignment.which, blocks, falling)
+        falls = None
+        if falling:
+            places = jnp.arange(blocks - 1)[:, None]
+            falls = jnp.where(jnp.diff(schedule.price, axis=0) < 0, places, -1)
+            definition.require_tariff_branches(
+                definition.data._replace(falls=np.full(falls.shape, -1))
+            )
+        with handlers.block():  # so that a NumPyro model may call this
+            averaged, variance = self.averaged_over(values)
+            values = values | averaged
+            now = self.situation(households)
+            for name, shape, *_ in definition.sites:
+                if name not in values or values[name].shape != shape:
+                    raise DataError(
+                        f"`values` needs '{name}', of shape {shape}. Give `model.start()` or one "
+                        "posterior draw. For many draws, use `jax.vmap`."
+                    )
+            after = now.facing(schedule, now.income).falling_at(falls)
+            outcomes = expected_outcomes(
+                definition.program, values, now, after, variance, definition.kept.utility
+            )
+        return {name: jnp.where(valid, 1, jnp.nan) * x for name, x in outcomes.items()}
+
+    def _readings(self) -> np.ndarray:
+        """As the program's site has them, which an edit may have transformed."""
+        if not self.definition.edited:
+            return self.definition.data.quantity
+        return np.asarray(reading_site(self.definition.trace(self.definition.probe()))["value"])
+
+    def observed(self) -> Observed:
+        return Observed("quantity", ("bill",), self._readings())
+
+    def log_likelihood(self, posterior: Draws, seed: int) -> np.ndarray:
+        """Of each bill, with its regimes summed out, and given any group's effect."""
+        return predictions.log_likelihood(self.definition.program, posterior, self.definition.data)
+
+    def replicated(self, posterior: Draws, seed: int) -> np.ndarray:
+        return predictions.replicated(
+            self.definition.program, posterior, seed, self.definition.data
+        )
+
+    def pointwise(self, posterior: Draws, draws: int, seed: int) -> Pointwise:
+        chosen = self.fitted_draws(posterior, draws, seed)
+        data = self.definition.data
+        by_draw = predictions.log_likelihood(self.definition.program, chosen, data)
+        if data.components is None:
+            means = {name: np.mean(x, 0, keepdims=True) for name, x in chosen.items()}
+            at_mean = predictions.log_likelihood(self.definition.program, means, data)[0]
+        else:  # components swap labels, so average the density and not the parameters
+            at_mean = logsumexp(by_draw, 0) - np.log(len(by_draw))
+        owners = ["household's"] if len(chosen) > len(posterior) else []
+        if data.group is not None:
+            owners.append("group's")
+        of = f"each bill, given its {' and '.join(owners)} effects" if owners else "each bill"
+        step = 0.0 if data.rounding is None else data.rounding
+        return Pointwise(by_draw, at_mean, of, np.append(self._readings(), step))
+
+    def predict(
+        self,
+        posterior: Draws,
+        households: Source | None = None,
+        tariffs: Tariffs | None = None,
+        *,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Each household's expected use (`mean`), and the sd and 95% interval of its reading.
+
+        The households and tariffs default to the fitted ones. Observed use is not read. A group
+        that the fit has not seen gets its effect from the population of groups. Notes on new
+        tables are Python warnings, and are kept in the answer's `attrs["warnings"]`.
+
+        Args:
+            households: A table with the fitted one's columns. The default is the fitted one.
+            tariffs: Tariffs, as the model takes them. The default is the fitted ones.
+            draws: How many posterior draws to use.
+            seed: The seed for what is simulated.
+
+        Examples:
+            >>> fit.predict(tariffs="proposal.csv")
+        """
+        definition = self.definition
+        definition.require_demand(
+            other_prices=tariffs is not None, other_bills=households is not None
+        )
+        others = self.inputs.others(households, tariffs)
+        situation = self.situation(others)
+        chosen = self.draws_for(posterior, draws, seed, others, situation.data)
+        notes = [] if others is self.inputs.households else others.table.problems.notes
+        if unseen := self.inputs.unseen_groups(others):
+            chosen = predictions.with_new_groups(definition.program, chosen, seed, situation.data)
+            column = self.inputs.options["groups"]
+            notes.append(
+                f"The fit has no bills whose '{column}' is {first_few(unseen)}. "
+                "Each of these gets an effect drawn from the population of groups, which widens "
+                "its intervals."
+            )
+        table = predictions.predict(definition, chosen, seed, situation, others.table.frame.index)
+        return with_notes(table, notes)
+
+    def predictive_check(
+        self, posterior: Draws, *, draws: int = 1000, seed: int = 0
+    ) -> pd.DataFrame:
+        """The paper's seven statistics of log use, observed and in replicated data.
+
+        Under a mixture they leave out readings of zero, whose share is an eighth statistic.
+
+        Args:
+            draws: How many posterior draws to use.
+            seed: The seed for what is simulated.
+
+        Examples:
+            >>> fit.predictive_check(draws=200)
+        """
+        self.definition.require_readings()
+        chosen = self.fitted_draws(posterior, draws, seed)
+        return predictions.predictive_check(self.definition, chosen, seed)
+
+    def elasticities(
+        self, posterior: Draws, *, by: str | None = None, draws: int = 1000
+    ) -> pd.DataFrame:
+        """Elasticities within a block, and of total expected use, for the groups of column `by`.
+
+        `all_prices` is for a rise in every block's price. It counts the households that stay at
+        a kink or change block, and the change in virtual income. `price_within_block` is the
+        program's slope in the block of each reading, weighted by expected use.
+
+        Args:
+            by: A column whose groups each get their own answer.
+            draws: How many posterior draws to use.
+
+        Examples:
+            >>> fit.elasticities(by="tariff")
+        """
+        self.definition.require_demand(other_prices=True)
+        households = self.inputs.households
+        groups = Groups.of(households.table, by)
+        chosen = self.fitted_draws(posterior, draws, 0)
+        table = predictions.elasticities(
+            self.definition, chosen, self.situation(households), groups
+        )
+        return with_notes(table, groups.notes)
+
+    def counterfactual(
+        self,
+        posterior: Draws,
+        tariffs: Tariffs | None = None,
+        *,
+        uniform_price: float | str | None = None,
+        fixed: float | None = None,
+        by: str | None = None,
+        given_use: bool = True,
+        draws: int = 500,
+        seed: int = 0,
+    ) -> Counterfactual:
+        """Use, bills, revenue and compensating variation under other tariffs.
+
+        Args:
+            tariffs: Tariffs that replace those of the same id, or one tariff for everyone. One that
+                gives no `fixed` or `minimum` has none.
+            uniform_price: One price for all use, or "marginal" for the line through each
+                household's current block. It has no minimum bill.
+            fixed: The fixed charge with a uniform price. It defaults to the current one.
+            by: A column to total by.
+            given_use: Infer each household's heterogeneity from its reading. Otherwise draw it
+                from the population.
+            draws: How many posterior draws to use.
+            seed: The seed for the heterogeneity.
+
+        Examples:
+            >>> fit.counterfactual(uniform_price=0.25, fixed=3.5).total
+        """
+        now = self.inputs.households
+        notes = self._caveats()
+        if (tariffs is None) == (uniform_price is None) or (
+            fixed is not None and tariffs is not None
+        ):
+            raise DataError("Give either `tariffs`, or `uniform_price` with an optional `fixed`.")
+        self.require_tariff_response()
+        if given_use and not self.definition.kept.same_shocks:
+            raise DataError(
+                "To infer a household's heterogeneity from its reading, the laws of heterogeneity "
+                "and noise must be the built-in ones, and the same under any tariff. Set "
+                "given_use=False, which simulates the program under both tariffs."
+            )
+        if uniform_price is not None:
+            schedule = uniform_schedule(now, uniform_price, fixed, notes)
+        elif tariffs is not None:
+            schedule = proposed_schedule(now, tariffs, self.inputs.options["tariff"], notes)
+        groups = Groups.of(now.table, by)
+        before = self.situation(now)
+        after = self.situation(now.on(schedule, self.inputs.options["income"]))
+        if not given_use:
+            before = before._replace(data=before.data._replace(quantity=None))
+        result, _ = changes.counterfactual(
+            self.definition,
+            self.fitted_draws(posterior, draws, seed),
+            seed,
+            (before, after),
+            now.table.index,
+            groups,
+        )
+        result.warnings[:0] = [*notes, *groups.notes]
+        return result
+
+    def design(
+        self,
+        posterior: Draws,
+        *,
+        use: float = 0.0,
+        revenue: float = 0.0,
+        vary: Names = "prices,fixed",
+        probability: float | None = None,
+        max_rise: float | None = None,
+        protect: str | None = None,
+        protect_rise: float = 0.0,
+        step: float = 0.01,
+        by: str | None = None,
+        draws: int = 500,
+        seed: int = 0,
+    ) -> Design:
+        """The tariff that meets targets for use and revenue at the least loss to households.
+
+        Args:
+            use: The change in total use to reach or go below: -0.08 is a cut of 8%.
+            revenue: The change in revenue: 0 keeps it.
+            vary: Any of "prices", "fixed" and "thresholds".
+            probability: Reach the revenue with this probability, and not just on average.
+            max_rise: The most that any bill may rise at unchanged use: 0.15 is 15%.
+            protect: The bills that get a cap of their own, such as "quantity <= 10".
+            protect_rise: That cap.
+            step: Prices and fixed charges are rounded to this.
+            by: A column to total by. The default is thirds of use.
+            draws: How many posterior draws to use. Large tables get fewer.
+            seed: The seed for the heterogeneity.
+
+        Examples:
+            >>> fit.design(use=-0.08, revenue=0.0, vary="prices,fixed").tariffs
+        """
+        self.require_tariff_response()
+        whole_number("draws", draws, 10)
+
+        def drawn(half: int, count: int) -> Draws:
+            own = {name: x[half::2] for name, x in sites_of(posterior).items()}
+            return self.fitted_draws(own, count, seed + half)
+
+        brief = Brief(
+            Targets(use, revenue, probability), vary, max_rise, protect, protect_rise, step
+        )
+        result = design(self.definition, drawn, self.situation, brief, by, draws, seed)
+        result.warnings.extend(self._caveats())
+        return result
+
+    def _caveats(self) -> list[str]:
+        lagged = "Lagged use is held as observed, so these are the first period's effects."
+        return [lagged] if self.inputs.options.get("lag") else []

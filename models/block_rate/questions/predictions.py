@@ -1,0 +1,203 @@
+"""What a block-rate posterior says about use.
+
+The work goes in tiles of households, and within a tile one draw at a time, so that memory does
+not grow with households × draws. Each question takes its demand from the model's program.
+"""
+
+from collections.abc import Callable, Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, PRNGKeyArray
+
+from demandzoo.kernels.block_rate.density import Row
+from demandzoo.kernels.trees import Values
+from demandzoo.models.answers.results import (
+    Draws,
+    Groups,
+    check_table,
+    intervals,
+    stacked,
+)
+from demandzoo.models.block_rate.definition import BlockRateDefinition
+from demandzoo.models.block_rate.inputs.data import (
+    BillData,
+    log_reading,
+)
+from demandzoo.models.block_rate.questions.replicates import draws_needed, generated
+from demandzoo.models.block_rate.responses import (
+    Situation,
+    block_slopes,
+    law,
+    mean_use,
+    reading_site,
+)
+from demandzoo.models.block_rate.tariffs.schedules import schedule_of
+from demandzoo.models.common.programs import (
+    Program,
+    each_draw,
+    latent_sites,
+    site_log_prob,
+    trace_at,
+)
+from demandzoo.models.tables.errors import DataError
+
+_TILE_CELLS = 1_000_000
+NEEDS_UTILITY = (
+    "its formula needs demand that is log-linear in price and income, and chosen to maximise "
+    "utility, with the built-in laws of heterogeneity and noise."
+)
+STATISTICS = ["first_quartile", "third_quartile", "mean", "median", "sd", "min", "max"]
+
+
+def tiles(
+    work: Callable[..., Values],
+    definition: BlockRateDefinition,
+    draws: Draws,
+    seed: int,
+    *situations: Situation,
+    pad: bool = False,
+) -> Iterator[tuple[np.ndarray, Draws]]:
+    """Each tile's rows, and what `work` gives for them as [draw, row] arrays."""
+    size = count = len(situations[0].data.free)
+    if definition.kept.own_row:
+        size = len(definition.padding(count)) if pad else count
+        size = min(size, max(1, _TILE_CELLS // len(next(iter(draws.values())))))
+    definition.require_to_run_on(situations[-1].data, {name: x[0] for name, x in draws.items()})
+    placed = jax.device_put(draws)  # once, since a panel's effects are large
+    for start in range(0, count, size):
+        rows = np.arange(start, min(start + size, count))
+        padded = np.resize(rows, size)  # one shape, so one compilation
+        key = jax.random.fold_in(jax.random.key(seed), start)
+        parts = [situation.take(padded) for situation in situations]
+        by_draw = each_draw(work, definition.program, placed, key, *parts)
+        yield rows, {name: np.asarray(part)[:, : len(rows)] for name, part in by_draw.items()}
+
+
+def _extend_groups(
+    program: Program, values: Values, key: PRNGKeyArray, data: BillData, fitted_sizes: Array
+) -> Values:
+    """The sites with an entry for each group: fitted entries as they are, the rest drawn."""
+    fitted = latent_sites(program, data._replace(group_size=fitted_sizes))
+    grown = [site.name for site in latent_sites(program, data) if site not in fitted]
+    if not grown:
+        raise DataError(
+            "The program has no site that grows with `data.group_size`, so it cannot predict for "
+            "a group that the fit has not seen. Leave those rows out."
+        )
+    trace = trace_at(program, data, {n: x for n, x in values.items() if n not in grown}, key)
+    extended = {}
+    for name in grown:
+        known = tuple(slice(length) for length in values[name].shape)
+        extended[name] = trace[name]["value"].at[known].set(values[name])
+    return extended
+
+
+def with_new_groups(program: Program, draws: Draws, seed: int, data: BillData) -> Draws:
+    """Give the groups with no fitted bills, which come last, draws from the program's prior."""
+    fitted_sizes = data.group_size[data.group_size > 0]
+    key = jax.random.key(seed + 2)  # the bills and a panel's new households take the two before
+    return draws | each_draw(_extend_groups, program, draws, key, data, fitted_sizes)
+
+
+def _predict(program: Program, values: Values, key: PRNGKeyArray, situation: Situation) -> Values:
+    reading = law(program, situation.data, values)
+    return {"use": reading.sample(key), "expected": mean_use(reading, jax.random.fold_in(key, 3))}
+
+
+def predict(
+    definition: BlockRateDefinition, draws: Draws, seed: int, situation: Situation, index: pd.Index
+) -> pd.DataFrame:
+    parts = []
+    for rows, by_bill in tiles(_predict, definition, draws, seed, situation):
+        parts.append(
+            intervals(by_bill["use"], index[rows]).assign(mean=by_bill["expected"].mean(0))
+        )
+    return pd.concat(parts)
+
+
+def _statistics(use: np.ndarray, data: BillData) -> list[float]:
+    """The paper's seven. A mixture gives zeros their own probability, so they are counted apart."""
+    mixed = data.components is not None
+    y = np.log(use[use > 0]) if mixed else log_reading(use, data.rounding)
+    y = y if len(y) > 1 else np.full(2, np.nan)
+    first, third, median = np.quantile(y, [0.25, 0.75, 0.5])
+    return [
+        first,
+        third,
+        y.mean(),
+        median,
+        y.std(ddof=1),
+        y.min(),
+        y.max(),
+        *[np.mean(use == 0)] * mixed,
+    ]
+
+
+def predictive_check(definition: BlockRateDefinition, draws: Draws, seed: int) -> pd.DataFrame:
+    """It generates bills as the checks do, and in batches of their size, to share a compilation."""
+    data = definition.data
+    count = len(next(iter(draws.values())))
+    size = min(count, draws_needed(definition.rows))
+    replicated = []
+    for start in range(0, count, size):
+        batch = {name: x[np.arange(start, start + size) % count] for name, x in draws.items()}
+        readings = generated(definition, batch, seed * count + start)[: count - start, 0]
+        replicated += [_statistics(use, data) for use in readings]
+    names = STATISTICS if data.components is None else [*STATISTICS, "share_of_zeros"]
+    observed = _statistics(data.quantity, data)
+    return check_table(replicated, observed, pd.Index(names, name="statistic"))
+
+
+def _readings(program: Program, values: Values, key: PRNGKeyArray, data: BillData) -> Array:
+    return law(program, data, values).sample(key)
+
+
+def replicated(program: Program, draws: Draws, seed: int, data: BillData) -> np.ndarray:
+    """For each draw and bill."""
+    return np.asarray(each_draw(_readings, program, draws, jax.random.key(seed), data))
+
+
+def _log_likelihood(program: Program, values: Values, _: PRNGKeyArray, data: BillData) -> Array:
+    by_bill = site_log_prob(reading_site(trace_at(program, data, values)))
+    if by_bill.shape != data.free.shape:
+        raise DataError("The site 'quantity' has no likelihood for each bill. Put it in a plate.")
+    return by_bill
+
+
+def log_likelihood(program: Program, draws: Draws, data: BillData) -> np.ndarray:
+    """For each draw and bill."""
+    return np.asarray(each_draw(_log_likelihood, program, draws, jax.random.key(0), data))
+
+
+def _responses(program: Program, values: Values, key: PRNGKeyArray, now: Situation) -> Values:
+    data, (price, upper, intercept), income = now
+
+    def expected(log_scale: Array) -> Row:
+        dearer, richer = jnp.exp(log_scale)
+        schedule = schedule_of(dearer * price, upper, intercept[0])
+        moved = now.facing(schedule, None if income is None else richer * income)
+        return mean_use(law(program, moved.data, values), key)
+
+    level, slope = jax.linearize(expected, jnp.zeros(2))
+    price_slope, income_slope = jax.vmap(slope)(jnp.eye(2))
+    slopes = {"level": level, "all_prices": price_slope, "income": income_slope}
+    block = jnp.maximum((data.quantity[None] > upper).sum(0), data.free)[None]
+    for name, by_block in block_slopes(program, data, values).items():
+        slopes[f"{name}_within_block"] = level * jnp.take_along_axis(by_block, block, axis=0)[0]
+    return slopes
+
+
+def elasticities(
+    definition: BlockRateDefinition, draws: Draws, now: Situation, groups: Groups
+) -> pd.DataFrame:
+    sums: Draws = {}
+    for rows, slopes in tiles(_responses, definition, draws, 0, now, pad=True):
+        groups.add(sums, rows, slopes)
+    names = ["price_within_block", "all_prices"]
+    if now.income is not None:
+        names += ["income_within_block", "income"]
+    table = stacked({name: sums[name] / sums["level"] for name in names}, groups.index)
+    return table.rename_axis(index={"outcome": "elasticity"})

@@ -1,0 +1,1 @@
+"""Tariffs: reading them, and finding the one that each bill faces."""

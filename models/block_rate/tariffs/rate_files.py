@@ -1,0 +1,210 @@
+"""Households on one or several rate files."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from demandzoo.models.block_rate.tariffs.owrs import Cell, RateFile
+from demandzoo.models.block_rate.tariffs.periods import Periods, day_text
+from demandzoo.models.block_rate.tariffs.schedules import Book, Terms
+from demandzoo.models.tables.errors import DataError, Routine, first_few
+from demandzoo.models.tables.files.cells import folded, id_key, iso_dates
+from demandzoo.models.tables.files.reading import RATE_FILES, read_file
+from demandzoo.models.tables.files.rules import FirstRulesProblems, note_outdated
+from demandzoo.models.tables.table import Source, Table, names_in
+
+DEFAULT_CLASS = "RESIDENTIAL_SINGLE"
+Tariffs = Source | Sequence[str | os.PathLike[str]]
+
+
+def as_one_table(tariffs: Tariffs) -> Source:
+    """Several rate files, in a list or separated by commas, are one table with a row for each."""
+    if isinstance(tariffs, str) and "," in tariffs and not os.path.exists(tariffs):
+        if not tariffs.lower().endswith(RATE_FILES):
+            return tariffs
+        tariffs = names_in(tariffs)
+    if not isinstance(tariffs, list | tuple):
+        return tariffs
+    if len(tariffs) == 1:
+        return tariffs[0]
+    if not tariffs or not all(str(path).lower().endswith(RATE_FILES) for path in tariffs):
+        raise DataError(
+            "Only rate files can be given together. Put other tariffs in one table, with a column "
+            "`tariff` or `valid_from`."
+        )
+    notes: list[str] = []
+    table = pd.concat([read_file(path, notes)[0] for path in tariffs], ignore_index=True)
+    if table["file"].duplicated().any():  # as the public collection's are, in a folder a utility
+        table["file"] = ["/".join(Path(path).parts[-2:]) for path in tariffs]
+    table.attrs["notes"] = notes
+    return table
+
+
+def _names(file: RateFile) -> set[str]:
+    """What a household may call this file."""
+    path = Path(file.name)
+    utility = file.metadata("utility_name")
+    names = [file.name, path.name, path.stem, path.parent.name, utility.value if utility else ""]
+    return {id_key(name) for name in names if name}
+
+
+def _first_day(file: RateFile, notes: list[str]) -> float:
+    """The format is American, so a month comes before its day."""
+    node = file.metadata("effective_date")
+    dates = iso_dates([node.value.strip()], "mdy") if node else None
+    date = pd.to_datetime(
+        dates[0] if dates else node and node.value, format="ISO8601", errors="coerce"
+    )
+    if pd.isna(date):
+        raise DataError(
+            f"{file.name}: to choose among rate files by date, its `metadata` needs an "
+            "`effective_date`, such as 2017-07-01."
+        )
+    day = float((date.tz_localize(None) - pd.Timestamp(0)).days)
+    if (note := Routine(f"{file.name} applies from {day_text(day)}.")) not in notes:
+        notes.append(note)
+    return day
+
+
+def _choices(files: list[RateFile], households: Table, column: str) -> tuple[np.ndarray, bool]:
+    """[bill, file]: the files that each bill may be on, and whether `column` said so."""
+    names = list(map(_names, files))
+    if len(files) > 1 and column in households:
+        codes, labels = pd.factorize(households.labels(column, "tariff"))
+        named = np.array([[id_key(label) in each for each in names] for label in labels])
+        if named.any():
+            remedy = f"Give one of: {first_few((file.name for file in files), 10)}."
+            unknown = named.sum(1)[codes] == 0
+            households.refuse(unknown, column, "this names no rate file or utility", remedy)
+            return named[codes], True
+    utilities = {id_key(x.value) for file in files if (x := file.metadata("utility_name"))}
+    if len(utilities) > 1:
+        raise DataError(
+            f"The rate files are of several utilities: {first_few(sorted(utilities))}. Put each "
+            f"bill's utility, or its file's name, in the column '{column}'."
+        )
+    return np.ones((len(households), len(files)), bool), False
+
+
+def _in_force(
+    files: list[RateFile], choices: np.ndarray, periods: Periods, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The choices that are in force in each bill's period, and each file's first day."""
+    starts = np.full(len(files), -np.inf)
+    in_force = choices.copy()
+    for chosen in np.unique(choices[choices.sum(1) > 1], axis=0):
+        places = np.flatnonzero(chosen)
+        rows = np.flatnonzero((choices == chosen).all(1))
+        listed = first_few(files[place].name for place in places)
+        if periods.last is None:
+            raise DataError(
+                f"Some bills could be on any of {listed}. Choose by their effective dates, by "
+                "naming the column of each period's last day with `date`, or name each bill's "
+                "file in the column `tariff`."
+            )
+        starts[places] = [_first_day(files[place], notes) for place in places]
+        places = places[np.argsort(starts[places])]
+        if not np.diff(starts[places]).all():
+            raise DataError(f"Two of {listed} have the same `effective_date`. Leave one out.")
+        shares = periods.take(rows).shares(starts[places])
+        shares[:, 0] += shares.sum(1) == 0  # a bill that is too early is refused later, by name
+        in_force[np.ix_(rows, places)] = shares > 0
+    return in_force, starts
+
+
+def _classes(file: RateFile, households: Table, columns: list[str]) -> np.ndarray:
+    column = next((each for each in columns if each in households), "")
+    kinds = households.labels(column) if column else np.full(len(households), DEFAULT_CLASS, object)
+    note = f"There is no column 'cust_class', so all households are {DEFAULT_CLASS}."
+    if not column and len(file.classes) == 1:
+        kinds[:] = next(iter(file.classes)).upper()
+    elif not column and note not in households.problems.notes:
+        households.problems.notes.append(note)
+    households.problems.raise_any()
+    if unknown := [kind for kind in pd.unique(kinds) if file.listed_as(kind, file.classes) is None]:
+        file.refuse(
+            file.top["rate_structure"],
+            f"there is no class {first_few(unknown)}. Put one of these in the households' column "
+            f"'cust_class', or leave them out: {first_few(map(str.upper, file.classes), 12)}.",
+        )
+    return kinds
+
+
+def _on_file(
+    file: RateFile, households: Table, kinds: np.ndarray, start: float
+) -> tuple[list[Terms], np.ndarray]:
+    """Each distinct tariff that these households face, and each one's place among them."""
+    used = {word: households[word].to_numpy() for word in sorted(file.words) if word in households}
+    alike = pd.DataFrame({"": kinds, **used}).groupby(["", *used], sort=False, dropna=False)
+    rows = alike.ngroup().to_numpy()
+    places = dict[tuple[float, ...], int]()
+    terms = list[Terms]()
+    chosen = list[int]()
+    for row in np.unique(rows, return_index=True)[1]:
+
+        def cell(wanted: str, row: int = row) -> Cell | None:
+            if folded(wanted) in used and pd.isna(used[folded(wanted)][row]):
+                households.complete(folded(wanted))
+                households.problems.raise_any()
+            return used[folded(wanted)][row] if folded(wanted) in used else None
+
+        price, upper, fixed = file.tariff(kinds[row], cell)
+        chosen.append(places.setdefault((*price, *upper, fixed), len(places)))
+        if chosen[-1] == len(terms):  # a formula with no constant term states no fixed charge
+            terms.append(Terms(price, upper, fixed or np.nan, start=start))
+    return terms, np.array(chosen)[rows]
+
+
+def _note_reading(file: RateFile, notes: list[str]) -> None:
+    name = file.name
+    unit = file.metadata("bill_unit")
+    if unit and folded(unit.value) != "ccf":
+        said = f"{name} bills by the {unit.value}, so the quantities must be in that unit."
+        notes.append(Routine(said))
+    if file.respelt:
+        pairs = first_few((f"'{value}' as '{key}'" for value, key in file.respelt.items()), 3)
+        notes.append(f"{name}: read {len(file.respelt):,} ids in another spelling: {pairs}.")
+    for charge, nil in file.unbilled().items():
+        said = f"{name}: `{charge}` is defined and not billed"
+        notes.append(
+            Routine(f"{said}. It is zero.") if nil else f"{said}. If it is paid, add it to `bill`."
+        )
+    if file.budgets_differ and not file.round_budgets:
+        note_outdated(notes, f"{name}: the terms of a budget are not rounded")
+
+
+def read_rates(
+    rates: Table, households: Table, column: str, periods: Periods
+) -> tuple[Book, np.ndarray]:
+    """Each distinct tariff that the bills face, and the id of each one's."""
+    notes = households.problems.notes
+    rounding = not isinstance(rates.problems, FirstRulesProblems)
+    files = [RateFile(str(text), str(name), rounding) for text, name in rates.frame.to_numpy()]
+    choices, named = _choices(files, households, column)
+    households.problems.raise_any()
+    in_force, starts = _in_force(files, choices, periods, notes)
+    places = np.full(in_force.shape, -1)
+    terms = {}
+    for number in np.flatnonzero(in_force.any(0)):
+        file = files[number]
+        rows = np.flatnonzero(in_force[:, number])
+        own = households.take(rows)
+        kinds = _classes(file, own, ["cust_class"] if named else [column, "cust_class"])
+        terms[number], places[rows, number] = _on_file(file, own, kinds, starts[number])
+        _note_reading(file, notes)
+    units = {folded(x.value) for file in files if (x := file.metadata("bill_unit"))}
+    if len(units) > 1:
+        raise DataError(
+            f"The rate files bill in different units: {first_few(sorted(units))}. Convert them and "
+            "the quantities to one."
+        )
+    book: Book = {}
+    distinct, which = np.unique(places, axis=0, return_inverse=True)
+    for chosen in distinct:
+        numbers = sorted(np.flatnonzero(chosen >= 0), key=lambda number: starts[number])
+        label = f"{files[numbers[-1]].name} #{len(book) + 1}"
+        book[label] = [terms[number][chosen[number]] for number in numbers]
+    return book, np.array(list(book), object)[which.ravel()]

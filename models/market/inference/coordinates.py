@@ -1,0 +1,163 @@
+"""Coordinates for each kind of data.
+
+With many sales, shares pin the mean utilities down. The two regressions are then placed about
+their least-squares fits, where they are nearly standard normal whatever the tastes. With few
+sales the demand shocks are close to their prior, and are placed as multiples of their sd.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from demandzoo.kernels.samplers.conjugate import bartlett
+from demandzoo.models.common.target import Placing
+from demandzoo.models.market.inputs.data import Markets
+from demandzoo.models.market.outcomes import Implied, Tastes, implied_by, mean_utilities, spread
+
+EQUATIONS = (
+    ("taste_mean", "demand_shock_sd", "characteristics"),
+    ("cost_effect", "cost_shock_sd", "costs"),
+)
+REGRESSION_SITES = ("taste_mean", "cost_effect", "demand_shock_sd", "cost_shock_sd", "shock_corr")
+_SHARP = 10.0
+Placed = tuple[Array, Array] | None
+
+
+def tuning_for(data: Markets) -> dict[str, Any]:
+    """Each regression's projection, and a root of its inverse moment matrix; and any nodes."""
+    if data.instruments is not None:
+        basis = data.rows(data.instruments.basis)
+        root = data.instruments.root
+        white = np.linalg.solve(root, basis.T)
+        across, triangle = np.linalg.qr(white @ data.rows(data.arrays.characteristics))
+        return {"taste_mean": (white.T @ across, np.linalg.inv(triangle))}
+    tuning: dict[str, object] = {"nodes": data.arrays.nodes} if data.latent_nodes else {}
+    for effect, _, matrix in EQUATIONS:
+        basis, triangle = np.linalg.qr(data.rows(getattr(data.arrays, matrix)))
+        tuning[effect] = basis, np.linalg.inv(triangle)
+    return tuning
+
+
+def _regression(name: str, equation: int, y: Array, at: Placing) -> Placed:
+    effect, sd, _ = EQUATIONS[equation]
+    basis, root = at.tuning[effect]
+    standard = at.are("real", effect) and at.are("positive", sd) and not at.sites[sd].shape
+    if not standard or at.sites[effect].shape != root.shape[:1]:
+        return None
+    along = basis.T @ y
+    spare = len(y) - len(root) + 1
+    # The floor stands in for the prior where the fit is nearly perfect.
+    squares = ((y - basis @ along) ** 2).sum() + 5e-4
+    log_sd = jnp.log(squares / spare) / 2 + at.free[sd] / (2 * spare) ** 0.5
+    if name == sd:
+        return jnp.exp(log_sd), log_sd
+    return root @ (along + jnp.exp(log_sd) * at.free[effect]), len(root) * log_sd
+
+
+def _shared(name: str, at: Placing) -> Placed:
+    size = len(at.data.on_price)
+    implied: object = at.values.get("implied")
+    if name == "price_taste" and at.are("real", name):
+        return at.data.typical.price_taste * jnp.exp(at.free[name]), at.free[name]
+    if name == "taste_covariance" and at.free[name].shape == (size * (size + 1) // 2,):
+        return bartlett(at.free[name], at.data.typical.taste_sd)
+    if name == "taste_shift" and at.are("real", name) and at.data.shifts is not None:
+        typical = at.data.shifts.typical
+        if at.free[name].shape == typical.shape[:1]:
+            return typical @ at.free[name], jnp.zeros(())
+    if name == "nodes" and "nodes" in at.tuning:  # a sweep updates them apart
+        return at.tuning["nodes"], jnp.zeros(())
+    if name in EQUATIONS[1][:2] and isinstance(implied, Implied):
+        return _regression(name, 1, implied.log_cost, at)
+    return None
+
+
+def moments(name: str, at: Placing) -> Placed:
+    """Mean tastes are placed about their GMM estimate, where they are standard normal."""
+    free = at.free[name]
+    typical = at.data.typical
+    if name == "price_taste" and at.are("real", name):
+        return typical.price_taste * free, jnp.zeros(())
+    if name == "taste_sd" and at.are("positive", name) and free.shape == typical.taste_sd.shape:
+        # A spread that the data cannot tell from zero is skewed in logs, and bounded in levels.
+        return typical.taste_sd * jax.nn.softplus(_SHARP * free) / _SHARP, jax.nn.log_sigmoid(
+            _SHARP * free
+        )
+    if name == "nesting" and free.shape == (2,):
+        part, inner = jax.nn.sigmoid(free)
+        jacobian = jnp.log(inner) + jax.nn.log_sigmoid(free).sum() + jax.nn.log_sigmoid(-free).sum()
+        return jnp.stack([part * inner, inner]), jacobian
+    if name == "taste_mean" and at.are("real", name) and "mean_utility" in at.values:
+        basis, root = at.tuning[name]
+        if free.shape == root.shape[:1]:
+            return root @ (basis.T @ at.values["mean_utility"] + free), jnp.zeros(())
+    return _shared(name, at)
+
+
+def _latent_shares(free: Array, data: Markets) -> tuple[Array, Array]:
+    """Shares whose log odds are `free` sampling errors from those observed, and the Jacobian."""
+    sales, size = data.counts
+    counts = (sales + 0.5) * data.arrays.sold
+    others = (size - sales.sum(1) + 0.5)[:, None]
+    white = spread(free, data)
+    inside = counts.sum(1, keepdims=True)
+    # The outside good's count is an error that all of a market's log odds share.
+    common = (
+        (jnp.sqrt(1 + inside / others) - 1)
+        * (jnp.sqrt(counts) * white).sum(1, keepdims=True)
+        / inside
+    )
+    odds = counts / others * jnp.exp(white / jnp.sqrt(sales + 0.5) + common)
+    outside = 1 / (1 + odds.sum(1, keepdims=True))
+    return odds * outside, jnp.log(data.rows(odds * outside)).sum() + jnp.log(outside).sum()
+
+
+def many_sales(name: str, at: Placing) -> Placed:
+    if name == "mean_utility" and at.are("real", name) and "tastes" in at.values:
+        shares, jacobian = _latent_shares(at.free[name], at.data)
+        tastes = Tastes._make(at.values["tastes"])
+        delta = mean_utilities(shares, tastes, at.data)
+        return delta, jacobian + implied_by(delta, tastes, at.data).share_jacobian
+    if name in EQUATIONS[0][:2] and "mean_utility" in at.values:
+        return _regression(name, 0, at.values["mean_utility"], at)
+    return _shared(name, at)
+
+
+def noisy_sales(name: str, at: Placing) -> Placed:
+    """Each mean utility is placed about its mode given the rest, in units of its sd there.
+
+    That is its prior where sales are few or the shocks small, and its count's error otherwise. So
+    neither zeros nor a small `demand_shock_sd` make a funnel.
+    """
+    if name != "mean_utility" or not _has_plain_shocks(at) or "tastes" not in at.values:
+        return _shared(name, at)
+    data = at.data
+    variance = jnp.exp(2 * at.free["demand_shock_sd"])
+    prior = data.rows(data.arrays.characteristics) @ at.free["taste_mean"]
+    shares = _latent_shares(0 * prior, data)[0]
+    sales = data.rows(data.sales)
+    matching = mean_utilities(shares, Tastes._make(at.values["tastes"]), data)
+    centre = matching + (prior - matching) / (1 + variance * (sales + 0.5))
+    for _ in range(3):  # Newton's method, with Poisson sales
+        expected = (sales + 0.5) * jnp.exp(centre - matching)
+        precision = expected + 1 / variance
+        centre += (sales - expected - (centre - prior) / variance) / precision
+    return centre + at.free[name] / jnp.sqrt(precision), -jnp.log(precision) / 2
+
+
+def _has_plain_shocks(at: Placing) -> bool:
+    """If so, NumPyro places their two sites at the free value and at its exponential."""
+    effect, sd, _ = EQUATIONS[0]
+    standard = at.are("real", effect, "mean_utility") and at.are("positive", sd)
+    return standard and at.sites[effect].shape == at.tuning[effect][1].shape[:1]
+
+
+def few_sales(name: str, at: Placing) -> Placed:
+    effect, sd, _ = EQUATIONS[0]
+    if name == "mean_utility" and _has_plain_shocks(at):
+        fitted = at.data.rows(at.data.arrays.characteristics) @ at.free[effect]
+        return fitted + jnp.exp(at.free[sd]) * at.free[name], len(fitted) * at.free[sd]
+    return _shared(name, at)

@@ -1,0 +1,134 @@
+"""Instruments for prices: the table's columns, a formula, or built from other products."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from demandzoo.models.market.inputs.data import Products
+from demandzoo.models.market.inputs.regression import Instrumented, independent, without_effects
+from demandzoo.models.tables.errors import DataError, Routine, first_few
+from demandzoo.models.tables.formulas import Design, split_terms
+from demandzoo.models.tables.table import Table
+
+Columns = dict[str, np.ndarray]
+BUILT = ("differentiation", "sums")
+
+
+def pyblp_columns(table: Table, side: str = "demand") -> list[str]:
+    return [x for x in table.frame if re.fullmatch(rf"{side}_instruments\d*", x.strip(), re.I)]
+
+
+def _codes(*labels: np.ndarray) -> np.ndarray:
+    return pd.MultiIndex.from_arrays(labels).factorize()[0]
+
+
+def _groupings(products: Products, nests: list[str]) -> Columns:
+    """Each row's group, for each kind of group within a market."""
+    groups = {"market": _codes(products.market), "firm": _codes(products.market, products.firm)}
+    return groups | dict(zip(nests, products.nest_codes().T, strict=True))
+
+
+def _sums(traits: Columns, groups: Columns) -> Columns:
+    """Counts and sums over the other products of each group (Berry, Levinsohn and Pakes 1995)."""
+    built: Columns = {}
+    for kind, codes in groups.items():
+        built[f"others in the {kind}"] = np.bincount(codes)[codes] - 1.0
+        for name, values in traits.items():
+            built[f"{name} of others in the {kind}"] = np.bincount(codes, values)[codes] - values
+    return built
+
+
+def _differentiation(traits: Columns, groups: Columns) -> Columns:
+    """Counts of the products that are near in each characteristic (Gandhi and Houde 2019).
+
+    Near is within one sd of the differences between products of a market.
+    """
+    market = groups["market"]
+    built = Columns()
+    markets = pd.Series(market).groupby(market).indices.values()
+    sizes = np.bincount(market)
+    for name, values in traits.items():
+        centred = values - (np.bincount(market, values) / sizes)[market]
+        reach = np.sqrt(2 * sizes[market] @ centred**2 / (sizes @ (sizes - 1)))
+        counts = {kind: np.zeros(len(market)) for kind in groups}
+        for rows in markets:
+            near = np.abs(np.subtract.outer(values[rows], values[rows])) < reach
+            for kind, codes in groups.items():
+                counts[kind][rows] = (near & np.equal.outer(codes[rows], codes[rows])).sum(1) - 1
+        built |= {f"others near in {name} in the {kind}": x for kind, x in counts.items()}
+    nests = {kind: codes for kind, codes in groups.items() if kind not in ("market", "firm")}
+    return built | _sums({}, nests)
+
+
+def built_from(kinds: list[str], products: Products, terms: Columns, nests: list[str]) -> Columns:
+    """From the terms that differ within a market's innermost nests."""
+    groups = _groupings(products, [f"nest ({name})" for name in nests])
+    finest = [*groups.values()][-1] if nests else groups["market"]
+    traits = {k: x for k, x in terms.items() if pd.Series(x).groupby(finest).nunique().max() > 1}
+    built = _differentiation(traits, groups) if "differentiation" in kinds else {}
+    return built | (_sums(traits, groups) if "sums" in kinds else {})
+
+
+def read_instruments(
+    text: str | None, table: Table, outcomes: set[str]
+) -> tuple[Columns, list[str]]:
+    """The columns that `instruments` gives, and the kinds that it asks to have built."""
+    if text is None:
+        return {name: table.numbers(name) for name in pyblp_columns(table)}, []
+    parts = split_terms(text, "+")
+    kinds = [part for part in parts if part in BUILT and part not in table]
+    if not (formula := " + ".join(part for part in parts if part not in kinds)):
+        return {}, kinds
+    design, matrix = Design.learn(formula, "instruments", table)
+    if odd := [term for term, read in design.terms.items() if read & outcomes]:
+        table.problems.append(
+            f"`instruments` has the term {odd[0]}, which depends on the market's outcome, and so "
+            "on the demand shock. Drop it."
+        )
+    return {k: x for k, x in zip(design.names, matrix.T, strict=True) if k != "Intercept"}, kinds
+
+
+def instrumented(
+    own: Columns,
+    given: Columns,
+    built: Columns,
+    effects: np.ndarray,
+    clusters: np.ndarray | None,
+    source: str,
+    notes: list[str],
+) -> Instrumented:
+    """`own` are the characteristics in utility. Instruments that add nothing are left out."""
+    columns = own | {name: x for name, x in (given | built).items() if name not in own}
+    matrix = np.reshape(list(columns.values()), (len(columns), len(effects))).T
+    kept = independent(without_effects(matrix, effects), np.linalg.norm(matrix, axis=0))
+    names = [name for name, keep in zip(columns, kept, strict=True) if keep]
+    if absorbed := [name for name in own if name not in names]:
+        raise DataError(
+            f"`absorb` leaves nothing of {first_few(absorbed)}, so its mean taste cannot be "
+            "estimated. Drop it from `characteristics`; it may stay in `random`."
+        )
+    if idle := [name for name in given if name not in names]:
+        notes.append(Routine(f"These instruments add nothing to the rest: {first_few(idle)}."))
+    return Instrumented(matrix[:, kept], names, len(own), effects, clusters, source)
+
+
+def require_enough(rows: Instrumented, unknowns: int) -> None:
+    """`unknowns` counts the parameters beside the mean tastes for characteristics."""
+    total = len(rows.names)
+    outside = len(rows.names) - rows.own
+    if outside < unknowns:
+        raise DataError(
+            f'estimator="moments" needs at least {unknowns} instrument(s) here, one for price and '
+            f"for each nest, random taste and interaction, and has {outside}. Give `instruments`: "
+            'a formula of cost shifters, "differentiation" or "sums", or several joined by "+". '
+            "Columns named demand_instruments0, demand_instruments1 and so on serve too."
+        )
+    absorbed = sum(len(np.unique(codes)) for codes in rows.effects.T)
+    units = len(rows.matrix) - absorbed if rows.clusters is None else len(np.unique(rows.clusters))
+    if units <= total:
+        what = "rows beyond the absorbed effects" if rows.clusters is None else "clusters"
+        raise DataError(
+            f"There are {total} moments and only {max(units, 0)} {what}, too few to estimate their "
+            "covariance. Use fewer instruments, or finer `clusters`."
+        )

@@ -1,0 +1,134 @@
+"""Linear regression on instruments, with absorbed effects and clustered errors."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import lsmr
+
+_NEGLIGIBLE = 1e-7  # of a column's length
+
+
+def without_effects(matrix: np.ndarray, effects: np.ndarray) -> np.ndarray:
+    """What is left of each column after its regression on categories, which are [row, effect]."""
+    if not effects.size or not matrix.size:
+        return matrix
+    rows = np.arange(len(matrix))
+    blocks = []
+    for codes in effects.T:
+        blocks.append(scipy.sparse.csr_array((np.bincount(codes)[codes] ** -0.5, (rows, codes))))
+    dummies = scipy.sparse.hstack(blocks).tocsr()
+    columns = matrix.reshape(len(matrix), -1).T
+    fitted = [dummies @ lsmr(dummies, x, atol=1e-13, btol=1e-13, maxiter=5000)[0] for x in columns]
+    return matrix - np.transpose(fitted).reshape(matrix.shape)
+
+
+def independent(matrix: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:
+    """Which columns add something to those before them, relative to their `lengths`."""
+    lengths = np.linalg.norm(matrix, axis=0) if lengths is None else lengths
+    basis = np.empty((len(matrix), 0))
+    kept = np.zeros(matrix.shape[1], bool)
+    for number, column in enumerate(matrix.T):
+        for _ in range(2):  # once leaves rounding error
+            column = column - basis @ (basis.T @ column)
+        if (left := np.linalg.norm(column)) > _NEGLIGIBLE * lengths[number]:
+            basis = np.column_stack([basis, column / left])
+            kept[number] = True
+    return kept
+
+
+class Estimate(NamedTuple):
+    """By two-step GMM."""
+
+    effects: np.ndarray
+    covariance: np.ndarray
+    hansen: float  # J
+    spare: int  # its degrees of freedom
+
+
+@dataclass(frozen=True)
+class Instrumented:
+    """The instruments of a table's rows. The first `own` are characteristics in utility."""
+
+    matrix: np.ndarray  # [row, instrument], with no redundant column
+    names: list[str]
+    own: int
+    effects: np.ndarray  # [row, effect], the categories that are absorbed
+    clusters: np.ndarray | None
+    source: str
+
+    def take(self, rows: np.ndarray) -> "Instrumented":
+        effects = self.effects[rows]
+        matrix = self.matrix[rows]
+        kept = independent(without_effects(matrix, effects), np.linalg.norm(matrix, axis=0))
+        names = [name for name, keep in zip(self.names, kept, strict=True) if keep]
+        clusters = None if self.clusters is None else self.clusters[rows]
+        own = int(kept[: self.own].sum())
+        return Instrumented(matrix[:, kept], names, own, effects, clusters, self.source)
+
+    def regression(self) -> "Regression":
+        return Regression(self, *np.linalg.qr(without_effects(self.matrix, self.effects)))
+
+
+class Regression(NamedTuple):
+    """Its methods take columns that are free of the absorbed effects. See `within`."""
+
+    rows: Instrumented
+    basis: np.ndarray
+    triangle: np.ndarray
+
+    def within(self, matrix: np.ndarray) -> np.ndarray:
+        return without_effects(matrix, self.rows.effects)
+
+    def covariance(self, residuals: np.ndarray) -> np.ndarray:
+        """Of the moments basis'·residuals, allowing for what was fitted."""
+        scores = self.basis * residuals[:, None]
+        clusters = self.rows.clusters
+        fitted = self.rows.own + 1
+        for codes in self.rows.effects.T:  # an effect within a cluster takes nothing from its sum
+            levels = len(np.unique(codes))
+            nested = clusters is not None and len(set(zip(codes, clusters, strict=True))) == levels
+            fitted += 0 if nested else levels
+        factor = len(scores) / max(len(scores) - fitted, 1)
+        if clusters is not None:
+            names, codes = np.unique(clusters, return_inverse=True)
+            sums = np.zeros((len(names), scores.shape[1]))
+            np.add.at(sums, codes, scores)
+            scores = sums
+            factor = factor * len(names) / (len(names) - 1)
+        # A category of one row fits it exactly, which would leave a moment with no variance.
+        floor = 1e-8 * np.mean(residuals**2) * np.eye(scores.shape[1])
+        return factor * scores.T @ scores + floor
+
+    def first_step(self, outcome: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        """The residuals of two-stage least squares."""
+        effects = np.linalg.lstsq(self.basis.T @ terms, self.basis.T @ outcome, rcond=None)[0]
+        return outcome - terms @ effects
+
+    def estimate(
+        self, outcome: np.ndarray, terms: np.ndarray, without: int | None = None
+    ) -> Estimate:
+        """`without` is an instrument to leave out, whose moment then has a free mean."""
+        root = np.linalg.cholesky(self.covariance(self.first_step(outcome, terms)))
+        slopes = self.basis.T @ terms
+        if without is not None:
+            slopes = np.column_stack([slopes, np.linalg.inv(self.triangle)[without]])
+        slopes = np.linalg.solve(root, slopes)
+        lengths = np.linalg.norm(slopes, axis=0) + 1e-300
+        inverse = np.linalg.pinv(slopes / lengths, rcond=1e-9) / lengths[:, None]
+        moments = np.linalg.solve(root, self.basis.T @ outcome)
+        left = moments - slopes @ (inverse @ moments)
+        spare = len(moments) - round(np.trace(slopes @ inverse))
+        return Estimate(inverse @ moments, inverse @ inverse.T, float(left @ left), spare)
+
+    def strength(self, term: np.ndarray, others: np.ndarray) -> float:
+        """The first stage's effective F (Montiel Olea and Pflueger 2013), net of the other
+        endogenous terms (Sanderson and Windmeijer 2016).
+        """
+        own = self.rows.own
+        left = self.first_step(term, np.column_stack([self.basis[:, :own], others]))
+        explained = self.basis.T @ left
+        noise = np.diag(self.covariance(left - self.basis @ explained))[own:]
+        spare = len(noise) - others.shape[1]
+        return float(explained[own:] @ explained[own:] / (noise.mean() * max(spare, 1)))

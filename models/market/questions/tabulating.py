@@ -1,0 +1,128 @@
+"""Putting a question to each market in turn, and adding up a counterfactual's answers."""
+
+import warnings
+import zlib
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from demandzoo.kernels.trees import Values
+from demandzoo.models.answers.results import Draws
+from demandzoo.models.common.programs import each_draw
+from demandzoo.models.market.definition import MarketDefinition
+from demandzoo.models.market.drawn import market_alone
+from demandzoo.models.market.inputs.data import (
+    Agents,
+    Markets,
+    Products,
+    arrays_of,
+    padded,
+    size_groups,
+)
+from demandzoo.models.market.questions.scenarios import among
+from demandzoo.models.tables.errors import DataError
+from demandzoo.models.tables.table import Names
+
+
+class Listing(NamedTuple):
+    """A table of products, and the same as the program takes it."""
+
+    products: Products
+    data: Markets
+
+    @classmethod
+    def of(cls, products: Products, agents: dict[str, Agents], like: Markets) -> "Listing":
+        arrays, slots = arrays_of(products, agents)
+        groups = size_groups(arrays.sold)
+        return cls(products, like._replace(arrays=arrays, slots=slots, groups=groups))
+
+    def with_entrants(
+        self, products: Products, agents: dict[str, Agents]
+    ) -> tuple["Listing", np.ndarray]:
+        """`products` has more rows after these. They get slots, marked here, but are not sold."""
+        old = self.data
+        data = Listing.of(products, agents, self.data).data
+        slots = data.slots[: len(old.slots)]
+        shape = data.arrays.sold.shape
+        sold, shares, sales = jax.tree.map(
+            lambda x: padded(old.rows(x), slots, shape), (old.arrays.sold, old.shares, old.sales)
+        )
+        wider = data._replace(arrays=data.arrays._replace(sold=sold), shares=shares, sales=sales)
+        return Listing(products, wider), data.arrays.sold & ~sold
+
+
+class Answer(NamedTuple):
+    """One market's. Each of `draws` has a first axis of draws, and any others of products."""
+
+    name: str
+    rows: np.ndarray
+    products: pd.MultiIndex
+    draws: Draws
+
+    @property
+    def index(self) -> pd.Index:
+        return pd.Index([self.name], name="market")
+
+
+def in_each_market(
+    definition: MarketDefinition,
+    work: Callable[..., Values],
+    posterior: Draws,
+    listing: Listing,
+    markets: Names | None,
+    seed: int,
+    *extras: object,
+) -> Iterator[Answer]:
+    """`work(program, values, key, data, *extras)`, whose arrays start with the market.
+
+    A market goes through the program alone where that is the same, to save time and memory.
+    """
+    products, data = listing
+    respelt = list[str]()
+    named = set(products.market[among(markets, products.market, "markets", respelt)])
+    for note in respelt:
+        warnings.warn(note, stacklevel=6)
+    fitted = {name: number for number, name in enumerate(definition.inputs.products.markets)}
+    index = products.index
+    market_of = data.slots // data.arrays.sold.shape[1]
+
+    def ask(values: Draws, label: int, *arguments: object) -> Draws:
+        key = jax.random.fold_in(jax.random.key(seed), label)
+        try:
+            return jax.device_get(each_draw(work, definition.program, values, key, *arguments))
+        except (TypeError, ValueError, IndexError) as error:
+            if not definition.edited:
+                raise
+            raise DataError(
+                f"This program fails on these markets: {error} It needs to take every size from "
+                "`data`."
+            ) from error
+
+    together = None if "separable" in definition.kept else ask(posterior, 0, data, *extras)
+    for number, name in enumerate(products.markets):
+        if named and name not in named:
+            continue
+        results = together
+        place = number
+        if results is None:
+            one, values = market_alone(data, posterior, number)
+            own = jax.tree.map(lambda x, number=number: x[number : number + 1], extras)
+            # Its random numbers go with its name, and not with its place in the table.
+            results = ask(values, fitted.get(name, zlib.crc32(name.encode())), one, *own)
+            place = 0
+        rows = np.flatnonzero(market_of == number)
+        real = (slice(len(rows)),)
+        draws = {k: x[(slice(None), place) + real * (x.ndim - 2)] for k, x in results.items()}
+        yield Answer(name, rows, index[rows], draws)
+
+
+def perverse_note(shares: list[float]) -> list[str]:
+    note = (
+        f"On average {np.mean(shares):.2%} of consumers like higher prices. Consumer surplus "
+        "leaves them out, and is dominated by those who barely mind price. Drop `prices` from "
+        "`random` to avoid it."
+    )
+    return [note] if np.mean(shares) > 1e-4 else []

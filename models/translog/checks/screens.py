@@ -1,0 +1,80 @@
+"""Plain regressions of shares, run alike on the survey and on those that the model generates."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from demandzoo.models.translog.inputs.data import Survey, real_spending
+from demandzoo.models.translog.questions.incidence import quantile_groups
+
+RANGES = ("all budgets", *(f"the {x} third of budgets" for x in ("smallest", "middle", "largest")))
+
+
+class Screen(NamedTuple):
+    """Each elasticity is linear in the coefficients of its good's regression."""
+
+    design: np.ndarray  # [household, term]
+    own_price: np.ndarray  # [good, term]
+    budget: np.ndarray  # [range of budgets, term]
+    shares: np.ndarray  # [range of budgets, good], as observed
+
+    @classmethod
+    def of(cls, data: Survey, flexible: bool = True) -> "Screen":
+        """On relative prices, demographics, and the model's powers of real spending, or more."""
+        y = real_spending(data)
+        mean = data.shares.mean(0)
+        sd = y.std() + 1e-12
+        count = len(mean)
+        degree = 0 if data.engel_scales is None else len(data.engel_scales)
+        powers = np.arange(1, (max(degree, 1) + 2 if flexible else degree) + 1)
+        relative = data.log_prices[:, :-1] - data.log_prices[:, -1:]
+        design = np.column_stack(
+            [relative, (y[:, None] / sd) ** powers, data.demographics, 0 * y + 1]
+        )
+        thirds = quantile_groups(y, np.ones(len(y)), 3, "third").codes
+        average = (thirds == np.unique(thirds)[:, None]) / np.bincount(thirds)[:, None]
+        budget = np.zeros((len(average), design.shape[1]))
+        budget[:, count - 2 + powers] = average @ (powers * (y[:, None] / sd) ** (powers - 1)) / sd
+        own_price = -mean[:, None] * budget.mean(0)
+        own_price[:, : count - 1] = np.vstack([np.eye(count - 1), -np.ones(count - 1)])
+        overall = np.zeros(design.shape[1])  # the slope of a straight line through the curve
+        overall[count - 2 + powers] = (
+            (y - y.mean()) @ design[:, count - 2 + powers] / sd**2 / len(y)
+        )
+        shares = np.vstack([mean, np.maximum(average @ data.shares, 0.2 * mean)])
+        return cls(design, own_price, np.vstack([overall, budget]), shares)
+
+    def coefficients(self, shares: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """[term, good]."""
+        weighted = self.design.T if weights is None else self.design.T * weights
+        return np.linalg.pinv(weighted @ self.design, 1e-12, hermitian=True) @ (weighted @ shares)
+
+    def price_elasticities(self, coefficients: np.ndarray) -> np.ndarray:
+        return np.diag(self.own_price @ coefficients) / self.shares[0] - 1
+
+    def budget_elasticities(self, coefficients: np.ndarray) -> np.ndarray:
+        """[range of budgets, good]."""
+        return 1 + self.budget @ coefficients / self.shares
+
+    def distances(self, shares: np.ndarray) -> np.ndarray:
+        """Each household's squared Mahalanobis residual. Their mean is one."""
+        residuals = (shares - self.design @ self.coefficients(shares))[:, :-1]
+        precision = np.linalg.pinv(residuals.T @ residuals / len(shares), hermitian=True)
+        return (residuals @ precision * residuals).mean(1)
+
+    def influences(self, shares: np.ndarray) -> np.ndarray:
+        """[household, good]: how far each moves the own-price elasticities."""
+        inverse = np.linalg.pinv(self.design, 1e-6)
+        leverage = np.minimum((self.design * inverse.T).sum(1), 0.999)
+        residuals = (shares - self.design @ (inverse @ shares)) / (1 - leverage)[:, None]
+        return (self.own_price @ inverse).T * residuals / self.shares[0]
+
+    def clustered_sds(self, data: Survey) -> tuple[np.ndarray, int]:
+        """Of the own-price elasticities, where households share a few sets of prices; else nil."""
+        goods = data.shares.shape[1]
+        sets = np.unique(self.design[:, : goods - 1].round(7), axis=0, return_inverse=True)[1]
+        count = int(sets.max()) + 1
+        if not 2 * goods < count < len(sets) / 5:
+            return np.zeros(goods), count
+        sums = np.array([np.bincount(sets.ravel(), x) for x in self.influences(data.shares).T])
+        return np.sqrt((sums**2).sum(1) * count / (count - goods)), count

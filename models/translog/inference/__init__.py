@@ -1,0 +1,1 @@
+"""The samplers, their coordinates and their starting values."""

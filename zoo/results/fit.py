@@ -1,0 +1,273 @@
+"""`dz.Fit`."""
+
+import functools
+import math
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from demandzoo.kernels.cores import numerics
+from demandzoo.models.answers.checks import (
+    FAILED,
+    NOT_CONVERGED,
+    Verdict,
+    all_passed,
+    table_of,
+    verdict_on,
+)
+from demandzoo.models.answers.counterfactual import Counterfactual
+from demandzoo.models.answers.folders import replacing
+from demandzoo.models.answers.pages import among_notices, notices, paragraph, table
+from demandzoo.models.answers.results import Draws, sites_of
+from demandzoo.models.common.model import Model
+from demandzoo.models.tables.errors import Routine, whole_number
+from demandzoo.models.tables.limits import require_memory
+from demandzoo.results import saving
+from demandzoo.results.arviz_data import inference_data
+
+
+class FitServices(NamedTuple):
+    """What a fit needs from the layers above this one, which run chains and know the families."""
+
+    extend: Callable[[Model, saving.Saved, saving.Record, bool], saving.Saved]
+    after_saving: Callable[[Path, saving.Saved], None]
+    plots: Callable[[], ModuleType | None]  # the family's own, which are slow to import
+
+
+class Fit:
+    """A posterior, from `dz.fit` or `dz.load`.
+
+    Read `converged`, `checks()` and `warnings` first. `run` is the content of run.json.
+
+    Every fit answers `predict`, `predictive_check`, `elasticities` and `counterfactual`. Their
+    arguments depend on the family, so ask `help(fit.counterfactual)`. Each family adds
+    questions of its own, which `help(fit)` lists.
+    """
+
+    def __init__(
+        self, saved: saving.Saved, build: Callable[[], Model], services: FitServices
+    ) -> None:
+        self.run = saved.record
+        self._groups = saved.groups
+        self._summary = saved.summary
+        self._services = services
+        self._saved = saved
+        self._build = build
+
+    @functools.cached_property
+    def model(self) -> Model:
+        return self._build()
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.run["converged"])
+
+    @property
+    def warnings(self) -> list[str]:
+        routine = self.run["notes"]
+        return [Routine(line) if line in routine else line for line in self.run["warnings"]]
+
+    def checks(self) -> pd.DataFrame:
+        """Whether the model suits the data, with one row a check.
+
+        `passed` is false where the answer would change by enough to matter. `meaning` explains
+        `figure`, and `remedy` names the option that mends it. A fit that has no checks runs them
+        now, and keeps them: failures join its warnings, its report and its counterfactuals.
+        """
+        if not self.run["checks"]:
+            began = time.perf_counter()
+            model = self.model
+            with numerics():
+                found = model.checks.run(self._draws())
+            lines = [check.warning for check in found if check.warning]
+            self.run["warnings"] = list(dict.fromkeys([*self.run["warnings"], *lines]))
+            self.run["checks"] = [check.row() for check in found]
+            self.run["checks_passed"] = all_passed(found)
+            self.run["check_seconds"] = time.perf_counter() - began
+            vars(self).pop("_report", None)
+        return table_of(self.run["checks"])
+
+    @property
+    def _verdict(self) -> Verdict:
+        return verdict_on(self.converged, self.run["checks"])
+
+    @property
+    def idata(self) -> Any:
+        """The draws, as the installed ArviZ takes them."""
+        return inference_data({name: group.copy() for name, group in self._groups.items()})
+
+    def to_arviz(
+        self, *, log_likelihood: bool = False, posterior_predictive: bool = False, seed: int = 0
+    ) -> Any:
+        """`idata`, with the observed data and the groups that ArviZ's checks need.
+
+        Args:
+            log_likelihood: Add each observation's log likelihood in each draw, for `az.loo`.
+            posterior_predictive: Add data that each draw generates, for predictive plots.
+            seed: The seed for those data, and for any latent variables.
+
+        Examples:
+            >>> fit.to_arviz(log_likelihood=True)
+        """
+        groups = {name: group.copy() for name, group in self._groups.items()}
+        economics = self.model.economics
+        posterior = groups["posterior"]
+        sizes = posterior.sizes["chain"], posterior.sizes["draw"]
+        draws = sites_of(self._draws())
+        asked = {
+            "log_likelihood": (log_likelihood, economics.log_likelihood),
+            "posterior_predictive": (posterior_predictive, economics.replicated),
+        }
+        with numerics():
+            name, axes, values = economics.observed()
+            groups["observed_data"] = xr.Dataset({name: (axes, values)})
+            for group, (wanted, work) in asked.items():
+                if not wanted:
+                    continue
+                size = 16 * math.prod(sizes) * values.size
+                require_memory(size, f"`{group}`", "Fit with fewer `draws`, and use `thin`.")
+                by_draw = work(draws, seed)
+                by_chain = by_draw.reshape(*sizes, *by_draw.shape[1:])
+                dims = ("chain", "draw", *axes)[: by_chain.ndim]
+                coords = {axis: posterior[axis] for axis in dims[:2]}
+                groups[group] = xr.Dataset({name: (dims, by_chain)}, coords)
+        return inference_data(groups)
+
+    def summary(self) -> pd.DataFrame:
+        """One row a population-level parameter: its estimate and its diagnostics."""
+        return self._summary.copy()
+
+    def save(self, directory: str | os.PathLike[str]) -> None:
+        """Write the fit, with its input tables. If this fails, an earlier result stays whole.
+
+        Args:
+            directory: The folder, which is made if need be.
+
+        Examples:
+            >>> fit.save("run")
+        """
+        if jax.process_index() != 0:  # several processes all hold this fit, and one writes it
+            return
+        with replacing(Path(directory)) as folder:
+            saving.write(folder, self._saved)
+            (folder / "report.html").write_text(self.report(), encoding="utf-8")
+        self._services.after_saving(Path(directory), self._saved)
+
+    def report(self, path: str | os.PathLike[str] | None = None) -> str:
+        """One self-contained HTML page. With `path`, it is also written there.
+
+        Args:
+            path: The file to write.
+
+        Examples:
+            >>> fit.report("report.html")
+        """
+        if "_report" not in vars(self):
+            from demandzoo.results.report import page_of  # its plots are slow to import
+
+            self._report = page_of(self)
+        if path is not None:
+            with replacing(Path(path).parent) as folder:
+                (folder / Path(path).name).write_text(self._report, encoding="utf-8")
+        return self._report
+
+    def extend(self, draws: int, *, progress: bool = True) -> Self:
+        """A fit with `draws` draws a chain in all, whose first draws are this one's.
+
+        Args:
+            draws: The draws a chain in all, which must be more than it has.
+            progress: Show a progress bar on long runs.
+
+        Examples:
+            >>> longer = fit.extend(4000)
+        """
+        whole_number("draws", draws, 4)
+        options = {
+            k: x for k, x in self.run["options"].items() if k not in self.run["model_options"]
+        }
+        saved = self._services.extend(self.model, self._saved, options | {"draws": draws}, progress)
+        longer = type(self)(saved, lambda: self.model, self._services)
+        if saved.record["options"]["checks"]:
+            longer.checks()
+        return longer
+
+    def _repr_html_(self) -> str:
+        kind, text = self._verdict
+        return paragraph(text, kind) + notices(self.warnings) + table(self._summary)
+
+    def _draws(self) -> Draws:
+        arrays = {str(name): x.to_numpy() for name, x in self._groups["posterior"].items()}
+        stats = self._groups["sample_stats"]
+        arrays |= {f"sample_stats.{name}": x.to_numpy() for name, x in stats.items()}
+        return {name: values.reshape(-1, *values.shape[2:]) for name, values in arrays.items()}
+
+    @functools.cached_property
+    def _parameters(self) -> dict[str, np.ndarray]:
+        return self.model.parameters(
+            {str(name): x.to_numpy() for name, x in self._groups["posterior"].items()}
+        )
+
+    def _ask(self, question: str, /, *args: object, **keywords: object) -> Any:
+        if not hasattr(self.model.economics, question):
+            raise AttributeError(f"A fit of the {self.run['model']} model has no '{question}'.")
+        if question == "design":
+            self.checks()
+        with numerics():
+            answer = getattr(self.model.economics, question)(self._draws(), *args, **keywords)
+        if isinstance(answer, Counterfactual):  # it is no better than the fit behind it
+            answer.warnings.extend(self.warnings)
+            if question == "design":  # which leads with any doubt about the fit
+                answer.warnings.sort(key=lambda line: not line.startswith((NOT_CONVERGED, FAILED)))
+        return answer
+
+    # The questions that every family answers. Its own kind of fit gives their arguments.
+
+    def predict(self, *args: Any, **keywords: Any) -> pd.DataFrame:
+        """What the model expects of the fitted table, or of a new one."""
+        return self._ask("predict", *args, **keywords)
+
+    def predictive_check(self, *args: Any, **keywords: Any) -> pd.DataFrame:
+        """Statistics of the data, beside those of data that the model generates."""
+        return self._ask("predictive_check", *args, **keywords)
+
+    def elasticities(self, *args: Any, **keywords: Any) -> pd.DataFrame:
+        """How demand responds to prices, with intervals."""
+        return self._ask("elasticities", *args, **keywords)
+
+    def counterfactual(self, *args: Any, **keywords: Any) -> Counterfactual:
+        """What a new tariff, tax or merger would do."""
+        return self._ask("counterfactual", *args, **keywords)
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, question: str) -> Callable[..., Any]:
+            """A family's own questions are added to its class of fits when that is made."""
+
+    def __repr__(self) -> str:
+        sizes = self._groups["posterior"].sizes
+        state = "converged" if self.converged else "NOT CONVERGED"
+        if self.run["checks_passed"] is False:
+            state += ", FAILED A CHECK"
+        head = (
+            f"{self.run['model']} fit, {state}: {sizes['chain']} chains of {sizes['draw']:,} "
+            f"draws ({self.run['sampler']['name']} sampler).\n{self._verdict.text}"
+        )
+        return f"{head}\n\n{among_notices([shown(self._summary)], self.warnings)}"
+
+
+def shown(summary: pd.DataFrame) -> str:
+    """A summary's main columns, for a terminal."""
+    columns = [
+        c for c in ("truth", "mean", "sd", "q2.5", "q97.5", "ess_bulk", "r_hat") if c in summary
+    ]
+    formats = {"ess_bulk": "{:.0f}".format, "r_hat": "{:.3f}".format}
+    table = summary[columns].rename_axis(None)
+    return table.to_string(float_format="{:.4g}".format, formatters=formats, max_rows=120)

@@ -1,0 +1,1 @@
+"""Running chains: devices, checkpoints, batches and convergence."""
