@@ -58,10 +58,12 @@ def run_each(checks: Mapping[str, Callable[[], Check]]) -> list[Check]:
     return found
 
 
-def all_passed(checks: Iterable[Check]) -> bool | None:
-    """None if no check was run."""
-    results = [check.passed for check in checks if check.passed is not None]
-    return all(results) if results else None
+def all_passed(rows: Sequence[Row]) -> bool | None:
+    """False if a check failed. Otherwise None if there are none, or if one could not be run."""
+    results = [row.get("passed") for row in rows]
+    if False in results:
+        return False
+    return True if results and all(results) else None
 
 
 def table_of(rows: Sequence[Row]) -> pd.DataFrame:
@@ -98,6 +100,12 @@ def verdict_on(converged: bool, rows: Sequence[Row]) -> Verdict:
     if not rows:
         return Verdict(
             "warning", "The fit converged. Whether the model suits the data was not checked."
+        )
+    if not_run := _listed(row for row in rows if row["passed"] is None):
+        return Verdict(
+            "warning",
+            f"The fit converged, but these checks could not be run: {not_run}. So it is not known "
+            "whether the model suits the data.",
         )
     if cautious:
         return Verdict(

@@ -6,7 +6,8 @@ from demandzoo.models.answers.checks import Check, run_each
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.economics import Economics
 from demandzoo.models.common.inference.sampling import Sampling
-from demandzoo.models.common.programs import prior_cdfs
+from demandzoo.models.common.prior_tails import prior_cdfs
+from demandzoo.models.tables.errors import first_few
 
 _FAR_TAIL = 1e-4
 
@@ -25,24 +26,50 @@ class Checks:
         """Warnings that only the posterior can give, and that are no check's business."""
         return []
 
+    def sites_with_priors(self, posterior: Draws) -> list[str]:
+        """The sites whose priors are compared with the posterior: by default, all that it keeps."""
+        return [site.name for site in self.definition.sites if site.name in posterior]
+
     def prior_tails(self, posterior: Draws) -> dict[str, float]:
-        """For each scalar site, the prior's mass beyond the posterior mean."""
-        means = {}
-        for name, shape, *_ in self.definition.sites:
-            means[name] = posterior[name].mean(0) if name in posterior else np.ones(shape)
-        cdfs = prior_cdfs(self.definition.program, self.definition.padded, means)
-        return {name: min(float(below), 1 - float(below)) for name, below in cdfs.items()}
+        """For each site, the prior's mass beyond the posterior mean of its most extreme entry.
+
+        It is multiplied by the number of entries (Bonferroni), since some of many will be far out.
+        """
+        definition = self.definition
+        means = {site.name: np.ones(site.shape) for site in definition.sites}
+        means |= {name: posterior[name].mean(0) for name in means if name in posterior}
+        names = tuple(self.sites_with_priors(posterior))
+        tails = {}
+        for name, cdf in prior_cdfs(definition.program, names, definition.padded, means).items():
+            below = np.asarray(cdf)
+            least = np.minimum(below, 1 - below).min(initial=0.5)
+            tails[name] = float(np.minimum(least * max(below.size, 1), 0.5))
+        return tails
 
     def held_back(self, posterior: Draws) -> list[str]:
         """A warning for each prior that holds its site back."""
-        return [
-            f"The posterior of {name}, near {posterior[name].mean():.3g}, lies far in the tail of "
-            "its prior, which holds it back. Doubt the model for these data, or widen that prior."
-            for name, tail in self.prior_tails(posterior).items()
-            if not tail > _FAR_TAIL
-        ]
+        warnings = []
+        for name, tail in self.prior_tails(posterior).items():
+            if tail > _FAR_TAIL:
+                continue
+            draws = posterior[name]
+            what = f"{name}, near {draws.mean():.3g}," if draws.ndim == 1 else f"an entry of {name}"
+            warnings.append(
+                f"The posterior of {what} lies far in the tail of its prior, which holds it back. "
+                "Doubt the model for these data, or widen that prior."
+            )
+        return warnings
 
     def sense(self, posterior: Draws) -> Check:
-        tail = min(self.prior_tails(posterior).values(), default=0.5)
-        faults = " ".join(self.held_back(posterior))
-        return Check("sense", not faults, tail, faults or "No prior holds its parameter back.")
+        """Whether the data and the priors conflict."""
+        tails = self.prior_tails(posterior)
+        least = min(tails.values(), default=0.5)
+        if faults := self.held_back(posterior):
+            return Check("sense", False, least, " ".join(faults))
+        if unknown := [name for name in self.sites_with_priors(posterior) if name not in tails]:
+            meaning = (
+                f"The priors of {first_few(unknown)} could not be compared with the posterior. No "
+                "other prior holds its parameter back."
+            )
+            return Check("sense", True, least, meaning, caution=True)
+        return Check("sense", True, least, "No prior holds its parameter back.")

@@ -16,7 +16,7 @@ from demandzoo.models.answers.results import Draws, sites_of
 from demandzoo.models.block_rate.checks import screens
 from demandzoo.models.block_rate.definition import BlockRateDefinition
 from demandzoo.models.block_rate.inference.sampling import BlockRateSampling
-from demandzoo.models.block_rate.inputs.arguments import COMPONENTS
+from demandzoo.models.block_rate.inputs.arguments import COMPONENTS, MIXTURE
 from demandzoo.models.block_rate.inputs.data import BillData
 from demandzoo.models.block_rate.questions.over_draws import BlockRateEconomics
 from demandzoo.models.block_rate.questions.replicates import Replicates, draws_needed
@@ -60,12 +60,11 @@ class BlockRateChecks(Checks):
     def run(self, posterior: Draws) -> list[Check]:
         return run_each(_Inspection(self, sites_of(posterior)).all())
 
-    def prior_tails(self, posterior: Draws) -> dict[str, float]:
-        """Bills with no zero are no fault, and the prior of a mixture's sd depends on labels."""
-        tails = super().prior_tails(posterior)
+    def sites_with_priors(self, posterior: Draws) -> list[str]:
+        """Bills with no zero are no fault, and a mixture's means over draws depend on labels."""
         mixed = self.definition.data.components is not None
-        left_out = ("zero_share", "heterogeneity_sd") if mixed else ()
-        return {name: tail for name, tail in tails.items() if name not in left_out}
+        left_out = ("zero_share", "heterogeneity_sd", *MIXTURE) if mixed else ()
+        return [name for name in super().sites_with_priors(posterior) if name not in left_out]
 
 
 class _Inspection:
@@ -264,5 +263,5 @@ class _Inspection:
             remedy = (
                 _MIXTURE if self.definition.data.components is None else "Check the tariffs' units."
             )
-        meaning = " ".join(faults) or f"{said}, and no prior holds its parameter back."
-        return Check("sense", not faults, priors.figure, meaning, remedy)
+        meaning = " ".join(faults) or f"{said}. {priors.meaning}"
+        return Check("sense", not faults, priors.figure, meaning, remedy, priors.caution)
