@@ -4,7 +4,6 @@ import atexit
 import contextlib
 import gc
 import importlib
-import inspect
 import io
 import os
 import sys
@@ -92,7 +91,7 @@ def main() -> None:
     """Bayesian demand estimation.
 
     Exit status: 0 converged, 2 bad input, 3 finished and saved but not converged, 4 converged but
-    failed a check (only with --strict).
+    failed a check or could not run one (only with --strict).
     """
 
 
@@ -127,9 +126,9 @@ def replicate(paper: str, seed: int, out: Path | None) -> None:
 @main.command()
 @click.argument("model", type=click.Choice(list(FAMILIES)))
 def source(model: str) -> None:
-    """Print the model function, to edit and pass as --program."""
-    module = sys.modules[model_class(model).default_program.__module__]
-    click.echo(inspect.getsource(module), nl=False)
+    """Print the model as one file, to edit and pass as --program."""
+    programs = importlib.import_module("demandzoo.cli.programs")  # it loads pandas
+    click.echo(programs.printed_source(model_class(model).default_program), nl=False)
 
 
 _MODELS = {name: family.summary for name, family in FAMILIES.items()}

@@ -35,11 +35,11 @@ FAILED_CHECK = 4
 def _status(result: Fit, strict: bool) -> int:
     if not result.converged:
         return NOT_CONVERGED
-    return FAILED_CHECK if strict and result.run["checks_passed"] is False else 0
+    return FAILED_CHECK if strict and not result.run["checks_passed"] else 0
 
 
 def _strict() -> click.Option:
-    text = f"Exit with status {FAILED_CHECK} if the fit converged but failed a check."
+    text = f"Exit with status {FAILED_CHECK} if the fit converged but did not pass every check."
     return click.Option(["--strict"], is_flag=True, help=text)
 
 

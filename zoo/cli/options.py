@@ -2,14 +2,13 @@
 
 import inspect
 import re
-import runpy
 import typing
 from collections.abc import Callable, Collection
-from pathlib import Path
 from typing import Any
 
 import click
 
+from demandzoo.cli.programs import program_in
 from demandzoo.models.common.inputs import Priors, Program
 from demandzoo.models.tables.errors import DataError, first_few
 from demandzoo.models.tables.files.reading import RATE_FILES, dialect, read
@@ -43,20 +42,7 @@ def _priors(context: click.Context, option: click.Parameter, given: tuple[str, .
 
 
 def _program(context: click.Context, option: click.Parameter, given: str | None) -> Program | None:
-    if given is None:
-        return None
-    path, _, name = given.rpartition(":") if re.search(r":\w+$", given) else (given, "", "")
-    if not Path(path).is_file():
-        raise DataError(f"--program: there is no file {path}. Start one with `demandzoo source`.")
-    names = runpy.run_path(path, run_name="edited_program")
-    own = {
-        key: value
-        for key, value in names.items()
-        if inspect.isfunction(value) and value.__module__ == "edited_program"
-    }
-    if name in own or (not name and len(own) == 1):
-        return own[name or next(iter(own))]
-    raise DataError(f"--program: name one function of {path}, as in {path}:{next(iter(own), 'f')}.")
+    return None if given is None else program_in(given)
 
 
 def _tariffs(
