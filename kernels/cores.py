@@ -16,16 +16,20 @@ from jax.stages import Wrapped
 T = TypeVar("T")
 Item = TypeVar("Item")
 _thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
+_ONE_CALLER = threading.RLock()
 
 
 @contextlib.contextmanager
 def numerics() -> Iterator[None]:
-    """Float64, and one BLAS thread, until the block ends.
+    """Float64, one BLAS thread and one calling thread, until the block ends.
 
     JAX factors matrices with SciPy's BLAS, whose threads spin while they wait. With chains on every
     core that made a 150 × 150 Cholesky factorisation about fifty times slower.
+
+    NumPyro keeps one stack of handlers for the whole process, so two threads that ran programs at
+    once would see each other's sites. They take turns instead. One fit's chains use every core.
     """
-    with jax.enable_x64(True), _thread_pools().limit(limits=1, user_api="blas"):
+    with _ONE_CALLER, jax.enable_x64(True), _thread_pools().limit(limits=1, user_api="blas"):
         yield
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from demandzoo.kernels.trees import Values, fresh, pytree
+from demandzoo.kernels.trees import Values, new_views, pytree
 
 Position = Float[Array, " coordinate"]
 
@@ -39,7 +39,7 @@ class LogDensity:
     root: np.ndarray  # a Cholesky factor for the first coordinates; any others are scaled already
 
     def position(self, point: Position) -> Position:
-        centre, root = fresh((self.centre, self.root))
+        centre, root = new_views((self.centre, self.root))
         return centre + jnp.concatenate([jnp.dot(root, point[: len(root)]), point[len(root) :]])
 
     def point(self, positions: np.ndarray) -> np.ndarray:
@@ -53,10 +53,10 @@ class LogDensity:
         return replace(self, target=self.target.on(data))
 
     def evaluate(self, point: Position) -> tuple[Array, Values]:
-        return fresh(self.target).evaluate(self.position(point))
+        return new_views(self.target).evaluate(self.position(point))
 
     def __call__(self, point: Position) -> Array:
         return self.evaluate(point)[0]
 
     def constrain(self, point: Position) -> Values:
-        return fresh(self.target).constrain(self.position(point))
+        return new_views(self.target).constrain(self.position(point))

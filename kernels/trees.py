@@ -18,7 +18,7 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
 
 
-def fresh(tree: T) -> T:
+def new_views(tree: T) -> T:
     """The same NumPy arrays as new objects, without copying them.
 
     JAX remembers an array's precision by the object's identity, and fails when one object meets

@@ -1,9 +1,11 @@
 """Comparisons with tolerances in standard errors."""
 
+import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from click.testing import CliRunner
+from numpyro.infer import MCMC, NUTS, init_to_value
 
 from demandzoo.cli import main
 from demandzoo.models.common.model import Model
@@ -85,3 +87,24 @@ def edited(family, old, new):
 
 def run(*words):
     return CliRunner().invoke(main, [str(word) for word in words], catch_exceptions=False)
+
+
+def failed_claims(fit):
+    return {row["claim"] for row in fit.run["claims"] if not row["held"]}
+
+
+def assert_matches_plain_nuts(fit, draws=1000, start=None):
+    """NumPyro's own NUTS on the program, with none of our coordinates or short cuts, agrees."""
+    model = fit.model
+    with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
+        at_start = init_to_value(values=jax.device_put(start or model.start()))
+        dense = [tuple(site.name for site in model.definition.sites if np.prod(site.shape) <= 12)]
+        kernel = NUTS(
+            model.program, init_strategy=at_start, dense_mass=dense, target_accept_prob=0.9
+        )
+        settings = {"num_chains": 2, "chain_method": "sequential", "progress_bar": False}
+        mcmc = MCMC(kernel, num_warmup=600, num_samples=draws, **settings)
+        mcmc.run(jax.random.key(0), model.data)
+        found = mcmc.get_samples(group_by_chain=True)
+    kept = {name: x for name, x in found.items() if name in fit._groups["posterior"]}
+    assert_same_draws(draws_of(fit), model.parameters(kept))

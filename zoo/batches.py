@@ -11,7 +11,7 @@ from demandzoo.models.tables.errors import DataError, first_few
 from demandzoo.results.fit import Fit
 from demandzoo.results.saving import Record
 from demandzoo.run.jobs import Job, serve
-from demandzoo.run.until_converged import fitting
+from demandzoo.run.until_converged import fit_job
 
 
 class Unfitted(Fit):
@@ -62,10 +62,11 @@ def fit_many(models: Iterable[Model], **options: Unpack[Options]) -> list[Fit]:
     def job(place: int, model: Model) -> Job[Fit]:
         own = settings | {"seed": settings["seed"] + place}
         try:
-            return finished(model, (yield from fitting(model, own, None, None)))
-        except (ValueError, ArithmeticError) as error:
+            return finished(model, (yield from fit_job(model, own, None, None)))
+        except Exception as error:  # a user's program may fail in any way
             failures[place] = error
-            return Unfitted(model, str(error))
+            reason = str(error) if isinstance(error, DataError) else repr(error)
+            return Unfitted(model, reason)
 
     fits = serve([job(*each) for each in enumerate(listed)], progress)
     if failures and len(failures) == len(listed):  # the options are then the likely cause

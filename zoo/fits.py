@@ -38,7 +38,7 @@ def fit_class(family: type[Model]) -> type[Fit]:
 
 
 def _extend(model: Model, saved: Saved, options: Record, progress: bool) -> Saved:
-    return carry_on(model, options, progress, None, (checkpoints.of_finished(saved), True))
+    return carry_on(model, options, progress, None, checkpoints.of_finished(saved))
 
 
 def _after_saving(folder: Path, saved: Saved) -> None:

@@ -55,7 +55,8 @@ def fit(
 
     Args:
         model: A model, such as `dz.BlockRate(...)`.
-        sampler: "auto" is the fastest exact sampler, "gibbs" the paper's, and "nuts" NUTS.
+        sampler: "auto" chooses the fastest exact sampler. The others are "gibbs" (the paper's),
+            "nuts", "independence" and those of single families, which the manual lists.
         chains: The number of chains.
         draws: Draws to keep from each chain. Without it, sampling goes on until it has converged
             or reached `max_draws`.

@@ -3,9 +3,9 @@
 import inspect
 from typing import Any
 
-import jax
 import numpy as np
 
+from demandzoo.kernels.cores import numerics
 from demandzoo.models.common.designs import Simulation
 from demandzoo.models.tables.errors import DataError, whole_number
 from demandzoo.registry import design_function
@@ -34,5 +34,5 @@ def simulate(design: str, *, seed: int = 0, **sizes: Any) -> Simulation:
             value is not None and known[name].annotation == int | None
         ):
             whole_number(name, value, 1)
-    with jax.enable_x64(True):
+    with numerics():
         return function(np.random.default_rng(seed), **sizes)

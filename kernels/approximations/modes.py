@@ -14,7 +14,7 @@ from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.errors import DataError
 from demandzoo.kernels.posterior import Posterior
 
-Slope = Callable[[np.ndarray], tuple[float, np.ndarray]]
+ValueAndGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _MEMORY = 20  # steps
 NO_START = (
     "No starting value has a positive posterior density. Check that the priors allow values that "
@@ -44,15 +44,15 @@ def _value_and_gradient(target: Posterior, position: jax.Array) -> jax.Array:
     return jax.numpy.append(*jax.value_and_grad(target.log_density)(position))
 
 
-def slope_of(target: Posterior) -> Slope:
+def value_and_gradient_of(target: Posterior) -> ValueAndGradient:
     """The log density and its gradient, on the host. Any point that fails has density zero."""
     target = jax.device_put(target)
 
-    def slope(position: np.ndarray) -> tuple[float, np.ndarray]:
+    def value_and_gradient(position: np.ndarray) -> tuple[float, np.ndarray]:
         both = np.asarray(_value_and_gradient(target, position))
         return float(both[0]) if math.isfinite(both.sum()) else -np.inf, both[1:]
 
-    return slope
+    return value_and_gradient
 
 
 def _uphill(gradient: np.ndarray, memory: deque[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
@@ -71,10 +71,13 @@ def _uphill(gradient: np.ndarray, memory: deque[tuple[np.ndarray, np.ndarray]]) 
 
 
 def climb(
-    slope: Slope, position: np.ndarray, known: Iterable[Mode] = (), steps: int = 400
+    value_and_gradient: ValueAndGradient,
+    position: np.ndarray,
+    known: Iterable[Mode] = (),
+    steps: int = 400,
 ) -> tuple[np.ndarray, float]:
     """L-BFGS, with a line search that steps back from points of no density."""
-    value, gradient = slope(position)
+    value, gradient = value_and_gradient(position)
     memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
     stalled = 0
     for _ in range(steps):
@@ -84,7 +87,7 @@ def climb(
             memory.clear()
         step = step / max(1.0, np.abs(step).max())
         for _ in range(25):
-            new_value, new_gradient = slope(position + step)
+            new_value, new_gradient = value_and_gradient(position + step)
             if new_value >= value + 1e-4 * (step @ gradient):
                 break
             step = step / 3
@@ -101,9 +104,11 @@ def climb(
     return position, value
 
 
-def _climb_whitened(slope: Slope, start: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, float]:
+def _climb_whitened(
+    value_and_gradient: ValueAndGradient, start: np.ndarray, root: np.ndarray
+) -> tuple[np.ndarray, float]:
     def whitened(point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = slope(start + root @ point)
+        value, gradient = value_and_gradient(start + root @ point)
         return value, gradient @ root
 
     point, value = climb(whitened, np.zeros(len(start)))
@@ -111,26 +116,31 @@ def _climb_whitened(slope: Slope, start: np.ndarray, root: np.ndarray) -> tuple[
 
 
 def normal_root(
-    slope: Slope, position: np.ndarray, size: int | None = None, step: float = 1e-5
+    value_and_gradient: ValueAndGradient,
+    position: np.ndarray,
+    size: int | None = None,
+    step: float = 1e-5,
 ) -> np.ndarray:
     """A root of the inverse Hessian, from differences of the gradient, made positive."""
-    _, gradient = slope(position)
+    _, gradient = value_and_gradient(position)
     rows = []
     for shift in step * np.eye(size or len(position), len(position)):
-        value, moved = slope(position + shift)
+        value, moved = value_and_gradient(position + shift)
         if value == -np.inf:  # the mode is against a wall
-            moved = 2 * gradient - slope(position - shift)[1]
+            moved = 2 * gradient - value_and_gradient(position - shift)[1]
         rows.append(np.nan_to_num((gradient - moved)[:size] / step, posinf=0, neginf=0))
     curvature, axes = np.linalg.eigh((np.array(rows) + np.array(rows).T) / 2)
     curvature = np.maximum(np.abs(curvature), max(0.01, 1e-13 * np.abs(curvature).max()))
     return np.linalg.cholesky((axes / curvature) @ axes.T)
 
 
-def feasible(slope: Slope, start: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
+def feasible(
+    value_and_gradient: ValueAndGradient, start: np.ndarray, rng: np.random.Generator
+) -> np.ndarray | None:
     """The start, or a point near it, where the density is positive."""
     for spread in np.linspace(0, 3, 40):
         position = start + spread * rng.normal(size=len(start))
-        if slope(position)[0] > -np.inf:
+        if value_and_gradient(position)[0] > -np.inf:
             return position
     return None
 
@@ -147,53 +157,58 @@ def find_modes(
     `size` limits the normal approximation to the first coordinates. `root`, a guess at the
     approximation's shape, shortens the climb.
     """
-    slope = slope_of(target)
+    value_and_gradient = value_and_gradient_of(target)
     modes: list[Mode] = []
     for guess in starts:
-        if (start := feasible(slope, guess, rng)) is None:
+        if (start := feasible(value_and_gradient, guess, rng)) is None:
             continue
         position, value = (
-            climb(slope, start, modes) if root is None else _climb_whitened(slope, start, root)
+            climb(value_and_gradient, start, modes)
+            if root is None
+            else _climb_whitened(value_and_gradient, start, root)
         )
         if not any(mode.holds(position) for mode in modes):
-            modes.append(Mode(position, value, normal_root(slope, position, size)))
+            modes.append(Mode(position, value, normal_root(value_and_gradient, position, size)))
     if not modes:
         raise DataError(NO_START)
     modes.sort(key=lambda mode: -mode.log_mass)
     distinct: list[Mode] = []
     for mode in modes:
-        if not any(_joined(slope, mode, other) for other in distinct):
+        if not any(_joined(value_and_gradient, mode, other) for other in distinct):
             distinct.append(mode)
     return distinct
 
 
-def _joined(slope: Slope, one: Mode, other: Mode) -> bool:
+def _joined(value_and_gradient: ValueAndGradient, one: Mode, other: Mode) -> bool:
     """Whether no valley lies between two points, as when a climb stalls on a ridge."""
     between = np.linspace(one.position, other.position, 9)[1:-1]
-    return min(slope(point)[0] for point in between) > min(one.log_density, other.log_density) - 0.1
+    return (
+        min(value_and_gradient(point)[0] for point in between)
+        > min(one.log_density, other.log_density) - 0.1
+    )
 
 
 def comparable(modes: list[Mode]) -> list[Mode]:
     return [mode for mode in modes if mode.log_mass > modes[0].log_mass - COMPARABLE]
 
 
-def within_reach(slope: Slope, mode: Mode, step: np.ndarray) -> np.ndarray:
+def within_reach(value_and_gradient: ValueAndGradient, mode: Mode, step: np.ndarray) -> np.ndarray:
     """A step from a mode, halved while it leads where the posterior never goes."""
-    while slope(mode.position + step)[0] < mode.log_density - 10 - 3 * len(step):
+    while value_and_gradient(mode.position + step)[0] < mode.log_density - 10 - 3 * len(step):
         step = step / 2
     return mode.position + step
 
 
 def scatter(target: Posterior, modes: list[Mode], rng: np.random.Generator) -> np.ndarray:
     """Overdispersed starts, dealt evenly among rival modes so that R-hat can see them."""
-    slope = slope_of(target)
+    value_and_gradient = value_and_gradient_of(target)
     rivals = comparable(modes)
     positions = []
     for index in range(16):
         mode = rivals[index % len(rivals)]
         step = rng.normal(size=len(mode.position))
         step[: len(mode.root)] = 1.5 * mode.root @ step[: len(mode.root)]
-        positions.append(within_reach(slope, mode, step))
+        positions.append(within_reach(value_and_gradient, mode, step))
     return np.array(positions)
 
 

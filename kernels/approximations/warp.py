@@ -16,7 +16,7 @@ import scipy.linalg
 from jaxtyping import Array
 from scipy.special import expit
 
-from demandzoo.kernels.trees import fresh
+from demandzoo.kernels.trees import new_views
 
 X = TypeVar("X", Array, np.ndarray)
 MOST_WARPED = 24  # coordinates. With more, fitting takes more heights than it saves
@@ -40,7 +40,7 @@ def _terms(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _term_values(points: X) -> X:
     xp = points.__array_namespace__()
-    first, second, _ = fresh(_terms(points.shape[-1]))
+    first, second, _ = new_views(_terms(points.shape[-1]))
     factors = xp.concat([xp.ones_like(points[..., :1]), _REACH * xp.tanh(points / _REACH)], axis=-1)
     return factors[..., first] * factors[..., second]
 

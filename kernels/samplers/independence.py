@@ -85,7 +85,7 @@ def _heights(density: LogDensity, points: Array) -> Array:
     return jax.lax.map(density, points)
 
 
-def prepare_heights(target: Posterior, size: int) -> None:
+def prepare_log_densities(target: Posterior, size: int) -> None:
     """Start to compile for a proposal in `size` coordinates, while the modes are being found."""
     density = LogDensity(target, np.zeros(size), np.eye(size))
     _heights.ahead(jax.device_put(density), np.zeros((_PIECE, size)))

@@ -42,10 +42,10 @@ class BlockRateDefinition(Definition[BillData]):
         self,
         inputs: BlockRateInputs,
         function: Program,
-        built_in: Program,
+        shipped: Program | None,
         outcomes: tuple[str, ...],
     ) -> None:
-        super().__init__(inputs, function, built_in, outcomes)
+        super().__init__(inputs, function, shipped, outcomes)
         for option, field in OPTIONS.items():
             data = self.data
             if getattr(data, field) is not None and not self._reads(data, field):
@@ -104,7 +104,7 @@ class BlockRateDefinition(Definition[BillData]):
         inputs = copy.copy(self.inputs)
         inputs.data = data
         inputs.priors = None
-        return type(self)(inputs, self.built_in, self.built_in, self.outcomes)
+        return type(self)(inputs, self.shipped, self.shipped, self.outcomes)
 
     def data_with(self, drawn: Draws, rng: np.random.Generator) -> "BillData | None":
         use = drawn["quantity"]

@@ -1,6 +1,7 @@
 """A model's program with its priors and data: the one statement of the model."""
 
 import copy
+import functools
 from collections.abc import Mapping
 from typing import Generic, Self
 
@@ -10,11 +11,12 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.approximations.modes import constrain
-from demandzoo.kernels.cores import numerics, with_static
-from demandzoo.kernels.trees import Values, fresh
+from demandzoo.kernels.cores import compiled
+from demandzoo.kernels.trees import Values, new_views
 from demandzoo.models.answers.results import Draws
+from demandzoo.models.common.claims import Claims, abstract_values, computation_of, concretely
 from demandzoo.models.common.inputs import Data, Inputs, Program
-from demandzoo.models.common.priors import Prior, WithPriors, from_text
+from demandzoo.models.common.priors import Prior, from_text, with_priors
 from demandzoo.models.common.programs import (
     Trace,
     latent_sites,
@@ -23,6 +25,7 @@ from demandzoo.models.common.programs import (
     site_log_prob,
     trace_at,
 )
+from demandzoo.models.common.snapshots import Snapshot
 from demandzoo.models.common.target import Target
 from demandzoo.models.tables.errors import DataError, one_of, suggestion
 
@@ -36,11 +39,23 @@ def alike(one: Fingerprint, other: Fingerprint) -> bool:
     )
 
 
-@with_static("program")
-def _terms(program: Program, data: object, values: Values) -> Values:
-    """Each site's log density and, since that may be −∞, a sum over the arrays in its law."""
+def _whole_computation(program: Program, data: object) -> str:
+    """The text of the computation of the program's log density."""
+    with concretely():
+        values = abstract_values(latent_sites(program, data))
+        return computation_of(lambda *given: log_joint(trace_at(program, *given)), data, values)
+
+
+def _arbitrary_position(target: Target) -> np.ndarray:
+    """Saved fingerprints are taken here, so it must never change."""
+    return np.random.default_rng(0).uniform(-0.9, 0.9, target.size)
+
+
+@functools.partial(compiled, brief=True)
+def _terms(target: Target, position: Array) -> Values:
+    """Each site's log density and, since that may be −∞, a sum over its distribution's arrays."""
     terms = {}
-    for name, site in trace_at(program, data, values).items():
+    for name, site in target.trace(position)[0].items():
         if site["type"] == "sample":
             numbers = [jnp.tanh(leaf * 1.0).sum() for leaf in jax.tree.leaves(site["fn"])]
             terms[name] = jnp.stack([site_log_prob(site).sum(), sum(numbers, jnp.zeros(()))])
@@ -48,13 +63,19 @@ def _terms(program: Program, data: object, values: Values) -> Values:
 
 
 class Definition(Generic[Data]):
-    """A family's subclass adds its paper's priors, and tests of what an edit has kept.
+    """A program, its priors and its data. A family's subclass adds its paper's priors.
 
-    `edited` is whether the model function is other than the family's `built_in` one.
+    `function` is the model function as it was given, and `shipped` is the family's own. `program`
+    is what everything runs: a snapshot of `function`, with any priors swapped. Code that relies on
+    some structure in it asks `claims`.
     """
 
     def __init__(
-        self, inputs: Inputs[Data], function: Program, built_in: Program, outcomes: tuple[str, ...]
+        self,
+        inputs: Inputs[Data],
+        function: Program,
+        shipped: Program | None,
+        outcomes: tuple[str, ...],
     ) -> None:
         if not callable(function):
             raise DataError(f"`program` is {function!r}. Give a NumPyro function of `data`.")
@@ -62,20 +83,48 @@ class Definition(Generic[Data]):
         self.priors = inputs.priors
         self._data = inputs.data
         self.function = function
-        self.built_in = built_in
+        self.shipped = shipped or function
+        self.edited = function is not self.shipped
         self.outcomes = outcomes
-        self.edited = function is not built_in
         self.program: Program = function
-        with numerics():
-            self.sites = latent_sites(self.program, self.as_read)
-            if swaps := self._swaps():
-                self.program = WithPriors(function, swaps)
+        self.claims = Claims(self)
+        with concretely():
+            self.sites = latent_sites(function, self.as_read)
+            swaps = self._swaps()
+            self.swapped_sites = {name for name, _ in swaps}
+            if swaps or function is not shipped:
+                self.program = self._snapshot(with_priors(function, swaps) if swaps else function)
+            if swaps:
                 self.sites = latent_sites(self.program, self.as_read)
+
+    def _snapshot(self, program: Program) -> Snapshot:
+        shapes = jax.eval_shape(lambda data: data, self.as_read)
+        describe = functools.partial(_whole_computation, data=shapes)
+        return Snapshot(program, getattr(self.function, "__module__", None), describe)
+
+    def require_unchanged(self) -> None:
+        """Refuse if the program no longer computes what it did when the model was built."""
+        if isinstance(self.program, Snapshot) and self.program.has_changed():
+            raise DataError(
+                "The program, or a prior, reads something that has changed since this model was "
+                "built, such as a file or an attribute of a class. Build the model again, or keep "
+                "that value in a variable."
+            )
+
+    @property
+    def only_priors_are_swapped(self) -> bool:
+        """Whether the model function is the shipped one, so that only `priors` can differ."""
+        return self.function is self.shipped
+
+    @property
+    def is_shipped(self) -> bool:
+        """Whether the function and all priors are the package's own."""
+        return self.only_priors_are_swapped and (self.priors == "paper" or not self.swapped_sites)
 
     @property
     def as_read(self) -> Data:
         """`data` before a family adds what it must estimate first, which questions do not need."""
-        return fresh(self._data)
+        return new_views(self._data)
 
     @property
     def data(self) -> Data:
@@ -93,7 +142,10 @@ class Definition(Generic[Data]):
 
     @property
     def program_name(self) -> str | None:
-        return getattr(self.function, "__name__", "program") if self.edited else None
+        """The name of a user's own model function, which a saved fit cannot do without."""
+        if self.only_priors_are_swapped:
+            return None
+        return getattr(self.function, "__name__", "program")
 
     @property
     def padded_blank(self) -> Data:
@@ -131,27 +183,53 @@ class Definition(Generic[Data]):
         return tuple(swaps)
 
     def on(self, data: Data) -> Self:
-        """The same program on other data. Its priors keep the scale that those data carry."""
+        """The same program on other data. Its priors keep the scale that those data carry.
+
+        Nothing that was worked out from the first data is carried over.
+        """
         other = copy.copy(self)
+        for name in list(vars(other)):
+            if isinstance(getattr(type(self), name, None), functools.cached_property):
+                del vars(other)[name]
         other._data = data
         other.sites = latent_sites(self.program, data)
+        other.claims = Claims(other)
         return other
 
     def plain_target(self) -> Target:
         """The posterior in NumPyro's own coordinates."""
         return Target(self.program, self.sites, None, self.data, {})
 
+    @property
+    def _target_as_read(self) -> Target:
+        return Target(self.program, self.sites, None, self.as_read, {})
+
+    @functools.cached_property
+    def _probe(self) -> Draws:
+        target = self._target_as_read
+        with concretely():
+            return jax.device_get(constrain(target, _arbitrary_position(target)))
+
     def probe(self) -> Values:
-        """Arbitrary values of every site, for finding out what an edited program does."""
-        target = Target(self.program, self.sites, None, self.as_read, {})
-        return constrain(target, np.random.default_rng(0).uniform(-0.9, 0.9, target.size))
+        """Arbitrary values of every site. The density there may be zero."""
+        return jax.tree.map(jnp.asarray, new_views(self._probe))
+
+    def trial_values(self) -> list[Values]:
+        """Where claims are first tested. A family may add values where its density is finite."""
+        return [self.probe()]
 
     def trace(self, values: Values) -> Trace:
         return trace_at(self.program, self.data, values)
 
+    def prepare_fingerprint(self) -> None:
+        """Start to compile `fingerprint` on another core."""
+        target = self._target_as_read
+        _terms.ahead(target, _arbitrary_position(target))
+
     def fingerprint(self) -> Fingerprint:
         """Numbers that change with the program or its priors, where their text might not."""
-        terms = jax.device_get(_terms(self.program, self.as_read, self.probe()))
+        target = self._target_as_read
+        terms = jax.device_get(_terms(target, _arbitrary_position(target)))
         return {name: np.nan_to_num(x, neginf=-1e300).tolist() for name, x in terms.items()}
 
     def paper_priors(self) -> Mapping[str, Prior]:

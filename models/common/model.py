@@ -69,9 +69,7 @@ class Model:
         function = default if inputs.program is None else inputs.program
         self.inputs = inputs
         inputs.name = self.name
-        self.definition = parts.definition(
-            inputs, function, parts.program or default, self.outcomes
-        )
+        self.definition = parts.definition(inputs, function, parts.program, self.outcomes)
         self.sampling = parts.sampling(self.definition)
         self.economics = parts.economics(self.definition)
         self.checks = parts.checks(self.sampling, self.economics)
@@ -110,7 +108,7 @@ class Model:
         """A NumPyro kernel: `MCMC(model.kernel("gibbs"), ...).run(key, model.data)`.
 
         Args:
-            sampler: "auto", "nuts" or "gibbs", as for `dz.fit`.
+            sampler: "auto", or the name of a sampler, as for `dz.fit`.
             options: Those of a family's Gibbs sampler, such as `scale_move`.
         """
         self._require_precision()

@@ -1,19 +1,20 @@
 """Swapping a program's priors by site name, and writing priors as text."""
 
 import ast
+import functools
 import inspect
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
 from typing import TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from numpyro.primitives import Messenger
 
-from demandzoo.kernels.trees import Values, fresh
-from demandzoo.models.common.programs import Message
+from demandzoo.kernels.trees import Values, new_views
+from demandzoo.models.common.programs import Message, Program
 from demandzoo.models.tables.errors import DataError
 
 Prior: TypeAlias = dist.Distribution | Callable[[Values], dist.Distribution]
@@ -47,6 +48,9 @@ class RootInverseGamma(dist.Distribution):
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         return dist.Gamma(self.concentration, self.rate).sample(key, sample_shape) ** -0.5
 
+    def cdf(self, value: Array) -> Array:
+        return jax.scipy.special.gammaincc(self.concentration, self.rate / value**2)
+
     def log_prob(self, value: Array) -> Array:
         precision = dist.Gamma(self.concentration, self.rate, validate_args=False)
         return precision.log_prob(value**-2.0) + jnp.log(2.0) - 3 * jnp.log(value)
@@ -63,7 +67,7 @@ class _Swap(Messenger):
             return
         prior = self.priors[msg["name"]]
         old = msg["fn"]
-        prior = fresh(prior) if isinstance(prior, dist.Distribution) else prior(self.values)
+        prior = new_views(prior) if isinstance(prior, dist.Distribution) else prior(self.values)
         try:
             new = prior.expand(old.shape()[: len(old.shape()) - prior.event_dim])
             new = new.to_event(max(old.event_dim - prior.event_dim, 0))
@@ -81,16 +85,14 @@ class _Swap(Messenger):
             self.values[msg["name"]] = msg["value"]
 
 
-@dataclass(frozen=True)
-class WithPriors:
-    """A program with some priors replaced. It is called like the program."""
+def _run_with_priors(program: Program, priors: Mapping[str, Prior], data: object) -> None:
+    with _Swap(priors):
+        program(data)
 
-    program: Callable[..., None]
-    priors: tuple[tuple[str, Prior], ...]
 
-    def __call__(self, data: object) -> None:
-        with _Swap(dict(self.priors)):
-            self.program(data)
+def with_priors(program: Program, priors: Iterable[tuple[str, Prior]]) -> Program:
+    """The program with these sites' priors replaced."""
+    return functools.partial(_run_with_priors, program, dict(priors))
 
 
 def _family(name: str) -> Callable[..., dist.Distribution]:

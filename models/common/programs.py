@@ -1,6 +1,5 @@
 """Questions asked of a NumPyro program: what are its sites, and what is its density?"""
 
-import contextlib
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, TypeVar
 
@@ -90,17 +89,6 @@ def recorded(trace: Trace, without: Collection[str] = ()) -> Values:
     """The values that a draw keeps: latent and deterministic sites."""
     kept = [site for site in trace.values() if is_latent(site) or site["type"] == "deterministic"]
     return {site["name"]: site["value"] for site in kept if site["name"] not in without}
-
-
-@with_static("program")
-def prior_cdfs(program: Program, data: object, values: Values) -> Values:
-    """Each scalar site's place in its own prior, where NumPyro has the distribution function."""
-    found = {}
-    for name, site in trace_at(program, data, values).items():
-        if is_latent(site) and not site["value"].shape:
-            with contextlib.suppress(NotImplementedError):
-                found[name] = site["fn"].cdf(site["value"])
-    return found
 
 
 @with_static("program")

@@ -36,7 +36,7 @@ class Placing(NamedTuple):
     values: Values  # the latent and deterministic sites so far
     data: Any
     tuning: Values
-    law: Distribution  # the prior of the site that is being placed
+    prior: Distribution  # that of the site that is being placed
 
     def are(self, support: str, *names: str) -> bool:
         return all(name in self.sites and self.sites[name].support == support for name in names)

@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 from numpyro import handlers
 
 from demandzoo.kernels.cores import numerics
-from demandzoo.kernels.trees import Values, fresh
+from demandzoo.kernels.trees import Values, new_views
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.definition import Definition
 from demandzoo.models.common.inputs import Program
@@ -39,9 +39,13 @@ class MarketDefinition(Definition[Markets]):
     inputs: MarketInputs
 
     def __init__(
-        self, inputs: MarketInputs, function: Program, built_in: Program, outcomes: tuple[str, ...]
+        self,
+        inputs: MarketInputs,
+        function: Program,
+        shipped: Program | None,
+        outcomes: tuple[str, ...],
     ) -> None:
-        super().__init__(inputs, function, built_in, outcomes)
+        super().__init__(inputs, function, shipped, outcomes)
         if self.edited:
             self._require_options()
 
@@ -79,7 +83,7 @@ class MarketDefinition(Definition[Markets]):
 
     @property
     def data(self) -> Markets:
-        return fresh(self.first_step[0]) if self.inputs.moments else self.as_read
+        return new_views(self.first_step[0]) if self.inputs.moments else self.as_read
 
     def paper_priors(self) -> dict[str, Prior]:
         return paper_priors(len(self.as_read.on_price))

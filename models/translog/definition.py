@@ -45,10 +45,10 @@ class TranslogDefinition(Definition[Survey]):
         self,
         inputs: TranslogInputs,
         function: Program,
-        built_in: Program,
+        shipped: Program | None,
         outcomes: tuple[str, ...],
     ) -> None:
-        super().__init__(inputs, function, built_in, outcomes)
+        super().__init__(inputs, function, shipped, outcomes)
         asked = {"engel": self.data.engel_scales is not None, "freedom": self.data.student}
         for name, option in (("engel", 'form="easi"'), ("freedom", 'errors="student"')):
             system = getattr(self.law, "system", None) if self.edited and asked[name] else None

@@ -32,7 +32,7 @@ def test_a_resumed_run_has_the_draws_of_an_unbroken_one(tmp_path, monkeypatch, s
     options = {"sampler": sampler, "checkpoint": tmp_path, "thin": 2}
     whole = dz.fit(Toy(), sampler=sampler, thin=2)
     interrupted(monkeypatch, after, Toy(), **options)
-    assert 0 < checkpoints.find(tmp_path)[0].arrays["steps"] < 1000
+    assert 0 < checkpoints.find(tmp_path).arrays["steps"] < 1000
     with pytest.raises(dz.DataError, match="have changed: `seed`"):
         dz.fit(Toy(), **options, resume=True, seed=1)
     with pytest.raises(dz.DataError, match="have changed: the data"):

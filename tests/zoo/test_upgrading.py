@@ -160,14 +160,15 @@ DEFAULTS = {"`heterogeneity`": "normal", "`components`": None, "`groups`": None,
     "change", [{"`heterogeneity`": "mixture"}, {"`components`": 3}, {"`groups`": "town"}]
 )
 def test_only_a_real_change_of_a_new_option_stops_a_run(progress, change, finished):
-    checkpoints.require_same(progress, progress.identity | DEFAULTS, finished)
+    progress = progress._replace(finished=finished)
+    checkpoints.require_same(progress, progress.identity | DEFAULTS)
     with pytest.raises(dz.DataError, match=f"changed: {next(iter(change))}\\."):
-        checkpoints.require_same(progress, progress.identity | DEFAULTS | change, finished)
+        checkpoints.require_same(progress, progress.identity | DEFAULTS | change)
 
 
 def test_checks_may_differ_between_runs(progress):
     checked = progress._replace(identity=progress.identity | DEFAULTS)
-    checkpoints.require_same(checked, checked.identity | {"`checks`": False}, False)
+    checkpoints.require_same(checked, checked.identity | {"`checks`": False})
 
 
 def test_a_later_demandzoo_carries_on_but_a_later_jax_does_not(progress):
@@ -175,9 +176,9 @@ def test_a_later_demandzoo_carries_on_but_a_later_jax_does_not(progress):
         key = "the package versions"
         return progress.identity | {key: progress.identity[key] | versions}
 
-    checkpoints.require_same(progress, under(demandzoo="0.2.0"), False)
+    checkpoints.require_same(progress, under(demandzoo="0.2.0"))
     with pytest.raises(dz.DataError, match="the package versions"):
-        checkpoints.require_same(progress, under(jax="99"), False)
+        checkpoints.require_same(progress, under(jax="99"))
 
 
 def test_a_released_checkpoint_goes_once_its_run_is_saved(progress, tmp_path):

@@ -86,11 +86,12 @@ class Fit:
             began = time.perf_counter()
             model = self.model
             with numerics():
+                model.definition.claims.learn_from(self._draws())
                 found = model.checks.run(self._draws())
             lines = [check.warning for check in found if check.warning]
             self.run["warnings"] = list(dict.fromkeys([*self.run["warnings"], *lines]))
             self.run["checks"] = [check.row() for check in found]
-            self.run["checks_passed"] = all_passed(found)
+            self.run["checks_passed"] = all_passed(self.run["checks"])
             self.run["check_seconds"] = time.perf_counter() - began
             vars(self).pop("_report", None)
         return table_of(self.run["checks"])
@@ -127,6 +128,7 @@ class Fit:
             "posterior_predictive": (posterior_predictive, economics.replicated),
         }
         with numerics():
+            self.model.definition.claims.learn_from(draws)
             name, axes, values = economics.observed()
             groups["observed_data"] = xr.Dataset({name: (axes, values)})
             for group, (wanted, work) in asked.items():
@@ -221,6 +223,7 @@ class Fit:
         if question == "design":
             self.checks()
         with numerics():
+            self.model.definition.claims.learn_from(self._draws())
             answer = getattr(self.model.economics, question)(self._draws(), *args, **keywords)
         if isinstance(answer, Counterfactual):  # it is no better than the fit behind it
             answer.warnings.extend(self.warnings)
@@ -256,6 +259,8 @@ class Fit:
         state = "converged" if self.converged else "NOT CONVERGED"
         if self.run["checks_passed"] is False:
             state += ", FAILED A CHECK"
+        elif self.run["checks"] and not self.run["checks_passed"]:
+            state += ", NOT FULLY CHECKED"
         head = (
             f"{self.run['model']} fit, {state}: {sizes['chain']} chains of {sizes['draw']:,} "
             f"draws ({self.run['sampler']['name']} sampler).\n{self._verdict.text}"

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from demandzoo.models.answers.checks import all_passed
 from demandzoo.models.answers.folders import current
 from demandzoo.models.answers.results import write_csv
 from demandzoo.models.common.model import Model
@@ -139,6 +140,7 @@ def read_record(folder: Path) -> Record:
                 f"up to {FORMAT_VERSION}. Upgrade demandzoo."
             )
         added = {"table_rules": FIRST_RULES, "checks": [], "checks_passed": None, "notes": []}
+        added |= {"claims": []}
         record |= {key: value for key, value in added.items() if key not in record}
         for key, kind in _REQUIRED.items():
             if not isinstance(record[key], kind):
@@ -150,6 +152,8 @@ def read_record(folder: Path) -> Record:
             )
         if record["table_rules"] < FIRST_RULES:
             raise ValueError("table_rules")
+        if record["checks_passed"]:  # release 0475cfc let a check that could not be run pass
+            record["checks_passed"] = all_passed(record["checks"])
     return record
 
 

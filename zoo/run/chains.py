@@ -23,6 +23,7 @@ NO_STEPS = np.array([0, 0, 1])
 _PIECE_SECONDS = 0.5
 _PIECE_BYTES = 2**25
 _OWN_WARMUP = 50  # steps that each of many chains takes apart from its family
+_DATA = re.compile(r"\.(data|counts\[)")  # in the name of an array that is not saved
 _BLOCK = 16  # chains in one call, when there are many on a CPU
 
 
@@ -31,6 +32,31 @@ _advance_group = compiled(advance_group, "layout")
 
 class Misfit(DataError):
     """Saved chains are not those of this sampler."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "The saved chains do not fit this sampler on these devices. Use as many devices as "
+            "before, or start afresh."
+        )
+
+
+def _named_from_positions(
+    arrays: Mapping[str, np.ndarray], expected: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Name the arrays of a snapshot from releases up to 0475cfc, which numbered them in order.
+
+    Those kept a proposal's warp apart. Release cfd45f9 had none, and kept the counts of equal rows.
+    """
+    named = {"steps": arrays["steps"]}
+    for name, like in expected.items():
+        if ".warp." in name:
+            named[name] = arrays.get("warp", np.zeros(like.shape))
+    rest = [name for name in expected if name not in named]
+    numbers = sorted(int(name[6:]) for name in arrays if name.startswith("state."))
+    if len(numbers) not in (len(rest), len(rest) + 1):
+        raise Misfit
+    in_order = (arrays[f"state.{number}"] for number in numbers[-len(rest) :])
+    return named | dict(zip(rest, in_order, strict=True))
 
 
 class Pace:
@@ -207,43 +233,32 @@ class Chains:
             return np.stack([np.asarray(x)[:count] for x in by_group])
         return np.concatenate([np.asarray(x)[:, :count] for x in by_group])[: self.count]
 
-    def _saved_leaves(
-        self,
-    ) -> tuple[list[Array | np.ndarray], list[int], dict[str, int], jax.tree_util.PyTreeDef]:
-        """The sampler's and the states' leaves, the places of those that are saved, and the tree.
-
-        The data are not saved. A warp is saved by name, since demandzoo 0.1.0 had none.
-        """
-        paths, tree = jax.tree.flatten_with_path((self.sampler, self.states))
-        names = [jax.tree_util.keystr(path) for path, _ in paths]
-        left_out = re.compile(r"\.(data|counts\[|warp\.)")
-        places = [i for i, name in enumerate(names) if not left_out.search(name)]
-        named = {name.split(".")[1]: i for i, name in enumerate(names) if ".warp." in name}
-        return [leaf for _, leaf in paths], places, named, tree
+    def _leaves_by_name(self) -> dict[str, Array | np.ndarray]:
+        """Each array of the sampler and of the states, under a name such as `sampler.root`."""
+        return {
+            prefix + jax.tree_util.keystr(path): leaf
+            for prefix, tree in (("sampler", self.sampler), ("states", self.states))
+            for path, leaf in jax.tree.leaves_with_path(tree)
+        }
 
     def snapshot(self) -> dict[str, np.ndarray]:
-        """The sampler's tuning and every chain's state, as plain arrays."""
-        leaves, places, named, _ = self._saved_leaves()
-        named = {f"state.{i}": i for i in places} | named
-        arrays = {name: np.asarray(leaves[i]) for name, i in named.items()}
+        """The sampler's tuning and every chain's state, as plain arrays. The data are left out."""
+        leaves = self._leaves_by_name()
+        arrays = {name: np.asarray(x) for name, x in leaves.items() if not _DATA.search(name)}
         return arrays | {"steps": np.array(self.steps)}
 
     def restore(self, arrays: Mapping[str, np.ndarray], reports: tuple[Draws, Draws]) -> None:
         """Go back to a snapshot, with the draws and statistics that had been kept by then."""
-        leaves, places, named, tree = self._saved_leaves()
-        numbers = sorted(int(name[6:]) for name in arrays if name.startswith("state."))
-        saved = [arrays[f"state.{number}"] for number in numbers]
-        if len(saved) == len(places) + 1:  # demandzoo 0.1.0 also kept the counts of equal rows
-            saved = saved[1:]
-        if [leaves[i].shape for i in places] != [x.shape for x in saved] or "steps" not in arrays:
-            raise Misfit(
-                "The saved chains do not fit this sampler on these devices. Use as many devices as "
-                "before, or start afresh."
-            )
-        for i, array in zip(places, saved, strict=True):
-            leaves[i] = self._place(array)
-        for name, i in named.items():
-            leaves[i] = self._place(arrays.get(name, np.zeros(leaves[i].shape)))
+        expected = self.snapshot()
+        if "steps" in arrays and any(name.startswith("state.") for name in arrays):
+            arrays = _named_from_positions(arrays, expected)
+        if {k: x.shape for k, x in arrays.items()} != {k: x.shape for k, x in expected.items()}:
+            raise Misfit
+        leaves = [
+            self._place(arrays[name]) if name in arrays else leaf
+            for name, leaf in self._leaves_by_name().items()
+        ]
+        tree = jax.tree.structure((self.sampler, self.states))
         self.sampler, self.states = jax.tree.unflatten(tree, leaves)
         self.steps = int(arrays["steps"])
         self.pieces = [reports] if reports[0] else []

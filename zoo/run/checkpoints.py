@@ -1,11 +1,12 @@
 """Keeping a run's progress, so that it can be resumed or extended with the same draws."""
 
 import contextlib
+import functools
 import hashlib
-import inspect
 import json
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ import numpy as np
 from demandzoo.models.answers.folders import current, explained
 from demandzoo.models.common.definition import alike
 from demandzoo.models.common.model import Model
+from demandzoo.models.common.snapshots import Snapshot, source_of
 from demandzoo.models.tables.errors import DataError
 from demandzoo.results import saving
 from demandzoo.results.saving import Record
@@ -32,6 +34,7 @@ _ADDED: Record = {
     "`errors`": "normal",
 }
 """Options that demandzoo 0.1.0 lacked, at the values that give its models. Others are None."""
+_FUNCTIONS = "the functions that the program calls"  # releases up to 0475cfc did not record this
 _SAME_CHAINS = ("0.1.0",)
 """Versions of demandzoo whose saved chains this one carries on."""
 
@@ -44,13 +47,16 @@ class Progress(NamedTuple):
     seconds: dict[str, float]
     arrays: dict[str, np.ndarray]
     reports: tuple[dict[str, np.ndarray], dict[str, np.ndarray]]
+    failed_claims: tuple[str, ...] = ()  # those that passed at first, and failed at the draws
+    finished: bool = False  # whether this is a saved fit, and not an interrupted run
 
     def keeps_chains_apart(self, chains: int) -> bool:
         """Whether each chain's state is saved by itself. A state has at least one scalar."""
         return sum(x.ndim == 0 for x in self.arrays.values()) > chains
 
     def packed(self, with_reports: bool) -> dict[str, np.ndarray]:
-        arrays = self.arrays | {"about": np.frombuffer(json.dumps(self[:3]).encode(), np.uint8)}
+        about = json.dumps([self.identity, self.handover, self.seconds, *self.failed_claims])
+        arrays = self.arrays | {"about": np.frombuffer(about.encode(), np.uint8)}
         for group, values in zip(
             ("draw", "stat"), self.reports if with_reports else (), strict=False
         ):
@@ -59,12 +65,20 @@ class Progress(NamedTuple):
 
     @classmethod
     def unpacked(cls, arrays: dict[str, np.ndarray]) -> "Progress":
-        identity, handover, seconds = json.loads(arrays["about"].tobytes())
+        identity, handover, seconds, *failed_claims = json.loads(arrays["about"].tobytes())
         draws, stats = (
             {k[5:]: x for k, x in arrays.items() if k.startswith(g)} for g in ("draw.", "stat.")
         )
-        kept = {k: x for k, x in arrays.items() if k.startswith(("state.", "steps", "warp"))}
-        return cls(identity, handover, seconds, kept, (draws, stats))
+        kept = {
+            k: x
+            for k, x in arrays.items()
+            if k.startswith(("sampler.", "states[", "steps", "state.", "warp"))
+        }
+        return cls(identity, handover, seconds, kept, (draws, stats), tuple(failed_claims))
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def identity_of(model: Model, record: Record) -> Record:
@@ -72,13 +86,11 @@ def identity_of(model: Model, record: Record) -> Record:
     data = hashlib.sha256()
     for leaf in jax.tree.leaves(model.definition.as_read):
         data.update(np.ascontiguousarray(leaf).tobytes())
-    source = ""
-    with contextlib.suppress(OSError, TypeError):
-        source = inspect.getsource(model.definition.function) if model.definition.edited else ""
-    found = {
-        "the data": data.hexdigest(),
-        "the program": hashlib.sha256(source.encode()).hexdigest(),
-    }
+    definition = model.definition
+    main = "" if definition.only_priors_are_swapped else source_of(definition.function)
+    found = {"the data": data.hexdigest(), "the program": _digest(main)}
+    if isinstance(definition.program, Snapshot):
+        found[_FUNCTIONS] = _digest("".join(definition.program.sources))
     found |= {"the model": record["model"], "the priors": record["priors"]}
     found |= {"fingerprint": record["fingerprint"]} if "fingerprint" in record else {}
     found |= {f"`{name}`": value for name, value in record["options"].items()}
@@ -96,16 +108,17 @@ def _changes(before: Record, now: Record) -> list[str]:
             "demandzoo": now["the package versions"]["demandzoo"]
         }
     prints = [side.pop("fingerprint", None) for side in (before, now)]
+    ignored = {"`checks`", *([] if _FUNCTIONS in before else [_FUNCTIONS])}
     changed = [
-        name for name in now | before if name != "`checks`" and now.get(name) != before.get(name)
+        name for name in now | before if name not in ignored and now.get(name) != before.get(name)
     ]
     if all(prints) and not alike(*prints):
         changed.append("the program or its priors")
     return changed
 
 
-def require_same(progress: Progress, identity: Record, finished: bool) -> None:
-    free = ("`draws`", "`max_draws`") if finished else ()
+def require_same(progress: Progress, identity: Record) -> None:
+    free = ("`draws`", "`max_draws`") if progress.finished else ()
     if changed := [name for name in _changes(progress.identity, identity) if name not in free]:
         raise DataError(
             f"The run cannot be carried on, because these have changed: {', '.join(changed)}. "
@@ -113,13 +126,13 @@ def require_same(progress: Progress, identity: Record, finished: bool) -> None:
         )
 
 
-def find(folder: Path) -> tuple[Progress, bool] | None:
-    """An unfinished run in this folder, or else its finished fit, and whether it is the latter."""
+def find(folder: Path) -> Progress | None:
+    """An unfinished run in this folder, or else its finished fit."""
     if (folder / FILE).is_file():
         with saving.opened(folder, FILE) as path, np.load(path, allow_pickle=False) as arrays:
-            return Progress.unpacked(dict(arrays)), False
+            return Progress.unpacked(dict(arrays))
     if current(folder, "run.json").is_file():
-        return of_finished(saving.read(folder)), True
+        return of_finished(saving.read(folder))
     return None
 
 
@@ -128,30 +141,50 @@ def of_finished(saved: saving.Saved) -> Progress:
         {str(k): x.to_numpy() for k, x in saved.groups[g].items()}
         for g in ("posterior", "sample_stats")
     )
-    return Progress.unpacked(saved.chains)._replace(reports=(draws, stats))
+    return Progress.unpacked(saved.chains)._replace(reports=(draws, stats), finished=True)
 
 
 def discard(folder: Path, chains: dict[str, np.ndarray]) -> None:
     """Remove the checkpoint of this very run, now that it is saved. Another run's stays."""
     with contextlib.suppress(DataError, OSError):
         found = find(folder) if (folder / FILE).is_file() else None
-        if found and not _changes(found[0].identity, Progress.unpacked(chains).identity):
+        if found and not _changes(found.identity, Progress.unpacked(chains).identity):
             (folder / FILE).unlink()
 
 
 class Keeper:
     """Writes a checkpoint now and then. Each replaces the last in one rename."""
 
-    def __init__(self, folder: Path | None, identity: Record, seconds: dict[str, float]) -> None:
+    def __init__(self, folder: Path | None, identify: Callable[[], Record]) -> None:
         self.folder = folder
-        self.identity = identity
-        self.seconds = seconds
+        self._identify = identify
+        self.seconds = dict.fromkeys(("compile", "warmup", "sampling"), 0.0)  # before these chains
         self.handover: str | None = None
+        self.failed_claims: list[str] = []
         self.due = time.monotonic() + SECONDS
 
+    @functools.cached_property
+    def identity(self) -> Record:
+        """Worked out late, so that a fingerprint can compile during the search for a start."""
+        return self._identify()
+
+    def resume_from(self, earlier: Progress) -> None:
+        self.seconds |= earlier.seconds
+        self.handover = earlier.handover
+        self.failed_claims = list(earlier.failed_claims)
+
+    def seconds_with(self, run: Chains) -> dict[str, float]:
+        return {phase: spent + run.seconds[phase] for phase, spent in self.seconds.items()}
+
     def progress(self, run: Chains) -> Progress:
-        seconds = {phase: spent + run.seconds[phase] for phase, spent in self.seconds.items()}
-        return Progress(self.identity, self.handover, seconds, run.snapshot(), run.collected())
+        return Progress(
+            self.identity,
+            self.handover,
+            self.seconds_with(run),
+            run.snapshot(),
+            run.collected(),
+            tuple(self.failed_claims),
+        )
 
     def keep(self, run: Chains, now: bool = False) -> None:
         if self.folder is None or not leads() or not (now or time.monotonic() > self.due):

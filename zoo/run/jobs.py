@@ -130,7 +130,7 @@ class _Queues:
         self.vmapping = ThreadPoolExecutor(1)
         self.waiting: dict[Hashable, list[_Waiting]] = defaultdict(list)
         self.sizes: dict[Hashable, int] = {}  # of the batches that have been compiled
-        self.running: dict[Future[None], list[int]] = {}
+        self.running: dict[Future[None], list[_Waiting]] = {}
 
     def _size(self, run: Chains) -> int:
         """On a CPU, batches are kept small enough for every core to get several."""
@@ -142,26 +142,31 @@ class _Queues:
         run = request.run
         if run.method not in ("cores", "vmap") or run.count >= MANY_CHAINS:
             # These fill the machine, and every process must start them in the same order.
-            self.running[_now(functools.partial(run.run, request.draws, False))] = [place]
+            done = _now(functools.partial(run.run, request.draws, False))
+            self.running[done] = [_Waiting(place, request)]
             return
         self.waiting[kind := _kind(run)].append(_Waiting(place, request))
         if len(self.waiting[kind]) >= self.sizes.get(kind, self._size(run)):
             self._send(kind)
 
+    def _alone(self, request: Request) -> Callable[[], None]:
+        request.run.compile()
+        return functools.partial(request.run.run, request.draws, False, self._check)
+
     def _compiled(self, kind: Hashable, requests: list[Request]) -> Callable[[], None]:
         if (size := self.sizes.get(kind, len(requests))) == 1:
-            run, draws, _ = requests[0]
-            run.compile()
-            return functools.partial(run.run, draws, False, self._check)
+            return self._alone(requests[0])
         self.sizes[kind] = size
         return functools.partial(Batch(requests, size).run, self._check)
 
     def _send(self, kind: Hashable) -> None:
         waiting = self.waiting.pop(kind)
-        ready = _now(lambda: self._compiled(kind, [each.request for each in waiting]))
+        self._submit(waiting, lambda: self._compiled(kind, [each.request for each in waiting]))
+
+    def _submit(self, waiting: list[_Waiting], compile_: Callable[[], Callable[[], None]]) -> None:
+        ready = _now(compile_)
         pool = self.vmapping if waiting[0].request.run.method == "vmap" else self.pool
-        future = pool.submit(jax.enable_x64(True)(lambda: ready.result()()))
-        self.running[future] = [each.place for each in waiting]
+        self.running[pool.submit(jax.enable_x64(True)(lambda: ready.result()()))] = waiting
 
     def _check(self) -> None:
         if self.stopped.is_set():
@@ -176,7 +181,15 @@ class _Queues:
         idle = more_to_come and len(self.running) < 2 * core_count()
         ended = wait(self.running, 0 if idle else None, FIRST_COMPLETED).done
         done = [future for future in self.running if future in ended]  # a set's order varies
-        return {place: future.exception() for future in done for place in self.running.pop(future)}
+        errors: dict[int, BaseException | None] = {}
+        for future in done:
+            batch = self.running.pop(future)
+            if future.exception() and len(batch) > 1:  # the fault may lie with only one of them
+                for each in batch:
+                    self._submit([each], functools.partial(self._alone, each.request))
+            else:
+                errors |= {each.place: future.exception() for each in batch}
+        return errors
 
     def close(self) -> None:
         self.stopped.set()

@@ -20,7 +20,12 @@ import pandas as pd
 from jaxtyping import Array
 from numpyro.distributions import constraints
 
-from demandzoo.kernels.approximations.modes import Mode, constrain, find_modes, slope_of
+from demandzoo.kernels.approximations.modes import (
+    Mode,
+    constrain,
+    find_modes,
+    value_and_gradient_of,
+)
 from demandzoo.kernels.block_rate.tastes import Components
 from demandzoo.kernels.posterior import Posterior
 from demandzoo.kernels.trees import Values
@@ -106,7 +111,7 @@ def centred(name: str, at: Placing) -> tuple[Array, Array] | None:
     guide = at.tuning.get("groups")
     if name in _SDS and at.are("positive", *_SDS) and not any(at.sites[n].shape for n in _SDS):
         return _sd(name, at)
-    if name == "component_weight" and at.law.support is constraints.simplex:
+    if name == "component_weight" and at.prior.support is constraints.simplex:
         log_weight = jax.nn.log_softmax(jnp.append(0.0, at.free[name]))
         return jnp.exp(log_weight), log_weight  # unlike stick-breaking, it treats all alike
     if name == "group_effect" and at.are("real", name) and isinstance(guide, GroupGuide):
@@ -151,7 +156,7 @@ def in_order(target: Target, modes: list[Mode], outer: Posterior | None = None) 
     shapes = {site.name: site.shape for site in target.sites}
     if any(np.shape(target.data.components) != shapes.get(name) for name in MIXTURE):
         return modes
-    slope = slope_of(outer or target)
+    slope = value_and_gradient_of(outer or target)
     starts = []
     for mode in modes:
         free = target.split(mode.position)

@@ -21,7 +21,7 @@ from demandzoo.kernels.normal import open_uniform, truncated_normal
 from demandzoo.kernels.samplers.conjugate import Covariance, Gaussian, Interval, Scale
 from demandzoo.kernels.samplers.metropolis import metropolis
 from demandzoo.kernels.samplers.sampler import Sampler, start_of
-from demandzoo.kernels.trees import Values, fresh, pytree
+from demandzoo.kernels.trees import Values, new_views, pytree
 from demandzoo.models.block_rate.distribution import BlockDemand, reading_interval
 from demandzoo.models.block_rate.inputs.data import BillData, regressors
 from demandzoo.models.common.inference.gibbs import (
@@ -167,7 +167,7 @@ def as_step(
     """A sweep as a step that keeps no state. It draws its latent variables, and drops them."""
 
     def step(key: PRNGKeyArray, values: Values) -> Values:
-        arrays = jax.tree.map(jnp.asarray, fresh(data))
+        arrays = jax.tree.map(jnp.asarray, new_views(data))
         use_key, move_key = jax.random.split(key)
         log_use = draw_log_use(use_key, trace_at(program, arrays, values)["quantity"]["fn"], arrays)
         return move(move_key, program, arrays, values, log_use)[0]

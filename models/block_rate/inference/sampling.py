@@ -16,12 +16,12 @@ from demandzoo.kernels.approximations.modes import (
     find_modes,
     mode_warnings,
     scatter,
-    slope_of,
+    value_and_gradient_of,
 )
 from demandzoo.kernels.block_rate.density import Row
 from demandzoo.kernels.posterior import Posterior
 from demandzoo.kernels.samplers.guided import guided
-from demandzoo.kernels.samplers.independence import independence_or_nuts, prepare_heights
+from demandzoo.kernels.samplers.independence import independence_or_nuts, prepare_log_densities
 from demandzoo.kernels.samplers.nuts import Nuts
 from demandzoo.kernels.samplers.sampler import Plan, Sampler
 from demandzoo.kernels.trees import Values
@@ -54,6 +54,7 @@ Move = tuple[tuple[str, ...], Callable[..., tuple[Values, Row]]]
 
 class BlockRateSampling(Sampling):
     definition: BlockRateDefinition
+    samplers: ClassVar[tuple[str, ...]] = ("independence", "guided", "nuts", "gibbs")
     options: ClassVar = {"scale_move": (True, "Use the paper's scale move, under gibbs.")}
 
     @property
@@ -79,8 +80,8 @@ class BlockRateSampling(Sampling):
             if not definition.log_linear or not definition.has_same_sites_on(rows):
                 return whole
             point = np.random.default_rng(0).uniform(-0.5, 0.5, whole.size)
-            one = slope_of(whole)(point)[0]
-            other = slope_of(short)(point)[0]
+            one = value_and_gradient_of(whole)(point)[0]
+            other = value_and_gradient_of(short)(point)[0]
             return short if abs(one - other) < 1e-10 * abs(one) else whole
         return self._padded(short)
 
@@ -141,7 +142,7 @@ class BlockRateSampling(Sampling):
     def auto(self, rng: np.random.Generator) -> Plan:
         plain = self.data.components is None and self.data.group is None
         if plain and self.definition.rows <= _SAMPLE and "found" not in vars(self):
-            prepare_heights(target := self.target(), target.size)
+            prepare_log_densities(target := self.target(), target.size)
         target, modes = self.found
         if self.data.components is None:
             tiled = self._tiled(target)
@@ -179,7 +180,7 @@ class BlockRateSampling(Sampling):
         if extras := self.beyond_the_paper():
             raise DataError(f"The paper's sampler has no step for {extras[0]}. {USE_AUTO}")
         ours = [site[:2] for site in self.definition.sites]
-        for name, shape, *_ in latent_sites(self.definition.built_in, self.data):
+        for name, shape, *_ in latent_sites(self.definition.shipped, self.data):
             if (name, shape) not in ours and name != "effect_covariance":
                 raise DataError(f"{who} needs the site '{name}', of shape {shape}. {USE_AUTO}")
 

@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from demandzoo.kernels.layouts import FAR
-from demandzoo.kernels.trees import Values, fresh
+from demandzoo.kernels.trees import Values, new_views
 from demandzoo.models.block_rate.definition import BlockRateDefinition
 from demandzoo.models.block_rate.distribution import BlockDemand
 from demandzoo.models.block_rate.edits import agree, arrays_of, concretely
@@ -30,7 +30,7 @@ class PanelDefinition(BlockRateDefinition):
 
     @property
     def data(self) -> Panel:
-        return fresh(self._data)
+        return new_views(self._data)
 
     def paper_priors(self) -> Mapping[str, Prior]:
         size = len(self.inputs.varying)

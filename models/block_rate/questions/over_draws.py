@@ -10,7 +10,7 @@ from numpyro import handlers
 from scipy.special import logsumexp
 
 from demandzoo.kernels.block_rate.density import Row
-from demandzoo.kernels.trees import Values, fresh
+from demandzoo.kernels.trees import Values, new_views
 from demandzoo.models.answers.counterfactual import Counterfactual
 from demandzoo.models.answers.results import Draws, Groups, sites_of, spaced, with_notes
 from demandzoo.models.block_rate.definition import BlockRateDefinition
@@ -66,7 +66,7 @@ class BlockRateEconomics(Economics):
     def situation(self, households: Households) -> Situation:
         fitted = households is self.inputs.households
         data = self.definition.data if fitted else self.inputs.data_for(households)
-        return fresh(Situation(data, households.schedule, households.income))
+        return new_views(Situation(data, households.schedule, households.income))
 
     def require_tariff_response(self) -> None:
         self.definition.require_demand(other_prices=True)

@@ -109,7 +109,7 @@ def require_likelihood(
     if not definition.edited:
         return
     ours = definition.trace(values)
-    paper = trace_at(definition.built_in, definition.data, values)
+    paper = trace_at(definition.shipped, definition.data, values)
     for name in likelihood:
         if name not in ours or not same_site(ours[name], paper[name]):
             raise DataError(f"{who} cannot follow a change to the site '{name}'. {USE_AUTO}")

@@ -16,7 +16,7 @@ from numpyro.util import is_prng_key
 
 from demandzoo.kernels.cores import numerics
 from demandzoo.kernels.samplers.sampler import Plan, Sampler
-from demandzoo.kernels.trees import Values, fresh
+from demandzoo.kernels.trees import Values, new_views
 from demandzoo.models.common.inference.sampling import Sampling
 from demandzoo.models.common.inputs import Program
 from demandzoo.models.common.programs import log_joint, trace_at
@@ -96,7 +96,7 @@ class Kernel(MCMCKernel):
 
     def _on(self, data: object | None, second: bool) -> Sampler:
         sampler = self._second if second and self._second else self._sampler
-        return jax.tree.map(jnp.asarray, fresh(sampler if data is None else sampler.on(data)))
+        return jax.tree.map(jnp.asarray, new_views(sampler if data is None else sampler.on(data)))
 
     @staticmethod
     def _state(sampler: Sampler, inner: object, old: KernelState, key: Array) -> KernelState:

@@ -1,5 +1,6 @@
 """Which sampler a model gets, and where it starts."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Mapping
@@ -16,36 +17,71 @@ from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.definition import Definition
 from demandzoo.models.common.inference.gibbs import GibbsStep
 from demandzoo.models.common.target import Target
-from demandzoo.models.tables.errors import DataError, one_of, suggestion
+from demandzoo.models.tables.errors import DataError, suggestion
 
-SAMPLERS = ("auto", "nuts", "gibbs")
+
+class Unsuitable(DataError):
+    """A sampler cannot run this model. Under "auto", the next in order of preference is tried."""
 
 
 class Sampling:
-    """This serves any program. A family's subclass overrides what it knows better."""
+    """This serves any program. A family's subclass overrides what it knows better.
 
+    Each sampler has one name, which `sampler=` accepts and run.json records. The method of that
+    name, with an underscore for any hyphen, makes it ready or raises `Unsuitable`.
+    """
+
+    samplers: ClassVar[tuple[str, ...]] = ("independence", "nuts")
     options: ClassVar[Mapping[str, tuple[bool, str]]] = {}  # of `gibbs`, as name: (default, help)
 
     def __init__(self, definition: Definition) -> None:
         self.definition = definition
 
     def plan(self, sampler: str, rng: np.random.Generator, **options: bool) -> Plan:
-        """Find starting values and make the named sampler ready."""
-        one_of("sampler", sampler, SAMPLERS)
+        """Find starting values and make the named sampler ready. Only "auto" has a fallback."""
+        name = self.definition.inputs.name
+        if sampler not in ("auto", *self.samplers):
+            raise DataError(
+                f"The {name} model has no sampler {sampler!r}.{suggestion(sampler, self.samplers)} "
+                f"Give `sampler` one of: auto, {', '.join(self.samplers)}."
+            )
         for option in options:
             if option not in self.options:
-                name = self.definition.inputs.name
                 hint = suggestion(option, self.options)
                 raise DataError(f"`{option}` is not an option for {name}.{hint} Leave it out.")
-        defaults = {option: default for option, (default, _) in self.options.items()}
         with numerics():
-            if sampler == "auto":
-                plan = self.auto(rng)
-            elif sampler == "nuts":
-                plan = Plan(self.nuts(rng), [])
-            else:
-                plan = Plan(self.gibbs(rng, **(defaults | options)), [])
+            plan = self.auto(rng) if sampler == "auto" else self._named(sampler, rng, options)
             return plan._replace(warnings=self.search_warnings() + plan.warnings)
+
+    def _ready(self, sampler: str, rng: np.random.Generator, **options: bool) -> Plan:
+        ready = getattr(self, sampler.replace("-", "_"))(rng, **options)
+        return ready if isinstance(ready, Plan) else Plan(ready, [])
+
+    def _named(self, sampler: str, rng: np.random.Generator, options: Mapping[str, bool]) -> Plan:
+        defaults = {option: default for option, (default, _) in self.options.items()}
+        plan = self._ready(sampler, rng, **({**defaults, **options} if sampler == "gibbs" else {}))
+        if plan.sampler.name != sampler:
+            raise Unsuitable(
+                f"sampler={sampler!r} found no proposal close enough to this posterior. Use "
+                "sampler='auto'."
+            )
+        return plan._replace(fallback=None)
+
+    def preferred(self) -> list[str]:
+        """The samplers that "auto" tries in turn. The last runs any program."""
+        return ["independence", "nuts"]
+
+    def auto(self, rng: np.random.Generator) -> Plan:
+        *faster, general = self.preferred()
+        for sampler in faster:
+            with contextlib.suppress(Unsuitable):
+                return self._ready(sampler, rng)
+        return self._ready(general, rng)
+
+    def forget(self) -> None:
+        """Drop the modes and all else that rested on a claim which has since failed."""
+        for name in vars(self).keys() - {"definition"}:
+            del vars(self)[name]
 
     @functools.cached_property
     def found(self) -> tuple[Target, list[Mode]]:
@@ -68,15 +104,11 @@ class Sampling:
     def search_warnings(self) -> list[str]:
         return mode_warnings(*self.found)
 
-    def auto(self, rng: np.random.Generator) -> Plan:
+    def independence(self, rng: np.random.Generator) -> Plan:
         return independence_or_nuts(*self.found, rng)
 
     def nuts(self, rng: np.random.Generator) -> Sampler:
         return Nuts.around(*self.found, rng)
-
-    def gibbs(self, rng: np.random.Generator, **options: bool) -> Sampler:
-        name = self.definition.inputs.name
-        raise DataError(f"The {name} model has no Gibbs sampler. Use sampler='auto'.")
 
     def gibbs_steps(self) -> dict[str, GibbsStep]:
         """Moves that each leave the program's posterior unchanged."""

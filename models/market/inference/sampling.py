@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -28,6 +29,7 @@ from demandzoo.models.tables.errors import DataError, first_few
 
 class MarketSampling(Sampling):
     definition: MarketDefinition
+    samplers: ClassVar[tuple[str, ...]] = ("independence", "hmc", "nuts", "gibbs")
 
     @functools.cached_property
     def given_nodes(self) -> tuple[Target, list[Mode]]:

@@ -6,7 +6,7 @@ from typing import Self
 import jax
 import numpy as np
 
-from demandzoo.kernels.approximations.modes import NO_START, Mode, find_modes, slope_of
+from demandzoo.kernels.approximations.modes import NO_START, Mode, find_modes, value_and_gradient_of
 from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.trees import pytree
 from demandzoo.models.common.inputs import Program
@@ -115,7 +115,7 @@ def moment_starts(target: Target) -> list[np.ndarray]:
 def modes_of(target: Target, markets: list[str], rng: np.random.Generator) -> list[Mode]:
     """Costs turn positive as the price taste grows, so raise it until they do."""
     data = target.data
-    slope = slope_of(target)
+    slope = value_and_gradient_of(target)
     spreads = (
         (0.3, 1.0) if data.arrays.sold.size * data.arrays.income.shape[1] < 100_000 else (0.5,)
     )

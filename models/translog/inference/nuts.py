@@ -15,7 +15,7 @@ from demandzoo.kernels.approximations.modes import (
     feasible,
     normal_root,
     scatter,
-    slope_of,
+    value_and_gradient_of,
 )
 from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.posterior import LogDensity, Position
@@ -50,14 +50,14 @@ def settle(
     target: Target, position: np.ndarray, rng: np.random.Generator, redrawing: bool
 ) -> tuple[Target, Mode]:
     """Stochastic EM: climb given the gaps, draw the gaps again, and repeat."""
-    if (point := feasible(slope_of(target), position, rng)) is None:
+    if (point := feasible(value_and_gradient_of(target), position, rng)) is None:
         raise DataError(NO_START)
     for _ in range(12 if redrawing else 1):
         if redrawing:
             held = _next_held(jax.random.key(rng.integers(2**31)), target, point, 3)
             target = holding(target, jax.device_get(held))
-        point, height = climb(slope_of(target), point, steps=40 if redrawing else 200)
-    return target, Mode(point, height, normal_root(slope_of(target), point))
+        point, height = climb(value_and_gradient_of(target), point, steps=40 if redrawing else 200)
+    return target, Mode(point, height, normal_root(value_and_gradient_of(target), point))
 
 
 class Frame(NamedTuple):

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -60,6 +61,7 @@ def _curvature(program: Program, data: Survey, values: Values) -> Array:
 
 class TranslogSampling(Sampling):
     definition: TranslogDefinition
+    samplers: ClassVar[tuple[str, ...]] = ("gibbs", "nuts")
 
     @functools.cached_property
     def _can_redraw(self) -> bool:

@@ -21,7 +21,7 @@ from demandzoo.kernels.normal import open_uniform
 from demandzoo.kernels.translog.corners import log_compensation
 from demandzoo.kernels.translog.density import Goods, concave, globally_coherent
 from demandzoo.kernels.translog.marginal import log_marginals
-from demandzoo.kernels.trees import Values, fresh, pytree
+from demandzoo.kernels.trees import Values, new_views, pytree
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.programs import Program, each_draw
 from demandzoo.models.tables.errors import DataError
@@ -60,7 +60,7 @@ def population(households: Households, codes: np.ndarray, least: int = 2) -> Pop
     copies = max(math.ceil(_SIMULATED / len(codes)), least)
     budget = np.exp(households.log_budget)
     return Population(
-        fresh(households.data), budget, households.weights, codes, int(codes.max()) + 1, copies
+        new_views(households.data), budget, households.weights, codes, int(codes.max()) + 1, copies
     )
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from demandzoo.kernels.cores import compiled
-from demandzoo.kernels.trees import Values, fresh
+from demandzoo.kernels.trees import Values, new_views
 from demandzoo.models.answers.counterfactual import Counterfactual
 from demandzoo.models.answers.results import (
     Draws,
@@ -93,13 +93,13 @@ class TranslogEconomics(Economics):
             warnings.warn(note, stacklevel=3)
         _, data, log_budget, *_ = self.inputs.households
         log_prices = data.log_prices + data.typical.log_prices + log_budget[:, None]
-        return Scenario(jnp.asarray(log_prices), jnp.asarray(fresh(log_budget)))
+        return Scenario(jnp.asarray(log_prices), jnp.asarray(new_views(log_budget)))
 
     def respond(self, values: Values, scenario: tuple[object, ...]) -> Values:
         """Each household's expected `shares` and `quantities`, over one fixed set of errors."""
         self.definition.require_derivatives()
         households = self.inputs.households
-        data = fresh(households.data)
+        data = new_views(households.data)
         rows, goods = households.data.log_prices.shape
         sites = [site.name for site in self.definition.sites if site.name != "gap"]
         if missing := [name for name in sites if name not in values]:

@@ -13,7 +13,7 @@ from demandzoo.kernels.approximations.modes import (
     climb,
     feasible,
     normal_root,
-    slope_of,
+    value_and_gradient_of,
 )
 from demandzoo.kernels.block_rate.effects import Latent
 from demandzoo.kernels.cores import compiled
@@ -53,7 +53,7 @@ def settle(
         target: Target, position: np.ndarray, count: int
     ) -> tuple[float, Target, np.ndarray]:
         for _ in range(count):
-            position, value = climb(slope_of(target), position, steps=12)
+            position, value = climb(value_and_gradient_of(target), position, steps=12)
             bound = value + float((target.tuning["held"] ** 2).sum()) / 2
             key = jax.random.key(rng.integers(2**31))
             stand_in, held = jax.device_get(_retuned(key, target, position))
@@ -61,7 +61,9 @@ def settle(
         return bound, target, position
 
     usable = [
-        point for start in starts if (point := feasible(slope_of(target), start, rng)) is not None
+        point
+        for start in starts
+        if (point := feasible(value_and_gradient_of(target), start, rng)) is not None
     ]
     if not usable:
         raise DataError(NO_START)
@@ -69,8 +71,8 @@ def settle(
         (rounds(target, start, 3) for start in usable), key=lambda result: result[0]
     )
     _, target, position = rounds(target, position, 4)
-    position, value = climb(slope_of(target), position, steps=60)
-    return target, Mode(position, value, normal_root(slope_of(target), position))
+    position, value = climb(value_and_gradient_of(target), position, steps=60)
+    return target, Mode(position, value, normal_root(value_and_gradient_of(target), position))
 
 
 class Effects(NamedTuple):

@@ -136,15 +136,15 @@ def without_effects(target: Target) -> Target:
 
 
 def _panel(name: str, at: Placing) -> tuple[Array, Array] | None:
-    if name == "effect_covariance" and at.law.shape() == (len(at.data.varying),) * 2:
+    if name == "effect_covariance" and at.prior.shape() == (len(at.data.varying),) * 2:
         frame = at.tuning["frame"]
         whole, jacobian = bartlett(at.free[name], jnp.ones(len(frame)))
         return frame.T @ whole @ frame, jacobian
     if name != EFFECT or not at.are("real", name):
         return None
     if "node" in at.tuning:  # see `without_effects`
-        return jnp.full(at.law.shape(), at.tuning["node"]), jnp.zeros(())
-    normal = approximate(at.law, at.values, stand_in_of(at.tuning), at.data)
+        return jnp.full(at.prior.shape(), at.tuning["node"]), jnp.zeros(())
+    normal = approximate(at.prior, at.values, stand_in_of(at.tuning), at.data)
     standard = at.tuning.get("held", at.free[name])
     return normal.at(standard), normal.log_volume()
 

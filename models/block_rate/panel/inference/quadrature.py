@@ -12,7 +12,7 @@ from demandzoo.kernels.approximations.modes import (
     Mode,
     comparable,
     find_modes,
-    slope_of,
+    value_and_gradient_of,
     within_reach,
 )
 from demandzoo.kernels.cores import compiled
@@ -123,7 +123,7 @@ def integrate(
         modes = in_order(grid.inner, find_modes(grid, starts, rng, root=root), grid)
         finer = grid.refined()
         starts = [mode.position for mode in comparable(modes)]
-        slope = slope_of(grid)
+        slope = value_and_gradient_of(grid)
         root = modes[0].root
         steps = 2 * rng.normal(size=(4, grid.size)) @ root.T
         points = [within_reach(slope, modes[0], step) for step in steps]

@@ -40,6 +40,13 @@ def _hiding(sampler: Sampler, sites: tuple[str, ...]) -> Sampler:
 
 class PanelSampling(BlockRateSampling):
     definition: PanelDefinition
+    samplers: ClassVar[tuple[str, ...]] = (
+        "independence",
+        "guided",
+        "blocked-nuts",
+        "nuts",
+        "gibbs",
+    )
     options: ClassVar = {}
 
     @property
