@@ -50,3 +50,7 @@ def one_of(keyword: str, value: object, choices: Sequence[str]) -> None:
 def whole_number(keyword: str, value: object, least: int) -> None:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise DataError(f"`{keyword}` is {value!r}. Give a whole number, {least} or more.")
+
+
+class Unsuitable(DataError):
+    """A sampler cannot run this model. Under "auto", the next in order of preference is tried."""

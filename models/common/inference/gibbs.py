@@ -1,4 +1,11 @@
-"""Gibbs steps that take their priors from the program, and the check that they may."""
+"""Gibbs steps that take their priors from the program, and the test of when they may run.
+
+A family's Gibbs sampler is written for its shipped likelihood, and for any priors. It uses:
+
+- `require_claim` with `shipped_likelihood`, to refuse a program with another likelihood;
+- `update`, to draw each of the paper's sites;
+- `added_sites`, `start_added_sites` and `update_added_sites`, for hierarchical priors.
+"""
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
@@ -8,20 +15,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
+from numpyro import handlers
+from numpyro.distributions import biject_to
+from numpyro.distributions.transforms import Transform
 
 from demandzoo.kernels.cores import with_static
 from demandzoo.kernels.layouts import STATIC
 from demandzoo.kernels.samplers.conjugate import Covariance, Gaussian, Interval, Scale
 from demandzoo.kernels.samplers.metropolis import metropolis
 from demandzoo.kernels.trees import Values, pytree
+from demandzoo.models.common.claims import Claim, agrees
 from demandzoo.models.common.definition import Definition
-from demandzoo.models.common.programs import Message, Program, log_joint, trace_at
-from demandzoo.models.tables.errors import DataError
+from demandzoo.models.common.identities import SAME_LIKELIHOOD, same_prior
+from demandzoo.models.common.programs import Message, Program, is_latent, log_joint, trace_at
+from demandzoo.models.tables.errors import DataError, Unsuitable
 
 LogPrior = Callable[[Values], Array]
-Family = type[Interval | Gaussian | Covariance | Scale]
-_SAMPLER = "sampler='gibbs'"
+Evidence = Interval | Gaussian | Covariance | Scale
+"""The likelihood as a function of one site, given all else, in that site's conjugate family."""
+Family = type[Evidence]
 USE_AUTO = "Use sampler='auto' or 'nuts'."
+_SAMPLER = "sampler='gibbs'"
+_EXTRA_MOVES = 8  # of a site whose prior is not conjugate
+_MOVES_PER_NUMBER = 12  # of an added site
 _NEEDS = {
     Interval: "a normal prior",
     Gaussian: "a normal prior",
@@ -56,20 +72,187 @@ def _in_block(log_prior: LogPrior, values: Values, name: str) -> Callable[[Array
 
 
 def update(
-    key: PRNGKeyArray, log_prior: LogPrior, values: Values, name: str, evidence: Any
+    key: PRNGKeyArray,
+    log_prior: LogPrior,
+    values: Values,
+    name: str,
+    evidence: Any,
+    conjugate: bool = False,
 ) -> Values:
-    """Draw one site from its full conditional.
+    """Move one site so that its full conditional is unchanged, whatever its prior.
 
-    The draw passes through a Metropolis step whose ratio is one for a conjugate prior. A prior
-    that is conjugate only where it was checked is therefore still obeyed.
+    The prior is approximated by a member of the `evidence`'s family. A draw from their product is
+    proposed, and a Metropolis correction allows for the approximation. Under a conjugate prior that
+    is an ordinary Gibbs draw. Under any other, a few moves follow that need no approximation.
+
+    Pass `conjugate=True` if the prior is known to be conjugate, as a shipped one is. The draws are
+    the same, and those moves are not compiled. Returns `values` with the site's new value.
     """
     draw_key, accept_key = jax.random.split(key)
     exact = _in_block(log_prior, values, name)
-    read = evidence.read(exact, values[name])
-    old = values[name]
-    new = read.times(evidence).sample(draw_key)
-    log_ratio = (exact(new) - read.log_kernel(new)) - (exact(old) - read.log_kernel(old))
-    return values | {name: metropolis(accept_key, log_ratio, new, old)[0]}
+    current = values[name]
+    approximation = evidence.read(exact, current)
+
+    def log_weight(value: Array) -> Array:
+        return exact(value) - approximation.log_kernel(value)
+
+    proposal = approximation.times(evidence).sample(draw_key)
+    weight = log_weight(proposal)
+    current, _ = metropolis(accept_key, weight - log_weight(current), proposal, current)
+    if not conjugate:
+        # This choice must not depend on the site's own value, or the update would not be exact.
+        rounding = 1e3 * jnp.finfo(weight.dtype).eps * (1 + jnp.abs(weight))
+        approximation_is_exact = jnp.abs(log_weight(1.05 * proposal) - weight) < rounding
+        moves = jnp.where(approximation_is_exact, 0, _EXTRA_MOVES)
+        current = _extra_moves(jax.random.fold_in(key, 2), exact, evidence, current, moves)
+    return values | {name: current}
+
+
+def _extra_moves(
+    key: PRNGKeyArray,
+    log_prior: Callable[[Array], Array],
+    evidence: Evidence,
+    start: Array,
+    moves: Array,
+) -> Array:
+    """Metropolis moves on one site: a draw from the evidence alone, and then random walks.
+
+    The first serves where the data outweigh the prior. The walks serve where they do not. Each step
+    is the difference of two draws from the evidence, shortened by a factor of up to 300.
+    """
+
+    def move(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        current, current_log_prior = state
+        draw_key, length_key, accept_key = jax.random.split(jax.random.fold_in(key, index), 3)
+        one, other = jax.vmap(evidence.sample)(jax.random.split(draw_key))
+        walked = current + (one - other) * 0.003 ** jax.random.uniform(length_key) ** 2
+        # Move 0 stays where it is and is always accepted, so the prior is traced only here.
+        proposal = jnp.where(index == 0, current, jnp.where(index == 1, one, walked))
+        proposed_log_prior = log_prior(proposal)
+        log_ratio = proposed_log_prior - current_log_prior
+        evidence_ratio = evidence.log_kernel(proposal) - evidence.log_kernel(current)
+        log_ratio += jnp.where(index > 1, evidence_ratio, 0)
+        return metropolis(accept_key, log_ratio, (proposal, proposed_log_prior), state)[0]
+
+    return jax.lax.fori_loop(0, moves, move, (start, jnp.full((), -jnp.inf, start.dtype)))[0]
+
+
+def added_sites(
+    definition: Definition, known: Collection[str], who: str = _SAMPLER
+) -> tuple[str, ...]:
+    """The latent sites beyond those `known` to a sampler. It refuses if a known one is missing."""
+    names = [site.name for site in definition.sites]
+    if missing := [name for name in known if name not in names]:
+        raise Unsuitable(f"{who} needs a program that has the site '{missing[0]}'. {USE_AUTO}")
+    return tuple(name for name in names if name not in known)
+
+
+def start_added_sites(program: Program, data: object, values: Values) -> Values:
+    """`values`, with every other latent site at zero on its unconstrained scale."""
+    started = dict(values)
+
+    def start(site: Message) -> Array | None:
+        if not is_latent(site):
+            return None
+        if site["name"] not in started:
+            transform = biject_to(site["fn"].support)
+            shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
+            started[site["name"]] = transform(jnp.zeros(transform.inverse_shape(shape)))
+        return started[site["name"]]
+
+    with handlers.block():
+        handlers.substitute(program, substitute_fn=start)(data)
+    return started
+
+
+def update_added_sites(
+    key: PRNGKeyArray,
+    program: Program,
+    data: object,
+    likelihood: Collection[str],
+    values: Values,
+    names: Collection[str],
+) -> Values:
+    """Move the sites `names`, which the sites in `likelihood` do not read, given all others.
+
+    `values` holds every latent site. Each number of each site takes some Metropolis steps on its
+    unconstrained scale. Their lengths are random, from 0.005 to 5, so nothing needs tuning.
+    """
+    log_prior = log_prior_of(program, data, likelihood)
+    for index, name in enumerate(names):
+        transform = biject_to(trace_at(program, data, values)[name]["fn"].support)
+        conditional = _in_block(log_prior, values, name)
+        moved = _random_walk(jax.random.fold_in(key, index), conditional, transform, values[name])
+        values = values | {name: moved}
+    return values
+
+
+def _random_walk(
+    key: PRNGKeyArray, log_density: Callable[[Array], Array], transform: Transform, start: Array
+) -> Array:
+    """Metropolis steps in one unconstrained coordinate after another."""
+    free = transform.inv(start)
+
+    def move(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        current, current_log_density = state
+        step_key, length_key, accept_key = jax.random.split(jax.random.fold_in(key, index), 3)
+        step = 5 * 0.001 ** jax.random.uniform(length_key) ** 2 * jax.random.normal(step_key)
+        step = jnp.where(index == 0, 0, step)  # this first move only evaluates the density
+        proposal = current.ravel().at[index % free.size].add(step).reshape(free.shape)
+        value = transform(proposal)
+        proposed = log_density(value) + jnp.sum(transform.log_abs_det_jacobian(proposal, value))
+        log_ratio = proposed - current_log_density
+        return metropolis(accept_key, log_ratio, (proposal, proposed), state)[0]
+
+    unevaluated = free, jnp.full((), -jnp.inf, free.dtype)
+    return transform(jax.lax.fori_loop(0, 1 + _MOVES_PER_NUMBER * free.size, move, unevaluated)[0])
+
+
+@with_static("program", "names")
+def _site_contents(
+    program: Program, names: tuple[str, ...], data: object, values: Values
+) -> list[object]:
+    """The distribution, value and weight of each of these sites."""
+    trace = trace_at(program, data, values)
+    return [(trace[name]["fn"], trace[name]["value"], trace[name]["scale"]) for name in names]
+
+
+def _sites_are_shipped(definition: Definition, names: tuple[str, ...], values: Values) -> bool:
+    ours = _site_contents(definition.program, names, definition.data, values)
+    shipped = _site_contents(definition.shipped, names, definition.data, values)
+    same_classes = jax.tree.structure(ours) == jax.tree.structure(shipped)
+    return same_classes and bool(agrees(ours, shipped))
+
+
+def shipped_likelihood(
+    observed: Collection[str], latent: Collection[str] = (), fast_path: str = "the Gibbs sampler"
+) -> Claim:
+    """The claim that these sites have their shipped distributions, given the other sites.
+
+    `latent` names any latent sites whose priors a sampler also takes for granted. If the claim does
+    not follow from identity, the distributions' classes and parameters are compared.
+    """
+    names = (*observed, *latent)
+    listed = " and ".join(f"'{name}'" for name in names)
+    return Claim(
+        f"shipped_{'_and_'.join(names)}",
+        f"the distribution of {listed} is the shipped one",
+        lambda definition, values: _sites_are_shipped(definition, names, values),
+        fast_path=fast_path,
+        remedy=USE_AUTO,
+        follows_from=(SAME_LIKELIHOOD, *map(same_prior, latent)),
+    )
+
+
+def require_claim(definition: Definition, claim: Claim, who: str = _SAMPLER) -> None:
+    """As `Claims.require`, but the refusal lets "auto" go on to the next sampler."""
+    try:
+        definition.claims.require(claim, who)
+    except DataError as error:
+        raise Unsuitable(str(error)) from None
+
+
+# The next four serve samplers that have not yet moved to the functions above.
 
 
 @with_static("families")
@@ -106,13 +289,13 @@ def require_likelihood(
     definition: Definition, likelihood: Collection[str], values: Values, who: str = _SAMPLER
 ) -> None:
     """Refuse unless these sites are those of the built-in program, at `values`."""
-    if not definition.edited:
+    if definition.only_priors_are_swapped:
         return
     ours = definition.trace(values)
     paper = trace_at(definition.shipped, definition.data, values)
     for name in likelihood:
         if name not in ours or not same_site(ours[name], paper[name]):
-            raise DataError(f"{who} cannot follow a change to the site '{name}'. {USE_AUTO}")
+            raise Unsuitable(f"{who} cannot follow a change to the site '{name}'. {USE_AUTO}")
 
 
 def require_paper(
@@ -128,10 +311,10 @@ def require_paper(
     the first axis; it is called only once the sites are known to be right.
     """
     if odd := sorted({site.name for site in definition.sites} ^ {*families, *latent}):
-        raise DataError(
+        raise Unsuitable(
             f"{_SAMPLER} cannot run a program that adds or removes the site '{odd[0]}'. {USE_AUTO}"
         )
-    if not definition.edited and not definition.priors:
+    if definition.is_shipped:
         return
     values = points()
     require_likelihood(definition, likelihood, {name: x[0] for name, x in values.items()})
@@ -140,7 +323,7 @@ def require_paper(
     gaps = _disagreement(log_prior, tuple(families.items()), values, others)
     if sites := [name for name in families if not np.all(np.asarray(gaps[name]) < 1e-7)]:
         needs = "; ".join(f"'{name}' needs {_NEEDS[families[name]]}" for name in sites)
-        raise DataError(
+        raise Unsuitable(
             f"{_SAMPLER} would not follow this program's priors: {needs}, given the other "
             f"sites. {USE_AUTO}"
         )

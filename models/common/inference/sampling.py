@@ -17,11 +17,7 @@ from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.definition import Definition
 from demandzoo.models.common.inference.gibbs import GibbsStep
 from demandzoo.models.common.target import Target
-from demandzoo.models.tables.errors import DataError, suggestion
-
-
-class Unsuitable(DataError):
-    """A sampler cannot run this model. Under "auto", the next in order of preference is tried."""
+from demandzoo.models.tables.errors import DataError, Unsuitable, suggestion
 
 
 class Sampling:
