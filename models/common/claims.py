@@ -87,8 +87,9 @@ class Claims:
         self._draws: dict[bytes, Draws] = {}  # by their content, so that none is tried twice
         self._ruled_out: set[str] = set()
 
-    def holds(self, claim: Claim) -> bool:
-        return self._verdict(claim).held
+    def holds(self, *claims: Claim) -> bool:
+        """Whether all of these hold. They are tested in turn, until one fails."""
+        return all(self._verdict(claim).held for claim in claims)
 
     def require(self, claim: Claim, who: str = "This") -> None:
         """Refuse unless the claim holds. `who` is what needs it, as the subject of a sentence."""
@@ -117,7 +118,7 @@ class Claims:
             return Verdict(claim, True, "shipped program")
         if claim.name in self._ruled_out:
             return Verdict(claim, False, "numerical test")
-        if claim.follows_from and all(map(self.holds, claim.follows_from)):
+        if claim.follows_from and self.holds(*claim.follows_from):
             return Verdict(claim, True, "identity")
         basis = "identity" if claim.exact else "numerical test"
         try:
@@ -200,9 +201,12 @@ def _telling_rows(sites: list[np.ndarray]) -> list[int]:
 
 
 def computation_of(function: Callable[..., object], *arguments: object) -> str:
-    """The text of what a function computes. Work that no result depends on is left out of it."""
-    anonymous = jax.jit(lambda *given: function(*given), keep_unused=True)
-    return anonymous.lower(*arguments).as_text()
+    """The text of what a function computes. Work that no result depends on is left out of it.
+
+    The arguments are returned as well. Otherwise unused ones would be dropped and the others
+    renumbered, and two functions that read different arguments could have the same text.
+    """
+    return jax.jit(lambda *given: (function(*given), given)).lower(*arguments).as_text()
 
 
 def same_computation(

@@ -230,7 +230,9 @@ class Definition(Generic[Data]):
         """Numbers that change with the program or its priors, where their text might not."""
         target = self._target_as_read
         terms = jax.device_get(_terms(target, _arbitrary_position(target)))
-        return {name: np.nan_to_num(x, neginf=-1e300).tolist() for name, x in terms.items()}
+        return {
+            name: np.nan_to_num(np.float64(x), neginf=-1e300).tolist() for name, x in terms.items()
+        }
 
     def paper_priors(self) -> Mapping[str, Prior]:
         name = self.inputs.name

@@ -1,6 +1,7 @@
 """The claims that a part of a program is the shipped program's, from which most others follow."""
 
 from collections.abc import Callable, Collection
+from typing import Any
 
 import jax
 from jaxtyping import Array, PRNGKeyArray
@@ -104,7 +105,7 @@ SAME_GENERATION = Claim(
 def other_terms_ignore(
     definition: Definition,
     values: Values,
-    change: Callable[[Values, object], tuple[Values, object]],
+    change: Callable[[Values, Any], tuple[Values, object]],
     *,
     apart_from: Collection[str],
     recorded: bool = True,

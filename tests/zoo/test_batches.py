@@ -62,13 +62,30 @@ def test_a_model_whose_chains_cannot_run_spoils_none():
     def no_loops(data):
         """It has a mode, and refuses once a chain's step is traced."""
         if any(frame.name == "advance" for frame in traceback.extract_stack()):
-            raise dz.DataError("No chains here.")
+            raise KeyError("No chains here.")
         Toy.default_program(data)
 
     with pytest.warns(UserWarning, match="Models 0 could not be fitted"):
         bad, good = dz.fit_many([Toy(no_loops), Toy()])
     assert "No chains here" in bad.warnings[0]
     assert good.converged
+
+
+def test_an_error_inside_a_batch_loses_only_its_own_model(monkeypatch):
+    def refuse_seven(rate):
+        if rate == 7:
+            raise RuntimeError("Seven.")
+        return rate
+
+    def fragile(data):
+        if any(frame.name == "advance" for frame in traceback.extract_stack()):
+            data = jax.pure_callback(refuse_seven, data, data)
+        Toy.default_program(data)
+
+    monkeypatch.setattr(jobs, "core_count", lambda: 1)
+    with pytest.warns(UserWarning, match="Models 6 could not be fitted"):
+        fits = dz.fit_many([Toy(fragile, rate) for rate in range(1, 17)], sampler="nuts")
+    assert [place for place, fit in enumerate(fits) if not fit.converged] == [6]
 
 
 @pytest.mark.long

@@ -14,6 +14,7 @@ from demandzoo.kernels.samplers.independence import independence_or_nuts
 from demandzoo.kernels.samplers.nuts import Nuts
 from demandzoo.kernels.samplers.sampler import Plan, Sampler
 from demandzoo.models.answers.results import Draws
+from demandzoo.models.common.claims import Claim
 from demandzoo.models.common.definition import Definition
 from demandzoo.models.common.inference.gibbs import GibbsStep
 from demandzoo.models.common.target import Target
@@ -62,6 +63,14 @@ class Sampling:
                 "sampler='auto'."
             )
         return plan._replace(fallback=None)
+
+    def require(self, sampler: str, *claims: Claim) -> None:
+        """Raise `Unsuitable` unless the claims that this sampler needs all hold."""
+        try:
+            for claim in claims:
+                self.definition.claims.require(claim, f"sampler={sampler!r}")
+        except DataError as error:
+            raise Unsuitable(f"{error} Use sampler='auto'.") from None
 
     def preferred(self) -> list[str]:
         """The samplers that "auto" tries in turn. The last runs any program."""
