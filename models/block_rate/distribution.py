@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,14 @@ from demandzoo.models.block_rate.inputs.data import BillData
 
 _TILE = 8192  # blocks × bills
 _CANDIDATES = 8  # for the use behind a rounded reading
+
+
+class Tastes(NamedTuple):
+    """How households' unobserved tastes are distributed, as a program gives it to `BlockDemand`."""
+
+    sd_prior: dist.Distribution  # the prior of `heterogeneity_sd`
+    mixture: Components | None = None  # their shape, if it is not normal
+    zero_share: Array | None = None  # the share of homes that are empty
 
 
 def reading_interval(quantity: Row, rounding: Array | float) -> tuple[Row, Row]:

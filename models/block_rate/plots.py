@@ -9,6 +9,7 @@ from demandzoo.kernels.cores import numerics
 from demandzoo.models.answers.drawing import BLUE, GREY, ORANGE, axes
 from demandzoo.models.answers.pages import report_draws, with_interval
 from demandzoo.models.answers.results import sites_of
+from demandzoo.models.block_rate import claims
 from demandzoo.models.block_rate.questions.replicates import Replicates, draws_needed
 from demandzoo.models.common.model import Fitted
 from demandzoo.models.tables.errors import DataError
@@ -23,10 +24,10 @@ def answer(fit: Fitted) -> tuple[str, pd.DataFrame]:
         table = fit.model.economics.elasticities(fit._draws(), draws=draws)
     change = with_interval(table.loc["all_prices"], lambda x: f"{x:+.2f}%")
     text = f"A 1% rise in all prices would change total use by {change}."
-    # The summary has every draw, but only in the built-in program is its site the slope.
-    edited = fit.model.definition.edited
+    # The summary has every draw, but an edit may have made its sites something else.
+    from_summary = fit.model.definition.claims.holds(claims.SITES_ARE_ELASTICITIES)
     for kind in ("price", "income"):
-        if not edited and f"{kind}_within_block" in table.index:
+        if from_summary and f"{kind}_within_block" in table.index:
             table.loc[f"{kind}_within_block"] = fit.summary().loc[f"{kind}_elasticity"]
     within = with_interval(table.loc["price_within_block"], lambda x: f"{x:.2f}")
     return f"{text} Within a block, the price elasticity is {within}.", table
@@ -131,7 +132,7 @@ def cone(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
     if price is None or price.ndim != 1 or (income is not None and income.ndim != 1):
         raise DataError("This picture needs the site 'price_elasticity', and scalar elasticities.")
     with numerics():
-        walled = fit.model.definition.log_linear and fit.model.options.get("choice") != "random"
+        walled = fit.model.sampling.keeps_to_cone
     ax = axes(ax, "Price elasticity", "Draws" if income is None else "Income elasticity")
     if income is None:
         ax.hist(price, 40, color=BLUE)

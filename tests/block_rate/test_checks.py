@@ -157,11 +157,11 @@ def test_routine_counts_are_shown_quietly(tmp_path):
 
 
 def test_checks_follow_an_edited_program():
-    halved = edited(dz.BlockRate, "price_elasticity * ", "price_elasticity / 2 * ")
+    halved = edited(dz.BlockRate, "+= price_elasticity * ", "+= price_elasticity / 2 * ")
     fit = fitted(*bills("normal", ROWS, 0), program=halved)
     assert not failed(fit)
     site = fit.summary().loc["price_elasticity"]
-    said = float(fit.checks().loc["sense", "meaning"].split()[4].rstrip(","))
+    said = float(fit.checks().loc["sense", "meaning"].split()[4].rstrip("."))
     assert abs(said - site["mean"] / 2) < site["sd"] / 2
 
 

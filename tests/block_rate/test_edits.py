@@ -13,6 +13,7 @@ from numpyro import handlers
 
 import demandzoo as dz
 from demandzoo.models.block_rate.distribution import BlockDemand
+from demandzoo.models.block_rate.questions import predictions
 
 pytestmark, long = pytest.mark.usefixtures("x64"), pytest.mark.long
 VALUES = {"price_elasticity": -0.7, "income_elasticity": 0.05, "effect": np.array([0.1, 0.2])}
@@ -71,14 +72,17 @@ FOLLOWED = {
     "halved": (PRICE, f"0.5 * {PRICE}"),
     "quadratic": (PRICE, f"{PRICE} - 0.1 * data.log_price**2"),
     "by covariate": (PRICE, f"{PRICE} * jnp.exp(0.3 * data.covariates[1:])"),
-    "centred on a constant": (PRICE, "price_elasticity * (data.log_price - typical.log_price)"),
+    "centred on a constant": (
+        PRICE,
+        "price_elasticity * (data.log_price - data.typical.log_price)",
+    ),
     "centred covariate": (
         COVARIATES,
         "(effect[1] * (data.covariates[1] - data.covariates[1].mean()))",
     ),
     "an array of its own": (COVARIATES, "(effect @ data.covariates + jnp.linspace(0, 1, 40))"),
     "homes empty when dear": (
-        "zero_share=zero_share",
+        "zero_share=tastes.zero_share",
         "zero_share=0.5 / (1 + jnp.exp(-2 * data.log_price[-1]))",
     ),
     "subclassed noise": Leaky,
@@ -90,7 +94,7 @@ QUICK = ("quadratic",)
     "name", [n if n in QUICK else pytest.param(n, marks=long) for n in FOLLOWED]
 )
 def test_answers_match_simulation_of_the_edited_program(awkward, name, monkeypatch):
-    monkeypatch.setattr(economics, "_TILE_CELLS", 300 * 25)  # two tiles, where the edit allows
+    monkeypatch.setattr(predictions, "_TILE_CELLS", 300 * 25)  # two tiles, where the edit allows
     (households, tariffs), model = awkward, model_with(awkward, FOLLOWED[name])
     questions, draws = model.economics, posterior(300)
     now, lower, higher = (simulated(model, households, dearer(tariffs, f)) for f in (1, 0.98, 1.02))
@@ -159,11 +163,11 @@ STUDENT = '"quantity", dist.StudentT(4.0, conditional[-1], noise_sd), obs='
             "constant",
         ),
         ((PRICE, "price_elasticity * (data.log_price - data.log_price.min())"), PRICED, "constant"),
-        (FOLLOWED["centred covariate"], ["other bills"], "cannot predict for another"),
-        (FOLLOWED["an array of its own"], ["other bills"], "cannot predict for another"),
-        ((LAW, f"{STUDENT}data.quantity"), ["predict", *PRICED], "to be a `BlockDemand`"),
-        ((LAW, f"{STUDENT}jnp.log(data.quantity)"), ALL, "observe `data.quantity` as it is"),
-        ((COVARIATES, "(effect[0] + 0.1 * data.quantity)"), ALL, "may not read it"),
+        (FOLLOWED["centred covariate"], ["other bills"], "its own row of the table"),
+        (FOLLOWED["an array of its own"], ["other bills"], "its own row of the table"),
+        ((LAW, f"{STUDENT}data.quantity"), ["predict", *PRICED], "is a `BlockDemand`"),
+        ((LAW, f"{STUDENT}jnp.log(data.quantity)"), ALL, "observes `data.quantity` as it is"),
+        ((COVARIATES, "(effect[0] + 0.1 * data.quantity)"), ALL, "does not read it"),
         (('"quantity", demand', '"use", demand'), ALL, "no site 'quantity'"),
         (DensityOnly, ALL, "Give it a `sample`"),
         (Leaky, ["counterfactual"], "given_use=False"),

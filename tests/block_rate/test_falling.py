@@ -157,10 +157,10 @@ def test_respond_is_the_mean_of_the_counterfactual(fit):
 def test_a_program_that_cannot_follow_is_refused(bills):
     names = {}
     exec((Path(__file__).parents[1] / "released/programs/block-rate.py").read_text("utf-8"), names)
-    with pytest.raises(dz.DataError, match="does not call `choosing`"):
+    with pytest.raises(dz.DataError, match="`choosing` is called"):
         dz.BlockRate(bills, SHAPES, program=names["block_rate"])
     halved = edited(dz.BlockRate, "+= price_elasticity *", "+= 0.5 * price_elasticity *")
-    with pytest.raises(dz.DataError, match="other elasticities than those of its demand"):
+    with pytest.raises(dz.DataError, match="called with its elasticities"):
         dz.BlockRate(bills, SHAPES, program=halved)
     with pytest.raises(dz.DataError, match="no step for prices that fall"):
         dz.fit(dz.BlockRate(bills, SHAPES), sampler="gibbs")

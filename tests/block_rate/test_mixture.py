@@ -189,6 +189,6 @@ def test_zeros_and_one_other_reading_are_refused(awkward):
 def test_gibbs_and_a_program_without_the_branch_are_refused(awkward):
     with pytest.raises(dz.DataError, match="no step for `heterogeneity`"):
         dz.fit(dz.BlockRate(*awkward, heterogeneity="mixture"), sampler="gibbs")
-    program = edited(dz.BlockRate, "if data.components is not None:", "if False:")
+    program = edited(dz.BlockRate, "if data.components is None", "if True")
     with pytest.raises(dz.DataError, match="`heterogeneity` would do nothing"):
         dz.BlockRate(*awkward, heterogeneity="mixture", program=program)

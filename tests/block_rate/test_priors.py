@@ -34,7 +34,7 @@ def test_a_swapped_prior_is_obeyed(awkward, awkward_fit, options):
 
 
 @pytest.mark.long
-def test_a_bounded_prior_is_obeyed_by_auto_and_refused_by_gibbs(awkward, awkward_fit):
+def test_a_bounded_prior_is_obeyed(awkward, awkward_fit):
     model = dz.BlockRate(
         *awkward,
         covariates="z",
@@ -43,14 +43,20 @@ def test_a_bounded_prior_is_obeyed_by_auto_and_refused_by_gibbs(awkward, awkward
     assert_reweighted(
         dz.fit(model), awkward_fit, lambda x: np.exp(x**2 / 8) * (abs(x + 0.25) < 0.25)
     )
-    half_normal = dz.BlockRate(*awkward, covariates="z", priors={"noise_sd": dist.HalfNormal(1)})
-    with pytest.raises(dz.DataError, match="'noise_sd' needs an inverse gamma"):
-        dz.fit(half_normal, sampler="gibbs")
+
+
+@pytest.mark.long
+def test_gibbs_follows_priors_that_are_hierarchical_or_not_conjugate(awkward):
+    hierarchical = 'Normal(numpyro.sample("centre", dist.Normal(-0.3, 0.3)), 0.2)'
+    program = edited(dz.BlockRate, "Normal(0.0, 2.0)", hierarchical)
+    priors = {"noise_sd": dist.Gamma(6, 20), "income_elasticity": dist.Laplace(0, 0.1)}
+    model = dz.BlockRate(*awkward, covariates="z", program=program, priors=priors)
+    assert_same_posterior(dz.fit(model), dz.fit(model, sampler="gibbs", thin=10, draws=3000))
 
 
 @pytest.mark.long
 def test_gibbs_counts_a_users_factor_as_prior(awkward):
-    line = "    centre = jnp"
+    line = "    conditional = price_and"
     factor = '    numpyro.factor("belief", -((price_elasticity + income_elasticity) / 0.1) ** 2)\n'
     model = dz.BlockRate(
         *awkward, covariates="z", program=edited(dz.BlockRate, line, factor + line)
@@ -64,7 +70,6 @@ def test_gibbs_counts_a_users_factor_as_prior(awkward):
         ("+= (effect @", "+= 2 * (effect @", "quantity"),
         ("        noise_sd,", "        noise_sd + 0.1,", "quantity"),
         ("obs=data.quantity", "obs=data.quantity * 2", "quantity"),
-        ("Normal(0.0, 2.0)", 'Normal(numpyro.sample("hyper", dist.Normal()), 2.0)', "hyper"),
     ],
 )
 def test_gibbs_refuses_edits_that_it_cannot_follow(awkward, old, new, site):

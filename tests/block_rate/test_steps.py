@@ -129,7 +129,7 @@ def test_steps_are_blocks_of_numpyros_gibbs(awkward_fit):
     ],
 )
 def test_steps_refuse_another_likelihood(awkward, old, new, site):
-    with pytest.raises(dz.DataError, match=f"`gibbs_steps` .* the site '{site}'"):
+    with pytest.raises(dz.DataError, match=f"`gibbs_steps` .* '{site}'"):
         _ = dz.BlockRate(*awkward, program=edited(dz.BlockRate, old, new)).gibbs_steps
 
 

@@ -167,6 +167,6 @@ def test_the_likelihood_to_compare_is_the_posterior_mean_density():
 def test_gibbs_and_a_program_without_the_branch_are_refused():
     with pytest.raises(dz.DataError, match="no step for `heterogeneity`"):
         dz.fit(model_of(None), sampler="gibbs")
-    program = edited(dz.BlockRatePanel, "if data.components is not None:", "if False:")
+    program = edited(dz.BlockRatePanel, "if data.components is None", "if True")
     with pytest.raises(dz.DataError, match="`heterogeneity` would do nothing"):
         dz.BlockRatePanel(BILLS, TARIFF, heterogeneity="mixture", program=program)

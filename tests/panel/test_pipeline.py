@@ -51,7 +51,9 @@ def test_respond_without_effects_averages_over_the_population(small, x64):
 
 @pytest.mark.long
 def test_respond_refuses_effects_that_it_cannot_average_over(small, x64):
-    doubled = edited(dz.BlockRatePanel, "data.shift(own)", "2 * data.shift(own)")
+    doubled = edited(
+        dz.BlockRatePanel, "data.shift(household_effect)", "2 * data.shift(household_effect)"
+    )
     for options in ({"effects": "fixed"}, {"program": doubled}):
         model = dz.BlockRatePanel(*small, covariates="z", **options)
         with pytest.raises(dz.DataError, match="lacks 'household_effect'"):
@@ -64,7 +66,7 @@ def test_respond_refuses_effects_that_it_cannot_average_over(small, x64):
 @long
 def test_household_effects_follow_an_edit(small, x64):
     """Doubled terms at half the values are the same model."""
-    terms = "(effect @ data.covariates + data.shift(own))"
+    terms = "(effect @ data.covariates + data.shift(household_effect))"
     program = edited(dz.BlockRatePanel, terms, f"2 * {terms}")
     doubled = dz.BlockRatePanel(*small, covariates="z", program=program)
     half = VALUES | {"effect": VALUES["effect"] / 2, "effect_covariance": [[0.04]]}
@@ -166,7 +168,7 @@ def test_svi_on_the_reparametrised_program_has_a_finite_loss(small_fit):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"household_effect"', '"own"', "must keep the site 'household_effect'"),
+        ('sample("household_effect"', 'sample("own"', "must keep the site 'household_effect'"),
         (
             '"quantity", demand',
             '"quantity", dist.StudentT(4.0, conditional[-1])',

@@ -246,19 +246,17 @@ def test_the_grid_and_blocked_nuts_agree():
     bills = pd.DataFrame({"household": household, "period": np.arange(400) % 2, "quantity": use})
     model = dz.BlockRatePanel(bills, TARIFFS[:2], rounding=1, priors=BLOCK_PRIORS)
     assert isinstance(model.sampling.plan("auto", rng).sampler.target.target, Integrated)
-    copy = edited(dz.BlockRatePanel, "def block", "def block")
-    blocked = dz.fit(
-        dz.BlockRatePanel(bills, TARIFFS[:2], rounding=1, priors=BLOCK_PRIORS, program=copy),
-        draws=300,
-    )
+    blocked = dz.fit(model, sampler="blocked-nuts", draws=300)
     assert blocked.run["sampler"]["name"] == "blocked-nuts"
     assert_same_posterior(dz.fit(model), blocked)
 
 
 def test_edits_that_the_samplers_cannot_follow_are_refused(small):
-    coupled = edited(dz.BlockRatePanel, "data.shift(own))", "data.shift(own) + own.mean())")
-    with pytest.raises(dz.DataError, match="only its own household"):
-        dz.fit(dz.BlockRatePanel(*small, program=coupled))
+    coupled = edited(
+        dz.BlockRatePanel, "household_effect))", "household_effect - household_effect.mean()))"
+    )
+    with pytest.raises(dz.DataError, match="enters its own bills alone"):
+        dz.fit(dz.BlockRatePanel(*small, program=coupled), sampler="blocked-nuts")
     with pytest.raises(dz.DataError, match="no step for 'autocorrelation'"):
         dz.BlockRatePanel(*small, serial="ar1").kernel("gibbs")
 

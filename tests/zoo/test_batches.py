@@ -75,11 +75,10 @@ def test_an_error_inside_a_batch_loses_only_its_own_model(monkeypatch):
     def refuse_seven(rate):
         if rate == 7:
             raise RuntimeError("Seven.")
-        return rate
 
     def fragile(data):
         if any(frame.name == "advance" for frame in traceback.extract_stack()):
-            data = jax.pure_callback(refuse_seven, data, data)
+            jax.debug.callback(refuse_seven, data)
         Toy.default_program(data)
 
     monkeypatch.setattr(jobs, "core_count", lambda: 1)

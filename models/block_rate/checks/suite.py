@@ -13,14 +13,15 @@ from demandzoo.kernels.approximations.modes import constrain
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.checks import Check, run_each
 from demandzoo.models.answers.results import Draws, sites_of
+from demandzoo.models.block_rate import claims
 from demandzoo.models.block_rate.checks import screens
 from demandzoo.models.block_rate.definition import BlockRateDefinition
 from demandzoo.models.block_rate.inference.sampling import BlockRateSampling
 from demandzoo.models.block_rate.inputs.arguments import COMPONENTS, MIXTURE
-from demandzoo.models.block_rate.inputs.data import BillData
+from demandzoo.models.block_rate.inputs.data import BillData, with_fields
 from demandzoo.models.block_rate.questions.over_draws import BlockRateEconomics
 from demandzoo.models.block_rate.questions.replicates import Replicates, draws_needed
-from demandzoo.models.block_rate.responses import block_slopes
+from demandzoo.models.block_rate.responses import law
 from demandzoo.models.common.checking import Checks
 from demandzoo.models.common.programs import Program, each_draw
 from demandzoo.models.tables.errors import first_few
@@ -33,14 +34,23 @@ _MIXTURE = 'Fit again with heterogeneity="mixture".'
 
 
 def _price_slope(program: Program, values: Values, _: PRNGKeyArray, data: BillData) -> Array:
-    """The program's mean response of conditional log demand to log price."""
-    return block_slopes(program, data, values)["price"][-1].mean()
+    """The mean response of a bill's conditional log demand to its own log prices.
+
+    Half of the bills' prices move up and half down, so a centre taken over all bills stays put.
+    """
+    signs = np.random.default_rng(0).permutation(len(data.free)) % 2 * 2.0 - 1
+
+    def conditional(shift: Array) -> Array:
+        moved = with_fields(data, log_price=data.log_price + shift * signs[None])
+        return law(program, moved, values).demand.conditional[-1]
+
+    return (jax.jacfwd(conditional)(0.0) * signs).mean()
 
 
 def _elasticity_in(definition: BlockRateDefinition, draws: Draws) -> np.ndarray:
-    if not definition.edited:
+    if definition.claims.holds(claims.SITES_ARE_ELASTICITIES):
         return np.asarray(draws["price_elasticity"])
-    definition.require_demand(other_prices=True)
+    definition.require_demand()
     program = definition.program
     key = jax.random.key(0)
     return np.asarray(each_draw(_price_slope, program, draws, key, definition.data))
@@ -106,7 +116,8 @@ class _Inspection:
 
     @functools.cached_property
     def _estimate(self) -> tuple[float, float]:
-        draws = self._answers if self.definition.edited else self.posterior["price_elasticity"]
+        is_a_site = self.definition.claims.holds(claims.SITES_ARE_ELASTICITIES)
+        draws = self.posterior["price_elasticity"] if is_a_site else self._answers
         return float(draws.mean()), float(draws.std())
 
     def _matters(self, change: float) -> bool:
@@ -124,8 +135,12 @@ class _Inspection:
         meaning = f"The model misses the {feature} of use, by {far}."
         count = COMPONENTS if components is None else len(components) + 2
         remedy = _MIXTURE if components is None else f"Fit again with components={count}."
+        if (flexible := self.definition.with_mixture(count)) is None:
+            meaning += " This program has no mixture, so whether that matters could not be checked."
+            remedy = f"Copy the mixture from `demandzoo source {self.inputs.name}`."
+            return Check("shape", None, distance, meaning, remedy, caution=True)
         mean, sd = self._estimate
-        other = self._refitted(self.definition.with_mixture(count))
+        other = self._refitted(flexible)
         meaning += (
             f" With a mixture of {count} normals, the price elasticity within a block is about "
             f"{other:.2f}, against {mean:.2f} ± {sd:.2f} here."
@@ -146,7 +161,7 @@ class _Inspection:
 
     def _after_shape(self, remedy: str) -> str:
         """A wrong shape distorts the elasticity, and so fails other checks too."""
-        if self._shape.passed:
+        if self._shape.passed is not False:
             return remedy
         return (
             f"Mend the shape first. If this check then still fails, {remedy[0].lower()}{remedy[1:]}"

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from demandzoo.kernels.cores import with_static
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import Draws, Groups
+from demandzoo.models.block_rate import claims
 from demandzoo.models.block_rate.definition import BlockRateDefinition
 from demandzoo.models.block_rate.design import board
 from demandzoo.models.block_rate.design.board import Design
@@ -119,7 +120,7 @@ def design(
     seed: int,
 ) -> Design:
     """`drawn(half, count)` gives draws from one half of the posterior, 0 or 1."""
-    if not definition.kept.utility:
+    if not definition.claims.holds(claims.HAS_UTILITY):
         raise DataError(f"A design needs the loss to households, and {NEEDS_UTILITY}")
     brief = brief.checked()
     inputs = definition.inputs
@@ -154,7 +155,7 @@ def design(
     few = ranked[((np.arange(_SMOOTH_DRAWS) + 0.5) / _SMOOTH_DRAWS * len(ranked)).astype(int)]
     few_draws = {name: x[few] for name, x in searching.items()}
     sample = every, np.ones(len(every))
-    if definition.kept.own_row:
+    if definition.claims.holds(claims.OWN_ROW):
         middle = {name: x[_SMOOTH_DRAWS // 2] for name, x in few_draws.items()}
         sample = sample_of(
             levers, np.asarray(_level(definition.program, now.data, middle)), _SMOOTH_BILLS

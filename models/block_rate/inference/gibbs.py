@@ -18,24 +18,25 @@ from demandzoo.kernels.block_rate.conditionals import (
 from demandzoo.kernels.block_rate.density import Row
 from demandzoo.kernels.layouts import STATIC
 from demandzoo.kernels.normal import open_uniform, truncated_normal
-from demandzoo.kernels.samplers.conjugate import Covariance, Gaussian, Interval, Scale
+from demandzoo.kernels.samplers.conjugate import Gaussian, Interval, Scale
 from demandzoo.kernels.samplers.metropolis import metropolis
 from demandzoo.kernels.samplers.sampler import Sampler, start_of
 from demandzoo.kernels.trees import Values, new_views, pytree
 from demandzoo.models.block_rate.distribution import BlockDemand, reading_interval
 from demandzoo.models.block_rate.inputs.data import BillData, regressors
 from demandzoo.models.common.inference.gibbs import (
+    Evidence,
     Family,
     GibbsStep,
     LogPrior,
     log_prior_of,
     update,
+    update_added_sites,
 )
 from demandzoo.models.common.programs import Program, recorded, trace_at
 from demandzoo.models.common.target import Target
 
 _HALVINGS = 20  # to a millionth of the meter's step
-Evidence = Interval | Gaussian | Scale | Covariance
 
 
 class Augmented(NamedTuple):
@@ -113,21 +114,6 @@ def scale_log_ratio(t: Array, log_prior: LogPrior, values: Values, rows: int) ->
     return log_prior(scaled) - log_prior(values) + (rows - size - 1) * jnp.log(t)
 
 
-def draw_site(
-    key: PRNGKeyArray, log_prior: LogPrior, values: Values, name: str, said: Evidence, wary: bool
-) -> Values:
-    """`update`. With `wary`, a Metropolis move from the evidence alone follows.
-
-    A prior far from conjugate is misread, and `update` alone would then seldom move.
-    """
-    values = update(key, log_prior, values, name, said)
-    if not wary or isinstance(said, Covariance):  # w* says nothing of a covariance
-        return values
-    proposed = values | {name: said.sample(jax.random.fold_in(key, 2))}
-    log_ratio = log_prior(proposed) - log_prior(values)
-    return metropolis(jax.random.fold_in(key, 3), log_ratio, proposed, values)[0]
-
-
 def sweep(
     key: PRNGKeyArray,
     program: Program,
@@ -135,10 +121,13 @@ def sweep(
     values: Values,
     log_use: Row,
     names: tuple[str, ...],
-    wary: bool = False,
+    conjugate: bool = True,
     scale_move: bool = False,
 ) -> tuple[Values, Row]:
-    """Draw each bill's regime and w*, and then these sites in turn."""
+    """Draw each bill's regime and w*, and then these sites in turn.
+
+    `conjugate` says that their priors are known to be conjugate.
+    """
     log_prior = log_prior_of(program, data, ["quantity"])
     keys = iter(jax.random.split(key, 9))
     demand = trace_at(program, data, values)["quantity"]["fn"].demand
@@ -147,8 +136,8 @@ def sweep(
     latent = Augmented(placed, values["effect"] @ data.covariates + v, log_use)
     latent = redraw_log_use(next(keys), values, latent, data)
     for name in names:
-        said = evidence(name, values, latent, data)
-        values = draw_site(next(keys), log_prior, values, name, said, wary)
+        likelihood = evidence(name, values, latent, data)
+        values = update(next(keys), log_prior, values, name, likelihood, conjugate)
     if scale_move:
         own = {name: values[name] for name in families(data)}
         t = scale_evidence(elasticities_in(own, data), *latent, own["noise_sd"]).sample(next(keys))
@@ -175,6 +164,15 @@ def as_step(
     return GibbsStep(sites, jax.jit(step))
 
 
+def with_added_sites_moved(
+    key: PRNGKeyArray, target: Target, values: Values, swept: tuple[str, ...]
+) -> Values:
+    """After a sweep, move any sites that a hierarchical prior has added."""
+    added = [site.name for site in target.sites if site.name not in swept]
+    own_key = jax.random.fold_in(key, 100)  # apart from those that the sweep splits off
+    return update_added_sites(own_key, target.program, target.data, ["quantity"], values, added)
+
+
 @pytree
 class Gibbs(Sampler):
     name = "gibbs"
@@ -183,18 +181,21 @@ class Gibbs(Sampler):
     target: Target
     starts: np.ndarray
     scale_move: bool = field(metadata=STATIC)
+    conjugate: bool = field(default=True, metadata=STATIC)
 
     def init(self, key: PRNGKeyArray, chain: Array) -> tuple[Values, Row]:
         values = self.target.constrain(jnp.asarray(start_of(chain, self.starts)))
-        data = self.target.data
-        return {name: values[name] for name in families(data)}, first_log_use(data)
+        latent = {site.name: values[site.name] for site in self.target.sites}
+        return latent, first_log_use(self.target.data)
 
     def step(
         self, key: PRNGKeyArray, state: tuple[Values, Row], iteration: Array, warmup: int
     ) -> tuple[Values, Row]:
         program = self.target.program
         data = self.target.data
-        return sweep(key, program, data, *state, tuple(families(data)), scale_move=self.scale_move)
+        names = tuple(families(data))
+        values, log_use = sweep(key, program, data, *state, names, self.conjugate, self.scale_move)
+        return with_added_sites_moved(key, self.target, values, names), log_use
 
     def report(self, state: tuple[Values, Row]) -> tuple[Values, Values]:
         return recorded(trace_at(self.target.program, self.target.data, state[0])), {}

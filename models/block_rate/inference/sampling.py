@@ -11,24 +11,22 @@ import numpy as np
 
 from demandzoo.kernels.approximations.modes import (
     Mode,
-    constrain_each,
     differing_in,
     find_modes,
     mode_warnings,
     scatter,
-    value_and_gradient_of,
 )
 from demandzoo.kernels.block_rate.density import Row
 from demandzoo.kernels.posterior import Posterior
-from demandzoo.kernels.samplers.guided import guided
+from demandzoo.kernels.samplers.guided import ByUnit, guided
 from demandzoo.kernels.samplers.independence import independence_or_nuts, prepare_log_densities
 from demandzoo.kernels.samplers.nuts import Nuts
 from demandzoo.kernels.samplers.sampler import Plan, Sampler
 from demandzoo.kernels.trees import Values
+from demandzoo.models.block_rate import claims
 from demandzoo.models.block_rate.definition import OPTIONS, BlockRateDefinition
-from demandzoo.models.block_rate.edits import concretely
 from demandzoo.models.block_rate.inference import coordinates, gibbs
-from demandzoo.models.block_rate.inference.probes import PROBES, BillProbes, ByBill, residuals_at
+from demandzoo.models.block_rate.inference.probes import BillProbes, ByBill, residuals_at
 from demandzoo.models.block_rate.inference.tiled import Tiled
 from demandzoo.models.block_rate.inputs.data import (
     BillData,
@@ -38,13 +36,13 @@ from demandzoo.models.block_rate.inputs.data import (
 from demandzoo.models.common.inference.gibbs import (
     USE_AUTO,
     GibbsStep,
-    require_likelihood,
-    require_paper,
+    added_sites,
+    require_claim,
+    shipped_likelihood,
 )
 from demandzoo.models.common.inference.sampling import Sampling
-from demandzoo.models.common.programs import latent_sites
 from demandzoo.models.common.target import Target
-from demandzoo.models.tables.errors import DataError
+from demandzoo.models.tables.errors import Unsuitable
 
 _SAMPLE = 15_000
 _FEW_BILLS = 150  # up to here, the exact gradient is about as cheap as an emulated one
@@ -61,49 +59,52 @@ class BlockRateSampling(Sampling):
     def data(self) -> BillData:
         return self.definition.data
 
+    @property
+    def keeps_to_cone(self) -> bool:
+        """Whether the elasticities are confined to the paper's region of separability."""
+        return self.definition.claims.holds(claims.SEPARABILITY_IS_A_CONE)
+
     def target(self) -> Target:
+        """The posterior in our coordinates, on the distinct bills where many are equal."""
         definition = self.definition
         data = self.data
-        place = coordinates.in_cone if definition.log_linear else coordinates.centred
+        place = coordinates.in_cone if self.keeps_to_cone else coordinates.centred
         whole = coordinates.tuned(
             Target(definition.program, definition.sites, place, data, {}),
             bend=coordinates.BLUNT,
             groups=coordinates.group_guide(data, np.arange(definition.rows)),
         )
+        if not definition.takes_any_rows:
+            return whole
         firsts, places = distinct_places(data)
-        rows = take_rows(data, firsts)
-        counts = np.bincount(places) * 1.0
-        if len(counts) > 0.8 * definition.rows or definition.rows < 500:
+        if len(firsts) > 0.8 * definition.rows or definition.rows < 500:
             return self._padded(whole)
-        short = dataclasses.replace(whole, data=rows, counts={"quantity": counts})
-        if definition.edited:  # an edit may tell identical rows apart
-            if not definition.log_linear or not definition.has_same_sites_on(rows):
-                return whole
-            point = np.random.default_rng(0).uniform(-0.5, 0.5, whole.size)
-            one = value_and_gradient_of(whole)(point)[0]
-            other = value_and_gradient_of(short)(point)[0]
-            return short if abs(one - other) < 1e-10 * abs(one) else whole
-        return self._padded(short)
+        counts = {"quantity": np.bincount(places) * 1.0}
+        return self._padded(dataclasses.replace(whole, data=take_rows(data, firsts), counts=counts))
 
     def _padded(self, target: Target) -> Target:
         """With bills of no weight, up to a common size."""
+        if self.data.components is not None or jax.device_count() > 1:
+            return target
         count = len(target.data.free)
         rows = self.definition.padding(count)
         counts = target.counts.get("quantity", np.ones(count))
-        if self.definition.edited or self.data.components is not None or jax.device_count() > 1:
-            return target
         weights = {"quantity": np.pad(counts, (0, len(rows) - count))}
         return dataclasses.replace(target, data=take_rows(target.data, rows), counts=weights)
 
+    def _is_large(self, target: Target) -> bool:
+        """Whether it pays, and is valid, to work on a part of the bills at a time."""
+        return len(target.data.free) > 3 * _SAMPLE and self.definition.takes_any_rows
+
     def _tiled(self, target: Target) -> Posterior:
-        plain = not self.definition.edited and jax.device_count() == 1
-        large = len(target.data.free) > 3 * _SAMPLE and jax.default_backend() == "cpu"
-        return Tiled.of(target) if plain and large and self.data.components is None else target
+        one_cpu = jax.device_count() == 1 and jax.default_backend() == "cpu"
+        suits = one_cpu and self.data.components is None and self._is_large(target)
+        return Tiled.of(target) if suits else target
 
     def search(self, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
         target = self.target()
         starts = list(map(target.join, coordinates.starts(self.data)))
-        if len(target.data.free) > 3 * _SAMPLE and not self.definition.edited:
+        if self._is_large(target):
             # Find the modes on a sample first.
             rows = rng.choice(self.definition.rows, _SAMPLE, replace=False)
             sample = target.on(take_rows(self.data, rows))
@@ -128,31 +129,39 @@ class BlockRateSampling(Sampling):
     def search_warnings(self) -> list[str]:
         return self._rival_modes(*self.found)
 
-    def _can_be_guided(self) -> bool:
-        """Whether there is a mixture, on many bills, whose program also runs on a few of them."""
-        if self.data.components is None or self.definition.rows <= _FEW_BILLS:
-            return False
-        if not self.definition.edited:
-            return True
-        reading = self.definition.trace(self.definition.probe()).get("quantity", {}).get("fn")
-        if any(getattr(reading, part, None) is None for part in ("mixture", "zero_share")):
-            return False
-        return self.definition.has_same_sites_on(take_rows(self.data, np.arange(PROBES)))
-
-    def auto(self, rng: np.random.Generator) -> Plan:
-        plain = self.data.components is None and self.data.group is None
-        if plain and self.definition.rows <= _SAMPLE and "found" not in vars(self):
-            prepare_log_densities(target := self.target(), target.size)
-        target, modes = self.found
+    def preferred(self) -> list[str]:
         if self.data.components is None:
-            tiled = self._tiled(target)
-            return independence_or_nuts(tiled, modes, rng, costly=tiled is not target)
-        if self._can_be_guided():
-            by_bill = ByBill(target)
-            probes = BillProbes.of(target, residuals_at(target, modes[0]), by_bill.unit_counts)
-            if sampler := guided(by_bill, probes, modes, rng):
-                return Plan(sampler, [])
-        return Plan(self.nuts(rng), [])
+            return ["independence", "nuts"]
+        return ["guided", "nuts"] if self.definition.rows > _FEW_BILLS else ["nuts"]
+
+    def independence(self, rng: np.random.Generator) -> Plan:
+        small = self.data.group is None and self.definition.rows <= _SAMPLE
+        if small and "found" not in vars(self):
+            target = self.target()
+            prepare_log_densities(target, target.size)
+        target, modes = self.found
+        tiled = self._tiled(target)
+        return independence_or_nuts(tiled, modes, rng, costly=tiled is not target)
+
+    def _require_mixture(self) -> None:
+        if self.data.components is None:
+            raise Unsuitable(f"sampler='guided' is for heterogeneity=\"mixture\". {USE_AUTO}")
+        self.require("guided", claims.MIXTURE_CAN_BE_EMULATED)
+
+    @staticmethod
+    def _guided(
+        target: ByUnit, probes: BillProbes, modes: list[Mode], rng: np.random.Generator
+    ) -> Sampler:
+        if sampler := guided(target, probes, modes, rng):
+            return sampler
+        raise Unsuitable(f"sampler='guided' could not emulate this likelihood. {USE_AUTO}")
+
+    def guided(self, rng: np.random.Generator) -> Plan:
+        self._require_mixture()
+        target, modes = self.found
+        by_bill = ByBill(target)
+        probes = BillProbes.of(target, residuals_at(target, modes[0]), by_bill.unit_counts)
+        return Plan(self._guided(by_bill, probes, modes, rng), [])
 
     def nuts(self, rng: np.random.Generator) -> Sampler:
         sampler = Nuts.around(*self.found, rng)
@@ -175,30 +184,23 @@ class BlockRateSampling(Sampling):
         fields |= {"`days`": "log_length", "prices that fall": "falls"}
         return [name for name, field in fields.items() if getattr(self.data, field) is not None]
 
-    def _require_paper_sites(self, who: str) -> None:
-        """Those of the likelihood must be there, in their shapes, before it can be compared."""
+    def _require_papers_likelihood(self, who: str) -> None:
         if extras := self.beyond_the_paper():
-            raise DataError(f"The paper's sampler has no step for {extras[0]}. {USE_AUTO}")
-        ours = [site[:2] for site in self.definition.sites]
-        for name, shape, *_ in latent_sites(self.definition.shipped, self.data):
-            if (name, shape) not in ours and name != "effect_covariance":
-                raise DataError(f"{who} needs the site '{name}', of shape {shape}. {USE_AUTO}")
+            raise Unsuitable(f"The paper's sampler has no step for {extras[0]}. {USE_AUTO}")
+        added_sites(self.definition, gibbs.families(self.data), who)
+        require_claim(self.definition, shipped_likelihood(["quantity"]), who)
 
     def gibbs(self, rng: np.random.Generator, **options: bool) -> Sampler:
-        self._require_paper_sites("sampler='gibbs'")
-        starts = functools.cache(lambda: scatter(*self.found, rng))
-        require_paper(
-            self.definition,
-            gibbs.families(self.data),
-            ["quantity"],
-            (),
-            lambda: constrain_each(self.found[0], starts()),
-        )
-        return gibbs.Gibbs(self.found[0], starts(), **options).on(self.data)
+        self._require_papers_likelihood("sampler='gibbs'")
+        target, modes = self.found
+        starts = scatter(target, modes, rng)
+        conjugate = self.definition.is_shipped
+        return gibbs.Gibbs(target, starts, options["scale_move"], conjugate).on(self.data)
 
-    def moves(self, wary: bool) -> dict[str, Move]:
+    def moves(self, conjugate: bool) -> dict[str, Move]:
+        """The paper's moves by name. `conjugate` says that the priors are known to be so."""
         names = tuple(gibbs.families(self.data))
-        sweep = functools.partial(gibbs.sweep, wary=wary)
+        sweep = functools.partial(gibbs.sweep, conjugate=conjugate)
         moves: dict[str, Move] = {n: ((n,), functools.partial(sweep, names=(n,))) for n in names}
         moves["scale"] = names, functools.partial(sweep, names=(), scale_move=True)
         moves["sweep"] = names, functools.partial(sweep, names=names, scale_move=True)
@@ -206,16 +208,10 @@ class BlockRateSampling(Sampling):
 
     def gibbs_steps(self) -> dict[str, GibbsStep]:
         definition = self.definition
-        who = "`gibbs_steps`"
         if self.beyond_the_paper():
             return {}
-        if definition.edited:
-            with concretely():
-                self._require_paper_sites(who)
-                require_likelihood(definition, ["quantity"], definition.probe(), who)
-                require_likelihood(definition, ["quantity"], jax.device_put(self.start()), who)
-        moves = self.moves(wary=definition.edited or isinstance(definition.priors, dict))
+        self._require_papers_likelihood("`gibbs_steps`")
         return {
             name: gibbs.as_step(*move, definition.program, self.data)
-            for name, move in moves.items()
+            for name, move in self.moves(conjugate=definition.is_shipped).items()
         }

@@ -3,85 +3,96 @@
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
+from jax import Array
 
-from demandzoo.models.block_rate.distribution import BlockDemand, Components
+from demandzoo.models.block_rate.distribution import BlockDemand
 from demandzoo.models.block_rate.panel.distribution import RandomChoice, household_law, white_share
 from demandzoo.models.block_rate.panel.inputs.data import Panel
-from demandzoo.models.common.priors import RootInverseGamma
+from demandzoo.models.block_rate.program import (
+    effect_prior,
+    group_effects,
+    income_response,
+    mixed_tastes,
+    normal_tastes,
+    price_and_income_terms,
+    weak_sd_prior,
+)
 
 
 def block_rate_panel(data: Panel) -> None:
-    """Miyawaki, Omori and Hibiki's panel models M1 to M4, with AR(1) heterogeneity as an option."""
-    typical = data.typical
-    kind = data.kind
-    scale_prior = taste_prior = RootInverseGamma(0.5, 0.02 * typical.spread**2)
-    mixture = zero_share = None
-    if data.components is not None:  # heterogeneity="mixture"
-        zero_share = numpyro.sample("zero_share", dist.Beta(1.0, 4.0))
-        weight = numpyro.sample("component_weight", dist.Dirichlet(data.components))
-        with numpyro.plate("component", len(weight)):
-            mean = numpyro.sample("component_mean", dist.Normal(0.0, 1.25 * typical.spread))
-            sd = numpyro.sample("component_sd", dist.Gamma(3.0, 6 / typical.spread))
-        mixture = Components(jnp.log(weight), mean, sd)  # centred, then scaled to heterogeneity_sd
-        taste_prior = dist.LogNormal(jnp.log(mixture.overall_sd()), 0.2)
-    noise_sd = numpyro.sample("noise_sd", scale_prior)
-    heterogeneity_sd = numpyro.sample("heterogeneity_sd", taste_prior)
-    autocorrelation = (
-        numpyro.sample("autocorrelation", dist.Uniform(-1.0, 1.0)) if kind.serial else 0.0
-    )
+    """Miyawaki, Omori and Hibiki's panel models M1 to M4.
 
-    # Conditional log demand in each block, and the intercept that would match average use.
-    conditional = 0.0
-    intercept = typical.log_quantity
-    income_elasticity = 0.0
-    if data.log_income is not None:
-        income_elasticity = numpyro.sample("income_elasticity", dist.Normal(0.0, 1.0))
-        conditional += income_elasticity * data.log_income
-        intercept -= income_elasticity * typical.log_income
+    On bill t and in block k, with price P and virtual income Q, household i's conditional log
+    demand is
+
+        m_itk = price_elasticity·log P_itk + income_elasticity·log Q_itk + (effect + δ_i)'z_it.
+
+    With its unobserved taste v, it intends   y*_it = max_k min(m_itk + v_it, log upper_k),
+    and its meter reads                       y_it  = y*_it + u_it.
+
+    δ_i is `household_effect`, which is zero but for the terms of `varying`. It is random in M1 and
+    M3, and fixed in M2 and M4. In M3 and M4 the block is chosen at random, and not by utility.
+    """
+    tastes = normal_tastes(data) if data.components is None else mixed_tastes(data)
+    noise_sd = numpyro.sample("noise_sd", weak_sd_prior(data))
+    heterogeneity_sd = numpyro.sample("heterogeneity_sd", tastes.sd_prior)
+    autocorrelation = serial_correlation(data)
+    income_elasticity = income_response(data)
     price_elasticity = numpyro.sample("price_elasticity", dist.Normal(0.0, 2.0))
-    conditional += price_elasticity * data.log_price
-    intercept -= price_elasticity * typical.log_price
-    if data.log_length is not None:  # days="COLUMN". Income has grown with the period already
-        conditional += (1 - income_elasticity) * data.log_length[None]
-    centre = jnp.zeros(len(data.covariates)).at[0].set(intercept)
-    effect = numpyro.sample(
-        "effect", dist.MultivariateNormal(centre, scale_tril=2.5 * typical.effect_root)
-    )
-    if data.group is not None:  # groups="COLUMN"
-        group_sd = numpyro.sample("group_sd", dist.HalfNormal(typical.spread))
-        with numpyro.plate("group", len(data.group_size)):
-            group_effect = numpyro.sample("group_effect", dist.Normal(0.0, group_sd))
-        conditional += jnp.asarray(group_effect)[data.group][None]
+    effect = numpyro.sample("effect", effect_prior(data, price_elasticity, income_elasticity))
 
-    # How each household's effects differ from `effect`.
-    unit = jnp.diag((typical.spread / data.varying_size) ** 2)
-    if kind.fixed_effects:
-        covariance = 2.5**2 * unit
-    else:
-        covariance = numpyro.sample(
-            "effect_covariance", dist.InverseWishart(len(unit) + 1.0, 0.3**2 * unit)
-        )
-        numpyro.deterministic("effect_sd", jnp.sqrt(jnp.diag(covariance)))
-    own = numpyro.sample(
-        "household_effect", household_law(covariance, heterogeneity_sd, autocorrelation, data)
-    )
-    conditional += (effect @ data.covariates + data.shift(own))[None]
+    conditional = price_and_income_terms(data, price_elasticity, income_elasticity)
+    if data.group is not None:
+        conditional += group_effects(data)
+    covariance = fixed_effects(data) if data.kind.fixed_effects else random_effects(data)
+    population = household_law(covariance, heterogeneity_sd, autocorrelation, data)
+    household_effect = numpyro.sample("household_effect", population)
+    conditional += (effect @ data.covariates + data.shift(household_effect))[None]
 
-    white_sd = (
-        heterogeneity_sd * white_share(autocorrelation) ** 0.5 if kind.serial else heterogeneity_sd
-    )
-    choice = RandomChoice if kind.random_choice else BlockDemand
+    choice = RandomChoice if data.kind.random_choice else BlockDemand
     demand = choice(
         conditional,
         data.log_upper,
         noise_sd,
-        white_sd,
+        independent_taste_sd(data, heterogeneity_sd, autocorrelation),
         free=data.free,
         rounding=data.rounding,
-        mixture=mixture,
-        zero_share=zero_share,
+        mixture=tastes.mixture,
+        zero_share=tastes.zero_share,
     )
-    if data.falls is not None:  # some price falls
+    if data.falls is not None:  # where a price falls, households compare utility across blocks
         demand = demand.choosing(data, price_elasticity, income_elasticity)
     with numpyro.plate("bill", len(data.free)):
         numpyro.sample("quantity", demand, obs=data.quantity)
+
+
+def random_effects(data: Panel) -> Array:
+    """The covariance of δ, which is learnt from the households."""
+    scale = 0.3**2 * unit_covariance(data)
+    covariance = numpyro.sample("effect_covariance", dist.InverseWishart(len(scale) + 1.0, scale))
+    numpyro.deterministic("effect_sd", jnp.sqrt(jnp.diag(covariance)))
+    return covariance
+
+
+def fixed_effects(data: Panel) -> Array:
+    """effects="fixed": the covariance of δ is set wide, so that no household informs another."""
+    return 2.5**2 * unit_covariance(data)
+
+
+def unit_covariance(data: Panel) -> Array:
+    """That of effects which each move log use by about its own spread."""
+    return jnp.diag((data.typical.spread / data.varying_size) ** 2)
+
+
+def serial_correlation(data: Panel) -> Array | float:
+    """With `serial`, v follows an AR(1) process within each household."""
+    return numpyro.sample("autocorrelation", dist.Uniform(-1.0, 1.0)) if data.kind.serial else 0.0
+
+
+def independent_taste_sd(
+    data: Panel, heterogeneity_sd: Array, autocorrelation: Array | float
+) -> Array:
+    """The sd of v's part that is new on each bill. `household_effect` holds any that persists."""
+    if not data.kind.serial:
+        return heterogeneity_sd
+    return heterogeneity_sd * white_share(autocorrelation) ** 0.5

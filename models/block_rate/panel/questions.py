@@ -11,7 +11,9 @@ from jaxtyping import Array, PRNGKeyArray
 from demandzoo.kernels.block_rate.density import Row
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import Draws, labelled, spaced
+from demandzoo.models.block_rate import claims
 from demandzoo.models.block_rate.inputs.data import BillData, Households, with_fields
+from demandzoo.models.block_rate.panel.claims import EFFECTS_ONLY_SHIFT
 from demandzoo.models.block_rate.panel.definition import PanelDefinition
 from demandzoo.models.block_rate.panel.distribution import normal_root
 from demandzoo.models.block_rate.panel.inference.households import draw_effects, integrate_effects
@@ -59,7 +61,10 @@ class PanelEconomics(BlockRateEconomics):
         return self.definition.inputs
 
     def _with_effects(self, draws: Draws, seed: int) -> Draws:
-        self.definition.require_separable()
+        """The draws with each household's effects, which are drawn now unless they were kept."""
+        if EFFECT in draws:
+            return draws
+        self.definition.require_separable("Drawing the households' effects")
         own = draw_effects(self.definition.program, self.definition.data, draws, seed)
         return draws | {EFFECT: np.asarray(own)}
 
@@ -75,6 +80,7 @@ class PanelEconomics(BlockRateEconomics):
     def replicating_draws(self, posterior: Draws, draws: int) -> Draws:
         """Fresh random effects, since the fitted ones would absorb what a check looks for."""
         chosen = super().replicating_draws(posterior, draws)
+        chosen.pop(EFFECT, None)
         return self.fitted_draws(posterior, draws, 0) if self._keeps_own_effects else chosen
 
     def draws_for(
@@ -113,7 +119,9 @@ class PanelEconomics(BlockRateEconomics):
         data = self.definition.data
         if EFFECT in values or EFFECT not in [site.name for site in definition.sites]:
             return {}, None
-        if data.kind.fixed_effects or not definition.effects_only_shift:
+        if data.kind.fixed_effects or not definition.claims.holds(
+            EFFECTS_ONLY_SHIFT, claims.SHIPPED_SHOCKS
+        ):
             raise DataError(
                 f"`values` lacks '{EFFECT}'. Only random, normal effects that add to log demand "
                 "can be averaged over. Give `model.start()`, or a draw from `model.kernel()`."
@@ -133,7 +141,7 @@ class PanelEconomics(BlockRateEconomics):
 
     def log_likelihood(self, posterior: Draws, seed: int) -> np.ndarray:
         """Of each household's bills together, with its effects integrated out."""
-        self.definition.require_separable()
+        self.definition.require_separable("A likelihood for each household")
         return integrate_effects(self.definition.program, self.definition.data, posterior)
 
     def replicated(self, posterior: Draws, seed: int) -> np.ndarray:
@@ -158,7 +166,9 @@ class PanelEconomics(BlockRateEconomics):
         definition = self.definition
         data = self.definition.data
         sites = [site[:2] for site in definition.sites]
-        if ("effect", data.covariates.shape[:1]) not in sites or not definition.kept.own_row:
+        if ("effect", data.covariates.shape[:1]) not in sites or not definition.claims.holds(
+            claims.OWN_ROW
+        ):
             raise DataError(
                 "Household effects need the site 'effect', with an entry for each covariate, and a "
                 "program in which each bill's demand depends on its own row alone."

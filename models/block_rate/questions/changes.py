@@ -12,6 +12,7 @@ from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.counterfactual import Counterfactual
 from demandzoo.models.answers.pages import with_interval
 from demandzoo.models.answers.results import Draws, Groups, by_outcome, stacked
+from demandzoo.models.block_rate import claims
 from demandzoo.models.block_rate.definition import BlockRateDefinition
 from demandzoo.models.block_rate.questions.predictions import NEEDS_UTILITY, tiles
 from demandzoo.models.block_rate.responses import Situation, block_slopes, extra_bill, law, loss
@@ -142,8 +143,8 @@ def counterfactual(
     groups: Groups,
 ) -> tuple[Counterfactual, Draws]:
     """Also the totals in each draw."""
-    welfare = definition.kept.utility
-    work = _use_and_bill if definition.kept.same_shocks else _simulated_change
+    welfare = definition.claims.holds(claims.HAS_UTILITY)
+    work = _use_and_bill if definition.claims.holds(claims.SHIPPED_SHOCKS) else _simulated_change
     work = _change_with_welfare if welfare else work
     parts = []
     undefined = 0

@@ -13,6 +13,7 @@ from demandzoo.kernels.block_rate.density import Row
 from demandzoo.kernels.trees import Values, new_views
 from demandzoo.models.answers.counterfactual import Counterfactual
 from demandzoo.models.answers.results import Draws, Groups, sites_of, spaced, with_notes
+from demandzoo.models.block_rate import claims
 from demandzoo.models.block_rate.definition import BlockRateDefinition
 from demandzoo.models.block_rate.design.board import Design
 from demandzoo.models.block_rate.design.optimising import Targets
@@ -31,6 +32,7 @@ from demandzoo.models.block_rate.questions.scenarios import (
 from demandzoo.models.block_rate.responses import Situation, expected_outcomes, reading_site
 from demandzoo.models.block_rate.tariffs.rate_files import Tariffs
 from demandzoo.models.common.economics import Economics, Observed, Pointwise
+from demandzoo.models.common.identities import SAME_LIKELIHOOD
 from demandzoo.models.tables.errors import DataError, first_few, whole_number
 from demandzoo.models.tables.table import Names, Source
 
@@ -91,7 +93,7 @@ class BlockRateEconomics(Economics):
         shapes, wanted = ([part.shape for part in side] for side in (proposed, self.scenario()))
         if shapes != wanted:
             raise DataError(f"The scenario's arrays have shapes {shapes}. They must have {wanted}.")
-        if not definition.kept.utility:
+        if not definition.claims.holds(claims.HAS_UTILITY):
             warnings.warn(f"`surplus` is NaN: {predictions.NEEDS_UTILITY}", stacklevel=3)
         blocks = len(households.schedule.price)
         falling = definition.data.falls is not None or Scenario._make(scenario).falls()
@@ -115,13 +117,18 @@ class BlockRateEconomics(Economics):
                     )
             after = now.facing(schedule, now.income).falling_at(falls)
             outcomes = expected_outcomes(
-                definition.program, values, now, after, variance, definition.kept.utility
+                definition.program,
+                values,
+                now,
+                after,
+                variance,
+                definition.claims.holds(claims.HAS_UTILITY),
             )
         return {name: jnp.where(valid, 1, jnp.nan) * x for name, x in outcomes.items()}
 
     def _readings(self) -> np.ndarray:
         """As the program's site has them, which an edit may have transformed."""
-        if not self.definition.edited:
+        if self.definition.claims.holds(SAME_LIKELIHOOD):
             return self.definition.data.quantity
         return np.asarray(reading_site(self.definition.trace(self.definition.probe()))["value"])
 
@@ -275,12 +282,9 @@ class BlockRateEconomics(Economics):
         ):
             raise DataError("Give either `tariffs`, or `uniform_price` with an optional `fixed`.")
         self.require_tariff_response()
-        if given_use and not self.definition.kept.same_shocks:
-            raise DataError(
-                "To infer a household's heterogeneity from its reading, the laws of heterogeneity "
-                "and noise must be the built-in ones, and the same under any tariff. Set "
-                "given_use=False, which simulates the program under both tariffs."
-            )
+        if given_use:
+            who = "Inferring a household's heterogeneity from its reading"
+            self.definition.claims.require(claims.SHIPPED_SHOCKS, who)
         if uniform_price is not None:
             schedule = uniform_schedule(now, uniform_price, fixed, notes)
         elif tariffs is not None:

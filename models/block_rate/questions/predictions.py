@@ -21,6 +21,7 @@ from demandzoo.models.answers.results import (
     intervals,
     stacked,
 )
+from demandzoo.models.block_rate import claims
 from demandzoo.models.block_rate.definition import BlockRateDefinition
 from demandzoo.models.block_rate.inputs.data import (
     BillData,
@@ -62,7 +63,7 @@ def tiles(
 ) -> Iterator[tuple[np.ndarray, Draws]]:
     """Each tile's rows, and what `work` gives for them as [draw, row] arrays."""
     size = count = len(situations[0].data.free)
-    if definition.kept.own_row:
+    if definition.claims.holds(claims.OWN_ROW):
         size = len(definition.padding(count)) if pad else count
         size = min(size, max(1, _TILE_CELLS // len(next(iter(draws.values())))))
     definition.require_to_run_on(situations[-1].data, {name: x[0] for name, x in draws.items()})

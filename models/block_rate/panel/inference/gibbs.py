@@ -24,7 +24,7 @@ from demandzoo.models.block_rate.inference.gibbs import Augmented
 from demandzoo.models.block_rate.inputs.data import regressors
 from demandzoo.models.block_rate.panel.distribution import normal_root
 from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Panel
-from demandzoo.models.common.inference.gibbs import Family, LogPrior, log_prior_of, update
+from demandzoo.models.common.inference.gibbs import Evidence, Family, LogPrior, log_prior_of, update
 from demandzoo.models.common.programs import Program, recorded, trace_at
 from demandzoo.models.common.target import Target
 
@@ -78,7 +78,7 @@ def moved_to(
     return moved
 
 
-def evidence(name: str, values: Values, latent: Augmented, data: Panel) -> pooled.Evidence:
+def evidence(name: str, values: Values, latent: Augmented, data: Panel) -> Evidence:
     """What w* and the readings say of one site. The program's prior has the effects' part."""
     if name == "effect_covariance":
         return Covariance(jnp.zeros(()), jnp.zeros_like(values[name]))
@@ -91,10 +91,10 @@ def evidence(name: str, values: Values, latent: Augmented, data: Panel) -> poole
         return Scale.of(
             latent.taste - values["effect"] @ data.covariates - data.shift(values[EFFECT])
         )
-    said = pooled.evidence(name, values, latent, data)
-    if data.kind.random_choice and isinstance(said, Interval):
-        return said._replace(lower=-jnp.inf, upper=jnp.inf)
-    return said
+    likelihood = pooled.evidence(name, values, latent, data)
+    if data.kind.random_choice and isinstance(likelihood, Interval):
+        return likelihood._replace(lower=-jnp.inf, upper=jnp.inf)
+    return likelihood
 
 
 def prior_for(
@@ -116,10 +116,10 @@ def _draw_effects(
     """Step 4b under any prior, which is read from the program as for any other site."""
     loading = data.by_household(data.loading.T) / values["heterogeneity_sd"]
     left = (latent.taste - values["effect"] @ data.covariates) / values["heterogeneity_sd"]
-    said = effects.Quadratic(
+    likelihood = effects.Quadratic(
         (loading * data.by_household(left)[..., None]).sum(1), loading.mT @ loading
     )
-    return update(key, log_prior, values, EFFECT, said)
+    return update(key, log_prior, values, EFFECT, likelihood, conjugate=True)
 
 
 def sweep(
@@ -129,7 +129,7 @@ def sweep(
     values: Values,
     log_use: Row,
     names: tuple[str, ...],
-    wary: bool = False,
+    conjugate: bool = True,
     relative: bool = False,
 ) -> tuple[Values, Row]:
     """Draw each bill's regime and w*, and then these sites in turn."""
@@ -139,19 +139,19 @@ def sweep(
     latent = augment(next(keys), trace["quantity"]["fn"], values, log_use, data)
     latent = pooled.redraw_log_use(next(keys), values, latent, data)
     for name, site_key in zip(names, keys, strict=False):
-        if name == EFFECT and wary:
+        if name == EFFECT and not conjugate:
             values = _draw_effects(site_key, log_prior, values, latent, data)
         elif name == EFFECT:
             normal = effects_given(trace[EFFECT]["fn"], values, latent, data)
             values = values | {EFFECT: normal.at(jax.random.normal(site_key, normal.white.shape))}
         elif name == "effect" and EFFECT not in names:  # the households' own effects move with it
             shared = latent._replace(taste=latent.taste - data.shift(values[EFFECT]))
-            said = pooled.evidence(name, values, shared, data)
-            values = pooled.draw_site(site_key, log_prior, values, name, said, wary)
+            likelihood = pooled.evidence(name, values, shared, data)
+            values = update(site_key, log_prior, values, name, likelihood, conjugate)
         else:
             prior = prior_for(name, log_prior, values, data, relative)
-            said = evidence(name, values, latent, data)
-            new = pooled.draw_site(site_key, prior, values, name, said, wary)
+            likelihood = evidence(name, values, latent, data)
+            new = update(site_key, prior, values, name, likelihood, conjugate)
             values = moved_to(values, name, new[name], data, relative)
     return values, latent.log_use
 
@@ -164,6 +164,7 @@ class Gibbs(Sampler):
     target: Target
     starts: Values
     relative: bool = field(metadata=STATIC)
+    conjugate: bool = field(default=True, metadata=STATIC)
 
     def init(self, key: PRNGKeyArray, chain: Array) -> tuple[Values, Row]:
         values = start_of(chain, self.starts)
@@ -174,7 +175,9 @@ class Gibbs(Sampler):
     ) -> tuple[Values, Row]:
         program = self.target.program
         data = self.target.data
-        return sweep(key, program, data, *state, (EFFECT, *families(data)), relative=self.relative)
+        names = (EFFECT, *families(data))
+        values, log_use = sweep(key, program, data, *state, names, self.conjugate, self.relative)
+        return pooled.with_added_sites_moved(key, self.target, values, names), log_use
 
     def report(self, state: tuple[Values, Row]) -> tuple[Values, Values]:
         trace = trace_at(self.target.program, self.target.data, state[0])

@@ -80,7 +80,11 @@ class Lattice:
         values = recorded(trace)
         loading = data.loading[:, data.rows[:, 0]].T
         prior = ((loading[..., None] * normal_root(trace[EFFECT]["fn"])).sum(1) ** 2).sum(1)
-        fitted = sum(jnp.dot(values[name], x) for name, x in self.guide.regressors.items())
+        fitted = sum(  # an edit may have renamed or reshaped a site, which only worsens the guide
+            jnp.dot(values[name], x)
+            for name, x in self.guide.regressors.items()
+            if name in values and values[name].shape == x.shape[:-1]
+        )
         in_groups = data.by_household(coordinates.group_shift(values, data)).sum(1)
         centre, variance = bulk(values)
         return prior, fitted + centre + in_groups / (data.rows < len(data.free)).sum(1), variance

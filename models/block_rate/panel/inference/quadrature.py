@@ -23,7 +23,7 @@ from demandzoo.models.block_rate.inference.coordinates import in_order
 from demandzoo.models.block_rate.inputs.data import distinct_places, take_rows
 from demandzoo.models.block_rate.panel.distribution import normal_root
 from demandzoo.models.block_rate.panel.inference.coordinates import without_effects
-from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Panel
+from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Panel, as_one_household
 from demandzoo.models.common.programs import log_joint
 from demandzoo.models.common.target import Target
 from demandzoo.models.tables.errors import DataError
@@ -54,8 +54,7 @@ class Integrated:
         which, repeats = np.unique(which, axis=0, return_counts=True)
         few = take_rows(data, rows)
         assert isinstance(few, Panel)
-        few = few._replace(household=np.zeros(len(rows), int), rows=data.rows[:1])
-        inner = dataclasses.replace(without_effects(target), data=few)
+        inner = dataclasses.replace(without_effects(target), data=as_one_household(few))
         return cls(inner, np.linspace(-6.5, 6.5, 66), which.T.copy(), repeats * 1.0)
 
     def refined(self) -> "Integrated":

@@ -12,24 +12,25 @@ import pandas as pd
 from demandzoo.kernels.approximations.modes import Mode, constrain_each, find_modes, scatter
 from demandzoo.kernels.cores import numerics
 from demandzoo.kernels.posterior import Posterior
-from demandzoo.kernels.samplers.guided import guided
 from demandzoo.kernels.samplers.independence import independence_or_nuts
 from demandzoo.kernels.samplers.sampler import Plan, Sampler
-from demandzoo.kernels.trees import Values
 from demandzoo.models.block_rate.inference.coordinates import BLUNT, group_guide, tuned
 from demandzoo.models.block_rate.inference.probes import BillProbes, residuals_at
 from demandzoo.models.block_rate.inference.sampling import BlockRateSampling, Move
 from demandzoo.models.block_rate.inputs.data import distinct_places
+from demandzoo.models.block_rate.panel import claims
 from demandzoo.models.block_rate.panel.definition import PanelDefinition
 from demandzoo.models.block_rate.panel.inference import coordinates, gibbs, lattice, quadrature
 from demandzoo.models.block_rate.panel.inference.blocked import Blocked, settle
 from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Panel
 from demandzoo.models.common.inference.gibbs import (
     USE_AUTO,
-    require_paper,
+    added_sites,
 )
 from demandzoo.models.common.target import Target
-from demandzoo.models.tables.errors import DataError
+from demandzoo.models.tables.errors import Unsuitable
+
+_INTEGRABLE = (*claims.SEPARABLE, claims.EFFECTS_ONLY_SHIFT, claims.EFFECTS_ARE_NOT_RECORDED)
 
 
 def _hiding(sampler: Sampler, sites: tuple[str, ...]) -> Sampler:
@@ -53,10 +54,9 @@ class PanelSampling(BlockRateSampling):
     def data(self) -> Panel:
         return self.definition.data
 
-    def plan(self, sampler: str, rng: np.random.Generator, **options: bool) -> Plan:
-        with numerics():
-            self.definition.require_separable()
-        return super().plan(sampler, rng, **options)
+    @property
+    def keeps_to_cone(self) -> bool:
+        return not self.data.kind.random_choice and super().keeps_to_cone
 
     def target(self) -> Target:
         definition = self.definition
@@ -64,8 +64,7 @@ class PanelSampling(BlockRateSampling):
         definition.require_effects()
         rest = [site for site in definition.sites if site.name != EFFECT]
         held = next(site for site in definition.sites if site.name == EFFECT)
-        cone = definition.log_linear and not data.kind.random_choice
-        place = coordinates.in_cone if cone else coordinates.centred
+        place = coordinates.in_cone if self.keeps_to_cone else coordinates.centred
         sites = (*rest, held._replace(free_shape=(0,)))
         return tuned(
             Target(definition.program, sites, place, data, {}, hidden=(EFFECT,)),
@@ -103,39 +102,62 @@ class PanelSampling(BlockRateSampling):
         return []
 
     def _integrable(self) -> bool:
-        return self.definition.plain_effects and bool(lattice.one_shift_each(self.data))
+        one_shift = bool(lattice.one_shift_each(self.data))
+        return one_shift and self.definition.claims.holds(*_INTEGRABLE)
 
     def _suits_a_grid(self) -> bool:
         data = self.data
-        return len(data.loading) == 1 and len(distinct_places(data)[0]) < len(data.free) / 15
+        repeats = len(data.loading) == 1 and len(distinct_places(data)[0]) < len(data.free) / 15
+        alike = (claims.HOUSEHOLDS_ARE_ALIKE, claims.PRIORS_IGNORE_HOUSEHOLDS)
+        return repeats and self.definition.takes_any_rows and self.definition.claims.holds(*alike)
 
-    def auto(self, rng: np.random.Generator) -> Plan:
-        if self._integrable():
-            target = self.target()
-            starts = self._starts(target, 6 if self.data.components is None else 2)
-            on_grid = quadrature.integrate(target, starts, rng) if self._suits_a_grid() else None
-            searched = on_grid or lattice.integrate(target, starts, rng)
-            if searched and (plan := self._without_effects(target, searched[0], searched[1], rng)):
-                return plan._replace(warnings=self._rival_modes(*searched))
-        return Plan(Blocked.around(*self._given_effects, rng), [])
+    def preferred(self) -> list[str]:
+        return [
+            "independence" if self.data.components is None else "guided",
+            "blocked-nuts",
+            "nuts",
+        ]
 
-    def _without_effects(
-        self,
-        target: Target,
-        integrated: lattice.Lattice | quadrature.Integrated,
-        modes: list[Mode],
-        rng: np.random.Generator,
-    ) -> Plan | None:
-        if self.data.components is None:
-            return independence_or_nuts(integrated, modes, rng, target.size)
-        target = coordinates.without_effects(target)
+    def _integrated(
+        self, sampler: str, rng: np.random.Generator
+    ) -> tuple[lattice.Lattice | quadrature.Integrated, list[Mode]]:
+        """The posterior with the household effects integrated out, and its modes."""
+        target = self.target()
+        if not lattice.one_shift_each(self.data):
+            raise Unsuitable(
+                f"sampler={sampler!r} needs each household's effects to move all of its bills "
+                f"alike: no `serial`, and no `varying` term that changes over time. {USE_AUTO}"
+            )
+        self.require(sampler, *_INTEGRABLE)
+        starts = self._starts(target, 6 if self.data.components is None else 2)
+        on_grid = quadrature.integrate(target, starts, rng) if self._suits_a_grid() else None
+        if searched := on_grid or lattice.integrate(target, starts, rng):
+            return searched
+        raise Unsuitable(
+            f"sampler={sampler!r} could not integrate the household effects out. {USE_AUTO}"
+        )
+
+    def independence(self, rng: np.random.Generator) -> Plan:
+        integrated, modes = self._integrated("independence", rng)
+        plan = independence_or_nuts(integrated, modes, rng, integrated.inner.size)
+        return plan._replace(warnings=self._rival_modes(integrated, modes))
+
+    def guided(self, rng: np.random.Generator) -> Plan:
+        self._require_mixture()
+        integrated, modes = self._integrated("guided", rng)
+        target = coordinates.without_effects(self.target())
         residuals = pd.Series(residuals_at(target, modes[0])).where(self.data.quantity > 0)
         residuals -= residuals.groupby(self.data.household).transform("median")
         probes = BillProbes.of(
             target, residuals.to_numpy(), np.ones(self.definition.rows), pinned=True
         )
-        sampler = guided(integrated, probes, modes, rng)
-        return Plan(sampler, []) if sampler else None
+        sampler = self._guided(integrated, probes, modes, rng)
+        return Plan(sampler, self._rival_modes(integrated, modes))
+
+    def blocked_nuts(self, rng: np.random.Generator) -> Sampler:
+        self.definition.require_effects()
+        self.require("blocked-nuts", *claims.SEPARABLE)
+        return Blocked.around(*self._given_effects, rng)
 
     def heaviest_mode(self) -> tuple[Posterior, Mode]:
         if not self._integrable():
@@ -150,7 +172,10 @@ class PanelSampling(BlockRateSampling):
         return coarse, modes[0]
 
     def nuts(self, rng: np.random.Generator) -> Sampler:
-        return _hiding(super().nuts(rng), (EFFECT,))
+        """The effects are left out of the draws where the questions can draw them again."""
+        sampler = super().nuts(rng)
+        separable = self.definition.claims.holds(*claims.SEPARABLE)
+        return _hiding(sampler, (EFFECT,)) if separable else sampler
 
     def with_latents(self, sampler: Sampler) -> Sampler:
         """A sampler that has integrated the effects out gives way to one that holds them."""
@@ -162,29 +187,23 @@ class PanelSampling(BlockRateSampling):
     def beyond_the_paper(self) -> list[str]:
         return ["'autocorrelation'"] * self.data.kind.serial + super().beyond_the_paper()
 
-    def moves(self, wary: bool) -> dict[str, Move]:
+    def moves(self, conjugate: bool) -> dict[str, Move]:
         sites = [site.name for site in self.definition.sites]
         names = tuple(name for name in (EFFECT, *gibbs.families(self.data)) if name in sites)
-        sweep = functools.partial(gibbs.sweep, wary=wary)
+        sweep = functools.partial(gibbs.sweep, conjugate=conjugate)
         moves: dict[str, Move] = {n: ((n,), functools.partial(sweep, names=(n,))) for n in names}
         moves["sweep"] = names, functools.partial(sweep, names=names)
         return moves
 
     def gibbs(self, rng: np.random.Generator, **options: bool) -> Sampler:
         definition = self.definition
-        kind = self.data.kind
-        self._require_paper_sites("sampler='gibbs'")
-
-        @functools.cache
-        def starts() -> Values:
-            target, modes = self._given_effects
-            everything = dataclasses.replace(target, hidden=("effect_sd",))
-            return jax.device_get(constrain_each(everything, scatter(target, modes, rng)[:8]))
-
-        require_paper(definition, gibbs.families(self.data), ["quantity"], [EFFECT], starts)
-        if definition.edited or isinstance(definition.priors, dict):
-            law = definition.trace({name: x[0] for name, x in starts().items()})[EFFECT]["fn"]
-            if np.any(law.mean):
-                raise DataError(f"sampler='gibbs' needs '{EFFECT}' to have mean zero. {USE_AUTO}")
-        relative = definition.priors == "paper" and not kind.fixed_effects and not definition.edited
-        return gibbs.Gibbs(self._given_effects[0], starts(), relative)
+        self._require_papers_likelihood("sampler='gibbs'")
+        added_sites(definition, [EFFECT, *gibbs.families(self.data)])
+        self.require("gibbs", *claims.SEPARABLE)
+        target, modes = self._given_effects
+        everything = dataclasses.replace(target, hidden=())
+        values = jax.device_get(constrain_each(everything, scatter(target, modes, rng)[:8]))
+        starts = {site.name: values[site.name] for site in definition.sites}
+        papers_priors = definition.is_shipped and definition.priors == "paper"
+        relative = papers_priors and not self.data.kind.fixed_effects
+        return gibbs.Gibbs(target, starts, relative, conjugate=definition.is_shipped)

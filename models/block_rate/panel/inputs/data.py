@@ -67,6 +67,11 @@ class Panel(NamedTuple):
         return (jnp.asarray(latent).T[:, self.household] * self.loading).sum(0)
 
 
+def as_one_household(data: Panel) -> Panel:
+    """The same bills, as if they were all the first household's."""
+    return data._replace(household=np.zeros(len(data.free), int), rows=data.rows[:1])
+
+
 class Calendar(NamedTuple):
     household: np.ndarray  # each row's id
     time: np.ndarray  # each row's period, as a number
