@@ -7,6 +7,7 @@ from scipy import optimize
 
 import demandzoo as dz
 from demandzoo.kernels.block_rate.welfare import compensating_variation
+from demandzoo.models.block_rate.questions import predictions
 from demandzoo.models.block_rate.tariffs.schedules import Tariff, stack
 
 BEFORE = Tariff(np.array([0.0, 1.0, 2.0]), np.array([1.0, 3.0]), 2.0)
@@ -88,7 +89,7 @@ def test_a_higher_fixed_charge_costs_just_that(awkward, awkward_fit):
 
 
 def test_tiles_add_up_and_match_the_prediction(awkward, awkward_fit, monkeypatch):
-    monkeypatch.setattr(economics, "_TILE_CELLS", 4000 * 15)
+    monkeypatch.setattr(predictions, "_TILE_CELLS", 4000 * 15)
     result = awkward_fit.counterfactual(uniform_price=1.1, fixed=0.1, given_use=False, draws=4000)
     total = result.total["mean"]
     assert result.by_household.loc["use_after", "mean"].sum() == pytest.approx(total["use_after"])

@@ -8,6 +8,7 @@ from scipy import stats
 
 import demandzoo as dz
 from demandzoo.kernels.cores import numerics
+from demandzoo.models.block_rate.questions import predictions
 
 DRAWS, GROUP_SD, SD = 4000, 0.4, np.hypot(0.1, 0.2)
 TOWNS = pd.Series({"west": -0.5, "east": 0.1, "north": 0.9})  # in order of first appearance
@@ -45,7 +46,7 @@ def median_use(bills):
 
 
 def test_each_bill_gets_its_own_towns_effect(model, monkeypatch):
-    monkeypatch.setattr(economics, "_TILE_CELLS", 4 * 10)  # two tiles
+    monkeypatch.setattr(predictions, "_TILE_CELLS", 4 * 10)  # two tiles
     new = BILLS[:1:-1].drop(columns="quantity")
     for table, bills in ((None, BILLS), (new, new)):
         predicted = model.economics.predict(posterior(), table, draws=10)
