@@ -25,10 +25,8 @@ from demandzoo.kernels.block_rate.rounded import log_probabilities
 from demandzoo.kernels.block_rate.tastes import Components as Components
 from demandzoo.kernels.layouts import FAR
 from demandzoo.kernels.normal import open_uniform
-from demandzoo.kernels.tiles import in_tiles
 from demandzoo.models.block_rate.inputs.data import BillData
 
-_TILE = 8192  # blocks × bills
 _CANDIDATES = 8  # for the use behind a rounded reading
 
 
@@ -46,19 +44,15 @@ def reading_interval(quantity: Row, rounding: Array | float) -> tuple[Row, Row]:
     return jnp.where(lower > 0, jnp.log(jnp.abs(lower)), -FAR), jnp.log(quantity + rounding / 2)
 
 
-def _log_prob(
-    shared: tuple[Array, Array, Array | None, Components | None], parts: tuple[Array, ...]
-) -> Row:
-    noise_sd, heterogeneity_sd, rounding, mixture = shared
-    value, conditional, upper = parts[:3]
-    demand = Demand(conditional, upper, noise_sd, heterogeneity_sd, *parts[3:])
+def _log_prob(use: Row, demand: Demand, rounding: Array | None, mixture: Components | None) -> Row:
+    """An occupied home's log density of this use, or log probability of this rounded reading."""
     if rounding is not None:
-        tastes = mixture or Components.normal(heterogeneity_sd)
-        return tastes.mix(log_probabilities(*reading_interval(value, rounding), demand, tastes))
-    y = jnp.log(value)
+        tastes = mixture or Components.normal(demand.heterogeneity_sd)
+        return tastes.mix(log_probabilities(*reading_interval(use, rounding), demand, tastes))
+    y = jnp.log(use)
     if mixture is None:
         return log_density(y, demand) - y
-    return mixture.mix(mixture.each(lambda own: log_density(y, own), demand)) - y
+    return mixture.mix(mixture.each(lambda component: log_density(y, component), demand)) - y
 
 
 class BlockDemand(dist.Distribution):
@@ -117,11 +111,6 @@ class BlockDemand(dist.Distribution):
             chooser.extra_demand(chooser.lines), jnp.diff(data.log_price, axis=0) < 0
         )
         return chosen
-
-    @property
-    def _by_bill(self) -> tuple[Array, ...]:
-        conditional, upper, _, _, turns = self.demand
-        return (conditional, upper) if turns is None else (conditional, upper, turns)
 
     def shifted(self, shift: Row) -> Self:
         """The same law with each bill's conditional log demand moved."""
@@ -187,8 +176,7 @@ class BlockDemand(dist.Distribution):
         first = lower + gap * open_uniform(offset_key, gap.shape)
 
         def log_mass(place: Array) -> Row:
-            unrounded = self.demand.noise_sd, self.demand.heterogeneity_sd, None, self.mixture
-            return _log_prob(unrounded, (first + place * gap, *self._by_bill)) + jnp.log(gap)
+            return _log_prob(first + place * gap, self.demand, None, self.mixture) + jnp.log(gap)
 
         odds = jax.lax.map(log_mass, jnp.arange(_CANDIDATES))
         if self.zero_share is not None:
@@ -222,18 +210,7 @@ class BlockDemand(dist.Distribution):
         return use if self.rounding is None else jnp.round(use / self.rounding) * self.rounding
 
     def _occupied_log_prob(self, value: Row) -> Row:
-        sds = self.demand.noise_sd, self.demand.heterogeneity_sd
-        shared = (*sds, self.rounding, self.mixture)
-        parts = (value, *self._by_bill)
-        size = max(_TILE // len(self.demand.conditional), 1)
-        whole = (
-            len(self.allowed) <= 8 * size
-            or value.shape != self.batch_shape
-            or any(jnp.ndim(x) for x in (*sds, self.rounding) if x is not None)
-            or jax.device_count() > 1
-            or jax.default_backend() != "cpu"
-        )
-        return _log_prob(shared, parts) if whole else in_tiles(_log_prob, size, shared, parts)
+        return _log_prob(value, self.demand, self.rounding, self.mixture)
 
     def log_prob(self, value: Row) -> Row:
         value = jnp.asarray(value)

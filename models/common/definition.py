@@ -231,7 +231,8 @@ class Definition(Generic[Data]):
         target = self._target_as_read
         terms = jax.device_get(_terms(target, _arbitrary_position(target)))
         return {
-            name: np.nan_to_num(x.astype(float), neginf=-1e300).tolist() for name, x in terms.items()
+            name: np.nan_to_num(x.astype(float), neginf=-1e300).tolist()
+            for name, x in terms.items()
         }
 
     def paper_priors(self) -> Mapping[str, Prior]:

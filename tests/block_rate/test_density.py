@@ -15,7 +15,6 @@ from demandzoo.kernels.block_rate.rounded import rounded_regimes
 from demandzoo.kernels.block_rate.tastes import Components
 from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.layouts import FAR
-from demandzoo.models.block_rate import distribution
 from demandzoo.models.block_rate.distribution import BlockDemand
 from demandzoo.models.block_rate.panel.distribution import RandomChoice
 
@@ -111,28 +110,6 @@ def test_closed_form_derivatives_equal_automatic_ones(name):
         both = (jax.tree.leaves(f(y, demand_of(name, sds, 5))) for f in (closed, automatic))
         for one, other in zip(*both, strict=True):
             np.testing.assert_allclose(one, other, 1e-8, 1e-9, equal_nan=False)
-
-
-@pytest.mark.parametrize("rounding", [None, 0.25])
-def test_tiles_change_no_value_or_derivative(rounding, monkeypatch):
-    readings, theta = 0.25 * np.arange(1, 30), np.array([0.1, 0.3, 0.2])
-
-    def found(tile):
-        monkeypatch.setattr(distribution, "_TILE", tile)
-
-        def each(theta):
-            m, *rest = demand_of("four blocks", theta[1:], 29)[:4]
-            m += theta[0] * np.linspace(-1, 1, 29)[None]
-            return BlockDemand(m, *rest, free=readings > 6, rounding=rounding).log_prob(readings)
-
-        def all_of(theta):
-            slopes = jax.grad(lambda theta: readings @ each(theta))
-            return jax.vmap(each)(jnp.stack([theta, 2 * theta])), jax.jvp(slopes, [theta], [theta])
-
-        return jax.tree.leaves(compiled(all_of)(theta))
-
-    for tiled, whole in zip(found(12), found(1000), strict=True):
-        np.testing.assert_allclose(tiled, whole, 1e-10, equal_nan=False)
 
 
 def test_simulated_readings_follow_the_density():

@@ -98,8 +98,7 @@ class BlockRateSampling(Sampling):
 
     def _tiled(self, target: Target) -> Posterior:
         one_cpu = jax.device_count() == 1 and jax.default_backend() == "cpu"
-        suits = one_cpu and self.data.components is None and self._is_large(target)
-        return Tiled.of(target) if suits else target
+        return Tiled.of(target) if one_cpu and self._is_large(target) else target
 
     def search(self, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
         target = self.target()
