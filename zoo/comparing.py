@@ -1,5 +1,6 @@
 """`dz.compare`."""
 
+import math
 import warnings
 from collections.abc import Mapping
 
@@ -9,17 +10,20 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from demandzoo.kernels.cores import numerics
+from demandzoo.models.answers.checks import not_run
 from demandzoo.models.tables.errors import DataError, whole_number
 from demandzoo.results.arviz_data import arviz, inference_data
 from demandzoo.results.fit import Fit
 
 MOST_PARETO_K = 0.7
+_MOST_AT_ONCE = 5_000_000  # log likelihoods that ArviZ is given, to bound its memory
 
 
 def _loo(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each observation's leave-one-out log density and Pareto k, from ArviZ."""
     found = []
-    for part in np.array_split(log_likelihood, -(-log_likelihood.size // 5_000_000), axis=1):
+    parts = math.ceil(log_likelihood.size / _MOST_AT_ONCE)
+    for part in np.array_split(log_likelihood, parts, axis=1):
         group = xr.Dataset({"y": (("chain", "draw", "row"), part[None])})
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # large k's are counted in the table
@@ -28,6 +32,24 @@ def _loo(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         found.append([loo.elpd_i if hasattr(loo, "elpd_i") else loo.loo_i, loo.pareto_k])
     elpd, k = np.concatenate(found, axis=1)
     return elpd, k
+
+
+def _warning(fit: Fit, high_k: int, observations: int, p_dic: float) -> str:
+    """Every reason to doubt one fit's figures."""
+    reasons = []
+    if not fit.converged:
+        reasons.append("The fit has not converged.")
+    if fit.run["checks_passed"] is False:
+        reasons.append("The fit failed a check.")
+    if missing := not_run(fit.run["checks"]):
+        reasons.append(f"These checks could not be run on the fit: {missing}.")
+    if high_k:
+        reasons.append(
+            f"LOO is unreliable, and too kind, for {high_k:,} of {observations:,} observations."
+        )
+    if not p_dic > 0:
+        reasons.append("DIC is unreliable: p_dic is not positive.")
+    return " ".join(reasons)
 
 
 def compare(fits: Mapping[str, Fit], *, draws: int = 1000, seed: int = 0) -> pd.DataFrame:
@@ -39,7 +61,7 @@ def compare(fits: Mapping[str, Fit], *, draws: int = 1000, seed: int = 0) -> pd.
     LOO is unreliable. `likelihood` says what both were computed on.
 
     Args:
-        fits: The fits, by name or in a list.
+        fits: The fits, by name.
         draws: How many posterior draws to use.
         seed: The seed for a panel's household effects.
 
@@ -60,31 +82,27 @@ def compare(fits: Mapping[str, Fit], *, draws: int = 1000, seed: int = 0) -> pd.
     observed = None
     for name, fit in fits.items():
         with numerics():
-            found = fit.model.economics.pointwise(fit._draws(), draws, seed)
-        if observed is not None and not np.array_equal(found.observed, observed):
+            pointwise = fit.model.economics.pointwise(fit._draws(), draws, seed)
+        if observed is not None and not np.array_equal(pointwise.observed, observed):
             raise DataError(
                 f"'{name}' and '{next(iter(fits))}' were fitted to different data. Fit both to the "
                 "same rows in the same order, with the same units and rounding."
             )
-        observed = found.observed
-        elpds[name], k = _loo(found.draws)
-        dic = found.dic()
-        high = int((~(k <= MOST_PARETO_K)).sum())
-        notes = [] if fit.converged else ["The fit has not converged."]
-        notes += ["The fit failed a check."] * (fit.run["checks_passed"] is False)
-        notes += [
-            f"LOO is unreliable, and too kind, for {high:,} of {len(k):,} observations."
-        ] * bool(high)
-        notes += ["DIC is unreliable: p_dic is not positive."] * (not dic["p_dic"] > 0)
+        observed = pointwise.observed
+        elpds[name], pareto_k = _loo(pointwise.draws)
+        dic = pointwise.dic()
+        high_k = int((~(pareto_k <= MOST_PARETO_K)).sum())
         rows[name] = {
             **dic,
             "elpd_loo": elpds[name].sum(),
-            "se": (len(k) * elpds[name].var()) ** 0.5,
-            "p_loo": (logsumexp(found.draws, 0) - np.log(len(found.draws)) - elpds[name]).sum(),
-            "max_k": k.max(),
-            "high_k": high,
-            "likelihood": found.of,
-            "warning": " ".join(notes),
+            "se": (len(pareto_k) * elpds[name].var()) ** 0.5,
+            "p_loo": (
+                logsumexp(pointwise.draws, 0) - np.log(len(pointwise.draws)) - elpds[name]
+            ).sum(),
+            "max_k": pareto_k.max(),
+            "high_k": high_k,
+            "likelihood": pointwise.of,
+            "warning": _warning(fit, high_k, len(pareto_k), dic["p_dic"]),
         }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("fit")
     table = table.sort_values("elpd_loo", ascending=False)

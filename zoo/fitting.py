@@ -87,8 +87,8 @@ def fit(
     folder = None if checkpoint is None else Path(checkpoint)
     earlier = None
     if folder is not None:
-        require_writable(folder)
         earlier = checkpoints.find(folder) if resume else None
+        require_writable(folder, [checkpoints.FILE])
     elif resume:
         raise DataError("`resume` needs `checkpoint`, the folder that holds the run.")
     return finished(model, carry_on(model, options, progress, folder, earlier))

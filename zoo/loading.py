@@ -79,7 +79,9 @@ def load(
                 _require_same(model, record.get("fingerprint"), fitted, directory)
         return model
 
-    return fit_of(family, files, build)
+    fit = fit_of(family, files, build)
+    fit._folder = Path(directory).resolve()
+    return fit
 
 
 def _require_same(

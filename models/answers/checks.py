@@ -13,6 +13,7 @@ import pandas as pd
 NOT_CONVERGED = "Not converged"
 FAILED = "Failed check"
 UNMET = "The targets cannot be met"
+OUT_OF_DATE = "Out of date"
 """How the warnings that spoil an answer begin."""
 
 Row = Mapping[str, str | float | bool | None]
@@ -28,10 +29,10 @@ class Check(NamedTuple):
 
     @property
     def warning(self) -> str | None:
-        said = f"{self.meaning} {self.remedy}".strip()
+        text = f"{self.meaning} {self.remedy}".strip()
         if self.passed is False:
-            return f"{FAILED} ({self.name}): {said}"
-        return said if self.caution else None
+            return f"{FAILED} ({self.name}): {text}"
+        return text if self.caution else None
 
     def row(self) -> Row:
         """As run.json holds it. JSON has no NaN."""
@@ -73,7 +74,7 @@ def table_of(rows: Sequence[Row]) -> pd.DataFrame:
 
 
 def is_alarm(warning: str) -> bool:
-    return warning.startswith((NOT_CONVERGED, FAILED, UNMET))
+    return warning.startswith((NOT_CONVERGED, FAILED, UNMET, OUT_OF_DATE))
 
 
 class Verdict(NamedTuple):
@@ -85,11 +86,16 @@ def _listed(rows: Iterable[Row]) -> str:
     return ", ".join(str(row["check"]) for row in rows)
 
 
+def not_run(rows: Iterable[Row]) -> str:
+    """The names of the checks that could not be run, which is empty if there are none."""
+    return _listed(row for row in rows if row["passed"] is None)
+
+
 def verdict_on(converged: bool, rows: Sequence[Row]) -> Verdict:
     failed = _listed(row for row in rows if row["passed"] is False)
     cautious = _listed(row for row in rows if row.get("caution"))
     if not converged:
-        also = f" It also failed these checks: {failed}." * bool(failed)
+        also = f" It also failed these checks: {failed}." if failed else ""
         return Verdict("bad", f"The fit did not converge. Do not rely on these figures.{also}")
     if failed:
         return Verdict(
@@ -101,10 +107,10 @@ def verdict_on(converged: bool, rows: Sequence[Row]) -> Verdict:
         return Verdict(
             "warning", "The fit converged. Whether the model suits the data was not checked."
         )
-    if not_run := _listed(row for row in rows if row["passed"] is None):
+    if missing := not_run(rows):
         return Verdict(
             "warning",
-            f"The fit converged, but these checks could not be run: {not_run}. So it is not known "
+            f"The fit converged, but these checks could not be run: {missing}. So it is not known "
             "whether the model suits the data.",
         )
     if cautious:

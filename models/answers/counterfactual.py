@@ -1,6 +1,7 @@
 """The answer to a counterfactual: its tables, its files and its page."""
 
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,13 +13,15 @@ from demandzoo.models.answers import pages
 from demandzoo.models.answers.checks import is_alarm
 from demandzoo.models.answers.drawing import BLUE, GREY, ORANGE, axes, literal
 from demandzoo.models.answers.folders import replacing
+from demandzoo.models.answers.origins import WARNINGS_FILE, Origin, record_origin, tell_fit
 from demandzoo.models.answers.results import write_csv
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SHOWN = ("total", "by_good", "by_firm", "by_market", "by_decile", "by_group")
-_OPTIONAL = {"by_group", "by_decile", "offsetting_savings"}
+# A question gives these only at times, and an earlier question's would pass for its own.
+_OPTIONAL = ("by_group", "by_decile", "offsetting_savings")
 _SENTENCES = {
     "use_change": "Total use changes by",
     "revenue_change": "Revenue changes by",
@@ -27,6 +30,16 @@ _SENTENCES = {
     "tax_revenue": "Tax revenue is",
     "compensating_variation": "To be as well off as before, households would need in all",
 }
+
+
+def _page_name(folder: Path) -> str:
+    """A fit's own page is report.html, if this is its folder."""
+    return "counterfactual.html" if (folder / "run.json").exists() else "report.html"
+
+
+def answer_files(folder: Path, tables: Iterable[str]) -> list[str]:
+    """The files that saving an answer with these tables would write or delete."""
+    return [*(f"{name}.csv" for name in (*tables, *_OPTIONAL)), WARNINGS_FILE, _page_name(folder)]
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,6 +57,7 @@ class Counterfactual:
     gains: pd.Series
     headline: str = ""  # what it finds, in words
     basis: str = ""  # its units and assumptions
+    origin: Origin | None = None  # the fit that it came from
 
     def __getattr__(self, name: str) -> pd.DataFrame:
         tables = vars(self).get("tables", {})
@@ -89,10 +103,17 @@ class Counterfactual:
         )
         for name, table in self._shown().items():
             parts += [pages.heading(name.replace("_", " ").capitalize()), pages.table(table)]
-        return pages.page("What the change would do", parts)
+        return self._page("What the change would do", parts)
+
+    def _page(self, title: str, parts: list[str]) -> str:
+        if self.origin is not None:
+            parts = [*parts, pages.paragraph(f"From fit {self.origin.fit_id}.", "note")]
+        return pages.page(title, parts)
 
     def save(self, directory: str | os.PathLike[str]) -> None:
         """Write each table to NAME.csv, with report.html and warnings.txt.
+
+        It refuses if that would replace or delete a file that demandzoo did not write.
 
         Args:
             directory: The folder, which is made if need be.
@@ -100,20 +121,18 @@ class Counterfactual:
         Examples:
             >>> result.save("proposal")
         """
-        with replacing(Path(directory)) as folder:
+        folder = Path(directory)
+        files = answer_files(folder, self.tables)
+        with replacing(folder, removing=files) as staging:
             for name, table in self.tables.items():
-                labelled = name != "tariffs"  # which is read back as it is
-                write_csv(
-                    table.reset_index(drop=not labelled, allow_duplicates=True),
-                    folder / f"{name}.csv",
-                )
+                has_labels = name != "tariffs"  # which is read back as it is
+                flat = table.reset_index(drop=not has_labels, allow_duplicates=True)
+                write_csv(flat, staging / f"{name}.csv")
             lines = "".join(f"{warning}\n" for warning in self.warnings)
-            (folder / "warnings.txt").write_text(lines, encoding="utf-8")
-            # A fit's own page has that name, if this is its folder.
-            name = "counterfactual.html" if Path(directory, "run.json").exists() else "report.html"
-            (folder / name).write_text(self.report(), encoding="utf-8")
-        for name in _OPTIONAL.difference(self.tables):  # an earlier question's would mislead
-            Path(directory, f"{name}.csv").unlink(missing_ok=True)
+            (staging / WARNINGS_FILE).write_text(lines, encoding="utf-8")
+            (staging / _page_name(folder)).write_text(self.report(), encoding="utf-8")
+            record_origin(staging.manifest, folder, self.origin)
+        tell_fit(folder, self.origin)
 
 
 def gains_and_losses(result: Counterfactual, ax: "Axes | None" = None) -> "Axes":

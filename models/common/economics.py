@@ -56,9 +56,18 @@ class Economics:
     """
 
     questions: ClassVar[tuple[str, ...]] = ()  # the methods that become those of a fit
+    # Those that recommend an action. A fit runs its checks first, and leads with any doubt.
+    recommendations: ClassVar[tuple[str, ...]] = ()
+    # The tables that each question can save, so that a command can refuse before the work.
+    saved_tables: ClassVar[dict[str, tuple[str, ...]]] = {}
 
     def __init__(self, definition: Definition) -> None:
         self.definition = definition
+
+    @property
+    def generates_data(self) -> bool:
+        """Whether the model has a distribution for the data, which predictive checks need."""
+        return True
 
     def _refuse(self, what: str, remedy: str) -> NoReturn:
         raise DataError(f"The {self.definition.inputs.name} model offers no {what}. {remedy}")

@@ -2,6 +2,7 @@
 
 import html
 import json
+import math
 import re
 import shutil
 import subprocess
@@ -12,6 +13,7 @@ import pandas as pd
 import pytest
 
 import demandzoo as dz
+from demandzoo.models.answers.checks import Check
 
 matplotlib.use("Agg")
 SAVED = Path(__file__).parents[1] / "saved-v1"
@@ -81,3 +83,15 @@ def test_the_page_fits_a_phone_and_keeps_labels_as_text(tmp_path):
         "[true,true,true]"
         in subprocess.run(words, capture_output=True, text=True, timeout=120).stdout
     )
+
+
+def test_a_check_that_could_not_be_run_is_named_wherever_the_fit_is_used():
+    fit = dz.load(SAVED / "block-rate")
+    fit.run["converged"] = True
+    fit.run["warnings"] = []
+    fit.run["checks"] = [Check("bunching", None, math.nan, "It needs more bills.").row()]
+    assert "could not be run: bunching" in fit.report()
+    answer = fit.counterfactual(uniform_price=1.0, draws=10)
+    compared = dz.compare({"a": fit, "b": fit}, draws=100)
+    for text in (repr(answer), answer.report(), compared.loc["a", "warning"]):
+        assert "could not be run on the fit: bunching" in text

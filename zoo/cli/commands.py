@@ -16,6 +16,7 @@ from demandzoo.comparing import compare
 from demandzoo.fits import fit_class
 from demandzoo.fitting import fit
 from demandzoo.loading import load
+from demandzoo.models.answers.counterfactual import answer_files
 from demandzoo.models.answers.folders import replacing, require_writable
 from demandzoo.models.answers.pages import notice_lines
 from demandzoo.models.answers.results import write_csv
@@ -23,8 +24,8 @@ from demandzoo.models.common.inputs import Program
 from demandzoo.models.common.model import Model
 from demandzoo.models.tables.errors import DataError
 from demandzoo.registry import FAMILIES, design_function, model_class, plots_module, replication
+from demandzoo.results import saving
 from demandzoo.results.fit import Fit, shown
-from demandzoo.results.saving import read_record
 from demandzoo.run import checkpoints, devices
 from demandzoo.simulation import simulate
 
@@ -60,7 +61,7 @@ def fit_command(name: str) -> click.Command:
         if distributed or cluster[0]:
             devices.connect(*cluster)
         say = click.echo if devices.leads() else lambda *_, **__: None
-        require_writable(out)
+        require_writable(out, [*saving.FILES, checkpoints.FILE])
         model = family(**{option.name: keywords.pop(str(option.name)) for option in for_model})
         say(f"{model!r}\n", err=True)
         if (out / checkpoints.FILE).exists() and not keywords["resume"]:
@@ -75,10 +76,12 @@ def fit_command(name: str) -> click.Command:
             click.echo(f"Error: {error}", err=True)
             os._exit(1)  # an orderly exit would wait for the lost process
         try:
-            result.save(out)
+            outdated = result._save(out)
         finally:  # the estimates are shown even if they could not be saved
             say(repr(result))
         say(f"\nSaved to {out}")
+        for folder in outdated:
+            say(f"The answer in {folder} came from an earlier fit, and is now out of date.")
         if distributed or cluster[0]:
             devices.agreed(0)  # the others wait here while the first one saves
         raise SystemExit(_status(result, strict))
@@ -102,9 +105,9 @@ def simulate_command(design: str) -> click.Command:
 
     def run(out: Path, **keywords: Any) -> None:
         made = simulate(design, **keywords)
-        with replacing(out) as folder:
+        with replacing(out) as staging:
             for name, table in (made.tables | {"truth": made.truth.reset_index()}).items():
-                write_csv(table, folder / f"{name}.csv")
+                write_csv(table, staging / f"{name}.csv")
         first, *others = made.tables
         words = ["demandzoo", "fit", made.family.name, str(out / f"{first}.csv")]
         for name, value in ({name: out / f"{name}.csv" for name in others} | made.options).items():
@@ -118,15 +121,21 @@ def simulate_command(design: str) -> click.Command:
     return click.Command(design, None, run, parameters, inspect.getdoc(function))
 
 
+def _answer_files(family: str, question: str, folder: Path) -> list[str]:
+    """The files that the answer to a question may write or delete."""
+    tables = model_class(family).parts.economics.saved_tables.get(question, ())
+    return answer_files(folder, tables)
+
+
 def _question_command(directory: str, question: str) -> click.Command:
-    name = read_record(Path(directory))["model"]
+    name = saving.read_record(Path(directory))["model"]
     if (method := getattr(fit_class(model_class(name)), question, None)) is None:
         raise DataError(f"{directory} is a {name} fit, and `{question}` is for block rates.")
 
     def run(out: Path | None, program: Program | None, strict: bool, **keywords: Any) -> None:
         saved = load(directory, program=program)
         out = out or Path(directory) / question
-        require_writable(out)
+        require_writable(out, _answer_files(name, question, out))
         if strict:
             saved.checks()  # a fit that was saved without them runs them now
         result = getattr(saved, question)(**keywords)
@@ -150,6 +159,8 @@ def design_command(directory: str) -> click.Command:
 
 
 def compare_saved(directories: tuple[str, ...], draws: int, seed: int, out: Path | None) -> None:
+    if out is not None:
+        require_writable(out.parent, [out.name])
     fits = {directory: load(directory) for directory in directories}
     table = compare(fits, draws=draws, seed=seed)
     click.echo(
@@ -158,12 +169,15 @@ def compare_saved(directories: tuple[str, ...], draws: int, seed: int, out: Path
     for name, row in table.iterrows():
         click.echo(f"\n{name}: the likelihood of {row['likelihood']}. {row['warning']}".rstrip())
     if out is not None:
-        with replacing(out.parent) as folder:
-            write_csv(table.reset_index(), folder / out.name)
+        with replacing(out.parent) as staging:
+            write_csv(table.reset_index(), staging / out.name)
     raise SystemExit(0 if all(each.converged for each in fits.values()) else NOT_CONVERGED)
 
 
 def replicate(paper: str, seed: int, out: Path | None) -> None:
+    if out is not None:
+        # How many tables there will be is known only at the end, and it is under twenty.
+        require_writable(out, [f"{paper}-{number}.csv" for number in range(1, 20)])
     unconverged = []
 
     def fitted(models: list[Model], **options: Any) -> list[Fit]:
@@ -178,12 +192,16 @@ def replicate(paper: str, seed: int, out: Path | None) -> None:
     for number, (title, table) in enumerate(replication(paper)(fitted, simulate, seed), 1):
         click.echo(f"\n{title}\n{table.to_string(float_format='{:.3g}'.format, na_rep='')}")
         if out is not None:
-            with replacing(out) as folder:
-                write_csv(table.reset_index(), folder / f"{paper}-{number}.csv")
+            with replacing(out) as staging:
+                write_csv(table.reset_index(), staging / f"{paper}-{number}.csv")
     raise SystemExit(NOT_CONVERGED if unconverged else 0)
 
 
 def demo(name: str, seed: int, out: Path | None) -> None:
+    if out is not None:
+        require_writable(out, saving.FILES)
+        answers = out / "counterfactual"
+        require_writable(answers, _answer_files(name, "counterfactual", answers))
     design = FAMILIES[name].designs[0]
     made = simulate(design, seed=seed)
     click.echo(f"Simulated the design '{design}'.\n{made.model.describe()}\n")
@@ -195,8 +213,8 @@ def demo(name: str, seed: int, out: Path | None) -> None:
     click.echo(f"\n{state}, in {sum(result.run['seconds'].values()):.0f} seconds.")
     folder = out or Path(tempfile.mkdtemp(prefix="demandzoo-demo-"))
     question, change = plots_module(name).example(result)
-    answer = result.counterfactual(**change, draws=100)
     result.save(folder)
+    answer = result.counterfactual(**change, draws=100)
     answer.save(folder / "counterfactual")
     click.echo(f"\n{question}\n{answer.headline}\n\nThe report is {folder / 'report.html'}")
     raise SystemExit(0 if result.converged else NOT_CONVERGED)

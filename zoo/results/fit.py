@@ -1,5 +1,6 @@
 """`dz.Fit`."""
 
+import dataclasses
 import functools
 import math
 import os
@@ -20,11 +21,13 @@ from demandzoo.models.answers.checks import (
     NOT_CONVERGED,
     Verdict,
     all_passed,
+    not_run,
     table_of,
     verdict_on,
 )
 from demandzoo.models.answers.counterfactual import Counterfactual
-from demandzoo.models.answers.folders import replacing
+from demandzoo.models.answers.folders import replacing, require_writable
+from demandzoo.models.answers.origins import Origin, mark_out_of_date
 from demandzoo.models.answers.pages import among_notices, notices, paragraph, table
 from demandzoo.models.answers.results import Draws, sites_of
 from demandzoo.models.common.model import Model
@@ -61,10 +64,15 @@ class Fit:
         self._services = services
         self._saved = saved
         self._build = build
+        self._folder: Path | None = None  # where it was last saved or loaded from
 
     @functools.cached_property
     def model(self) -> Model:
         return self._build()
+
+    @functools.cached_property
+    def _id(self) -> str:
+        return saving.id_of(self._groups["posterior"])
 
     @property
     def converged(self) -> bool:
@@ -150,35 +158,49 @@ class Fit:
     def save(self, directory: str | os.PathLike[str]) -> None:
         """Write the fit, with its input tables. If this fails, an earlier result stays whole.
 
+        It refuses to replace a file that demandzoo did not write. The saved counterfactuals and
+        designs of a fit that it replaces are marked as out of date.
+
         Args:
             directory: The folder, which is made if need be.
 
         Examples:
             >>> fit.save("run")
         """
+        self._save(Path(directory))
+
+    def _save(self, folder: Path) -> list[Path]:
+        """Returns the folders of the answers that this has marked as out of date."""
         if jax.process_index() != 0:  # several processes all hold this fit, and one writes it
-            return
-        with replacing(Path(directory)) as folder:
-            saving.write(folder, self._saved)
-            (folder / "report.html").write_text(self.report(), encoding="utf-8")
-        self._services.after_saving(Path(directory), self._saved)
+            return []
+        require_writable(folder, saving.FILES)
+        replaced_fit = saving.id_of_fit_in(folder)
+        with replacing(folder) as staging:
+            saving.write(staging.path, self._saved)
+            (staging / saving.REPORT).write_text(self.report(), encoding="utf-8")
+            staging.manifest.fit = self._id
+        self._folder = folder.resolve()
+        self._services.after_saving(folder, self._saved)
+        return mark_out_of_date(folder, replaced_fit, self._id)
 
     def report(self, path: str | os.PathLike[str] | None = None) -> str:
         """One self-contained HTML page. With `path`, it is also written there.
 
         Args:
-            path: The file to write.
+            path: The file to write. One that demandzoo did not write is never replaced.
 
         Examples:
             >>> fit.report("report.html")
         """
+        if path is not None:
+            require_writable(Path(path).parent, [Path(path).name])
         if "_report" not in vars(self):
             from demandzoo.results.report import page_of  # its plots are slow to import
 
             self._report = page_of(self)
         if path is not None:
-            with replacing(Path(path).parent) as folder:
-                (folder / Path(path).name).write_text(self._report, encoding="utf-8")
+            with replacing(Path(path).parent) as staging:
+                (staging / Path(path).name).write_text(self._report, encoding="utf-8")
         return self._report
 
     def extend(self, draws: int, *, progress: bool = True) -> Self:
@@ -220,15 +242,22 @@ class Fit:
     def _ask(self, question: str, /, *args: object, **keywords: object) -> Any:
         if not hasattr(self.model.economics, question):
             raise AttributeError(f"A fit of the {self.run['model']} model has no '{question}'.")
-        if question == "design":
+        is_recommendation = question in self.model.economics.recommendations
+        if is_recommendation:
             self.checks()
         with numerics():
             self.model.definition.claims.learn_from(self._draws())
             answer = getattr(self.model.economics, question)(self._draws(), *args, **keywords)
         if isinstance(answer, Counterfactual):  # it is no better than the fit behind it
+            if missing := not_run(self.run["checks"]):
+                answer.warnings.append(
+                    f"These checks could not be run on the fit: {missing}. So it is not known "
+                    "whether the model suits the data."
+                )
             answer.warnings.extend(self.warnings)
-            if question == "design":  # which leads with any doubt about the fit
+            if is_recommendation:
                 answer.warnings.sort(key=lambda line: not line.startswith((NOT_CONVERGED, FAILED)))
+            answer = dataclasses.replace(answer, origin=Origin(self._id, self._folder))
         return answer
 
     # The questions that every family answers. Its own kind of fit gives their arguments.

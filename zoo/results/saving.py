@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from demandzoo.models.answers import origins
 from demandzoo.models.answers.checks import all_passed
-from demandzoo.models.answers.folders import current
+from demandzoo.models.answers.folders import current, manifest_of
 from demandzoo.models.answers.results import write_csv
 from demandzoo.models.common.model import Model
 from demandzoo.models.common.priors import to_text
@@ -22,6 +23,8 @@ from demandzoo.models.tables.files.rules import CURRENT_RULES, FIRST_RULES, rule
 from demandzoo.results import frames
 
 FORMAT_VERSION = 1
+REPORT = "report.html"
+FILES = ("summary.csv", "posterior.nc", "run.json", REPORT, "inputs.npz", "chains.npz")
 Record = dict[str, Any]
 """JSON, such as that of run.json."""
 SUMMARY = [
@@ -73,6 +76,20 @@ def dataset(model: Model, arrays: dict[str, np.ndarray]) -> xr.Dataset:
         variables[name] = (("chain", "draw", *axes), values)
         coords |= {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1]), **axes}
     return xr.Dataset(variables, coords, {"inference_library": "demandzoo"})
+
+
+def id_of(posterior: xr.Dataset) -> str:
+    """A short name for the fit that has these draws."""
+    return origins.fit_id({str(name): draws.to_numpy() for name, draws in posterior.items()})
+
+
+def id_of_fit_in(folder: Path) -> str | None:
+    """The id of the fit that is saved in this folder, or None if no fit can be read there."""
+    if recorded := manifest_of(folder).fit:
+        return recorded
+    with contextlib.suppress(DataError):
+        return id_of(_read_groups(folder)["posterior"])
+    return None
 
 
 def write(folder: Path, saved: Saved) -> None:
@@ -157,10 +174,14 @@ def read_record(folder: Path) -> Record:
     return record
 
 
+def _read_groups(folder: Path) -> dict[str, xr.Dataset]:
+    with opened(folder, "posterior.nc") as path, xr.open_datatree(path, engine="h5netcdf") as tree:
+        return {name: tree[name].to_dataset().load() for name in ("posterior", "sample_stats")}
+
+
 def read(folder: Path) -> Saved:
     record = read_record(folder)
-    with opened(folder, "posterior.nc") as path, xr.open_datatree(path, engine="h5netcdf") as tree:
-        groups = {name: tree[name].to_dataset().load() for name in ("posterior", "sample_stats")}
+    groups = _read_groups(folder)
     with opened(folder, "summary.csv") as path:
         summary = pd.read_csv(path, index_col="parameter")[SUMMARY].astype(float)
         if len(summary) != record["sampler"]["parameters"] or not path.read_bytes().endswith(b"\n"):

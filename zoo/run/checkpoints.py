@@ -6,6 +6,7 @@ import hashlib
 import json
 import os
 import time
+import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from demandzoo.models.answers.folders import current, explained
+from demandzoo.models.answers.folders import current, explained, require_ours
 from demandzoo.models.common.definition import alike
 from demandzoo.models.common.model import Model
 from demandzoo.models.common.snapshots import Snapshot, source_of
@@ -190,16 +191,17 @@ class Keeper:
         if self.folder is None or not leads() or not (now or time.monotonic() > self.due):
             return
         began = time.monotonic()
-        partial = self.folder / f".{FILE}.partial"
+        partial = self.folder / f".{FILE}.{uuid.uuid4().hex}.partial"
         with explained(self.folder):
             self.folder.mkdir(parents=True, exist_ok=True)
             try:
-                with partial.open("wb") as file:
+                with partial.open("xb") as file:
                     np.savez(
                         file, allow_pickle=False, **self.progress(run).packed(with_reports=True)
                     )
                     file.flush()
                     os.fsync(file.fileno())
+                require_ours(self.folder, [FILE])
                 partial.replace(self.folder / FILE)
             finally:
                 partial.unlink(missing_ok=True)

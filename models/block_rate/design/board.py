@@ -220,7 +220,7 @@ class Design(Counterfactual):
         ]
         parts += [pages.paragraph(self.basis, "note"), pages.figures(pictures)]
         parts.append(pages.notices(x for x in self.warnings if isinstance(x, Routine)))
-        return pages.page("A tariff for the targets", parts)
+        return self._page("A tariff for the targets", parts)
 
 
 def design_of(

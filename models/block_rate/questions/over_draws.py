@@ -39,6 +39,11 @@ from demandzoo.models.tables.table import Names, Source
 
 class BlockRateEconomics(Economics):
     definition: BlockRateDefinition
+    recommendations: ClassVar[tuple[str, ...]] = ("design",)
+    saved_tables: ClassVar[dict[str, tuple[str, ...]]] = {
+        "counterfactual": ("total", "by_household"),
+        "design": ("total", "by_household", "tariffs", "comparison", "targets", "typical_bills"),
+    }
     questions: ClassVar[tuple[str, ...]] = (
         "predict",
         "predictive_check",

@@ -55,6 +55,9 @@ _response = jax.jit(one_draw.response, static_argnames="program")
 
 class MarketEconomics(Economics):
     definition: MarketDefinition
+    saved_tables: ClassVar[dict[str, tuple[str, ...]]] = {
+        "counterfactual": ("total", "by_market", "by_product", "by_firm")
+    }
     questions: ClassVar[tuple[str, ...]] = (
         "predict",
         "predictive_check",
@@ -69,6 +72,10 @@ class MarketEconomics(Economics):
         "consumer_surplus",
         "offsetting_savings",
     )
+
+    @property
+    def generates_data(self) -> bool:
+        return not self.definition.inputs.moments
 
     def _require(self, question: str, *needs: str) -> None:
         inputs = self.definition.inputs

@@ -67,6 +67,9 @@ def _unsolved(means: Draws) -> list[str]:
 
 class TranslogEconomics(Economics):
     definition: TranslogDefinition
+    saved_tables: ClassVar[dict[str, tuple[str, ...]]] = {
+        "counterfactual": ("total", "by_good", "by_household")
+    }
     questions: ClassVar[tuple[str, ...]] = (
         "predict",
         "predictive_check",
