@@ -30,6 +30,7 @@ class Problems(list[str]):
 
 
 def first_few(items: Iterable[object], limit: int = 5) -> str:
+    """The first items with commas between them, and a count of the rest."""
     names = [str(item) for item in items]
     rest = f" and {len(names) - limit:,} more" if len(names) > limit else ""
     return ", ".join(names[:limit]) + rest
@@ -43,11 +44,13 @@ def suggestion(name: str, known: Iterable[object]) -> str:
 
 
 def one_of(keyword: str, value: object, choices: Sequence[str]) -> None:
+    """Refuse an option whose value is not among its choices."""
     if value not in choices:
         raise DataError(f"`{keyword}` is {value!r}. Choose one of: {', '.join(choices)}.")
 
 
 def whole_number(keyword: str, value: object, least: int) -> None:
+    """Refuse an option unless it is an integer, and at least `least`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise DataError(f"`{keyword}` is {value!r}. Give a whole number, {least} or more.")
 

@@ -21,6 +21,7 @@ LIMITS = {
 
 
 def within(limit: str, count: int, place: object, remedy: str) -> None:
+    """Refuse a count above the one that `LIMITS` has under the name `limit`."""
     if count > LIMITS[limit]:
         raise DataError(
             f"{place}: the limit is {LIMITS[limit]:,} {limit}, and this has {count:,}. {remedy}"

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -14,115 +14,19 @@ from demandzoo.models.tables.errors import DataError, Problems, Routine, first_f
 from demandzoo.models.tables.expressions import matching_rows
 from demandzoo.models.tables.files.cells import (
     best_numbers,
-    date_text,
     doubt,
     folded,
     id_key,
     iso_dates,
-    tidy,
 )
 from demandzoo.models.tables.files.reading import read_file
 from demandzoo.models.tables.files.rules import FirstRulesFrame, FirstRulesProblems, note_outdated
 from demandzoo.models.tables.files.units import has_no_figures
+from demandzoo.models.tables.ids import as_label, note_spellings
 from demandzoo.models.tables.limits import within
 
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 _TIME = r"[T ]\d{1,2}:\d\d.*$"
-Names = str | Sequence[str]
-Amounts = str | Mapping[str, float] | Mapping[int, float]
-ById = str | Mapping[str, object] | Mapping[int, object]
-
-
-def names_in(names: Names | None) -> list[str]:
-    """A list of names, given as a list or as comma-separated text."""
-    if isinstance(names, str):
-        return [name.strip() for name in names.split(",")]
-    return [] if names is None else list(np.atleast_1d(np.array(names, object)))
-
-
-def as_label(value: object) -> str:
-    """An id as text, so that 7, 7.0 and '7' in two tables are one id."""
-    if isinstance(value, float | np.floating) and float(value).is_integer():
-        return str(int(value))
-    return date_text(value) if isinstance(value, pd.Timestamp) else tidy(str(value))
-
-
-def _note_spellings(place: str, given: list[str], known: list[str], notes: list[str]) -> None:
-    changed = {a: f"'{a}' as '{b}'" for a, b in zip(given, known, strict=True) if a != b}
-    note = f"{place}: read {len(changed):,} ids in another spelling: "
-    note += f"{first_few(changed.values(), 3)}."
-    if changed and note not in notes:
-        notes.append(note)
-
-
-def spelt_as(names: Iterable[str], ids: Iterable[str], keyword: str, notes: list[str]) -> list[str]:
-    """An option's names, as `ids` spell them. One that matches no single id stays as it is."""
-    given = list(names)
-    spellings = dict[str, list[str]]()
-    for each in dict.fromkeys(ids) if given else ():
-        spellings.setdefault(id_key(each), []).append(each)
-    matches = [spellings.setdefault(id_key(name), [name]) for name in given]
-    known = [
-        found[0] if len(found) == 1 else name for name, found in zip(given, matches, strict=True)
-    ]
-    _note_spellings(f"`{keyword}`", given, known, notes)
-    return known
-
-
-def pairs_in(given: ById | None, keyword: str) -> list[tuple[str, object]]:
-    """Values by id, given as a mapping or as text like `a=1,b=2`."""
-    if not isinstance(given, str):
-        return [] if given is None else [(as_label(key), value) for key, value in given.items()]
-    parts = [part.rpartition("=") for part in names_in(given)]
-    if not all(equals for _, equals, _ in parts):
-        raise DataError(f"`{keyword}` cannot be read: {given!r}. Write it like a=0.1,b=0.2.")
-    return [(key.strip(), value.strip()) for key, _, value in parts]
-
-
-def values_by_id(
-    given: ById | None, ids: Iterable[str], keyword: str, notes: list[str]
-) -> dict[str, object]:
-    """`pairs_in`, under the spellings of `ids`. Two values for one id are an error."""
-    pairs = pairs_in(given, keyword)
-    values = dict[str, object]()
-    keys = spelt_as((key for key, _ in pairs), ids, keyword, notes)
-    for key, (_, value) in zip(keys, pairs, strict=True):
-        if str(values.setdefault(key, value)) != str(value):
-            raise DataError(f"`{keyword}` gives '{key}' both {values[key]} and {value}. Keep one.")
-    return values
-
-
-def amounts_by(
-    given: ById | float | np.generic | None,
-    ids: ArrayLike,
-    keyword: str,
-    notes: list[str],
-    above: float = -np.inf,
-) -> np.ndarray:
-    """A number for each of `ids`: the one given, or zero. A lone number is for all."""
-    ids = np.asarray(ids)
-    if (
-        given is None
-        or isinstance(given, Mapping | pd.Series)
-        or (isinstance(given, str) and "=" in given)
-    ):
-        values = values_by_id(given, ids, keyword, notes)
-    elif np.ndim(given) == 0:
-        values = dict.fromkeys(ids, np.asarray(given).item())
-    else:
-        raise DataError(f"`{keyword}` is {given!r}. Give one number, or a dictionary by id.")
-    amounts = np.zeros(len(ids))
-    places = pd.Series(ids).groupby(ids).indices
-    for key, value in values.items():
-        if key not in places:
-            raise DataError(
-                f"`{keyword}` names '{key}', which is unknown.{suggestion(key, ids)} "
-                f"Choose among: {first_few(dict.fromkeys(ids), 20)}."
-            )
-        amounts[places[key]] = number = pd.to_numeric(value, errors="coerce")
-        if not above < number < np.inf:
-            raise DataError(f"`{keyword}` is {value!r} for '{key}'. Give a number above {above:g}.")
-    return amounts
 
 
 def _header_key(name: object) -> str:
@@ -131,17 +35,27 @@ def _header_key(name: object) -> str:
 
 @dataclass(frozen=True)
 class Table:
-    """Column getters add to `problems` and carry on, so that all problems are found at once."""
+    """A data frame whose columns are read as numbers, dates or ids.
+
+    Those methods add to `problems` and carry on, so that the user hears of all problems at once.
+    """
 
     frame: pd.DataFrame
-    name: str
+    name: str  # the path, or a phrase such as "the tariffs table"
     places: np.ndarray  # for each row, its line in the file or its label in the frame
-    unit: str
+    unit: str  # what messages call a place: "line" or "row"
     problems: Problems
 
     @classmethod
     def open(cls, source: Source, role: str, problems: Problems | None = None) -> "Table":
-        """The first of the tables that share `problems` sets the rules for them all."""
+        """Read a file, or copy a data frame.
+
+        Args:
+            source: The path or the data frame.
+            role: The keyword that gave it, such as "tariffs".
+            problems: Those of the tables that are read with it. The first of them decides which
+                rules (see `files.rules`) they are all read by.
+        """
         first_rules = isinstance(source, FirstRulesFrame)
         lines = None
         if problems is None:
@@ -206,13 +120,12 @@ class Table:
 
     def afresh(self) -> "Table":
         """The same table with no problems on record, for a new question."""
-        known = self.problems
-        if isinstance(known, FirstRulesProblems):
-            return replace(self, problems=FirstRulesProblems(known))
-        return replace(self, problems=Problems(known.spellings))
+        if isinstance(self.problems, FirstRulesProblems):
+            return replace(self, problems=FirstRulesProblems(self.problems))
+        return replace(self, problems=Problems(self.problems.spellings))
 
     def optional(self, column: str | None, default: str, warnings: list[str]) -> str | None:
-        """None for a column that was not asked for by name and is not there."""
+        """The column's name, or None if the option is at its `default` and that is no column."""
         if column != default or column in self:
             return column or None
         if hint := suggestion(default, (name for name in self.frame if default in name.lower())):
@@ -229,9 +142,10 @@ class Table:
 
     def in_doubt(self, column: str) -> bool:
         """Whether the column could be read in two ways, which is a problem."""
-        if found := doubt(self[column]):
-            self.refuse(found[0], column, *found[1:])
-        return bool(found)
+        found = doubt(self[column])
+        if found is not None:
+            self.refuse(found.cells, column, found.reason, found.remedy)
+        return found is not None
 
     def matching(self, expression: str, keyword: str) -> np.ndarray:
         """The rows that an option picks, in the language of `where`."""
@@ -244,17 +158,20 @@ class Table:
         return chosen
 
     def where(self, expression: str | None, warnings: list[str]) -> "Table":
+        """The rows that pass a filter. `warnings` gets a count of those left out."""
         if expression is None:
             return self
         keep = np.flatnonzero(matching_rows(self._for_where, expression, self.name, id_key))
         if isinstance(self.problems, FirstRulesProblems):
-            then = np.flatnonzero(matching_rows(self._for_where, expression, self.name, folded))
-            if differing := len(np.setxor1d(keep, then)):
+            by_first_rules = np.flatnonzero(
+                matching_rows(self._for_where, expression, self.name, folded)
+            )
+            if differing := len(np.setxor1d(keep, by_first_rules)):
                 note_outdated(
                     warnings,
                     f"{self.name}: `where` tells spellings of one id apart in {differing:,} rows",
                 )
-            keep = then
+            keep = by_first_rules
         if not len(keep):
             raise DataError(f"{self.name}: no row matches {expression!r}. Check its spelling.")
         if len(keep) < len(self):
@@ -274,9 +191,9 @@ class Table:
                 for place, cell in zip(shown, cells, strict=True)
             ]
         more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
+        unit = f"{self.unit}s" if len(rows) > 1 else self.unit
         self.problems.append(
-            f"{self.name}, column '{column}', {self.unit}{'s' * (len(rows) > 1)} "
-            f"{', '.join(shown)}{more}: {rule}. {remedy}"
+            f"{self.name}, column '{column}', {unit} {', '.join(shown)}{more}: {rule}. {remedy}"
         )
 
     def has(self, column: str, keyword: str | None = None) -> bool:
@@ -290,6 +207,7 @@ class Table:
         return column in self
 
     def complete(self, column: str) -> None:
+        """Record a problem if the column has empty cells."""
         remedy = "Fill it in, or leave the row out."
         self.refuse(self[column].isna().to_numpy(), column, "the value is missing", remedy)
 
@@ -329,9 +247,9 @@ class Table:
         # A time of day or a time zone does not move the day that was written.
         texts = self[column].astype(object).map(as_label).str.replace(_TIME, "", regex=True)
         dates = self.with_column(column, texts).dates(column)
-        whole = texts.str.count(r"\w+").ge(3) | texts.str.fullmatch(r"\d{8}")
+        names_a_day = texts.str.count(r"\w+").ge(3) | texts.str.fullmatch(r"\d{8}")
         days = (dates - pd.Timestamp(0, tz="UTC")).dt.days.to_numpy(float, na_value=np.nan)
-        days = np.where(whole, days, np.nan)
+        days = np.where(names_a_day, days, np.nan)
         bad = np.isnan(days) & self[column].notna().to_numpy()
         self.refuse(bad, column, "this is not a day's date", "Write it like 2024-03-31.")
         if not blanks:
@@ -370,14 +288,15 @@ class Table:
         return respelt.astype(pd.CategoricalDtype(list(order), cells.cat.ordered))
 
     def _first_spellings(self, given: list[str], column: str, kind: str) -> list[str]:
-        """Ids of one `kind` are matched across the tables that are read together."""
+        """Each id as it was first spelt among those of its `kind`, in any table read with this."""
         spellings = self.problems.spellings
         first_rules = isinstance(self.problems, FirstRulesProblems)
         key = folded if first_rules else id_key
         known = [spellings.setdefault((kind, key(text)), text) for text in given]
         if first_rules:
-            self._note_apart(known, column, (x for (of, _), x in spellings.items() if of == kind))
-        _note_spellings(f"{self.name}, column '{column}'", given, known, self.problems.notes)
+            earlier = (text for (its_kind, _), text in spellings.items() if its_kind == kind)
+            self._note_apart(known, column, earlier)
+        note_spellings(f"{self.name}, column '{column}'", given, known, self.problems.notes)
         return known
 
     def _note_apart(self, ids: list[str], column: str, earlier: Iterable[str] = ()) -> None:
@@ -385,9 +304,11 @@ class Table:
         first: dict[str, str] = {}
         for text in (*earlier, *ids):
             first.setdefault(id_key(text), text)
-        if apart := {x: f"'{x}' from '{one}'" for x in ids if (one := first[id_key(x)]) != x}:
+        matches = {text: first[id_key(text)] for text in ids}
+        apart = [f"'{text}' from '{match}'" for text, match in matches.items() if match != text]
+        if apart:
             note_outdated(
                 self.problems.notes,
                 f"{self.name}, column '{column}': spellings of one id are kept apart "
-                f"({first_few(apart.values(), 3)})",
+                f"({first_few(apart, 3)})",
             )

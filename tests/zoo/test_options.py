@@ -11,7 +11,7 @@ from checks import run
 
 import demandzoo as dz
 from demandzoo.models.market.questions.scenarios import Scenario
-from demandzoo.models.tables.table import amounts_by
+from demandzoo.models.tables.ids import amounts_by
 
 SAVED = Path(__file__).parents[1] / "saved-v1"
 CHECK = ["check", "block-rate", "bills.csv", "--tariffs", "a.csv"]

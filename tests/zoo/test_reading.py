@@ -11,7 +11,8 @@ import demandzoo as dz
 from demandzoo.models.answers.results import Groups
 from demandzoo.models.tables import limits
 from demandzoo.models.tables.files.rules import FirstRulesFrame
-from demandzoo.models.tables.table import Table, amounts_by
+from demandzoo.models.tables.ids import amounts_by
+from demandzoo.models.tables.table import Table
 
 pytestmark = pytest.mark.stack
 CLEAN = pd.DataFrame(

@@ -29,7 +29,7 @@ from demandzoo.models.block_rate.questions.predictions import NEEDS_UTILITY
 from demandzoo.models.block_rate.responses import Situation, law
 from demandzoo.models.common.programs import Program
 from demandzoo.models.tables.errors import DataError, Routine, one_of
-from demandzoo.models.tables.table import Names, names_in
+from demandzoo.models.tables.ids import Names, names_in
 
 _SMOOTH_BILLS = 48
 _SMOOTH_DRAWS = 3

@@ -34,7 +34,8 @@ from demandzoo.models.block_rate.tariffs.rate_files import Tariffs
 from demandzoo.models.common.economics import Economics, Observed, Pointwise
 from demandzoo.models.common.identities import SAME_LIKELIHOOD
 from demandzoo.models.tables.errors import DataError, first_few, whole_number
-from demandzoo.models.tables.table import Names, Source
+from demandzoo.models.tables.ids import Names
+from demandzoo.models.tables.table import Source
 
 
 class BlockRateEconomics(Economics):

@@ -24,8 +24,8 @@ from demandzoo.models.block_rate.tariffs.schedules import (
 )
 from demandzoo.models.tables.errors import DataError, first_few, suggestion
 from demandzoo.models.tables.files.cells import folded, id_key
+from demandzoo.models.tables.ids import as_label
 from demandzoo.models.tables.limits import within
-from demandzoo.models.tables.table import as_label
 
 _USE = Tariff(np.ones(1), np.empty(0), 0.0)
 _MOST_DEPTH = 25

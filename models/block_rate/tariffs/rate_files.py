@@ -14,7 +14,8 @@ from demandzoo.models.tables.errors import DataError, Routine, first_few
 from demandzoo.models.tables.files.cells import folded, id_key, iso_dates
 from demandzoo.models.tables.files.reading import RATE_FILES, read_file
 from demandzoo.models.tables.files.rules import FirstRulesProblems, note_outdated
-from demandzoo.models.tables.table import Source, Table, names_in
+from demandzoo.models.tables.ids import names_in
+from demandzoo.models.tables.table import Source, Table
 
 DEFAULT_CLASS = "RESIDENTIAL_SINGLE"
 Tariffs = Source | Sequence[str | os.PathLike[str]]

@@ -11,8 +11,9 @@ from demandzoo.models.tables.errors import Routine, first_few
 from demandzoo.models.tables.files.cells import id_key
 from demandzoo.models.tables.files.rules import FirstRulesFrame, FirstRulesProblems, note_outdated
 from demandzoo.models.tables.files.units import is_currency
+from demandzoo.models.tables.ids import as_label
 from demandzoo.models.tables.limits import within
-from demandzoo.models.tables.table import Table, as_label
+from demandzoo.models.tables.table import Table
 
 
 def read_book(table: Table, column: str, dated: bool) -> Book:

@@ -27,7 +27,8 @@ from demandzoo.models.market.inputs.options import conduct_of, notes_on, require
 from demandzoo.models.market.inputs.reading import FORMULAS, Reader
 from demandzoo.models.market.inputs.regression import Instrumented
 from demandzoo.models.tables.errors import DataError, one_of, whole_number
-from demandzoo.models.tables.table import Names, Source, Table, names_in
+from demandzoo.models.tables.ids import Names, names_in
+from demandzoo.models.tables.table import Source, Table
 
 PRICE_TERMS = ("log-income", "over-income", "linear", "log")
 _NOT_SUMMARISED = "shocks prices shares mean_utility taste_covariance nodes tastes implied"

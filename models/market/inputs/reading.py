@@ -12,7 +12,8 @@ from scipy.special import ndtri
 from demandzoo.models.market.inputs.data import Agents, Products
 from demandzoo.models.tables.errors import DataError, first_few
 from demandzoo.models.tables.formulas import Design, refuse_collinear, split_terms
-from demandzoo.models.tables.table import Names, Table, as_label
+from demandzoo.models.tables.ids import Names, as_label
+from demandzoo.models.tables.table import Table
 
 FORMULAS = ("characteristics", "random", "costs")
 

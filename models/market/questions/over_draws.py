@@ -39,7 +39,8 @@ from demandzoo.models.market.questions.totals import (
     savings_table,
 )
 from demandzoo.models.tables.errors import DataError
-from demandzoo.models.tables.table import Amounts, ById, Names, Source
+from demandzoo.models.tables.ids import Amounts, ById, Names
+from demandzoo.models.tables.table import Source
 
 _MOST_PAIRS = 60_000_000  # draws × products², at once
 _EQUILIBRIUM = ("shocks", "costs", "money", "price_term", "equilibrium")

@@ -10,7 +10,7 @@ from demandzoo.models.market.inputs.arguments import MarketInputs
 from demandzoo.models.market.inputs.data import Agents, Markets, Products, arrays_of, padded
 from demandzoo.models.market.questions.one_draw import Change
 from demandzoo.models.tables.errors import DataError, first_few, one_of, suggestion
-from demandzoo.models.tables.table import (
+from demandzoo.models.tables.ids import (
     Amounts,
     ById,
     Names,

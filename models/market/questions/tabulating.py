@@ -24,7 +24,7 @@ from demandzoo.models.market.inputs.data import (
 )
 from demandzoo.models.market.questions.scenarios import among
 from demandzoo.models.tables.errors import DataError
-from demandzoo.models.tables.table import Names
+from demandzoo.models.tables.ids import Names
 
 
 class Listing(NamedTuple):

@@ -19,7 +19,7 @@ Cell = str | float
 Grid = list[tuple[int, Sequence[Cell]]]
 """Each row that is not empty, with its line number."""
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -31,11 +31,11 @@ SPLIT = "Split the data, or keep the rows and columns that you need."
 
 
 def decoded(content: bytes, name: str, encoding: str | None, notes: list[str]) -> str:
-    marked = next((codec for mark, codec in _MARKS if content.startswith(mark)), None)
-    if not marked and content[:400].count(0) > len(content[:400]) / 3:
-        marked = (
-            "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
-        )
+    """A file's text. It is UTF-8, `encoding` or cp1252, unless its first bytes show otherwise."""
+    marked = next((codec for mark, codec in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
+    start = content[:400]
+    if not marked and start.count(0) > len(start) / 3:  # UTF-16 has a zero in each Latin letter
+        marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     for codec in [marked] if marked else ["utf-8", encoding or "cp1252"]:
         try:
             text = content.decode(codec)
@@ -64,9 +64,8 @@ def _delimiter(sample: str) -> str:
 
     def score(mark: str) -> tuple[int, bool]:
         try:
-            rows = list(
-                itertools.islice(csv.reader(io.StringIO(sample, newline=""), delimiter=mark), 200)
-            )
+            reader = csv.reader(io.StringIO(sample, newline=""), delimiter=mark)
+            rows = list(itertools.islice(reader, 200))
         except csv.Error:
             return 0, False
         widths = Counter(len(row) for row in rows if len(row) > 1)
@@ -77,7 +76,7 @@ def _delimiter(sample: str) -> str:
 
 
 def text_grid(text: str, name: str) -> tuple[Grid, str]:
-    """The rows, and the delimiter."""
+    """The rows of delimited text, and its delimiter, which a first line like `sep=;` declares."""
     declared = text[:4].lower() == "sep=" and text[4:5] in (*",;\t|",)
     mark = text[4] if declared else _delimiter(text[:200_000])
     within("rows", text.count("\n"), name, SPLIT)
@@ -89,16 +88,17 @@ def text_grid(text: str, name: str) -> tuple[Grid, str]:
             f"{name}, line {reader.line_num}: {error}. Look for an unclosed quote."
         ) from None
     for (above, _), (line, row) in itertools.pairwise([(0, []), *grid]):
-        if line > above + 1 and any(
-            cell.count("\n") and cell.count(mark) >= max(len(grid[0][1]), 2) - 1 > 0 for cell in row
-        ):
+        marks_in_a_row = max(len(grid[0][1]) - 1, 1)
+        spans_lines = line > above + 1
+        if spans_lines and any("\n" in cell and cell.count(mark) >= marks_in_a_row for cell in row):
             raise DataError(
                 f"{name}, line {above + 1}: a quoted cell runs on over other rows. Close its quote."
             )
-    return [*grid[declared:]], mark
+    return list(grid[1:] if declared else grid), mark
 
 
 def sheet_grid(path: Path, sheet: str | None, notes: list[str]) -> Grid:
+    """The rows of the named sheet of a workbook, or else of its first sheet that is not empty."""
     import openpyxl
 
     def cell(value: object) -> Cell:
@@ -142,33 +142,42 @@ def _filled(row: Sequence[Cell]) -> set[int]:
     return {place for place, cell in enumerate(row) if str(cell).strip()}
 
 
-def split_header(grid: Grid, name: str, notes: list[str]) -> tuple[list[str], Grid]:
+def _is_total(row: Sequence[Cell]) -> bool:
+    label = row[min(_filled(row))]
+    return folded(label).rstrip(":") in _TOTALS
+
+
+def _header_place(grid: Grid) -> int:
     """The header is the fullest row above the first row of data. Rows above it are a title."""
-    if not grid:
-        raise DataError(f"{name}: the file is empty. Give a header and then the rows.")
-    top = [[cell for cell in row if str(cell).strip()] for _, row in grid[:60]]
-    fills = list(map(len, top))
-    numeric = [any(map(is_number, cells)) for cells in top]
-    ends = [max(i for i, x in enumerate(row) if str(x).strip()) for _, row in grid[:60]]
+    top = [row for _, row in grid[:60]]
+    filled = list(map(_filled, top))
+    counts = list(map(len, filled))
+    last_columns = list(map(max, filled))
+    has_number = [any(is_number(cell) for cell in row if str(cell).strip()) for row in top]
     # pandas and R leave the cells above their row labels blank. Such a header is still full.
-    for i in range(len(top) - 1):
-        over_data = numeric[i + 1] and not numeric[i] and fills[i + 1] >= max(fills) - 1
-        if over_data and ends[i] == max(ends):
-            fills[i] = max(fills)
+    for place in range(len(top) - 1):
+        is_above_data = has_number[place + 1] and counts[place + 1] >= max(counts) - 1
+        if is_above_data and not has_number[place] and last_columns[place] == max(last_columns):
+            counts[place] = max(counts)
+
+    fullest = max(counts)
+    least_for_header = max(fullest - 1, 0.7 * fullest, min(2, fullest))
 
     def is_data(place: int) -> bool:
-        return numeric[place] and max(fills[:place]) >= max(
-            max(fills) - 1, 0.7 * max(fills), min(2, max(fills))
-        )
+        return has_number[place] and max(counts[:place]) >= least_for_header
 
-    first = next((place for place in range(1, len(top)) if is_data(place)), len(top))
-    place = fills.index(max(fills[:first]))
-    if (
-        place
-        and _holds_units(grid, place)
-        and _filled(grid[place][1]) <= _filled(grid[place - 1][1])
-    ):
-        place -= 1  # the units passed for the header, which has blanks above row labels
+    first_data = next(filter(is_data, range(1, len(top))), len(top))
+    place = counts.index(max(counts[:first_data]))
+    if place and _holds_units(grid, place) and filled[place] <= filled[place - 1]:
+        return place - 1  # the units passed for the header, which has blanks above row labels
+    return place
+
+
+def split_header(grid: Grid, name: str, notes: list[str]) -> tuple[list[str], Grid]:
+    """The header and the rows of data. A title, units and a total are skipped, with a note."""
+    if not grid:
+        raise DataError(f"{name}: the file is empty. Give a header and then the rows.")
+    place = _header_place(grid)
     if place:
         notes.append(
             f"{name}: the header is on line {grid[place][0]}; the {place} lines of text above it "
@@ -183,6 +192,7 @@ def split_header(grid: Grid, name: str, notes: list[str]) -> tuple[list[str], Gr
         notes.append(
             f"{name}: line {line} holds units ({units}), and was skipped. No number is converted."
         )
-    if body and folded(next(x for x in body[-1][1] if str(x).strip())).rstrip(":") in _TOTALS:
-        notes.append(f"{name}: line {body.pop()[0]} is a total, and was skipped.")
+    if body and _is_total(body[-1][1]):
+        line, _ = body.pop()
+        notes.append(f"{name}: line {line} is a total, and was skipped.")
     return header, body

@@ -3,7 +3,7 @@
 import contextlib
 import contextvars
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,7 +12,15 @@ import pandas as pd
 
 from demandzoo.models.tables.errors import DataError, first_few, one_of
 from demandzoo.models.tables.files import cells
-from demandzoo.models.tables.files.grids import SPLIT, decoded, sheet_grid, split_header, text_grid
+from demandzoo.models.tables.files.columns import typed
+from demandzoo.models.tables.files.grids import (
+    SPLIT,
+    Grid,
+    decoded,
+    sheet_grid,
+    split_header,
+    text_grid,
+)
 from demandzoo.models.tables.limits import within
 
 RATE_FILES = (".owrs", ".yaml", ".yml")
@@ -71,10 +79,10 @@ def read_file(
 ) -> tuple[pd.DataFrame, np.ndarray | None]:
     """The table, and each row's line if the file has lines. A rate file is one cell of text."""
     name = os.fspath(source)
-    stem, _, sheet = name.rpartition("#")
-    path, page = (
-        (Path(stem), sheet) if stem.lower().endswith((".xlsx", ".xlsm")) else (Path(name), None)
-    )
+    stem, _, ending = name.rpartition("#")
+    names_sheet = stem.lower().endswith((".xlsx", ".xlsm"))
+    path = Path(stem if names_sheet else name)
+    sheet = ending if names_sheet else None
     try:
         with path.expanduser().open("rb") as file:
             is_rates = path.suffix.lower() in RATE_FILES
@@ -87,10 +95,10 @@ def read_file(
         raise DataError(f"{name}: this is an old or locked Excel file. Save it as .xlsx or CSV.")
     if content.startswith((b"PAR1", b"<stata_dta>")) or path.suffix.lower() in (".dta", ".parquet"):
         parquet = content[:4] == b"PAR1" or path.suffix.lower() == ".parquet"
-        return _typed_file(path.expanduser(), parquet, notes), None
+        return _parquet_or_stata(path.expanduser(), parquet, notes), None
     if content.startswith(b"PK\x03\x04"):
-        with _damage(name, "Excel"):
-            grid = sheet_grid(path.expanduser(), page, notes)
+        with _refusing_damage(name, "Excel"):
+            grid = sheet_grid(path.expanduser(), sheet, notes)
             mark = None
     else:
         text = decoded(content, name, _DIALECT.get().encoding, notes)
@@ -98,6 +106,13 @@ def read_file(
             return pd.DataFrame({"owrs": [text], "file": [path.name]}), None
         grid, mark = text_grid(text, name)
     del content
+    return _frame_of(grid, mark, name, notes)
+
+
+def _frame_of(
+    grid: Grid, mark: str | None, name: str, notes: list[str]
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The table among a file's rows, and each row's line. A workbook has no delimiter, `mark`."""
     header, body = split_header(grid, name, notes)
     width = len(header)
     if mark and (ragged := [line for line, row in body if "".join(map(str, row[width:])).strip()]):
@@ -115,7 +130,8 @@ def read_file(
 
 
 @contextlib.contextmanager
-def _damage(name: object, kind: str) -> Iterator[None]:
+def _refusing_damage(name: object, kind: str) -> Iterator[None]:
+    """Turn a library's failure to read a file of this `kind` into a DataError."""
     try:
         yield
     except DataError:
@@ -129,7 +145,7 @@ def _damage(name: object, kind: str) -> Iterator[None]:
 
 
 def _stata(path: Path, notes: list[str]) -> pd.DataFrame:
-    """pandas refuses a column in which two codes have one label. Stata keeps such codes apart."""
+    """Read a Stata file. Codes that share a label, which pandas refuses, are kept apart."""
     with contextlib.suppress(ValueError):
         return pd.read_stata(path)
     with pd.read_stata(path, iterator=True, convert_categoricals=False) as reader:
@@ -153,16 +169,15 @@ def _stata(path: Path, notes: list[str]) -> pd.DataFrame:
     return frame
 
 
-def _typed_file(path: Path, parquet: bool, notes: list[str]) -> pd.DataFrame:
-    with _damage(path, "Parquet" if parquet else "Stata"):
+def _parquet_or_stata(path: Path, parquet: bool, notes: list[str]) -> pd.DataFrame:
+    with _refusing_damage(path, "Parquet" if parquet else "Stata"):
         if parquet:
             import pyarrow.parquet
 
             within("rows", pyarrow.parquet.read_metadata(path).num_rows, path, SPLIT)
         frame = pd.read_parquet(path) if parquet else _stata(path, notes)
-        frame = frame.reset_index(drop=not any(frame.index.names)).rename(
-            columns=lambda x: cells.tidy(str(x))
-        )
+        frame = frame.reset_index(drop=not any(frame.index.names))
+        frame = frame.rename(columns=lambda header: cells.tidy(str(header)))
         for place in range(frame.shape[1]):
             column = frame.iloc[:, place]
             if column.dtype == np.float32:  # as the digits that were typed: 2.87, not 2.8699999
@@ -170,63 +185,10 @@ def _typed_file(path: Path, parquet: bool, notes: list[str]) -> pd.DataFrame:
             elif column.dtype.kind == "M":
                 frame.isetitem(place, column.map(cells.date_text, na_action="ignore"))
             elif column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype):
-                frame.isetitem(place, _typed({0: column.map(str, na_action="ignore")}, False)[0])
+                frame.isetitem(place, _typed({0: column.map(str, na_action="ignore")})[0])
     return frame
 
 
-def _typed(raw: dict[int, pd.Series], semicolons: bool) -> dict[int, pd.Series]:
-    """Columns of numbers, of ISO dates or of tidy text. One that is in doubt stays text.
-
-    A column's decimal mark is the only one that fits it, or else the one that is asked for, or the
-    one that the file's other columns need.
-    """
+def _typed(raw: dict[int, pd.Series], semicolons: bool = False) -> dict[int, pd.Series]:
     settings = _DIALECT.get()
-    parsed = {}
-    evidence = set()
-    for place, column in raw.items():
-        codes, distinct = pd.factorize(column)
-        values = [cells.tidy(x) if isinstance(x, str) else x for x in distinct]
-        values = [
-            None if isinstance(x, str) and x.casefold() in cells.MISSING else x for x in values
-        ]
-        texts = [
-            x for x in values if isinstance(x, str) and x.casefold() not in cells.MISSING_NUMBER
-        ]
-        plain = not pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").isna().any()
-        if plain:  # the usual case, which spares a slow look at every cell
-            marks = {"."} | (
-                {","} if all(cells.number(x, ",") is not None for x in texts) else set()
-            )
-        else:
-            marks = cells.marks_that_fit(texts)
-        marks = set() if cells.is_identifier(texts) else marks
-        evidence |= marks if len(marks) == 1 else set()
-        parsed[place] = codes, values, texts, marks, plain
-
-    typed = {}
-    for place, (codes, values, texts, marks, plain) in parsed.items():
-        if len(marks) == 2:
-            if settings.decimal or len(evidence) == 1:
-                marks = {settings.decimal or next(iter(evidence))}
-            elif not any("," in x or ("." in x and (semicolons or "," in evidence)) for x in texts):
-                marks = {"."}
-        known: Mapping[object, float | str | None]
-        if len(marks) == 1 and (texts or any(not isinstance(x, str | None) for x in values)):
-            point = marks.pop()
-            known = {
-                x: float(x) if plain and point == "." else cells.number(x, point) for x in texts
-            }
-            numbers = np.array(
-                [*(known.get(x) if isinstance(x, str) else x for x in values), None], float
-            )[codes]
-            whole = (
-                np.isfinite(numbers).all()
-                and (numbers % 1 == 0).all()
-                and (abs(numbers) < 2**53).all()
-            )
-            typed[place] = pd.Series(numbers.astype(int) if whole else numbers)
-        else:
-            known = dict(zip(texts, cells.iso_dates(texts, settings.dates) or texts, strict=True))
-            labels = [np.nan if x is None else str(known.get(x, x)) for x in values]
-            typed[place] = pd.Series(np.array([*labels, np.nan], object)[codes], dtype=object)
-    return typed
+    return typed(raw, settings.decimal, settings.dates, semicolons)

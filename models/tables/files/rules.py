@@ -38,6 +38,7 @@ class Outdated(str):
 
 
 def note_outdated(notes: list[str], difference: str) -> None:
+    """Add a warning of one `difference` between the first rules and the current ones."""
     note = Outdated(
         f"{difference}, because the fit was made under the table rules of demandzoo 0.1.0. "
         "Fit again from the original tables to use the current rules."
@@ -47,4 +48,5 @@ def note_outdated(notes: list[str], difference: str) -> None:
 
 
 def rules_of(tables: Iterable[pd.DataFrame]) -> int:
+    """The number of the rules by which these tables are read."""
     return FIRST_RULES if any(isinstance(x, FirstRulesFrame) for x in tables) else CURRENT_RULES

@@ -24,7 +24,7 @@ _BLANK = MISSING | MISSING_NUMBER
 
 
 def _bare(cell: object) -> str:
-    """Without brackets, and with m³ as m3."""
+    """A cell in lower case, without its brackets, and with m³ as m3."""
     return folded(unicodedata.normalize("NFKC", str(cell))).strip("()[]{} ")
 
 
@@ -33,14 +33,17 @@ def is_currency(text: str) -> bool:
 
 
 def is_unit(cell: object) -> bool:
-    """A lone `l` is none, being as likely a mistyped 1. Nor is `100 m3`, which may be a reading."""
+    """Whether a cell is a known unit.
+
+    A lone `l` is not, since it is as likely a mistyped 1. Nor is `100 m3`, which may be a reading.
+    """
     text = folded(cell)
     doubtful = re.fullmatch(r"[a-z]|[1-9].*", text)
     return not doubtful and _UNIT.fullmatch(_bare(cell)) is not None
 
 
 def has_no_figures(row: Sequence[object]) -> bool:
-    """Whether no cell is a number, a date, or a try at one such as `4x`."""
+    """Whether no cell is a number, a date, or a mistyped one such as `4x`."""
     return all(
         _bare(cell) in _BLANK
         or _UNIT.fullmatch(_bare(cell))
@@ -50,9 +53,9 @@ def has_no_figures(row: Sequence[object]) -> bool:
 
 
 def is_row_of_units(row: Sequence[object], below: Sequence[Sequence[object]]) -> bool:
-    """It has no figures, no label of the rows below, and a known unit above some numbers.
+    """Whether a row has no figures, no label of the rows below, and a known unit above numbers.
 
-    A dash stands for no unit, so a row of nothing but dashes is one too.
+    A dash stands for no unit, so a row of nothing but dashes is a row of units too.
     """
     filled = [text for text in map(_bare, row) if text]
     if len(filled) > 1 and not "".join(filled).strip("-–—"):

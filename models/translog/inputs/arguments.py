@@ -9,8 +9,9 @@ from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.inputs import Inputs, Priors, Program
 from demandzoo.models.tables.errors import DataError, one_of, whole_number
 from demandzoo.models.tables.formulas import Design, refuse_collinear
+from demandzoo.models.tables.ids import Names, names_in
 from demandzoo.models.tables.limits import require_memory, within
-from demandzoo.models.tables.table import Names, Source, Table, names_in
+from demandzoo.models.tables.table import Source, Table
 from demandzoo.models.translog.inputs.data import (
     Columns,
     Survey,

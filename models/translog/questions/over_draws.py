@@ -24,7 +24,8 @@ from demandzoo.models.answers.results import (
 from demandzoo.models.common.economics import Economics, Observed
 from demandzoo.models.common.programs import Program, each_draw
 from demandzoo.models.tables.errors import DataError, whole_number
-from demandzoo.models.tables.table import Amounts, Source, amounts_by
+from demandzoo.models.tables.ids import Amounts, amounts_by
+from demandzoo.models.tables.table import Source
 from demandzoo.models.translog.definition import TranslogDefinition
 from demandzoo.models.translog.distribution import BudgetShares
 from demandzoo.models.translog.inputs.arguments import Households
