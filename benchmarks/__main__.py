@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import os
 import subprocess
 import sys
 import time
@@ -13,6 +12,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from benchmarks import releases
 from benchmarks.measure import Row, Settings, measured
 from benchmarks.races import PEERS, RACES, SMALL
 
@@ -22,15 +22,23 @@ _SHORT = 30  # seconds
 
 
 def in_new_process(race: str, entry: str, settings: Settings, device: str) -> Row:
-    """`cold` is the whole process, from loading Python to the answer, with no compilation cache."""
-    words = [race, "--entry", entry, "--chains", str(settings.chains), "--seed", str(settings.seed)]
-    environment = os.environ | {"JAX_PLATFORMS": device, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    """`cold` is the whole process, from loading Python to the answer, with no compilation cache.
+
+    An entry "release" that the race lacks is the race's first entry, as the release has it.
+    """
+    in_release = entry not in RACES[race]
+    name = next(iter(RACES[race])) if in_release else entry
+    words = [race, "--entry", name, "--chains", str(settings.chains), "--seed", str(settings.seed)]
+    environment = releases.environment(in_release) | {"JAX_PLATFORMS": device}
+    environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+    folder = releases.released_checkout() if in_release else None
     began = time.perf_counter()
     done = subprocess.run(
         [sys.executable, "-m", "benchmarks", *words],
         capture_output=True,
         text=True,
         env=environment,
+        cwd=folder,
     )
     if done.returncode:
         click.echo(f"{race}, {entry} failed:\n{done.stderr[-2000:]}", err=True)
@@ -121,6 +129,7 @@ def plot_chains(table: pd.DataFrame, path: Path, device: str) -> None:
 )
 @click.option("--device", default="cpu", show_default=True, help="A JAX platform, such as cuda.")
 @click.option("--peers/--no-peers", default=True, help="Leave them out of a wide sweep of chains.")
+@click.option("--release", is_flag=True, help="Also run each race as the last release does.")
 @click.option("--seed", default=0, show_default=True)
 @click.option("--repeats", default=3, show_default=True, help="Runs of a short race.")
 @click.option("--out", type=Path, default="build/benchmarks", show_default=True)
@@ -130,6 +139,7 @@ def main(
     chains: str,
     device: str,
     peers: bool,
+    release: bool,
     seed: int,
     repeats: int,
     out: Path,
@@ -148,6 +158,8 @@ def main(
     counts = [int(count) for count in chains.split(",")]
     for race, count in itertools.product(races or (SMALL if len(counts) > 1 else RACES), counts):
         names = [name for name in RACES[race] if peers or name not in PEERS]
+        if release and "release" not in names:
+            names.append("release")
         rows = raced(race, names, Settings(count, seed), device, repeats)
         (out / f"{race}-{count}.json").write_text(json.dumps(rows, indent=1), encoding="utf-8")
         tables[race, count] = table_of(rows)

@@ -1,8 +1,10 @@
 """What runs beside what. The first entry of a race is ours; the others are its peers."""
 
 import dataclasses
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from benchmarks import peers, releases, surveys
 from benchmarks.bills import bills
 from benchmarks.measure import Row, Runner, Settings, design, ours, plain_nuts
 from benchmarks.peers import cars, point_estimate, stan
+from demandzoo.cli.programs import printed_source, program_in
 from demandzoo.models.translog.inference import coordinates
 
 
@@ -33,9 +36,24 @@ def _bills(kind: str, count: int = 6000, **options: str) -> Callable[[], dz.Mode
     return lambda: dz.BlockRate(*bills(kind, count, 0), covariates="members", **options)
 
 
-def _with_nuts(model: Callable[[], dz.Model]) -> dict[str, Runner]:
-    """NumPyro's NUTS in our coordinates, which runs until it converges."""
-    return {"auto": ours(model), "nuts": ours(model, sampler="nuts")}
+def _with_an_edit(name: str, old: str, new: str, **sizes: int) -> dict[str, Runner]:
+    """Default fits, with checks, of the shipped program and of a copy with one prior changed."""
+
+    def edited() -> dz.Model:
+        made = dz.simulate(name, seed=0, **sizes)
+        source = printed_source(made.family.default_program)
+        assert old in source
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "edited.py")
+            path.write_text(source.replace(old, new), encoding="utf-8")
+            return made.family(**made.tables, **made.options, program=program_in(str(path)))
+
+    return {"auto": ours(design(name, **sizes), checks=True), "edited": ours(edited, checks=True)}
+
+
+def _against(model: Callable[[], dz.Model], sampler: str) -> dict[str, Runner]:
+    """The sampler that "auto" chooses, beside the next best."""
+    return {"auto": ours(model), sampler: ours(model, sampler=sampler)}
 
 
 def _fit_and_design(settings: Settings) -> Row:
@@ -51,7 +69,7 @@ def _fit_and_design(settings: Settings) -> Row:
     }
 
 
-PEERS = ("stan", "numpyro", "nuts", "gibbs", "pyblp", "release")
+PEERS = ("stan", "numpyro", "nuts", "blocked-nuts", "gibbs", "pyblp", "release")
 RACES: dict[str, dict[str, Runner]] = {
     "two-block": _with_stan("two-block"),
     "tokyo": _with_stan("tokyo")
@@ -88,8 +106,20 @@ RACES: dict[str, dict[str, Runner]] = {
     },
     "fit-many": {"auto": releases.many_fits(False), "release": releases.many_fits(True)},
     "design": {"auto": _fit_and_design},
-    "mixture-nuts": _with_nuts(_bills("away", 500, heterogeneity="mixture")),
-    "easi-nuts": _with_nuts(design("easi")),
+    "mixture-nuts": _against(_bills("away", 500, heterogeneity="mixture"), "nuts"),
+    "easi-nuts": _against(design("easi"), "nuts"),
+    "tokyo-nuts": _against(design("tokyo"), "nuts"),
+    "panel-blocked": _against(design("utility-panel", households=100), "blocked-nuts"),
+    "panel-nuts": _against(design("tokyo-panel"), "nuts"),
+    "one-market-nuts": _against(design("one-market"), "nuts"),
+    "edited-block-rate": _with_an_edit("tokyo", "Normal(0.0, 2.0)", "Normal(-1.0, 1.5)"),
+    "edited-panel": _with_an_edit(
+        "utility-panel", "Normal(0.0, 2.0)", "Normal(-1.0, 1.5)", households=100
+    ),
+    "edited-translog": _with_an_edit("linear-3", "Normal(0.0, 1.0)", "Normal(0.0, 0.8)"),
+    "edited-market": _with_an_edit(
+        "many-markets", "10 * typical.taste_mean", "8 * typical.taste_mean"
+    ),
     "many-goods": {"auto": ours(design("many-goods"))},
     "utility-panel": {"auto": ours(design("utility-panel", households=10_000))},
     "million-bills": {
