@@ -18,9 +18,9 @@ class Unfitted(Fit):
     """A model that could not be fitted. Its `warnings` say why, and it has no answers."""
 
     def __init__(self, model: Model, reason: str) -> None:
-        said = f"{NOT_CONVERGED}: the model could not be fitted. {reason}"
+        message = f"{NOT_CONVERGED}: the model could not be fitted. {reason}"
         self.run = {"model": model.name, "converged": False, "checks": [], "checks_passed": None}
-        self.run |= {"warnings": [said], "notes": []}
+        self.run |= {"warnings": [message], "notes": []}
         self._build = lambda: model
 
     def __getattr__(self, name: str) -> NoReturn:
@@ -49,7 +49,7 @@ def fit_many(models: Iterable[Model], **options: Unpack[Options]) -> list[Fit]:
         >>> fits = dz.fit_many(models, seed=0)
     """
     listed = [models] if isinstance(models, Model) else list(models)
-    if odd := [place for place, model in enumerate(listed) if not isinstance(model, Model)]:
+    if not_models := [place for place, model in enumerate(listed) if not isinstance(model, Model)]:
         raise DataError(f"`models` has no model at {first_few(odd)}. Give such as dz.BlockRate.")
     settings: Record = (fit.__kwdefaults__ or {}) | dict(options)
     if settings.pop("checkpoint") or settings.pop("resume"):
@@ -60,9 +60,9 @@ def fit_many(models: Iterable[Model], **options: Unpack[Options]) -> list[Fit]:
     failures: dict[int, Exception] = {}
 
     def job(place: int, model: Model) -> Job[Fit]:
-        own = settings | {"seed": settings["seed"] + place}
+        seeded = settings | {"seed": settings["seed"] + place}
         try:
-            return finished(model, (yield from fit_job(model, own, None, None)))
+            return finished(model, (yield from fit_job(model, seeded, None, None)))
         except Exception as error:  # a user's program may fail in any way
             failures[place] = error
             reason = str(error) if isinstance(error, DataError) else repr(error)
@@ -72,6 +72,6 @@ def fit_many(models: Iterable[Model], **options: Unpack[Options]) -> list[Fit]:
     if failures and len(failures) == len(listed):  # the options are then the likely cause
         raise failures[0]
     if failures:
-        said = f"Models {first_few(sorted(failures))} could not be fitted. See their `warnings`."
-        warnings.warn(said, stacklevel=2)
+        message = f"Models {first_few(sorted(failures))} could not be fitted. See their `warnings`."
+        warnings.warn(message, stacklevel=2)
     return fits

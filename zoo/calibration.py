@@ -56,8 +56,8 @@ class Calibration:
         return ((ranks[..., None] + 0.5) / (DRAWS + 1) < self._LEVELS).sum(-2)
 
     def _least_tail(self, counts: np.ndarray) -> np.ndarray:
-        law = stats.binom(len(self.ranks), self._LEVELS)
-        return np.minimum(law.cdf(counts), law.sf(counts - 1)).min(-1)
+        binomial = stats.binom(len(self.ranks), self._LEVELS)
+        return np.minimum(binomial.cdf(counts), binomial.sf(counts - 1)).min(-1)
 
     @functools.cached_property
     def _null(self) -> np.ndarray:
@@ -81,8 +81,8 @@ class Calibration:
         """Levels of rank, and the ends of the band for the share of ranks below each."""
         tail = np.quantile(self._null, FALSE_ALARM / self.ranks.shape[1])
         count = len(self.ranks)
-        law = stats.binom(count, self._LEVELS)
-        return self._LEVELS, law.ppf(tail) / count, law.isf(tail) / count
+        binomial = stats.binom(count, self._LEVELS)
+        return self._LEVELS, binomial.ppf(tail) / count, binomial.isf(tail) / count
 
     def __repr__(self) -> str:
         return (
@@ -124,11 +124,11 @@ def plot_ranks(result: Calibration, parameter: str, ax: "Axes | None" = None) ->
 def _replicas(model: Model, rng: np.random.Generator) -> Iterator[tuple[Sampling, Draws]]:
     """The model's sampling on data drawn from the prior, with the values that made those data."""
     size = int(np.clip(2e5 // max(model.inputs.rows, 1), 10, _POOL))
-    barren = 0
+    empty_pools = 0
     definition = model.definition
-    while barren < 100:
+    while empty_pools < 100:
         key = jax.random.key(rng.integers(2**31))
-        barren = barren + 1
+        empty_pools = empty_pools + 1
         pool, allowed = jax.device_get(
             each_draw(
                 definition.generate, model.program, {"": np.zeros(size)}, key, definition.blank
@@ -137,7 +137,7 @@ def _replicas(model: Model, rng: np.random.Generator) -> Iterator[tuple[Sampling
         for index in np.flatnonzero(allowed):
             drawn = jax.tree.map(lambda x, index=index: x[index], pool)
             if (data := definition.data_with(drawn, rng)) is not None:
-                barren = 0
+                empty_pools = 0
                 yield model.parts.sampling(definition.on(data)), drawn
     raise DataError(
         "The priors almost never give coherent, ordinary data. Calibrate with firmer ones."
@@ -205,7 +205,7 @@ def calibrate(
         replicas = list(itertools.islice(_replicas(model, rng), replications))
     streams = zip(replicas, rng.spawn(replications), strict=True)
     found = serve(
-        [_replication(model, *replica, sampler, own) for replica, own in streams], progress
+        [_replication(model, *replica, sampler, stream) for replica, stream in streams], progress
     )
     ranks = pd.DataFrame([each.ranks for each in found])
     return Calibration(ranks, sum(not each.mixed for each in found))

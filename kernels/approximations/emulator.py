@@ -20,12 +20,12 @@ _CALM = 0.7  # a unit whose log likelihood varies by more than this is no quadra
 class Emulator(NamedTuple):
     centre: Float[np.ndarray, " feature"]
     axes: Float[np.ndarray, "feature axis"]
-    slope: Float[np.ndarray, " axis"]
+    score: Float[np.ndarray, " axis"]
     curvature: Float[np.ndarray, " axis"]
 
     def __call__(self, features: Float[Array, " feature"]) -> Array:
         z = (features - self.centre) @ self.axes
-        return z @ self.slope - z**2 @ self.curvature / 2
+        return z @ self.score - z**2 @ self.curvature / 2
 
 
 class Visits(NamedTuple):
@@ -52,10 +52,10 @@ def _information(
 
     changes = visits.by_unit - weights @ visits.by_unit
     calm = weights @ changes**2 < _CALM**2
-    slopes = (centred @ whiten).T * weights @ changes * np.sqrt(unit_counts * calm)
+    unit_scores = (centred @ whiten).T * weights @ changes * np.sqrt(unit_counts * calm)
     unseen = (directions * _RIDGE**2 / np.sqrt(softened)).T * scale
     unseen *= np.sqrt(_CAUTION * feature_counts)
-    curvature, turn = np.linalg.eigh(slopes @ slopes.T + unseen @ unseen.T)
+    curvature, turn = np.linalg.eigh(unit_scores @ unit_scores.T + unseen @ unseen.T)
     return whiten @ turn, np.maximum(curvature, 0)
 
 

@@ -34,7 +34,8 @@ class Mode(NamedTuple):
     def log_mass(self) -> float:
         return self.log_density + float(np.log(np.diag(self.root)).sum())
 
-    def holds(self, position: np.ndarray) -> bool:
+    def is_near(self, position: np.ndarray) -> bool:
+        """Whether a position is within one sd of the mode, under its normal approximation."""
         gap = (position - self.position)[: len(self.root)]
         return math.hypot(*dtrsv(self.root, gap, lower=True)) < 1
 
@@ -55,19 +56,22 @@ def value_and_gradient_of(target: Posterior) -> ValueAndGradient:
     return value_and_gradient
 
 
-def _uphill(gradient: np.ndarray, memory: deque[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+def _lbfgs_step(gradient: np.ndarray, memory: deque[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
     """The L-BFGS step, from the last steps and how far the gradient fell over each.
 
     This is the compact form of Byrd, Nocedal and Schnabel (1994), which takes few calls.
     """
     if not memory:
         return gradient / max(1.0, math.sqrt(gradient @ gradient))
-    steps, falls = (np.array(each) for each in zip(*memory, strict=True))
-    products = steps @ falls.T  # only its upper triangle is read
-    scale = products[-1, -1] / (falls[-1] @ falls[-1])
+    steps, gradient_falls = (np.array(each) for each in zip(*memory, strict=True))
+    products = steps @ gradient_falls.T  # only its upper triangle is read
+    scale = products[-1, -1] / (gradient_falls[-1] @ gradient_falls[-1])
     along = dtrsv(products, steps @ gradient)
-    rest = scale * (gradient - along @ falls)
-    return rest + dtrsv(products, products.diagonal() * along - falls @ rest, trans=True) @ steps
+    rest = scale * (gradient - along @ gradient_falls)
+    return (
+        rest
+        + dtrsv(products, products.diagonal() * along - gradient_falls @ rest, trans=True) @ steps
+    )
 
 
 def climb(
@@ -76,12 +80,22 @@ def climb(
     known: Iterable[Mode] = (),
     steps: int = 400,
 ) -> tuple[np.ndarray, float]:
-    """L-BFGS, with a line search that steps back from points of no density."""
+    """Maximise a log density by L-BFGS. Returns the position and the log density there.
+
+    The line search steps back from points of zero density, where SciPy's L-BFGS-B gives up. That
+    stopped short from two of six starts on the design `many-markets`, once by 39 in log density.
+
+    Args:
+        value_and_gradient: The log density and its gradient at a position.
+        position: Where to start. The density there must be positive.
+        known: Modes that have been found already. The search ends on coming near one.
+        steps: The most steps to take.
+    """
     value, gradient = value_and_gradient(position)
     memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
     stalled = 0
     for _ in range(steps):
-        step = _uphill(gradient, memory)
+        step = _lbfgs_step(gradient, memory)
         if not step @ gradient > 0:
             step = gradient
             memory.clear()
@@ -99,7 +113,7 @@ def climb(
         position = position + step
         value = new_value
         gradient = new_gradient
-        if stalled == 3 or any(mode.holds(position) for mode in known):
+        if stalled == 3 or any(mode.is_near(position) for mode in known):
             break
     return position, value
 
@@ -167,19 +181,19 @@ def find_modes(
             if root is None
             else _climb_whitened(value_and_gradient, start, root)
         )
-        if not any(mode.holds(position) for mode in modes):
+        if not any(mode.is_near(position) for mode in modes):
             modes.append(Mode(position, value, normal_root(value_and_gradient, position, size)))
     if not modes:
         raise DataError(NO_START)
     modes.sort(key=lambda mode: -mode.log_mass)
     distinct: list[Mode] = []
     for mode in modes:
-        if not any(_joined(value_and_gradient, mode, other) for other in distinct):
+        if not any(_on_one_peak(value_and_gradient, mode, other) for other in distinct):
             distinct.append(mode)
     return distinct
 
 
-def _joined(value_and_gradient: ValueAndGradient, one: Mode, other: Mode) -> bool:
+def _on_one_peak(value_and_gradient: ValueAndGradient, one: Mode, other: Mode) -> bool:
     """Whether no valley lies between two points, as when a climb stalls on a ridge."""
     between = np.linspace(one.position, other.position, 9)[1:-1]
     return (
@@ -189,6 +203,7 @@ def _joined(value_and_gradient: ValueAndGradient, one: Mode, other: Mode) -> boo
 
 
 def comparable(modes: list[Mode]) -> list[Mode]:
+    """The modes, given heaviest first, that have at least a hundredth of the heaviest's mass."""
     return [mode for mode in modes if mode.log_mass > modes[0].log_mass - COMPARABLE]
 
 
@@ -232,11 +247,12 @@ def site_near(target: Posterior, mode: Mode, name: str) -> tuple[float, float]:
 def differing_in(target: Posterior, modes: list[Mode], name: str) -> list[Mode]:
     """The heaviest mode, and those that put a scalar site more than three sds from it."""
     (best, sd), *others = (site_near(target, mode, name) for mode in modes)
-    far = [abs(value - best) > 3 * max(sd, own) for value, own in others]
+    far = [abs(value - best) > 3 * max(sd, other_sd) for value, other_sd in others]
     return [modes[0], *itertools.compress(modes[1:], far)]
 
 
 def mode_warnings(target: Posterior, modes: list[Mode]) -> list[str]:
+    """A warning that describes the modes, if several have comparable mass."""
     rivals = comparable(modes)
     if len(rivals) == 1:
         return []

@@ -29,7 +29,7 @@ class State(NamedTuple):
     log_weight: Array
 
 
-def _tail_height(tail: Array | np.ndarray) -> Array | np.ndarray:
+def _standard_normal_kernel(tail: Array | np.ndarray) -> Array | np.ndarray:
     return -(tail**2).sum(-1) / 2
 
 
@@ -63,9 +63,11 @@ class Independence(Sampler):
         head, log_jacobian = self.warp.bend(plain)
         rest = len(self.target.centre) - len(head)
         tail = jax.random.normal(tail_key, (rest,)) if rest else jnp.zeros(0)
-        height, values = self.target.evaluate(jnp.concatenate([head, tail]))
-        proposed = self.proposal.log_prob(plain) - log_jacobian + _tail_height(tail)
-        new = State(values, height, jnp.where(height > -jnp.inf, height - proposed, -jnp.inf))
+        log_density, values = self.target.evaluate(jnp.concatenate([head, tail]))
+        proposed = self.proposal.log_prob(plain) - log_jacobian + _standard_normal_kernel(tail)
+        new = State(
+            values, log_density, jnp.where(log_density > -jnp.inf, log_density - proposed, -jnp.inf)
+        )
         kept, chance = metropolis(accept_key, new.log_weight - state[0].log_weight, new, state[0])
         return kept, {"acceptance_rate": chance, "proposal_log_weight": new.log_weight}
 
@@ -74,21 +76,23 @@ class Independence(Sampler):
         return kept.values, stats | {"lp": kept.log_density}
 
     def failure(self, stats: dict[str, np.ndarray]) -> str | None:
-        share = efficiency(stats["proposal_log_weight"].ravel())
-        if share < _LEAST_EFFICIENCY:
-            return f"its proposal misses part of the posterior ({share:.1%} efficient)"
+        proposal_efficiency = efficiency(stats["proposal_log_weight"].ravel())
+        if proposal_efficiency < _LEAST_EFFICIENCY:
+            return (
+                f"its proposal misses part of the posterior ({proposal_efficiency:.1%} efficient)"
+            )
         return None
 
 
 @compiled
-def _heights(density: LogDensity, points: Array) -> Array:
+def _log_densities(density: LogDensity, points: Array) -> Array:
     return jax.lax.map(density, points)
 
 
 def prepare_log_densities(target: Posterior, size: int) -> None:
     """Start to compile for a proposal in `size` coordinates, while the modes are being found."""
     density = LogDensity(target, np.zeros(size), np.eye(size))
-    _heights.ahead(jax.device_put(density), np.zeros((_PIECE, size)))
+    _log_densities.ahead(jax.device_put(density), np.zeros((_PIECE, size)))
 
 
 def independence_or_nuts(
@@ -108,12 +112,12 @@ def independence_or_nuts(
     placed = jax.device_put(density)
     size = head or whole
 
-    def heights(heads: np.ndarray) -> np.ndarray:
+    def log_densities(heads: np.ndarray) -> np.ndarray:
         tails = rng.normal(size=(len(heads), whole - size))
         pieces = np.hstack([heads, tails]).reshape(-1, _PIECE, whole)
-        found = [_heights(placed, pieces[0])]  # compile once, before the threads start
-        found += across_cores(lambda piece: _heights(placed, piece), pieces[1:])
-        return np.concatenate(found) - _tail_height(tails)
+        found = [_log_densities(placed, pieces[0])]  # compile once, before the threads start
+        found += across_cores(lambda piece: _log_densities(placed, piece), pieces[1:])
+        return np.concatenate(found) - _standard_normal_kernel(tails)
 
     def nuts() -> Nuts:
         return Nuts.around(target, modes, rng)
@@ -125,9 +129,9 @@ def independence_or_nuts(
             Mode(x, mode.log_density, root)
             for x, mode, root in zip(points, modes, roots, strict=True)
         ]
-        mixture, warp, share = fit_proposal(heights, white, rng)
-        if share > 1.5 * _LEAST_EFFICIENCY:
+        mixture, warp, proposal_efficiency = fit_proposal(log_densities, white, rng)
+        if proposal_efficiency > 1.5 * _LEAST_EFFICIENCY:
             # A good proposal reaches a thousand effective draws sooner.
-            first_draws = None if share < GOOD else 1200 if costly else 1600
+            first_draws = None if proposal_efficiency < GOOD else 1200 if costly else 1600
             return Plan(Independence(density, mixture, warp), [], nuts, first_draws=first_draws)
     return Plan(nuts(), [])

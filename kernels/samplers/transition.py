@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.infer.hmc import HMCState, hmc
+from numpyro.infer.hmc_util import build_adaptation_schedule
 from numpyro.infer.util import ParamInfo
 
 Point = Float[Array, " coordinate"]
-Height = Callable[[Point], Array]
+LogDensityFunction = Callable[[Point], Array]
 _WARMUP_DEPTH = 7  # an untuned tree is costly
 
 
@@ -21,7 +22,7 @@ class NutsState(NamedTuple):
 
 
 def _numpyro_nuts(
-    potential: Height, here: ParamInfo, warmup: int, accept: float, depth: int
+    potential: LogDensityFunction, here: ParamInfo, warmup: int, accept: float, depth: int
 ) -> tuple[HMCState, Callable[[HMCState], HMCState]]:
     """An untuned state at `here`, and the transition."""
     start, sample = hmc(potential, algo="NUTS")
@@ -38,16 +39,16 @@ def _numpyro_nuts(
     return state, sample
 
 
-def _cushioned(log_density: Height, floor: Array) -> Height:
-    """Past a wall, a height far too low to be drawn, with a slope that leads back to the origin."""
+def _cushioned(log_density: LogDensityFunction, floor: Array) -> LogDensityFunction:
+    """Where the density is zero, use the log density `floor` and a gradient towards the origin."""
 
-    def height(point: Point) -> Array:
+    def cushioned(point: Point) -> Array:
         value, gradient = jax.value_and_grad(log_density)(jax.lax.stop_gradient(point))
         outside = ~(value > -jnp.inf)
-        slope = jax.lax.stop_gradient(jnp.where(outside, -point, gradient))
-        return jnp.where(outside, floor, value) + slope @ (point - jax.lax.stop_gradient(point))
+        gradient = jax.lax.stop_gradient(jnp.where(outside, -point, gradient))
+        return jnp.where(outside, floor, value) + gradient @ (point - jax.lax.stop_gradient(point))
 
-    return height
+    return cushioned
 
 
 def _shrunk(tuning: Any, draws: Array) -> Any:
@@ -72,7 +73,7 @@ def nuts_init(point: Point) -> NutsState:
 
 def nuts_step(
     key: PRNGKeyArray,
-    log_density: Height,
+    log_density: LogDensityFunction,
     state: NutsState,
     iteration: Array,
     warmup: int,
@@ -82,13 +83,21 @@ def nuts_step(
 ) -> NutsState:
     """NumPyro's transition and its windowed tuning, which stops when `iteration` reaches `warmup`.
 
-    With `walls`, a path that goes where the density is zero has met a constraint. It is turned
-    back, and not counted as a divergence.
+    Args:
+        key: The transition's random key.
+        log_density: That of the posterior, in coordinates where it is near a standard normal.
+        state: The point, the tuning and the last transition's statistics.
+        iteration: The number of this step, from zero.
+        warmup: The number of steps that tune the step size and the mass matrix.
+        accept: The acceptance rate that the step size is tuned to.
+        walls: Whether a path that goes where the density is zero has met a constraint. It is then
+            turned back, and not counted as a divergence.
+        depth: The greatest depth of a tree.
     """
-    height, gradient = jax.value_and_grad(log_density)(state.point)
+    current, gradient = jax.value_and_grad(log_density)(state.point)
     if walls:
-        log_density = _cushioned(log_density, height - 300)
-    here = ParamInfo(state.point, -height, -gradient)
+        log_density = _cushioned(log_density, current - 300)
+    here = ParamInfo(state.point, -current, -gradient)
     blank, sample = _numpyro_nuts(lambda point: -log_density(point), here, warmup, accept, depth)
     old = state.tuning
     moved = sample(blank._replace(i=iteration, adapt_state=old, rng_key=key))
@@ -103,5 +112,7 @@ def nuts_step(
     tuning = moved.adapt_state
     if old.inverse_mass_matrix.ndim == 2:
         ended = (tuning.inverse_mass_matrix != old.inverse_mass_matrix).any()
-        tuning = jax.lax.cond(ended, _shrunk, lambda new, _: new, tuning, old.mm_state[2])
+        starts = jnp.array([window.start for window in build_adaptation_schedule(warmup)])
+        draws_in_window = iteration - starts[old.window_idx]
+        tuning = jax.lax.cond(ended, _shrunk, lambda new, _: new, tuning, draws_in_window)
     return NutsState(moved.z, tuning, stats)

@@ -33,7 +33,7 @@ Fingerprint = dict[str, list[float]]
 
 
 def alike(one: Fingerprint, other: Fingerprint) -> bool:
-    """To within the rounding error between machines."""
+    """Whether two fingerprints are equal, to within the rounding error between machines."""
     return one.keys() == other.keys() and all(
         np.allclose(one[site], other[site], rtol=1e-7) for site in one
     )

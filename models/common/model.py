@@ -129,17 +129,17 @@ class Model:
         deterministic in it.
         """
         density, start = self.log_density()
-        own = self.data
+        fitted = self.data
 
         def program(data: object) -> None:
-            if not known_to_equal(data, own):
+            if not known_to_equal(data, fitted):
                 raise DataError(
                     "This program is scaled to `model.data`. It takes no other, nor a traced copy. "
                     "For other data, build another model."
                 )
             unweighted = dist.Normal().expand(start.shape).to_event(1).mask(False)
-            height, values = density.evaluate(numpyro.sample("standard", unweighted))
-            numpyro.factor("posterior", height)
+            log_density, values = density.evaluate(numpyro.sample("standard", unweighted))
+            numpyro.factor("posterior", log_density)
             for name, value in values.items():
                 numpyro.deterministic(name, value)
 

@@ -22,7 +22,7 @@ Prior: TypeAlias = dist.Distribution | Callable[[Values], dist.Distribution]
 
 
 class RootInverseGamma(dist.Distribution):
-    """The law of a standard deviation whose square is InverseGamma(concentration, rate)."""
+    """A standard deviation whose square is InverseGamma(concentration, rate)."""
 
     arg_constraints = dict.fromkeys(("concentration", "rate"), dist.constraints.positive)
     support = dist.constraints.positive
@@ -30,7 +30,7 @@ class RootInverseGamma(dist.Distribution):
     def __init__(
         self, concentration: ArrayLike, rate: ArrayLike, *, validate_args: bool | None = None
     ) -> None:
-        """The law of σ, where σ² is inverse gamma.
+        """The distribution of σ, where σ² is inverse gamma.
 
         Args:
             concentration: The inverse gamma's shape.

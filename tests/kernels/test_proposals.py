@@ -9,7 +9,7 @@ from checks import assert_mean
 from scipy import stats
 from scipy.optimize import LbfgsInvHessProduct
 
-from demandzoo.kernels.approximations.modes import Mode, _uphill
+from demandzoo.kernels.approximations.modes import Mode, _lbfgs_step
 from demandzoo.kernels.approximations.proposal import efficiency, fit_proposal
 from demandzoo.kernels.approximations.warp import MOST_WARPED, Warp
 
@@ -22,7 +22,9 @@ def test_the_step_uphill_is_that_of_scipys_lbfgs():
     falls = steps @ root @ root.T + rng.normal(size=(5, 7))
     scale = steps[-1] @ falls[-1] / (falls[-1] @ falls[-1])
     expected = scale * LbfgsInvHessProduct(steps, scale * falls).matvec(gradient)
-    np.testing.assert_allclose(_uphill(gradient, deque(zip(steps, falls, strict=True))), expected)
+    np.testing.assert_allclose(
+        _lbfgs_step(gradient, deque(zip(steps, falls, strict=True))), expected
+    )
 
 
 def bent_funnel(points):

@@ -50,6 +50,7 @@ class Progress(NamedTuple):
     reports: tuple[dict[str, np.ndarray], dict[str, np.ndarray]]
     failed_claims: tuple[str, ...] = ()  # those that passed at first, and failed at the draws
     finished: bool = False  # whether this is a saved fit, and not an interrupted run
+    sampler: str | None = None  # the name of a saved fit's sampler
 
     def keeps_chains_apart(self, chains: int) -> bool:
         """Whether each chain's state is saved by itself. A state has at least one scalar."""
@@ -142,7 +143,9 @@ def of_finished(saved: saving.Saved) -> Progress:
         {str(k): x.to_numpy() for k, x in saved.groups[g].items()}
         for g in ("posterior", "sample_stats")
     )
-    return Progress.unpacked(saved.chains)._replace(reports=(draws, stats), finished=True)
+    sampler = saved.record["sampler"]["name"]
+    progress = Progress.unpacked(saved.chains)
+    return progress._replace(reports=(draws, stats), finished=True, sampler=sampler)
 
 
 def discard(folder: Path, chains: dict[str, np.ndarray]) -> None:

@@ -63,7 +63,7 @@ def convergence(parameters: dict[str, np.ndarray]) -> pd.DataFrame:
 
 
 def summarise(
-    parameters: dict[str, np.ndarray], checks: pd.DataFrame | None = None
+    parameters: dict[str, np.ndarray], diagnostics: pd.DataFrame | None = None
 ) -> pd.DataFrame:
     """The table of `summary.csv`.
 
@@ -71,8 +71,8 @@ def summarise(
     tenth and the last half of the chains have the same mean.
     """
     draws = np.stack(list(parameters.values())).astype(float)
-    checks = convergence(parameters) if checks is None else checks
-    table = intervals(draws.reshape(len(draws), -1).T, checks.index)
+    diagnostics = convergence(parameters) if diagnostics is None else diagnostics
+    table = intervals(draws.reshape(len(draws), -1).T, diagnostics.index)
     length = draws.shape[2]
     effective = _by_parameter(_mean_size, draws)
     early = draws[..., : max(length // 10, 1)]
@@ -82,24 +82,24 @@ def summarise(
         z = (early.mean((1, 2)) - late.mean((1, 2))) / error
     return table.assign(
         mcse=table["sd"] / np.sqrt(effective),
-        **checks,
+        **diagnostics,
         inefficiency=draws[0].size / effective,
         geweke_p=2 * ndtr(-np.abs(z)),
     )
 
 
-def shortfalls(checks: pd.DataFrame, stats: dict[str, np.ndarray]) -> list[str]:
+def shortfalls(diagnostics: pd.DataFrame, stats: dict[str, np.ndarray]) -> list[str]:
     """Each way in which a run has not converged. An undefined diagnostic is one."""
     found = []
-    names = checks.index.to_numpy()
-    r_hat = checks["r_hat"].to_numpy()
+    names = diagnostics.index.to_numpy()
+    r_hat = diagnostics["r_hat"].to_numpy()
     if (stuck := np.isnan(r_hat)).any():
         found.append(f"a chain is too short or never moved for {first_few(names[stuck])}")
     if (apart := r_hat > MOST_R_HAT).any():
         worst = r_hat[apart].max()
         listed = first_few(names[apart])
         found.append(f"R-hat is above {MOST_R_HAT} (up to {worst:.3f}) for {listed}")
-    least = np.minimum(checks["ess_bulk"].to_numpy(), checks["ess_tail"].to_numpy())
+    least = np.minimum(diagnostics["ess_bulk"].to_numpy(), diagnostics["ess_tail"].to_numpy())
     if (few := ~(least >= LEAST_ESS) & ~stuck).any():
         found.append(
             f"there are under {LEAST_ESS} effective draws (as few as {least[few].min():.0f}) "

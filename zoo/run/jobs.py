@@ -53,8 +53,9 @@ def _advance_batch(
 ) -> tuple[object, Report]:
     """`shared` has a leading axis of data sets, and `states` those of data sets and groups."""
 
-    def one(own: tuple[Shared, object]) -> tuple[object, Report]:
-        return jax.lax.map(lambda x: advance_group(own[0], x[0], x[1], layout), (groups, own[1]))
+    def one(data_set: tuple[Shared, object]) -> tuple[object, Report]:
+        common, by_group = data_set
+        return jax.lax.map(lambda each: advance_group(common, *each, layout), (groups, by_group))
 
     if layout.method == "vmap":
         return jax.vmap(one)((shared, states))
@@ -94,8 +95,9 @@ class Batch:
             self.states = done[0]
             spent = time.perf_counter() - began
             for place, (run, span) in enumerate(zip(self.runs, spans, strict=False)):
-                own = [jax.tree.map(itemgetter((place, k)), done) for k in range(len(run.groups))]
-                run.record(span, own, spent / len(spans))
+                groups = range(len(run.groups))
+                by_group = [jax.tree.map(itemgetter((place, k)), done) for k in groups]
+                run.record(span, by_group, spent / len(spans))
             pace.took(steps, spent)
             after_piece()
 

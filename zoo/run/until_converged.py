@@ -195,14 +195,19 @@ class _Fitter:
         self.keeper.seconds |= self.keeper.seconds_with(attempt.run)
         self.earlier = None
 
-    def _alternatives(self, plan: Plan) -> Iterator[Plan]:
-        """This plan, and the others that an earlier version might have chosen in its place."""
-        yield plan
-        if plan.fallback:
+    def _alternatives(self, plan: Plan, recorded: str | None) -> Iterator[Plan]:
+        """This plan, and others that an earlier version might have chosen in its place.
+
+        `recorded` is the name of the sampler that it did choose, if that is known.
+        """
+        if recorded in (None, plan.sampler.name):
+            yield plan
+        if plan.fallback and recorded in (None, "nuts"):
             yield self._fallback(plan)
-        for sampler in self.model.sampling.samplers if self.options["sampler"] == "auto" else ():
-            with contextlib.suppress(DataError):
-                yield self._plan(sampler)
+        for sampler in self.model.sampling.samplers:
+            if self.options["sampler"] == "auto" and recorded in (None, sampler):
+                with contextlib.suppress(DataError):
+                    yield self._plan(sampler)
 
     def _chains(self, plan: Plan) -> Chains:
         options = self.options
@@ -223,7 +228,7 @@ class _Fitter:
         """New chains, or the earlier ones under whichever sampler their saved states fit."""
         if self.earlier is None:
             return plan, self._chains(plan)
-        for candidate in self._alternatives(plan):
+        for candidate in self._alternatives(plan, self.earlier.sampler):
             run = self._chains(candidate)
             with contextlib.suppress(Misfit):
                 run.restore(self.earlier.arrays, self.earlier.reports)

@@ -40,10 +40,10 @@ def _is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def known_to_equal(given: object, own: object) -> bool:
-    if _is_traced(given) or jax.tree.structure(given) != jax.tree.structure(own):  # type: ignore[operator]
+def known_to_equal(given: object, fitted: object) -> bool:
+    if _is_traced(given) or jax.tree.structure(given) != jax.tree.structure(fitted):  # type: ignore[operator]
         return False
-    pairs = zip(jax.tree.leaves(given), jax.tree.leaves(own), strict=True)
+    pairs = zip(jax.tree.leaves(given), jax.tree.leaves(fitted), strict=True)
     return all(
         np.array_equal(one, np.asarray(other, np.asarray(one).dtype)) for one, other in pairs
     )
@@ -70,8 +70,10 @@ class Kernel(MCMCKernel):
 
     def _other_data(self, args: Arguments, keywords: Keywords) -> object | None:
         named = [value for name, value in (keywords or {}).items() if name != GIBBS_SITES_KWARG]
-        own = self._sampling.definition.data
-        return next((data for data in [*args, *named][:1] if not known_to_equal(data, own)), None)
+        fitted = self._sampling.definition.data
+        return next(
+            (data for data in [*args, *named][:1] if not known_to_equal(data, fitted)), None
+        )
 
     def _prepare_for(self, data: object) -> None:
         if self._second is None:
