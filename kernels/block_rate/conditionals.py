@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from demandzoo.kernels.block_rate.density import Demand, Row, regimes
+from demandzoo.kernels.block_rate.demand import Demand, Row
+from demandzoo.kernels.block_rate.density import regimes
 from demandzoo.kernels.layouts import FAR, Numbers
 from demandzoo.kernels.normal import open_uniform, truncated_normal
 from demandzoo.kernels.samplers.conjugate import Interval, solve_inequalities

@@ -1,10 +1,8 @@
 """The density of log use under a block tariff, with the regimes summed out.
 
-Heterogeneity v puts a household on a segment (inside a block) or on a kink (at a threshold):
-
-    y* = max_k min(m_k + v, ȳ_k),    y = y* + u,    v ~ N(0, σ_v²),    u ~ N(0, σ_u²).
-
-Arrays have the block first and the household last, so that sums over blocks vectorise.
+The model and its symbols are those of `demand`. A regime is a segment or a kink. Rising prices have
+a fast formula with derivatives in closed form. Prices that fall have a general one, which JAX
+differentiates.
 """
 
 import math
@@ -13,53 +11,13 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
+from demandzoo.kernels.block_rate.demand import Demand, Row
 from demandzoo.kernels.layouts import FAR
 from demandzoo.kernels.normal import LOG_ROOT_TWO_PI, scaled_mass, signed_tail
 
 T = TypeVar("T")
-Row = Float[Array, " household"]
-
-
-class Demand(NamedTuple):
-    """Everything that the law of log use depends on.
-
-    A tariff with fewer blocks repeats its last one, with `upper` at `FAR`. A free first block
-    has `conditional` at `FAR`. Where some price falls, use jumps as v rises. `turns` then holds
-    the last block's m + v at which each block is left, and at which the next is entered.
-    """
-
-    conditional: Float[Array, "block household"]  # m_k
-    upper: Float[Array, "block-1 household"]  # ȳ_k
-    noise_sd: Array  # σ_u
-    heterogeneity_sd: Array  # σ_v
-    turns: Float[Array, "2 block-1 household"] | None = None
-
-    def bounds(self) -> tuple[Float[Array, "block household"], Float[Array, "block household"]]:
-        """The least and the most that is intended inside each block."""
-        m = self.conditional
-        tops = self.upper
-        bottoms = self.upper
-        far = jnp.full((1, *m.shape[1:]), FAR)
-        if self.turns is not None:
-            tops = self.turns[0] - m[-1:] + m[:-1]
-            bottoms = self.turns[1] - m[-1:] + m[1:]
-        return jnp.concatenate([-far, bottoms]), jnp.concatenate([tops, far])
-
-    def shifted(self, shift: Array) -> "Demand":
-        """Conditional log demand moved by one number, or by one for each household."""
-        m = self.conditional
-        return self._replace(conditional=jnp.where(m < FAR, m + jnp.reshape(shift, (1, -1)), m))
-
-    def ordered(self) -> "Demand":
-        """The same y* from conditional demands that never rise, as the closed forms need."""
-        if self.turns is not None:  # they are in order already
-            return self
-        blocks = [self.conditional[-1]]
-        for m in self.conditional[-2::-1]:
-            blocks.append(jnp.where(blocks[-1] > m, blocks[-1], m))
-        return self._replace(conditional=jnp.stack(blocks[::-1]))
 
 
 class Regimes(NamedTuple):
@@ -71,25 +29,6 @@ class Regimes(NamedTuple):
 
     def log_total(self) -> Row:
         return self.log_scale + jnp.log(self.segment.sum(0) + self.kink.sum(0))
-
-
-def intended_use(demand: Demand, heterogeneity: Row) -> Row:
-    """y*, the log use that maximises utility."""
-    wanted = demand.conditional + heterogeneity[None]
-    if demand.turns is None:
-        return jnp.minimum(wanted, demand.bounds()[1]).max(0)
-    block = (wanted[-1:] > demand.turns[1]).sum(0)[None]
-    within = jnp.minimum(wanted, jnp.pad(demand.upper, ((0, 1), (0, 0)), constant_values=FAR))
-    return jnp.take_along_axis(within, block, axis=0)[0]
-
-
-def separable(
-    conditional: Float[Array, "block household"], cheaper: Array | None = None
-) -> Bool[Array, " household"]:
-    """Whether conditional demand falls into each block, or rises into each `cheaper` one."""
-    slack = 100 * jnp.finfo(conditional.dtype).eps
-    steps = jnp.diff(conditional, axis=0)
-    return ((steps if cheaper is None else jnp.where(cheaper, -steps, steps)) <= slack).all(0)
 
 
 def between(top: Array, bottom: Array) -> Array:
@@ -252,17 +191,3 @@ def _log_density_jvp(primals: tuple[Row, Demand], tangents: tuple[Row, Demand]) 
     for slope, each in zip(slopes[:2], moved[:2], strict=True):  # only distances from y matter
         change += (slope * (each - d_y[None])).sum(0)
     return value, change
-
-
-def expected_use(demand: Demand) -> Row:
-    """E[exp(y)], in closed form."""
-    m, upper, sd_u, sd_v, _ = demand.ordered()
-
-    def weighted(log_level: Array, low: Array, high: Array) -> Array:
-        depth, factor = scaled_mass(low, high)
-        return (factor * jnp.exp(log_level - depth)).sum(0)
-
-    low, high = ((end - m) / sd_v for end in demand.bounds())
-    segments = weighted(m + sd_v**2 / 2, low - sd_v, high - sd_v)
-    kinks = weighted(upper, high[:-1], low[1:])
-    return (segments + kinks) * jnp.exp(sd_u**2 / 2)

@@ -11,10 +11,9 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float
 
+from demandzoo.kernels.block_rate.demand import Demand, Row
 from demandzoo.kernels.block_rate.density import (
-    Demand,
     Regimes,
-    Row,
     apart,
     between,
     density_slopes,

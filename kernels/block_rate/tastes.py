@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from demandzoo.kernels.block_rate.density import Demand, Row
+from demandzoo.kernels.block_rate.demand import Demand, Row
 
 T = TypeVar("T")
 Vector = Float[Array, " component"]

@@ -15,9 +15,9 @@ from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 from jaxtyping import Array
 
-from demandzoo.kernels.block_rate.choice import box_cox
 from demandzoo.kernels.block_rate.conditionals import Regime
-from demandzoo.kernels.block_rate.density import Demand, Row
+from demandzoo.kernels.block_rate.demand import Demand, Row
+from demandzoo.kernels.block_rate.jumps import box_cox
 from demandzoo.kernels.layouts import FAR, Schedule
 
 _HALVINGS = 20  # the line is at an optimum, so its error enters welfare squared

@@ -12,7 +12,12 @@ from demandzoo.kernels.layouts import FAR
 from demandzoo.kernels.trees import Values
 from demandzoo.models.block_rate.distribution import BlockDemand
 from demandzoo.models.block_rate.inputs.data import BillData, regressors, take_rows, with_fields
-from demandzoo.models.block_rate.responses import block_slopes, has_closed_forms, law, reading_site
+from demandzoo.models.block_rate.readings import (
+    block_slopes,
+    has_closed_forms,
+    reading_distribution,
+    reading_site,
+)
 from demandzoo.models.common.claims import Claim, agrees
 from demandzoo.models.common.definition import Definition
 from demandzoo.models.common.identities import SAME_LIKELIHOOD, other_terms_ignore
@@ -41,7 +46,7 @@ class ReadingArrays(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=0)
 def _reading_arrays(program: Program, data: BillData, values: Values) -> ReadingArrays:
-    reading = law(program, data, values)
+    reading = reading_distribution(program, data, values)
     fields = dict(vars(reading))
     demand = []
     if isinstance(reading, BlockDemand):
@@ -288,7 +293,7 @@ SCALES_WITH_DAYS = _of_the_likelihood(
 
 
 def _follows_falling_prices(definition: Definition, values: Values) -> bool:
-    reading = law(definition.program, definition.data, values)
+    reading = reading_distribution(definition.program, definition.data, values)
     if not isinstance(reading, BlockDemand):
         return True
     if reading.chooser is None:

@@ -21,7 +21,7 @@ from demandzoo.models.block_rate.inputs.data import (
     take_rows,
     with_fields,
 )
-from demandzoo.models.block_rate.responses import law
+from demandzoo.models.block_rate.readings import reading_distribution
 from demandzoo.models.common.claims import concretely
 from demandzoo.models.common.definition import Definition
 from demandzoo.models.common.inputs import Program
@@ -151,7 +151,9 @@ class BlockRateDefinition(Definition[BillData]):
             return
         try:
             jax.eval_shape(
-                lambda *both: law(self.program, *both).sample(jax.random.key(0)), data, values
+                lambda *both: reading_distribution(self.program, *both).sample(jax.random.key(0)),
+                data,
+                values,
             )
         except (TypeError, ValueError, IndexError) as error:
             raise DataError(

@@ -11,16 +11,10 @@ import numpyro.distributions as dist
 from jax.scipy.special import logit
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from demandzoo.kernels.block_rate.choice import Chooser, turning_points
 from demandzoo.kernels.block_rate.conditionals import draw_heterogeneity
-from demandzoo.kernels.block_rate.density import (
-    Demand,
-    Row,
-    expected_use,
-    intended_use,
-    log_density,
-    separable,
-)
+from demandzoo.kernels.block_rate.demand import Demand, Row, expected_use, intended_use, separable
+from demandzoo.kernels.block_rate.density import log_density
+from demandzoo.kernels.block_rate.jumps import Chooser, turning_points
 from demandzoo.kernels.block_rate.rounded import log_probabilities
 from demandzoo.kernels.block_rate.tastes import Components as Components
 from demandzoo.kernels.layouts import FAR

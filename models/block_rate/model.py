@@ -2,10 +2,10 @@
 
 from demandzoo.models.block_rate.checks.suite import BlockRateChecks
 from demandzoo.models.block_rate.definition import BlockRateDefinition
+from demandzoo.models.block_rate.economics import BlockRateEconomics
 from demandzoo.models.block_rate.inference.sampling import BlockRateSampling
 from demandzoo.models.block_rate.inputs.arguments import BlockRateInputs
 from demandzoo.models.block_rate.program import block_rate
-from demandzoo.models.block_rate.questions.over_draws import BlockRateEconomics
 from demandzoo.models.common.model import Model, Parts, reading
 
 

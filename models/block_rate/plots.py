@@ -10,7 +10,7 @@ from demandzoo.models.answers.drawing import BLUE, GREY, ORANGE, axes
 from demandzoo.models.answers.pages import report_draws, with_interval
 from demandzoo.models.answers.results import sites_of
 from demandzoo.models.block_rate import claims
-from demandzoo.models.block_rate.questions.replicates import Replicates, draws_needed
+from demandzoo.models.block_rate.questions.replicated_bills import Replicates, draws_needed
 from demandzoo.models.common.model import Fitted
 from demandzoo.models.tables.errors import DataError
 

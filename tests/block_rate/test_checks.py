@@ -10,7 +10,7 @@ from checks import edited, run
 import demandzoo as dz
 from benchmarks.bills import ELASTICITY, bills
 from demandzoo.models.block_rate.checks import screens
-from demandzoo.models.block_rate.questions.replicates import Replicates
+from demandzoo.models.block_rate.questions.replicated_bills import Replicates
 
 ROWS = 2000  # one size, so that the fits share their compilations
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 import demandzoo as dz
 from demandzoo.kernels.block_rate.conditionals import Placed, draw_heterogeneity, scale_evidence
-from demandzoo.kernels.block_rate.density import intended_use
+from demandzoo.kernels.block_rate.demand import intended_use
 from demandzoo.models.block_rate.inference import gibbs
 from demandzoo.models.common.inference.gibbs import log_prior_of
 from demandzoo.models.common.programs import trace_at

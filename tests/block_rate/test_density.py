@@ -5,12 +5,8 @@ import pytest
 from checks import assert_mean
 from scipy import integrate, stats
 
-from demandzoo.kernels.block_rate.density import (
-    Demand,
-    expected_use,
-    log_density,
-    regimes,
-)
+from demandzoo.kernels.block_rate.demand import Demand, expected_use
+from demandzoo.kernels.block_rate.density import log_density, regimes
 from demandzoo.kernels.block_rate.rounded import rounded_regimes
 from demandzoo.kernels.block_rate.tastes import Components
 from demandzoo.kernels.cores import compiled

@@ -16,7 +16,7 @@ from jax.test_util import check_grads
 from shapes import SHAPES, TRUTH
 
 import demandzoo as dz
-from demandzoo.kernels.block_rate.density import intended_use
+from demandzoo.kernels.block_rate.demand import intended_use
 from demandzoo.kernels.block_rate.welfare import compensating_variation
 from demandzoo.models.block_rate.distribution import BlockDemand, Components
 from demandzoo.models.block_rate.inputs.data import in_logs

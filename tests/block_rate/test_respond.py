@@ -9,7 +9,7 @@ from checks import Z, assert_mean
 from jax.flatten_util import ravel_pytree
 
 import demandzoo as dz
-from demandzoo.kernels.block_rate.density import Demand, expected_use, intended_use
+from demandzoo.kernels.block_rate.demand import Demand, expected_use, intended_use
 
 VALUES = {"price_elasticity": -0.7, "income_elasticity": 0.05, "effect": np.array([0.1, 0.2])}
 VALUES |= {"noise_sd": 0.15, "heterogeneity_sd": 0.4}

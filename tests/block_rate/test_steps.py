@@ -13,7 +13,7 @@ from numpyro.infer.util import log_density
 
 import demandzoo as dz
 from demandzoo.models.block_rate.inference.gibbs import draw_log_use
-from demandzoo.models.block_rate.responses import law
+from demandzoo.models.block_rate.readings import reading_distribution
 
 long = pytest.mark.long
 VALUES = {"price_elasticity": -0.7, "income_elasticity": 0.05, "effect": np.array([-0.3, 0.2])}
@@ -76,7 +76,10 @@ def test_a_step_keeps_its_conditional(awkward, name, options, x64):
 def test_the_use_behind_a_rounded_reading_follows_the_density(awkward, x64):
     coarse = awkward[0][:8].assign(quantity=[0, 1, 2, 1, 1, 0, 1, 3])
     model = dz.BlockRate(coarse, awkward[1], covariates="z", rounding=1)
-    reading, data = law(model.program, model.data, VALUES | {"noise_sd": 0.1}), model.data
+    reading, data = (
+        reading_distribution(model.program, model.data, VALUES | {"noise_sd": 0.1}),
+        model.data,
+    )
     keys = jax.random.split(jax.random.key(0), 400)
     draws = jnp.exp(jax.lax.map(lambda key: draw_log_use(key, reading, data), keys))
     ends = np.maximum(data.quantity - 0.5, 1e-6), data.quantity + 0.5

@@ -20,7 +20,7 @@ from scipy import stats
 from small_models import BLOCK_PRIORS, TARIFFS
 
 import demandzoo as dz
-from demandzoo.kernels.block_rate.density import intended_use
+from demandzoo.kernels.block_rate.demand import intended_use
 from demandzoo.kernels.normal import normal_logpdf
 from demandzoo.kernels.posterior import LogDensity
 from demandzoo.kernels.samplers.independence import Independence

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtrc, ndtri
 
 from demandzoo.models.block_rate.inputs.data import BillData
-from demandzoo.models.block_rate.questions.replicates import Replicates, Sets, means_by
+from demandzoo.models.block_rate.questions.replicated_bills import Replicates, Sets, means_by
 
 _FEATURES = ("centre", "spread", "skew", "tails", "fine shape", "fine shape")
 _MOST_STRAYS = 25

@@ -16,12 +16,12 @@ from demandzoo.models.answers.results import Draws, sites_of
 from demandzoo.models.block_rate import claims
 from demandzoo.models.block_rate.checks import screens
 from demandzoo.models.block_rate.definition import BlockRateDefinition
+from demandzoo.models.block_rate.economics import BlockRateEconomics
 from demandzoo.models.block_rate.inference.sampling import BlockRateSampling
 from demandzoo.models.block_rate.inputs.arguments import COMPONENTS, MIXTURE
 from demandzoo.models.block_rate.inputs.data import BillData, with_fields
-from demandzoo.models.block_rate.questions.over_draws import BlockRateEconomics
-from demandzoo.models.block_rate.questions.replicates import Replicates, draws_needed
-from demandzoo.models.block_rate.responses import law
+from demandzoo.models.block_rate.questions.replicated_bills import Replicates, draws_needed
+from demandzoo.models.block_rate.readings import reading_distribution
 from demandzoo.models.common.checking import Checks
 from demandzoo.models.common.programs import Program, each_draw
 from demandzoo.models.tables.errors import first_few
@@ -42,7 +42,7 @@ def _price_slope(program: Program, values: Values, _: PRNGKeyArray, data: BillDa
 
     def conditional(shift: Array) -> Array:
         moved = with_fields(data, log_price=data.log_price + shift * signs[None])
-        return law(program, moved, values).demand.conditional[-1]
+        return reading_distribution(program, moved, values).demand.conditional[-1]
 
     return (jax.jacfwd(conditional)(0.0) * signs).mean()
 

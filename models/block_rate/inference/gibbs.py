@@ -15,7 +15,7 @@ from demandzoo.kernels.block_rate.conditionals import (
     elasticity_evidence,
     scale_evidence,
 )
-from demandzoo.kernels.block_rate.density import Row
+from demandzoo.kernels.block_rate.demand import Row
 from demandzoo.kernels.layouts import STATIC
 from demandzoo.kernels.normal import open_uniform, truncated_normal
 from demandzoo.kernels.samplers.conjugate import Gaussian, Interval, Scale

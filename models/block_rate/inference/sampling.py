@@ -16,7 +16,7 @@ from demandzoo.kernels.approximations.modes import (
     mode_warnings,
     scatter,
 )
-from demandzoo.kernels.block_rate.density import Row
+from demandzoo.kernels.block_rate.demand import Row
 from demandzoo.kernels.posterior import Posterior
 from demandzoo.kernels.samplers.guided import ByUnit, guided
 from demandzoo.kernels.samplers.independence import independence_or_nuts, prepare_log_densities
@@ -26,7 +26,8 @@ from demandzoo.kernels.trees import Values
 from demandzoo.models.block_rate import claims
 from demandzoo.models.block_rate.definition import OPTIONS, BlockRateDefinition
 from demandzoo.models.block_rate.inference import coordinates, gibbs
-from demandzoo.models.block_rate.inference.probes import BillProbes, ByBill, residuals_at
+from demandzoo.models.block_rate.inference.emulator_features import BillProbes, ByBill, residuals_at
+from demandzoo.models.block_rate.inference.search import in_order, sharpened, starting_values
 from demandzoo.models.block_rate.inference.tiled import Tiled
 from demandzoo.models.block_rate.inputs.data import (
     BillData,
@@ -102,21 +103,19 @@ class BlockRateSampling(Sampling):
 
     def search(self, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
         target = self.target()
-        starts = list(map(target.join, coordinates.starts(self.data)))
+        starts = list(map(target.join, starting_values(self.data)))
         if self._is_large(target):
             # Find the modes on a sample first.
             rows = rng.choice(self.definition.rows, _SAMPLE, replace=False)
             sample = target.on(take_rows(self.data, rows))
-            sample, rough = coordinates.sharpened(
-                sample, coordinates.in_order(sample, find_modes(sample, starts, rng))
-            )
+            sample, rough = sharpened(sample, in_order(sample, find_modes(sample, starts, rng)))
             bend = sample.tuning["bend"] * (_SAMPLE / self.definition.rows) ** 0.5
             target = coordinates.bent(target, bend)
             return target, find_modes(
                 self._tiled(target), [mode.position for mode in rough], rng, root=rough[0].root
             )
-        modes = coordinates.in_order(target, find_modes(target, starts, rng))
-        return coordinates.sharpened(target, modes)
+        modes = in_order(target, find_modes(target, starts, rng))
+        return sharpened(target, modes)
 
     def _rival_modes(self, target: Posterior, modes: list[Mode]) -> list[str]:
         """A mixture's spare components have many modes. They matter if the answer differs."""
@@ -174,7 +173,7 @@ class BlockRateSampling(Sampling):
             return self.found[0], self.found[1][0]
         target = self.target()
         count = 4 if self.data.components is None else 2
-        starts = map(target.join, itertools.islice(coordinates.starts(self.data), count))
+        starts = map(target.join, itertools.islice(starting_values(self.data), count))
         return target, find_modes(target, starts, np.random.default_rng(0))[0]
 
     def beyond_the_paper(self) -> list[str]:

@@ -6,15 +6,9 @@ import numpy as np
 import pandas as pd
 
 from demandzoo.models.answers.results import Draws
-from demandzoo.models.block_rate.inputs.data import (
-    BillData,
-    Bills,
-    Households,
-    identification_warnings,
-    read_households,
-    read_quantity,
-    take_rows,
-)
+from demandzoo.models.block_rate.inputs.data import BillData, Bills, take_rows
+from demandzoo.models.block_rate.inputs.households import Households, read_households, read_quantity
+from demandzoo.models.block_rate.inputs.identification import identification_warnings
 from demandzoo.models.block_rate.tariffs.assignment import Assignment, assign
 from demandzoo.models.block_rate.tariffs.periods import read_periods
 from demandzoo.models.block_rate.tariffs.rate_files import Tariffs, as_one_table

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from demandzoo.kernels.batched import cholesky, solve_lower
 from demandzoo.kernels.block_rate.conditionals import Regime, pick_regime
-from demandzoo.kernels.block_rate.density import Demand, Regimes, Row
+from demandzoo.kernels.block_rate.demand import Demand, Row
+from demandzoo.kernels.block_rate.density import Regimes
 from demandzoo.kernels.layouts import FAR
 from demandzoo.kernels.normal import log_mass, normal_logpdf
 from demandzoo.models.block_rate.distribution import BlockDemand, reading_interval

@@ -2,10 +2,10 @@
 
 from demandzoo.models.block_rate.checks.suite import BlockRateChecks
 from demandzoo.models.block_rate.panel.definition import PanelDefinition
+from demandzoo.models.block_rate.panel.economics import PanelEconomics
 from demandzoo.models.block_rate.panel.inference.sampling import PanelSampling
 from demandzoo.models.block_rate.panel.inputs.arguments import BlockRatePanelInputs
 from demandzoo.models.block_rate.panel.program import block_rate_panel
-from demandzoo.models.block_rate.panel.questions import PanelEconomics
 from demandzoo.models.common.model import Model, Parts, reading
 
 

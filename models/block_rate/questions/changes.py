@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from demandzoo.kernels.block_rate.density import Row, intended_use
+from demandzoo.kernels.block_rate.demand import Row, intended_use
 from demandzoo.kernels.block_rate.welfare import billed_triangle
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.counterfactual import Counterfactual
@@ -15,7 +15,8 @@ from demandzoo.models.answers.results import Draws, Groups, by_outcome, stacked
 from demandzoo.models.block_rate import claims
 from demandzoo.models.block_rate.definition import BlockRateDefinition
 from demandzoo.models.block_rate.questions.predictions import NEEDS_UTILITY, tiles
-from demandzoo.models.block_rate.responses import Situation, block_slopes, extra_bill, law, loss
+from demandzoo.models.block_rate.questions.responses import Situation, extra_bill, loss
+from demandzoo.models.block_rate.readings import block_slopes, reading_distribution
 from demandzoo.models.common.programs import Program
 
 LOSS = "compensating_variation"
@@ -32,7 +33,10 @@ def _simulated_change(
     program: Program, values: Values, key: PRNGKeyArray, before: Situation, after: Situation
 ) -> Values:
     """The program's own draws under both tariffs, from the same random numbers."""
-    old, new = (law(program, side.data, values).rounded_to(None) for side in (before, after))
+    old, new = (
+        reading_distribution(program, side.data, values).rounded_to(None)
+        for side in (before, after)
+    )
     return _billed(before, old.sample(key), after, new.sample(key)) | {"broken": ~new.allowed}
 
 
@@ -41,8 +45,8 @@ def _change(
 ) -> Values:
     """One household is followed through both tariffs, with the same heterogeneity and noise."""
     data = before.data
-    new = law(program, after.data, values)
-    reading = law(program, data, values)
+    new = reading_distribution(program, after.data, values)
+    reading = reading_distribution(program, data, values)
     old = reading.demand
     if data.quantity is None:
         v, u = reading.shocks(key)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from demandzoo.kernels.block_rate.density import Row
+from demandzoo.kernels.block_rate.demand import Row
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import (
     Draws,
@@ -27,12 +27,12 @@ from demandzoo.models.block_rate.inputs.data import (
     BillData,
     log_reading,
 )
-from demandzoo.models.block_rate.questions.replicates import draws_needed, generated
-from demandzoo.models.block_rate.responses import (
-    Situation,
+from demandzoo.models.block_rate.questions.replicated_bills import draws_needed, generated
+from demandzoo.models.block_rate.questions.responses import Situation
+from demandzoo.models.block_rate.readings import (
     block_slopes,
-    law,
     mean_use,
+    reading_distribution,
     reading_site,
 )
 from demandzoo.models.block_rate.tariffs.schedules import schedule_of
@@ -104,7 +104,7 @@ def with_new_groups(program: Program, draws: Draws, seed: int, data: BillData) -
 
 
 def _predict(program: Program, values: Values, key: PRNGKeyArray, situation: Situation) -> Values:
-    reading = law(program, situation.data, values)
+    reading = reading_distribution(program, situation.data, values)
     return {"use": reading.sample(key), "expected": mean_use(reading, jax.random.fold_in(key, 3))}
 
 
@@ -153,7 +153,7 @@ def predictive_check(definition: BlockRateDefinition, draws: Draws, seed: int) -
 
 
 def _readings(program: Program, values: Values, key: PRNGKeyArray, data: BillData) -> Array:
-    return law(program, data, values).sample(key)
+    return reading_distribution(program, data, values).sample(key)
 
 
 def replicated(program: Program, draws: Draws, seed: int, data: BillData) -> np.ndarray:
@@ -180,7 +180,7 @@ def _responses(program: Program, values: Values, key: PRNGKeyArray, now: Situati
         dearer, richer = jnp.exp(log_scale)
         schedule = schedule_of(dearer * price, upper, intercept[0])
         moved = now.facing(schedule, None if income is None else richer * income)
-        return mean_use(law(program, moved.data, values), key)
+        return mean_use(reading_distribution(program, moved.data, values), key)
 
     level, slope = jax.linearize(expected, jnp.zeros(2))
     price_slope, income_slope = jax.vmap(slope)(jnp.eye(2))

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from demandzoo.kernels.layouts import Numbers, Schedule
-from demandzoo.models.block_rate.inputs.data import Households
+from demandzoo.models.block_rate.inputs.households import Households
 from demandzoo.models.block_rate.tariffs.assignment import Assignment, assign, billing, is_rate_file
 from demandzoo.models.block_rate.tariffs.rate_files import Tariffs, as_one_table
 from demandzoo.models.block_rate.tariffs.schedules import Book, Tariff, block_of, schedule_of, stack

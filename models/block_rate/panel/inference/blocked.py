@@ -25,8 +25,12 @@ from demandzoo.kernels.samplers.sampler import start_of
 from demandzoo.kernels.samplers.transition import NutsState
 from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.block_rate.inference.coordinates import tuned
-from demandzoo.models.block_rate.panel.inference.coordinates import StandIn, refit, stand_in_of
 from demandzoo.models.block_rate.panel.inference.households import redraw
+from demandzoo.models.block_rate.panel.inference.pseudo_observations import (
+    StandIn,
+    refit,
+    stand_in_of,
+)
 from demandzoo.models.common.programs import recorded
 from demandzoo.models.common.target import Target
 from demandzoo.models.tables.errors import DataError

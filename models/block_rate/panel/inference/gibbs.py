@@ -14,7 +14,7 @@ from demandzoo.kernels.block_rate.conditionals import (
     heterogeneity_given_regime,
     pick_regime,
 )
-from demandzoo.kernels.block_rate.density import Row
+from demandzoo.kernels.block_rate.demand import Row
 from demandzoo.kernels.layouts import STATIC
 from demandzoo.kernels.samplers.conjugate import Covariance, Gaussian, Interval, Scale
 from demandzoo.kernels.samplers.sampler import Sampler, start_of

@@ -14,7 +14,7 @@ from demandzoo.kernels.cores import with_static
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.block_rate.panel.distribution import household_log_prob
-from demandzoo.models.block_rate.panel.inference.coordinates import (
+from demandzoo.models.block_rate.panel.inference.pseudo_observations import (
     StandIn,
     approximate,
     first_stand_in,

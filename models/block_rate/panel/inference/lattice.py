@@ -23,9 +23,14 @@ from demandzoo.kernels.layouts import STATIC, Numbers
 from demandzoo.kernels.normal import normal_logpdf
 from demandzoo.kernels.posterior import Position
 from demandzoo.kernels.trees import Values, pytree
-from demandzoo.models.block_rate.inference.coordinates import bulk, in_order
+from demandzoo.models.block_rate.inference.coordinates import bulk
+from demandzoo.models.block_rate.inference.search import in_order
 from demandzoo.models.block_rate.panel.distribution import normal_root
 from demandzoo.models.block_rate.panel.inference import coordinates
+from demandzoo.models.block_rate.panel.inference.pseudo_observations import (
+    first_stand_in,
+    group_shift,
+)
 from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Panel
 from demandzoo.models.common.programs import Trace, log_joint, recorded
 from demandzoo.models.common.target import Target
@@ -48,7 +53,7 @@ class Guide(NamedTuple):
 
 
 def first_guide(data: Panel) -> Guide:
-    stand_in = coordinates.first_stand_in(data)
+    stand_in = first_stand_in(data)
     weight = np.bincount(data.household, stand_in.weight)
 
     def mean(by_row: Numbers) -> np.ndarray:
@@ -85,7 +90,7 @@ class Lattice:
             for name, x in self.guide.regressors.items()
             if name in values and values[name].shape == x.shape[:-1]
         )
-        in_groups = data.by_household(coordinates.group_shift(values, data)).sum(1)
+        in_groups = data.by_household(group_shift(values, data)).sum(1)
         centre, variance = bulk(values)
         return prior, fitted + centre + in_groups / (data.rows < len(data.free)).sum(1), variance
 

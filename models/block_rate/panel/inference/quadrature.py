@@ -19,7 +19,7 @@ from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.normal import normal_logpdf
 from demandzoo.kernels.posterior import Position
 from demandzoo.kernels.trees import Values, pytree
-from demandzoo.models.block_rate.inference.coordinates import in_order
+from demandzoo.models.block_rate.inference.search import in_order
 from demandzoo.models.block_rate.inputs.data import distinct_places, take_rows
 from demandzoo.models.block_rate.panel.distribution import normal_root
 from demandzoo.models.block_rate.panel.inference.coordinates import without_effects

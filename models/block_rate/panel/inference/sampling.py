@@ -15,13 +15,14 @@ from demandzoo.kernels.posterior import Posterior
 from demandzoo.kernels.samplers.independence import independence_or_nuts
 from demandzoo.kernels.samplers.sampler import Plan, Sampler
 from demandzoo.models.block_rate.inference.coordinates import BLUNT, group_guide, tuned
-from demandzoo.models.block_rate.inference.probes import BillProbes, residuals_at
+from demandzoo.models.block_rate.inference.emulator_features import BillProbes, residuals_at
 from demandzoo.models.block_rate.inference.sampling import BlockRateSampling, Move
 from demandzoo.models.block_rate.inputs.data import distinct_places
 from demandzoo.models.block_rate.panel import claims
 from demandzoo.models.block_rate.panel.definition import PanelDefinition
 from demandzoo.models.block_rate.panel.inference import coordinates, gibbs, lattice, quadrature
 from demandzoo.models.block_rate.panel.inference.blocked import Blocked, settle
+from demandzoo.models.block_rate.panel.inference.pseudo_observations import first_stand_in
 from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Panel
 from demandzoo.models.common.inference.gibbs import (
     USE_AUTO,
@@ -69,7 +70,7 @@ class PanelSampling(BlockRateSampling):
         return tuned(
             Target(definition.program, sites, place, data, {}, hidden=(EFFECT,)),
             bend=BLUNT * min(1.0, 4 / definition.rows**0.5),
-            stand_in=coordinates.first_stand_in(data),
+            stand_in=first_stand_in(data),
             groups=group_guide(data, data.household),
             frame=coordinates.covariance_frame(data),
             held=np.random.default_rng(0).normal(size=held.shape),
@@ -77,7 +78,8 @@ class PanelSampling(BlockRateSampling):
 
     def _starts(self, target: Target, count: int) -> list[np.ndarray]:
         return [
-            target.join(start) for start in itertools.islice(coordinates.starts(self.data), count)
+            target.join(start)
+            for start in itertools.islice(coordinates.starting_values(self.data), count)
         ]
 
     @functools.cached_property

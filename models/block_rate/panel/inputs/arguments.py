@@ -5,16 +5,14 @@ import pandas as pd
 
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.block_rate.inputs.arguments import BlockRateInputs
-from demandzoo.models.block_rate.inputs.data import Bills, Households
-from demandzoo.models.block_rate.panel.inputs.data import (
-    EFFECT,
+from demandzoo.models.block_rate.inputs.data import Bills
+from demandzoo.models.block_rate.inputs.households import Households
+from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Kind, Panel, varying_places
+from demandzoo.models.block_rate.panel.inputs.periods import (
     LAGS,
     Calendar,
-    Kind,
-    Panel,
     panel_of,
     read_calendar,
-    varying_places,
     with_lags,
     without_repeats,
 )

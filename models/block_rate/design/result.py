@@ -12,8 +12,8 @@ from demandzoo.models.answers.counterfactual import Counterfactual, gains_and_lo
 from demandzoo.models.answers.drawing import BLUE, GREY, axes
 from demandzoo.models.answers.results import Draws, Groups
 from demandzoo.models.block_rate.design.levers import Levers
-from demandzoo.models.block_rate.design.optimising import Caps, Targets
-from demandzoo.models.block_rate.inputs.data import Households
+from demandzoo.models.block_rate.design.targets import Caps, Targets
+from demandzoo.models.block_rate.inputs.households import Households
 from demandzoo.models.block_rate.questions.changes import LOSS
 from demandzoo.models.tables.errors import Routine
 

@@ -9,27 +9,26 @@ import pandas as pd
 from numpyro import handlers
 from scipy.special import logsumexp
 
-from demandzoo.kernels.block_rate.density import Row
+from demandzoo.kernels.block_rate.demand import Row
 from demandzoo.kernels.trees import Values, new_views
 from demandzoo.models.answers.counterfactual import Counterfactual
 from demandzoo.models.answers.results import Draws, Groups, sites_of, spaced, with_notes
 from demandzoo.models.block_rate import claims
 from demandzoo.models.block_rate.definition import BlockRateDefinition
-from demandzoo.models.block_rate.design.board import Design
-from demandzoo.models.block_rate.design.optimising import Targets
-from demandzoo.models.block_rate.design.solving import Brief, design
+from demandzoo.models.block_rate.design.result import Design
+from demandzoo.models.block_rate.design.targets import Request, Targets
+from demandzoo.models.block_rate.design.workflow import design
 from demandzoo.models.block_rate.inputs.arguments import BlockRateInputs
-from demandzoo.models.block_rate.inputs.data import (
-    BillData,
-    Households,
-)
+from demandzoo.models.block_rate.inputs.data import BillData
+from demandzoo.models.block_rate.inputs.households import Households
 from demandzoo.models.block_rate.questions import changes, predictions
+from demandzoo.models.block_rate.questions.responses import Situation, expected_outcomes
 from demandzoo.models.block_rate.questions.scenarios import (
     Scenario,
     proposed_schedule,
     uniform_schedule,
 )
-from demandzoo.models.block_rate.responses import Situation, expected_outcomes, reading_site
+from demandzoo.models.block_rate.readings import reading_site
 from demandzoo.models.block_rate.tariffs.rate_files import Tariffs
 from demandzoo.models.common.economics import Economics, Observed, Pointwise
 from demandzoo.models.common.identities import SAME_LIKELIHOOD
@@ -352,10 +351,10 @@ class BlockRateEconomics(Economics):
             own = {name: x[half::2] for name, x in sites_of(posterior).items()}
             return self.fitted_draws(own, count, seed + half)
 
-        brief = Brief(
+        request = Request(
             Targets(use, revenue, probability), vary, max_rise, protect, protect_rise, step
         )
-        result = design(self.definition, drawn, self.situation, brief, by, draws, seed)
+        result = design(self.definition, drawn, self.situation, request, by, draws, seed)
         result.warnings.extend(self._caveats())
         return result
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from demandzoo.kernels.block_rate.density import Row
+from demandzoo.kernels.block_rate.demand import Row
 from demandzoo.kernels.layouts import FAR
 
 ByBlock = Float[Array, "block household"]

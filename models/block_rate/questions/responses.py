@@ -6,10 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
-from demandzoo.kernels.block_rate.density import Demand, Row, intended_use
+from demandzoo.kernels.block_rate.demand import Demand, Row, intended_use
 from demandzoo.kernels.block_rate.welfare import (
     billed_triangle,
     compensating_variation,
@@ -18,14 +17,16 @@ from demandzoo.kernels.block_rate.welfare import (
 )
 from demandzoo.kernels.layouts import Numbers, Schedule
 from demandzoo.kernels.trees import Values
-from demandzoo.models.block_rate.distribution import BlockDemand
 from demandzoo.models.block_rate.inputs.data import BillData, in_logs, take_rows, with_fields
-from demandzoo.models.common.programs import Message, Program, Trace, trace_at
-from demandzoo.models.tables.errors import DataError
+from demandzoo.models.block_rate.readings import (
+    block_slopes,
+    has_closed_forms,
+    mean_use,
+    reading_distribution,
+    simulated_use,
+)
+from demandzoo.models.common.programs import Program
 
-_DENSITY = ("log_prob", "_occupied_log_prob")
-_DRAWING = ("sample", "_log_use", "shocks")
-_MEAN = ("expected", "_mean_within")
 _SIMULATED = 1024  # readings a bill, where `respond` has no closed form
 
 
@@ -50,57 +51,6 @@ class Situation(NamedTuple):
     def falling_at(self, falls: "Numbers | None") -> "Situation":
         """`facing` keeps the places where the price falls. This gives others."""
         return self._replace(data=with_fields(self.data, falls=falls))
-
-
-def reading_site(trace: Trace) -> Message:
-    if trace.get("quantity", {}).get("type") != "sample":
-        raise DataError("The program has no site 'quantity'. Give the readings' site that name.")
-    return trace["quantity"]
-
-
-def _depth(reading: BlockDemand, *methods: str) -> int:
-    """How many classes up from the law's own is the first that defines one of these methods."""
-    return [bool(vars(owner).keys() & methods) for owner in type(reading).__mro__].index(True)
-
-
-def law(program: Program, data: BillData, values: Values) -> dist.Distribution:
-    """The law of the readings, to draw from."""
-    reading = reading_site(trace_at(program, data, values))["fn"]
-    while isinstance(reading, dist.MaskedDistribution | dist.Independent):
-        reading = reading.base_dist
-    if isinstance(reading, BlockDemand) and _depth(reading, *_DENSITY) < _depth(reading, *_DRAWING):
-        raise DataError(
-            f"`{type(reading).__name__}` changes the density of a reading, but would still draw "
-            "from its parent's law. Give it a `sample` method that matches its `log_prob`."
-        )
-    return reading
-
-
-def has_closed_forms(reading: BlockDemand) -> bool:
-    """Whether use is still the household's best choice, with normal noise."""
-    return type(reading).__mro__[_depth(reading, *_DENSITY, *_DRAWING, *_MEAN)] is BlockDemand
-
-
-def _simulated(reading: BlockDemand, key: PRNGKeyArray, count: int) -> Array:
-    return jax.lax.map(reading.rounded_to(None).sample, jax.random.split(key, count))
-
-
-def mean_use(reading: BlockDemand, key: PRNGKeyArray, count: int = 64) -> Row:
-    """Before rounding. A subclass with its own draws and no mean of its own is simulated."""
-    if _depth(reading, *_MEAN) <= _depth(reading, *_DRAWING):
-        return reading.expected()
-    return _simulated(reading, key, count).mean(0)
-
-
-def block_slopes(program: Program, data: BillData, values: Values) -> Values:
-    """Conditional log demand's derivatives in "price" and "income", in logs, as [block, bill]."""
-
-    def conditional(field: str, shift: Array) -> Array:
-        moved = with_fields(data, **{field: getattr(data, field) + shift})
-        return law(program, moved, values).demand.conditional
-
-    names = ["price"] if data.log_income is None else ["price", "income"]
-    return {name: jax.jacfwd(conditional, 1)(f"log_{name}", 0.0) for name in names}
 
 
 def loss(
@@ -171,8 +121,8 @@ def expected_outcomes(
 ) -> Values:
     """Those of `after`. `variance` is that of any normal shift in log demand to average over."""
     schedule = after.schedule
-    old = law(program, before.data, values)
-    new = law(program, after.data, values)
+    old = reading_distribution(program, before.data, values)
+    new = reading_distribution(program, after.data, values)
     if variance is not None:
         old = old.widened(variance)
         new = new.widened(variance)
@@ -182,7 +132,7 @@ def expected_outcomes(
         charges = new.average(lambda demand: expected_charges(demand, schedule))
         revenue = fixed + schedule.price[0] * use + charges
     else:
-        revenue = jax.vmap(schedule.bill)(_simulated(new, jax.random.key(0), _SIMULATED)).mean(0)
+        revenue = jax.vmap(schedule.bill)(simulated_use(new, jax.random.key(0), _SIMULATED)).mean(0)
     surplus = jnp.full_like(use, jnp.nan)
     if welfare:
         slopes = block_slopes(program, before.data, values)

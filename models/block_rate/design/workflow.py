@@ -1,8 +1,6 @@
 """`fit.design`: from a user's targets to a tariff, and to what it would do."""
 
-import numbers
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
@@ -12,68 +10,32 @@ from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import Draws, Groups
 from demandzoo.models.block_rate import claims
 from demandzoo.models.block_rate.definition import BlockRateDefinition
-from demandzoo.models.block_rate.design import board
-from demandzoo.models.block_rate.design.board import Design
-from demandzoo.models.block_rate.design.levers import MOST_APART, PARTS, Levers
-from demandzoo.models.block_rate.design.optimising import (
-    Caps,
-    Grid,
-    Search,
-    Targets,
-    sample_of,
-    smooth_outcomes,
-)
-from demandzoo.models.block_rate.inputs.data import BillData, Households, falls_in
+from demandzoo.models.block_rate.design.levers import MOST_APART, Levers
+from demandzoo.models.block_rate.design.result import Design, Outcome, by_size, design_of
+from demandzoo.models.block_rate.design.search import Search
+from demandzoo.models.block_rate.design.surrogate import sample_of, smooth_outcomes
+from demandzoo.models.block_rate.design.targets import Caps, Grid, Request
+from demandzoo.models.block_rate.inputs.data import BillData, falls_in
+from demandzoo.models.block_rate.inputs.households import Households
 from demandzoo.models.block_rate.questions import changes
 from demandzoo.models.block_rate.questions.predictions import NEEDS_UTILITY
-from demandzoo.models.block_rate.responses import Situation, law
+from demandzoo.models.block_rate.questions.responses import Situation
+from demandzoo.models.block_rate.readings import reading_distribution
 from demandzoo.models.common.programs import Program
-from demandzoo.models.tables.errors import DataError, Routine, one_of
-from demandzoo.models.tables.ids import Names, names_in
+from demandzoo.models.tables.errors import DataError, Routine
 
 _SMOOTH_BILLS = 48
 _SMOOTH_DRAWS = 3
 _MOST_CELLS = 4_000_000  # bills × draws in a pass over all the bills
 
 
-class Brief(NamedTuple):
-    """What the user asked for."""
-
-    targets: Targets
-    vary: Names
-    max_rise: float | None
-    protect: str | None
-    protect_rise: float
-    step: float
-
-    def checked(self) -> "Brief":
-        use, revenue, probability = self.targets
-        share = "Give a fraction, such as -0.08 for a fall of 8%."
-        rules: list[tuple[str, float | None, float, float, str]] = [("use", use, -1, 1, share)]
-        rules += [("revenue", revenue, -1, 3, share)]
-        rise = "Give a fraction, such as 0.15 for a rise of 15%."
-        rules += [("max_rise", self.max_rise, -1, 10, rise)] * (self.max_rise is not None)
-        rules += [("protect_rise", self.protect_rise, -1, 10, rise)]
-        rules += [("step", self.step, 0, np.inf, "Give the least coin, such as 0.01.")]
-        if probability is not None:
-            rules += [("probability", probability, 0, 1, "Give one between 0 and 1, such as 0.9.")]
-        for name, value, low, high, remedy in rules:
-            if not isinstance(value, numbers.Real) or not low < float(value) < high:
-                raise DataError(f"`{name}` is {value!r}. {remedy}")
-        if self.protect_rise and self.protect is None:
-            raise DataError('`protect_rise` needs `protect`, such as "quantity <= 10".')
-        for part in names_in(self.vary) or [""]:
-            one_of("vary", part, PARTS)
-        return self._replace(vary=names_in(self.vary))
-
-
-def _caps(households: Households, brief: Brief, bills: np.ndarray) -> tuple[Caps, np.ndarray]:
+def _caps(households: Households, request: Request, bills: np.ndarray) -> tuple[Caps, np.ndarray]:
     """Also which bills are protected."""
-    rise = np.full(len(bills), np.inf if brief.max_rise is None else brief.max_rise)
+    rise = np.full(len(bills), np.inf if request.max_rise is None else request.max_rise)
     protected = np.zeros(len(bills), bool)
-    if brief.protect is not None:
-        protected = households.table.afresh().matching(brief.protect, "protect")
-        rise[protected] = np.minimum(rise[protected], brief.protect_rise)
+    if request.protect is not None:
+        protected = households.table.afresh().matching(request.protect, "protect")
+        rise[protected] = np.minimum(rise[protected], request.protect_rise)
     rows = np.flatnonzero(np.isfinite(rise))
     assert households.quantity is not None
     most = bills[rows] + rise[rows] * np.abs(bills[rows])
@@ -90,7 +52,7 @@ def _most_fixed(levers: Levers, households: Households, bills: np.ndarray) -> np
 
 @with_static("program")
 def _level(program: Program, data: BillData, values: Values) -> Array:
-    return law(program, data, values).demand.conditional[-1]
+    return reading_distribution(program, data, values).demand.conditional[-1]
 
 
 def _notes(households: Households, levers: Levers) -> list[str]:
@@ -114,7 +76,7 @@ def design(
     definition: BlockRateDefinition,
     drawn: Callable[[int, int], Draws],
     situation: Callable[[Households], Situation],
-    brief: Brief,
+    request: Request,
     by: str | None,
     draws: int,
     seed: int,
@@ -122,19 +84,19 @@ def design(
     """`drawn(half, count)` gives draws from one half of the posterior, 0 or 1."""
     if not definition.claims.holds(claims.HAS_UTILITY):
         raise DataError(f"A design needs the loss to households, and {NEEDS_UTILITY}")
-    brief = brief.checked()
+    request = request.checked()
     inputs = definition.inputs
     households = inputs.households
-    targets = brief.targets
+    targets = request.targets
     assert households.quantity is not None
     groups = Groups.of(households.table, by)
     now = situation(households)
     every = np.arange(definition.rows)
     bills = np.asarray(households.schedule.bill(households.quantity))
-    levers = Levers.of(households.assignment, list(brief.vary), np.abs(bills).mean())
+    levers = Levers.of(households.assignment, list(request.vary), np.abs(bills).mean())
     if not levers.size:
         raise DataError("The tariffs are flat, so they have no thresholds to vary. Vary prices.")
-    caps, protected = _caps(households, brief, bills)
+    caps, protected = _caps(households, request, bills)
     draws = min(draws, max(_MOST_CELLS // definition.rows, 50))
     searching = drawn(0, draws if targets.probability is None else max(draws, 100))
 
@@ -164,13 +126,13 @@ def design(
         definition.program, few_draws, now, sample, levers, targets.probability
     )
     unit = inputs.options["rounding"] or 1.0
-    grid = Grid(brief.step, unit, _most_fixed(levers, households, bills))
+    grid = Grid(request.step, unit, _most_fixed(levers, households, bills))
     search = Search(smooth, exact, levers, grid, targets, caps)
     entries = search.rounded(search.solved(np.zeros(levers.size)))
 
     after = households.on(levers.schedule(entries, every), inputs.options["income"])
     if by is None:
-        groups = board.by_size(households, protected)
+        groups = by_size(households, protected)
     result, totals = changes.counterfactual(
         definition,
         drawn(1, draws),
@@ -181,7 +143,7 @@ def design(
     )
     result.warnings.extend([*_notes(households, levers), *groups.notes])
     room = caps.room(levers, entries, np.arange(len(caps.rows)))
-    outcome = board.Outcome(
-        search.unmet, search.overshoots, totals, caps, room, protected, list(brief.vary)
+    outcome = Outcome(
+        search.unmet, search.overshoots, totals, caps, room, protected, list(request.vary)
     )
-    return board.design_of(result, households, levers, entries, targets, outcome)
+    return design_of(result, households, levers, entries, targets, outcome)

@@ -8,18 +8,19 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from demandzoo.kernels.block_rate.density import Row
+from demandzoo.kernels.block_rate.demand import Row
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import Draws, labelled, spaced
 from demandzoo.models.block_rate import claims
-from demandzoo.models.block_rate.inputs.data import BillData, Households, with_fields
+from demandzoo.models.block_rate.economics import BlockRateEconomics
+from demandzoo.models.block_rate.inputs.data import BillData, with_fields
+from demandzoo.models.block_rate.inputs.households import Households
 from demandzoo.models.block_rate.panel.claims import EFFECTS_ONLY_SHIFT
 from demandzoo.models.block_rate.panel.definition import PanelDefinition
 from demandzoo.models.block_rate.panel.distribution import normal_root
 from demandzoo.models.block_rate.panel.inference.households import draw_effects, integrate_effects
 from demandzoo.models.block_rate.panel.inputs.arguments import BlockRatePanelInputs
 from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Panel
-from demandzoo.models.block_rate.questions.over_draws import BlockRateEconomics
 from demandzoo.models.common.economics import Observed
 from demandzoo.models.common.programs import Program, each_draw, trace_at
 from demandzoo.models.tables.errors import DataError

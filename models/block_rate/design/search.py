@@ -5,132 +5,20 @@ behind `respond`. All the bills under many draws then say how far off those mean
 search is repeated with that correction.
 """
 
-import dataclasses
-import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy  # it loads `optimize`, which is slow to import, on first use
-from jaxtyping import Array
-from scipy.special import ndtri
 
-from demandzoo.kernels.cores import compiled
-from demandzoo.kernels.trees import Values
-from demandzoo.models.answers.results import Draws
 from demandzoo.models.block_rate.design.levers import MOST_APART, Levers
-from demandzoo.models.block_rate.inputs.data import falls_in
-from demandzoo.models.block_rate.responses import Situation, expected_outcomes
-from demandzoo.models.common.programs import Program
+from demandzoo.models.block_rate.design.surrogate import LOSS, REVENUE, USE, Smooth
+from demandzoo.models.block_rate.design.targets import Caps, Grid, Targets
 
-LOSS, USE, REVENUE = range(3)
-"""The outcomes, each as a share of today's revenue or use."""
 TOLERANCE = 1e-3
 _NEAR_TODAY = 1e-5  # a pull on each lever, which settles those that make no difference
 _ROUNDS = 4
 _PENALTIES = np.array([30.0, 200.0, 3.0])  # on the three misses: keeping revenue comes first
 _SCALE = 3.0  # about one over an elasticity
-Smooth = Callable[[Levers, np.ndarray], tuple[np.ndarray, np.ndarray]]
-
-
-class Targets(NamedTuple):
-    use: float  # at most
-    revenue: float
-    probability: float | None  # that revenue is at least that. Otherwise its mean is
-
-
-class Grid(NamedTuple):
-    step: float  # of money
-    unit: float  # of use
-    most_fixed: np.ndarray  # [tariff]
-
-
-class Caps(NamedTuple):
-    """The most that some bills may come to, at unchanged use."""
-
-    rows: np.ndarray
-    use: np.ndarray
-    most: np.ndarray
-    unit: float  # of money
-
-    def room(self, levers: Levers, entries: np.ndarray, among: np.ndarray) -> np.ndarray:
-        bills = levers.schedule(entries, self.rows[among]).bill(self.use[among])
-        return np.asarray(self.most[among] - bills) / self.unit
-
-
-def sample_of(levers: Levers, level: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Bills evenly spread by `level` within each tariff, and how many each stands for."""
-    strata = 0 * levers.which if levers.many else levers.which
-    rows = []
-    weights = []
-    for stratum in np.unique(strata):
-        own = np.flatnonzero(strata == stratum)
-        own = own[np.argsort(level[own], kind="stable")]
-        for part in np.array_split(own, min(len(own), max(6, count * len(own) // len(strata)))):
-            rows.append(part[len(part) // 2])
-            weights.append(len(part))
-    return np.array(rows), np.array(weights, float)
-
-
-def smooth_outcomes(
-    program: Program,
-    draws: Draws,
-    now: Situation,
-    sample: tuple[np.ndarray, np.ndarray],
-    levers: Levers,
-    probability: float | None,
-) -> Smooth:
-    """The function from levers to the outcomes and their Jacobian."""
-    rows, weights = sample
-    before = now.take(rows)
-    falls = falls_in(np.asarray(levers.schedule(levers.today, rows).price))
-    own = levers.today[:, levers.which[rows]]
-    place = np.arange(len(rows))
-    finite = np.isfinite(own)
-    alone = dataclasses.replace(levers, which=place, stretch=levers.stretch[rows])
-
-    def one_draw(entries: Array, values: Values) -> Array:
-        """Each outcome's total, and then its slope in each entry of each bill's tariff."""
-
-        def total(entries: Array, name: str) -> Array:
-            whole = alone.schedule(jnp.where(finite, entries, np.inf), place)
-            after = before.facing(whole, before.income).falling_at(falls)
-            found = expected_outcomes(program, values, before, after, None, name == "surplus")
-            return found[name] @ weights
-
-        outcomes = []
-        for name, sign in (("surplus", -1), ("use", 1), ("revenue", 1)):
-            level, slopes = jax.value_and_grad(total)(entries, name)
-            outcomes.append(sign * jnp.append(level, slopes))
-        return jnp.stack(outcomes)
-
-    @compiled
-    def every_draw(entries: Array, draws: Draws) -> Array:
-        return jax.lax.map(functools.partial(one_draw, entries), draws)
-
-    @functools.lru_cache(4)
-    def totals(entries: bytes) -> np.ndarray:
-        return np.nan_to_num(np.array(every_draw(np.frombuffer(entries).reshape(own.shape), draws)))
-
-    today = totals(np.where(finite, own, 1).tobytes())[:, [REVENUE, USE, REVENUE], :1]
-
-    def outcomes(levers: Levers, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        entries, moved, scale = (
-            part[:, levers.which[rows]] for part in (levers.entries(x), levers.lever, levers.scale)
-        )
-        shares = totals(np.where(finite, entries, 1).tobytes()) / today
-        shares[:, [USE, REVENUE], 0] -= 1
-        mean = shares.mean(0)
-        if probability is not None:
-            gaps = shares[:, REVENUE] - mean[REVENUE]
-            sd = np.sqrt(np.mean(gaps[:, 0] ** 2) + 1e-12)
-            mean[REVENUE] -= ndtri(probability) * (gaps[:, :1] * gaps).mean(0) / sd
-        slopes = [np.bincount(moved.ravel(), x * scale.ravel(), levers.size) for x in mean[:, 1:]]
-        return mean[:, 0], np.array(slopes)
-
-    return outcomes
 
 
 class Search:
