@@ -38,56 +38,65 @@ def load(
     """
     if program is not None and not callable(program):
         raise DataError(f"`program` is {program!r}. Give the model function itself.")
-    files = saving.read(Path(directory))
-    if files.record["table_rules"] == FIRST_RULES and files.record["model"] in FAMILIES:
-        files = _under_first_rules(files)
-    record = files.record
-    tables = files.tables
-    family = model_class(record["model"]) if record["model"] in FAMILIES else Model
-
-    def build() -> Model:
-        saved = record["priors"]
-        if record["program"] and program is None:
-            raise DataError(
-                f"{directory} was fitted with the program `{record['program']}`, which this "
-                "question needs. Give it again: dz.load(DIR, program=...), or --program FILE.py."
-            )
-        if family is Model:
-            raise DataError(
-                f"{directory} holds a '{record['model']}' model, which is not built in."
-            )
-        lost = (
-            ", ".join(k for k, text in saved.items() if not text) if isinstance(saved, dict) else ""
-        )
-        if priors is None and lost:
-            raise DataError(
-                f"{directory} was fitted with priors for {lost} that have no text form. "
-                "Give them again: dz.load(DIR, priors=...)."
-            )
-        try:
-            options = {name: record["options"][name] for name in record["model_options"]}
-            inspect.signature(family).bind(**tables, **options)
-        except (KeyError, TypeError) as error:
-            raise DataError(f"{directory}: run.json is damaged ({error}). Fit again.") from None
-        make: Callable[..., Model] = family
-        model = make(**tables, **options, priors=priors or saved, program=program)
-        if program is not None or priors is not None:
-            with numerics():
-                # A fit whose program and priors are all on record keeps no fingerprint.
-                on_record = not (record["program"] or "fingerprint" in record or lost)
-                fitted = make(**tables, **options, priors=saved) if on_record else model
-                _require_same(model, record.get("fingerprint"), fitted, directory)
-        return model
-
-    fit = fit_of(family, files, build)
+    saved = saving.read(Path(directory))
+    name = saved.record["model"]
+    if saved.record["table_rules"] == FIRST_RULES and name in FAMILIES:
+        saved = _under_first_rules(saved)
+    family = model_class(name) if name in FAMILIES else Model
+    fit = fit_of(family, saved, lambda: _rebuilt(family, saved, directory, program, priors))
     fit._folder = Path(directory).resolve()
     return fit
+
+
+def _rebuilt(
+    family: type[Model],
+    saved: saving.Saved,
+    directory: object,
+    program: Program | None,
+    priors: Priors,
+) -> Model:
+    """The model that was fitted, from its saved tables and options and the code given again."""
+    record = saved.record
+    if record["program"] and program is None:
+        raise DataError(
+            f"{directory} was fitted with the program `{record['program']}`, which this "
+            "question needs. Give it again: dz.load(DIR, program=...), or --program FILE.py."
+        )
+    if family is Model:
+        raise DataError(f"{directory} holds a '{record['model']}' model, which is not built in.")
+    saved_priors = record["priors"]
+    without_text = []
+    if isinstance(saved_priors, dict):
+        without_text = [site for site, text in saved_priors.items() if not text]
+    if priors is None and without_text:
+        raise DataError(
+            f"{directory} was fitted with priors for {', '.join(without_text)} that have no text "
+            "form. Give them again: dz.load(DIR, priors=...)."
+        )
+    try:
+        options = _model_options(record)
+        inspect.signature(family).bind(**saved.tables, **options)
+    except (KeyError, TypeError) as error:
+        raise DataError(f"{directory}: run.json is damaged ({error}). Fit again.") from None
+    make: Callable[..., Model] = family
+    model = make(**saved.tables, **options, priors=priors or saved_priors, program=program)
+    if program is not None or priors is not None:
+        with numerics():
+            # A fit whose program and priors are all on record keeps no fingerprint.
+            on_record = not (record["program"] or "fingerprint" in record or without_text)
+            fitted = make(**saved.tables, **options, priors=saved_priors) if on_record else model
+            _require_same(model, record.get("fingerprint"), fitted, directory)
+    return model
+
+
+def _model_options(record: saving.Record) -> saving.Record:
+    return {name: record["options"][name] for name in record["model_options"]}
 
 
 def _require_same(
     model: Model, saved: Fingerprint | None, fitted: Model, directory: object
 ) -> None:
-    """Draws from one program would give wrong answers under another."""
+    """Refuse a model that is not the fitted one, whose draws would give wrong answers under it."""
     if not alike(saved or fitted.definition.fingerprint(), model.definition.fingerprint()):
         raise DataError(
             f"{directory} was fitted with another program or other priors than these. Give the "
@@ -95,14 +104,13 @@ def _require_same(
         )
 
 
-def _under_first_rules(files: saving.Saved) -> saving.Saved:
+def _under_first_rules(saved: saving.Saved) -> saving.Saved:
     """Mark the tables, and add a warning wherever the current rules would read them otherwise."""
-    record = files.record
-    warnings = list(files.record["warnings"])
-    tables: dict[str, pd.DataFrame] = {k: FirstRulesFrame(x) for k, x in files.tables.items()}
+    record = saved.record
+    warnings = list(saved.record["warnings"])
+    tables: dict[str, pd.DataFrame] = {name: FirstRulesFrame(x) for name, x in saved.tables.items()}
     # A fit whose model cannot be built still opens. Its questions say what is wrong.
     with contextlib.suppress(ValueError, LookupError, TypeError, AttributeError):
-        options = {name: record["options"][name] for name in record["model_options"]}
-        found = inputs_class(record["model"])(**tables, **options).warnings
+        found = inputs_class(record["model"])(**tables, **_model_options(record)).warnings
         warnings += [x for x in found if isinstance(x, Outdated) and x not in warnings]
-    return files._replace(record=record | {"warnings": warnings}, tables=tables)
+    return saved._replace(record=record | {"warnings": warnings}, tables=tables)

@@ -17,9 +17,12 @@ OUT_OF_DATE = "Out of date"
 """How the warnings that spoil an answer begin."""
 
 Row = Mapping[str, str | float | bool | None]
+"""A check, as `Check.row` gives it."""
 
 
 class Check(NamedTuple):
+    """A check's result. `meaning` explains `figure`, and `remedy` says what to do about it."""
+
     name: str
     passed: bool | None  # None if it could not be run
     figure: float
@@ -29,13 +32,14 @@ class Check(NamedTuple):
 
     @property
     def warning(self) -> str | None:
+        """The line for the fit's warnings, if the check failed or cautions."""
         text = f"{self.meaning} {self.remedy}".strip()
         if self.passed is False:
             return f"{FAILED} ({self.name}): {text}"
         return text if self.caution else None
 
     def row(self) -> Row:
-        """As run.json holds it. JSON has no NaN."""
+        """The check as run.json holds it, with None for a figure that is not finite."""
         return {
             "check": self.name,
             "passed": self.passed,
@@ -47,7 +51,7 @@ class Check(NamedTuple):
 
 
 def run_each(checks: Mapping[str, Callable[[], Check]]) -> list[Check]:
-    """A check that an edited program defeats says so, since it must not lose the run."""
+    """Run the checks. One that raises is recorded as not run, so that the fit is not lost."""
     found = []
     for name, check in checks.items():
         try:
@@ -74,6 +78,7 @@ def table_of(rows: Sequence[Row]) -> pd.DataFrame:
 
 
 def is_alarm(warning: str) -> bool:
+    """Whether the warning means that the answer should not be relied on."""
     return warning.startswith((NOT_CONVERGED, FAILED, UNMET, OUT_OF_DATE))
 
 
@@ -92,6 +97,7 @@ def not_run(rows: Iterable[Row]) -> str:
 
 
 def verdict_on(converged: bool, rows: Sequence[Row]) -> Verdict:
+    """How far to trust a fit, in a sentence or two, given its checks' rows."""
     failed = _listed(row for row in rows if row["passed"] is False)
     cautious = _listed(row for row in rows if row.get("caution"))
     if not converged:

@@ -66,6 +66,7 @@ class Counterfactual:
         return tables[name]
 
     def _shown(self) -> dict[str, pd.DataFrame]:
+        """The tables that are short enough to print, by title."""
         return {name: table for name, table in self.tables.items() if name in _SHOWN}
 
     def __repr__(self) -> str:
@@ -74,36 +75,45 @@ class Counterfactual:
             for table in self._shown().values()
         ]
         words = " ".join([self.headline, self.basis]).strip()
-        return pages.among_notices([words] * bool(words) + parts, self.warnings)
+        return pages.among_notices([words, *parts] if words else parts, self.warnings)
 
     def _repr_html_(self) -> str:
         return pages.notices(self.warnings) + "".join(map(pages.table, self._shown().values()))
 
     def report(self) -> str:
         """One self-contained HTML page, with who gains and who loses."""
-        total = self.tables["total"]
-        gains = self.gains.dropna()
-        said = [
-            f"{words} {pages.with_interval(total.loc[name])}."
-            for name, words in _SENTENCES.items()
-            if name in total.index and total.loc[name].any()
-        ]
-        said = [self.headline] * bool(self.headline) + said
-        tiny = 1e-9 * max(np.abs(gains).max(), 1e-3) if len(gains) else 0
-        count = (
-            f"Of {len(gains):,}, {(gains > tiny).sum():,} gain and {(gains < -tiny).sum():,} lose."
-        )
-        parts = [pages.paragraph(" ".join(said), "answer"), pages.notices(self.warnings)]
+        notices = pages.notices(self.warnings)
         if any(map(is_alarm, self.warnings)):
-            parts = [parts[1], pages.paragraph(f"{pages.DOUBTFUL} {' '.join(said)}", "note")]
-        parts += [pages.paragraph(self.basis, "note")] * bool(self.basis)
-        parts += [pages.heading("Who gains and who loses"), pages.paragraph(count)]
-        parts.append(
-            pages.figures([pages.figure(lambda ax: gains_and_losses(self, ax), "Posterior means.")])
-        )
+            parts = [notices, pages.paragraph(f"{pages.DOUBTFUL} {self._findings()}", "note")]
+        else:
+            parts = [pages.paragraph(self._findings(), "answer"), notices]
+        if self.basis:
+            parts.append(pages.paragraph(self.basis, "note"))
+        parts += self._gainers_and_losers()
         for name, table in self._shown().items():
             parts += [pages.heading(name.replace("_", " ").capitalize()), pages.table(table)]
         return self._page("What the change would do", parts)
+
+    def _findings(self) -> str:
+        """The headline, and a sentence for each total that is not zero."""
+        total = self.tables["total"]
+        sentences = [self.headline] if self.headline else []
+        for name, words in _SENTENCES.items():
+            if name in total.index and total.loc[name].any():
+                sentences.append(f"{words} {pages.with_interval(total.loc[name])}.")
+        return " ".join(sentences)
+
+    def _gainers_and_losers(self) -> list[str]:
+        gains = self.gains.dropna()
+        tiny = 1e-9 * max(np.abs(gains).max(), 1e-3) if len(gains) else 0
+        gainers = (gains > tiny).sum()
+        losers = (gains < -tiny).sum()
+        figure = pages.figure(lambda ax: gains_and_losses(self, ax), "Posterior means.")
+        return [
+            pages.heading("Who gains and who loses"),
+            pages.paragraph(f"Of {len(gains):,}, {gainers:,} gain and {losers:,} lose."),
+            pages.figures([figure]),
+        ]
 
     def _page(self, title: str, parts: list[str]) -> str:
         if self.origin is not None:
@@ -156,10 +166,10 @@ def gains_and_losses(result: Counterfactual, ax: "Axes | None" = None) -> "Axes"
         return ax
     ax = axes(ax, "From the greatest loss to the greatest gain, %", str(gains.name))
     ordered = np.sort(gains)
-    place = np.linspace(0, 100, min(len(ordered), 1000))
-    level = np.percentile(ordered, place)
-    ax.fill_between(place, np.minimum(level, 0), color=ORANGE, linewidth=0, label="Lose")
-    ax.fill_between(place, np.maximum(level, 0), color=BLUE, linewidth=0, label="Gain")
+    per_cent = np.linspace(0, 100, min(len(ordered), 1000))
+    gain = np.percentile(ordered, per_cent)
+    ax.fill_between(per_cent, np.minimum(gain, 0), color=ORANGE, linewidth=0, label="Lose")
+    ax.fill_between(per_cent, np.maximum(gain, 0), color=BLUE, linewidth=0, label="Gain")
     ax.axhline(0, color=GREY, linewidth=1)
     ax.legend(frameon=False)
     return ax

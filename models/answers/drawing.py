@@ -8,7 +8,9 @@ import pandas as pd
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-BLUE, ORANGE, GREY = "#2166ac", "#c75b12", "#8a94a0"
+BLUE = "#2166ac"
+ORANGE = "#c75b12"
+GREY = "#8a94a0"
 
 
 def axes(ax: "Axes | None", x: str = "", y: str = "", title: str = "") -> "Axes":
@@ -30,7 +32,7 @@ def literal(label: object, most: int = 22) -> str:
 
 
 def against(ax: "Axes", observed: np.ndarray, predicted: pd.DataFrame) -> None:
-    """Predictions with their 95% intervals, against what was observed."""
+    """Plot predictions with their 95% intervals, against what was observed."""
     few = len(predicted) < 60
     ax.vlines(
         observed, predicted["q2.5"], predicted["q97.5"], color=BLUE, alpha=0.6 if few else 0.12

@@ -47,6 +47,7 @@ figcaption, .note { font-size: .85rem; color: #4d5866 }
 
 
 def page(title: str, parts: Iterable[str]) -> str:
+    """A whole document, from pieces of HTML."""
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
     return (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
@@ -67,6 +68,7 @@ def heading(text: str) -> str:
 
 
 def paragraph(text: str, kind: str = "") -> str:
+    """A paragraph. `kind` is its CSS class, such as "note" or "warning"."""
     return f'<p class="{kind}">{escape(text)}</p>'
 
 
@@ -75,32 +77,32 @@ def preformatted(text: str) -> str:
 
 
 def notices(warnings: Iterable[str]) -> str:
-    """What spoils the answer, then other warnings, and then routine notes, quietly."""
+    """Warnings as HTML: those that spoil the answer, then the others, then routine notes."""
 
     def notice(line: str) -> str:
         if isinstance(line, Routine):
             return paragraph(line, "note")
         return paragraph(f"Warning: {line}", "bad" if is_alarm(line) else "warning")
 
-    return "".join(map(notice, _by_weight(warnings)))
+    return "".join(map(notice, _most_serious_first(warnings)))
 
 
 def notice_lines(warnings: Iterable[str]) -> list[str]:
-    """The same, for a terminal."""
+    """Warnings as lines for a terminal, in the order of `notices`."""
     return [
         f"{'Note' if isinstance(line, Routine) else 'Warning'}: {line}"
-        for line in _by_weight(warnings)
+        for line in _most_serious_first(warnings)
     ]
 
 
 def among_notices(parts: list[str], warnings: list[str]) -> str:
-    """For a terminal: what spoils an answer comes before its `parts`, and the rest after them."""
+    """An answer's `parts` as text, after the warnings that spoil it and before the others."""
     lines = notice_lines(warnings)
     alarms = sum(map(is_alarm, warnings))
     return "\n\n".join([*lines[:alarms], *parts, *lines[alarms:]])
 
 
-def _by_weight(warnings: Iterable[str]) -> list[str]:
+def _most_serious_first(warnings: Iterable[str]) -> list[str]:
     return sorted(
         warnings,
         key=lambda line: (not is_alarm(line), line.startswith(UNMET), isinstance(line, Routine)),
@@ -109,7 +111,9 @@ def _by_weight(warnings: Iterable[str]) -> list[str]:
 
 def check_list(rows: Iterable[Row]) -> str:
     def item(row: Row) -> str:
-        word = "not run" if row["passed"] is None else "passed" if row["passed"] else "failed"
+        word = "passed" if row["passed"] else "failed"
+        if row["passed"] is None:
+            word = "not run"
         head = f"{str(row['check']).capitalize()}: {word}."
         return f"<li><b>{escape(head)}</b> {escape(str(row['meaning']))}</li>"
 
@@ -120,8 +124,10 @@ def plain(value: object) -> str:
     """A number for a reader: three or four digits, and no exponent unless it is tiny."""
     if not isinstance(value, float):
         return str(value)
-    if not math.isfinite(value) or abs(value) < 1e-9:
-        return "0" if abs(value) < 1e-9 else "–"
+    if not math.isfinite(value):
+        return "–"
+    if abs(value) < 1e-9:
+        return "0"
     if abs(value) >= 1000:
         return f"{value:,.0f}"
     return f"{value:.4g}" if abs(value) >= 1 else f"{value:.3g}"
@@ -132,29 +138,33 @@ def with_interval(row: pd.Series, style: Callable[[float], str] = plain) -> str:
 
 
 def table(frame: pd.DataFrame) -> str:
-    levels = frame.index.nlevels
-    names = [name or "" for name in frame.index.names]
+    """A table of at most `MOST_ROWS` rows, with a note if there are more."""
+    has_levels = frame.index.nlevels > 1
 
     def line(labels: Iterable[object], cells: Iterable[object], tag: str) -> str:
         left = "".join(f'<th class="label">{escape(str(label))}</th>' for label in labels)
-        return (
-            f"<tr>{left}{''.join(f'<{tag}>{escape(plain(cell))}</{tag}>' for cell in cells)}</tr>"
-        )
+        right = "".join(f"<{tag}>{escape(plain(cell))}</{tag}>" for cell in cells)
+        return f"<tr>{left}{right}</tr>"
 
-    rows = (
-        line(row[0] if levels > 1 else row[:1], row[1:], "td")
-        for row in frame[:MOST_ROWS].itertuples()
+    head = line([name or "" for name in frame.index.names], frame.columns, "th")
+    body = "".join(
+        line(label if has_levels else [label], cells, "td")
+        for label, *cells in frame[:MOST_ROWS].itertuples()
     )
-    cut = paragraph(f"The first {MOST_ROWS} of {len(frame):,} rows.", "note") * (
-        len(frame) > MOST_ROWS
-    )
-    head = line(names, frame.columns, "th")
-    whole = f"<table><thead>{head}</thead><tbody>{''.join(rows)}</tbody></table>"
-    return f'<div class="scroll">{whole}</div>{cut}'
+    text = f'<div class="scroll"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
+    if len(frame) > MOST_ROWS:
+        text += paragraph(f"The first {MOST_ROWS} of {len(frame):,} rows.", "note")
+    return text
 
 
 def figure(draw: Callable[["Axes"], object], caption: str, small: bool = False) -> str:
-    """`draw` is given axes to draw on. A small figure's caption is its alternative text alone."""
+    """A plot as an embedded PNG image.
+
+    Args:
+        draw: Draws the plot on the axes that it is given.
+        caption: The text below the image, and its alternative text.
+        small: Make one of a row of small plots, which have no text below them.
+    """
     from matplotlib.figure import Figure  # slow to import, and not needed to fit
 
     canvas = Figure((3.6, 2.1) if small else (5.2, 3.7))
@@ -180,4 +190,6 @@ def figure(draw: Callable[["Axes"], object], caption: str, small: bool = False) 
 
 
 def figures(parts: Iterable[str], small: bool = False) -> str:
-    return f'<div class="figures{" small" * small}">{"".join(parts)}</div>'
+    """A grid of figures."""
+    kind = "figures small" if small else "figures"
+    return f'<div class="{kind}">{"".join(parts)}</div>'

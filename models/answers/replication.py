@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 Study = Iterator[tuple[str, pd.DataFrame]]
-"""Titles and tables."""
+"""What a replication yields: the title and the table of each result."""
 
 Call = Callable[..., Any]
 LOOK_ALIKE = "The data are not public, so ours are simulated to look like them."

@@ -40,14 +40,16 @@ def intervals(values: ArrayLike, index: pd.Index | None = None) -> pd.DataFrame:
     draws = draws.reshape(len(draws), -1)
     table = np.full((draws.shape[1], 4), np.nan)
     present = (~np.isnan(draws)).sum(0)
-    for columns, (mean, sd, quantile) in (
-        (present == len(draws), (np.mean, np.std, np.quantile)),
-        ((present > 1) & (present < len(draws)), (np.nanmean, np.nanstd, np.nanquantile)),
-    ):
-        if columns.any():
-            part = draws[:, columns]
-            ends = quantile(part, [0.025, 0.975], axis=0)
-            table[columns] = np.column_stack([mean(part, axis=0), sd(part, axis=0, ddof=1), *ends])
+    complete = present == len(draws)
+    partial = (present > 1) & ~complete
+    if complete.any():  # NumPy's functions that skip NaN are much slower
+        part = draws[:, complete]
+        ends = np.quantile(part, [0.025, 0.975], axis=0)
+        table[complete] = np.column_stack([part.mean(0), part.std(0, ddof=1), *ends])
+    if partial.any():
+        part = draws[:, partial]
+        ends = np.nanquantile(part, [0.025, 0.975], axis=0)
+        table[partial] = np.column_stack([np.nanmean(part, 0), np.nanstd(part, 0, ddof=1), *ends])
     return pd.DataFrame(table, index=index, columns=STATISTICS)
 
 
@@ -66,7 +68,8 @@ def stacked(draws: Mapping[str, ArrayLike], index: pd.Index | None = None) -> pd
 def by_outcome(parts: list[pd.DataFrame]) -> pd.DataFrame:
     """Join `stacked` tables of different rows, keeping each outcome's rows together."""
     table = pd.concat(parts)
-    return table.iloc[np.argsort(pd.factorize(table.index.get_level_values(0))[0], kind="stable")]
+    outcomes, _ = pd.factorize(table.index.get_level_values(0))
+    return table.iloc[np.argsort(outcomes, kind="stable")]
 
 
 def check_table(replicated: ArrayLike, observed: ArrayLike, index: pd.Index) -> pd.DataFrame:
@@ -100,22 +103,24 @@ class Groups(NamedTuple):
 
     @classmethod
     def of(cls, table: Table, column: str | None) -> "Groups":
+        """A group for each value of the column."""
         if column is None:
             return cls(np.zeros(len(table), int), None)
         table = table.afresh()
         table.has(column, "by")
         table.problems.raise_any()
         cells = table.categories(column)
-        orderly = not pd.api.types.infer_dtype(cells).startswith("mixed")
-        codes, labels = pd.factorize(cells, sort=orderly, use_na_sentinel=False)
+        sortable = not pd.api.types.infer_dtype(cells).startswith("mixed")
+        codes, labels = pd.factorize(cells, sort=sortable, use_na_sentinel=False)
         return cls(codes, pd.Index(labels, name=column), tuple(table.problems.notes))
 
     @classmethod
     def each(cls, table: Table) -> "Groups":
+        """A group for each row."""
         return cls(np.arange(len(table)), table.index)
 
     def add(self, sums: Draws, rows: np.ndarray, found: Draws) -> None:
-        """Add [draw, row] arrays into `sums`, which are [draw, group]."""
+        """Add the [draw, row] arrays `found` for these `rows` into the [draw, group] `sums`."""
         count = 1 if self.index is None else len(self.index)
         for name, values in found.items():
             total = sums.setdefault(name, np.zeros((len(values), count)))

@@ -22,6 +22,7 @@ BAD_INPUT = 2
 
 
 def _commands() -> ModuleType:
+    """Import the commands that need JAX, after the settings that speed up a short process."""
     if "jax" not in sys.modules:
         # Imports and traces make many objects that last, so searching them for garbage is waste.
         gc.set_threshold(200_000)
@@ -46,6 +47,8 @@ class _Group(click.Group):
 
 
 class _Root(_Group):
+    """Turns bad input and Ctrl-C into a message and an exit status."""
+
     def invoke(self, ctx: click.Context) -> object:
         if isinstance(sys.stdout, io.TextIOWrapper):  # a label that the terminal lacks is no error
             sys.stdout.reconfigure(errors="backslashreplace")
@@ -62,7 +65,7 @@ class _Root(_Group):
             raise SystemExit(130) from None
 
 
-class _Chosen(_Group):
+class _ByFirstArgument(_Group):
     """A command whose options depend on its first argument."""
 
     def __init__(self, name: str, first: str, choices: Mapping[str, str], text: str) -> None:
@@ -73,9 +76,9 @@ class _Chosen(_Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name.startswith("-"):
             raise click.UsageError(f"Give {self.first} before the options.", ctx)
-        light = self.name == "check"
-        home = importlib.import_module("demandzoo.cli.checking") if light else _commands()
-        return getattr(home, f"{self.name}_command")(cmd_name)
+        needs_no_jax = self.name == "check"
+        module = importlib.import_module("demandzoo.cli.checking") if needs_no_jax else _commands()
+        return getattr(module, f"{self.name}_command")(cmd_name)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         if self.choices:
@@ -134,10 +137,14 @@ def source(model: str) -> None:
 _MODELS = {name: family.summary for name, family in FAMILIES.items()}
 _DESIGNS = {name: family.summary for name, family in DESIGNS.items()}
 for _command in (
-    _Chosen("simulate", "DESIGN", _DESIGNS, "Write a design's tables and true values."),
-    _Chosen("check", "MODEL TABLE", _MODELS, "Read and describe the data, without fitting."),
-    _Chosen("fit", "MODEL TABLE", _MODELS, "Fit a model and save the result."),
-    _Chosen("counterfactual", "DIR", {}, "Ask a saved fit what a change would do."),
-    _Chosen("design", "DIR", {}, "Find the tariff that meets targets for use and revenue."),
+    _ByFirstArgument("simulate", "DESIGN", _DESIGNS, "Write a design's tables and true values."),
+    _ByFirstArgument(
+        "check", "MODEL TABLE", _MODELS, "Read and describe the data, without fitting."
+    ),
+    _ByFirstArgument("fit", "MODEL TABLE", _MODELS, "Fit a model and save the result."),
+    _ByFirstArgument("counterfactual", "DIR", {}, "Ask a saved fit what a change would do."),
+    _ByFirstArgument(
+        "design", "DIR", {}, "Find the tariff that meets targets for use and revenue."
+    ),
 ):
     main.add_command(_command)

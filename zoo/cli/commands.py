@@ -20,6 +20,7 @@ from demandzoo.models.answers.counterfactual import answer_files
 from demandzoo.models.answers.folders import replacing, require_writable
 from demandzoo.models.answers.pages import notice_lines
 from demandzoo.models.answers.results import write_csv
+from demandzoo.models.common.designs import Simulation
 from demandzoo.models.common.inputs import Program
 from demandzoo.models.common.model import Model
 from demandzoo.models.tables.errors import DataError
@@ -34,6 +35,7 @@ FAILED_CHECK = 4
 
 
 def _status(result: Fit, strict: bool) -> int:
+    """The exit status of a command that made or used this fit."""
     if not result.converged:
         return NOT_CONVERGED
     return FAILED_CHECK if strict and not result.run["checks_passed"] else 0
@@ -48,6 +50,19 @@ def _out(text: str, required: bool = True) -> click.Option:
     return click.Option(["--out"], type=Path, metavar="DIR", required=required, help=text)
 
 
+def _cluster_options() -> list[click.Option]:
+    return [
+        click.Option(
+            ["--distributed"], is_flag=True, help="Join the other processes of a Slurm job."
+        ),
+        click.Option(
+            ["--coordinator"], metavar="HOST:PORT", help="Elsewhere: where process 0 listens."
+        ),
+        click.Option(["--processes"], type=int, help="How many processes there are."),
+        click.Option(["--process-id"], type=int, help="Which one this is, from 0."),
+    ]
+
+
 def fit_command(name: str) -> click.Command:
     family = model_class(name)
     for_model = model_parameters(family)
@@ -58,14 +73,15 @@ def fit_command(name: str) -> click.Command:
         if strict and not keywords["checks"]:
             raise DataError("--strict needs the checks that --no-checks turns off. Keep one.")
         cluster = [keywords.pop(name) for name in ("coordinator", "processes", "process_id")]
-        if distributed or cluster[0]:
+        has_other_processes = distributed or bool(cluster[0])
+        if has_other_processes:
             devices.connect(*cluster)
-        say = click.echo if devices.leads() else lambda *_, **__: None
+        echo = click.echo if devices.leads() else lambda *_, **__: None
         require_writable(out, [*saving.FILES, checkpoints.FILE])
         model = family(**{option.name: keywords.pop(str(option.name)) for option in for_model})
-        say(f"{model!r}\n", err=True)
+        echo(f"{model!r}\n", err=True)
         if (out / checkpoints.FILE).exists() and not keywords["resume"]:
-            say(
+            echo(
                 "This starts afresh. To carry on the unfinished run here, stop now and add "
                 "--resume.",
                 err=True,
@@ -78,26 +94,36 @@ def fit_command(name: str) -> click.Command:
         try:
             outdated = result._save(out)
         finally:  # the estimates are shown even if they could not be saved
-            say(repr(result))
-        say(f"\nSaved to {out}")
+            echo(repr(result))
+        echo(f"\nSaved to {out}")
         for folder in outdated:
-            say(f"The answer in {folder} came from an earlier fit, and is now out of date.")
-        if distributed or cluster[0]:
+            echo(f"The answer in {folder} came from an earlier fit, and is now out of date.")
+        if has_other_processes:
             devices.agreed(0)  # the others wait here while the first one saves
         raise SystemExit(_status(result, strict))
 
-    for_fit += [
-        click.Option(
-            ["--distributed"], is_flag=True, help="Join the other processes of a Slurm job."
-        ),
-        click.Option(
-            ["--coordinator"], metavar="HOST:PORT", help="Elsewhere: where process 0 listens."
-        ),
-        click.Option(["--processes"], type=int, help="How many processes there are."),
-        click.Option(["--process-id"], type=int, help="Which one this is, from 0."),
+    parameters = [
+        *for_model,
+        *for_fit,
+        *_cluster_options(),
+        _strict(),
+        _out("The folder to save the fit to."),
     ]
-    parameters = [*for_model, *for_fit, _strict(), _out("The folder to save the fit to.")]
     return with_dialect(click.Command(name, None, run, parameters, FAMILIES[name].summary))
+
+
+def _command_to_fit(made: Simulation, folder: Path) -> str:
+    """The command line that fits the tables of a simulation, which are saved in this folder."""
+    first, *others = made.tables
+    words = ["demandzoo", "fit", made.family.name, str(folder / f"{first}.csv")]
+    options = {name: folder / f"{name}.csv" for name in others} | made.options
+    for name, value in options.items():
+        dashed = name.replace("_", "-")
+        if isinstance(value, bool):
+            words.append(f"--{dashed}" if value else f"--no-{dashed}")
+        else:
+            words += [f"--{dashed}", ",".join(value) if isinstance(value, list) else str(value)]
+    return shlex.join([*words, "--out", str(folder / "fit")])
 
 
 def simulate_command(design: str) -> click.Command:
@@ -108,13 +134,7 @@ def simulate_command(design: str) -> click.Command:
         with replacing(out) as staging:
             for name, table in (made.tables | {"truth": made.truth.reset_index()}).items():
                 write_csv(table, staging / f"{name}.csv")
-        first, *others = made.tables
-        words = ["demandzoo", "fit", made.family.name, str(out / f"{first}.csv")]
-        for name, value in ({name: out / f"{name}.csv" for name in others} | made.options).items():
-            words.append(f"--{'no-' * (value is False)}{name.replace('_', '-')}")
-            if not isinstance(value, bool):
-                words.append(",".join(value) if isinstance(value, list) else str(value))
-        click.echo(shlex.join([*words, "--out", str(out / "fit")]))
+        click.echo(_command_to_fit(made, out))
 
     seed = click.Option(["--seed"], default=0, show_default=True, help="It fixes the tables.")
     parameters = [*options_of(function, skip=["rng"]), seed, _out("The folder for the tables.")]
@@ -128,6 +148,7 @@ def _answer_files(family: str, question: str, folder: Path) -> list[str]:
 
 
 def _question_command(directory: str, question: str) -> click.Command:
+    """The command that puts a question to a saved fit, with the options of that fit's family."""
     name = saving.read_record(Path(directory))["model"]
     if (method := getattr(fit_class(model_class(name)), question, None)) is None:
         raise DataError(f"{directory} is a {name} fit, and `{question}` is for block rates.")
@@ -185,7 +206,7 @@ def replicate(paper: str, seed: int, out: Path | None) -> None:
         for number, result in enumerate(results, 1):
             if not result.converged:
                 unconverged.append(result)
-                which = f"fit {number} of {len(results)} in " * (len(results) > 1)
+                which = f"fit {number} of {len(results)} in " if len(results) > 1 else ""
                 click.echo(f"\nWarning, for {which}what follows: {result.warnings[0]}")
         return results
 

@@ -18,6 +18,7 @@ _PROGRAM_HELP = "FILE.py or FILE.py:FUNCTION, an edited copy of the model functi
 
 
 def _helps(documented: object) -> dict[str, str]:
+    """Each argument's description, from the Args section of a docstring."""
     documented = documented.__init__ if inspect.isclass(documented) else documented
     section = (inspect.getdoc(documented) or "").partition("Args:\n")[2]
     entries = re.findall(r"^    (\w+): (.*(?:\n        .*)*)", section, re.MULTILINE)
@@ -25,14 +26,15 @@ def _helps(documented: object) -> dict[str, str]:
 
 
 def _priors(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Priors:
+    """The name of a set of priors, or each site's prior as text, from every --priors."""
     if len(given) == 1 and "=" not in given[0]:
         return given[0]
     # A comma starts a new prior only outside brackets.
     parts = [
         part for text in given for part in re.split(r"(?<=\))\s*,\s*(?=\w+\s*=\s*[\w.]+\()", text)
     ]
-    if odd := [part for part in parts if "=" not in part]:
-        raise DataError(f"--priors cannot be read: {odd[0]!r}. Give {_PRIORS_HELP}")
+    if unreadable := [part for part in parts if "=" not in part]:
+        raise DataError(f"--priors cannot be read: {unreadable[0]!r}. Give {_PRIORS_HELP}")
     priors: dict[str, str] = {}
     for site, text in (part.split("=", 1) for part in parts):
         earlier = priors.setdefault(site.strip(), text)
@@ -48,6 +50,7 @@ def _program(context: click.Context, option: click.Parameter, given: str | None)
 def _tariffs(
     context: click.Context, option: click.Parameter, given: tuple[str, ...]
 ) -> str | list[str] | None:
+    """One table's path, or several rate files' paths, from every --tariffs."""
     paths = list(dict.fromkeys(given))
     if len(paths) <= 1:
         return paths[0] if paths else None
@@ -68,6 +71,7 @@ def program_option() -> click.Option:
 
 
 def flag(name: str, default: bool, text: str) -> click.Option:
+    """A pair of options, as in --lag and --no-lag."""
     dashed = name.replace("_", "-")
     return click.Option(
         [f"--{dashed}/--no-{dashed}"], default=default, help=text, show_default=True
@@ -79,38 +83,30 @@ def options_of(
 ) -> list[click.Parameter]:
     """One option for each argument: `log_prices` is `--log-prices`."""
     helps = _helps(function)
-    found = list[click.Parameter]()
-    for name, parameter in inspect.signature(function).parameters.items():
-        if name in skip or parameter.kind is parameter.VAR_KEYWORD:
-            continue
-        kinds = set(typing.get_args(parameter.annotation) or [parameter.annotation]) - {type(None)}
-        text = helps.get(name, "")
-        if name == "priors":
-            found.append(
-                click.Option(["--priors"], multiple=True, callback=_priors, help=_PRIORS_HELP)
-            )
-        elif name == "program":
-            found.append(program_option())
-        elif name == "tariffs":
-            needed = parameter.default is parameter.empty
-            found.append(
-                click.Option(
-                    ["--tariffs"], multiple=True, required=needed, callback=_tariffs, help=text
-                )
-            )
-        elif kinds == {bool}:
-            found.append(flag(name, parameter.default, text))
-        else:
-            needed = parameter.default is parameter.empty
-            settings: dict[str, Any] = (
-                {"required": True} if needed else {"default": parameter.default}
-            )
-            kind = kinds.pop() if kinds in ({int}, {float}) else str
-            dashed = f"--{name.replace('_', '-')}"
-            found.append(
-                click.Option([dashed], type=kind, help=text, show_default=True, **settings)
-            )
-    return found
+    return [
+        _option_for(parameter, helps.get(name, ""))
+        for name, parameter in inspect.signature(function).parameters.items()
+        if name not in skip and parameter.kind is not parameter.VAR_KEYWORD
+    ]
+
+
+def _option_for(parameter: inspect.Parameter, text: str) -> click.Option:
+    name = parameter.name
+    required = parameter.default is parameter.empty
+    if name == "priors":
+        return click.Option(["--priors"], multiple=True, callback=_priors, help=_PRIORS_HELP)
+    if name == "program":
+        return program_option()
+    if name == "tariffs":
+        return click.Option(
+            ["--tariffs"], multiple=True, required=required, callback=_tariffs, help=text
+        )
+    types = set(typing.get_args(parameter.annotation) or [parameter.annotation]) - {type(None)}
+    if types == {bool}:
+        return flag(name, parameter.default, text)
+    settings: dict[str, Any] = {"required": True} if required else {"default": parameter.default}
+    settings["type"] = types.pop() if types in ({int}, {float}) else str
+    return click.Option([f"--{name.replace('_', '-')}"], help=text, show_default=True, **settings)
 
 
 def with_dialect(command: click.Command) -> click.Command:
@@ -148,7 +144,7 @@ def refuse_repeats(command: click.Command, words: list[str], context: click.Cont
     problems = []
     for option in options:
         name = option.opts[0]
-        given = uses[option.opts[0]]
+        given = uses[name]
         if given and option.secondary_opts and uses[option.secondary_opts[0]]:
             problems.append(f"{name} and {option.secondary_opts[0]} are both given. Keep one.")
         if isinstance(given, int) or option.multiple or len(set(given)) < 2:
@@ -160,5 +156,6 @@ def refuse_repeats(command: click.Command, words: list[str], context: click.Cont
 
 
 def model_parameters(family: Callable[..., object]) -> list[click.Parameter]:
+    """A model's first argument as the command's TABLE, and the others as options."""
     table = next(iter(inspect.signature(family).parameters))
     return [click.Argument([table], metavar="TABLE"), *options_of(family, skip=[table])]

@@ -129,7 +129,7 @@ class Fit:
         groups = {name: group.copy() for name, group in self._groups.items()}
         economics = self.model.economics
         posterior = groups["posterior"]
-        sizes = posterior.sizes["chain"], posterior.sizes["draw"]
+        sizes = (posterior.sizes["chain"], posterior.sizes["draw"])
         draws = sites_of(self._draws())
         asked = {
             "log_likelihood": (log_likelihood, economics.log_likelihood),
@@ -215,7 +215,9 @@ class Fit:
         """
         whole_number("draws", draws, 4)
         options = {
-            k: x for k, x in self.run["options"].items() if k not in self.run["model_options"]
+            name: value
+            for name, value in self.run["options"].items()
+            if name not in self.run["model_options"]
         }
         saved = self._services.extend(self.model, self._saved, options | {"draws": draws}, progress)
         longer = type(self)(saved, lambda: self.model, self._services)
@@ -228,6 +230,7 @@ class Fit:
         return paragraph(text, kind) + notices(self.warnings) + table(self._summary)
 
     def _draws(self) -> Draws:
+        """The draws and the sampler's statistics, with the chains laid end to end."""
         arrays = {str(name): x.to_numpy() for name, x in self._groups["posterior"].items()}
         stats = self._groups["sample_stats"]
         arrays |= {f"sample_stats.{name}": x.to_numpy() for name, x in stats.items()}
@@ -235,11 +238,13 @@ class Fit:
 
     @functools.cached_property
     def _parameters(self) -> dict[str, np.ndarray]:
+        """The [chain, draw] array behind each row of the summary."""
         return self.model.parameters(
             {str(name): x.to_numpy() for name, x in self._groups["posterior"].items()}
         )
 
     def _ask(self, question: str, /, *args: object, **keywords: object) -> Any:
+        """Put one of the family's questions to this posterior."""
         if not hasattr(self.model.economics, question):
             raise AttributeError(f"A fit of the {self.run['model']} model has no '{question}'.")
         is_recommendation = question in self.model.economics.recommendations
@@ -299,9 +304,8 @@ class Fit:
 
 def shown(summary: pd.DataFrame) -> str:
     """A summary's main columns, for a terminal."""
-    columns = [
-        c for c in ("truth", "mean", "sd", "q2.5", "q97.5", "ess_bulk", "r_hat") if c in summary
-    ]
+    wanted = ("truth", "mean", "sd", "q2.5", "q97.5", "ess_bulk", "r_hat")
+    columns = [name for name in wanted if name in summary]
     formats = {"ess_bulk": "{:.0f}".format, "r_hat": "{:.3f}".format}
     table = summary[columns].rename_axis(None)
     return table.to_string(float_format="{:.4g}".format, formatters=formats, max_rows=120)

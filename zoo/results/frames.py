@@ -10,7 +10,7 @@ Arrays = dict[str, np.ndarray]
 Column: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray
 
 
-def _plain(value: object) -> str | float:
+def _for_json(value: object) -> str | float:
     value = value.item() if isinstance(value, np.generic) else value
     return value if isinstance(value, str | bool | int | float) else str(value)
 
@@ -23,9 +23,10 @@ def _pack_column(cells: pd.Series | pd.Index, key: str, arrays: Arrays) -> dict[
     if isinstance(cells.dtype, pd.CategoricalDtype):
         values = pd.Categorical(cells)
         arrays[key] = values.codes
-        return {"levels": list(map(_plain, values.categories)), "ordered": bool(values.ordered)}
-    arrays[key], levels = pd.factorize(cells)
-    return {"levels": list(map(_plain, levels))}
+        return {"levels": list(map(_for_json, values.categories)), "ordered": bool(values.ordered)}
+    codes, levels = pd.factorize(cells)
+    arrays[key] = codes
+    return {"levels": list(map(_for_json, levels))}
 
 
 def _unpack_column(layout: Mapping[str, Any], values: np.ndarray) -> Column:
@@ -43,7 +44,7 @@ def pack(frame: pd.DataFrame, name: str, arrays: Arrays) -> dict[str, object]:
     parts = {"index": levels, "columns": [frame[column] for column in frame]}
     return {
         part: [
-            {"name": None if cells.name is None else _plain(cells.name)}
+            {"name": None if cells.name is None else _for_json(cells.name)}
             | _pack_column(cells, f"{name}.{part}.{place}", arrays)
             for place, cells in enumerate(columns)
         ]
@@ -52,6 +53,8 @@ def pack(frame: pd.DataFrame, name: str, arrays: Arrays) -> dict[str, object]:
 
 
 def unpack(layout: Mapping[str, Any], name: str, arrays: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """The frame that `pack` stored under this name."""
+
     def read(part: str) -> list[tuple[object, Column]]:
         return [
             (each["name"], _unpack_column(each, arrays[f"{name}.{part}.{place}"]))

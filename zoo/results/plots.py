@@ -60,10 +60,9 @@ def ranks(fit: Fit, parameter: str, ax: Axes | None = None) -> Axes:
     """
     ax = axes(ax, "Rank, %", "Chain", parameter)
     chains = _chains(fit, parameter)
-    places = (
-        100 * pd.Series(chains.ravel()).rank().to_numpy().reshape(chains.shape)[:8] / chains.size
-    )
-    counts = np.array([np.histogram(chain, 20, (0, 100))[0] for chain in places])
+    ranked = pd.Series(chains.ravel()).rank().to_numpy().reshape(chains.shape)
+    per_cents = 100 * ranked[:8] / chains.size
+    counts = np.array([np.histogram(chain, 20, (0, 100))[0] for chain in per_cents])
     unit = 0.9 / max(counts.max(), 1)
     for number, row in enumerate(counts):
         ax.stairs(
@@ -75,11 +74,13 @@ def ranks(fit: Fit, parameter: str, ax: Axes | None = None) -> Axes:
 
 
 def _from_prior(program: Program, like: Values, key: jax.Array, data: object) -> Values:
+    """One draw from the prior of each site that `like` names."""
     values = recorded(trace_at(program, data, {}, key))
     return {name: values[name] for name in like if name in values}
 
 
 def _prior_arguments(fit: Fit) -> tuple[object, ...]:
+    """The arguments of `_prior_draws`. The zeros only say how many draws to make of each site."""
     like = dict.fromkeys(fit._groups["posterior"], np.zeros(4000))
     model = fit.model
     return _from_prior, model.program, like, jax.random.key(0), model.definition.padded_blank
@@ -113,13 +114,13 @@ def prior_and_posterior(fit: Fit, parameter: str, ax: Axes | None = None) -> Axe
             )
     ax = axes(ax, title=parameter)
     low, high = np.quantile(posterior, [0.002, 0.998])
-    reach = 0.8 * (high - low) or 1
+    margin = 0.8 * (high - low) or 1
     for label, draws, colour, bins in (
         ("Prior", vars(fit)["_prior"].get(parameter), GREY, 16),
         ("Posterior", posterior, BLUE, 60),
     ):
         if draws is not None:
-            counts, edges = np.histogram(draws, bins, (low - reach, high + reach))
+            counts, edges = np.histogram(draws, bins, (low - margin, high + margin))
             ax.stairs(
                 counts / draws.size / np.diff(edges),
                 edges,

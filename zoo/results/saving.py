@@ -60,11 +60,11 @@ def describe_model(model: Model) -> Record:
 class Saved(NamedTuple):
     """Everything that a fit keeps."""
 
-    record: Record
-    groups: dict[str, xr.Dataset]
+    record: Record  # run.json
+    groups: dict[str, xr.Dataset]  # ArviZ's `posterior` and `sample_stats`
     summary: pd.DataFrame
-    tables: dict[str, pd.DataFrame]
-    chains: dict[str, np.ndarray]
+    tables: dict[str, pd.DataFrame]  # the model's input, by keyword
+    chains: dict[str, np.ndarray]  # the chains' last states
 
 
 def dataset(model: Model, arrays: dict[str, np.ndarray]) -> xr.Dataset:
@@ -93,22 +93,23 @@ def id_of_fit_in(folder: Path) -> str | None:
 
 
 def write(folder: Path, saved: Saved) -> None:
-    record, groups, summary, tables, chains = saved
-    np.savez_compressed(folder / "chains.npz", allow_pickle=False, **chains)
+    """Write every one of `FILES` but the report."""
+    np.savez_compressed(folder / "chains.npz", allow_pickle=False, **saved.chains)
     arrays: frames.Arrays = {}
-    layout = {name: frames.pack(frame, name, arrays) for name, frame in tables.items()}
+    layout = {name: frames.pack(frame, name, arrays) for name, frame in saved.tables.items()}
     arrays["layout"] = np.frombuffer(json.dumps(layout).encode(), np.uint8)
     np.savez_compressed(folder / "inputs.npz", allow_pickle=False, **arrays)
     # Through memory, since HDF5 does not recover from a full disk.
     (folder / "posterior.nc").write_bytes(
-        xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf")
+        xr.DataTree.from_dict(saved.groups).to_netcdf(engine="h5netcdf")
     )
-    write_csv(summary.reset_index(), folder / "summary.csv")
-    (folder / "run.json").write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
+    write_csv(saved.summary.reset_index(), folder / "summary.csv")
+    (folder / "run.json").write_text(json.dumps(saved.record, indent=2) + "\n", encoding="utf-8")
 
 
 @contextlib.contextmanager
 def opened(folder: Path, name: str) -> Iterator[Path]:
+    """Gives a saved file's path. A failure to read it in the block becomes a DataError."""
     path = current(folder, name)
     if not path.is_file():
         raise DataError(f"{folder}: there is no {name}. Give the folder that a fit was saved to.")
@@ -149,6 +150,7 @@ _REQUIRED = {
 
 
 def read_record(folder: Path) -> Record:
+    """A fit's run.json, with defaults for the keys that an earlier release did not write."""
     with opened(folder, "run.json") as path:
         record = json.loads(path.read_text(encoding="utf-8"))
         if record["format_version"] > FORMAT_VERSION:
