@@ -22,6 +22,7 @@ from demandzoo.models.block_rate.inputs.data import (
     with_fields,
 )
 from demandzoo.models.block_rate.readings import reading_distribution
+from demandzoo.models.block_rate.tariff_shapes import TariffShape, tariff_shape
 from demandzoo.models.common.claims import concretely
 from demandzoo.models.common.definition import Definition
 from demandzoo.models.common.inputs import Program
@@ -29,7 +30,7 @@ from demandzoo.models.common.priors import Prior, RootInverseGamma
 from demandzoo.models.common.programs import latent_sites
 from demandzoo.models.tables.errors import DataError
 
-OPTIONS = {"heterogeneity": "components", "groups": "group"}  # and their fields of the data
+_OPTIONS = {"heterogeneity": "components", "groups": "group"}  # and their fields of the data
 _MOST_PADDED = 50_000  # bills. More take longer to work through than to compile
 
 
@@ -44,7 +45,7 @@ class BlockRateDefinition(Definition[BillData]):
         outcomes: tuple[str, ...],
     ) -> None:
         super().__init__(inputs, function, shipped, outcomes)
-        for option, field in OPTIONS.items():
+        for option, field in _OPTIONS.items():
             data = self.data
             if getattr(data, field) is not None and not self._reads(data, field):
                 raise DataError(
@@ -67,6 +68,12 @@ class BlockRateDefinition(Definition[BillData]):
                 with concretely():
                     tested = self if data is None else self.on(data)
                     tested.claims.require(claim._replace(remedy=remedy), who)
+
+    def require_to_follow(self, shape: TariffShape) -> None:
+        """Refuse a program that cannot follow tariffs of this shape. Their prices may be traced."""
+        data = self.data
+        if shape is not tariff_shape(data):
+            self.require_tariff_branches(data._replace(falls=np.full(data.log_upper.shape, -1)))
 
     def _reads(self, data: BillData, field: str) -> bool:
         """Whether the program has other sites when this field is left out."""

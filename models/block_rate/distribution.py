@@ -1,6 +1,7 @@
 """The law of a meter reading, as a NumPyro distribution."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, Self
@@ -38,15 +39,20 @@ def reading_interval(quantity: Row, rounding: Array | float) -> tuple[Row, Row]:
     return jnp.where(lower > 0, jnp.log(jnp.abs(lower)), -FAR), jnp.log(quantity + rounding / 2)
 
 
+def mixed_log_density(
+    for_normal: Callable[[Demand], Row], demand: Demand, mixture: Components | None
+) -> Row:
+    """A log density under a mixture of tastes, or under none, from its formula for a normal v."""
+    return for_normal(demand) if mixture is None else mixture.mix(mixture.each(for_normal, demand))
+
+
 def _log_prob(use: Row, demand: Demand, rounding: Array | None, mixture: Components | None) -> Row:
     """An occupied home's log density of this use, or log probability of this rounded reading."""
     if rounding is not None:
         tastes = mixture or Components.normal(demand.heterogeneity_sd)
         return tastes.mix(log_probabilities(*reading_interval(use, rounding), demand, tastes))
     y = jnp.log(use)
-    if mixture is None:
-        return log_density(y, demand) - y
-    return mixture.mix(mixture.each(lambda component: log_density(y, component), demand)) - y
+    return mixed_log_density(functools.partial(log_density, y), demand, mixture) - y
 
 
 class BlockDemand(dist.Distribution):

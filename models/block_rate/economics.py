@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from numpyro import handlers
-from scipy.special import logsumexp
 
 from demandzoo.kernels.block_rate.demand import Row
 from demandzoo.kernels.trees import Values, new_views
@@ -18,6 +17,7 @@ from demandzoo.models.block_rate.definition import BlockRateDefinition
 from demandzoo.models.block_rate.design.result import Design
 from demandzoo.models.block_rate.design.targets import Request, Targets
 from demandzoo.models.block_rate.design.workflow import design
+from demandzoo.models.block_rate.heterogeneity import heterogeneity_of
 from demandzoo.models.block_rate.inputs.arguments import BlockRateInputs
 from demandzoo.models.block_rate.inputs.data import BillData
 from demandzoo.models.block_rate.inputs.households import Households
@@ -29,6 +29,7 @@ from demandzoo.models.block_rate.questions.scenarios import (
     uniform_schedule,
 )
 from demandzoo.models.block_rate.readings import reading_site
+from demandzoo.models.block_rate.tariff_shapes import tariff_shape
 from demandzoo.models.block_rate.tariffs.rate_files import Tariffs
 from demandzoo.models.common.economics import Economics, Observed, Pointwise
 from demandzoo.models.common.identities import SAME_LIKELIHOOD
@@ -101,26 +102,16 @@ class BlockRateEconomics(Economics):
         if not definition.claims.holds(claims.HAS_UTILITY):
             warnings.warn(f"`surplus` is NaN: {predictions.NEEDS_UTILITY}", stacklevel=3)
         blocks = len(households.schedule.price)
-        falling = definition.data.falls is not None or Scenario._make(scenario).falls()
-        schedule, valid = proposed.schedule(households.assignment.which, blocks, falling)
-        falls = None
-        if falling:
-            places = jnp.arange(blocks - 1)[:, None]
-            falls = jnp.where(jnp.diff(schedule.price, axis=0) < 0, places, -1)
-            definition.require_tariff_branches(
-                definition.data._replace(falls=np.full(falls.shape, -1))
-            )
+        shape = Scenario._make(scenario).tariff_shape(fitted=tariff_shape(definition.data))
+        definition.require_to_follow(shape)
+        schedule, valid = proposed.schedule(households.assignment.which, blocks, shape)
+        falls = shape.falls(schedule.price)
         with handlers.block():  # so that a NumPyro model may call this
             averaged, variance = self.averaged_over(values)
             values = values | averaged
             now = self.situation(households)
-            for name, shape, *_ in definition.sites:
-                if name not in values or values[name].shape != shape:
-                    raise DataError(
-                        f"`values` needs '{name}', of shape {shape}. Give `model.start()` or one "
-                        "posterior draw. For many draws, use `jax.vmap`."
-                    )
-            after = now.facing(schedule, now.income).falling_at(falls)
+            self._require_every_site(values)
+            after = now.facing(schedule, now.income).with_falls(falls)
             outcomes = expected_outcomes(
                 definition.program,
                 values,
@@ -130,6 +121,14 @@ class BlockRateEconomics(Economics):
                 definition.claims.holds(claims.HAS_UTILITY),
             )
         return {name: jnp.where(valid, 1, jnp.nan) * x for name, x in outcomes.items()}
+
+    def _require_every_site(self, values: Values) -> None:
+        for site in self.definition.sites:
+            if site.name not in values or values[site.name].shape != site.shape:
+                raise DataError(
+                    f"`values` needs '{site.name}', of shape {site.shape}. Give `model.start()` or "
+                    "one posterior draw. For many draws, use `jax.vmap`."
+                )
 
     def _readings(self) -> np.ndarray:
         """As the program's site has them, which an edit may have transformed."""
@@ -153,17 +152,18 @@ class BlockRateEconomics(Economics):
         chosen = self.fitted_draws(posterior, draws, seed)
         data = self.definition.data
         by_draw = predictions.log_likelihood(self.definition.program, chosen, data)
-        if data.components is None:
+
+        def at_mean() -> np.ndarray:
             means = {name: np.mean(x, 0, keepdims=True) for name, x in chosen.items()}
-            at_mean = predictions.log_likelihood(self.definition.program, means, data)[0]
-        else:  # components swap labels, so average the density and not the parameters
-            at_mean = logsumexp(by_draw, 0) - np.log(len(by_draw))
+            return predictions.log_likelihood(self.definition.program, means, data)[0]
+
+        plug_in = heterogeneity_of(data).plug_in_log_likelihood(by_draw, at_mean)
         owners = ["household's"] if len(chosen) > len(posterior) else []
         if data.group is not None:
             owners.append("group's")
         of = f"each bill, given its {' and '.join(owners)} effects" if owners else "each bill"
         step = 0.0 if data.rounding is None else data.rounding
-        return Pointwise(by_draw, at_mean, of, np.append(self._readings(), step))
+        return Pointwise(by_draw, plug_in, of, np.append(self._readings(), step))
 
     def predict(
         self,

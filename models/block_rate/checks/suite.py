@@ -17,8 +17,8 @@ from demandzoo.models.block_rate import claims
 from demandzoo.models.block_rate.checks import screens
 from demandzoo.models.block_rate.definition import BlockRateDefinition
 from demandzoo.models.block_rate.economics import BlockRateEconomics
+from demandzoo.models.block_rate.heterogeneity import heterogeneity_of
 from demandzoo.models.block_rate.inference.sampling import BlockRateSampling
-from demandzoo.models.block_rate.inputs.arguments import COMPONENTS, MIXTURE
 from demandzoo.models.block_rate.inputs.data import BillData, with_fields
 from demandzoo.models.block_rate.questions.replicated_bills import Replicates, draws_needed
 from demandzoo.models.block_rate.readings import reading_distribution
@@ -30,7 +30,6 @@ _ODD = 3.5  # replicated sds, beyond which the shape of use is looked into
 _TOO_ELASTIC = -3.0
 _MOST_COLUMNS = 8
 _CONTROL = "Add the covariates that differ between tariffs, or set `groups`."
-_MIXTURE = 'Fit again with heterogeneity="mixture".'
 
 
 def _price_slope(program: Program, values: Values, _: PRNGKeyArray, data: BillData) -> Array:
@@ -71,9 +70,7 @@ class BlockRateChecks(Checks):
         return run_each(_Inspection(self, sites_of(posterior)).all())
 
     def sites_with_priors(self, posterior: Draws) -> list[str]:
-        """Bills with no zero are no fault, and a mixture's means over draws depend on labels."""
-        mixed = self.definition.data.components is not None
-        left_out = ("zero_share", "heterogeneity_sd", *MIXTURE) if mixed else ()
+        left_out = heterogeneity_of(self.definition.data).unchecked_priors
         return [name for name in super().sites_with_priors(posterior) if name not in left_out]
 
 
@@ -85,6 +82,7 @@ class _Inspection:
         self.posterior = posterior
         self.definition = checks.definition
         self.inputs = checks.definition.inputs
+        self.remedies = heterogeneity_of(checks.definition.data).remedies
 
     def _refitted(self, definition: BlockRateDefinition) -> float:
         """The elasticity at the mode of another program, or on other bills."""
@@ -127,14 +125,13 @@ class _Inspection:
     @functools.cached_property
     def _shape(self) -> Check:
         replicates = self._replicates
-        components = self.definition.data.components
         distance, feature = screens.misfit(replicates)
         if distance < _ODD:
             return Check("shape", True, distance, "The model reproduces the distribution of use.")
         far = f"{distance:.0f} sds" + " or more" * (distance == screens.FARTHEST)
         meaning = f"The model misses the {feature} of use, by {far}."
-        count = COMPONENTS if components is None else len(components) + 2
-        remedy = _MIXTURE if components is None else f"Fit again with components={count}."
+        count = self.remedies.components
+        remedy = self.remedies.wrong_shape
         if (flexible := self.definition.with_mixture(count)) is None:
             meaning += " This program has no mixture, so whether that matters could not be checked."
             remedy = f"Copy the mixture from `demandzoo source {self.inputs.name}`."
@@ -259,10 +256,10 @@ class _Inspection:
         )
         if not self._matters(change):
             return Check("influence", True, abs(change) / sd, meaning)
-        remedy = "Correct those bills, or leave them out with `where`."
-        if self.definition.data.components is None:
-            remedy += ' If they are right, fit again with heterogeneity="mixture".'
-        return Check("influence", False, abs(change) / sd, meaning, remedy)
+        remedy = (
+            f"Correct those bills, or leave them out with `where`. {self.remedies.true_outliers}"
+        )
+        return Check("influence", False, abs(change) / sd, meaning, remedy.strip())
 
     def sense(self) -> Check:
         priors = self.checks.sense(self.posterior)
@@ -275,8 +272,6 @@ class _Inspection:
             remedy = _CONTROL
         if high < _TOO_ELASTIC:
             faults.append(f"{said}, which is far beyond any utility's demand.")
-            remedy = (
-                _MIXTURE if self.definition.data.components is None else "Check the tariffs' units."
-            )
+            remedy = self.remedies.too_elastic
         meaning = " ".join(faults) or f"{said}. {priors.meaning}"
         return Check("sense", not faults, priors.figure, meaning, remedy, priors.caution)

@@ -62,7 +62,7 @@ def smooth_outcomes(
 
         def total(entries: Array, name: str) -> Array:
             whole = alone.schedule(jnp.where(finite, entries, np.inf), place)
-            after = before.facing(whole, before.income).falling_at(falls)
+            after = before.facing(whole, before.income).with_falls(falls)
             found = expected_outcomes(program, values, before, after, None, name == "surplus")
             return found[name] @ weights
 

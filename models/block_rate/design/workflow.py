@@ -103,7 +103,7 @@ def design(
     def facing(entries: np.ndarray) -> Situation:
         schedule = levers.schedule(entries, every)
         after = now.facing(schedule, now.income)
-        return after.falling_at(falls_in(np.asarray(levers.schedule(levers.today, every).price)))
+        return after.with_falls(falls_in(np.asarray(levers.schedule(levers.today, every).price)))
 
     def exact(entries: np.ndarray) -> np.ndarray:
         use, revenue = changes.relative_changes(definition, searching, seed, now, facing(entries))

@@ -21,8 +21,13 @@ from numpyro.distributions import constraints
 
 from demandzoo.kernels.block_rate.tastes import Components
 from demandzoo.kernels.trees import Values
-from demandzoo.models.block_rate.inputs.arguments import MIXTURE
-from demandzoo.models.block_rate.inputs.data import BillData, log_level, own_regressors
+from demandzoo.models.block_rate.heterogeneity import heterogeneity_of
+from demandzoo.models.block_rate.inputs.data import (
+    MIXTURE_SITES,
+    BillData,
+    log_level,
+    own_regressors,
+)
 from demandzoo.models.common.target import Placing, Target
 
 _SDS = ("noise_sd", "heterogeneity_sd")
@@ -39,9 +44,9 @@ class GroupGuide(NamedTuple):
 
 def _mixture_in(values: Values) -> Components | None:
     """The mixture, unless an edit has renamed or reshaped its sites."""
-    if any(np.ndim(values.get(name, 0)) != 1 for name in MIXTURE):
+    if any(np.ndim(values.get(name, 0)) != 1 for name in MIXTURE_SITES):
         return None
-    weight, mean, sd = (values[name] for name in MIXTURE)
+    weight, mean, sd = (values[name] for name in MIXTURE_SITES)
     return Components(jnp.log(weight), mean, sd) if len(weight) == len(mean) == len(sd) else None
 
 
@@ -80,7 +85,9 @@ def group_guide(data: BillData, units: np.ndarray) -> GroupGuide | None:
     left = within["level"] - covariates @ np.linalg.lstsq(covariates, within["level"])[0]
     sd = max(1.48 * (left - left.median()).abs().median(), 0.1 * data.typical.spread)
     by_group = left.groupby(level=0)
-    level = means["level"] + (0 if data.components is None else by_group.median())
+    level = means["level"]
+    if heterogeneity_of(data).settings.expects_outliers:
+        level = level + by_group.median()
     guide = {name: means[name].to_numpy() for name in own_regressors(data)}
     guide |= {"effect": means[covariates.columns].to_numpy().T}
     precision = by_group.size().reindex(means.index, fill_value=0).to_numpy() / sd**2

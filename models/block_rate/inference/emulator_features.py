@@ -17,8 +17,8 @@ from demandzoo.kernels.posterior import Position
 from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.block_rate.distribution import BlockDemand
 from demandzoo.models.block_rate.inference.coordinates import bulk
-from demandzoo.models.block_rate.inputs.arguments import MIXTURE
 from demandzoo.models.block_rate.inputs.data import (
+    MIXTURE_SITES,
     log_level,
     log_reading,
     own_regressors,
@@ -28,7 +28,7 @@ from demandzoo.models.common.programs import log_joint, recorded, site_log_prob
 from demandzoo.models.common.target import Target
 
 PROBES = 40
-_SEEN_BY_PROBES = (*MIXTURE, "zero_share", "heterogeneity_sd", "group_sd")
+_SEEN_BY_PROBES = (*MIXTURE_SITES, "zero_share", "heterogeneity_sd", "group_sd")
 
 
 def residuals_at(target: Target, mode: Mode) -> np.ndarray:

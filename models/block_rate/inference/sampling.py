@@ -24,7 +24,8 @@ from demandzoo.kernels.samplers.nuts import Nuts
 from demandzoo.kernels.samplers.sampler import Plan, Sampler
 from demandzoo.kernels.trees import Values
 from demandzoo.models.block_rate import claims
-from demandzoo.models.block_rate.definition import OPTIONS, BlockRateDefinition
+from demandzoo.models.block_rate.definition import BlockRateDefinition
+from demandzoo.models.block_rate.heterogeneity import SamplerSettings, heterogeneity_of
 from demandzoo.models.block_rate.inference import coordinates, gibbs
 from demandzoo.models.block_rate.inference.emulator_features import BillProbes, ByBill, residuals_at
 from demandzoo.models.block_rate.inference.search import in_order, sharpened, starting_values
@@ -34,6 +35,7 @@ from demandzoo.models.block_rate.inputs.data import (
     distinct_places,
     take_rows,
 )
+from demandzoo.models.block_rate.tariff_shapes import tariff_shape
 from demandzoo.models.common.inference.gibbs import (
     USE_AUTO,
     GibbsStep,
@@ -46,7 +48,6 @@ from demandzoo.models.common.target import Target
 from demandzoo.models.tables.errors import Unsuitable
 
 _SAMPLE = 15_000
-_FEW_BILLS = 150  # up to here, the exact gradient is about as cheap as an emulated one
 Move = tuple[tuple[str, ...], Callable[..., tuple[Values, Row]]]
 """The sites that a sweep moves, and the sweep."""
 
@@ -59,6 +60,10 @@ class BlockRateSampling(Sampling):
     @property
     def data(self) -> BillData:
         return self.definition.data
+
+    @property
+    def settings(self) -> SamplerSettings:
+        return heterogeneity_of(self.data).settings
 
     @property
     def keeps_to_cone(self) -> bool:
@@ -85,7 +90,7 @@ class BlockRateSampling(Sampling):
 
     def _padded(self, target: Target) -> Target:
         """With bills of no weight, up to a common size."""
-        if self.data.components is not None or jax.device_count() > 1:
+        if not self.settings.pads_bills or jax.device_count() > 1:
             return target
         count = len(target.data.free)
         rows = self.definition.padding(count)
@@ -118,19 +123,20 @@ class BlockRateSampling(Sampling):
         return sharpened(target, modes)
 
     def _rival_modes(self, target: Posterior, modes: list[Mode]) -> list[str]:
-        """A mixture's spare components have many modes. They matter if the answer differs."""
+        """Warnings of other modes that have comparable mass and give another answer."""
         scalars = [site.name for site in self.definition.sites if not site.shape]
-        if self.data.components is not None and "price_elasticity" in scalars:
-            modes = differing_in(target, modes, "price_elasticity")
+        answer = self.settings.modes_differ_in
+        if answer is not None and answer in scalars:
+            modes = differing_in(target, modes, answer)
         return mode_warnings(target, modes)
 
     def search_warnings(self) -> list[str]:
         return self._rival_modes(*self.found)
 
     def preferred(self) -> list[str]:
-        if self.data.components is None:
-            return ["independence", "nuts"]
-        return ["guided", "nuts"] if self.definition.rows > _FEW_BILLS else ["nuts"]
+        if self.definition.rows <= self.settings.few_bills:
+            return ["nuts"]
+        return [self.settings.sampler, "nuts"]
 
     def independence(self, rng: np.random.Generator) -> Plan:
         small = self.data.group is None and self.definition.rows <= _SAMPLE
@@ -142,7 +148,7 @@ class BlockRateSampling(Sampling):
         return independence_or_nuts(tiled, modes, rng, costly=tiled is not target)
 
     def _require_mixture(self) -> None:
-        if self.data.components is None:
+        if self.settings.sampler != "guided":
             raise Unsuitable(f"sampler='guided' is for heterogeneity=\"mixture\". {USE_AUTO}")
         self.require("guided", claims.MIXTURE_CAN_BE_EMULATED)
 
@@ -162,25 +168,26 @@ class BlockRateSampling(Sampling):
         return Plan(self._guided(by_bill, probes, modes, rng), [])
 
     def nuts(self, rng: np.random.Generator) -> Sampler:
-        sampler = Nuts.around(*self.found, rng)
-        return (
-            sampler if self.data.components is None else dataclasses.replace(sampler, accept=0.97)
-        )
+        return dataclasses.replace(Nuts.around(*self.found, rng), **self.settings.nuts_options)
 
     def heaviest_mode(self) -> tuple[Posterior, Mode]:
         """A check needs no sampler, so it can do with a shorter search."""
         if "found" in vars(self) or self.definition.rows > 3 * _SAMPLE:
             return self.found[0], self.found[1][0]
         target = self.target()
-        count = 4 if self.data.components is None else 2
+        count = self.settings.check_starts
         starts = map(target.join, itertools.islice(starting_values(self.data), count))
         return target, find_modes(target, starts, np.random.default_rng(0))[0]
 
     def beyond_the_paper(self) -> list[str]:
-        """What the paper's sampler has no step for."""
-        fields = {f"`{key}`": field for key, field in OPTIONS.items()}
-        fields |= {"`days`": "log_length", "prices that fall": "falls"}
-        return [name for name, field in fields.items() if getattr(self.data, field) is not None]
+        """The options in use that the paper's sampler has no step for."""
+        data = self.data
+        options = list(heterogeneity_of(data).beyond_the_paper)
+        if data.group is not None:
+            options.append("`groups`")
+        if data.log_length is not None:
+            options.append("`days`")
+        return [*options, *tariff_shape(data).beyond_the_paper]
 
     def _require_papers_likelihood(self, who: str) -> None:
         if extras := self.beyond_the_paper():

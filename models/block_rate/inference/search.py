@@ -12,9 +12,9 @@ from demandzoo.kernels.approximations.modes import (
     value_and_gradient_of,
 )
 from demandzoo.kernels.posterior import Posterior
+from demandzoo.models.block_rate.heterogeneity import heterogeneity_of
 from demandzoo.models.block_rate.inference.coordinates import bent, in_cone
-from demandzoo.models.block_rate.inputs.arguments import MIXTURE
-from demandzoo.models.block_rate.inputs.data import BillData, log_level
+from demandzoo.models.block_rate.inputs.data import MIXTURE_SITES, BillData, log_level
 from demandzoo.models.common.programs import Site
 from demandzoo.models.common.target import Target
 
@@ -25,7 +25,7 @@ def in_order(target: Target, modes: list[Mode], outer: Posterior | None = None) 
     They are the modes of `outer`, if that integrates something out of `target`.
     """
     shapes = {site.name: site.shape for site in target.sites}
-    if any(np.shape(target.data.components) != shapes.get(name) for name in MIXTURE):
+    if any(np.shape(target.data.components) != shapes.get(name) for name in MIXTURE_SITES):
         return modes
     slope = value_and_gradient_of(outer or target)
     starts = []
@@ -33,7 +33,7 @@ def in_order(target: Target, modes: list[Mode], outer: Posterior | None = None) 
         free = target.split(mode.position)
         log_weight = np.append(0, free["component_weight"])
         order = np.argsort(-log_weight)
-        free |= {name: free[name][order] for name in MIXTURE[1:]}
+        free |= {name: free[name][order] for name in MIXTURE_SITES[1:]}
         free["component_weight"] = log_weight[order[1:]] - log_weight[order[0]]
         start = np.append(target.join(free), mode.position[target.size :])
         alike = slope(start)[0] > mode.log_density - 1e-3  # an edited prior may tell them apart
@@ -58,47 +58,15 @@ def sharpened(target: Target, modes: list[Mode]) -> tuple[Target, list[Mode]]:
     return target, find_modes(target, starts, rng, root=best.root)
 
 
-def _mixture_starts(data: BillData, count: int) -> Iterator[dict[str, Any]]:
-    """A main component with others below and above it, at moderate elasticities."""
-    spread = data.typical.spread
-    zeros = (data.quantity == 0).sum()
-    for price, means in ((0.5, [-2.5, 0.8, -0.8]), (0.15, [-1, -3, 2]), (1.2, [1, -1.5, -3.5])):
-        yield {
-            "price_elasticity": -price,
-            "zero_share": np.log((zeros + 1) / (len(data.quantity) - zeros)),
-            "component_weight": -2.0,
-            "component_mean": spread * np.append(0, np.resize(means, count - 1)),
-            "component_sd": np.log(spread * np.linspace(0.4, 0.7, count)),
-            "noise_sd": np.log(0.7 * spread),
-            "heterogeneity_sd": 0.5,
-        }
-
-
-def _normal_starts(spread: float) -> Iterator[dict[str, Any]]:
-    """From inelastic to very elastic, with the variance split both ways."""
-    for price, noise, heterogeneity in (
-        (0.5, 0.7, 0.7),
-        (1.5, 0.9, 0.4),
-        (3.0, 0.3, 2.0),
-        (0.1, 0.3, 0.9),
-        (1.0, 0.15, 1.2),
-        (4.0, 0.8, 1.0),
-    ):
-        yield {
-            "price_elasticity": -price,
-            "noise_sd": np.log(np.hypot(noise, heterogeneity) * spread),
-            "heterogeneity_sd": np.log(heterogeneity / noise),
-        }
-
-
 def starting_values(data: BillData) -> Iterator[dict[str, Any]]:
-    """Free values from which to search for modes."""
-    used = (data.quantity > 0) | (data.components is None)
-    y = log_level(data)[used]
-    spread = data.typical.spread
-    effect = np.linalg.lstsq(data.covariates.T[used], y - y.mean(), rcond=None)[0]
-    common = {"effect": np.linalg.solve(data.typical.effect_root, effect)}
-    common |= {"group_sd": np.log(0.3 * spread)}
-    count = 0 if data.components is None else len(data.components)
-    for start in _mixture_starts(data, count) if count else _normal_starts(spread):
+    """Unconstrained values from which to search for modes. The effects are least squares'."""
+    heterogeneity = heterogeneity_of(data)
+    occupied = heterogeneity.occupied(data.quantity)
+    y = log_level(data)[occupied]
+    effect = np.linalg.lstsq(data.covariates.T[occupied], y - y.mean(), rcond=None)[0]
+    common = {
+        "effect": np.linalg.solve(data.typical.effect_root, effect),
+        "group_sd": np.log(0.3 * data.typical.spread),
+    }
+    for start in heterogeneity.starting_values(data):
         yield common | start

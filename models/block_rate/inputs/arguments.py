@@ -6,7 +6,13 @@ import numpy as np
 import pandas as pd
 
 from demandzoo.models.answers.results import Draws
-from demandzoo.models.block_rate.inputs.data import BillData, Bills, take_rows
+from demandzoo.models.block_rate.inputs.data import (
+    DEFAULT_COMPONENTS,
+    MIXTURE_SITES,
+    BillData,
+    Bills,
+    take_rows,
+)
 from demandzoo.models.block_rate.inputs.households import Households, read_households, read_quantity
 from demandzoo.models.block_rate.inputs.identification import identification_warnings
 from demandzoo.models.block_rate.tariffs.assignment import Assignment, assign
@@ -16,9 +22,7 @@ from demandzoo.models.common.inputs import Axes, Inputs, Priors, Program
 from demandzoo.models.tables.errors import DataError, one_of, whole_number
 from demandzoo.models.tables.table import Source, Table
 
-COMPONENTS = 4
 _MOST_COMPONENTS = 12
-MIXTURE = ("component_weight", "component_mean", "component_sd")
 
 
 def _component_counts(heterogeneity: str, count: int | None) -> np.ndarray | None:
@@ -28,10 +32,10 @@ def _component_counts(heterogeneity: str, count: int | None) -> np.ndarray | Non
         if count is not None:
             raise DataError('`components` needs heterogeneity="mixture". Set it, or leave it out.')
         return None
-    whole_number("components", COMPONENTS if count is None else count, 1)
+    whole_number("components", DEFAULT_COMPONENTS if count is None else count, 1)
     if (count or 0) > _MOST_COMPONENTS:
         raise DataError(f"`components` is {count}. Give {_MOST_COMPONENTS} or fewer.")
-    return np.ones(count or COMPONENTS)
+    return np.ones(count or DEFAULT_COMPONENTS)
 
 
 def _fitted_groups(labels: np.ndarray, column: str, table: Table) -> pd.Series:
@@ -146,7 +150,7 @@ class BlockRateInputs(Inputs[BillData]):
         if mixed and len(np.unique(use[use > 0])) < 2:
             raise DataError(f"{table.name}: all readings but zeros are the same. Check `quantity`.")
         bills = self._with_options(
-            self.households, self.households.arrays(options["rounding"], zeros_apart=mixed)
+            self.households, self.households.arrays(options["rounding"], has_empty_homes=mixed)
         )
         notes += identification_warnings(self.households, bills)
         return bills
@@ -215,7 +219,7 @@ class BlockRateInputs(Inputs[BillData]):
 
     def parameters(self, draws: Draws) -> Draws:
         """A component's label means nothing, so its sites are left out, like each group's."""
-        left_out = (*MIXTURE, "group_effect")
+        left_out = (*MIXTURE_SITES, "group_effect")
         return super().parameters({name: x for name, x in draws.items() if name not in left_out})
 
     def _axes(self) -> dict[str, Axes]:

@@ -9,6 +9,9 @@ from demandzoo.kernels.layouts import FAR, Numbers, Schedule
 if TYPE_CHECKING:
     from demandzoo.models.block_rate.panel.inputs.data import Panel
 
+DEFAULT_COMPONENTS = 4
+MIXTURE_SITES = ("component_weight", "component_mean", "component_sd")
+
 
 class Typical(NamedTuple):
     """Averages and spreads of the fitted table. They scale the default priors."""

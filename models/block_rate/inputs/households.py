@@ -44,9 +44,9 @@ class Households:
         return replace(self, schedule=schedule)
 
     def arrays(
-        self, rounding: float | None, typical: Typical | None = None, zeros_apart: bool = False
+        self, rounding: float | None, typical: Typical | None = None, has_empty_homes: bool = False
     ) -> Bills:
-        """With `zeros_apart`, empty homes have their own probability, and scale no prior."""
+        """With `has_empty_homes`, empty homes have their own probability, and scale no prior."""
         log_price, log_income, log_upper, free = in_logs(self.schedule, self.income)
         steps = np.diff(log_price, axis=0)
         gains = 0 * steps if log_income is None else np.diff(log_income, axis=0)
@@ -60,7 +60,7 @@ class Households:
             self.covariates,
             None if rounding is None else np.float64(rounding),
             np.array([slopes.min(), slopes.max()]) if slopes.size else None,
-            typical or self._typical(log_price, log_income, rounding, zeros_apart),
+            typical or self._typical(log_price, log_income, rounding, has_empty_homes),
             falls=falls_in(np.asarray(self.schedule.price)),
             log_length=None if self.length is None else np.log(self.length),
         )
@@ -70,10 +70,10 @@ class Households:
         log_price: np.ndarray,
         log_income: np.ndarray | None,
         rounding: float | None,
-        zeros_apart: bool,
+        has_empty_homes: bool,
     ) -> Typical:
         assert self.quantity is not None
-        rows = np.flatnonzero((self.quantity > 0) | (not zeros_apart))
+        rows = np.flatnonzero((self.quantity > 0) | (not has_empty_homes))
         log_length = 0.0 if self.length is None else np.log(self.length)
         y = (log_reading(self.quantity, rounding) - log_length)[rows]
         at = np.maximum(block_of(self.quantity, self.schedule), self.schedule.price[0] == 0)[rows]

@@ -13,7 +13,11 @@ from demandzoo.kernels.block_rate.demand import Demand, Row
 from demandzoo.kernels.block_rate.density import Regimes
 from demandzoo.kernels.layouts import FAR
 from demandzoo.kernels.normal import log_mass, normal_logpdf
-from demandzoo.models.block_rate.distribution import BlockDemand, reading_interval
+from demandzoo.models.block_rate.distribution import (
+    BlockDemand,
+    mixed_log_density,
+    reading_interval,
+)
 from demandzoo.models.block_rate.panel.inputs.data import Panel
 
 
@@ -113,9 +117,7 @@ class RandomChoice(BlockDemand):
             low, high = ((end[None] - mean) / sd for end in reading_interval(value, self.rounding))
             return self._regimes(log_mass(low, high), chance).log_total()
 
-        if self.mixture is None:
-            return within(self.demand)
-        return self.mixture.mix(self.mixture.each(within, self.demand))
+        return mixed_log_density(within, self.demand, self.mixture)
 
     def _mean_within(self, demand: Demand) -> Row:
         mean, sd, chance = self._choices(demand)

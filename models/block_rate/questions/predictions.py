@@ -23,6 +23,7 @@ from demandzoo.models.answers.results import (
 )
 from demandzoo.models.block_rate import claims
 from demandzoo.models.block_rate.definition import BlockRateDefinition
+from demandzoo.models.block_rate.heterogeneity import heterogeneity_of
 from demandzoo.models.block_rate.inputs.data import (
     BillData,
     log_reading,
@@ -50,7 +51,6 @@ NEEDS_UTILITY = (
     "its formula needs demand that is log-linear in price and income, and chosen to maximise "
     "utility, with the built-in laws of heterogeneity and noise."
 )
-STATISTICS = ["first_quartile", "third_quartile", "mean", "median", "sd", "min", "max"]
 
 
 def tiles(
@@ -119,22 +119,24 @@ def predict(
     return pd.concat(parts)
 
 
-def _statistics(use: np.ndarray, data: BillData) -> list[float]:
-    """The paper's seven. A mixture gives zeros their own probability, so they are counted apart."""
-    mixed = data.components is not None
-    y = np.log(use[use > 0]) if mixed else log_reading(use, data.rounding)
-    y = y if len(y) > 1 else np.full(2, np.nan)
-    first, third, median = np.quantile(y, [0.25, 0.75, 0.5])
-    return [
-        first,
-        third,
-        y.mean(),
-        median,
-        y.std(ddof=1),
-        y.min(),
-        y.max(),
-        *[np.mean(use == 0)] * mixed,
-    ]
+def _statistics(use: np.ndarray, data: BillData) -> dict[str, float]:
+    """The paper's seven statistics of log use. Empty homes are left out, and counted apart."""
+    heterogeneity = heterogeneity_of(data)
+    occupied = use[heterogeneity.occupied(use)]
+    y = log_reading(occupied, data.rounding) if len(occupied) > 1 else np.full(2, np.nan)
+    first_quartile, third_quartile, median = np.quantile(y, [0.25, 0.75, 0.5])
+    statistics = {
+        "first_quartile": first_quartile,
+        "third_quartile": third_quartile,
+        "mean": y.mean(),
+        "median": median,
+        "sd": y.std(ddof=1),
+        "min": y.min(),
+        "max": y.max(),
+    }
+    if heterogeneity.has_empty_homes:
+        statistics["share_of_zeros"] = np.mean(use == 0)
+    return statistics
 
 
 def predictive_check(definition: BlockRateDefinition, draws: Draws, seed: int) -> pd.DataFrame:
@@ -146,10 +148,10 @@ def predictive_check(definition: BlockRateDefinition, draws: Draws, seed: int) -
     for start in range(0, count, size):
         batch = {name: x[np.arange(start, start + size) % count] for name, x in draws.items()}
         readings = generated(definition, batch, seed * count + start)[: count - start, 0]
-        replicated += [_statistics(use, data) for use in readings]
-    names = STATISTICS if data.components is None else [*STATISTICS, "share_of_zeros"]
+        replicated += [list(_statistics(use, data).values()) for use in readings]
     observed = _statistics(data.quantity, data)
-    return check_table(replicated, observed, pd.Index(names, name="statistic"))
+    names = pd.Index(list(observed), name="statistic")
+    return check_table(replicated, list(observed.values()), names)
 
 
 def _readings(program: Program, values: Values, key: PRNGKeyArray, data: BillData) -> Array:

@@ -14,6 +14,7 @@ from demandzoo.kernels.layouts import padded_size
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.block_rate.definition import BlockRateDefinition
+from demandzoo.models.block_rate.heterogeneity import heterogeneity_of
 from demandzoo.models.block_rate.inputs.data import BillData
 from demandzoo.models.common.programs import Program, each_draw, trace_at
 
@@ -56,7 +57,7 @@ class Replicates:
     use: Sets
     steady_use: Sets  # under shared shocks, so that the sets differ only through the parameters
     rounding: float | None
-    zeros_apart: bool  # whether zeros have their own probability
+    has_empty_homes: bool  # whether zeros have their own probability
     household: np.ndarray | None  # in a panel
 
     @classmethod
@@ -65,12 +66,12 @@ class Replicates:
         readings = generated(definition, draws, 0)
         use, steady = (np.vstack([data.quantity, readings[:, i]], dtype=np.float32) for i in (0, 1))
         household = getattr(data, "household", None)
-        return cls(use, steady, data.rounding, data.components is not None, household)
+        return cls(use, steady, data.rounding, heterogeneity_of(data).has_empty_homes, household)
 
     def _logs(self, use: Sets, dither: np.ndarray | float) -> Sets:
         """A rounded reading is put at a random place in its interval. An empty home is NaN."""
         step = np.float32(self.rounding or 0)
-        zero = np.float32(np.nan) if self.zeros_apart or not step else step / 4
+        zero = np.float32(np.nan) if self.has_empty_homes or not step else step / 4
         return np.log(np.where(use > 0, use + step * (dither - 0.5), zero))
 
     @functools.cached_property

@@ -11,7 +11,6 @@ from jaxtyping import Array
 from demandzoo.kernels.block_rate.demand import Demand, Row, intended_use
 from demandzoo.kernels.block_rate.welfare import (
     billed_triangle,
-    compensating_variation,
     expected_bill,
     expected_charges,
 )
@@ -25,6 +24,7 @@ from demandzoo.models.block_rate.readings import (
     reading_distribution,
     simulated_use,
 )
+from demandzoo.models.block_rate.tariff_shapes import tariff_shape
 from demandzoo.models.common.programs import Program
 
 _SIMULATED = 1024  # readings a bill, where `respond` has no closed form
@@ -48,7 +48,7 @@ class Situation(NamedTuple):
         )
         return Situation(data, schedule, income)
 
-    def falling_at(self, falls: "Numbers | None") -> "Situation":
+    def with_falls(self, falls: "Numbers | None") -> "Situation":
         """`facing` keeps the places where the price falls. This gives others."""
         return self._replace(data=with_fields(self.data, falls=falls))
 
@@ -65,8 +65,7 @@ def loss(
     price = slopes["price"][-1]
     log_income = before.data.log_income
     taste = log_demand - price * before.data.log_price[-1]
-    falling = before.data.falls is not None or after.data.falls is not None
-    variation = functools.partial(compensating_variation, falling=falling)
+    variation = tariff_shape(before.data, after.data).compensating_variation
     if before.income is None or log_income is None:
         return variation(*schedules, taste, price, jnp.zeros(()), None)
     effect = slopes["income"][-1]

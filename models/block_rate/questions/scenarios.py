@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from demandzoo.kernels.layouts import Numbers, Schedule
 from demandzoo.models.block_rate.inputs.households import Households
+from demandzoo.models.block_rate.tariff_shapes import MAY_FALL, TariffShape
 from demandzoo.models.block_rate.tariffs.assignment import Assignment, assign, billing, is_rate_file
 from demandzoo.models.block_rate.tariffs.rate_files import Tariffs, as_one_table
 from demandzoo.models.block_rate.tariffs.schedules import Book, Tariff, block_of, schedule_of, stack
@@ -36,13 +37,16 @@ class Scenario(NamedTuple):
         price, upper, intercept = stack(tariffs, np.arange(len(tariffs)))
         return cls(price.T, np.minimum(upper, _NEVER).T, intercept[0])
 
-    def falls(self) -> bool:
-        """Whether some price is known to fall, which a traced one is not."""
-        if any(isinstance(part, jax.core.Tracer) for part in self[:2]):
-            return False
-        return bool(((np.diff(self.price) < 0) & (np.asarray(self.upper) < _NEVER**0.5)).any())
+    def tariff_shape(self, fitted: TariffShape) -> TariffShape:
+        """The fitted tariffs' shape, unless a price here is known to fall. A traced one is not."""
+        if any(isinstance(part, jax.core.Tracer) for part in (self.price, self.upper)):
+            return fitted
+        falls = (np.diff(self.price) < 0) & (np.asarray(self.upper) < _NEVER**0.5)
+        return MAY_FALL if falls.any() else fitted
 
-    def schedule(self, which: np.ndarray, blocks: int, falling: bool) -> tuple[Schedule, Array]:
+    def schedule(
+        self, which: np.ndarray, blocks: int, shape: TariffShape
+    ) -> tuple[Schedule, Array]:
         """The first `blocks` blocks for bills on tariffs `which`, and whether those are valid."""
         exists = jnp.asarray(self.upper).T < _NEVER**0.5
         upper = jnp.where(exists, self.upper.T, jnp.inf)
@@ -50,7 +54,7 @@ class Scenario(NamedTuple):
             self.price.T, jnp.minimum(jnp.arange(blocks)[:, None], exists.sum(0)[None]), axis=0
         )
         priced = (price[0] >= 0) & (price[1:] > 0).all(0)
-        priced &= falling | (price[1:] >= price[:-1]).all(0)
+        priced &= shape.allows(price)
         ordered = (upper[0] > 0) & (upper[1:] >= upper[:-1]).all(0) & (exists.sum(0) < blocks)
         by_tariff = schedule_of(price, upper[: blocks - 1], self.fixed)
         return Schedule(*(part[:, which] for part in by_tariff)), (priced & ordered)[which]

@@ -13,6 +13,7 @@ from demandzoo.kernels.block_rate.effects import Latent, Normal, update_effects
 from demandzoo.kernels.cores import with_static
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import Draws
+from demandzoo.models.block_rate.heterogeneity import heterogeneity_of
 from demandzoo.models.block_rate.panel.distribution import household_log_prob
 from demandzoo.models.block_rate.panel.inference.pseudo_observations import (
     StandIn,
@@ -54,8 +55,7 @@ def redraw(
 
 
 def _refitted(program: Program, data: Panel, draws: Draws, stand_in: StandIn) -> StandIn:
-    # A mixture's components swap labels, so their means over draws describe no mixture at all.
-    usual = {name: x.mean(0) if data.components is None else x[0] for name, x in draws.items()}
+    usual = heterogeneity_of(data).representative(draws)
     trace = trace_at(program, data, usual)
     return jax.lax.fori_loop(0, 8, lambda _, old: refit(trace, usual, old, data), stand_in)
 

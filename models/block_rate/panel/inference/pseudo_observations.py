@@ -17,6 +17,7 @@ from numpyro.distributions import Distribution
 from demandzoo.kernels.block_rate import effects
 from demandzoo.kernels.layouts import Numbers
 from demandzoo.kernels.trees import Values
+from demandzoo.models.block_rate.heterogeneity import heterogeneity_of
 from demandzoo.models.block_rate.inference import coordinates as pooled
 from demandzoo.models.block_rate.inputs.data import log_level, own_regressors
 from demandzoo.models.block_rate.panel.distribution import is_normal, normal_root, white_share
@@ -44,7 +45,7 @@ def first_stand_in(data: Panel) -> StandIn:
     """Each bill as a plain regression in the block of its reading."""
     y = log_level(data)
     weight = np.full(len(y), 0.7)
-    if data.components is not None:  # the mixture puts a stray bill down to the bill itself
+    if heterogeneity_of(data).settings.expects_outliers:  # they say little of their household
         usual = pd.Series(y).where(data.quantity > 0).groupby(data.household).transform("median")
         stray = np.abs(y - usual.fillna(0).to_numpy())
         weight *= np.where((data.quantity > 0) & (stray <= 5 * np.median(stray)), 1, 0.04)

@@ -19,6 +19,7 @@ from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.normal import normal_logpdf
 from demandzoo.kernels.posterior import Position
 from demandzoo.kernels.trees import Values, pytree
+from demandzoo.models.block_rate.heterogeneity import heterogeneity_of
 from demandzoo.models.block_rate.inference.search import in_order
 from demandzoo.models.block_rate.inputs.data import distinct_places, take_rows
 from demandzoo.models.block_rate.panel.distribution import normal_root
@@ -27,14 +28,6 @@ from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Panel, as_one_
 from demandzoo.models.common.programs import log_joint
 from demandzoo.models.common.target import Target
 from demandzoo.models.tables.errors import DataError
-
-TOLERANCE = 1e-3
-MIXTURE_TOLERANCE = 0.1
-"""The grid is refined until a finer and wider one changes the log posterior by less than this.
-
-A narrow component leaves the tariff's kinks sharp, so that the error falls slowly. An error that
-varies by 0.1 moves a posterior mean by at most a twentieth of an sd.
-"""
 
 
 @pytree
@@ -117,7 +110,7 @@ def integrate(
     """The integrated posterior and its modes, or None if no grid of a useful size is accurate."""
     grid = Integrated.of(target)
     root = None
-    tolerance = TOLERANCE if target.data.components is None else MIXTURE_TOLERANCE
+    tolerance = heterogeneity_of(target.data).settings.grid_tolerance
     while len(grid.nodes) < 600:
         modes = in_order(grid.inner, find_modes(grid, starts, rng, root=root), grid)
         finer = grid.refined()

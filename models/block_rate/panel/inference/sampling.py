@@ -114,11 +114,7 @@ class PanelSampling(BlockRateSampling):
         return repeats and self.definition.takes_any_rows and self.definition.claims.holds(*alike)
 
     def preferred(self) -> list[str]:
-        return [
-            "independence" if self.data.components is None else "guided",
-            "blocked-nuts",
-            "nuts",
-        ]
+        return [self.settings.sampler, "blocked-nuts", "nuts"]
 
     def _integrated(
         self, sampler: str, rng: np.random.Generator
@@ -131,7 +127,7 @@ class PanelSampling(BlockRateSampling):
                 f"alike: no `serial`, and no `varying` term that changes over time. {USE_AUTO}"
             )
         self.require(sampler, *_INTEGRABLE)
-        starts = self._starts(target, 6 if self.data.components is None else 2)
+        starts = self._starts(target, self.settings.panel_starts)
         on_grid = quadrature.integrate(target, starts, rng) if self._suits_a_grid() else None
         if searched := on_grid or lattice.integrate(target, starts, rng):
             return searched
@@ -166,7 +162,7 @@ class PanelSampling(BlockRateSampling):
             return self._given_effects[0], self._given_effects[1][0]
         target = self.target()
         rng = np.random.default_rng(0)
-        starts = self._starts(target, 3 if self.data.components is None else 1)
+        starts = self._starts(target, self.settings.panel_check_starts)
         if self._suits_a_grid():
             grid = quadrature.Integrated.of(target)
             return grid, find_modes(grid, starts, rng)[0]
@@ -187,7 +183,8 @@ class PanelSampling(BlockRateSampling):
         return _hiding(sampler, ())
 
     def beyond_the_paper(self) -> list[str]:
-        return ["'autocorrelation'"] * self.data.kind.serial + super().beyond_the_paper()
+        options = super().beyond_the_paper()
+        return ["'autocorrelation'", *options] if self.data.kind.serial else options
 
     def moves(self, conjugate: bool) -> dict[str, Move]:
         sites = [site.name for site in self.definition.sites]
