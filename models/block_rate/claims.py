@@ -1,6 +1,7 @@
 """What the block-rate samplers and questions need of a program."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -85,6 +86,26 @@ def _dearer(data: BillData, chosen: np.ndarray | bool = True) -> BillData:
     )
 
 
+def _other_tariffs(definition: Definition) -> list[BillData]:
+    """The fitted bills under somewhat dearer tariffs, and under any that a question proposes."""
+    return [_dearer(definition.data), *definition.proposals]
+
+
+def _on_each_table(
+    test: Callable[[Definition, Values, BillData], bool | None],
+) -> Callable[[Definition, Values], bool | None]:
+    """A test of one table, repeated on the fitted bills and on each of a question's proposals."""
+
+    def repeated(definition: Definition, values: Values) -> bool | None:
+        tables = (definition.data, *definition.proposals)
+        outcomes = [test(definition, values, data) for data in tables]
+        if False in outcomes:
+            return False
+        return True if all(outcomes) else None
+
+    return repeated
+
+
 def _generates_readings(definition: Definition, values: Values) -> bool | None:
     data = definition.data
     fitted = reading_arrays(definition, values)
@@ -107,9 +128,9 @@ BLOCK_DEMAND = _of_the_likelihood(
 )
 
 
-def _own_prices(definition: Definition, values: Values) -> bool | None:
+@_on_each_table
+def _own_prices(definition: Definition, values: Values, data: BillData) -> bool | None:
     """When a random half of the bills face other prices, each bill moves as its own prices do."""
-    data = definition.data
     chosen = np.random.default_rng(1).permutation(len(data.free)) % 2 == 1
     none, half, every = (
         reading_arrays(definition, values, other)
@@ -142,16 +163,20 @@ def likelihood_by_bill(program: Program, data: BillData, values: Values) -> list
     return [site_log_prob(site)]
 
 
-def _own_row(definition: Definition, values: Values) -> bool | None:
-    """Two overlapping random parts of the table, which cover it, give what the whole gives."""
-    data = definition.data
+@_on_each_table
+def _own_row(definition: Definition, values: Values, data: BillData) -> bool | None:
+    """Two overlapping random parts of the table, which cover it, give what the whole gives.
+
+    So does one bill repeated, since the parts of a small table may have the whole's averages.
+    """
     count = len(data.free)
     whole = jax.device_get(likelihood_by_bill(definition.program, data, values))
     if whole[0].shape != (count,):
         return False
     order = np.random.default_rng(0).permutation(count)
     apart, together = [], []
-    for rows in (order[: count // 2 + 1], order[-(count // 2 + 1) :]):
+    size = count // 2 + 1 if count > 2 else 1
+    for rows in (order[:size], order[-size:], np.full(size, order[0])):
         part = likelihood_by_bill(definition.program, take_rows(data, rows), values)
         apart += part
         together += [
@@ -188,8 +213,10 @@ PRIORS_IGNORE_ROWS = Claim(
 
 def _shipped_shocks(definition: Definition, values: Values) -> bool | None:
     fitted = reading_arrays(definition, values)
-    dearer = reading_arrays(definition, values, _dearer(definition.data))
-    return bool(fitted.closed_forms) and agrees(fitted.shocks, dearer.shocks)
+    others = [reading_arrays(definition, values, data) for data in _other_tariffs(definition)]
+    if not all(arrays.closed_forms for arrays in (fitted, *others)):
+        return False
+    return agrees([fitted.shocks for _ in others], [other.shocks for other in others])
 
 
 SHIPPED_SHOCKS = _of_the_likelihood(
@@ -206,7 +233,7 @@ def _has_utility(definition: Definition, values: Values) -> bool:
         return False
     slopes = jax.device_get(_block_slopes(definition.program, definition.data, values))
     intercepts = []
-    for data in (definition.data, _dearer(definition.data)):
+    for data in (definition.data, *_other_tariffs(definition)):
         conditional, upper = reading_arrays(definition, values, data).demand
         line = sum(slope[-1:] * getattr(data, f"log_{name}") for name, slope in slopes.items())
         if not np.allclose(upper, data.log_upper) or np.any((conditional[0] >= FAR) != data.free):

@@ -25,6 +25,7 @@ from demandzoo.models.block_rate.readings import reading_distribution
 from demandzoo.models.block_rate.tariff_shapes import TariffShape, tariff_shape
 from demandzoo.models.common.claims import concretely
 from demandzoo.models.common.definition import Definition
+from demandzoo.models.common.identities import SAME_LIKELIHOOD
 from demandzoo.models.common.inputs import Program
 from demandzoo.models.common.priors import Prior, RootInverseGamma
 from demandzoo.models.common.programs import latent_sites
@@ -66,7 +67,7 @@ class BlockRateDefinition(Definition[BillData]):
             if field is not None and not self.only_priors_are_swapped:
                 remedy = f"See that branch in `demandzoo source {self.inputs.name}`."
                 with concretely():
-                    tested = self if data is None else self.on(data)
+                    tested = self if data is None else self._on_with_draws(data)
                     tested.claims.require(claim._replace(remedy=remedy), who)
 
     def require_to_follow(self, shape: TariffShape) -> None:
@@ -138,6 +139,38 @@ class BlockRateDefinition(Definition[BillData]):
             probe,
             probe | {name: jnp.full_like(probe[name], ordinary[name]) for name in present},
         ]
+
+    def _on_with_draws(self, data: BillData) -> Self:
+        """`on`, with claims that are tested at this definition's posterior draws as well."""
+        other = self.on(data)
+        other.claims.inherit(self.claims)
+        return other
+
+    def with_proposal(self, proposed: BillData) -> Self:
+        """The definition for a change of tariff: its claims must hold before and after the change.
+
+        `proposed` is the fitted bills under the new tariffs. Welfare depends on demand at the
+        prices in between, so claims are tested halfway too.
+        """
+        if self.claims.holds(SAME_LIKELIHOOD):
+            return self
+        self.require_to_run_on(proposed, self.probe())
+        proposed = with_fields(proposed, quantity=self.data.quantity)
+        halfway = (proposed.log_price + self.data.log_price.mean(0, keepdims=True)) / 2
+        asked = self._on_with_draws(self.data)
+        asked.proposals = (proposed, with_fields(proposed, log_price=halfway))
+        return asked
+
+    def for_prediction(self, data: BillData, values: Values) -> Self:
+        """The definition whose claims are about the bills to be predicted, which have no readings.
+
+        `values` is one draw of the sites that those bills need.
+        """
+        if self.claims.holds(SAME_LIKELIHOOD):
+            return self
+        self.require_to_run_on(data, values)
+        readings = np.resize(self.data.quantity, len(data.free))
+        return self._on_with_draws(with_fields(data, quantity=readings))
 
     def require_readings(self) -> None:
         """Refuse unless the program can generate the fitted bills."""

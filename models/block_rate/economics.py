@@ -190,9 +190,8 @@ class BlockRateEconomics(Economics):
             >>> fit.predict(tariffs="proposal.csv")
         """
         definition = self.definition
-        definition.require_demand(
-            other_prices=tariffs is not None, other_bills=households is not None
-        )
+        needs = {"other_prices": tariffs is not None, "other_bills": households is not None}
+        definition.require_demand(**needs)
         others = self.inputs.others(households, tariffs)
         situation = self.situation(others)
         chosen = self.draws_for(posterior, draws, seed, others, situation.data)
@@ -205,6 +204,10 @@ class BlockRateEconomics(Economics):
                 "Each of these gets an effect drawn from the population of groups, which widens "
                 "its intervals."
             )
+        if others is not self.inputs.households:
+            first = {name: x[0] for name, x in chosen.items()}
+            definition = definition.for_prediction(situation.data, first)
+            definition.require_demand(**needs)
         table = predictions.predict(definition, chosen, seed, situation, others.table.frame.index)
         return with_notes(table, notes)
 
@@ -287,9 +290,6 @@ class BlockRateEconomics(Economics):
         ):
             raise DataError("Give either `tariffs`, or `uniform_price` with an optional `fixed`.")
         self.require_tariff_response()
-        if given_use:
-            who = "Inferring a household's heterogeneity from its reading"
-            self.definition.claims.require(claims.SHIPPED_SHOCKS, who)
         if uniform_price is not None:
             schedule = uniform_schedule(now, uniform_price, fixed, notes)
         elif tariffs is not None:
@@ -297,10 +297,15 @@ class BlockRateEconomics(Economics):
         groups = Groups.of(now.table, by)
         before = self.situation(now)
         after = self.situation(now.on(schedule, self.inputs.options["income"]))
-        if not given_use:
+        definition = self.definition.with_proposal(after.data)
+        definition.require_demand(other_prices=True)
+        if given_use:
+            who = "Inferring a household's heterogeneity from its reading"
+            definition.claims.require(claims.SHIPPED_SHOCKS, who)
+        else:
             before = before._replace(data=before.data._replace(quantity=None))
         result, _ = changes.counterfactual(
-            self.definition,
+            definition,
             self.fitted_draws(posterior, draws, seed),
             seed,
             (before, after),

@@ -159,6 +159,16 @@ class Claims:
         relied_on = [each.claim for each in self._verdicts.values() if each.held]
         return [claim for claim in relied_on if claim.fast_path and not self.holds(claim)]
 
+    def inherit(self, other: "Claims") -> None:
+        """Test at the posterior draws that `other` has learnt, which is about other data.
+
+        A site that has another shape on these data stays at its trial value.
+        """
+        shapes = {site.name: site.shape for site in self._subject.sites}
+        for content, draw in other._draws.items():
+            self._draws[content] = {n: x for n, x in draw.items() if x.shape == shapes.get(n)}
+        self.rule_out(other._ruled_out)
+
     def rule_out(self, names: Collection[str]) -> None:
         """Take these claims to have failed, as they did at the draws of an earlier run."""
         self._ruled_out |= set(names)

@@ -88,6 +88,7 @@ class Definition(Generic[Data]):
         self.outcomes = outcomes
         self.program: Program = function
         self.claims = Claims(self)
+        self.proposals: tuple[Data, ...] = ()  # a question's data, on which claims must hold too
         with concretely():
             self.sites = latent_sites(function, self.as_read)
             swaps = self._swaps()
@@ -194,6 +195,7 @@ class Definition(Generic[Data]):
         other._data = data
         other.sites = latent_sites(self.program, data)
         other.claims = Claims(other)
+        other.proposals = ()
         return other
 
     def plain_target(self) -> Target:

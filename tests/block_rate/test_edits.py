@@ -12,6 +12,7 @@ from checks import Z, assert_mean, edited
 from numpyro import handlers
 
 import demandzoo as dz
+from demandzoo.models.block_rate import claims
 from demandzoo.models.block_rate.distribution import BlockDemand
 from demandzoo.models.block_rate.questions import predictions
 
@@ -180,6 +181,73 @@ def test_what_cannot_be_followed_is_refused(awkward, edit, refused, message):
     for name in refused:
         with pytest.raises(dz.DataError, match=message):
             questions[name]()
+
+
+HIGH = "jnp.clip(data.log_price - 3, 0)"  # zero at the fitted prices, and at somewhat dearer ones
+
+
+def has_welfare(model, **proposal):
+    total = model.economics.counterfactual(posterior(), **proposal).total
+    return "compensating_variation" in total.index
+
+
+@long
+def test_welfare_is_tested_at_the_proposed_prices(awkward):
+    """At a price of 100 demand is log-linear too, but along another line."""
+    model = model_with(awkward, (PRICE, f"{PRICE} - 0.5 * {HIGH}"))
+    assert not has_welfare(model, uniform_price=100)
+    assert has_welfare(model, uniform_price=2)
+    assert model.definition.claims.holds(claims.HAS_UTILITY)
+
+
+@pytest.mark.parametrize(
+    ("edit", "predicts", "message"),
+    [
+        ((PRICE, f"{PRICE} - {HIGH}.mean()"), False, "prices or incomes of other bills"),
+        (("zero_share=tastes.zero_share", f"zero_share=0.01 + {HIGH}[0] / 9"), True, "given_use"),
+    ],
+)
+def test_other_claims_are_tested_at_the_proposed_prices(awkward, edit, predicts, message):
+    ask = model_with(awkward, edit).economics
+    high = pd.DataFrame({"upper": [np.nan], "price": [100.0]})
+    with pytest.raises(dz.DataError, match=message):
+        ask.counterfactual(posterior(), high)
+    if not predicts:
+        with pytest.raises(dz.DataError, match=message):
+            ask.predict(posterior(), tariffs=high)
+
+        unused = pd.concat([awkward[1], high.assign(tariff="high")])
+        ask = model_with((awkward[0], unused), edit).economics
+        with pytest.raises(dz.DataError, match="its own row"):
+            ask.predict(posterior(), awkward[0][:6].assign(tariff=["high", "flat"] * 3))
+
+
+def test_a_proposal_is_tested_at_the_posterior_draws(awkward):
+    near_the_draws = "(abs(price_elasticity + 0.7) < 0.01)"
+    model = model_with(awkward, (PRICE, f"{PRICE} - {near_the_draws} * {HIGH}"))
+    proposed = model.data._replace(log_price=model.data.log_price + 5)
+    assert model.definition.with_proposal(proposed).claims.holds(claims.HAS_UTILITY)
+    model.definition.claims.learn_from(posterior())
+    assert not model.definition.with_proposal(proposed).claims.holds(claims.HAS_UTILITY)
+    assert model.definition.claims.holds(claims.HAS_UTILITY)
+
+
+def test_the_shipped_likelihood_is_not_tested_again(awkward):
+    definition = model_with(awkward, ("Normal(0.0, 2.0)", "Normal(-1.0, 1.0)")).definition
+    assert definition.with_proposal(definition.data) is definition
+    assert definition.for_prediction(definition.blank, VALUES) is definition
+
+
+@long
+def test_a_design_is_refused_where_its_prices_have_no_utility():
+    bills = dz.simulate("utility-panel", seed=0, households=10)
+    beyond_today = "jnp.clip(data.log_price - 2.6, 0)"
+    program = edited(dz.BlockRate, PRICE, f"{PRICE} - 0.5 * {beyond_today}")
+    model = dz.BlockRate(*bills.tables.values(), program=program)
+    values = {"price_elasticity": -0.5, "effect": [3.4], "noise_sd": 0.1, "heterogeneity_sd": 0.5}
+    draws = {name: np.repeat(np.array(x)[None], 20, 0) for name, x in values.items()}
+    with pytest.raises(dz.DataError, match="not at those that the targets call for"):
+        model.economics.design(draws, use=-0.6, revenue=1.0, draws=10)
 
 
 @long

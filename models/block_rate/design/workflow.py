@@ -130,14 +130,22 @@ def design(
     search = Search(smooth, exact, levers, grid, targets, caps)
     entries = search.rounded(search.solved(np.zeros(levers.size)))
 
-    after = households.on(levers.schedule(entries, every), inputs.options["income"])
+    after = situation(households.on(levers.schedule(entries, every), inputs.options["income"]))
+    definition = definition.with_proposal(after.data)
+    definition.require_demand(other_prices=True)
+    if not definition.claims.holds(claims.HAS_UTILITY):
+        raise DataError(
+            f"A design needs the loss to households, and {NEEDS_UTILITY} The program has that near "
+            "today's prices, but not at those that the targets call for. Ease the targets, or "
+            "limit the rise with `max_rise`."
+        )
     if by is None:
         groups = by_size(households, protected)
     result, totals = changes.counterfactual(
         definition,
         drawn(1, draws),
         seed + 1,
-        (now, situation(after)),
+        (now, after),
         households.table.index,
         groups,
     )
