@@ -3,23 +3,78 @@
 A market is padded to a common size with products that are not `sold` and agents of no weight.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
+
+from demandzoo.kernels.trees import pytree
 
 PerProduct = Float[Array, " product"]
 Pairs = Float[Array, "agent product"]
+Square = Float[Array, "product product"]
 _NEVER = -1e30  # the utility of a product that cannot be chosen
 
 
-class Nests(NamedTuple):
-    """Levels run from the outer to the inner."""
+class Choice(NamedTuple):
+    """Each agent's choice probabilities P, with what their derivatives in utility V are made of:
 
-    codes: Int[Array, "product level"]  # each below the number of products
-    nesting: Float[Array, " level"]
+        ∂P_j/∂V_k = P_j·(sharpness·[j = k] − Σ Q_k·[j and k are together]).
+
+    The sum has a term for the whole market, and one for each level of any nests.
+    """
+
+    probabilities: Pairs
+    expected_utility: Float[Array, " agent"]
+    sharpness: Array
+    terms: list[tuple[Pairs, Square | float]]  # Q, and which products are together
+
+    def share_derivatives(self, weighted: Pairs) -> Square:
+        """∂s_j/∂x_k, where `weighted` is each agent's weight times ∂V_k/∂x_k."""
+        p = self.probabilities
+        lost = sum(together * (p.T @ (q * weighted)) for q, together in self.terms)
+        return self.sharpness * jnp.diag((p * weighted).sum(0)) - lost
+
+
+class ChoiceModel(Protocol):
+    """How utilities become choices. `level` is each agent's utility, less mean utility."""
+
+    has_closed_form_curvature: ClassVar[bool]  # whether the formulas of `supply` hold for it
+
+    def choose(self, level: Pairs, mean_utility: PerProduct) -> Choice: ...
+
+    def mean_utility_for(
+        self, level: Pairs, shares: PerProduct, weight: Array, sold: Array
+    ) -> PerProduct:
+        """The mean utilities that give these shares, or NaN if none is found."""
+
+
+@pytree
+class Logit:
+    """Independent extreme-value errors."""
+
+    has_closed_form_curvature: ClassVar[bool] = True
+
+    def choose(self, level: Pairs, mean_utility: PerProduct) -> Choice:
+        inside, outside, top = exponentials(level + mean_utility[None])
+        total = outside + inside.sum(1)
+        probabilities = inside / total[:, None]
+        return Choice(probabilities, top + jnp.log(total), jnp.ones(()), [(probabilities, 1.0)])
+
+    def mean_utility_for(
+        self, level: Pairs, shares: PerProduct, weight: Array, sold: Array
+    ) -> PerProduct:
+        if len(weight) == 1:
+            return log_odds(level[0], shares / weight[0], sold)
+        return invert(level, jnp.log(jnp.where(sold, shares, 1)), weight, sold)
+
+
+def log_odds(level: PerProduct, shares: PerProduct, sold: Array) -> PerProduct:
+    """The mean utilities of a logit with one agent, in the closed form of Berry (1994)."""
+    outside = jnp.log1p(-jnp.where(sold, shares, 0).sum())
+    return jnp.where(sold, jnp.log(jnp.where(sold, shares, 1)) - outside - level, 0)
 
 
 class Consumers(NamedTuple):
@@ -30,7 +85,7 @@ class Consumers(NamedTuple):
     income: Float[Array, " agent"]
     weight: Float[Array, " agent"]
     sold: Bool[Array, " product"]
-    nests: Nests | None = None
+    choice_model: ChoiceModel = Logit()
 
 
 class Utility(NamedTuple):
@@ -38,10 +93,11 @@ class Utility(NamedTuple):
 
     level: Pairs
     slope: Pairs
-    bend: Pairs
+    curvature: Pairs
 
 
 def utility(consumers: Consumers, prices: PerProduct, form: str) -> Utility:
+    """Utility at these prices. `form` names the price term."""
     alpha = consumers.price_taste[:, None]
     income = consumers.income[:, None]
     available = jnp.broadcast_to(consumers.sold[None], consumers.deviation.shape)
@@ -50,33 +106,46 @@ def utility(consumers: Consumers, prices: PerProduct, form: str) -> Utility:
         left = jnp.where(available, income - prices[None], income)
         level = alpha * jnp.log(left / income)
         slope = -alpha / left
-        bend = -alpha / left**2
+        curvature = -alpha / left**2
     elif form == "log":
         slope = -alpha / prices[None] * available
         level = -alpha * jnp.log(prices)[None]
-        bend = -slope / prices[None]
+        curvature = -slope / prices[None]
     else:
         slope = -alpha / (income if form == "over-income" else 1) * available
         level = slope * prices[None]
-        bend = jnp.zeros_like(slope)
-    return Utility(jnp.where(available, level + consumers.deviation, _NEVER), slope, bend)
+        curvature = jnp.zeros_like(slope)
+    return Utility(jnp.where(available, level + consumers.deviation, _NEVER), slope, curvature)
 
 
 def exponentials(values: Pairs) -> tuple[Pairs, Array, Array]:
+    """exp(utility) of the products and of the outside good, both over exp(top), and that top."""
     top = jax.lax.stop_gradient(jnp.maximum(values.max(1), 0))
     return jnp.exp(values - top[:, None]), jnp.exp(-top), top
 
 
 def choices(level: Pairs, mean_utility: PerProduct) -> Pairs:
+    """Logit choice probabilities."""
     inside, outside, _ = exponentials(level + mean_utility[None])
     return inside / (outside + inside.sum(1))[:, None]
 
 
-def share_root(probabilities: Pairs, weight: Array, sold: Array) -> Float[Array, "product product"]:
+def share_root(probabilities: Pairs, weight: Array, sold: Array) -> Square:
     """The Cholesky factor of ∂s/∂δ."""
     weighted = probabilities * weight[:, None]
-    slopes = jnp.diag(weighted.sum(0) + ~sold) - weighted.T @ probabilities
-    return jax.lax.linalg.cholesky(slopes, symmetrize_input=False)
+    jacobian = jnp.diag(weighted.sum(0) + ~sold) - weighted.T @ probabilities
+    return jax.lax.linalg.cholesky(jacobian, symmetrize_input=False)
+
+
+class _Newton(NamedTuple):
+    """The state of the Newton steps within one round of `invert`."""
+
+    steps: Array
+    shift: PerProduct  # from the round's first mean utilities
+    error: PerProduct  # in the log shares
+    shares: PerProduct
+    reach: Array  # the longest step that is allowed
+    error_ratio: Array  # of the last step's largest error to the one before
 
 
 @jax.custom_jvp
@@ -106,28 +175,27 @@ def invert(level: Pairs, log_shares: PerProduct, weight: Array, sold: Array) -> 
         scaled = inside * jnp.exp(shift)[None]
         root = share_root(scaled / (outside + scaled.sum(1))[:, None], weight, sold)
 
-        def newton(inner: tuple[Array, ...]) -> tuple[Array, ...]:
-            steps, shift, error, shares, reach, _ = inner
-            step = cho_solve((root, True), shares * error) - error
-            tried = shift + error + step * jnp.minimum(1, reach / jnp.abs(step).max())
+        def newton(old: _Newton) -> _Newton:
+            step = cho_solve((root, True), old.shares * old.error) - old.error
+            tried = old.shift + old.error + step * jnp.minimum(1, old.reach / jnp.abs(step).max())
             new_error, new_shares = error_at(tried)
-            gain = jnp.abs(new_error).max() / jnp.abs(error).max()
-            kept = jax.tree.map(
-                lambda new, old: jnp.where(gain < 1, new, old),
+            ratio = jnp.abs(new_error).max() / jnp.abs(old.error).max()
+            shift, error, shares = jax.tree.map(
+                lambda new, kept: jnp.where(ratio < 1, new, kept),
                 (tried, new_error, new_shares),
-                (shift, error, shares),
+                (old.shift, old.error, old.shares),
             )
-            reach = jnp.where(
-                gain < 1, jnp.minimum(2 * reach, 8), jnp.where(steps, reach, reach / 4)
-            )
-            return steps + 1, *kept, reach, gain
+            shorter = jnp.where(old.steps, old.reach, old.reach / 4)
+            reach = jnp.where(ratio < 1, jnp.minimum(2 * old.reach, 8), shorter)
+            return _Newton(old.steps + 1, shift, error, shares, reach, ratio)
 
-        def paying(inner: tuple[Array, ...]) -> Array:
-            return (inner[0] < 25) & (inner[5] < 0.6) & (jnp.abs(inner[2]).max() > tolerance)
+        def is_worth_another(state: _Newton) -> Array:
+            unsolved = jnp.abs(state.error).max() > tolerance
+            return (state.steps < 25) & (state.error_ratio < 0.6) & unsolved
 
-        first: tuple[Array, ...] = (jnp.array(0), shift, *error_at(shift), reach, jnp.zeros(()))
-        _, shift, error, _, reach, _ = jax.lax.while_loop(paying, newton, first)
-        return count + 1, delta + shift, jnp.abs(error).max(), reach
+        first = _Newton(jnp.array(0), shift, *error_at(shift), reach, jnp.zeros(()))
+        last = jax.lax.while_loop(is_worth_another, newton, first)
+        return count + 1, delta + last.shift, jnp.abs(last.error).max(), last.reach
 
     _, delta, error, _ = jax.lax.while_loop(
         lambda state: (state[0] < 100) & (state[2] > tolerance),

@@ -16,26 +16,33 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from demandzoo.kernels.market.demand import Consumers, Pairs, PerProduct, Utility, utility
-from demandzoo.kernels.market.nests import Choice, Square, choice
+from demandzoo.kernels.market.demand import (
+    Choice,
+    Consumers,
+    Pairs,
+    PerProduct,
+    Square,
+    Utility,
+    utility,
+)
 
 Firms = Float[Array, "product firm"]
-_Two = tuple[Array, Array]
+_ArrayPair = tuple[Array, Array]
 
 
 def _solve_and_log_det(matrix: Square, right: PerProduct) -> tuple[PerProduct, Array]:
-    """One LU factorisation serves both, and their derivatives."""
+    """The solution of a linear system, and log|det matrix|, from one LU factorisation."""
     # Factoring the right-hand side along with the matrix applies the pivots and L⁻¹ to it.
     lu = jax.lax.linalg.lu(jnp.column_stack([matrix, right]))[0]
     solution = jax.scipy.linalg.solve_triangular(lu[:, :-1], lu[:, -1])
     return solution, jnp.log(jnp.abs(jnp.diag(lu))).sum()
 
 
-_shared = jax.custom_jvp(_solve_and_log_det)
+_differentiable_solve = jax.custom_jvp(_solve_and_log_det)
 
 
-@_shared.defjvp
-def _shared_jvp(primals: _Two, tangents: _Two) -> tuple[_Two, _Two]:
+@_differentiable_solve.defjvp
+def _solve_jvp(primals: _ArrayPair, tangents: _ArrayPair) -> tuple[_ArrayPair, _ArrayPair]:
     solution, log_det = _solve_and_log_det(*primals)
     inverse = jnp.linalg.inv(primals[0])
     moved = inverse @ (tangents[1] - tangents[0] @ solution), (inverse.T * tangents[0]).sum()
@@ -49,7 +56,7 @@ def units_of(prices: PerProduct, form: str) -> PerProduct:
 
 def quantity_slopes(chosen: Choice, u: Utility, weight: Array, prices: Array, form: str) -> Square:
     """∂q_j/∂p_k."""
-    slopes = chosen.slopes(u.slope * weight[:, None])
+    slopes = chosen.share_derivatives(u.slope * weight[:, None])
     if form == "log":
         slopes -= jnp.diag(weight @ chosen.probabilities / prices)
     return units_of(prices, form)[:, None] * slopes
@@ -61,7 +68,7 @@ def costs_for(
     """The marginal costs at which these prices meet the first-order conditions."""
     u = utility(consumers, prices, form)
     weight = consumers.weight
-    chosen = choice(u.level, mean_utility, consumers.nests)
+    chosen = consumers.choice_model.choose(u.level, mean_utility)
     conditions = ownership * quantity_slopes(chosen, u, weight, prices, form).T
     quantities = weight @ chosen.probabilities * units_of(prices, form)
     return prices + jnp.linalg.solve(conditions + jnp.diag(~consumers.sold), quantities)
@@ -72,7 +79,7 @@ def implied_costs(
 ) -> tuple[PerProduct, Array]:
     """Marginal costs, and log|det ∂c/∂p| at fixed mean utilities, in closed form.
 
-    It is for unit demand with no nests.
+    It is for unit demand, and a choice model that `has_closed_form_curvature`.
     """
     p = probabilities
     weight = consumers.weight
@@ -80,16 +87,16 @@ def implied_costs(
     a = p * u.slope
     weighted = a * weight[:, None]
     conditions = jnp.diag(weighted.sum(0) + ~consumers.sold) - owned * (weighted.T @ p)
-    margins, log_det = _shared(conditions, -(weight @ p))
+    margins, log_det = _differentiable_solve(conditions, -(weight @ p))
 
     g = margins[None] - ((p * margins[None]) @ firms) @ firms.T
     slopes = (
-        jnp.diag(weight @ (a + p * (u.slope**2 + u.bend) * g))
+        jnp.diag(weight @ (a + p * (u.slope**2 + u.curvature) * g))
         - (p + a * (2 * g - margins[None])).T @ weighted
         - owned * (a.T @ weighted) * margins[None]
         + conditions
     )
-    return prices - margins, _shared(slopes, margins)[1] - log_det
+    return prices - margins, _differentiable_solve(slopes, margins)[1] - log_det
 
 
 class Equilibrium(NamedTuple):
@@ -116,33 +123,34 @@ def equilibrium(
     """
     weight = consumers.weight
     free = consumers.sold & ~jnp.asarray(held)
-    kept = jnp.broadcast_to(1 / (1 + tax_rate), costs.shape)
+    seller_share = jnp.broadcast_to(1 / (1 + tax_rate), costs.shape)
     tolerance = jnp.finfo(costs.dtype).eps ** 0.7
 
-    def at(prices: PerProduct) -> tuple[Utility, Choice, Pairs]:
+    def demand_at(prices: PerProduct) -> tuple[Utility, Choice, Pairs]:
+        """Utility, choices, and the G of this module's docstring."""
         u = utility(consumers, prices, form)
-        margins = (kept * prices - costs) * units_of(prices, form)
-        chosen = choice(u.level, mean_utility, consumers.nests)
+        margins = (seller_share * prices - costs) * units_of(prices, form)
+        chosen = consumers.choice_model.choose(u.level, mean_utility)
         expected = sum((q * margins[None]) @ (ownership * same).T for q, same in chosen.terms)
-        return u, chosen, chosen.own * margins[None] - expected
+        return u, chosen, chosen.sharpness * margins[None] - expected
 
-    def profit_slopes(prices: PerProduct) -> _Two:
+    def profit_gradient(prices: PerProduct) -> _ArrayPair:
         """Each owner's gain from a rise in the price, and how that moves with its own margin."""
-        u, chosen, g = at(prices)
+        u, chosen, g = demand_at(prices)
         shares = weight @ chosen.probabilities
         a = chosen.probabilities * u.slope
-        direct = kept
-        own = chosen.own * (weight @ a)
+        direct = seller_share
+        margin_effect = chosen.sharpness * (weight @ a)
         if form == "log":
             direct = costs / prices**2
-            own = own - shares / prices
-        return direct * shares + weight @ (a * g), jnp.where(free, own, 1)
+            margin_effect = margin_effect - shares / prices
+        return direct * shares + weight @ (a * g), jnp.where(free, margin_effect, 1)
 
     def step_from(prices: PerProduct) -> PerProduct:
-        gain, own = profit_slopes(prices)
-        step = -gain / own / kept
+        gain, margin_effect = profit_gradient(prices)
+        step = -gain / margin_effect / seller_share
         if form == "log":
-            step = costs / (costs / prices + gain / own) - prices
+            step = costs / (costs / prices + gain / margin_effect) - prices
         return jnp.where(free, step, start - prices)
 
     def iterate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -153,7 +161,7 @@ def equilibrium(
             new = jnp.where(free, jnp.minimum(new, (prices + consumers.income.max()) / 2), new)
         return count + 1, new, jnp.abs(step / prices).max()
 
-    def solve(_: object, first: PerProduct) -> _Two:
+    def solve(_: object, first: PerProduct) -> _ArrayPair:
         return jax.lax.while_loop(
             lambda state: (state[0] < 2000) & (state[2] > tolerance),
             iterate,
@@ -164,15 +172,16 @@ def equilibrium(
         return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(right)), right)
 
     prices, error = jax.lax.custom_root(step_from, start, solve, solve_linear, has_aux=True)
-    u, chosen, g = at(prices)
+    u, chosen, g = demand_at(prices)
     p = chosen.probabilities
-    if consumers.nests is None and form != "log":  # far quicker than differentiating
+    if consumers.choice_model.has_closed_form_curvature and form != "log":
+        # This is far quicker than differentiating.
         a = p * u.slope
-        cross = (kept[None] * p + a * g).T @ (a * weight[:, None])
-        own = weight @ (2 * kept[None] * a + p * (u.slope**2 + u.bend) * g)
-        hessian = jnp.diag(own) - cross - cross.T
+        cross = (seller_share[None] * p + a * g).T @ (a * weight[:, None])
+        diagonal = weight @ (2 * seller_share[None] * a + p * (u.slope**2 + u.curvature) * g)
+        hessian = jnp.diag(diagonal) - cross - cross.T
     else:
-        hessian = jax.jacfwd(lambda moved: profit_slopes(moved)[0])(prices)
+        hessian = jax.jacfwd(lambda moved: profit_gradient(moved)[0])(prices)
     set_together = jnp.isclose(ownership, jnp.diag(ownership)[:, None]) & jnp.outer(free, free)
     root = jnp.linalg.cholesky(jnp.diag(~free) - jnp.where(set_together, hessian, 0))
     return Equilibrium(prices, weight @ p, error <= tolerance, jnp.isfinite(root).all())

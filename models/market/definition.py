@@ -1,23 +1,22 @@
-"""The market program with its priors, its simulated data, and what an edit has kept."""
+"""The market program with its priors and its data."""
 
 import functools
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numpyro import handlers
 
-from demandzoo.kernels.cores import numerics
 from demandzoo.kernels.trees import Values, new_views
 from demandzoo.models.answers.results import Draws
+from demandzoo.models.common.claims import abstract_values, concretely
 from demandzoo.models.common.definition import Definition
 from demandzoo.models.common.inputs import Program
 from demandzoo.models.common.priors import Prior, RootInverseGamma
-from demandzoo.models.market.drawn import run
-from demandzoo.models.market.edits import NEEDS, kept_by
-from demandzoo.models.market.inference.moments import first_step
 from demandzoo.models.market.inputs.arguments import MarketInputs
 from demandzoo.models.market.inputs.data import Markets, padded
+from demandzoo.models.market.posterior.moments import FirstStep, first_step
+from demandzoo.models.market.tracing.outlines import names_in_order
+from demandzoo.models.market.tracing.probes import Probes
 from demandzoo.models.tables.errors import DataError
 
 
@@ -46,44 +45,56 @@ class MarketDefinition(Definition[Markets]):
         outcomes: tuple[str, ...],
     ) -> None:
         super().__init__(inputs, function, shipped, outcomes)
-        if self.edited:
+        if not self.only_priors_are_swapped:
             self._require_options()
 
     def _require_options(self) -> None:
         """A program that was written without an option's branch would ignore it in silence."""
         data = self.as_read
-        called = set[str]()
-
-        def note_steps(values: Values) -> None:
-            called.update(run(self.program, values, jax.random.key(0), data).calls)
-
-        asked = {
+        options = {  # by the step or site that shows that the program follows it
             "moments_of": ('estimator="moments"', data.instruments is not None),
             "with_nesting": ("`nests`", data.arrays.nests is not None),
             "with_shifts": ("`demographics`", data.shifts is not None),
             "with_conduct": ("`conduct`", bool(data.conduct)),
             "shock_freedom": ('shocks="student"', data.student),
         }
-        if not any(given for _, given in asked.values()):
+        asked = {name: option for name, (option, given) in options.items() if given}
+        if not asked:
             return
-        with numerics():
-            jax.eval_shape(note_steps, self.probe())
-        called.update(site.name for site in self.sites)
-        for name, (option, given) in asked.items():
-            if given and name not in called:
+        with concretely():
+            reached = names_in_order(self.program, abstract_values(self.sites), data)
+        for name, option in asked.items():
+            if name not in reached:
                 raise DataError(
                     f"This program has no `{name}`, so it would ignore {option}. Start from the "
                     "one that `demandzoo source market` prints, or leave the option out."
                 )
 
     @functools.cached_property
-    def first_step(self) -> tuple[Markets, list[np.ndarray]]:
-        with jax.core.eval_context(), numerics(), handlers.block():
+    def first_step(self) -> FirstStep:
+        with concretely():
             return first_step(self.program, self.sites, self.as_read, self.inputs.regression)
 
     @property
     def data(self) -> Markets:
-        return new_views(self.first_step[0]) if self.inputs.moments else self.as_read
+        return new_views(self.first_step.data) if self.inputs.moments else self.as_read
+
+    @functools.cached_property
+    def probes(self) -> Probes:
+        """What the numerical tests of the questions' claims share."""
+        return Probes(self.program, self.as_read, [site.name for site in self.sites])
+
+    def trial_values(self) -> list[Values]:
+        """Arbitrary values, and then some with demand so elastic that costs should be positive."""
+        typical = self.as_read.typical
+        elastic = {
+            "price_taste": 3 * typical.price_taste,
+            "taste_sd": typical.taste_sd / 3,
+            "taste_covariance": np.diag(typical.taste_sd / 3) ** 2,
+        }
+        shapes = {site.name: site.shape for site in self.sites}
+        usable = {k: jnp.asarray(x) for k, x in elastic.items() if shapes.get(k) == np.shape(x)}
+        return [self.probe(), self.probe() | usable]
 
     def paper_priors(self) -> dict[str, Prior]:
         return paper_priors(len(self.as_read.on_price))
@@ -99,24 +110,11 @@ class MarketDefinition(Definition[Markets]):
             return None
         data = data._replace(arrays=data.arrays._replace(prices=prices))
         if data.market_size is None:
-            room = (shares.sum(1) < 0.99 * data.arrays.weight.sum(1)).all()
-            return data._replace(shares=shares) if room and data.rows(shares).min() > 1e-8 else None
+            leaves_outside_share = (shares.sum(1) < 0.99 * data.arrays.weight.sum(1)).all()
+            is_invertible = leaves_outside_share and data.rows(shares).min() > 1e-8
+            return data._replace(shares=shares) if is_invertible else None
         sales = counted(shares, data.market_size, rng)
         return data._replace(sales=sales) if (sales.sum(1) < data.market_size).all() else None
-
-    @functools.cached_property
-    def kept(self) -> set[str]:
-        """Which of `edits.NEEDS` the program meets."""
-        if not self.edited:
-            return set(NEEDS)
-        # `respond` may ask first, from inside a user's own `jit` or NumPyro program.
-        with jax.core.eval_context(), numerics(), handlers.block():
-            return kept_by(self.program, self.as_read, self.probe())
-
-    def require(self, who: str, *needs: str) -> None:
-        for need in needs:
-            if need not in self.kept:
-                raise DataError(f"{who} cannot follow this program. It needs {NEEDS[need]}.")
 
 
 def counted(shares: np.ndarray, size: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -9,11 +9,18 @@ import numpy as np
 from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, Float
 
-from demandzoo.kernels.market.demand import Consumers, Nests, choices, log_share_jacobian, utility
-from demandzoo.kernels.market.nests import mean_utility_for
+from demandzoo.kernels.market.demand import (
+    ChoiceModel,
+    Consumers,
+    Logit,
+    choices,
+    log_share_jacobian,
+    utility,
+)
+from demandzoo.kernels.market.nests import NestedLogit
 from demandzoo.kernels.market.supply import equilibrium, implied_costs
-from demandzoo.models.market.calls import step
 from demandzoo.models.market.inputs.data import Arrays, Markets
+from demandzoo.models.market.messages import step
 from demandzoo.models.tables.errors import DataError
 
 jax.tree_util.register_dataclass(Markets)
@@ -25,6 +32,8 @@ _CHECKPOINT_CELLS = 2_000_000  # beyond this, a gradient works each market out t
 
 
 class Tastes(NamedTuple):
+    """How each agent differs from the mean, and how closely any nests bind."""
+
     price: Float[Array, "market agent"]  # α_i
     deviations: Float[Array, "market agent random"]
     shifts: Float[Array, "market agent shift"] | None = None
@@ -34,14 +43,17 @@ class Tastes(NamedTuple):
 def tastes_of(
     price_taste: Array, root: Array | np.ndarray, nodes: Array | np.ndarray, data: Markets
 ) -> Tastes:
-    """As in pyblp, a node shifts the coefficient on price, which is −α."""
+    """Normal tastes, from standard normal `nodes` and a `root` of their covariance.
+
+    As in pyblp, a node shifts the coefficient on price, which is −α.
+    """
     deviations = jnp.einsum("tik,rk->tir", nodes, root)
     return Tastes(price_taste - deviations @ data.on_price, deviations)
 
 
 @step
 def with_shifts(tastes: Tastes, taste_shift: Array, data: Markets) -> Tastes:
-    """Like a node, a demographic shifts the coefficient on price, which is −α."""
+    """Tastes moved by demographics. Like a node, each shifts the coefficient on price, or −α."""
     assert data.shifts is not None
     shifts = jnp.asarray(data.arrays.demographics) * taste_shift[None, None]
     return tastes._replace(price=tastes.price - shifts @ data.shifts.on_price, shifts=shifts)
@@ -49,6 +61,7 @@ def with_shifts(tastes: Tastes, taste_shift: Array, data: Markets) -> Tastes:
 
 @step
 def with_nesting(tastes: Tastes, nesting: Array) -> Tastes:
+    """Tastes under a nested logit, with one parameter for each level of nests."""
     return tastes._replace(nesting=jnp.tile(nesting, (len(tastes.price), 1)))
 
 
@@ -60,14 +73,25 @@ def with_conduct(data: Markets, conduct: Array | float) -> Markets:
     return data._replace(arrays=data.arrays.but(firms=jnp.concatenate(parts, 2)))
 
 
+def _choice_model(arrays: Arrays, tastes: Tastes) -> ChoiceModel:
+    if tastes.nesting is None:
+        return Logit()
+    return NestedLogit(jnp.asarray(arrays.nests), tastes.nesting)
+
+
 def consumers_in(arrays: Arrays, tastes: Tastes) -> Consumers:
-    """One market's, from its part of the arrays and of the tastes."""
+    """One market's consumers, from its part of the arrays and of the tastes."""
     deviation = tastes.deviations @ arrays.random.T
     if tastes.shifts is not None:
         deviation += tastes.shifts @ jnp.asarray(arrays.shifted).T
-    nests = None if tastes.nesting is None else Nests(jnp.asarray(arrays.nests), tastes.nesting)
-    income, weight, sold = map(jnp.asarray, (arrays.income, arrays.weight, arrays.sold))
-    return Consumers(tastes.price, deviation, income, weight, sold, nests)
+    return Consumers(
+        tastes.price,
+        deviation,
+        jnp.asarray(arrays.income),
+        jnp.asarray(arrays.weight),
+        jnp.asarray(arrays.sold),
+        _choice_model(arrays, tastes),
+    )
 
 
 def spread(rows: Array | np.ndarray, data: Markets) -> Array:
@@ -77,7 +101,7 @@ def spread(rows: Array | np.ndarray, data: Markets) -> Array:
 
 
 def each_market(work: Callable[..., T], data: Markets, tastes: Tastes, *padded: Padded) -> T:
-    """`work(consumers, prices, firms, *padded)`. Markets go in turn, to save memory."""
+    """Stack `work(consumers, prices, firms, *padded)` over markets, in turn to save memory."""
 
     def one(market: tuple[Arrays, Tastes, tuple[Array, ...]]) -> T:
         arrays, tastes, rest = market
@@ -108,14 +132,16 @@ def mean_utilities(shares: Padded | np.ndarray, tastes: Tastes, data: Markets) -
 
     def one(consumers: Consumers, prices: Array, firms: Array, shares: Array) -> Array:
         level = utility(consumers, prices, data.price_term).level
-        return mean_utility_for(level, shares, consumers.weight, consumers.sold, consumers.nests)
+        return consumers.choice_model.mean_utility_for(
+            level, shares, consumers.weight, consumers.sold
+        )
 
     return data.rows(each_market(one, data, tastes, jnp.asarray(shares)))
 
 
 @step
 def moments_of(shocks: Rows, data: Markets) -> Float[Array, " moment"]:
-    """Z'ξ."""
+    """Z'ξ: the demand shocks, summed against each instrument."""
     assert data.instruments is not None
     return jnp.einsum("tj,tjm->m", spread(shocks, data), data.instruments.basis)
 
@@ -132,6 +158,7 @@ def log_of_cost(costs: Array, data: Markets) -> tuple[Array, Array]:
 
 
 def cost_of_log(log_cost: Array, data: Markets) -> Array:
+    """The inverse of `log_of_cost`."""
     below = 0 if data.cost_floor is None else data.cost_floor**2 * jnp.exp(-log_cost)
     return jnp.exp(log_cost) - below
 
@@ -145,26 +172,38 @@ class Implied(NamedTuple):
     share_jacobian: Array  # log|∂ξ/∂s|
 
 
-def implied_by_market(mean_utility: Rows, tastes: Tastes, data: Markets) -> tuple[Array, ...]:
-    """Each market's shares, costs, log|∂c/∂p| and log|∂s/∂ξ|."""
+class ImpliedByMarket(NamedTuple):
+    """The same before markets are added up. Each array starts with the market."""
 
-    def one(consumers: Consumers, prices: Array, firms: Array, delta: Array) -> tuple[Array, ...]:
-        if consumers.nests is not None or data.price_term == "log":
+    shares: Array
+    costs: Array
+    log_cost_jacobian: Array  # log|∂c/∂p|
+    log_share_jacobian: Array  # log|∂s/∂ξ|
+
+
+def implied_by_market(mean_utility: Rows, tastes: Tastes, data: Markets) -> ImpliedByMarket:
+    def one(consumers: Consumers, prices: Array, firms: Array, delta: Array) -> ImpliedByMarket:
+        if not consumers.choice_model.has_closed_form_curvature or data.price_term == "log":
             raise DataError('`implied_by` has no density of prices under nests or price="log".')
         u = utility(consumers, prices, data.price_term)
         weight = consumers.weight
         p = choices(u.level, delta)
-        costs, log_slope = implied_costs(p, u, consumers, prices, firms)
-        return weight @ p, costs, log_slope, log_share_jacobian(p, weight, consumers.sold)
+        costs, cost_jacobian = implied_costs(p, u, consumers, prices, firms)
+        shares = weight @ p
+        return ImpliedByMarket(
+            shares, costs, cost_jacobian, log_share_jacobian(p, weight, consumers.sold)
+        )
 
     return each_market(one, data, tastes, spread(mean_utility, data))
 
 
 @step
 def implied_by(mean_utility: Rows, tastes: Tastes, data: Markets) -> Implied:
-    shares, costs, slopes, volumes = implied_by_market(mean_utility, tastes, data)
-    log_cost, log_slope = log_of_cost(data.rows(costs), data)
-    return Implied(shares, log_cost, slopes.sum() + log_slope.sum(), -volumes.sum())
+    """Shares, the costs that make the observed prices a Bertrand equilibrium, and Jacobians."""
+    markets = implied_by_market(mean_utility, tastes, data)
+    log_cost, log_derivative = log_of_cost(data.rows(markets.costs), data)
+    price_jacobian = markets.log_cost_jacobian.sum() + log_derivative.sum()
+    return Implied(markets.shares, log_cost, price_jacobian, -markets.log_share_jacobian.sum())
 
 
 def log_multinomial_by_market(shares: Padded, data: Markets) -> Float[Array, " market"]:
@@ -177,6 +216,7 @@ def log_multinomial_by_market(shares: Padded, data: Markets) -> Float[Array, " m
 
 @step
 def log_multinomial(shares: Padded, data: Markets) -> Array:
+    """The log probability of the observed sales, if consumers choose with these shares."""
     return log_multinomial_by_market(shares, data).sum()
 
 

@@ -19,22 +19,26 @@ _DRAWS = 100
 
 
 def answer(fit: Fitted) -> tuple[str, pd.DataFrame]:
+    """The report's headline, and the table behind it."""
     labels = {"own_elasticities": "median own-price elasticity", "markups": "median markup"}
     with numerics():
         found = fit.model.economics.overview(sites_of(fit._draws()))
     table = stacked({labels[name]: np.median(draws, 1) for name, draws in found.items()})
     sales = with_interval(table.iloc[0], lambda x: f"{x:+.2f}%")
     inputs = fit.model.inputs
-    said = f"For the median product, a 1% rise in price changes sales by {sales}"
+    headline = f"For the median product, a 1% rise in price changes sales by {sales}"
     if "markups" in found:
-        said += f", and the markup is {with_interval(table.iloc[1], lambda x: f'{x:.0%}')} of price"
+        headline += (
+            f", and the markup is {with_interval(table.iloc[1], lambda x: f'{x:.0%}')} of price"
+        )
     if inputs.moments:
         assumed = f"This assumes that the instruments ({inputs.regression.rows.source}) are "
         assumed += "unrelated to the demand shocks."
-        assumed += f" The markup also assumes {inputs.pricing}." * ("markups" in found)
+        if "markups" in found:
+            assumed += f" The markup also assumes {inputs.pricing}."
     else:
         assumed = f"Both assume {inputs.pricing}, and {inputs.options['shocks']} shocks."
-    return f"{said}. {assumed}", table
+    return f"{headline}. {assumed}", table
 
 
 def first_stage(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
@@ -49,9 +53,9 @@ def first_stage(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
     """
     regression = fit.model.inputs.instrumented([]).regression()
     prices = regression.within(fit.model.inputs.products.prices)
-    own = regression.rows.own
-    controls = regression.basis[:, :own]
-    outside = regression.basis[:, own:]
+    count = regression.rows.controls
+    controls = regression.basis[:, :count]
+    outside = regression.basis[:, count:]
     explained = outside @ (outside.T @ prices)
     left = prices - controls @ (controls.T @ prices)
     ax = axes(ax, "What the instruments predict", "Price, net of the controls")

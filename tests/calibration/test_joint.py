@@ -169,9 +169,9 @@ def test_market():
         drawn = data._replace(
             sales=sales[None, :-1] * 1.0, arrays=data.arrays._replace(prices=spread(prices, data))
         )
-        own = {name: values[name] for name in market_gibbs.families(data)}
+        own = {name: values[name] for name in market_gibbs.parameters(data)}
         on_data = sampler.on(drawn)
-        state = own, on_data.scheme.latent_at(tastes, demand), {}
+        state = market_gibbs.State(own, on_data.scheme.latent_at(tastes, demand), {})
         own, latent, _ = on_data.step(step_key, state, 0, 0)
         moved = own | {"nodes": on_data.scheme.sites(own, latent)["nodes"]}
         return jax.tree.map(

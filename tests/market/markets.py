@@ -7,8 +7,12 @@ import numpy as np
 import pandas as pd
 
 import demandzoo as dz
-from demandzoo.models.market import program
+from demandzoo.models.common.claims import Claim
+from demandzoo.models.market import claims, program
 
+OF_QUESTIONS = [
+    claim for name, claim in vars(claims).items() if isinstance(claim, Claim) and name.islower()
+]
 _rng = np.random.default_rng(0)
 TABLES = {
     "products": pd.DataFrame(

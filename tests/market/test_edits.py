@@ -4,19 +4,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from market.markets import TABLES, VALUES, changed_program, draws_at, model_with
+from market.markets import OF_QUESTIONS, TABLES, VALUES, changed_program, draws_at, model_with
 
 import demandzoo as dz
 from demandzoo.models.common.programs import trace_at
-from demandzoo.models.market.edits import NEEDS
 from demandzoo.models.market.inputs.data import padded
 
 pytestmark = pytest.mark.usefixtures("x64")
 long = pytest.mark.long
-TOP = "    typical, arrays, random ="
+TOP = "    if data.instruments is not None:\n        return"
 SUPPLY = "implied_by(mean_utility, tastes, data)"
 TASTES = "tastes_of(price_taste, root, nodes, data)"
-MEAN = "arrays.characteristics @ taste_mean"
+MEAN = "[arrays.characteristics @ taste_mean"
 COST = "arrays.costs @ cost_effect"
 OBSERVED = "[mean_utility, implied.log_cost]"
 FIRMS = "data.arrays.firms"
@@ -46,7 +45,7 @@ EDITS = {  # each with the questions that it must refuse
     ),
     "price term": (at_top('data._replace(price_term="log-income")'), ""),
     "incomes": (at_top(replaced("income=data.arrays.income / 2")), ""),
-    "tastes": ({TASTES: f"{TASTES})\n    tastes = tastes._replace(price=3 * tastes.price"}, ""),
+    "tastes": ({TASTES: f"{TASTES}\n    tastes = tastes._replace(price=3 * tastes.price)"}, ""),
     "market effects": ({MEAN: f'{MEAN} + numpyro.sample("by", dist.Normal().expand([2, 1]))'}, ""),
     "smaller shares": ({"mean_utilities(data.shares": "mean_utilities(data.shares / 2"}, None),
     "price in the mean": ({MEAN: f"{MEAN} - 0.4 * arrays.prices**2"}, "counterfactual"),
@@ -131,7 +130,7 @@ def test_an_edit_is_followed_or_refused(name):
 
     for question in (costs, elasticities, counterfactual):
         if question.__name__ in (refused or ""):
-            with pytest.raises(dz.DataError, match=f"`{question.__name__}` cannot follow.*needs"):
+            with pytest.raises(dz.DataError, match=f"`{question.__name__}` needs a program"):
                 question()
         else:
             question()
@@ -187,23 +186,23 @@ LINEAR = {
         ({TOP: TOP}, True, ""),
         pytest.param({TOP: TOP}, False, "", marks=long),
         pytest.param({NORMAL: STUDENT}, False, "", marks=long),
-        pytest.param(LINEAR, False, "density", marks=long),
+        pytest.param(LINEAR, False, "shipped_density", marks=long),
         pytest.param(
             {MEAN: f"{MEAN} - jnp.log(arrays.sold.sum(1, keepdims=True))"},
             False,
-            "withdrawal",
+            "free_withdrawal",
             marks=long,
         ),
         pytest.param(
             {MEAN: f"{MEAN} - data.rows(arrays.characteristics).mean()"},
             False,
-            "separable entry",
+            "separable_markets independent_rows",
             marks=long,
         ),
         pytest.param(
             {"log_multinomial(implied.shares": "log_multinomial(implied.shares**2"},
             True,
-            "demand outcomes density",
+            "logit_demand table_outcomes shipped_density",
             marks=long,
         ),
         pytest.param(
@@ -212,8 +211,9 @@ LINEAR = {
     ],
 )
 def test_what_an_edit_has_kept(changes, sales, lost):
-    kept = model_with(changes, sales).definition.kept
-    assert set(NEEDS) - kept == (set(NEEDS) if lost is None else set(lost.split()))
+    verdicts = model_with(changes, sales).definition.claims
+    failed = {claim.name for claim in OF_QUESTIONS if not verdicts.holds(claim)}
+    assert failed == ({claim.name for claim in OF_QUESTIONS} if lost is None else set(lost.split()))
 
 
 @long

@@ -171,7 +171,7 @@ def test_steps_give_a_larger_programs_posterior_in_single_precision(weighted, na
 @long
 def test_steps_refuse_a_changed_likelihood():
     model = model_with({"demand + implied.price_jacobian": "demand"})
-    with pytest.raises(dz.DataError, match=r"`gibbs_steps` cannot follow .* 'outcome'"):
+    with pytest.raises(dz.DataError, match=r"`gibbs_steps` needs .* 'outcome'"):
         _ = model.gibbs_steps
 
 

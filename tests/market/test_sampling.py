@@ -22,7 +22,8 @@ from benchmarks.markets import OPTIONS, counted, markets
 from demandzoo.kernels.approximations.modes import constrain
 from demandzoo.models.common.inference.gibbs import log_prior_of
 from demandzoo.models.common.programs import log_joint, trace_at
-from demandzoo.models.market.inference import gibbs, search
+from demandzoo.models.market.inference import gibbs
+from demandzoo.models.market.posterior import search
 from demandzoo.models.market.replicate import diffuse_priors
 
 long = pytest.mark.long
@@ -196,7 +197,8 @@ def test_the_papers_priors_treat_all_random_tastes_alike(site, x64):
     options = {"random": "x + I(x**2) + I(x**3) + I(x**4) + prices", "priors": "paper"}
     options["correlated"] = site == "taste_covariance"
     model = dz.Market(**TABLES, **options)
-    prior, sd = dict(model.program.priors)[site], np.linspace(0.2, 0.7, 6)
+    prior = model.definition.paper_priors()[site]
+    sd = np.linspace(0.2, 0.7, 6)
     heights = [prior.log_prob(np.diag(x) if options["correlated"] else x) for x in (sd, sd[::-1])]
     assert heights[0].sum() == pytest.approx(float(heights[1].sum()))
 

@@ -3,7 +3,8 @@
 It works in whole tastes θ_i and demand shocks ξ, where the program has nodes and mean utilities.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from dataclasses import field
 from typing import NamedTuple
 
 import jax
@@ -12,22 +13,28 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, PRNGKeyArray
 
+from demandzoo.kernels.layouts import STATIC
 from demandzoo.kernels.normal import normal_logpdf
 from demandzoo.kernels.samplers.conjugate import Covariance, Gaussian, Scale
 from demandzoo.kernels.samplers.metropolis import metropolis
 from demandzoo.kernels.samplers.sampler import Report, Sampler, start_of
 from demandzoo.kernels.trees import Values, pytree
-from demandzoo.models.common.inference.gibbs import Family, LogPrior, log_prior_of, update
+from demandzoo.models.common.inference.gibbs import (
+    Evidence,
+    LogPrior,
+    log_prior_of,
+    update,
+    update_added_sites,
+)
 from demandzoo.models.common.inputs import Program
 from demandzoo.models.common.programs import recorded, trace_at
 from demandzoo.models.common.target import Target
-from demandzoo.models.market.inference.coordinates import EQUATIONS
 from demandzoo.models.market.inputs.data import Markets
 from demandzoo.models.market.outcomes import Tastes, implied_by, log_multinomial
+from demandzoo.models.market.posterior.coordinates import COST, DEMAND, Equation
 
 LIKELIHOOD = ("nodes", "outcome", "shocks")
-Evidence = Gaussian | Scale | Covariance
-Update = Callable[[PRNGKeyArray, LogPrior, Values, str, Evidence], Values]
+_RATES = ("shock_acceptance_rate", "taste_acceptance_rate")
 
 
 class Latent(NamedTuple):
@@ -39,46 +46,45 @@ class Latent(NamedTuple):
     log_outcome: Array
 
 
-State = tuple[Values, Latent, Values]  # the last holds the acceptance rates
+class State(NamedTuple):
+    parameters: Values
+    latent: Latent
+    acceptance_rates: Values
 
 
-def families(data: Markets) -> dict[str, Family]:
-    """The three sites of the tastes' law come first."""
-    spread = "taste_covariance" if data.correlated else "taste_sd"
-    return {
-        "price_taste": Gaussian,
-        "taste_mean": Gaussian,
-        spread: Covariance if data.correlated else Scale,
-        "cost_effect": Gaussian,
-        "cost_shock_sd": Scale,
-        "demand_shock_sd": Scale,
-    }
+def taste_parameters(data: Markets) -> tuple[str, ...]:
+    """The sites of the tastes' mean and spread."""
+    return "price_taste", "taste_mean", "taste_covariance" if data.correlated else "taste_sd"
 
 
-def fitted(equation: int, values: Values, data: Markets) -> Array:
+def parameters(data: Markets) -> tuple[str, ...]:
+    """The paper's parameters, in the order of its moves."""
+    return *taste_parameters(data), COST.effect, COST.sd, DEMAND.sd
+
+
+def fitted(equation: Equation, values: Values, data: Markets) -> Array:
     """Mean utilities, or log costs, without their shocks."""
-    effect, _, matrix = EQUATIONS[equation]
-    return data.rows(getattr(data.arrays, matrix)) @ values[effect]
+    return equation.design(data) @ values[equation.effect]
 
 
-def regression(
+def regression_evidence(
     name: str, values: Values, shocks: Array, log_cost: Array, data: Markets
 ) -> Evidence:
     """The two regressions' likelihood as a function of one site, given their left sides."""
-    own = int(name in EQUATIONS[1])
-    errors = (shocks, log_cost - fitted(1, values, data))
-    effect, sd, matrix = EQUATIONS[own]
-    other_sd = EQUATIONS[1 - own][1]
-    if name == sd:
-        return Scale.of(errors[own])
+    errors = {DEMAND: shocks, COST: log_cost - fitted(COST, values, data)}
+    equation, other = (COST, DEMAND) if name in COST else (DEMAND, COST)
+    if name == equation.sd:
+        return Scale.of(errors[equation])
     corr = values.get("shock_corr", 0.0)
-    design = data.rows(getattr(data.arrays, matrix))
-    unexplained = errors[own] - corr * values[sd] / values[other_sd] * errors[1 - own]
-    weighted = design.T / (values[sd] ** 2 * (1 - corr**2))
-    return Gaussian(weighted @ (design @ values[effect] + unexplained), weighted @ design)
+    sd = values[equation.sd]
+    design = equation.design(data)
+    unexplained = errors[equation] - corr * sd / values[other.sd] * errors[other]
+    weighted = design.T / (sd**2 * (1 - corr**2))
+    return Gaussian(weighted @ (design @ values[equation.effect] + unexplained), weighted @ design)
 
 
 def root_of(values: Values) -> Array:
+    """The Cholesky factor of the tastes' covariance."""
     if "taste_covariance" in values:
         return jnp.linalg.cholesky(values["taste_covariance"])
     return jnp.diag(values["taste_sd"])
@@ -105,7 +111,7 @@ class Scheme(NamedTuple):
         return Latent(tastes, shocks, implied.log_cost, outcome)
 
     def latent_of(self, sites: Values) -> Latent:
-        shocks = sites["mean_utility"] - fitted(0, sites, self.data)
+        shocks = sites["mean_utility"] - fitted(DEMAND, sites, self.data)
         return self.latent_at(self.tastes(sites, sites["nodes"]), shocks)
 
     def sites(self, values: Values, latent: Latent) -> Values:
@@ -113,11 +119,12 @@ class Scheme(NamedTuple):
         gaps = latent.tastes.reshape(-1, len(self.order)) - self.centre(values)[None]
         nodes = solve_triangular(root_of(values), gaps.T, lower=True).T.reshape(latent.tastes.shape)
         return values | {
-            "mean_utility": fitted(0, values, self.data) + latent.shocks,
+            "mean_utility": fitted(DEMAND, values, self.data) + latent.shocks,
             "nodes": nodes,
         }
 
     def log_prior(self, latent: Latent) -> LogPrior:
+        """The priors and any factors, as a function of the parameters with `latent` held."""
         whole = log_prior_of(self.program, self.data, LIKELIHOOD)
         return lambda values: whole(self.sites(values, latent))
 
@@ -128,41 +135,49 @@ class Scheme(NamedTuple):
             deviations = tastes - self.centre(values)[None]
             return Covariance.of(deviations) if self.data.correlated else Scale.of(deviations.T)
         if name not in ("price_taste", "taste_mean"):
-            return regression(name, values, latent.shocks, latent.log_cost, self.data)
+            return regression_evidence(name, values, latent.shocks, latent.log_cost, self.data)
 
-        def about_the_mean(value: Array) -> Array:
+        def log_density_of_mean(value: Array) -> Array:
             gap = tastes.mean(0) - self.centre(values | {name: value})
             return (
                 -len(tastes) * (solve_triangular(root_of(values), gap, lower=True) ** 2).sum() / 2
             )
 
-        return Gaussian.read(about_the_mean, values[name])
+        return Gaussian.read(log_density_of_mean, values[name])
 
     def sweep(
-        self, key: PRNGKeyArray, values: Values, latent: Latent, names: Iterable[str], draw: Update
+        self,
+        key: PRNGKeyArray,
+        values: Values,
+        latent: Latent,
+        names: Iterable[str],
+        conjugate: bool,
     ) -> State:
-        """Move the shocks, the tastes, and then each named site."""
+        """Move the shocks, the tastes, and then each named site.
+
+        `conjugate` says that the priors are known to be so, which saves compiling other moves.
+        """
         keys = iter(jax.random.split(key, 10))
-        fitted_cost = fitted(1, values, self.data)
+        fitted_cost = fitted(COST, values, self.data)
+
+        def log_cost_density(latent: Latent) -> Array:
+            return normal_logpdf(latent.log_cost, fitted_cost, values[COST.sd])
 
         def consider(new: Latent, old: Latent) -> tuple[Latent, Array]:
             log_ratio = new.log_outcome - old.log_outcome
             log_ratio += self.log_prior(new)(values) - self.log_prior(old)(values)
-            costs = [
-                normal_logpdf(x.log_cost, fitted_cost, values["cost_shock_sd"]) for x in (new, old)
-            ]
-            return metropolis(next(keys), log_ratio + (costs[0] - costs[1]).sum(), new, old)
+            log_ratio += (log_cost_density(new) - log_cost_density(old)).sum()
+            return metropolis(next(keys), log_ratio, new, old)
 
         # MCMC1 to 6: the shocks, and then all tastes at once, proposed from their priors.
-        shocks = values["demand_shock_sd"] * jax.random.normal(next(keys), latent.shocks.shape)
+        shocks = values[DEMAND.sd] * jax.random.normal(next(keys), latent.shocks.shape)
         latent, shock_rate = consider(self.latent_at(latent.tastes, shocks), latent)
         tastes = self.tastes(values, jax.random.normal(next(keys), latent.tastes.shape))
         latent, taste_rate = consider(self.latent_at(tastes, latent.shocks), latent)
         for name in names:  # MCMC7 to 11
             evidence = self.evidence(name, values, latent)
-            values = draw(next(keys), self.log_prior(latent), values, name, evidence)
-        rates = {"shock_acceptance_rate": shock_rate, "taste_acceptance_rate": taste_rate}
-        return values, latent, rates
+            values = update(next(keys), self.log_prior(latent), values, name, evidence, conjugate)
+        return State(values, latent, dict(zip(_RATES, (shock_rate, taste_rate), strict=True)))
 
 
 @pytree
@@ -172,7 +187,9 @@ class Gibbs(Sampler):
 
     target: Target
     starts: Values
-    order: np.ndarray
+    order: np.ndarray  # see `Scheme`
+    added: tuple[str, ...] = field(metadata=STATIC)  # the sites of hierarchical priors
+    conjugate: bool = field(metadata=STATIC)  # whether the priors are known to be
 
     @property
     def scheme(self) -> Scheme:
@@ -181,13 +198,23 @@ class Gibbs(Sampler):
     def init(self, key: PRNGKeyArray, chain: Array) -> State:
         data = self.target.data
         start = start_of(chain, self.starts)
-        rates = dict.fromkeys(("shock_acceptance_rate", "taste_acceptance_rate"), jnp.zeros(()))
         latent = self.scheme.latent_of(start | {"nodes": data.arrays.nodes})
-        return {name: start[name] for name in families(data)}, latent, rates
+        values = {name: start[name] for name in (*parameters(data), *self.added)}
+        return State(values, latent, dict.fromkeys(_RATES, jnp.zeros(())))
 
     def step(self, key: PRNGKeyArray, state: State, iteration: Array, warmup: int) -> State:
-        return self.scheme.sweep(key, state[0], state[1], families(self.target.data), update)
+        program = self.target.program
+        data = self.target.data
+        names = parameters(data)
+        state = self.scheme.sweep(key, state.parameters, state.latent, names, self.conjugate)
+        if not self.added:
+            return state
+        sites = self.scheme.sites(state.parameters, state.latent)
+        added_key = jax.random.fold_in(key, 1000)  # apart from the keys that `sweep` splits off
+        moved = update_added_sites(added_key, program, data, LIKELIHOOD, sites, self.added)
+        return state._replace(parameters={name: moved[name] for name in state.parameters})
 
     def report(self, state: State) -> Report:
-        trace = trace_at(self.target.program, self.target.data, self.scheme.sites(*state[:2]))
-        return recorded(trace, self.target.hidden), state[2]
+        sites = self.scheme.sites(state.parameters, state.latent)
+        trace = trace_at(self.target.program, self.target.data, sites)
+        return recorded(trace, self.target.hidden), state.acceptance_rates

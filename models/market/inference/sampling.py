@@ -8,23 +8,19 @@ import jax
 import numpy as np
 
 from demandzoo.kernels.approximations.modes import Mode, constrain_each, find_modes, scatter
-from demandzoo.kernels.cores import numerics
 from demandzoo.kernels.samplers.independence import independence_or_nuts
 from demandzoo.kernels.samplers.nuts import Nuts
 from demandzoo.kernels.samplers.sampler import Plan, Sampler
-from demandzoo.models.common.inference.gibbs import (
-    USE_AUTO,
-    GibbsStep,
-    require_likelihood,
-    require_paper,
-)
+from demandzoo.models.common.inference.gibbs import USE_AUTO, GibbsStep, added_sites, require_claim
 from demandzoo.models.common.inference.sampling import Sampling
 from demandzoo.models.common.target import Target
+from demandzoo.models.market import claims
 from demandzoo.models.market.definition import MarketDefinition
-from demandzoo.models.market.inference import gibbs, search
+from demandzoo.models.market.inference import gibbs
 from demandzoo.models.market.inference.nuts import NutsWithNodes, PathsWithNodes, WithNodes
 from demandzoo.models.market.inference.steps import steps_of
-from demandzoo.models.tables.errors import DataError, first_few
+from demandzoo.models.market.posterior import search
+from demandzoo.models.tables.errors import Unsuitable, first_few
 
 
 class MarketSampling(Sampling):
@@ -32,15 +28,22 @@ class MarketSampling(Sampling):
     samplers: ClassVar[tuple[str, ...]] = ("independence", "hmc", "nuts", "gibbs")
 
     @functools.cached_property
+    def _target(self) -> Target:
+        definition = self.definition
+        return search.target_of(definition.program, definition.sites, definition.data)
+
+    @functools.cached_property
     def given_nodes(self) -> tuple[Target, list[Mode]]:
         """The posterior and its modes, with any latent nodes held at their quasi-random values."""
         definition = self.definition
-        markets = self.definition.inputs.products.markets
-        target = search.target_of(definition.program, definition.sites, definition.data)
+        # The coordinates are exact for any program, and a site that they cannot place gets
+        # NumPyro's own. Asking puts that loss on the fit's record.
+        definition.claims.holds(claims.REGRESSIONS_COME_LAST)
+        target = self._target
         rng = np.random.default_rng(0)
         if definition.inputs.moments:
-            return target, find_modes(target, definition.first_step[1], rng)
-        return target, search.modes_of(target, markets, rng)
+            return target, find_modes(target, definition.first_step.modes, rng)
+        return target, search.modes_of(target, definition.inputs.products.markets, rng)
 
     def search(self, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
         """Every site in one vector, with any latent nodes last."""
@@ -55,6 +58,31 @@ class MarketSampling(Sampling):
         whole = dataclasses.replace(target, sites=sites, tuning=tuning)
         return whole, [mode._replace(position=np.append(mode.position, nodes)) for mode in modes]
 
+    def preferred(self) -> list[str]:
+        if search.fitted_coordinates(self._target) is None:
+            return ["hmc", "nuts"]
+        return ["independence", "nuts"]
+
+    def independence(self, rng: np.random.Generator) -> Plan:
+        target, modes = self.given_nodes
+        fitted = search.fitted_coordinates(target)
+        if fitted is None:
+            raise Unsuitable(
+                "sampler='independence' needs shares or large counts of sales, and fixed nodes. "
+                f"{USE_AUTO}"
+            )
+        return independence_or_nuts(target, modes, rng, fitted)
+
+    def hmc(self, rng: np.random.Generator) -> Plan:
+        target, modes = self.given_nodes
+        is_simple = len(modes) == 1 and len(modes[0].root) == target.size
+        if not (self.definition.data.latent_nodes and is_simple):
+            raise Unsuitable(
+                f"sampler='hmc' needs latent nodes, few products and one mode. {USE_AUTO}"
+            )
+        nuts = self.nuts(rng)
+        return Plan(PathsWithNodes(**vars(nuts)), [], lambda: nuts)
+
     def nuts(self, rng: np.random.Generator) -> Sampler:
         target, modes = self.given_nodes
         plain = Nuts.around(target, modes, rng)
@@ -62,69 +90,49 @@ class MarketSampling(Sampling):
             return plain
         return NutsWithNodes(target, plain.centre, plain.root, plain.starts)
 
-    def auto(self, rng: np.random.Generator) -> Plan:
-        target, modes = self.given_nodes
-        if (head := search.fitted_coordinates(target)) is None:
-            nuts = self.nuts(rng)
-            if isinstance(nuts, WithNodes) and len(nuts.root) == target.size and len(modes) == 1:
-                return Plan(PathsWithNodes(**vars(nuts)), [], lambda: nuts)
-            return Plan(nuts, [])
-        return independence_or_nuts(target, modes, rng, head)
-
     @property
-    def _means(self) -> list[str]:
+    def _mean_tastes(self) -> list[str]:
         return [*self.definition.inputs.reader.names("characteristics"), "price"]
 
-    def _order(self) -> np.ndarray | None:
-        """That of `gibbs.Scheme`, or None where the paper's scheme does not apply."""
-        data = self.definition.data
-        priors = self.definition.priors
-        random = self.definition.inputs.reader.names("random")
-        normal = data.latent_nodes and not (isinstance(priors, dict) and "nodes" in priors)
-        if not normal or data.correlated_shocks or set(self._means) != set(random):
+    def _taste_order(self) -> np.ndarray | None:
+        """Each random taste's place among the means, or None if the paper's scheme cannot run."""
+        definition = self.definition
+        data = definition.data
+        random = definition.inputs.reader.names("random")
+        if not data.latent_nodes or data.correlated_shocks or set(self._mean_tastes) != set(random):
             return None
-        return np.array([self._means.index(name) for name in random])
+        if not definition.claims.holds(claims.NORMAL_NODES):
+            return None
+        return np.array([self._mean_tastes.index(name) for name in random])
 
-    def _require_papers_model(self, who: str) -> None:
+    def _require_papers_likelihood(self, who: str) -> None:
         data = self.definition.as_read
         if data.instruments is not None or data.shifts is not None or data.student or data.conduct:
-            raise DataError(
+            raise Unsuitable(
                 f"{who} is for the paper's likelihood: normal shocks, and no `demographics` or "
                 f"`conduct`. {USE_AUTO}"
             )
+        require_claim(self.definition, claims.PAPERS_LIKELIHOOD, who)
 
     def gibbs(self, rng: np.random.Generator, **options: bool) -> Sampler:
-        self._require_papers_model("sampler='gibbs'")
-        if (order := self._order()) is None:
-            raise DataError(
+        definition = self.definition
+        self._require_papers_likelihood("sampler='gibbs'")
+        order = self._taste_order()
+        if order is None:
+            raise Unsuitable(
                 "sampler='gibbs' is the paper's scheme. It needs sales counts, nodes=\"latent\" "
-                "under their own prior, uncorrelated shocks, and `random` to list just these: "
-                f"{first_few(self._means, 20)}. {USE_AUTO}"
+                "under their shipped prior, uncorrelated shocks, and `random` to list just these: "
+                f"{first_few(self._mean_tastes, 20)}. {USE_AUTO}"
             )
+        papers_sites = [*gibbs.parameters(definition.data), "nodes", "mean_utility"]
+        added = added_sites(definition, papers_sites)
         target, modes = self.given_nodes
-        data = self.definition.data
-        positions = scatter(target, modes, rng)
-        starts = jax.device_get(constrain_each(target, positions))
-        nodes = np.broadcast_to(data.arrays.nodes, (len(positions), *data.arrays.nodes.shape))
-        families = gibbs.families(data)
-        latent = ("nodes", "mean_utility")
-        require_paper(
-            self.definition, families, gibbs.LIKELIHOOD, latent, lambda: starts | {"nodes": nodes}
-        )
-        return gibbs.Gibbs(target, starts, order)
+        starts = jax.device_get(constrain_each(target, scatter(target, modes, rng)))
+        return gibbs.Gibbs(target, starts, order, added, definition.is_shipped)
 
     def gibbs_steps(self) -> dict[str, GibbsStep]:
-        definition = self.definition
-        self._require_papers_model("`gibbs_steps`")
-        if definition.edited:
-            likelihood = gibbs.LIKELIHOOD[not definition.data.latent_nodes :]
-            with numerics():
-                # A site of the user's own may have no effect at its mode, so it is put elsewhere.
-                paper = [*gibbs.families(definition.data), "nodes", "mean_utility"]
-                start = {name: x for name, x in self.start().items() if name in paper}
-                values = definition.probe() | jax.device_put(start)
-                require_likelihood(definition, likelihood, values, "`gibbs_steps`")
-        return steps_of(definition, self._order())
+        self._require_papers_likelihood("`gibbs_steps`")
+        return steps_of(self.definition, self._taste_order())
 
     def with_latents(self, sampler: Sampler) -> Sampler:
         if not isinstance(sampler, WithNodes | gibbs.Gibbs):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from demandzoo.models.answers.results import Draws
-from demandzoo.models.common.inputs import Inputs, Priors, Program
+from demandzoo.models.common.inputs import Axes, Inputs, Priors, Program
 from demandzoo.models.market.inputs.data import (
     Instruments,
     Markets,
@@ -23,6 +23,7 @@ from demandzoo.models.market.inputs.instruments import (
     read_instruments,
     require_enough,
 )
+from demandzoo.models.market.inputs.nests import Nests
 from demandzoo.models.market.inputs.options import conduct_of, notes_on, require_compatible
 from demandzoo.models.market.inputs.reading import FORMULAS, Reader
 from demandzoo.models.market.inputs.regression import Instrumented
@@ -161,23 +162,25 @@ class MarketInputs(Inputs[Markets]):
         formulas = {"characteristics": characteristics, "random": random or "0"}
         formulas["costs"] = "1" if moments else costs or "1"
         owned = not moments or table.optional(firm_ids, "firm_ids", notes) is not None
-        structure = owned, names_in(nests), demographics, interactions, bool(absorb)
-        self.reader = reader = Reader(columns, formulas, price, consumers, *structure)
+        self.reader = reader = Reader(
+            columns,
+            formulas,
+            price,
+            consumers,
+            owned=owned,
+            nests=Nests(names_in(nests)),
+            demographics=demographics,
+            interactions=interactions,
+            absorbs=bool(absorb),
+        )
         reader.learn_demographics(people)
         self.products = listed = reader.products(table)
-        counted = sales in table and (market_size in table or shares not in table)
-        if moments and (sales != "sales" or (counted and shares not in table)):
-            amounts = reader.shares_of_sales(table, listed)
-            size = None
-        elif not moments and (counted or sales != "sales"):
-            amounts, size = reader.sales(table, listed.market)
-        else:
-            amounts = reader.shares(table, listed.market)
-            size = None
+        amounts, size = self._outcomes()
         self.agents = reader.agents(people, [name for name in listed.markets if name])
         table.problems.raise_any()
-        reader.refuse_unreachable(table, listed, self.agents, amounts * (size is None))
-        reader.refuse_idle_nests(table, listed)
+        exact_shares = amounts if size is None else np.zeros(len(amounts))
+        reader.refuse_unreachable(table, listed, self.agents, exact_shares)
+        reader.nests.refuse_idle(table, listed)
         table.problems.raise_any()
 
         if nodes == "auto":
@@ -187,23 +190,23 @@ class MarketInputs(Inputs[Markets]):
             raise DataError('nodes="latent" needs `sales` and `market_size`. Use nodes="fixed".')
         arrays, slots = arrays_of(listed, self.agents)
         observed = padded(amounts, slots, arrays.sold.shape)
-        varying = reader.names("random")
         options["nodes"] = nodes
         typical = typical_of(listed, arrays, reader.on_price, price)
+        shifted_terms = [term for term, _ in reader.shifts]
         data = Markets(
             arrays,
-            observed if size is None else None,
-            None if size is None else observed,
-            size,
-            slots,
-            reader.on_price,
-            typical,
-            price,
-            bool(correlated),
-            bool(correlated_shocks),
-            nodes == "latent" and bool(varying),
-            size_groups(arrays.sold),
-            shifts_of(listed, arrays, [term for term, _ in reader.shifts], typical.price_taste),
+            shares=observed if size is None else None,
+            sales=None if size is None else observed,
+            market_size=size,
+            slots=slots,
+            on_price=reader.on_price,
+            typical=typical,
+            price_term=price,
+            correlated=bool(correlated),
+            correlated_shocks=bool(correlated_shocks),
+            latent_nodes=nodes == "latent" and bool(reader.names("random")),
+            groups=size_groups(arrays.sold),
+            shifts=shifts_of(listed, arrays, shifted_terms, typical.price_taste),
             cost_floor=listed.prices.min() / 100 if shocks == "student" else None,
             conduct=conduct_of(conduct),
         )
@@ -215,24 +218,43 @@ class MarketInputs(Inputs[Markets]):
             data,
             tables={"products": whole.frame} | ({} if people is None else {"agents": people.frame}),
             options=options,
-            axes={
-                "price_taste": {},
-                "taste_mean": {"characteristic": reader.names("characteristics")},
-                "taste_sd": {"taste": varying},
-                "taste_covariance": {"taste": varying, "other_taste": varying},
-                "taste_shift": {"shift": [",".join(pair) for pair in reader.shifts]},
-                "nesting": {"nest": reader.nests},
-                "cost_effect": {"cost_shifter": reader.names("costs")},
-                "demand_shock_sd": {},
-                "cost_shock_sd": {},
-            },
+            axes=self._axes(),
             warnings=notes,
             priors=priors,
             program=program,
         )
 
+    def _outcomes(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """Each row's share or sales and, with sales, each market's size."""
+        table = self.table
+        has_shares = self.options["shares"] in table
+        has_sales = self.options["sales"] in table
+        sales_were_named = self.options["sales"] != "sales"
+        if self.moments and (sales_were_named or (has_sales and not has_shares)):
+            return self.reader.shares_of_sales(table, self.products), None
+        has_counts = has_sales and (self.options["market_size"] in table or not has_shares)
+        if not self.moments and (sales_were_named or has_counts):
+            return self.reader.sales(table, self.products.market)
+        return self.reader.shares(table, self.products.market), None
+
+    def _axes(self) -> dict[str, Axes]:
+        """The labels of each site's entries."""
+        reader = self.reader
+        random = reader.names("random")
+        return {
+            "price_taste": {},
+            "taste_mean": {"characteristic": reader.names("characteristics")},
+            "taste_sd": {"taste": random},
+            "taste_covariance": {"taste": random, "other_taste": random},
+            "taste_shift": {"shift": [",".join(pair) for pair in reader.shifts]},
+            "nesting": {"nest": reader.nests.columns},
+            "cost_effect": {"cost_shifter": reader.names("costs")},
+            "demand_shock_sd": {},
+            "cost_shock_sd": {},
+        }
+
     def instrumented(self, notes: list[str]) -> Instrumented:
-        """With none given, the likelihood's checks use its cost shifters, and built instruments."""
+        """The instruments. If none are given, checks use cost shifters and built ones."""
         table = self.table.afresh()
         options = self.options
         reader = self.reader
@@ -252,16 +274,16 @@ class MarketInputs(Inputs[Markets]):
             clusters = pd.factorize(table.labels(options["clusters"], "clusters"))[0]
         table.problems.raise_any()
         notes += [note for note in table.problems.notes if note not in notes]
-        own = dict(zip(reader.names("characteristics"), listed.characteristics.T, strict=True))
-        built = built_from(kinds, listed, reader.terms(listed), reader.nests)
-        return instrumented(own, given, built, effects, clusters, source, notes)
+        controls = dict(zip(reader.names("characteristics"), listed.characteristics.T, strict=True))
+        built = built_from(kinds, listed, reader.terms(listed), reader.nests.columns)
+        return instrumented(controls, given, built, effects, clusters, source, notes)
 
     def _first_weights(self, data: Markets, notes: list[str]) -> Instruments:
-        """Those of two-stage least squares, for shocks so small that no prior has a say."""
+        """The weights of two-stage least squares, scaled up so that no prior has a say."""
         rows = self.instrumented(notes)
         random = len(data.on_price)
         spreads = random * (random + 1) // 2 if data.correlated else random
-        require_enough(rows, 1 + spreads + len(self.reader.shifts) + len(self.reader.nests))
+        require_enough(rows, 1 + spreads + len(self.reader.shifts) + len(self.reader.nests.columns))
         self.regression = regression = rows.regression()
         shares = data.observed_shares
         listed = self.products
@@ -280,9 +302,9 @@ class MarketInputs(Inputs[Markets]):
         """How firms are taken to set prices."""
         if (conduct := self.options["conduct"]) == "estimate":
             return "Bertrand pricing with an estimated weight on rivals' profits"
-        return "Bertrand pricing" + f" with a weight of {conduct:g} on rivals' profits" * bool(
-            conduct
-        )
+        if conduct:
+            return f"Bertrand pricing with a weight of {conduct:g} on rivals' profits"
+        return "Bertrand pricing"
 
     def describe(self) -> str:
         data = self.data
@@ -292,8 +314,9 @@ class MarketInputs(Inputs[Markets]):
         shares = data.observed_shares
         kind = "exact shares" if data.sales is None else "sales counts"
         firms = f"{len(set(self.products.firm))} firms" if reader.owned else "no firms"
+        sides = "demand" if self.moments else "demand and supply"
         lines = [
-            f"Market demand{' and supply' * (not self.moments)}: {sizes.sum():,} products in "
+            f"Market {sides}: {sizes.sum():,} products in "
             f"{len(sizes):,} markets ({sizes.min()} to {sizes.max()} each), {firms}, {kind}.",
             f"Prices: {_range(self.products.prices, '.4g')}.",
             f"Shares: {_range(100 * data.rows(shares), '.3g', '%')}.",
@@ -302,15 +325,16 @@ class MarketInputs(Inputs[Markets]):
         ]
         if (agents := data.arrays.income.shape[1]) > 1:
             lines[-1] += f" Up to {agents:,} agents a market, with {options['nodes']} nodes."
-        lists = {key.title(): reader.names(key) for key in FORMULAS[: 3 - self.moments]}
+        keywords = [key for key in FORMULAS if key != "costs" or not self.moments]
+        lists = {key.title(): reader.names(key) for key in keywords}
         lines += [f"{title}: {', '.join(names) or 'none'}." for title, names in lists.items()]
-        lists = {"Nests": reader.nests, "Absorbed": options["absorb"]}
+        lists = {"Nests": reader.nests.columns, "Absorbed": options["absorb"]}
         lists["Interactions"] = [":".join(pair) for pair in reader.shifts]
         lines += [f"{title}: {', '.join(names)}." for title, names in lists.items() if names]
         if self.moments:
             rows = self.regression.rows
             errors = f"clustered by {options['clusters']}" if options["clusters"] else "robust"
-            count = len(rows.names) - rows.own
+            count = len(rows.names) - rows.controls
             lines.append(f"Instruments: {count}, from {rows.source}. Intervals are {errors}.")
         else:
             lines.append(f"The likelihood assumes {self.pricing}, and {options['shocks']} shocks.")

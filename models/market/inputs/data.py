@@ -44,8 +44,15 @@ class Arrays(NamedTuple):
     def narrowed(self, width: int) -> "Arrays":
         """With only the first products of each market."""
         by_agent = ("income", "weight", "nodes", "demographics")
-        own = {k: x for k, x in self._asdict().items() if x is not None and k not in by_agent}
-        return self.but(**{name: x[:, :width] for name, x in own.items()})
+        by_product = {
+            k: x for k, x in self._asdict().items() if x is not None and k not in by_agent
+        }
+        return self.but(**{name: x[:, :width] for name, x in by_product.items()})
+
+    @property
+    def ownership(self) -> np.ndarray:
+        """[market, product, product]: one where two products share an owner in the table."""
+        return self.firms @ self.firms.swapaxes(1, 2)
 
     def but(self, **changes: object) -> "Arrays":
         """`_replace`, for JAX's arrays too."""
@@ -91,6 +98,11 @@ class Markets:
     def rows(self, padded: Numbers) -> Numbers:
         """From [market, product, ...] to [row, ...]."""
         return padded.reshape(padded.shape[0] * padded.shape[1], *padded.shape[2:])[self.slots]
+
+    @property
+    def without_outcomes(self) -> "Markets":
+        """The data on which a program generates prices and shares."""
+        return self._replace(shares=None, sales=None)
 
     @property
     def student(self) -> bool:
@@ -161,9 +173,33 @@ class Agents(NamedTuple):
 def padded(
     values: np.ndarray, slots: np.ndarray, shape: tuple[int, int], fill: float = 0
 ) -> np.ndarray:
+    """From [row, ...] to [market, product, ...], with `fill` where a market has no product."""
     whole = np.full((shape[0] * shape[1], *values.shape[1:]), fill, values.dtype)
     whole[slots] = values
     return whole.reshape(*shape, *values.shape[1:])
+
+
+def firms_with(ownership: np.ndarray, arrays: Arrays) -> np.ndarray:
+    """`arrays.firms` under other owners. Where it can, a firm keeps its first product's column."""
+    columns = np.zeros(arrays.sold.shape, int)
+    for market, sold in enumerate(arrays.sold):
+        first_products = ownership[market].argmax(1)
+        taken: list[int] = []
+        for first in np.unique(first_products[sold]):
+            choices = [arrays.firms[market, first].argmax(), *range(len(sold))]
+            taken.append(next(column for column in choices if column not in taken))
+            columns[market, first_products == first] = taken[-1]
+    width = max(arrays.firms.shape[2], columns.max() + 1)
+    return np.eye(width)[columns] * arrays.sold[..., None]
+
+
+def _require_room(products: Products, markets: int, width: int, agents: int) -> None:
+    """Refuse markets whose padded arrays would not fit in memory."""
+    firms = min(len(set(products.firm)), width)
+    by_product = width * (firms + products.characteristics.shape[1] + products.costs.shape[1])
+    by_agent = agents * (2 + products.random.shape[1])
+    numbers = 3 * markets * (by_product + by_agent) + 100 * agents * width
+    require_memory(numbers, "These markets", "Use fewer agents or markets.")
 
 
 def arrays_of(products: Products, agents: dict[str, Agents]) -> tuple[Arrays, np.ndarray]:
@@ -176,19 +212,13 @@ def arrays_of(products: Products, agents: dict[str, Agents]) -> tuple[Arrays, np
     )
     people = [agents[name] for name in names]
     most = max(len(group.weight) for group in people)
-    widths = len(set(products.firm)), products.characteristics.shape[1] + products.costs.shape[1]
-    stored = shape[0] * (
-        shape[1] * (min(widths[0], shape[1]) + widths[1]) + most * (2 + products.random.shape[1])
-    )
-    require_memory(
-        3 * stored + 100 * most * shape[1], "These markets", "Use fewer agents or markets."
-    )
+    _require_room(products, len(names), shape[1], most)
     slots = market * shape[1] + place
     owner = pd.Series(pd.factorize(products.firm)[0]).groupby(market).rank(method="dense")
     firms = (owner.to_numpy()[:, None] == np.arange(1, owner.max() + 1)).astype(float)
 
     # Padding repeats real agents at no weight, so that it is as well behaved as they are.
-    again = [np.resize(np.arange(len(group.weight)), most) for group in people]
+    repeated = [np.resize(np.arange(len(group.weight)), most) for group in people]
     arrays = Arrays(
         padded(np.ones(len(slots), bool), slots, shape),
         padded(products.prices, slots, shape, fill=1),
@@ -196,12 +226,14 @@ def arrays_of(products: Products, agents: dict[str, Agents]) -> tuple[Arrays, np
         padded(products.characteristics, slots, shape),
         padded(products.random, slots, shape),
         padded(products.costs, slots, shape),
-        np.stack([group.income[rows] for group, rows in zip(people, again, strict=True)]),
+        np.stack([group.income[rows] for group, rows in zip(people, repeated, strict=True)]),
         np.stack([np.pad(group.weight, (0, most - len(group.weight))) for group in people]),
-        np.stack([group.nodes[rows] for group, rows in zip(people, again, strict=True)]),
+        np.stack([group.nodes[rows] for group, rows in zip(people, repeated, strict=True)]),
     )
     if products.shifted.shape[1]:
-        demographics = [group.demographics[rows] for group, rows in zip(people, again, strict=True)]
+        demographics = [
+            group.demographics[rows] for group, rows in zip(people, repeated, strict=True)
+        ]
         shifted = padded(products.shifted, slots, shape)
         arrays = arrays._replace(demographics=np.stack(demographics), shifted=shifted)
     if products.nests.shape[1]:
@@ -213,7 +245,8 @@ def arrays_of(products: Products, agents: dict[str, Agents]) -> tuple[Arrays, np
 def size_groups(sold: np.ndarray) -> tuple[tuple[int, tuple[int, ...]], ...]:
     """Up to three groups of markets, each with its widest size. Work grows as that size squared."""
     sizes = sold.sum(1)
-    count = min(3, len(sizes)) if sizes.max() > 60 and sizes.mean() < 0.85 * sizes.max() else 1
+    is_uneven = sizes.max() > 60 and sizes.mean() < 0.85 * sizes.max()
+    count = min(3, len(sizes)) if is_uneven else 1
     groups = np.array_split(np.argsort(sizes, kind="stable"), count)
     return tuple((int(sizes[group].max()), tuple(sorted(group.tolist()))) for group in groups)
 
@@ -246,7 +279,9 @@ def typical_of(products: Products, arrays: Arrays, on_price: np.ndarray, form: s
 def shifts_of(
     products: Products, arrays: Arrays, terms: list[str], price_taste: float
 ) -> Shifts | None:
-    """Demographics such as income and its square are nearly collinear. Independent priors would
+    """The scales of the demographics' effects, or None if there are none.
+
+    Demographics such as income and its square are nearly collinear. Independent priors would
     shrink their effects hard, so the prior is on their uncorrelated parts.
     """
     if arrays.demographics is None:

@@ -62,7 +62,7 @@ def _differentiation(traits: Columns, groups: Columns) -> Columns:
 
 
 def built_from(kinds: list[str], products: Products, terms: Columns, nests: list[str]) -> Columns:
-    """From the terms that differ within a market's innermost nests."""
+    """Instruments of these kinds, from the terms that differ within the innermost nests."""
     groups = _groupings(products, [f"nest ({name})" for name in nests])
     finest = [*groups.values()][-1] if nests else groups["market"]
     traits = {k: x for k, x in terms.items() if pd.Series(x).groupby(finest).nunique().max() > 1}
@@ -90,7 +90,7 @@ def read_instruments(
 
 
 def instrumented(
-    own: Columns,
+    controls: Columns,
     given: Columns,
     built: Columns,
     effects: np.ndarray,
@@ -98,25 +98,25 @@ def instrumented(
     source: str,
     notes: list[str],
 ) -> Instrumented:
-    """`own` are the characteristics in utility. Instruments that add nothing are left out."""
-    columns = own | {name: x for name, x in (given | built).items() if name not in own}
+    """All instruments, less those that add nothing. `controls` are utility's characteristics."""
+    columns = controls | {name: x for name, x in (given | built).items() if name not in controls}
     matrix = np.reshape(list(columns.values()), (len(columns), len(effects))).T
     kept = independent(without_effects(matrix, effects), np.linalg.norm(matrix, axis=0))
     names = [name for name, keep in zip(columns, kept, strict=True) if keep]
-    if absorbed := [name for name in own if name not in names]:
+    if absorbed := [name for name in controls if name not in names]:
         raise DataError(
             f"`absorb` leaves nothing of {first_few(absorbed)}, so its mean taste cannot be "
             "estimated. Drop it from `characteristics`; it may stay in `random`."
         )
     if idle := [name for name in given if name not in names]:
         notes.append(Routine(f"These instruments add nothing to the rest: {first_few(idle)}."))
-    return Instrumented(matrix[:, kept], names, len(own), effects, clusters, source)
+    return Instrumented(matrix[:, kept], names, len(controls), effects, clusters, source)
 
 
 def require_enough(rows: Instrumented, unknowns: int) -> None:
-    """`unknowns` counts the parameters beside the mean tastes for characteristics."""
+    """Refuse too few instruments or rows. `unknowns` leaves out the characteristics' tastes."""
     total = len(rows.names)
-    outside = len(rows.names) - rows.own
+    outside = len(rows.names) - rows.controls
     if outside < unknowns:
         raise DataError(
             f'estimator="moments" needs at least {unknowns} instrument(s) here, one for price and '

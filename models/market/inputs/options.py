@@ -10,6 +10,7 @@ _MOMENTS = 'Use estimator="moments"'
 
 
 def conduct_of(given: float | str) -> float | str:
+    """The option `conduct`, as "estimate" or a checked number."""
     if given == "estimate":
         return given
     try:
@@ -27,7 +28,7 @@ def require_compatible(options: Mapping[str, object]) -> None:
     one_of("estimator", options["estimator"], ("likelihood", "moments"))
     one_of("shocks", options["shocks"], ("normal", "student"))
     if options["estimator"] == "moments":
-        why = 'needs estimator="likelihood", since moments give the shocks and prices no law.'
+        why = 'needs estimator="likelihood", since moments give the shocks no distribution.'
         asked = {
             'shocks="student"': options["shocks"] == "student",
             "`correlated_shocks`": options["correlated_shocks"],
@@ -51,7 +52,7 @@ def require_compatible(options: Mapping[str, object]) -> None:
 
 
 def notes_on(options: Mapping[str, object], table: Table, agents: Table | None) -> list[str]:
-    """On the pyblp columns and the options that this model does not use."""
+    """Notes on the pyblp columns and the options that this model does not use."""
     moments = options["estimator"] == "moments"
     notes = list[str]()
     nested = "nesting_ids" in table and not options["nests"]

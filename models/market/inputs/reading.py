@@ -10,6 +10,7 @@ import scipy  # its `stats` is slow to import, and loads on first use
 from scipy.special import ndtri
 
 from demandzoo.models.market.inputs.data import Agents, Products
+from demandzoo.models.market.inputs.nests import Nests
 from demandzoo.models.tables.errors import DataError, first_few
 from demandzoo.models.tables.formulas import Design, refuse_collinear, split_terms
 from demandzoo.models.tables.ids import Names, as_label
@@ -31,7 +32,7 @@ class Reader:
     price_term: str
     consumers: int
     owned: bool = True  # whether the table names the firms
-    nests: list[str] = field(default_factory=list)
+    nests: Nests = field(default_factory=lambda: Nests([]))
     demographics: str | None = None
     interactions: Names | None = None
     absorbs: bool = False  # if so, `characteristics` loses its constant
@@ -45,8 +46,10 @@ class Reader:
     def _left_out(self, keyword: str) -> set[str]:
         if keyword == "random":
             return set()
-        absorbed = self.absorbs and keyword == "characteristics"
-        return {"price", self.columns["prices"], *["Intercept"] * absorbed}
+        left_out = {"price", self.columns["prices"]}
+        if self.absorbs and keyword == "characteristics":
+            left_out.add("Intercept")
+        return left_out
 
     def terms(self, products: Products) -> dict[str, np.ndarray]:
         """Every term of utility but price."""
@@ -93,6 +96,7 @@ class Reader:
 
     @property
     def on_price(self) -> np.ndarray:
+        """For each random term, one if it is price, and zero otherwise."""
         return np.array(
             [name == self.columns["prices"] for name in self.designs["random"].names], float
         )
@@ -125,7 +129,7 @@ class Reader:
         return matrix[:, [name not in self._left_out(keyword) for name in design.names]]
 
     def products(self, table: Table, priced: bool = True) -> Products:
-        """Without `priced`, the table has no prices, and they are one."""
+        """Read a table of products. Without `priced` it has no prices, and they are set to one."""
         columns = self.columns
         market = table.labels(columns["market_ids"], "market_ids")
         firm = np.full(len(table), "", object)
@@ -154,8 +158,7 @@ class Reader:
             prices = np.ones(len(table))
             table = table.with_column(columns["prices"], 1.0)
         characteristics, random, costs = (self._matrix(table, keyword) for keyword in FORMULAS)
-        labels = [table.labels(column, "nests") for column in self.nests]
-        nests = np.array(labels, object).reshape(len(labels), len(table)).T
+        nests = self.nests.labels(table)
         none = np.zeros((len(table), 0))
         listed = Products(
             market, product, firm, prices, characteristics, random, costs, none, nests
@@ -198,7 +201,7 @@ class Reader:
         return sales, by_market.first().to_numpy()
 
     def shares_of_sales(self, table: Table, products: Products) -> np.ndarray:
-        """Under price="log", `market_size` is the potential spending."""
+        """Sales as shares, for moments. Under price="log", `market_size` is potential spending."""
         spent = products.prices if self.price_term == "log" else 1
         column = self.columns["sales"]
         size = self.columns["market_size"]
@@ -211,36 +214,40 @@ class Reader:
         shares = table.with_column(self.columns["shares"], spent * sales / sizes)
         return self.shares(shares, products.market)
 
-    def _quasi_random(self, count: int, seed: int) -> np.ndarray:
+    def _quasi_random(self, count: int) -> np.ndarray:
+        """Standard normal nodes, from scrambled Sobol points."""
         size = len(self.on_price)
         if not size:
             return np.zeros((count, 0))
-        points = scipy.stats.qmc.Sobol(size, rng=seed).random_base2(int(np.ceil(np.log2(count))))[
-            :count
-        ]
-        return ndtri(np.clip(points, 1e-9, 1 - 1e-9))
+        points = scipy.stats.qmc.Sobol(size, rng=0).random_base2(int(np.ceil(np.log2(count))))
+        return ndtri(np.clip(points[:count], 1e-9, 1 - 1e-9))
+
+    @property
+    def _needs_income(self) -> bool:
+        return self.price_term not in ("linear", "log")
+
+    def _default_agents(self, markets: list[str]) -> dict[str, Agents]:
+        """With no table of agents, every market has the same ones, who differ only in tastes."""
+        if self.shifts:
+            raise DataError(f"Market {first_few(markets)} needs demographics. Give `agents`.")
+        if self._needs_income:
+            raise DataError(
+                f'price="{self.price_term}" needs incomes for market {first_few(markets)}. '
+                "Give `agents`, with the columns market_ids and income."
+            )
+        count = self.consumers if len(self.on_price) else 1
+        nodes = self._quasi_random(count)
+        agents = Agents(np.ones(count), np.full(count, 1 / count), nodes, np.zeros((count, 0)))
+        return dict.fromkeys(markets, agents)
 
     def agents(self, table: Table | None, markets: list[str]) -> dict[str, Agents]:
-        """Agents without nodes are repeated up to `consumers`, and get scrambled Sobol points."""
-        size = len(self.on_price)
-        needs_income = self.price_term not in ("linear", "log")
+        """Each market's agents. Those without nodes are repeated, and get Sobol points."""
         if table is None:
-            if self.shifts:
-                raise DataError(f"Market {first_few(markets)} needs demographics. Give `agents`.")
-            if needs_income:
-                raise DataError(
-                    f'price="{self.price_term}" needs incomes for market {first_few(markets)}. '
-                    "Give `agents`, with the columns market_ids and income."
-                )
-            count = self.consumers if size else 1
-            nodes = self._quasi_random(count, 0)
-            none = np.zeros((count, 0))
-            same = Agents(np.ones(count), np.full(count, 1 / count), nodes, none)
-            return dict.fromkeys(markets, same)
-
+            return self._default_agents(markets)
+        size = len(self.on_price)
         market = table.labels(self.columns["market_ids"], "market_ids")
         income = np.ones(len(table))
-        if needs_income:
+        if self._needs_income:
             income = table.numbers(self.columns["income"], "income")
             rule = _in_markets("income is not positive", market, income <= 0)
             remedy = 'Give it in the unit of prices, or use price="linear", which needs none.'
@@ -252,7 +259,7 @@ class Reader:
             table.refuse(
                 weight <= 0, self.columns["weights"], rule, "Use a rule with positive weights."
             )
-        given = [table.numbers(f"nodes{k}") for k in range(size * ("nodes0" in table))]
+        given = [table.numbers(f"nodes{k}") for k in range(size)] if "nodes0" in table else []
         traits = np.zeros((len(table), 0))
         if self.shifts:
             design = self.designs["demographics"]
@@ -273,7 +280,7 @@ class Reader:
             else:
                 copies = max(self.consumers // len(rows), 1) if size else 1
                 rows = np.repeat(rows[np.argsort(income[rows], kind="stable")], copies)
-                nodes = self._quasi_random(len(rows), 0)
+                nodes = self._quasi_random(len(rows))
             by_market[name] = Agents(income[rows], weight[rows] / copies, nodes, traits[rows])
         return by_market
 
@@ -281,13 +288,14 @@ class Reader:
         self, table: Table, products: Products, agents: dict[str, Agents], shares: np.ndarray
     ) -> None:
         """Record shares that no mean utilities can give, so that their inversion must fail."""
-        nobody, too_few = np.zeros((2, len(shares)), bool)
+        nobody = np.zeros(len(shares), bool)
+        too_few = np.zeros(len(shares), bool)
         for name, rows in pd.Series(shares).groupby(products.market).indices.items():
             rows = rows[np.argsort(-products.prices[rows])]
-            income, weight, *_ = agents[name]
-            can = (products.prices[rows, None] < income) | (self.price_term != "log-income")
-            nobody[rows] = ~can.any(1)
-            too_few[rows] = shares[rows].cumsum() >= can @ weight
+            income = agents[name].income
+            affords = (products.prices[rows, None] < income) | (self.price_term != "log-income")
+            nobody[rows] = ~affords.any(1)
+            too_few[rows] = shares[rows].cumsum() >= affords @ agents[name].weight
         rule = _in_markets("no agent can afford the product", products.market, nobody)
         remedy = (
             'Give incomes in the unit of prices, add richer agents, or use price="over-income".'
@@ -299,18 +307,3 @@ class Reader:
         table.refuse(
             too_few, self.columns["prices"], rule, "Check the agents' weights and incomes."
         )
-
-    def refuse_idle_nests(self, table: Table, products: Products) -> None:
-        """A level of nests that groups nothing has no parameter to estimate."""
-        if len(self.nests) > 2:
-            table.problems.append(
-                "`nests` has more than two columns. Give one or two, outer first."
-            )
-        counts = [*(products.nest_codes().max(0, initial=0) + 1), len(table)]
-        for depth, column in enumerate(self.nests):
-            if counts[depth] == counts[depth + 1]:
-                part = "product" if depth == len(self.nests) - 1 else f"value of '{self.nests[-1]}'"
-                table.problems.append(
-                    f"{table.name}: no nest of '{column}' holds more than one {part} in a market. "
-                    "Choose other `nests`, with the outer level first."
-                )

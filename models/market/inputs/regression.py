@@ -39,7 +39,7 @@ def independent(matrix: np.ndarray, lengths: np.ndarray | None = None) -> np.nda
 
 
 class Estimate(NamedTuple):
-    """By two-step GMM."""
+    """A two-step GMM estimate."""
 
     effects: np.ndarray
     covariance: np.ndarray
@@ -49,11 +49,11 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True)
 class Instrumented:
-    """The instruments of a table's rows. The first `own` are characteristics in utility."""
+    """The instruments of a table's rows. The first `controls` are characteristics in utility."""
 
     matrix: np.ndarray  # [row, instrument], with no redundant column
     names: list[str]
-    own: int
+    controls: int
     effects: np.ndarray  # [row, effect], the categories that are absorbed
     clusters: np.ndarray | None
     source: str
@@ -64,28 +64,29 @@ class Instrumented:
         kept = independent(without_effects(matrix, effects), np.linalg.norm(matrix, axis=0))
         names = [name for name, keep in zip(self.names, kept, strict=True) if keep]
         clusters = None if self.clusters is None else self.clusters[rows]
-        own = int(kept[: self.own].sum())
-        return Instrumented(matrix[:, kept], names, own, effects, clusters, self.source)
+        controls = int(kept[: self.controls].sum())
+        return Instrumented(matrix[:, kept], names, controls, effects, clusters, self.source)
 
     def regression(self) -> "Regression":
         return Regression(self, *np.linalg.qr(without_effects(self.matrix, self.effects)))
 
 
 class Regression(NamedTuple):
-    """Its methods take columns that are free of the absorbed effects. See `within`."""
+    """The instruments' QR factors. Its methods take columns that have passed through `within`."""
 
     rows: Instrumented
     basis: np.ndarray
     triangle: np.ndarray
 
     def within(self, matrix: np.ndarray) -> np.ndarray:
+        """The columns, net of the absorbed effects."""
         return without_effects(matrix, self.rows.effects)
 
     def covariance(self, residuals: np.ndarray) -> np.ndarray:
-        """Of the moments basis'·residuals, allowing for what was fitted."""
+        """The covariance of the moments basis'·residuals, allowing for what was fitted."""
         scores = self.basis * residuals[:, None]
         clusters = self.rows.clusters
-        fitted = self.rows.own + 1
+        fitted = self.rows.controls + 1
         for codes in self.rows.effects.T:  # an effect within a cluster takes nothing from its sum
             levels = len(np.unique(codes))
             nested = clusters is not None and len(set(zip(codes, clusters, strict=True))) == levels
@@ -109,26 +110,26 @@ class Regression(NamedTuple):
     def estimate(
         self, outcome: np.ndarray, terms: np.ndarray, without: int | None = None
     ) -> Estimate:
-        """`without` is an instrument to leave out, whose moment then has a free mean."""
+        """Regress `outcome` on `terms`. `without` is the number of an instrument to leave out."""
         root = np.linalg.cholesky(self.covariance(self.first_step(outcome, terms)))
-        slopes = self.basis.T @ terms
+        jacobian = self.basis.T @ terms
         if without is not None:
-            slopes = np.column_stack([slopes, np.linalg.inv(self.triangle)[without]])
-        slopes = np.linalg.solve(root, slopes)
-        lengths = np.linalg.norm(slopes, axis=0) + 1e-300
-        inverse = np.linalg.pinv(slopes / lengths, rcond=1e-9) / lengths[:, None]
+            jacobian = np.column_stack([jacobian, np.linalg.inv(self.triangle)[without]])
+        jacobian = np.linalg.solve(root, jacobian)
+        lengths = np.linalg.norm(jacobian, axis=0) + 1e-300
+        inverse = np.linalg.pinv(jacobian / lengths, rcond=1e-9) / lengths[:, None]
         moments = np.linalg.solve(root, self.basis.T @ outcome)
-        left = moments - slopes @ (inverse @ moments)
-        spare = len(moments) - round(np.trace(slopes @ inverse))
+        left = moments - jacobian @ (inverse @ moments)
+        spare = len(moments) - round(np.trace(jacobian @ inverse))
         return Estimate(inverse @ moments, inverse @ inverse.T, float(left @ left), spare)
 
     def strength(self, term: np.ndarray, others: np.ndarray) -> float:
         """The first stage's effective F (Montiel Olea and Pflueger 2013), net of the other
         endogenous terms (Sanderson and Windmeijer 2016).
         """
-        own = self.rows.own
-        left = self.first_step(term, np.column_stack([self.basis[:, :own], others]))
+        controls = self.rows.controls
+        left = self.first_step(term, np.column_stack([self.basis[:, :controls], others]))
         explained = self.basis.T @ left
-        noise = np.diag(self.covariance(left - self.basis @ explained))[own:]
+        noise = np.diag(self.covariance(left - self.basis @ explained))[controls:]
         spare = len(noise) - others.shape[1]
-        return float(explained[own:] @ explained[own:] / (noise.mean() * max(spare, 1)))
+        return float(explained[controls:] @ explained[controls:] / (noise.mean() * max(spare, 1)))

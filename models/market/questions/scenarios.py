@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from demandzoo.models.market.inputs.arguments import MarketInputs
 from demandzoo.models.market.inputs.data import Agents, Markets, Products, arrays_of, padded
-from demandzoo.models.market.questions.one_draw import Change
+from demandzoo.models.market.inputs.nests import nest_names
+from demandzoo.models.market.questions.equilibria import Change
 from demandzoo.models.tables.errors import DataError, first_few, one_of, suggestion
 from demandzoo.models.tables.ids import (
     Amounts,
@@ -37,10 +39,12 @@ def among(named: Names | None, ids: np.ndarray, keyword: str, notes: list[str]) 
 
 @dataclass(frozen=True)
 class Scenario:
+    """What a counterfactual changes. Each array has an entry for each of `products`."""
+
     products: Products  # the fitted ones, then any that are added
-    old: np.ndarray
-    new: np.ndarray
-    owner: np.ndarray
+    old: np.ndarray  # whether it is sold before the change
+    new: np.ndarray  # and after it
+    owner: np.ndarray  # after the change
     amounts: list[np.ndarray]  # cost change, tax and tax rate
     held: np.ndarray
     prices: np.ndarray  # those that are set, and NaN for the rest
@@ -84,19 +88,17 @@ class Scenario:
         return cls(products, old, ~removed, owner, numbers, held, np.full(len(ids), np.nan))
 
     def without_nests(self, names: Names | None, notes: list[str]) -> "Scenario":
-        """An outer nest goes by its label, and an inner one by OUTER/INNER."""
+        """The same, with the products of the named nests withdrawn."""
         if names is None:
             return self
-        nests = self.products.nests
-        if not nests.shape[1]:
-            raise DataError("`remove_nests` needs a fit with `nests`. Use `remove` for products.")
-        labels = np.append(nests[:, 0], ["/".join(row) for row in nests])
-        gone = among(names, labels, "remove_nests", notes).reshape(2, -1).any(0)
+        labels = nest_names(self.products)
+        gone = among(names, labels.ravel(), "remove_nests", notes).reshape(labels.shape).any(0)
         return replace(self, new=self.new & ~gone)
 
     def priced(
         self, prices: Amounts | None, price_change: Amounts | float | None, notes: list[str]
     ) -> "Scenario":
+        """The same, with these prices set, in levels or as proportional changes."""
         ids = self.products.product
         old = self.products.prices
         levels = amounts_by(prices, ids, "prices", notes, above=0)
@@ -130,20 +132,32 @@ class Scenario:
         return by_firm.transform("any").to_numpy()
 
     def repriced_by(self, reprice: str) -> "Scenario":
+        """The same, with prices held for the firms that do not respond."""
         one_of("reprice", reprice, ("all", "own", "none"))
         free = self.touched if reprice == "own" else np.full(len(self.held), reprice == "all")
         return replace(self, held=self.held | (~free & self.old))
 
     def change(self, data: Markets, agents: dict[str, Agents]) -> Change:
-        """For every market of `data`, which has a row for each of `products`."""
+        """The scenario as padded arrays. `data` has a row for each of `products`."""
+
+        def by_market(rows: np.ndarray, fill: float = 0) -> Any:  # `jit` makes it a JAX array
+            return padded(rows, data.slots, data.arrays.sold.shape, fill)
+
         cost_change, tax, tax_rate = self.amounts
-        fields = pd.factorize(self.owner)[0], self.new, 1 + cost_change, tax, tax_rate, self.held
-        owner, *rest = (padded(x, data.slots, data.arrays.sold.shape) for x in fields)
-        prices = padded(self.prices, data.slots, data.arrays.sold.shape, np.nan)
+        owner = by_market(pd.factorize(self.owner)[0])
         arrays = None
         if self.redesigned is not None:
             arrays = arrays_of(self.redesigned, agents)[0]._replace(sold=data.arrays.sold)
-        return Change._make([owner[:, :, None] == owner[:, None], *rest, prices, arrays])
+        return Change(
+            ownership=owner[:, :, None] == owner[:, None],
+            sold=by_market(self.new),
+            cost=by_market(1 + cost_change),
+            tax=by_market(tax),
+            tax_rate=by_market(tax_rate),
+            held=by_market(self.held),
+            prices=by_market(self.prices, np.nan),
+            redesigned=arrays,
+        )
 
 
 def redesigned(inputs: MarketInputs, changes: ById, notes: list[str]) -> Products:
@@ -152,7 +166,9 @@ def redesigned(inputs: MarketInputs, changes: ById, notes: list[str]) -> Product
     reader = inputs.reader
     cells = dict[tuple[str, str], object]()
     used = [column for keyword in reader.formulas for column in reader.designs[keyword].columns]
-    used = [x for x in dict.fromkeys([*used, *reader.nests]) if x != inputs.options["prices"]]
+    used = [
+        x for x in dict.fromkeys([*used, *reader.nests.columns]) if x != inputs.options["prices"]
+    ]
     absorbed = [table.header(column) for column in inputs.options["absorb"] or ()]
     used = [column for column in used if table.header(column) not in absorbed]
     for key, value in pairs_in(changes, "characteristics"):

@@ -1,4 +1,4 @@
-"""Putting a question to each market in turn, and adding up a counterfactual's answers."""
+"""Putting a question to each market in turn, and labelling its answers."""
 
 import warnings
 import zlib
@@ -12,8 +12,8 @@ import pandas as pd
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.programs import each_draw
+from demandzoo.models.market import claims
 from demandzoo.models.market.definition import MarketDefinition
-from demandzoo.models.market.drawn import market_alone
 from demandzoo.models.market.inputs.data import (
     Agents,
     Markets,
@@ -23,6 +23,7 @@ from demandzoo.models.market.inputs.data import (
     size_groups,
 )
 from demandzoo.models.market.questions.scenarios import among
+from demandzoo.models.market.tracing.runs import market_alone
 from demandzoo.models.tables.errors import DataError
 from demandzoo.models.tables.ids import Names
 
@@ -42,7 +43,7 @@ class Listing(NamedTuple):
     def with_entrants(
         self, products: Products, agents: dict[str, Agents]
     ) -> tuple["Listing", np.ndarray]:
-        """`products` has more rows after these. They get slots, marked here, but are not sold."""
+        """Add slots for the further rows of `products`, not yet sold, and return their mask."""
         old = self.data
         data = Listing.of(products, agents, self.data).data
         slots = data.slots[: len(old.slots)]
@@ -55,7 +56,7 @@ class Listing(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """One market's. Each of `draws` has a first axis of draws, and any others of products."""
+    """One market's answer. Each of `draws` has an axis of draws, and then any of products."""
 
     name: str
     rows: np.ndarray
@@ -76,7 +77,9 @@ def in_each_market(
     seed: int,
     *extras: object,
 ) -> Iterator[Answer]:
-    """`work(program, values, key, data, *extras)`, whose arrays start with the market.
+    """Call `work(program, values, key, data, *extras)` for each draw, and yield each market.
+
+    The arrays in `extras` and in its result start with the market.
 
     A market goes through the program alone where that is the same, to save time and memory.
     """
@@ -94,14 +97,15 @@ def in_each_market(
         try:
             return jax.device_get(each_draw(work, definition.program, values, key, *arguments))
         except (TypeError, ValueError, IndexError) as error:
-            if not definition.edited:
+            if definition.only_priors_are_swapped:
                 raise
             raise DataError(
                 f"This program fails on these markets: {error} It needs to take every size from "
                 "`data`."
             ) from error
 
-    together = None if "separable" in definition.kept else ask(posterior, 0, data, *extras)
+    is_separable = definition.claims.holds(claims.separable_markets)
+    together = None if is_separable else ask(posterior, 0, data, *extras)
     for number, name in enumerate(products.markets):
         if named and name not in named:
             continue
@@ -109,9 +113,9 @@ def in_each_market(
         place = number
         if results is None:
             one, values = market_alone(data, posterior, number)
-            own = jax.tree.map(lambda x, number=number: x[number : number + 1], extras)
+            its_extras = jax.tree.map(lambda x, number=number: x[number : number + 1], extras)
             # Its random numbers go with its name, and not with its place in the table.
-            results = ask(values, fitted.get(name, zlib.crc32(name.encode())), one, *own)
+            results = ask(values, fitted.get(name, zlib.crc32(name.encode())), one, *its_extras)
             place = 0
         rows = np.flatnonzero(market_of == number)
         real = (slice(len(rows)),)
@@ -119,7 +123,8 @@ def in_each_market(
         yield Answer(name, rows, index[rows], draws)
 
 
-def perverse_note(shares: list[float]) -> list[str]:
+def liking_prices_note(shares: list[float]) -> list[str]:
+    """A note on surplus, given each market's share of consumers who like higher prices."""
     note = (
         f"On average {np.mean(shares):.2%} of consumers like higher prices. Consumer surplus "
         "leaves them out, and is dominated by those who barely mind price. Drop `prices` from "

@@ -1,6 +1,6 @@
 """A counterfactual's answers, added up by firm, by market and in all, and put in words."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,14 +10,16 @@ from demandzoo.models.answers.pages import with_interval
 from demandzoo.models.answers.results import Draws, by_outcome, intervals, stacked
 from demandzoo.models.market.inputs.arguments import MarketInputs
 from demandzoo.models.market.questions.scenarios import Scenario
-from demandzoo.models.market.questions.tabulating import Answer, perverse_note
+from demandzoo.models.market.questions.tabulating import Answer, liking_prices_note
 from demandzoo.models.tables.errors import DataError, Routine, first_few
 
+_OUTCOMES = ("price", "share", "profit", "concentration", "consumer_surplus", "tax_revenue")
 _OF_FIRMS = ("profit", "concentration")  # outcomes that need owners
 
 
 def require_known_conduct(market: Answer, question: str) -> None:
-    if market.draws.pop("in_doubt").any():
+    """Refuse if the program does not say what weights the new owners put on profits."""
+    if market.draws["in_doubt"].any():
         raise DataError(
             f"`{question}` cannot follow this program in market {market.name}. It gives some firms "
             "partners that others lack, or ignores owners, so it does not say how the new owners "
@@ -26,11 +28,11 @@ def require_known_conduct(market: Answer, question: str) -> None:
 
 
 def savings_table(market: Answer, merging: np.ndarray) -> pd.DataFrame:
-    """As a share of marginal cost, for the products that change hands and their stablemates."""
-    own = merging[market.rows]
-    cost = market.draws["cost"][:, own]
-    saving = market.draws["saving"][:, own]
-    return intervals(saving / np.where(cost > 0, cost, np.nan), market.products[own])
+    """Offsetting savings as a share of marginal cost, for the products of the merging firms."""
+    chosen = merging[market.rows]
+    cost = market.draws["cost"][:, chosen]
+    saving = market.draws["saving"][:, chosen]
+    return intervals(saving / np.where(cost > 0, cost, np.nan), market.products[chosen])
 
 
 def _weights(names: list[str], inputs: MarketInputs, notes: list[str]) -> np.ndarray:
@@ -52,24 +54,25 @@ def _weights(names: list[str], inputs: MarketInputs, notes: list[str]) -> np.nda
 
 
 def _failures(market: Answer) -> list[str]:
-    unconverged = ~market.draws.pop("converged")
-    failed = unconverged | ~market.draws.pop("maximum")
+    """A note on the draws that have no equilibrium, if there are any."""
+    unconverged = ~market.draws["converged"]
+    failed = unconverged | ~market.draws["maximum"]
     note = (
         f"Market {market.name}: {failed.sum()} of {len(failed)} draws are left out. In "
         f"{unconverged.sum()} no prices met the first-order conditions, and in "
         f"{(failed & ~unconverged).sum()} some firm was not at a maximum."
     )
-    return [note] * bool(failed.any())
+    return [note] if failed.any() else []
 
 
 def _parts_by_product(draws: Draws) -> Draws:
     """Numerators and denominators that add up over products and markets."""
-    quantity = draws.pop("quantity")
+    quantity = draws["quantity"]
     staying = np.isfinite(draws["price_change"])
     parts = {name: draws[name] for name in ("share_before", "share_change", "profit_change")}
     parts["spent"] = np.where(staying, quantity * draws["price_before"], 0)
     parts["dearer"] = np.where(staying, quantity * draws["price_change"], 0)
-    return parts | {name: np.nan_to_num(quantity * draws.pop(name)) for name in ("cost", "saving")}
+    return parts | {name: np.nan_to_num(quantity * draws[name]) for name in ("cost", "saving")}
 
 
 def _per_cent(parts: Draws, top: str, bottom: str, rows: np.ndarray) -> np.ndarray:
@@ -93,7 +96,7 @@ def _by_firm(parts: Draws, firms: np.ndarray) -> pd.DataFrame:
 def _in_words(
     parts: Draws, rows: np.ndarray, scenario: Scenario, inputs: MarketInputs, markets: list[str]
 ) -> list[str]:
-    def said(top: str, bottom: str, chosen: np.ndarray, style: str = "+.2f") -> str:
+    def per_cent(top: str, bottom: str, chosen: np.ndarray, style: str = "+.2f") -> str:
         row = intervals(_per_cent(parts, top, bottom, chosen)).iloc[0]
         return with_interval(row, lambda x: f"{x:{style}}%")
 
@@ -101,18 +104,19 @@ def _in_words(
     staying = (scenario.old & scenario.new)[rows]
     touched = scenario.touched[rows] & staying
     merging = scenario.merging[rows]
-    sentences = [f"In {where}, prices change by {said('dearer', 'spent', staying)} on average."]
+    sentences = [f"In {where}, prices change by {per_cent('dearer', 'spent', staying)} on average."]
     if inputs.reader.owned and touched.any() and (staying & ~touched).any():
         firms = list(dict.fromkeys(scenario.products.firm[rows][touched]))
+        noun = "firms" if len(firms) > 1 else "firm"
         sentences = [
-            f"In {where}, the prices of firm{'s' * (len(firms) > 1)} {first_few(firms)} change by "
-            f"{said('dearer', 'spent', touched)}, and their rivals' by "
-            f"{said('dearer', 'spent', ~touched)}."
+            f"In {where}, the prices of {noun} {first_few(firms)} change by "
+            f"{per_cent('dearer', 'spent', touched)}, and their rivals' by "
+            f"{per_cent('dearer', 'spent', ~touched)}."
         ]
     if merging.any() and staying.all():
         sentences.append(
             "For the new ownership alone to leave prices as they were, those firms' marginal costs "
-            f"would have to fall by {said('saving', 'cost', merging, '.1f')}."
+            f"would have to fall by {per_cent('saving', 'cost', merging, '.1f')}."
         )
     return sentences
 
@@ -120,72 +124,92 @@ def _in_words(
 def _basis(inputs: MarketInputs) -> str:
     whom = "for each potential consumer" if inputs.data.sales is None else "for all consumers"
     whom = "for each unit of potential spending" if inputs.data.price_term == "log" else whom
-    pricing = f" Costs, profits and new prices assume {inputs.pricing}." * inputs.reader.owned
-    return f"Money is in the unit of prices, {whom}.{pricing}"
+    basis = f"Money is in the unit of prices, {whom}."
+    if inputs.reader.owned:
+        basis += f" Costs, profits and new prices assume {inputs.pricing}."
+    return basis
+
+
+def _outcomes(market: Answer, has_firms: bool) -> Draws:
+    """The draws that are reported, without the flags and the parts of other figures."""
+    names = tuple(name for name in _OUTCOMES if has_firms or name not in _OF_FIRMS)
+    return {name: x for name, x in market.draws.items() if name.startswith(names)}
+
+
+def _for_whole_market(outcomes: Draws) -> Draws:
+    """Sums over products, except of prices, and then the outcomes that have no products."""
+    sums = {name: x.sum(1) for name, x in outcomes.items() if x.ndim == 2 and "price" not in name}
+    return sums | {name: x for name, x in outcomes.items() if x.ndim == 1}
+
+
+def _by_product(market: Answer, outcomes: Draws) -> pd.DataFrame:
+    return stacked({name: x for name, x in outcomes.items() if x.ndim == 2}, market.products)
+
+
+def _totals(by_market: Sequence[Draws], weights: Sequence[np.ndarray]) -> Draws:
+    return {
+        name: np.sum([weight * x[name] for weight, x in zip(weights, by_market, strict=True)], 0)
+        for name in ("profit_change", "consumer_surplus_change", "tax_revenue")
+        if name in by_market[0]
+    }
+
+
+def _pooled(answers: Sequence[Answer], weights: Sequence[np.ndarray]) -> Draws:
+    """All markets' weighted parts side by side, as [draw, product]."""
+    parts = [_parts_by_product(market.draws) for market in answers]
+    columns = [np.reshape(weight, (-1, 1)) for weight in weights]
+    return {
+        name: np.hstack([weight * x[name] for weight, x in zip(columns, parts, strict=True)])
+        for name in parts[0]
+    }
 
 
 def counterfactual_of(
-    answers: Iterable[Answer], scenario: Scenario, inputs: MarketInputs, on_input: list[str]
+    answers: Sequence[Answer], scenario: Scenario, inputs: MarketInputs, input_notes: list[str]
 ) -> Counterfactual:
-    by_product = []
-    by_market = []
-    savings = []
-    notes = []
-    perverse = []
-    sizes = []
-    sums = dict[str, Draws]()
-    parts = []
-    rows = []
-    merging = scenario.merging
+    """The tables, notes and headline of a counterfactual, from each market's draws."""
     for market in answers:
-        draws = market.draws
         require_known_conduct(market, "counterfactual")
-        notes += _failures(market)
-        perverse.append(draws.pop("perverse").mean())
-        sizes.append(draws.pop("size", np.ones(1)))
-        savings.append(savings_table(market, merging & scenario.old))
-        parts.append(_parts_by_product(draws))
-        rows.append(market.rows)
-        if not inputs.reader.owned:
-            draws = {name: x for name, x in draws.items() if not name.startswith(_OF_FIRMS)}
-        of_products = {name: x for name, x in draws.items() if x.ndim == 2}
-        whole = {name: x.sum(1) for name, x in of_products.items() if "price" not in name}
-        sums[market.name] = whole | {name: x for name, x in draws.items() if x.ndim == 1}
-        by_product.append(stacked(of_products, market.products))
-        by_market.append(stacked(sums[market.name], market.index))
+    names = [market.name for market in answers]
+    rows = np.concatenate([market.rows for market in answers])
+    has_counts = inputs.data.sales is not None
+    if has_counts:
+        weights = [market.draws["size"] for market in answers]
+    else:
+        weights = list(_weights(names, inputs, input_notes))
 
-    counted = inputs.data.sales is not None
-    solved = np.concatenate(rows)
-    weights = sizes if counted else list(_weights(list(sums), inputs, on_input))
-    totals = {
-        name: sum(weight * x[name] for weight, x in zip(weights, sums.values(), strict=True))
-        for name in ("profit_change", "consumer_surplus_change", "tax_revenue")[
-            not inputs.reader.owned :
-        ]
+    outcomes = [_outcomes(market, inputs.reader.owned) for market in answers]
+    by_market = list(map(_for_whole_market, outcomes))
+    totals = _totals(by_market, weights)
+    pooled = _pooled(answers, weights)
+    tables = {
+        "total": stacked(totals),
+        "by_market": by_outcome(list(map(stacked, by_market, [x.index for x in answers]))),
+        "by_product": by_outcome(list(map(_by_product, answers, outcomes))),
     }
-    pooled = {
-        name: np.hstack([np.c_[w] * x[name] for w, x in zip(weights, parts, strict=True)])
-        for name in parts[0]
-    }
-    tables = {"total": stacked(totals)}
-    tables |= {"by_market": by_outcome(by_market), "by_product": by_outcome(by_product)}
     gains = pd.Series(dtype=float)
     if inputs.reader.owned:
-        firms = scenario.products.firm[solved]
+        firms = scenario.products.firm[rows]
         tables["by_firm"] = _by_firm(pooled, firms)
-        profits = pd.DataFrame(pooled["profit_change"]).mean()
-        gains = profits.groupby(firms).sum().add_prefix("Firm ")
-    surplus = by_outcome(by_market)["mean"].loc["consumer_surplus_change"].to_numpy()
+        gains = (
+            pd.DataFrame(pooled["profit_change"]).mean().groupby(firms).sum().add_prefix("Firm ")
+        )
+    surplus = tables["by_market"]["mean"].loc["consumer_surplus_change"].to_numpy()
     gains["Consumers"] = np.nansum(surplus * [np.mean(weight) for weight in weights])
+    merging = scenario.merging
     if merging.any():
+        savings = [savings_table(market, merging & scenario.old) for market in answers]
         tables["offsetting_savings"] = pd.concat(savings)
-    if not scenario.touched[solved].any():
+
+    notes = [note for market in answers for note in _failures(market)]
+    if not scenario.touched[rows].any():
         notes.append("The change falls on no product of these markets. Check `markets`.")
+    notes += liking_prices_note([market.draws["liking_prices"].mean() for market in answers])
     return Counterfactual(
         tables,
-        [*notes, *perverse_note(perverse), *on_input],
+        notes + input_notes,
         float(np.isnan(totals["consumer_surplus_change"]).mean()),
-        gains.rename("Gain" if counted else "Gain for each potential consumer"),
-        " ".join(_in_words(pooled, solved, scenario, inputs, list(sums))),
+        gains.rename("Gain" if has_counts else "Gain for each potential consumer"),
+        " ".join(_in_words(pooled, rows, scenario, inputs, names)),
         _basis(inputs),
     )

@@ -11,9 +11,9 @@ from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.trees import pytree
 from demandzoo.models.common.inputs import Program
 from demandzoo.models.common.programs import Site
-from demandzoo.models.common.target import Target
-from demandzoo.models.market.inference import coordinates
+from demandzoo.models.common.target import Coordinates, Target
 from demandzoo.models.market.inputs.data import Markets
+from demandzoo.models.market.posterior import coordinates
 from demandzoo.models.tables.errors import DataError, first_few
 
 _LATENT = ("mean_utility", "nodes")
@@ -23,7 +23,7 @@ _MOST_DENSE = 60  # demand shocks that get a dense metric
 @pytree
 class MarketTarget(Target):
     def on(self, data: object) -> Self:
-        """The coordinates fit the regressions through the first data's rows."""
+        """Other data must have the same rows, since the coordinates hold their regressors."""
         shapes = [
             (jax.tree.structure(x), *map(np.shape, jax.tree.leaves(x))) for x in (data, self.data)
         ]
@@ -61,33 +61,37 @@ def _sampling_noise(data: Markets) -> np.ndarray:
     return noise / max(_logit(data)[1] - np.median(noise), 1e-6)
 
 
-def _noisy(data: Markets) -> bool:
-    """Whether the counts leave the shares in doubt."""
-    return bool(_sampling_noise(data).sum() > 0.5)
+def _coordinates_for(data: Markets) -> Coordinates:
+    if data.instruments is not None:
+        return coordinates.moments
+    noise = _sampling_noise(data)
+    # As in the paper: a few products, whose shocks are lost in the noise of their counts.
+    if len(data.slots) <= 20 and noise.min() > 0.5 and data.rows(data.counts[0]).min() > 0:
+        return coordinates.few_sales
+    return coordinates.noisy_sales if noise.sum() > 0.5 else coordinates.many_sales
 
 
 def target_of(program: Program, sites: tuple[Site, ...], data: Markets) -> Target:
-    """Tastes come first, then the regressions, then the latent variables."""
-    # As in the paper: a few products, whose shocks are lost in the noise of their counts.
-    few = len(data.slots) <= 20 and np.min(_sampling_noise(data)) > 0.5
-    few = few and data.rows(data.counts[0]).min() > 0
-    placing = coordinates.noisy_sales if _noisy(data) else coordinates.many_sales
-    placing = coordinates.few_sales if few else placing
+    """The posterior with any nodes held. Tastes come first, then regressions, then latent δ."""
     last = (*coordinates.REGRESSION_SITES, *_LATENT)
     ordered = sorted(sites, key=lambda site: last.index(site.name) if site.name in last else -1)
     held = ["nodes"] if data.latent_nodes else []
+    hidden = ["tastes", "implied", *held]
+    if data.sales is None:
+        hidden.append("mean_utility")
     return MarketTarget(
         program,
         tuple(s._replace(free_shape=(0,)) if s.name in held else s for s in ordered),
-        placing if data.instruments is None else coordinates.moments,
+        _coordinates_for(data),
         data,
         {},
         coordinates.tuning_for(data),
-        hidden=("tastes", "implied", *held, *(["mean_utility"] if data.sales is None else [])),
+        hidden=tuple(hidden),
     )
 
 
 def _size(target: Target, without: tuple[str, ...]) -> int:
+    """The number of coordinates, not counting those of the sites in `without`."""
     return sum(math.prod(site.free_shape) for site in target.sites if site.name not in without)
 
 
@@ -95,44 +99,57 @@ def fitted_coordinates(target: Target) -> int | None:
     """How many coordinates a proposal must be fitted in, or None if NUTS is the better choice."""
     data = target.data
     if data.latent_nodes or target.coordinates in (coordinates.few_sales, coordinates.noisy_sales):
-        return None  # fresh latent variables would seldom be accepted
+        return None  # independent draws of the latent variables would seldom be accepted
     nearly_normal = data.instruments is not None or (len(data.slots) >= 200 and not data.student)
     return _size(target, _LATENT + (coordinates.REGRESSION_SITES if nearly_normal else ()))
 
 
+def _free_covariance(spread: float, size: int) -> np.ndarray:
+    """The coordinates of uncorrelated tastes whose sds are `spread` times the typical ones."""
+    return np.append(np.full(size, -np.log(spread)), np.zeros(size**2))
+
+
 def moment_starts(target: Target) -> list[np.ndarray]:
-    """Narrow and wide tastes. With no random taste, the moments are linear and have one mode."""
+    """Starts with narrow and wide tastes. With no random taste, the moments have one mode."""
     size = len(target.data.on_price)
     starts = []
-    for spread in (0.3, 1.0)[: 1 + bool(size)]:
-        factor = np.append(np.full(size, -np.log(spread)), np.zeros(size**2))
+    for spread in (0.3, 1.0) if size else (0.3,):
+        covariance = _free_covariance(spread, size)
         starts.append(
-            target.join({"price_taste": 1.0, "taste_sd": spread, "taste_covariance": factor})
+            target.join({"price_taste": 1.0, "taste_sd": spread, "taste_covariance": covariance})
         )
     return starts
 
 
-def modes_of(target: Target, markets: list[str], rng: np.random.Generator) -> list[Mode]:
-    """Costs turn positive as the price taste grows, so raise it until they do."""
+def _rising_price_tastes(target: Target, spread: float) -> list[np.ndarray]:
+    """Positions with ever more elastic demand, and tastes of `spread` times the typical sd."""
     data = target.data
-    slope = value_and_gradient_of(target)
-    spreads = (
-        (0.3, 1.0) if data.arrays.sold.size * data.arrays.income.shape[1] < 100_000 else (0.5,)
-    )
+    sd = spread * data.typical.taste_sd
+    free = {"taste_sd": np.log(sd), "taste_covariance": _free_covariance(spread, len(sd))}
+    if target.coordinates is coordinates.few_sales:
+        free |= {"taste_mean": _logit(data)[0], "demand_shock_sd": np.log(0.05)}
+    elif target.coordinates is coordinates.noisy_sales:
+        tastes, variance = _logit(data)
+        free |= {"taste_mean": tastes, "demand_shock_sd": np.log(variance) / 2}
+    return [target.join(free | {"price_taste": step}) for step in np.arange(0, 7, 0.5)]
+
+
+def modes_of(target: Target, markets: list[str], rng: np.random.Generator) -> list[Mode]:
+    """The likelihood's modes. Costs turn positive as the price taste grows, so starts raise it."""
+    data = target.data
+    value_and_gradient = value_and_gradient_of(target)
+    spreads = [0.3, 1.0] if len(data.on_price) else [0.3]
+    if data.arrays.sold.size * data.arrays.income.shape[1] >= 100_000:
+        spreads = [0.5]
     starts = []
-    for spread in spreads[: 1 + 2 * bool(len(data.on_price))]:
-        sd = spread * data.typical.taste_sd
-        factor = np.append(np.full(len(sd), -np.log(spread)), np.zeros(len(sd) ** 2))
-        free = {"taste_sd": np.log(sd), "taste_covariance": factor}
-        if target.coordinates is coordinates.few_sales:
-            free |= {"taste_mean": _logit(data)[0], "demand_shock_sd": np.log(0.05)}
-        elif target.coordinates is coordinates.noisy_sales:
-            tastes, variance = _logit(data)
-            free |= {"taste_mean": tastes, "demand_shock_sd": np.log(variance) / 2}
-        tries = [target.join(free | {"price_taste": step}) for step in np.arange(0, 7, 0.5)]
-        good = (n for n, start in enumerate(tries) if slope(start)[0] > -np.inf)
-        if (first := next(good, None)) is not None:  # one more step keeps clear of the edge
-            starts.append(tries[first + (0 < first < len(tries) - 1)])
+    for spread in spreads:
+        tries = _rising_price_tastes(target, spread)
+        feasible = (n for n, start in enumerate(tries) if value_and_gradient(start)[0] > -np.inf)
+        first = next(feasible, None)
+        if first == 0:
+            starts.append(tries[0])
+        elif first is not None:  # one more step keeps clear of the edge
+            starts.append(tries[min(first + 1, len(tries) - 1)])
     if not starts:
         _refuse_failed_markets(target, tries[-1], markets)
     size = _size(target, _LATENT if len(data.slots) > _MOST_DENSE else ())

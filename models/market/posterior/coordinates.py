@@ -5,7 +5,7 @@ their least-squares fits, where they are nearly standard normal whatever the tas
 sales the demand shocks are close to their prior, and are placed as multiples of their sd.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +17,45 @@ from demandzoo.models.common.target import Placing
 from demandzoo.models.market.inputs.data import Markets
 from demandzoo.models.market.outcomes import Implied, Tastes, implied_by, mean_utilities, spread
 
-EQUATIONS = (
-    ("taste_mean", "demand_shock_sd", "characteristics"),
-    ("cost_effect", "cost_shock_sd", "costs"),
-)
+
+class Equation(NamedTuple):
+    """The names of one regression's two sites, and of its regressors in `data.arrays`."""
+
+    effect: str
+    sd: str
+    regressors: str
+
+    def design(self, data: Markets) -> np.ndarray:
+        return data.rows(getattr(data.arrays, self.regressors))
+
+
+DEMAND = Equation("taste_mean", "demand_shock_sd", "characteristics")
+COST = Equation("cost_effect", "cost_shock_sd", "costs")
 REGRESSION_SITES = ("taste_mean", "cost_effect", "demand_shock_sd", "cost_shock_sd", "shock_corr")
-_SHARP = 10.0
+_SHARPNESS = 10.0  # of the softplus that keeps a taste's sd positive
 Placed = tuple[Array, Array] | None
+
+
+class PlacedSite(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+    after: str  # the site that its coordinates read
+
+
+def placed_after(data: Markets) -> list[PlacedSite]:
+    """The sites that get these coordinates only if the program has reached another site first."""
+    taste_mean = PlacedSite(DEMAND.effect, data.typical.taste_mean.shape, "mean_utility")
+    if data.instruments is not None:
+        return [taste_mean] if len(data.typical.taste_mean) else []
+    sites = [
+        taste_mean,
+        PlacedSite(DEMAND.sd, (), "mean_utility"),
+        PlacedSite(COST.effect, data.typical.cost_effect.shape, "implied"),
+        PlacedSite(COST.sd, (), "implied"),
+    ]
+    if data.sales is not None:
+        sites.append(PlacedSite("mean_utility", data.slots.shape, "tastes"))
+    return sites
 
 
 def tuning_for(data: Markets) -> dict[str, Any]:
@@ -31,33 +63,36 @@ def tuning_for(data: Markets) -> dict[str, Any]:
     if data.instruments is not None:
         basis = data.rows(data.instruments.basis)
         root = data.instruments.root
-        white = np.linalg.solve(root, basis.T)
-        across, triangle = np.linalg.qr(white @ data.rows(data.arrays.characteristics))
-        return {"taste_mean": (white.T @ across, np.linalg.inv(triangle))}
+        whitened = np.linalg.solve(root, basis.T)
+        across, triangle = np.linalg.qr(whitened @ data.rows(data.arrays.characteristics))
+        return {"taste_mean": (whitened.T @ across, np.linalg.inv(triangle))}
     tuning: dict[str, object] = {"nodes": data.arrays.nodes} if data.latent_nodes else {}
-    for effect, _, matrix in EQUATIONS:
-        basis, triangle = np.linalg.qr(data.rows(getattr(data.arrays, matrix)))
-        tuning[effect] = basis, np.linalg.inv(triangle)
+    for equation in (DEMAND, COST):
+        basis, triangle = np.linalg.qr(equation.design(data))
+        tuning[equation.effect] = basis, np.linalg.inv(triangle)
     return tuning
 
 
-def _regression(name: str, equation: int, y: Array, at: Placing) -> Placed:
-    effect, sd, _ = EQUATIONS[equation]
+def _regression(name: str, equation: Equation, y: Array, at: Placing) -> Placed:
+    """Place a regression's effects, or its sd, about the least-squares fit to `y`."""
+    effect = equation.effect
+    sd = equation.sd
     basis, root = at.tuning[effect]
     standard = at.are("real", effect) and at.are("positive", sd) and not at.sites[sd].shape
     if not standard or at.sites[effect].shape != root.shape[:1]:
         return None
-    along = basis.T @ y
-    spare = len(y) - len(root) + 1
+    projection = basis.T @ y
+    freedom = len(y) - len(root) + 1
     # The floor stands in for the prior where the fit is nearly perfect.
-    squares = ((y - basis @ along) ** 2).sum() + 5e-4
-    log_sd = jnp.log(squares / spare) / 2 + at.free[sd] / (2 * spare) ** 0.5
+    squares = ((y - basis @ projection) ** 2).sum() + 5e-4
+    log_sd = jnp.log(squares / freedom) / 2 + at.free[sd] / (2 * freedom) ** 0.5
     if name == sd:
         return jnp.exp(log_sd), log_sd
-    return root @ (along + jnp.exp(log_sd) * at.free[effect]), len(root) * log_sd
+    return root @ (projection + jnp.exp(log_sd) * at.free[effect]), len(root) * log_sd
 
 
 def _shared(name: str, at: Placing) -> Placed:
+    """Place a site whose coordinates are the same for every kind of data."""
     size = len(at.data.on_price)
     implied: object = at.values.get("implied")
     if name == "price_taste" and at.are("real", name):
@@ -70,8 +105,8 @@ def _shared(name: str, at: Placing) -> Placed:
             return typical @ at.free[name], jnp.zeros(())
     if name == "nodes" and "nodes" in at.tuning:  # a sweep updates them apart
         return at.tuning["nodes"], jnp.zeros(())
-    if name in EQUATIONS[1][:2] and isinstance(implied, Implied):
-        return _regression(name, 1, implied.log_cost, at)
+    if name in (COST.effect, COST.sd) and isinstance(implied, Implied):
+        return _regression(name, COST, implied.log_cost, at)
     return None
 
 
@@ -83,9 +118,8 @@ def moments(name: str, at: Placing) -> Placed:
         return typical.price_taste * free, jnp.zeros(())
     if name == "taste_sd" and at.are("positive", name) and free.shape == typical.taste_sd.shape:
         # A spread that the data cannot tell from zero is skewed in logs, and bounded in levels.
-        return typical.taste_sd * jax.nn.softplus(_SHARP * free) / _SHARP, jax.nn.log_sigmoid(
-            _SHARP * free
-        )
+        sd = typical.taste_sd * jax.nn.softplus(_SHARPNESS * free) / _SHARPNESS
+        return sd, jax.nn.log_sigmoid(_SHARPNESS * free)
     if name == "nesting" and free.shape == (2,):
         part, inner = jax.nn.sigmoid(free)
         jacobian = jnp.log(inner) + jax.nn.log_sigmoid(free).sum() + jax.nn.log_sigmoid(-free).sum()
@@ -102,27 +136,28 @@ def _latent_shares(free: Array, data: Markets) -> tuple[Array, Array]:
     sales, size = data.counts
     counts = (sales + 0.5) * data.arrays.sold
     others = (size - sales.sum(1) + 0.5)[:, None]
-    white = spread(free, data)
+    standard = spread(free, data)
     inside = counts.sum(1, keepdims=True)
     # The outside good's count is an error that all of a market's log odds share.
     common = (
         (jnp.sqrt(1 + inside / others) - 1)
-        * (jnp.sqrt(counts) * white).sum(1, keepdims=True)
+        * (jnp.sqrt(counts) * standard).sum(1, keepdims=True)
         / inside
     )
-    odds = counts / others * jnp.exp(white / jnp.sqrt(sales + 0.5) + common)
+    odds = counts / others * jnp.exp(standard / jnp.sqrt(sales + 0.5) + common)
     outside = 1 / (1 + odds.sum(1, keepdims=True))
     return odds * outside, jnp.log(data.rows(odds * outside)).sum() + jnp.log(outside).sum()
 
 
 def many_sales(name: str, at: Placing) -> Placed:
+    """For exact shares, and for counts that nearly pin the shares down."""
     if name == "mean_utility" and at.are("real", name) and "tastes" in at.values:
         shares, jacobian = _latent_shares(at.free[name], at.data)
         tastes = Tastes._make(at.values["tastes"])
         delta = mean_utilities(shares, tastes, at.data)
         return delta, jacobian + implied_by(delta, tastes, at.data).share_jacobian
-    if name in EQUATIONS[0][:2] and "mean_utility" in at.values:
-        return _regression(name, 0, at.values["mean_utility"], at)
+    if name in (DEMAND.effect, DEMAND.sd) and "mean_utility" in at.values:
+        return _regression(name, DEMAND, at.values["mean_utility"], at)
     return _shared(name, at)
 
 
@@ -149,14 +184,17 @@ def noisy_sales(name: str, at: Placing) -> Placed:
 
 
 def _has_plain_shocks(at: Placing) -> bool:
-    """If so, NumPyro places their two sites at the free value and at its exponential."""
-    effect, sd, _ = EQUATIONS[0]
+    """Whether the demand regression's sites are the free value and its exponential, as usual."""
+    effect = DEMAND.effect
+    sd = DEMAND.sd
     standard = at.are("real", effect, "mean_utility") and at.are("positive", sd)
     return standard and at.sites[effect].shape == at.tuning[effect][1].shape[:1]
 
 
 def few_sales(name: str, at: Placing) -> Placed:
-    effect, sd, _ = EQUATIONS[0]
+    """Demand shocks are placed as multiples of their sd."""
+    effect = DEMAND.effect
+    sd = DEMAND.sd
     if name == "mean_utility" and _has_plain_shocks(at):
         fitted = at.data.rows(at.data.arrays.characteristics) @ at.free[effect]
         return fitted + jnp.exp(at.free[sd]) * at.free[name], len(fitted) * at.free[sd]

@@ -1,0 +1,84 @@
+"""What the checks of both estimators share. The answer at stake is α, the taste for price."""
+
+import functools
+import math
+
+import numpy as np
+
+from demandzoo.models.answers.checks import Check
+from demandzoo.models.answers.results import Draws
+from demandzoo.models.common.checking import Checks
+from demandzoo.models.market import claims
+from demandzoo.models.market.definition import MarketDefinition
+from demandzoo.models.tables.errors import DataError, first_few
+
+MATTERS = 0.05  # the least change that does, as a share of α
+WEAK = 10.0  # a first-stage F
+BETTER_INSTRUMENTS = "Give `instruments` that move prices, such as cost shifters."
+NO_ODD_ROW = Check("influence", True, 0.0, "No row lies far enough out to carry the answer.")
+_ODD = 5.0  # robust sds beyond which a row is looked into
+_MOST_ODD_ROWS = 25
+_ROWS_FOR_ONE_ODD = 30
+
+
+def not_made(name: str, why: str, remedy: str = "", figure: float = math.nan) -> Check:
+    """A check that these data do not allow. It neither passes nor fails."""
+    return Check(name, None, figure, why, remedy, caution=True)
+
+
+def require_finite(what: str, *numbers: float | np.ndarray) -> None:
+    """NaN is beyond no threshold, so a check would otherwise pass on it."""
+    if not all(np.isfinite(x).all() for x in numbers):
+        raise DataError(f"{what} could not be computed")
+
+
+def odd_rows(columns: np.ndarray) -> np.ndarray:
+    """The rows that lie furthest out in any column, if they lie far out."""
+    if len(columns) < _ROWS_FOR_ONE_ODD:
+        raise DataError(f"fewer than {_ROWS_FOR_ONE_ODD} products cannot show which are odd")
+    gaps = np.nan_to_num(np.abs(columns - np.nanmedian(columns, 0)), nan=np.inf)
+    robust_sds = 1.4826 * np.median(gaps, 0) + 1e-9
+    require_finite("the shocks", robust_sds)
+    distances = (gaps / robust_sds).max(1)
+    furthest = np.argsort(-distances)[: min(_MOST_ODD_ROWS, len(columns) // _ROWS_FOR_ONE_ODD)]
+    return furthest[distances[furthest] > _ODD]
+
+
+class Inspection:
+    """One fit under inspection. Each check runs the user's own program, with its priors."""
+
+    def __init__(self, checks: Checks, definition: MarketDefinition, posterior: Draws) -> None:
+        self.checks = checks
+        self.definition = definition
+        self.inputs = definition.inputs
+        self.posterior = posterior
+
+    @functools.cached_property
+    def alpha_draws(self) -> np.ndarray:
+        """It refuses a program in which 'price_taste' is not the α of a logit."""
+        for claim in (claims.logit_demand, claims.additive_shocks):
+            self.definition.claims.require(claim, "It")
+        if "price_taste" not in self.posterior:
+            raise DataError("it needs the site 'price_taste'")
+        return self.posterior["price_taste"]
+
+    @property
+    def alpha(self) -> float:
+        return float(self.alpha_draws.mean())
+
+    def matters(self, change: float, sd: float) -> bool:
+        """Whether this change in α is large against both its uncertainty and its size."""
+        require_finite("the change in α", change, sd)
+        return abs(change) > max(2 * sd, MATTERS * abs(self.alpha))
+
+    def influence_of(self, rows: np.ndarray, without: float, sd: float, remedy: str) -> Check:
+        """The verdict on some odd rows, given the α of a fit without them."""
+        products = self.inputs.products
+        names = first_few(f"{products.product[k]} in market {products.market[k]}" for k in rows)
+        meaning = (
+            f"Without {len(rows)} odd row(s), α is {without:.3g} in place of {self.alpha:.3g}: "
+            f"{names}."
+        )
+        change = without - self.alpha
+        passed = not self.matters(change, sd)
+        return Check("influence", passed, abs(change) / sd, meaning, "" if passed else remedy)

@@ -1,0 +1,140 @@
+"""Checks of the likelihood: do instruments agree with it, and do a few rows carry it?"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from demandzoo.kernels.approximations.modes import constrain
+from demandzoo.kernels.cores import with_static
+from demandzoo.kernels.trees import Values
+from demandzoo.models.answers.checks import Check
+from demandzoo.models.common.inputs import Program
+from demandzoo.models.market import claims
+from demandzoo.models.market.checks.inspection import (
+    BETTER_INSTRUMENTS,
+    MATTERS,
+    NO_ODD_ROW,
+    WEAK,
+    Inspection,
+    not_made,
+    odd_rows,
+    require_finite,
+)
+from demandzoo.models.market.inputs.data import Markets, padded
+from demandzoo.models.market.inputs.regression import Regression
+from demandzoo.models.market.posterior import search
+from demandzoo.models.market.posterior.moments import shock_derivatives, shocks_at
+from demandzoo.models.market.questions.tabulating import Listing
+from demandzoo.models.market.tracing.drawn import observed
+from demandzoo.models.market.tracing.runs import run
+from demandzoo.models.tables.errors import DataError
+
+_APART = 2.6  # standard errors; one honest fit in a hundred is further from its instruments
+_USE_MOMENTS = 'Fit again with estimator="moments".'
+
+
+class _Instrumented(NamedTuple):
+    """An estimate of α from instruments."""
+
+    alpha: float
+    error: float
+    first_stage_f: float
+
+
+@with_static("program")
+def _shares_at(program: Program, values: Values, data: Markets) -> jax.Array:
+    drawn = observed(run(program, values, jax.random.key(0), data))
+    return jax.lax.map(lambda market: market.shares, drawn)
+
+
+class LikelihoodInspection(Inspection):
+    def by_name(self) -> dict[str, Callable[[], Check]]:
+        return {
+            "second opinion": self.second_opinion,
+            "influence": self.influence,
+            "sense": lambda: self.checks.sense(self.posterior),
+        }
+
+    @functools.cached_property
+    def _posterior_mean(self) -> Values:
+        names = [site.name for site in self.definition.sites if site.name != "nodes"]
+        return {name: self.posterior[name].mean(0) for name in names}
+
+    def _by_instruments(self, regression: Regression) -> _Instrumented:
+        """GMM by Gauss-Newton, with the tastes' spread held at its posterior mean."""
+        program = self.definition.program
+        data = self.definition.as_read
+        values = dict(self._posterior_mean)
+        if data.sales is not None:
+            shares = np.asarray(_shares_at(program, values, data))
+            data = data._replace(shares=shares, sales=None, market_size=None)
+        sites = tuple(name for name in ("price_taste", "taste_mean") if name in values)
+        for _ in range(10):
+            shocks, derivatives = jax.device_get(shock_derivatives(program, sites, values, data))
+            terms = -np.column_stack([derivatives[name] for name in sites])
+            step = regression.estimate(shocks, terms)
+            alpha = values["price_taste"] + step.effects[0]
+            error = step.covariance[0, 0] ** 0.5
+            if abs(step.effects[0]) < 0.02 * error or not 0 < alpha < 5 * self.alpha:
+                break
+            values["price_taste"] = alpha
+        strength = regression.strength(terms[:, 0], terms[:, :0])
+        require_finite("the instruments' estimate of α", alpha, error, strength)
+        return _Instrumented(float(alpha), float(error), strength)
+
+    def second_opinion(self) -> Check:
+        name = "second opinion"
+        alpha = self.alpha
+        pricing = self.inputs.pricing
+        rows = self.inputs.instrumented([])
+        untested = f"The answer rests on {pricing}, which instruments could not test"
+        units = len(rows.matrix) if rows.clusters is None else len(np.unique(rows.clusters))
+        if len(rows.names) == rows.controls:
+            return not_made(name, f"{untested}: there are none.")
+        if units < 3 * len(rows.names):
+            return not_made(name, f"{untested}: the data are too few.")
+        other = self._by_instruments(rows.regression())
+        both = (
+            f"The likelihood puts α at {alpha:.3g}. Instruments put it at {other.alpha:.3g} ± "
+            f"{other.error:.2g}, with a first-stage F of {other.first_stage_f:.0f}. They are "
+            f"{rows.source}."
+        )
+        if other.first_stage_f < WEAK:
+            why = f"{untested}: they are weak. {both}"
+            return not_made(name, why, BETTER_INSTRUMENTS, other.alpha)
+        if abs(other.alpha - alpha) > max(_APART * other.error, MATTERS * alpha):
+            meaning = f"{both} So doubt {pricing}, or the distribution of the shocks."
+            return Check(name, False, other.alpha, meaning, _USE_MOMENTS)
+        if other.error > 0.15 * alpha:
+            meaning = f"{both} That is too vague to confirm how prices are set."
+            return Check(name, True, other.alpha, meaning, BETTER_INSTRUMENTS, caution=True)
+        return Check(name, True, other.alpha, both)
+
+    def _alpha_without(self, odd: np.ndarray) -> float:
+        """α at the mode of the same program, with the same priors, on the other rows."""
+        definition = self.definition
+        data = definition.as_read
+        definition.claims.require(claims.separable_markets, "It")
+        kept = np.setdiff1d(np.arange(len(data.slots)), odd)
+        products, fewer = Listing.of(self.inputs.products.take(kept), self.inputs.agents, data)
+        if len(products.markets) < self.inputs.rows:
+            raise DataError("the odd rows are all the products of a market")
+        outcome = "shares" if data.sales is None else "sales"
+        amounts = data.rows(getattr(data, outcome))[kept]
+        fewer = fewer._replace(**{outcome: padded(amounts, fewer.slots, fewer.arrays.sold.shape)})
+        target = search.target_of(definition.program, definition.on(fewer).sites, fewer)
+        mode = search.modes_of(target, products.markets, np.random.default_rng(0))[0]
+        return float(constrain(target, mode.position)["price_taste"])
+
+    def influence(self) -> Check:
+        data = self.definition.as_read
+        sd = float(self.alpha_draws.std())
+        odd = odd_rows(np.asarray(shocks_at(self.definition.program, self._posterior_mean, data)))
+        if not len(odd):
+            return NO_ODD_ROW
+        remedy = 'Check those rows. If they are right, fit again with shocks="student".'
+        remedy = _USE_MOMENTS if data.student else remedy
+        return self.influence_of(odd, self._alpha_without(odd), sd, remedy)

@@ -1,0 +1,1 @@
+"""The posterior in well-scaled coordinates, and its modes. Data and samplers both need these."""

@@ -1,0 +1,1 @@
+"""Reading from a program, edited or not, what it passes to the steps of `outcomes`."""
