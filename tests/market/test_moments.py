@@ -52,7 +52,7 @@ def test_cereal_logit_with_clusters_agrees_with_pyblp(tmp_path):
     assert dearer.total.loc["consumer_surplus_change", "q97.5"] < 0
     for question, words in (
         (saved.markups, "who sets prices"),
-        (saved.predict, "law for the shocks"),
+        (saved.predict, "distribution for the shocks"),
         (lambda: saved.counterfactual(price_change=0.1), 'reprice="none"'),
         (lambda: dz.fit(saved.model, sampler="gibbs"), "paper's likelihood"),
     ):
