@@ -19,11 +19,11 @@ Row = Float[Array, " household"]
 
 
 class Demand(NamedTuple):
-    """Everything that the law of log use depends on.
+    """The parameters of each household's distribution of log use.
 
-    A tariff with fewer blocks repeats its last one, with `upper` at `FAR`. A free first block
-    has `conditional` at `FAR`. Where some price falls, use jumps as v rises. `turns` then holds
-    the last block's m + v at which each block is left, and at which the next is entered.
+    A tariff with fewer blocks repeats its last one, with `upper` at `FAR`. A free first block has
+    `conditional` at `FAR`. Where some price falls, use jumps as v rises. `turns` then holds the
+    last block's m + v at which each block is left, and at which the next is entered.
     """
 
     conditional: Float[Array, "block household"]  # m_k
@@ -33,7 +33,7 @@ class Demand(NamedTuple):
     turns: Float[Array, "2 block-1 household"] | None = None
 
     def bounds(self) -> tuple[Float[Array, "block household"], Float[Array, "block household"]]:
-        """The least and the most that is intended inside each block."""
+        """The least and the greatest log use that a household intends inside each block."""
         m = self.conditional
         tops = self.upper
         bottoms = self.upper
@@ -49,7 +49,7 @@ class Demand(NamedTuple):
         return self._replace(conditional=jnp.where(m < FAR, m + jnp.reshape(shift, (1, -1)), m))
 
     def ordered(self) -> "Demand":
-        """The same y* from conditional demands that never rise, as the closed forms need."""
+        """The same y*, from conditional demands that never rise, which the closed forms need."""
         if self.turns is not None:  # they are in order already
             return self
         blocks = [self.conditional[-1]]
@@ -71,21 +71,24 @@ def intended_use(demand: Demand, heterogeneity: Row) -> Row:
 def separable(
     conditional: Float[Array, "block household"], cheaper: Array | None = None
 ) -> Bool[Array, " household"]:
-    """Whether conditional demand falls into each block, or rises into each `cheaper` one."""
+    """Whether each household meets the paper's separability condition.
+
+    Conditional demand must fall into each block, but rise into those that `cheaper` marks.
+    """
     slack = 100 * jnp.finfo(conditional.dtype).eps
     steps = jnp.diff(conditional, axis=0)
     return ((steps if cheaper is None else jnp.where(cheaper, -steps, steps)) <= slack).all(0)
 
 
 def expected_use(demand: Demand) -> Row:
-    """E[exp(y)], in closed form."""
+    """E[exp(y)]: truncated log-normal means on the segments, and point masses on the kinks."""
     m, upper, sd_u, sd_v, _ = demand.ordered()
 
-    def weighted(log_level: Array, low: Array, high: Array) -> Array:
-        depth, factor = scaled_mass(low, high)
-        return (factor * jnp.exp(log_level - depth)).sum(0)
+    def sum_of_parts(log_level: Array, low: Array, high: Array) -> Array:
+        exponent, factor = scaled_mass(low, high)
+        return (factor * jnp.exp(log_level - exponent)).sum(0)
 
     low, high = ((end - m) / sd_v for end in demand.bounds())
-    segments = weighted(m + sd_v**2 / 2, low - sd_v, high - sd_v)
-    kinks = weighted(upper, high[:-1], low[1:])
+    segments = sum_of_parts(m + sd_v**2 / 2, low - sd_v, high - sd_v)
+    kinks = sum_of_parts(upper, high[:-1], low[1:])
     return (segments + kinks) * jnp.exp(sd_u**2 / 2)

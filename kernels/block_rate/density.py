@@ -31,75 +31,103 @@ class Regimes(NamedTuple):
         return self.log_scale + jnp.log(self.segment.sum(0) + self.kink.sum(0))
 
 
-def between(top: Array, bottom: Array) -> Array:
+def top_less_bottom(top: Array, bottom: Array) -> Array:
     """For each segment, the term at its top threshold less the term at its bottom one."""
     zero = jnp.zeros((1, *top.shape[1:]))
     return jnp.concatenate([top, zero]) - jnp.concatenate([zero, bottom])
 
 
-def apart(work: Callable[[Row, Demand], T], y: Row, demand: Demand) -> T:
-    """`work(y, demand)`, or NaN unless the sds are positive.
+def without_fusion(function: Callable[[Row, Demand], T], y: Row, demand: Demand) -> T:
+    """`function(y, demand)`, compiled apart from its caller. It is NaN unless the sds are positive.
 
     XLA fuses nothing across a branch. Fused with a caller's sum or gather, the density does not
     vectorise on a CPU and is ten times slower.
     """
-    work = jax.jit(work)  # traced once for both uses
-    shapes = jax.eval_shape(work, y, demand)
+    function = jax.jit(function)  # traced once for both uses
+    shapes = jax.eval_shape(function, y, demand)
     return jax.lax.cond(
         jnp.all(demand.noise_sd > 0) & jnp.all(demand.heterogeneity_sd > 0),
-        work,
+        function,
         lambda *_: jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), shapes),
         y,
         demand,
     )
 
 
-def _distances(
-    y: Row, threshold: Array, below: Array, above: Array, demand: Demand
-) -> tuple[Array, ...]:
-    """Standardised u and v at a kink's two ends, and how far E[m + v | y] is from those ends."""
-    by_u = 1 / demand.noise_sd
-    by_v = 1 / demand.heterogeneity_sd
-    by = jax.lax.rsqrt(by_u**2 + by_v**2)
-    u = (y - threshold) * by_u
-    ends = ((threshold - below) * by_v, (threshold - above) * by_v)
-    return u, *ends, *(by * by_v * v - by * by_u * u for v in ends)
+class _Distances(NamedTuple):
+    """Where a reading stands against a kink, in standard deviations."""
+
+    u: Array  # the noise, if the household is on the kink
+    v_below: Array  # the v at which it reaches the kink from the block below
+    v_above: Array  # the v at which it leaves for the block above
+    top: Array  # from E[m + v | y] in the block below, up to the threshold
+    bottom: Array  # the same for the block above
 
 
-def _plateaus(y: Row, demand: Demand) -> tuple[Row, Row, Row]:
-    """The exponents of the one segment and the one kink that can hold y, and the least of all."""
+def _distances(y: Row, threshold: Array, below: Array, above: Array, demand: Demand) -> _Distances:
+    """`below` and `above` are the conditional demands on the two sides of the threshold."""
+    inverse_sd_u = 1 / demand.noise_sd
+    inverse_sd_v = 1 / demand.heterogeneity_sd
+    tau = jax.lax.rsqrt(inverse_sd_u**2 + inverse_sd_v**2)  # the sd of v given y
+    u = (y - threshold) * inverse_sd_u
+    v_below = (threshold - below) * inverse_sd_v
+    v_above = (threshold - above) * inverse_sd_v
+    top = tau * inverse_sd_v * v_below - tau * inverse_sd_u * u
+    bottom = tau * inverse_sd_v * v_above - tau * inverse_sd_u * u
+    return _Distances(u, v_below, v_above, top, bottom)
+
+
+class _Exponents(NamedTuple):
+    """Minus the exponents of the normal densities that dominate a reading's terms."""
+
+    segment: Row  # of the one segment that holds E[m + v | y], or infinite if there is none
+    kink: Row  # of the one kink that holds v = 0, or infinite if there is none
+    least: Row  # of all the terms. It is taken out of them, so that none underflows
+
+
+def _exponents(y: Row, demand: Demand) -> _Exponents:
     m = demand.conditional
-    by = 1 / jnp.hypot(demand.noise_sd, demand.heterogeneity_sd)
+    inverse_sd = 1 / jnp.hypot(demand.noise_sd, demand.heterogeneity_sd)
     segment = kink = least = jnp.full(m.shape[1:], jnp.inf)
     reached = jnp.array(True)
     for k, threshold in enumerate(demand.upper):
         u, v_below, v_above, top, bottom = _distances(y, threshold, m[k], m[k + 1], demand)
-        segment = jnp.where(reached & (top > 0), ((y - m[k]) * by) ** 2 / 2, segment)
+        segment = jnp.where(reached & (top > 0), ((y - m[k]) * inverse_sd) ** 2 / 2, segment)
         kink = jnp.where((v_below <= 0) & (v_above > 0), u**2 / 2, kink)
         least = jnp.minimum(least, (u**2 + jnp.minimum(v_below**2, v_above**2)) / 2)
         reached = bottom <= 0
-    segment = jnp.where(reached, ((y - m[-1]) * by) ** 2 / 2, segment)
-    return segment, kink, jax.lax.stop_gradient(jnp.minimum(jnp.minimum(segment, kink), least))
+    segment = jnp.where(reached, ((y - m[-1]) * inverse_sd) ** 2 / 2, segment)
+    least = jax.lax.stop_gradient(jnp.minimum(jnp.minimum(segment, kink), least))
+    return _Exponents(segment, kink, least)
 
 
-def _regimes(y: Row, demand: Demand) -> tuple[Regimes, Array, Array]:
-    """Also the joint density of y and v at the two ends of each kink, on the same scale."""
+class _RisingTerms(NamedTuple):
+    """The regimes, and the joint density of y and v at each end of each kink, on their scale."""
+
+    regimes: Regimes
+    below: Float[Array, "block-1 household"]
+    above: Float[Array, "block-1 household"]
+
+
+def _rising_terms(y: Row, demand: Demand) -> _RisingTerms:
     m, upper, sd_u, sd_v, _ = demand
-    *depths, least = _plateaus(y, demand)
+    exponents = _exponents(y, demand)
+    least = exponents.least
     u, v_below, v_above, top, bottom = _distances(y[None], upper, m[:-1], m[1:], demand)
     below, above = (jnp.exp(least[None] - (u**2 + v**2) / 2) for v in (v_below, v_above))
-    segment, kink = (jnp.exp(least - depth)[None] for depth in depths)
-    segment *= between(top > 0, bottom > 0).at[-1].add(1) > 0
-    segment += between(below * signed_tail(top), above * signed_tail(bottom))
+    segment = jnp.exp(least - exponents.segment)[None]
+    kink = jnp.exp(least - exponents.kink)[None]
+    segment *= top_less_bottom(top > 0, bottom > 0).at[-1].add(1) > 0
+    segment += top_less_bottom(below * signed_tail(top), above * signed_tail(bottom))
     kink *= (v_below <= 0) & (v_above > 0)
     kink += above * signed_tail(v_above) - below * signed_tail(v_below)
     found = Regimes(-least - LOG_ROOT_TWO_PI, segment / jnp.hypot(sd_u, sd_v), kink / sd_u)
     scale = math.exp(-LOG_ROOT_TWO_PI) / (sd_u * sd_v)
-    return found, scale * below, scale * above
+    return _RisingTerms(found, scale * below, scale * above)
 
 
 def _regimes_with_jumps(y: Row, demand: Demand) -> Regimes:
-    """The same terms, each over the range of v that `turns` leaves it. A range may be empty."""
+    """Each regime's term, over the range of v that `turns` leaves it. A range may be empty."""
     m, upper, sd_u, sd_v, turns = demand
     assert turns is not None
     sd = jnp.hypot(sd_u, sd_v)
@@ -110,11 +138,11 @@ def _regimes_with_jumps(y: Row, demand: Demand) -> Regimes:
     low = jnp.vstack([-2 * far, entered, left])
     high = jnp.vstack([left, far, entered])
     centre = jnp.vstack([x * sd_v**2 / sd, jnp.zeros_like(u)])  # of v, given y and the regime
-    by = jnp.where(jnp.arange(len(low))[:, None] < len(m), sd / sd_u, 1) / sd_v
-    depth, mass = scaled_mass((low - centre) * by, (high - centre) * by)
-    depth = jnp.where(mass > 0, depth + jnp.vstack([x, u]) ** 2 / 2, jnp.inf)
-    least = jax.lax.stop_gradient(depth.min(0))
-    segment, kink = jnp.split(mass * jnp.exp(least[None] - depth), [len(m)])
+    inverse_sd = jnp.where(jnp.arange(len(low))[:, None] < len(m), sd / sd_u, 1) / sd_v
+    exponent, mass = scaled_mass((low - centre) * inverse_sd, (high - centre) * inverse_sd)
+    exponent = jnp.where(mass > 0, exponent + jnp.vstack([x, u]) ** 2 / 2, jnp.inf)
+    least = jax.lax.stop_gradient(exponent.min(0))
+    segment, kink = jnp.split(mass * jnp.exp(least[None] - exponent), [len(m)])
     return Regimes(-least - LOG_ROOT_TWO_PI, segment / sd, kink / sd_u)
 
 
@@ -124,70 +152,86 @@ def regimes(y: Row, demand: Demand) -> Regimes:
     Each Φ is split into a step and a tail. The tails of a segment and of the kink beside it share
     one exponent, so a threshold costs two exponentials and no logarithm.
     """
-    return _regimes(y, demand)[0] if demand.turns is None else _regimes_with_jumps(y, demand)
+    return (
+        _rising_terms(y, demand).regimes if demand.turns is None else _regimes_with_jumps(y, demand)
+    )
 
 
 def _log_density(y: Row, demand: Demand) -> Row:
+    """The log of the sum of `regimes` for rising prices, without forming each term."""
     m, upper, sd_u, sd_v, _ = demand
-    by = 1 / jnp.hypot(sd_u, sd_v)
-    by_u = 1 / sd_u
-    segment, kink, least = _plateaus(y, demand)
+    inverse_sd = 1 / jnp.hypot(sd_u, sd_v)
+    inverse_sd_u = 1 / sd_u
+    segment, kink, least = _exponents(y, demand)
     u, v_below, v_above, top, bottom = _distances(y[None], upper, m[:-1], m[1:], demand)
 
-    def end(v: Array, z: Array) -> Array:
-        tails = signed_tail(z) * by - signed_tail(v) * by_u
+    def tails_at_end(v: Array, z: Array) -> Array:
+        tails = signed_tail(z) * inverse_sd - signed_tail(v) * inverse_sd_u
         return jnp.exp(least[None] - (u**2 + v**2) / 2) * tails
 
-    total = jnp.exp(least - segment) * by + jnp.exp(least - kink) * by_u
+    total = jnp.exp(least - segment) * inverse_sd + jnp.exp(least - kink) * inverse_sd_u
     # Summed row by row, which vectorises. Without the barrier, XLA's newer CPU emitters fuse the
     # terms into that sum and run ten times slower.
-    total += sum(jax.lax.optimization_barrier(end(v_below, top) - end(v_above, bottom)))
+    total += sum(
+        jax.lax.optimization_barrier(tails_at_end(v_below, top) - tails_at_end(v_above, bottom))
+    )
     return jnp.log(total) - least - LOG_ROOT_TWO_PI
 
 
-def density_slopes(y: Row, demand: Demand) -> tuple[Row, Demand, Regimes]:
-    """The log density, its derivatives in each part of `demand`, and each regime's share of it.
+class DensityAndGradient(NamedTuple):
+    log_density: Row
+    gradient: Demand  # each household's derivative in each field
+    shares: Regimes  # each regime's probability, given y
 
-    Moments of the noise in each regime give those in m, ȳ and σ_u. Scaling every length together
-    only divides the density, which gives the one in σ_v.
+
+def density_and_gradient(y: Row, demand: Demand) -> DensityAndGradient:
+    """The log density and its gradient in closed form, for rising prices.
+
+    Moments of the noise in each regime give the derivatives in m, ȳ and σ_u. Scaling every length
+    together only divides the density, which gives the one in σ_v (Euler's theorem).
     """
     m, upper, sd_u, sd_v, _ = demand
-    (log_scale, segment, kink), below, above = _regimes(y, demand)
+    (log_scale, segment, kink), below, above = _rising_terms(y, demand)
     u, _, _, top, bottom = _distances(y[None], upper, m[:-1], m[1:], demand)
     total = sum([*segment[1:], *kink], segment[0])
     sd = jnp.hypot(sd_u, sd_v)
-    flow = between(below, above)
+    net_flow = top_less_bottom(below, above)
     x = (y[None] - m) / sd
     share = (sd_v / sd) ** 2
     tau = sd_u * sd_v / sd
-    in_m = (segment * x / sd + share * flow) / total[None]
-    in_upper = kink * u / sd_u / total[None]
-    squares = sum(segment * (1 - share) * (x**2 - 1) + 2 * tau**2 / sd * x * flow)
+    d_m = (segment * x / sd + share * net_flow) / total[None]
+    d_upper = kink * u / sd_u / total[None]
+    squares = sum(segment * (1 - share) * (x**2 - 1) + 2 * tau**2 / sd * x * net_flow)
     squares += sum(kink * (u**2 - 1) + share * tau * (bottom * above - top * below))
-    in_log_u = squares / total
-    in_log_v = sum(in_m * x) * sd + sum(in_upper * u) * sd_u - 1 - in_log_u
-    slopes = Demand(in_m, in_upper, in_log_u / sd_u, in_log_v / sd_v)
+    d_log_sd_u = squares / total
+    d_log_sd_v = sum(d_m * x) * sd + sum(d_upper * u) * sd_u - 1 - d_log_sd_u
+    gradient = Demand(d_m, d_upper, d_log_sd_u / sd_u, d_log_sd_v / sd_v)
     shares = Regimes(jnp.zeros_like(total), segment / total[None], kink / total[None])
-    return log_scale + jnp.log(total), slopes, shares
+    return DensityAndGradient(log_scale + jnp.log(total), gradient, shares)
 
 
 def log_density(y: Row, demand: Demand) -> Row:
-    """The log of the sum of `regimes`."""
+    """Each household's log density of log use y, which is the log of the sum of `regimes`."""
     if demand.turns is None:
         return _rising_log_density(y, demand)
-    return apart(_regimes_with_jumps, y, demand).log_total()
+    return without_fusion(_regimes_with_jumps, y, demand).log_total()
 
 
 @jax.custom_jvp
 def _rising_log_density(y: Row, demand: Demand) -> Row:
-    return apart(_log_density, y, demand)
+    return without_fusion(_log_density, y, demand)
 
 
 @_rising_log_density.defjvp
 def _log_density_jvp(primals: tuple[Row, Demand], tangents: tuple[Row, Demand]) -> tuple[Row, Row]:
-    value, slopes, _ = apart(density_slopes, *primals)
-    d_y, moved = tangents
-    change = slopes.noise_sd * moved.noise_sd + slopes.heterogeneity_sd * moved.heterogeneity_sd
-    for slope, each in zip(slopes[:2], moved[:2], strict=True):  # only distances from y matter
-        change += (slope * (each - d_y[None])).sum(0)
+    value, gradient, _ = without_fusion(density_and_gradient, *primals)
+    d_y, d_demand = tangents
+    change = (
+        gradient.noise_sd * d_demand.noise_sd
+        + gradient.heterogeneity_sd * d_demand.heterogeneity_sd
+    )
+    for derivative, step in zip(
+        gradient[:2], d_demand[:2], strict=True
+    ):  # only distances from y matter
+        change += (derivative * (step - d_y[None])).sum(0)
     return value, change

@@ -1,7 +1,7 @@
-"""Household effects: a Gaussian stand-in for their likelihood, and moves that it makes cheap.
+"""Household effects: a Gaussian approximation to their posterior, and the moves that use it.
 
-A household's latent vector ℓ shifts each of its bills' demand by loading'ℓ, and has the prior
-N(0, root·root'). Arrays are [household, bill, ...], padded with bills of no precision.
+A household's latent vector ℓ shifts each of its bills' demand by loading'ℓ, and has the prior N(0,
+root·root'). Arrays are [household, bill, ...], padded with bills of no precision.
 """
 
 from collections.abc import Callable
@@ -26,11 +26,12 @@ class Normal(NamedTuple):
     white: Latent
 
     def at(self, standard: Latent) -> Latent:
+        """The ℓ that corresponds to these standard normal values."""
         u = solve_lower(self.factor, self.white + standard, transpose=True)
         return (self.root * u[:, None]).sum(-1)
 
     def log_volume(self) -> Float[Array, " household"]:
-        """log|∂ℓ/∂standard|."""
+        """The log Jacobian determinant of `at`."""
         root, factor = (jnp.log(jnp.diagonal(x, axis1=1, axis2=2)).sum(1) for x in self[:2])
         return root - factor
 
@@ -38,7 +39,7 @@ class Normal(NamedTuple):
 def posterior(
     root: Array, loading: Float[Array, "household bill latent"], precision: PerBill, target: PerBill
 ) -> Normal:
-    """The law of ℓ, if each bill were an observation `target` of loading'ℓ with this precision."""
+    """The posterior of ℓ, if each bill observed loading'ℓ to be `target`, with this precision."""
     size = root.shape[-1]
     weighted = loading * precision[..., None]
     root = root.reshape(-1, size, size)
@@ -59,10 +60,13 @@ class Quadratic(NamedTuple):
 
     @classmethod
     def read(cls, log_density: Callable[[Latent], Array], like: Latent) -> "Quadratic":
+        """The second-order Taylor expansion of a log density about zero."""
         zero = jnp.zeros_like(like)
-        linear, slope = jax.linearize(jax.grad(log_density), zero)
-        second = jax.vmap(lambda axis: slope(zero + axis[None]), 0, 1)(jnp.eye(like.shape[1]))
-        return cls(linear, -(second + second.mT) / 2)
+        linear, hessian_product = jax.linearize(jax.grad(log_density), zero)
+        hessian = jax.vmap(lambda axis: hessian_product(zero + axis[None]), 0, 1)(
+            jnp.eye(like.shape[1])
+        )
+        return cls(linear, -(hessian + hessian.mT) / 2)
 
     def times(self, other: "Quadratic") -> "Quadratic":
         return Quadratic(self.linear + other.linear, self.precision + other.precision)
@@ -79,10 +83,11 @@ class Quadratic(NamedTuple):
 def lattice(
     mean: Float[Array, " household"], sd: Array, scores: Array, count: int
 ) -> tuple[Float[Array, "node household"], Float[Array, "node household"]]:
-    """Nodes and log widths whose weighted sum is an unbiased integral, for standard normal scores.
+    """A randomly shifted lattice rule: nodes and log weights that estimate an integral unbiasedly.
 
-    The nodes are evenly spaced quantiles of a logistic law, and a score sets their offset. On a
-    near-normal integrand with this mean and sd, the error falls faster than any power of `count`.
+    The nodes are evenly spaced quantiles of a logistic distribution. Each household's standard
+    normal score sets their offset. On a near-normal integrand with this mean and sd, the error
+    falls faster than any power of `count`.
     """
     place = jnp.arange(count)[:, None]
     scale = 0.6 * count**0.5 * sd[None]
@@ -94,20 +99,22 @@ def lattice(
 def update_effects(
     key: PRNGKeyArray, log_density: Callable[[Latent], Array], standard: Latent, passes: int
 ) -> tuple[Latent, Array]:
-    """Metropolis for every household at once. `log_density` gives one value for each.
+    """Preconditioned Crank–Nicolson Metropolis, for every household at once.
 
-    Half of the proposals are fresh standard normals. The rest turn only part of the way towards
-    one, for households whose posterior is far from normal. Also gives the acceptance rate.
+    `log_density` gives one value for each household. Half of the proposals are independent standard
+    normals. The rest turn only part of the way towards one, which suits a household whose posterior
+    is far from normal. Returns the new standardised effects and the acceptance rate.
     """
 
-    def one(
-        state: tuple[Latent, Array], each: tuple[PRNGKeyArray, Array]
+    def one_pass(
+        state: tuple[Latent, Array], step: tuple[PRNGKeyArray, Array]
     ) -> tuple[tuple[Latent, Array], Array]:
         old, old_weight = state
-        normal_key, uniform_key = jax.random.split(each[0])
+        pass_key, moves = step
+        normal_key, uniform_key = jax.random.split(pass_key)
         turn, u = jax.random.uniform(uniform_key, (2, len(old)))
         # The first pass proposes the current value, so that the density is compiled only once.
-        angle = each[1] * jnp.pi / 2 * jnp.minimum(2 * turn, 1)[:, None] ** 1.5
+        angle = moves * jnp.pi / 2 * jnp.minimum(2 * turn, 1)[:, None] ** 1.5
         new = jnp.cos(angle) * old + jnp.sin(angle) * jax.random.normal(normal_key, old.shape)
         weight = log_density(new) + (new**2).sum(1) / 2
         accept = jnp.log(u) < weight - old_weight
@@ -115,6 +122,6 @@ def update_effects(
 
     steps = jax.random.split(key, passes + 1), jnp.arange(passes + 1) > 0
     (standard, _), accepted = jax.lax.scan(
-        one, (standard, jnp.full(len(standard), -jnp.inf)), steps
+        one_pass, (standard, jnp.full(len(standard), -jnp.inf)), steps
     )
     return standard, accepted[1:].mean(dtype=standard.dtype)

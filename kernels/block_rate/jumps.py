@@ -22,20 +22,28 @@ _DEEPEST = 30.0  # how far a virtual price may lie below the block after a free 
 
 
 def box_cox(log_x: Array, power: Array) -> Array:
-    """(x^power − 1)/power, with its limit and its slope at power zero."""
+    """(x^power − 1)/power, with its limit and its derivative at power zero."""
     safe = jnp.where(power == 0, 1, power)
     return jnp.where(power == 0, log_x + power * log_x**2 / 2, jnp.expm1(safe * log_x) / safe)
 
 
 class Line(NamedTuple):
-    """A straight bill, beside the last block's."""
+    """A bill that is linear in use, measured against the last block's line."""
 
-    log_price: Array  # less the last block's
+    log_price: Array  # less the last block's log price
     saving: Array  # the last block's bill at zero use less this one's, over the last block's price
 
 
+class LocalOptima(NamedTuple):
+    """For each block, any local maximum of utility inside it or on the kink at its top."""
+
+    found: Bool[Array, "block household"]
+    rotation: ByBlock  # on a kink, the log of the virtual price over the next block's price
+    on_kink: Bool[Array, "block household"]
+
+
 class Chooser(NamedTuple):
-    """Households on their tariffs. Money is in units of the last block's price."""
+    """What households need to compare blocks. Money is in units of the last block's price."""
 
     lines: Line  # [block, household]
     upper: ByBlock  # in logs, with FAR for the last block
@@ -53,7 +61,7 @@ class Chooser(NamedTuple):
         free: Array,
         elasticities: tuple[Array, Array],
     ) -> "Chooser":
-        """A free first block has stand-ins for its logs, and its own line is never used."""
+        """From the data's logs. A free first block has placeholders there, which are never used."""
         relative = log_price - log_price[-1:]
         far = jnp.full_like(log_price[:1], FAR)
         steps = jnp.diff(jnp.exp(relative), axis=0).at[0].multiply(~free)
@@ -75,11 +83,13 @@ class Chooser(NamedTuple):
         return price + self.income_elasticity * self._log_income(line)
 
     def gain(self, line: Line) -> Array:
+        """The part of indirect utility that comes from income."""
         if self.income is None:
             return line.saving
         return self.income[None] * box_cox(self._log_income(line), 1 - self.income_elasticity)
 
     def cost(self, line: Line) -> Array:
+        """The part of indirect utility that comes from price, divided by −e^t."""
         return box_cox(line.log_price, 1 + self.price_elasticity)
 
     def leaving(self) -> ByBlock:
@@ -91,19 +101,21 @@ class Chooser(NamedTuple):
         """The t at which the next block's demand reaches that same threshold."""
         return self.upper[:-1] - self.extra_demand(self.lines)[1:]
 
-    def _through(self, threshold: Array, line: Line, turn: Array) -> Line:
-        """The line, turned about its point at a threshold to exp(turn) times its price."""
-        fall = -jnp.exp(line.log_price) * jnp.expm1(turn)
-        return Line(line.log_price + turn, line.saving - fall * threshold)
+    def _rotated(self, threshold: Array, line: Line, rotation: Array) -> Line:
+        """The line, rotated about its point at a threshold to exp(rotation) times its price."""
+        fall = -jnp.exp(line.log_price) * jnp.expm1(rotation)
+        return Line(line.log_price + rotation, line.saving - fall * threshold)
 
-    def touching(self, turn: ByBlock, on_kink: Array) -> Line:
-        """Each block's own line, or else the next block's, turned about the kink between them."""
+    def touching(self, rotation: ByBlock, on_kink: Array) -> Line:
+        """The tangents to the bill: each block's line, or on a kink the next block's, rotated."""
         after = Line(*(jnp.concatenate([x[1:], x[-1:]]) for x in self.lines))
-        turned = self._through(jnp.exp(jnp.where(on_kink, self.upper, 0)), after, turn * on_kink)
-        return Line(*(jnp.where(on_kink, *pair) for pair in zip(turned, self.lines, strict=True)))
+        rotated = self._rotated(
+            jnp.exp(jnp.where(on_kink, self.upper, 0)), after, rotation * on_kink
+        )
+        return Line(*(jnp.where(on_kink, *pair) for pair in zip(rotated, self.lines, strict=True)))
 
-    def local_optima(self, t: Row) -> tuple[Array, ByBlock, Array]:
-        """For each block: whether it or its top is one, the `turn` there, and which it is."""
+    def local_optima(self, t: Row) -> LocalOptima:
+        """Those at this t. A kink's virtual price is found by a few steps of the chord method."""
         never = jnp.full_like(self.upper[:1], jnp.inf)
         entering = self.entering()
         on_kink = t[None] > self.leaving()
@@ -113,16 +125,18 @@ class Chooser(NamedTuple):
         width = jnp.vstack([jnp.diff(self.lines.log_price, axis=0), jnp.ones_like(never)])
         rise = jnp.vstack([-jnp.diff(self.extra_demand(self.lines), axis=0), jnp.ones_like(never)])
         widest = width.at[0].set(jnp.where(self.free, _DEEPEST, width[0]))
-        turn = jnp.zeros_like(width)
+        rotation = jnp.zeros_like(width)
         for _ in range(1 if self.income is None else 4):  # without income, one step is exact
-            short = self.upper - t[None] - self.extra_demand(self.touching(turn, on_kink))
-            turn = jnp.where(
-                on_kink & (rise > 0), (turn - short * width / rise).clip(-widest, 0), 0
+            shortfall = self.upper - t[None] - self.extra_demand(self.touching(rotation, on_kink))
+            rotation = jnp.where(
+                on_kink & (rise > 0), (rotation - shortfall * width / rise).clip(-widest, 0), 0
             )
-        return found, turn, on_kink
+        return LocalOptima(found, rotation, on_kink)
 
 
 class _Search(NamedTuple):
+    """Newton's method, safeguarded by bisection of the bracket from `low` to `high`."""
+
     t: Row
     low: Row
     high: Row
@@ -130,10 +144,16 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def _tie(chooser: Chooser, t: Row, below: Array) -> tuple[Row, Array, Array]:
-    """The t at which today's best lines on the two sides tie, if both exist, and which one wins."""
-    found, turn, on_kink = jax.lax.stop_gradient(chooser).local_optima(t)
-    lines = chooser.touching(turn, on_kink)
+class _Tie(NamedTuple):
+    t: Row  # at which the two sides' best lines give equal utility
+    exists: Array
+    above_wins: Array  # at the t from which the step was taken
+
+
+def _tie(chooser: Chooser, t: Row, below: Array) -> _Tie:
+    """One Newton step from t. `below` marks the blocks below the threshold."""
+    found, rotation, on_kink = jax.lax.stop_gradient(chooser).local_optima(t)
+    lines = chooser.touching(rotation, on_kink)
     gain = chooser.gain(lines)
     cost = chooser.cost(lines)
     utility = jnp.where(found, gain - jnp.exp(t)[None] * cost, -jnp.inf)
@@ -148,22 +168,22 @@ def _tie(chooser: Chooser, t: Row, below: Array) -> tuple[Row, Array, Array]:
     exists = (found & below).any(0) & (found & ~below).any(0)
     exists &= (more_gain > 0) & (more_cost > 0)
     tie = jnp.log(jnp.where(exists, more_gain, 1) / jnp.where(exists, more_cost, 1))
-    return tie, exists, sides[1].max(0) > sides[0].max(0)
+    return _Tie(tie, exists, above_wins=sides[1].max(0) > sides[0].max(0))
 
 
-def _switch(chooser: Chooser, place: Int[Array, " household"]) -> Row:
-    """The t beyond which use lies above the threshold at `place`."""
-    held = jax.lax.stop_gradient(chooser)
+def _switch(chooser: Chooser, fall: Int[Array, " household"]) -> Row:
+    """The t beyond which use lies above the threshold numbered `fall`."""
+    constant = jax.lax.stop_gradient(chooser)
     blocks = jnp.arange(len(chooser.upper))[:, None]
-    below = blocks <= place[None]
+    below = blocks <= fall[None]
     tolerance = jnp.finfo(chooser.upper.dtype).eps ** 0.4
-    threshold = jnp.take_along_axis(held.upper, place.clip(0)[None], 0)
-    reaching = jnp.where(place[None] < 0, 0, threshold - held.extra_demand(held.lines))
+    threshold = jnp.take_along_axis(constant.upper, fall.clip(0)[None], 0)
+    reaching = jnp.where(fall[None] < 0, 0, threshold - constant.extra_demand(constant.lines))
     high = jnp.where(below, reaching, reaching.min(0)[None]).max(0)
     low = jnp.where(below, high[None], reaching).min(0)
 
     def step(at: _Search) -> _Search:
-        tie, exists, above_wins = _tie(held, at.t, below)
+        tie, exists, above_wins = _tie(constant, at.t, below)
         low = jnp.where(above_wins, at.low, at.t)
         high = jnp.where(above_wins, at.t, at.high)
         inside = exists & (tie > low - tolerance) & (tie < high + tolerance)
@@ -176,7 +196,7 @@ def _switch(chooser: Chooser, place: Int[Array, " household"]) -> Row:
     ).t
     tie, exists, _ = _tie(chooser, t, below)
     # As the fall in price vanishes, so does the jump, and it happens where the block ends.
-    at_top = jnp.take_along_axis(chooser.leaving(), place.clip(0)[None], 0)[0]
+    at_top = jnp.take_along_axis(chooser.leaving(), fall.clip(0)[None], 0)[0]
     fallback = t + (at_top - jax.lax.stop_gradient(at_top))
     return jnp.where(exists & (jnp.abs(tie - t) < 10 * tolerance), tie, fallback)
 
@@ -185,7 +205,10 @@ def _switch(chooser: Chooser, place: Int[Array, " household"]) -> Row:
 def turning_points(
     chooser: Chooser, falls: Int[Array, "fall household"]
 ) -> Float[Array, "2 block-1 household"]:
-    """`Demand.turns`. `falls` has the thresholds at which the price falls, padded with −1."""
+    """The values of t at which each block is left and the next is entered, for `Demand.turns`.
+
+    `falls` has the numbers of the thresholds at which the price falls, padded with −1.
+    """
     switches = jax.lax.map(lambda place: _switch(chooser, place), falls)[:, None]
     thresholds = jnp.arange(len(chooser.upper) - 1)[None, :, None]
     place = falls[:, None]

@@ -15,7 +15,7 @@ Vector = Float[Array, " component"]
 
 
 class Components(NamedTuple):
-    """The law of v. The normal model has one component."""
+    """A mixture of normals for v. The normal model has one component."""
 
     log_weight: Vector
     mean: Vector
@@ -38,9 +38,10 @@ class Components(NamedTuple):
         return self._replace(mean=factor * (self.mean - self.overall_mean()), sd=factor * self.sd)
 
     def bulk(self, noise_sd: Array) -> tuple[Array, Array]:
-        """The centre and sd of the bulk of v + u: those of its squared density, the sd times √2.
+        """A centre and an sd of v + u that a small outlying component barely moves.
 
-        They equal the mean and sd of a normal, and a small outlying component barely moves them.
+        They are the mean, and √2 times the sd, of the distribution whose density is proportional to
+        the square of that of v + u. For a normal, they equal its mean and sd.
         """
         variance = self.sd**2 + noise_sd**2
         one = variance[:, None]
@@ -54,16 +55,20 @@ class Components(NamedTuple):
         squares = (middle - centre) ** 2 + one * other / (one + other)
         return centre, jnp.sqrt(2 * (pair * squares).sum())
 
-    def each(self, work: Callable[..., T], demand: Demand, *by_component: Array) -> T:
-        """`work(demand, ...)` with v from one component after another, stacked."""
+    def each(self, function: Callable[..., T], demand: Demand, *by_component: Array) -> T:
+        """`function(demand, ...)` with v from each component in turn. The results are stacked.
+
+        Each array in `by_component` gives the function one more argument: that component's entry.
+        """
 
         def one(parts: tuple[Array, ...]) -> T:
             mean, sd, *rest = parts
-            return work(demand.shifted(mean)._replace(heterogeneity_sd=sd), *rest)
+            return function(demand.shifted(mean)._replace(heterogeneity_sd=sd), *rest)
 
         return jax.lax.map(one, (self.mean, self.sd, *by_component))
 
     def mix(self, log_terms: Float[Array, "component household"]) -> Row:
+        """The mixture's log density, from each component's."""
         return logsumexp(log_terms + self.log_weight[:, None], 0)
 
     def sample(self, key: PRNGKeyArray, count: int) -> Row:

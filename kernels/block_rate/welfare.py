@@ -61,11 +61,13 @@ def expected_charges(demand: Demand, schedule: Schedule) -> Row:
 def _touching_line(
     schedule: Schedule,
     log_demand: Callable[[Row, Row], Row],
-    worth: Callable[[Row, Row], Row] | None,
+    utility: Callable[[Row, Row], Row] | None,
 ) -> Line:
-    """The line along which demand, given as a function of a line, is where the line touches.
+    """The tangent line to the bill at the household's best use.
 
-    If there may be several, `worth` ranks them.
+    `log_demand` and `utility` are functions of a line. On a kink, the line's slope is the virtual
+    price, which is found by bisection. Where a price may fall there can be several tangents, and
+    `utility` ranks them. It is None otherwise.
     """
     prices, upper, intercepts = map(jnp.asarray, schedule)
     log_upper = jnp.log(jnp.concatenate([upper, jnp.full_like(upper[:1], jnp.inf)]))
@@ -74,33 +76,33 @@ def _touching_line(
 
     def in_block(block: Array) -> Line:
         regime = Regime(block, jnp.take_along_axis(wanted > log_upper, block[None], axis=0)[0])
-        price, intercept, limit = map(regime.own, (prices, intercepts, log_upper))
+        price, intercept, limit = map(regime.in_block, (prices, intercepts, log_upper))
         threshold = regime.on_kink * jnp.exp(jnp.where(regime.on_kink, limit, 0))
 
         def line(slope: Row) -> Line:
             return slope, intercept - (slope - price) * threshold
 
-        def halve(_: int, ends: tuple[Row, Row]) -> tuple[Row, Row]:
+        def bisect(_: int, ends: tuple[Row, Row]) -> tuple[Row, Row]:
             middle = (ends[0] + ends[1]) / 2
             too_cheap = log_demand(*line(middle)) > limit
             return jnp.where(too_cheap, middle, ends[0]), jnp.where(too_cheap, ends[1], middle)
 
         # By the envelope theorem, a virtual price's own movement adds nothing to a derivative.
-        least, most = jax.lax.stop_gradient((price, regime.next(prices)))
-        low, high = jax.lax.fori_loop(0, _HALVINGS, halve, (least, most))
+        least, most = jax.lax.stop_gradient((price, regime.in_next_block(prices)))
+        low, high = jax.lax.fori_loop(0, _HALVINGS, bisect, (least, most))
         return line(price + ((low + high) / 2 - least))
 
-    if worth is None:
+    if utility is None:
         return in_block(jnp.cumprod(entered, axis=0).sum(0))
     from_below = jnp.pad(entered, ((1, 0), (0, 0)), constant_values=True)
     optimal = jnp.where(wanted > log_upper, ~jnp.pad(entered, ((0, 1), (0, 0))), from_below)
     blocks = jnp.broadcast_to(jnp.arange(len(prices))[:, None], wanted.shape)
-    worths = jax.lax.map(lambda block: worth(*in_block(block)), blocks)
-    return in_block(jnp.where(optimal & ~jnp.isnan(worths), worths, -jnp.inf).argmax(0))
+    utilities = jax.lax.map(lambda block: utility(*in_block(block)), blocks)
+    return in_block(jnp.where(optimal & ~jnp.isnan(utilities), utilities, -jnp.inf).argmax(0))
 
 
 def billed_triangle(triangle: Row, paasche: Row, laspeyres: Row) -> Row:
-    """What a loss at billed use has beyond Paasche's bound.
+    """The part of a loss at billed use that lies beyond Paasche's bound.
 
     That bound is what the new tariff adds to the bill for the new use, so no tariff can raise
     revenue from the noise at no loss. The `triangle` is the loss beyond it at intended use, scaled
@@ -130,7 +132,7 @@ def compensating_variation(
         level = taste + price_elasticity * jnp.log(price)
         return level if budget is None else level + income_elasticity * jnp.log(budget)
 
-    def left_after(intercept: Row) -> Row | None:
+    def virtual_income(intercept: Row) -> Row | None:
         return None if income is None else income - intercept
 
     def utility(price: Row, intercept: Row) -> Row:
@@ -141,9 +143,9 @@ def compensating_variation(
         return income**power * box_cox(jnp.log1p(-intercept / income), power) - cost
 
     old_price, old_intercept = _touching_line(
-        before, lambda p, c: log_demand(p, left_after(c)), utility if falling else None
+        before, lambda p, c: log_demand(p, virtual_income(c)), utility if falling else None
     )
-    budget = left_after(old_intercept)
+    budget = virtual_income(old_intercept)
     spending = old_price * jnp.exp(log_demand(old_price, budget))
 
     def extra_budget(price: Row) -> Row:

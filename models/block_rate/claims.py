@@ -14,7 +14,7 @@ from demandzoo.kernels.trees import Values
 from demandzoo.models.block_rate.distribution import BlockDemand
 from demandzoo.models.block_rate.inputs.data import BillData, regressors, take_rows, with_fields
 from demandzoo.models.block_rate.readings import (
-    block_slopes,
+    block_elasticities,
     has_closed_forms,
     reading_distribution,
     reading_site,
@@ -70,7 +70,7 @@ def reading_arrays(
     return jax.device_get(_reading_arrays(definition.program, data, values))
 
 
-_block_slopes = jax.jit(block_slopes, static_argnums=0)
+_block_elasticities = jax.jit(block_elasticities, static_argnums=0)
 
 
 def _dearer(data: BillData, chosen: np.ndarray | bool = True) -> BillData:
@@ -231,11 +231,14 @@ def _has_utility(definition: Definition, values: Values) -> bool:
     """One line for each bill gives its demand in every block, on the fitted tariffs and others."""
     if not definition.claims.holds(SHIPPED_SHOCKS):
         return False
-    slopes = jax.device_get(_block_slopes(definition.program, definition.data, values))
+    elasticities = jax.device_get(_block_elasticities(definition.program, definition.data, values))
     intercepts = []
     for data in (definition.data, *_other_tariffs(definition)):
         conditional, upper = reading_arrays(definition, values, data).demand
-        line = sum(slope[-1:] * getattr(data, f"log_{name}") for name, slope in slopes.items())
+        line = sum(
+            elasticity[-1:] * getattr(data, f"log_{name}")
+            for name, elasticity in elasticities.items()
+        )
         if not np.allclose(upper, data.log_upper) or np.any((conditional[0] >= FAR) != data.free):
             return False
         intercepts.append(np.where(conditional < FAR, conditional - line, np.nan))

@@ -100,7 +100,7 @@ class BlockRateDefinition(Definition[BillData]):
         return self.claims.holds(claims.OWN_ROW, claims.PRIORS_IGNORE_ROWS)
 
     def padding(self, rows: int) -> np.ndarray:
-        """The numbers of so many rows, with some repeated to fill one of a few common sizes."""
+        """Row numbers for a table of this length, repeated to fill one of a few common sizes."""
         worthwhile = isinstance(self._data, Bills) and rows <= _MOST_PADDED
         return np.arange(padded_size(rows) if worthwhile and self.takes_any_rows else rows) % rows
 
@@ -115,6 +115,7 @@ class BlockRateDefinition(Definition[BillData]):
         return self.on(data) if self._reads(data, "components") else None
 
     def data_with(self, drawn: Draws, rng: np.random.Generator) -> "BillData | None":
+        """The data with generated readings, or None if those are constant or absurdly far out."""
         use = drawn["quantity"]
         step = self.data.rounding
         ordinary = np.abs(log_reading(use, step) - self.data.typical.log_quantity).max() < 12

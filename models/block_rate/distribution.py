@@ -1,4 +1,4 @@
-"""The law of a meter reading, as a NumPyro distribution."""
+"""The distribution of a meter reading, for NumPyro."""
 
 import copy
 import functools
@@ -34,7 +34,7 @@ class Tastes(NamedTuple):
 
 
 def reading_interval(quantity: Row, rounding: Array | float) -> tuple[Row, Row]:
-    """The log uses that round to this reading."""
+    """The least and the greatest log use that round to this reading."""
     lower = quantity - rounding / 2
     return jnp.where(lower > 0, jnp.log(jnp.abs(lower)), -FAR), jnp.log(quantity + rounding / 2)
 
@@ -95,16 +95,19 @@ class BlockDemand(dist.Distribution):
     def choosing(
         self, data: BillData, price_elasticity: ArrayLike, income_elasticity: ArrayLike
     ) -> Self:
-        """The law where some price falls, so that households compare utility across blocks.
+        """The distribution where some price falls, so that households compare blocks' utility.
 
         The elasticities must be those of `conditional`, each one number or one for each bill.
         """
         price, income, upper = jax.tree.map(
             jnp.asarray, (data.log_price, data.log_income, data.log_upper)
         )
-        slopes = jnp.reshape(price_elasticity, (1, -1)), jnp.reshape(income_elasticity, (1, -1))
+        elasticities = (
+            jnp.reshape(price_elasticity, (1, -1)),
+            jnp.reshape(income_elasticity, (1, -1)),
+        )
         chosen = copy.copy(self)
-        chooser = Chooser.of(price, income, upper, jnp.asarray(data.free), slopes)
+        chooser = Chooser.of(price, income, upper, jnp.asarray(data.free), elasticities)
         chosen.chooser = chooser
         chosen.demand = self.demand._replace(turns=turning_points(chooser, data.falls))
         chosen.allowed = separable(
@@ -113,13 +116,13 @@ class BlockDemand(dist.Distribution):
         return chosen
 
     def shifted(self, shift: Row) -> Self:
-        """The same law with each bill's conditional log demand moved."""
+        """The same distribution, with each bill's conditional log demand moved."""
         moved = copy.copy(self)
         moved.demand = self.demand.shifted(shift)
         return moved
 
     def widened(self, variance: Row) -> Self:
-        """With a normal of this variance added to each bill's v. It serves for means only."""
+        """A copy with a normal of this variance added to each bill's v. Use only its means."""
 
         def wider(sd: Array) -> Array:
             return jnp.sqrt(sd**2 + variance[None])
@@ -130,6 +133,7 @@ class BlockDemand(dist.Distribution):
         return moved
 
     def rounded_to(self, step: Array | None) -> Self:
+        """The same distribution under another meter step, or under none."""
         moved = copy.copy(self)
         moved.rounding = step
         return moved
@@ -178,11 +182,11 @@ class BlockDemand(dist.Distribution):
         def log_mass(place: Array) -> Row:
             return _log_prob(first + place * gap, self.demand, None, self.mixture) + jnp.log(gap)
 
-        odds = jax.lax.map(log_mass, jnp.arange(_CANDIDATES))
+        logits = jax.lax.map(log_mass, jnp.arange(_CANDIDATES))
         if self.zero_share is not None:
             empty = jnp.where(reading == 0, logit(self.zero_share), -jnp.inf)
-            odds = jnp.concatenate([odds, empty[None]])
-        picked = jax.random.categorical(pick_key, odds, axis=0)
+            logits = jnp.concatenate([logits, empty[None]])
+        picked = jax.random.categorical(pick_key, logits, axis=0)
         return jnp.log(first + picked * gap), picked == _CANDIDATES
 
     def heterogeneity_given(self, key: PRNGKeyArray, log_use: Row) -> Row:
@@ -192,12 +196,14 @@ class BlockDemand(dist.Distribution):
 
         within_key, pick_key = jax.random.split(key)
 
-        def within(own: Demand) -> tuple[Row, Row]:
-            return log_density(log_use, own), draw_heterogeneity(within_key, log_use, own)[1]
+        def within(component: Demand) -> tuple[Row, Row]:
+            return log_density(log_use, component), draw_heterogeneity(
+                within_key, log_use, component
+            )[1]
 
-        heights, v = self.mixture.each(within, self.demand)
-        odds = heights + self.mixture.log_weight[:, None]
-        picked = jax.random.categorical(pick_key, odds, axis=0)
+        log_densities, v = self.mixture.each(within, self.demand)
+        logits = log_densities + self.mixture.log_weight[:, None]
+        picked = jax.random.categorical(pick_key, logits, axis=0)
         return self.mixture.mean[picked] + jnp.take_along_axis(v, picked[None], 0)[0]
 
     def _log_use(self, key: PRNGKeyArray) -> Row:

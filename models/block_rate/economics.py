@@ -67,7 +67,7 @@ class BlockRateEconomics(Economics):
         return self.draws_for(posterior, draws, seed, self.inputs.households, self.definition.data)
 
     def replicating_draws(self, posterior: Draws, draws: int) -> Draws:
-        """Those from which the checks generate bills."""
+        """The draws from which the checks generate bills."""
         self.definition.require_readings()
         return spaced(posterior, draws)
 
@@ -131,7 +131,7 @@ class BlockRateEconomics(Economics):
                 )
 
     def _readings(self) -> np.ndarray:
-        """As the program's site has them, which an edit may have transformed."""
+        """The readings as the program's site observes them, which an edit may have transformed."""
         if self.definition.claims.holds(SAME_LIKELIHOOD):
             return self.definition.data.quantity
         return np.asarray(reading_site(self.definition.trace(self.definition.probe()))["value"])
@@ -140,7 +140,7 @@ class BlockRateEconomics(Economics):
         return Observed("quantity", ("bill",), self._readings())
 
     def log_likelihood(self, posterior: Draws, seed: int) -> np.ndarray:
-        """Of each bill, with its regimes summed out, and given any group's effect."""
+        """Each bill's log likelihood, with its regimes summed out, and given any group's effect."""
         return predictions.log_likelihood(self.definition.program, posterior, self.definition.data)
 
     def replicated(self, posterior: Draws, seed: int) -> np.ndarray:
@@ -236,7 +236,7 @@ class BlockRateEconomics(Economics):
 
         `all_prices` is for a rise in every block's price. It counts the households that stay at
         a kink or change block, and the change in virtual income. `price_within_block` is the
-        program's slope in the block of each reading, weighted by expected use.
+        program's elasticity in the block of each reading, weighted by expected use.
 
         Args:
             by: A column whose groups each get their own answer.
@@ -352,14 +352,14 @@ class BlockRateEconomics(Economics):
         self.require_tariff_response()
         whole_number("draws", draws, 10)
 
-        def drawn(half: int, count: int) -> Draws:
-            own = {name: x[half::2] for name, x in sites_of(posterior).items()}
-            return self.fitted_draws(own, count, seed + half)
+        def draws_from_half(half: int, count: int) -> Draws:
+            in_half = {name: x[half::2] for name, x in sites_of(posterior).items()}
+            return self.fitted_draws(in_half, count, seed + half)
 
         request = Request(
             Targets(use, revenue, probability), vary, max_rise, protect, protect_rise, step
         )
-        result = design(self.definition, drawn, self.situation, request, by, draws, seed)
+        result = design(self.definition, draws_from_half, self.situation, request, by, draws, seed)
         result.warnings.extend(self._caveats())
         return result
 

@@ -55,7 +55,7 @@ class Heterogeneity(ABC):
         """Where searches for the mode start, in the unconstrained values of `coordinates`."""
 
     @abstractmethod
-    def representative(self, draws: Draws) -> Draws:
+    def representative(self, draws: Draws) -> dict[str, Any]:
         """One value of each site that is typical of these draws."""
 
     @abstractmethod
@@ -108,7 +108,7 @@ class _Normal(Heterogeneity):
                 "heterogeneity_sd": np.log(heterogeneity / noise),
             }
 
-    def representative(self, draws: Draws) -> Draws:
+    def representative(self, draws: Draws) -> dict[str, Any]:
         return {name: x.mean(0) for name, x in draws.items()}
 
     def plug_in_log_likelihood(
@@ -168,7 +168,7 @@ class _Mixture(Heterogeneity):
                 "heterogeneity_sd": 0.5,
             }
 
-    def representative(self, draws: Draws) -> Draws:
+    def representative(self, draws: Draws) -> dict[str, Any]:
         return {name: x[0] for name, x in draws.items()}
 
     def plug_in_log_likelihood(

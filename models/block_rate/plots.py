@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 
 def answer(fit: Fitted) -> tuple[str, pd.DataFrame]:
+    """The report's headline, and the table of elasticities behind it."""
     with numerics():
         draws = report_draws(fit.model.inputs.rows)
         table = fit.model.economics.elasticities(fit._draws(), draws=draws)
@@ -62,17 +63,18 @@ def fitted_use(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
     if step is not None:
         edges = step * (np.unique(np.round(np.append(edges / step, edges[-1] / step + 1))) - 0.5)
     share = 100 * np.array([np.histogram(each, edges)[0] for each in use]) / model.inputs.rows
-    height = share / np.diff(np.log2(edges))
-    low, middle, high = np.quantile(height[1:], [0.05, 0.5, 0.95], axis=0)
+    density = share / np.diff(np.log2(edges))
+    low, middle, high = np.quantile(density[1:], [0.05, 0.5, 0.95], axis=0)
     ax = axes(ax, "Use (log scale)", "Bills, % for each doubling of use")
-    zeros = [
-        f", with {part.mean():.1%} zeros" * bool((use == 0).any())
-        for part in (use[0] == 0, use[1:] == 0)
-    ]
-    ax.stairs(height[0], edges, fill=True, color=GREY, alpha=0.55, label=f"Observed{zeros[0]}")
+    observed_label = "Observed"
+    fitted_label = "Fitted"
+    if (use == 0).any():
+        observed_label += f", with {(use[0] == 0).mean():.1%} zeros"
+        fitted_label += f", with {(use[1:] == 0).mean():.1%} zeros"
+    ax.stairs(density[0], edges, fill=True, color=GREY, alpha=0.55, label=observed_label)
     ax.stairs(high, edges, baseline=low, fill=True, color=BLUE, alpha=0.3)
-    ax.stairs(middle, edges, baseline=None, color=BLUE, label=f"Fitted{zeros[1]}")
-    ax.set(xscale="log", ylim=(0, 1.25 * max(height[0].max(), high.max())))
+    ax.stairs(middle, edges, baseline=None, color=BLUE, label=fitted_label)
+    ax.set(xscale="log", ylim=(0, 1.25 * max(density[0].max(), high.max())))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.legend(frameon=False, loc="upper left")
     return ax
@@ -132,7 +134,7 @@ def cone(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
     if price is None or price.ndim != 1 or (income is not None and income.ndim != 1):
         raise DataError("This picture needs the site 'price_elasticity', and scalar elasticities.")
     with numerics():
-        walled = fit.model.sampling.keeps_to_cone
+        keeps_to_cone = fit.model.sampling.keeps_to_cone
     ax = axes(ax, "Price elasticity", "Draws" if income is None else "Income elasticity")
     if income is None:
         ax.hist(price, 40, color=BLUE)
@@ -144,10 +146,12 @@ def cone(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
     left, right = ax.get_xlim()
     low, high = ax.get_ylim()
     right = max(right, -0.1 * left)
-    if data.cone is not None and walled:
-        heights = np.union1d([low, high], [0])
-        wall = np.min(-data.cone[:, None] * heights, axis=0)
-        ax.fill_betweenx(heights, wall, np.maximum(wall, right), color=GREY, alpha=0.3, linewidth=0)
+    if data.cone is not None and keeps_to_cone:
+        income_levels = np.union1d([low, high], [0])
+        wall = np.min(-data.cone[:, None] * income_levels, axis=0)
+        ax.fill_betweenx(
+            income_levels, wall, np.maximum(wall, right), color=GREY, alpha=0.3, linewidth=0
+        )
     ax.set(xlim=(left, right), ylim=(low, high))
     return ax
 

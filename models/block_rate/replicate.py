@@ -22,21 +22,24 @@ def _given(sd: str) -> Callable[[Values], dist.Normal]:
 
 
 def studies(fit_many: Call, simulate: Call, seed: int) -> Study:
-    made = simulate("two-block", seed=seed)
+    simulated = simulate("two-block", seed=seed)
     priors = {
         **dict.fromkeys(("noise_sd", "heterogeneity_sd"), RootInverseGamma(0.01, 0.01)),
         **dict.fromkeys(("price_elasticity", "income_elasticity"), _given("noise_sd")),
         "effect": _given("heterogeneity_sd"),
     }
-    model = BlockRate(**made.tables, **made.options, priors=priors)
+    model = BlockRate(**simulated.tables, **simulated.options, priors=priors)
     tokyo = simulate("tokyo", seed=seed)
     first, last = fit_many([model, BlockRate(**tokyo.tables, **tokyo.options, priors="paper")])
-    yield "Table 1, from our default sampler", beside(first.summary(), made.truth, _MEANS, _SDS)
+    yield (
+        "Table 1, from our default sampler",
+        beside(first.summary(), simulated.truth, _MEANS, _SDS),
+    )
     for scale_move, published in _INEFFICIENCY.items():
         # The paper's 130,000 sweeps and its thinning, in two chains.
         settings = {"chains": 2, "warmup": 15_000, "draws": 5000, "thin": 10}
         summary = fit_many([model], sampler="gibbs", scale_move=scale_move, **settings)[0].summary()
-        table = beside(summary, made.truth, _MEANS, _SDS)
+        table = beside(summary, simulated.truth, _MEANS, _SDS)
         which = "with" if scale_move else "without"
         title = f"Table 1, from the paper's sampler {which} the scale move"
         yield (

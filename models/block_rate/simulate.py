@@ -40,7 +40,11 @@ def simulation(
     sds: tuple[float, float],
     heterogeneity: np.ndarray | None = None,
 ) -> Simulation:
-    """Add use to households whose `tariff` is a place in `tariffs`. A panel brings its own v."""
+    """Simulate use for households whose `tariff` is a place in `tariffs`.
+
+    `beta` is the price and income elasticities, and `sds` is those of noise and of heterogeneity. A
+    panel gives its own draws of v as `heterogeneity`.
+    """
     which = households["tariff"].to_numpy()
     income = households["income"].to_numpy() if "income" in households else 1e9
     schedule = stack(tariffs, which)
@@ -50,10 +54,9 @@ def simulation(
     log_use = best_log_use(conditional_demand(schedule, income, beta) + taste, schedule) + noise
     households = households.assign(tariff=[f"t{number + 1}" for number in which])
     households.insert(0, "quantity", np.exp(log_use))
-    truth = {
-        "price_elasticity": beta[0],
-    }
-    truth |= {"income_elasticity": beta[1]} if "income" in households else {}
+    truth = {"price_elasticity": beta[0]}
+    if "income" in households:
+        truth["income_elasticity"] = beta[1]
     truth |= {f"effect[{name}]": value for name, value in effects.items()}
     truth |= {"noise_sd": sds[0], "heterogeneity_sd": sds[1]}
     tables = {"households": households, "tariffs": tariff_table(tariffs)}

@@ -161,8 +161,8 @@ def test_checks_follow_an_edited_program():
     fit = fitted(*bills("normal", ROWS, 0), program=halved)
     assert not failed(fit)
     site = fit.summary().loc["price_elasticity"]
-    said = float(fit.checks().loc["sense", "meaning"].split()[4].rstrip("."))
-    assert abs(said - site["mean"] / 2) < site["sd"] / 2
+    reported = float(fit.checks().loc["sense", "meaning"].split()[4].rstrip("."))
+    assert abs(reported - site["mean"] / 2) < site["sd"] / 2
 
 
 @pytest.mark.long

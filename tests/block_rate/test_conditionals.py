@@ -8,7 +8,11 @@ from checks import assert_mean, full_conditional
 from scipy import stats
 
 import demandzoo as dz
-from demandzoo.kernels.block_rate.conditionals import Placed, draw_heterogeneity, scale_evidence
+from demandzoo.kernels.block_rate.conditionals import (
+    RegimeTerms,
+    draw_heterogeneity,
+    scale_evidence,
+)
 from demandzoo.kernels.block_rate.demand import intended_use
 from demandzoo.models.block_rate.inference import gibbs
 from demandzoo.models.common.inference.gibbs import log_prior_of
@@ -30,18 +34,22 @@ def reading(model, values):
 
 def joint(model, values, taste, regime):
     """The program's prior, times the density of w* and of the noise, in the given regimes."""
-    law, data = reading(model, values), model.data
+    distribution, data = reading(model, values), model.data
     v = taste - values["effect"] @ data.covariates
-    wanted, (lower, upper) = law.demand.conditional + v[None], law.demand.bounds()
+    wanted, (lower, upper) = distribution.demand.conditional + v[None], distribution.demand.bounds()
     block = (wanted > lower).sum(0) - 1
     on_kink = np.take_along_axis(np.asarray(wanted > upper), np.asarray(block)[None], 0)[0]
-    if not law.allowed.all() or (block != regime.block).any() or (on_kink != regime.on_kink).any():
+    if (
+        not distribution.allowed.all()
+        or (block != regime.block).any()
+        or (on_kink != regime.on_kink).any()
+    ):
         return -np.inf
     return float(
         log_prior_of(model.program, data, ["quantity"])(values)
         + stats.norm.logpdf(v, 0, values["heterogeneity_sd"]).sum()
         + stats.norm.logpdf(
-            np.log(data.quantity), intended_use(law.demand, v), values["noise_sd"]
+            np.log(data.quantity), intended_use(distribution.demand, v), values["noise_sd"]
         ).sum()
     )
 
@@ -52,7 +60,7 @@ def state(request, awkward, x64):
     values, data = jax.device_put(VALUES), model.data
     demand, y = reading(model, values).demand, np.log(data.quantity)
     regime, v = draw_heterogeneity(jax.random.key(1), y, demand)
-    placed = Placed.at(regime, demand, list(gibbs.regressors(data).values()))
+    placed = RegimeTerms.at(regime, demand, list(gibbs.regressors(data).values()))
     return model, values, regime, gibbs.Augmented(placed, VALUES["effect"] @ data.covariates + v, y)
 
 
@@ -60,37 +68,41 @@ def state(request, awkward, x64):
 def test_full_conditional_agrees_with_the_joint(state, name):
     model, values, regime, latent = state
     log_prior = log_prior_of(model.program, model.data, ["quantity"])
-    law = full_conditional(
+    distribution = full_conditional(
         log_prior, values, name, gibbs.evidence(name, values, latent, model.data)
     )
 
     def at(value):
         return joint(model, values | {name: value}, latent.taste, regime)
 
-    one, other = (law.sample(jax.random.key(seed)) for seed in (0, 1))
-    change = float(law.log_kernel(one) - law.log_kernel(other))
+    one, other = (distribution.sample(jax.random.key(seed)) for seed in (0, 1))
+    change = float(distribution.log_kernel(one) - distribution.log_kernel(other))
     assert np.isfinite(change)
     assert at(one) - at(other) == pytest.approx(change, abs=1e-8)
     if name.endswith("elasticity"):
-        for end, outward in ((law.lower, -1e-8), (law.upper, 1e-8)):
+        for end, outward in ((distribution.lower, -1e-8), (distribution.upper, 1e-8)):
             assert at(end - outward) > -np.inf == at(end + outward)
 
 
 def test_scale_move_agrees_with_the_joint(state):
     model, values, regime, latent = state
     log_prior = log_prior_of(model.program, model.data, ["quantity"])
-    law = scale_evidence(gibbs.elasticities_in(values, model.data), *latent, values["noise_sd"])
+    distribution = scale_evidence(
+        gibbs.elasticities_in(values, model.data), *latent, values["noise_sd"]
+    )
 
     def at(t):  # 40 tastes and 6 parameters are divided by t; the Haar measure is dt/t
         scaled = {name: value / t for name, value in values.items()}
         return joint(model, scaled, latent.taste / t, regime) - 47 * np.log(t)
 
-    t = law.sample(jax.random.key(0))
+    t = distribution.sample(jax.random.key(0))
     claimed = (
-        law.log_kernel(t) - law.log_kernel(1.0) + gibbs.scale_log_ratio(t, log_prior, values, 40)
+        distribution.log_kernel(t)
+        - distribution.log_kernel(1.0)
+        + gibbs.scale_log_ratio(t, log_prior, values, 40)
     )
     assert at(t) - at(1.0) == pytest.approx(float(claimed), abs=1e-8)
-    for end, outward in ((law.lower, -1e-8), (law.upper, 1e-8)):
+    for end, outward in ((distribution.lower, -1e-8), (distribution.upper, 1e-8)):
         assert at(end - outward) > -np.inf == at(end + outward)
 
 

@@ -29,13 +29,13 @@ def demand_of(name, sds, rows):
 
 
 @compiled
-def log_prob_of(law, readings):
-    return law.log_prob(readings)
+def log_prob_of(bills, readings):
+    return bills.log_prob(readings)
 
 
 @compiled
-def expected_of(law):
-    return law.expected()
+def expected_of(bills):
+    return bills.expected()
 
 
 def over_heterogeneity(name, sd, function):
@@ -72,8 +72,8 @@ def test_density_and_rounded_probabilities_add_to_one(name):
     y = np.linspace(-5, 5, 2001)
     demand = demand_of(name, SDS[0], len(y))
     assert np.trapezoid(np.exp(regimes(y, demand).log_total()), y) == pytest.approx(1, abs=1e-10)
-    law = BlockDemand(*demand[:4], free=np.zeros(len(y), bool), rounding=0.25)
-    assert np.exp(log_prob_of(law, 0.25 * np.arange(len(y)))).sum() == pytest.approx(1, abs=1e-7)
+    bills = BlockDemand(*demand[:4], free=np.zeros(len(y), bool), rounding=0.25)
+    assert np.exp(log_prob_of(bills, 0.25 * np.arange(len(y)))).sum() == pytest.approx(1, abs=1e-7)
 
 
 @pytest.mark.parametrize("rounded", [False, True])
@@ -109,26 +109,26 @@ def test_closed_form_derivatives_equal_automatic_ones(name):
 
 
 def test_simulated_readings_follow_the_density():
-    law = BlockDemand(
+    bills = BlockDemand(
         *demand_of("four blocks", SDS[0], 5)[:4], free=np.zeros(5, bool), rounding=0.5
     )
     readings = 0.5 * np.arange(1, 6)
-    draws = np.asarray(compiled(lambda key: law.sample(key, (40_000,)))(jax.random.key(0)))
-    assert_mean(draws == readings, np.exp(log_prob_of(law, readings)))
+    draws = np.asarray(compiled(lambda key: bills.sample(key, (40_000,)))(jax.random.key(0)))
+    assert_mean(draws == readings, np.exp(log_prob_of(bills, readings)))
 
 
 def test_density_is_zero_without_separability():
     m, upper = jnp.array([[0.0, 0.0], [-0.1, 0.1]]), jnp.zeros((1, 2))
-    law = BlockDemand(m, upper, 0.3, 0.2, free=np.zeros(2, bool))
-    assert list(np.isfinite(law.log_prob(jnp.ones(2)))) == [True, False]
+    bills = BlockDemand(m, upper, 0.3, 0.2, free=np.zeros(2, bool))
+    assert list(np.isfinite(bills.log_prob(jnp.ones(2)))) == [True, False]
 
 
 WEIGHT, MEAN, SD = np.array([[0.1, 0.6, 0.3], [-1.8, 0.05, 0.5], [0.6, 0.08, 0.3]])
 TASTE_SD, ZERO_SHARE = np.sqrt(WEIGHT @ (MEAN**2 + SD**2)), 0.07  # the mean is zero
 
 
-def mixed_law(name, rows, noise_sd, rounding, family=BlockDemand):
-    """The components go in shifted and stretched, which the law must undo."""
+def mixed_distribution(name, rows, noise_sd, rounding, family=BlockDemand):
+    """The components go in shifted and stretched, which the distribution must undo."""
     mixture = Components(*map(jnp.asarray, (np.log(WEIGHT), 3 * MEAN + 1, 3 * SD)))
     demand, free = demand_of(name, (noise_sd, TASTE_SD), rows), np.zeros(rows, bool)
     return family(*demand[:4], free=free, rounding=rounding, mixture=mixture, zero_share=ZERO_SHARE)
@@ -154,32 +154,32 @@ def chance_of(readings, best, noise_sd, rounding):
 @pytest.mark.parametrize("noise_sd", [0.3, 0.02])
 @pytest.mark.parametrize("name", TARIFFS)
 def test_mixture_equals_integration_over_heterogeneity(name, noise_sd, rounding):
-    readings, law = (
+    readings, bills = (
         0.25 * np.array([0, 1, 2, 3, 4, 5, 8, 14]),
-        mixed_law(name, 8, noise_sd, rounding),
+        mixed_distribution(name, 8, noise_sd, rounding),
     )
     occupied = over_mixture(name, lambda _, best: chance_of(readings, best, noise_sd, rounding))
     exact = (1 - ZERO_SHARE) * occupied + ZERO_SHARE * (readings == 0)
-    np.testing.assert_allclose(np.exp(log_prob_of(law, readings)), exact, 1e-5, 1e-12)
+    np.testing.assert_allclose(np.exp(log_prob_of(bills, readings)), exact, 1e-5, 1e-12)
 
     mean = over_mixture(name, lambda _, best: np.exp(best + noise_sd**2 / 2))
-    np.testing.assert_allclose(expected_of(law), (1 - ZERO_SHARE) * mean, 1e-7)
+    np.testing.assert_allclose(expected_of(bills), (1 - ZERO_SHARE) * mean, 1e-7)
 
 
 @pytest.mark.parametrize("family", [BlockDemand, RandomChoice])
 def test_a_mixture_adds_to_one_and_its_draws_follow_it(family):
     readings = 0.25 * np.arange(400)  # many batches of rows need the slow rule
-    law = mixed_law("four blocks", 400, 0.02, 0.25, family)
-    chance = np.exp(log_prob_of(law, readings))
+    bills = mixed_distribution("four blocks", 400, 0.02, 0.25, family)
+    chance = np.exp(log_prob_of(bills, readings))
     assert chance.sum() == pytest.approx(1, abs=1e-6)
-    draws = np.ravel(compiled(lambda key: law.sample(key, (250,)))(jax.random.key(0)))
+    draws = np.ravel(compiled(lambda key: bills.sample(key, (250,)))(jax.random.key(0)))
     assert_mean(draws[:, None] <= readings[:9], chance.cumsum()[:9])
 
-    law = mixed_law("four blocks", 400, 0.2, None, family)
+    bills = mixed_distribution("four blocks", 400, 0.2, None, family)
     y = np.linspace(-7, 5, 400)
-    density = np.exp(log_prob_of(law, np.exp(y)) + y)
+    density = np.exp(log_prob_of(bills, np.exp(y)) + y)
     assert np.trapezoid(density, y) == pytest.approx(1 - ZERO_SHARE, abs=1e-8)
-    assert np.trapezoid(density * np.exp(y), y) == pytest.approx(expected_of(law)[0])
+    assert np.trapezoid(density * np.exp(y), y) == pytest.approx(expected_of(bills)[0])
 
 
 @pytest.mark.parametrize("rounding", [None, 0.25])
@@ -219,14 +219,16 @@ def test_a_mixtures_derivatives_equal_finite_differences(rounding):
 def test_heterogeneity_given_a_reading_follows_bayes_rule(rounding):
     """The noise is narrow beside the meter's step, so a reading's midpoint will not do."""
     readings, count = 0.25 * np.array([0, 1, 3, 4, 5, 8]), 20_000
-    law = mixed_law("four blocks", 6 * count, 0.04, rounding)
+    bills = mixed_distribution("four blocks", 6 * count, 0.04, rounding)
 
     @compiled
-    def draw(law, use_key, taste_key):
-        log_use, empty = law.log_use_given(use_key, jnp.tile(readings, count))
-        return law.heterogeneity_given(taste_key, log_use), empty
+    def draw(bills, use_key, taste_key):
+        log_use, empty = bills.log_use_given(use_key, jnp.tile(readings, count))
+        return bills.heterogeneity_given(taste_key, log_use), empty
 
-    v, empty = (np.reshape(x, (count, 6)) for x in draw(law, *jax.random.split(jax.random.key(0))))
+    v, empty = (
+        np.reshape(x, (count, 6)) for x in draw(bills, *jax.random.split(jax.random.key(0)))
+    )
 
     def occupied(power):
         def weighted(v, best):

@@ -19,7 +19,7 @@ from demandzoo.models.block_rate.questions import predictions
 pytestmark, long = pytest.mark.usefixtures("x64"), pytest.mark.long
 VALUES = {"price_elasticity": -0.7, "income_elasticity": 0.05, "effect": np.array([0.1, 0.2])}
 VALUES |= {"noise_sd": 0.25, "heterogeneity_sd": 0.3}
-PRICE, LAW = "price_elasticity * data.log_price", '"quantity", demand, obs=data.quantity'
+PRICE, READINGS = "price_elasticity * data.log_price", '"quantity", demand, obs=data.quantity'
 COVARIATES = "(effect @ data.covariates)"
 
 
@@ -41,7 +41,7 @@ class DensityOnly(BlockDemand):
 
 
 def model_with(tables, edit):
-    """`edit` is a pair of old and new text, or a subclass of the law."""
+    """`edit` is a pair of old and new text, or a subclass of the distribution."""
     subclass = isinstance(edit, type)
     program = edited(dz.BlockRate, *(("def", "def") if subclass else edit))
     if subclass:
@@ -166,8 +166,8 @@ STUDENT = '"quantity", dist.StudentT(4.0, conditional[-1], noise_sd), obs='
         ((PRICE, "price_elasticity * (data.log_price - data.log_price.min())"), PRICED, "constant"),
         (FOLLOWED["centred covariate"], ["other bills"], "its own row of the table"),
         (FOLLOWED["an array of its own"], ["other bills"], "its own row of the table"),
-        ((LAW, f"{STUDENT}data.quantity"), ["predict", *PRICED], "is a `BlockDemand`"),
-        ((LAW, f"{STUDENT}jnp.log(data.quantity)"), ALL, "observes `data.quantity` as it is"),
+        ((READINGS, f"{STUDENT}data.quantity"), ["predict", *PRICED], "is a `BlockDemand`"),
+        ((READINGS, f"{STUDENT}jnp.log(data.quantity)"), ALL, "observes `data.quantity` as it is"),
         ((COVARIATES, "(effect[0] + 0.1 * data.quantity)"), ALL, "does not read it"),
         (('"quantity", demand', '"use", demand'), ALL, "no site 'quantity'"),
         (DensityOnly, ALL, "Give it a `sample`"),
@@ -251,8 +251,8 @@ def test_a_design_is_refused_where_its_prices_have_no_utility():
 
 
 @long
-def test_a_plain_law_still_has_its_likelihood_and_its_replicates(awkward):
-    model = model_with(awkward, (LAW, f"{STUDENT}jnp.log(data.quantity)"))
+def test_a_plain_distribution_still_has_its_likelihood_and_its_replicates(awkward):
+    model = model_with(awkward, (READINGS, f"{STUDENT}jnp.log(data.quantity)"))
     data, logs = model.data, np.log(awkward[0]["quantity"].to_numpy())
     centre = -0.7 * data.log_price[-1] + 0.05 * data.log_income[-1] + [0.1, 0.2] @ data.covariates
     np.testing.assert_allclose(model.economics.observed().values, logs)

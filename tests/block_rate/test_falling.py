@@ -33,7 +33,7 @@ def schedule(tariff, count):
     return schedule_of(price, upper, fixed)
 
 
-def law(tariff, beta, count, taste=1.0, sds=(0.2, 0.5), **options):
+def distribution(tariff, beta, count, taste=1.0, sds=(0.2, 0.5), **options):
     own = schedule(tariff, count)
     price, income, upper, free = in_logs(own, jnp.full(count, INCOME))
     falls = jnp.where(jnp.diff(own.price, axis=0) < 0, jnp.arange(len(upper))[:, None], -1)
@@ -46,7 +46,7 @@ def law(tariff, beta, count, taste=1.0, sds=(0.2, 0.5), **options):
 
 @jax.jit
 def choices(before, after, tastes, beta):
-    chosen = intended_use(law(before, beta, len(tastes), 0.0).demand, tastes)
+    chosen = intended_use(distribution(before, beta, len(tastes), 0.0).demand, tastes)
     sides = (schedule(side, len(tastes)) for side in (before, after))
     return jnp.exp(chosen), compensating_variation(*sides, tastes, *beta, 0 * tastes + INCOME, True)
 
@@ -82,8 +82,8 @@ def test_the_density_integrates_to_one_and_matches_its_draws(mixture):
 
     @jax.jit
     def found(key):
-        exact = law(WAVY, (-0.7, 0.3), len(use), mixture=mixture)
-        rounded = law(WAVY, (-0.7, 0.3), len(whole), mixture=mixture, rounding=1.0)
+        exact = distribution(WAVY, (-0.7, 0.3), len(use), mixture=mixture)
+        rounded = distribution(WAVY, (-0.7, 0.3), len(whole), mixture=mixture, rounding=1.0)
         return exact.log_prob(use), rounded.log_prob(whole), exact.sample(key), exact.expected()[0]
 
     density, chances, drawn, mean = jax.device_get(found(jax.random.key(0)))
@@ -99,12 +99,14 @@ def test_the_density_integrates_to_one_and_matches_its_draws(mixture):
 def test_the_gradient_moves_the_switches(rounding):
     use = np.array([1.0, 3, 6, 9, 14, 17, 22, 60])
 
-    def height(beta, price, upper, sds):
+    def log_density_at(beta, price, upper, sds):
         tariff = jnp.append(0, price), upper, 4.0
-        return law(tariff, tuple(beta), len(use), 1.0, tuple(sds), rounding=rounding).log_prob(use)
+        return distribution(
+            tariff, tuple(beta), len(use), 1.0, tuple(sds), rounding=rounding
+        ).log_prob(use)
 
     point = np.array([-0.7, 0.3]), WAVY[0][1:], WAVY[1], np.array([0.2, 0.5])
-    check_grads(jax.jit(height), point, 1, ["rev"], atol=2e-3, rtol=2e-3, eps=1e-5)
+    check_grads(jax.jit(log_density_at), point, 1, ["rev"], atol=2e-3, rtol=2e-3, eps=1e-5)
 
 
 @pytest.fixture(scope="module")

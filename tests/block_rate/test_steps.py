@@ -38,10 +38,10 @@ def assert_keeps_the_conditional(model, name, grid, chains=1000, steps=20):
     values = jax.device_put(VALUES | {"extra": 1.2})
     step, others = model.gibbs_steps[name], {k: x for k, x in values.items() if k != name}
 
-    def height(x):
+    def log_density_at(x):
         return log_density(model.program, (model.data,), {}, values | {name: x})[0]
 
-    chance = np.asarray(jax.nn.softmax(jax.jit(jax.vmap(height))(grid)))
+    chance = np.asarray(jax.nn.softmax(jax.jit(jax.vmap(log_density_at))(grid)))
     starts = np.random.default_rng(0).choice(grid, chains, p=chance)
 
     def chain(key, start):

@@ -72,8 +72,10 @@ def test_household_effects_follow_an_edit(small, x64):
     half = VALUES | {"effect": VALUES["effect"] / 2, "effect_covariance": [[0.04]]}
     table = doubled.economics.household_effects(repeated(half, 4000), draws=4000)
     grid = np.linspace(-2.5, 2.5, 201)
-    heights = by_household(dz.BlockRatePanel(*small, covariates="z"), VALUES, grid[:, None])
-    exact = 0.1 + grid @ jax.nn.softmax(heights + stats.norm.logpdf(grid, 0, 0.4)[:, None], axis=0)
+    log_densities = by_household(dz.BlockRatePanel(*small, covariates="z"), VALUES, grid[:, None])
+    exact = 0.1 + grid @ jax.nn.softmax(
+        log_densities + stats.norm.logpdf(grid, 0, 0.4)[:, None], axis=0
+    )
     # Four Metropolis passes between draws leave over a quarter of them effective.
     assert (abs(table["mean"] - exact) < 4 * table["sd"] / np.sqrt(1000)).all()
 
@@ -105,8 +107,8 @@ def with_gardens(data):
     """A second outcome bears on each household's effect."""
     with numpyro.handlers.trace() as trace:
         dz.BlockRatePanel.default_program(data)
-    law = dist.Normal(trace[EFFECT]["value"][:, 0], 0.3)
-    numpyro.sample("garden", law, obs=jnp.linspace(-1, 1, 12))
+    distribution = dist.Normal(trace[EFFECT]["value"][:, 0], 0.3)
+    numpyro.sample("garden", distribution, obs=jnp.linspace(-1, 1, 12))
 
 
 @long
@@ -121,10 +123,12 @@ def test_the_step_for_effects_counts_another_outcome(small, x64):
         return jax.lax.fori_loop(0, 40, move, {EFFECT: jnp.zeros((12, 1))})[EFFECT][:, 0]
 
     ends = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), 1000))
-    heights = by_household(model, VALUES, grid[:, None]) + stats.norm.logpdf(grid, 0, 0.4)[:, None]
-    heights += stats.norm.logpdf(np.linspace(-1, 1, 12), grid[:, None], 0.3)
+    log_densities = (
+        by_household(model, VALUES, grid[:, None]) + stats.norm.logpdf(grid, 0, 0.4)[:, None]
+    )
+    log_densities += stats.norm.logpdf(np.linspace(-1, 1, 12), grid[:, None], 0.3)
     for power in (1, 2):
-        assert_mean(ends**power, grid**power @ jax.nn.softmax(heights, axis=0))
+        assert_mean(ends**power, grid**power @ jax.nn.softmax(log_densities, axis=0))
 
 
 @long

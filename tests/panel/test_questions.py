@@ -16,12 +16,12 @@ def test_household_effects_follow_their_posterior(small_fit, x64):
     levels = {name: x[:201] for name, x in repeated.items()} | {
         "household_effect": np.tile(grid[:, None, None], (1, 12, 1))
     }
-    heights = (
+    log_densities = (
         pd.DataFrame(log_likelihood(model.program, levels, model.data).T)
         .groupby(model.data.household)
         .sum()
     )
-    weight = np.exp(heights.to_numpy() - (grid / values["effect_sd"]) ** 2 / 2)
+    weight = np.exp(log_densities.to_numpy() - (grid / values["effect_sd"]) ** 2 / 2)
     expected = values["effect"][0] + weight @ grid / weight.sum(1)
     # Four Metropolis passes between draws leave well over half of them effective.
     assert (abs(table["mean"] - expected) < Z * table["sd"] / np.sqrt(2000)).all()

@@ -26,7 +26,11 @@ from demandzoo.kernels.posterior import LogDensity
 from demandzoo.kernels.samplers.independence import Independence
 from demandzoo.models.block_rate.panel.distribution import RandomChoice, household_law, white_share
 from demandzoo.models.block_rate.panel.inference import coordinates, gibbs
-from demandzoo.models.block_rate.panel.inference.lattice import Lattice, first_guide, one_shift_each
+from demandzoo.models.block_rate.panel.inference.lattice import (
+    Lattice,
+    initial_household_means,
+    one_shift_each,
+)
 from demandzoo.models.block_rate.panel.inference.quadrature import Integrated
 from demandzoo.models.common.inference.gibbs import log_prior_of
 from demandzoo.models.common.programs import log_joint, recorded, trace_at
@@ -78,8 +82,10 @@ def test_every_full_conditional_agrees_with_the_joint(small, name, priors, x64):
             v = latent.taste - (own * data.covariates).sum(0)
             best = intended_use(trace_at(model.program, data, values)["quantity"]["fn"].demand, v)
             if data.kind.random_choice:
-                in_block = values["price_elasticity"] * latent.placed.own[0] + latent.taste
-                best = jnp.where(latent.placed.on_kink, latent.placed.ceiling, in_block)
+                in_block = (
+                    values["price_elasticity"] * latent.regime_terms.regressors[0] + latent.taste
+                )
+                best = jnp.where(latent.regime_terms.on_kink, latent.regime_terms.ceiling, in_block)
             densities = normal_logpdf(v, 0, values["heterogeneity_sd"]) + normal_logpdf(
                 y, best, values["noise_sd"]
             )
@@ -91,12 +97,14 @@ def test_every_full_conditional_agrees_with_the_joint(small, name, priors, x64):
         claimed = list(-(standard**2).sum((1, 2)) / 2)
         for site in gibbs.families(data):
             prior = gibbs.prior_for(site, log_prior, values, data, name == "M1")
-            law = full_conditional(prior, values, site, gibbs.evidence(site, values, latent, data))
-            for new in (values[site], law.sample(keys[2])):
+            distribution = full_conditional(
+                prior, values, site, gibbs.evidence(site, values, latent, data)
+            )
+            for new in (values[site], distribution.sample(keys[2])):
                 points.append(gibbs.moved_to(values, site, new, data, name == "M1"))
                 # With Σ_δ held, the three elements of σ_v²·Σ_δ bring a Jacobian of σ_v⁶.
                 held = name == "M1" and site == "heterogeneity_sd"
-                claimed.append(law.log_kernel(new) - (6 * jnp.log(new) if held else 0))
+                claimed.append(distribution.log_kernel(new) - (6 * jnp.log(new) if held else 0))
         exact = jax.lax.map(joint, jax.tree.map(lambda *x: jnp.stack(x), *points))
         return jnp.diff(exact.reshape(-1, 2)), jnp.diff(jnp.stack(claimed).reshape(-1, 2))
 
@@ -150,29 +158,29 @@ def test_comparison_prefers_utility_and_random_choice_shrinks_the_elasticity():
 def test_persistent_and_white_parts_add_up_to_an_ar1(small, rho, x64):
     bills = small[0]
     data = dz.BlockRatePanel(*small, serial="ar1").data
-    law = household_law(jnp.full((1, 1), 0.25), 0.3, rho, data).base_dist
-    value = np.random.default_rng(0).normal(size=law.shape())
-    first = stats.multivariate_normal(cov=law.covariance_matrix[0]).logpdf(value[0])
-    np.testing.assert_allclose(law.log_prob(value)[0], first)
+    distribution = household_law(jnp.full((1, 1), 0.25), 0.3, rho, data).base_dist
+    value = np.random.default_rng(0).normal(size=distribution.shape())
+    first = stats.multivariate_normal(cov=distribution.covariance_matrix[0]).logpdf(value[0])
+    np.testing.assert_allclose(distribution.log_prob(value)[0], first)
     rows = bills.index[bills["household"] == bills["household"][0]]
     loading, time = data.loading[:, rows], bills["period"][rows].to_numpy()
-    whole = loading.T @ law.covariance_matrix[0] @ loading + 0.09 * white_share(rho) * np.eye(
-        len(rows)
-    )
+    whole = loading.T @ distribution.covariance_matrix[0] @ loading + 0.09 * white_share(
+        rho
+    ) * np.eye(len(rows))
     np.testing.assert_allclose(whole, 0.25 + 0.09 * rho ** np.abs(time[:, None] - time), atol=1e-12)
 
 
 @pytest.mark.parametrize("rounding", [None, 0.5])
 def test_random_choice_is_an_even_mixture(rounding, x64):
     m, upper = jnp.tile(jnp.array([[0.4], [0.1], [0.1]]), 3), jnp.tile(jnp.array([[0.5], [1e8]]), 3)
-    law = RandomChoice(m, upper, 0.3, 0.4, free=np.zeros(3, bool), rounding=rounding)
+    distribution = RandomChoice(m, upper, 0.3, 0.4, free=np.zeros(3, bool), rounding=rounding)
     parts = stats.lognorm([0.5, 0.5, 0.3], scale=np.exp([0.4, 0.1, 0.5]))
     use = np.array([[0.5], [1], [2]])
     expected = parts.cdf(use + 0.25) - parts.cdf(use - 0.25) if rounding else parts.pdf(use)
-    np.testing.assert_allclose(np.exp(law.log_prob(use[:, 0])), expected.mean(1))
-    draws = law.sample(jax.random.key(0), (20_000,))
+    np.testing.assert_allclose(np.exp(distribution.log_prob(use[:, 0])), expected.mean(1))
+    draws = distribution.sample(jax.random.key(0), (20_000,))
     assert_mean(draws == use.T, expected.mean(1)) if rounding else assert_mean(
-        draws, law.expected()
+        draws, distribution.expected()
     )
 
 
@@ -186,12 +194,12 @@ def integrated_by_brute_force(program, target, position):
 
     def at(level):  # the intercept carries each household's whole shift
         own = jnp.zeros_like(loading).at[:, 0].set(level)
-        law = trace_at(program, data, values | {EFFECT: own})["quantity"]["fn"]
-        bills = jax.ops.segment_sum(law.log_prob(data.quantity), data.household, len(sd))
+        distribution = trace_at(program, data, values | {EFFECT: own})["quantity"]["fn"]
+        bills = jax.ops.segment_sum(distribution.log_prob(data.quantity), data.household, len(sd))
         return bills + normal_logpdf(level, 0, sd)
 
-    heights = jax.lax.map(at, jnp.linspace(-5, 5, 501)) + jnp.log(0.02)
-    return total + log_joint(trace, ("quantity", EFFECT)), jax.nn.logsumexp(heights, 0)
+    log_densities = jax.lax.map(at, jnp.linspace(-5, 5, 501)) + jnp.log(0.02)
+    return total + log_joint(trace, ("quantity", EFFECT)), jax.nn.logsumexp(log_densities, 0)
 
 
 def test_the_grid_equals_the_program_integrated_household_by_household(small, x64):
@@ -210,7 +218,9 @@ def test_a_lattice_of_any_size_is_unbiased(small, nodes, x64):
     target = model.sampling.target()
     position = np.linspace(-0.7, 0.1, target.size)
     prior, households = integrated_by_brute_force(model.program, target, position)
-    lattice = Lattice(coordinates.without_effects(target), first_guide(model.data), nodes)
+    lattice = Lattice(
+        coordinates.without_effects(target), initial_household_means(model.data), nodes
+    )
     scores = np.linspace(-7, 7, 701)[:, None] * np.ones(12)
 
     @jax.jit

@@ -9,7 +9,7 @@ from demandzoo.models.block_rate.inputs.data import BillData
 from demandzoo.models.block_rate.questions.replicated_bills import Replicates, Sets, means_by
 
 _FEATURES = ("centre", "spread", "skew", "tails", "fine shape", "fine shape")
-_MOST_STRAYS = 25
+_MOST_OUTLIERS = 25
 FARTHEST = 99
 
 
@@ -21,29 +21,28 @@ def distance(statistic: np.ndarray) -> float:
     )
 
 
-def _places(residuals: Sets) -> Sets:
-    """Each bill's rank among its replicates, as a normal score."""
+def _normal_scores(residuals: Sets) -> Sets:
+    """Each bill's rank among its replicates, as a quantile of the standard normal."""
     counts, which = np.unique((~np.isnan(residuals)).sum(0), return_inverse=True)
     scores = ndtri((np.arange(len(residuals)) + 0.5) / np.maximum(counts, 0.1)[:, None])
-    places = np.empty(residuals.T.shape, np.float32)
+    ranked = np.empty(residuals.T.shape, np.float32)
     order = np.argsort(residuals.T.copy())
-    np.put_along_axis(places, order, scores[which], 1)  # NaN sorts last, and gets NaN
-    return places.T
+    np.put_along_axis(ranked, order, scores[which], 1)  # NaN sorts last, and gets NaN
+    return ranked.T
 
 
 def misfit(replicates: Replicates) -> tuple[float, str]:
-    """The greatest `distance` in the shape of use, and the feature that has it."""
+    """The greatest `distance` among statistics of the shape of use, and the feature that has it."""
     residuals = replicates.within(replicates.residuals)
     log_use = replicates.log_use
-    places = _places(residuals)
+    scores = _normal_scores(residuals)
     statistics = []
-    before, polynomial = (
-        np.ones_like(places),
-        places,
-    )  # Hermite's: each has mean zero if all is well
+    # Hermite polynomials of the scores, each of which has mean zero if the model is right.
+    previous = np.ones_like(scores)
+    polynomial = scores
     for degree, feature in enumerate(_FEATURES, 1):
         statistics.append((np.nanmean(polynomial, 1), feature))
-        before, polynomial = polynomial, places * polynomial - degree * before
+        previous, polynomial = polynomial, scores * polynomial - degree * previous
     squares = residuals**2
     statistics.append((np.log(np.nanmean(squares**2, 1) / np.nanmean(squares, 1) ** 2), "tails"))
     levels = np.nanquantile(log_use, [0, 0.25, 0.5, 0.75, 1], axis=1)
@@ -54,15 +53,15 @@ def misfit(replicates: Replicates) -> tuple[float, str]:
     return max((abs(distance(values)), names.get(name, name)) for values, name in statistics)
 
 
-class Slopes(NamedTuple):
+class InstrumentedSlopes(NamedTuple):
     """Instrumental-variables slopes of log use on log marginal price, for each set of bills."""
 
     by_set: np.ndarray
-    roughness: float  # the replicated sd of the slope of log use on the instrument alone
+    reduced_form_sd: float  # over replicates, of the slope of log use on the instrument
 
 
-def instrumented_slopes(replicates: Replicates, data: BillData) -> Slopes | None:
-    """None if tariffs do not differ beyond the covariates.
+def instrumented_slopes(replicates: Replicates, data: BillData) -> InstrumentedSlopes | None:
+    """The slopes, or None if tariffs do not differ beyond the covariates.
 
     The instrument is a tariff's average log price at nine fixed levels of use. A panel's slope is
     within households, if their tariffs change. Readings of zero are left out.
@@ -94,7 +93,7 @@ def instrumented_slopes(replicates: Replicates, data: BillData) -> Slopes | None
     if instrument.std() < 1e-5:
         return None
     use, price = (unexplained(side) @ instrument for side in sides)
-    return Slopes(use / price, float(use[1:].std() / (instrument @ instrument)))
+    return InstrumentedSlopes(use / price, float(use[1:].std() / (instrument @ instrument)))
 
 
 def _covariance(answers: np.ndarray, sets: np.ndarray) -> np.ndarray:
@@ -107,39 +106,42 @@ class Grouping(NamedTuple):
 
 
 def grouping(replicates: Replicates, answers: np.ndarray, codes: np.ndarray) -> Grouping:
-    """A cluster-robust sd, from the spread of the groups' mean residuals.
+    """Test whether the groups differ, and estimate what that adds to a cluster-robust sd.
 
+    `answers` is the price elasticity behind each replicate, and `codes` is each bill's group.
     Shifting a group's bills moves the answer by the posterior covariance of the answer and that
     group's mean, over the mean's sampling variance.
     """
-    means, steady = (
+    means, common_shock = (
         means_by(codes, replicates.clipped(residuals, 2))
-        for residuals in (replicates.residuals, replicates.steady_residuals)
+        for residuals in (replicates.residuals, replicates.common_shock_residuals)
     )
-    variance = (means - steady)[1:].var(0, ddof=3) + 1e-12  # this makes 1/variance unbiased
-    unfitted = np.clip(1 - steady[1:].var(0) / variance, 0, 1)
+    variance = (means - common_shock)[1:].var(0, ddof=3) + 1e-12  # this makes 1/variance unbiased
+    unfitted = np.clip(1 - common_shock[1:].var(0) / variance, 0, 1)
     if (freedom := unfitted.sum()) < 0.5:
         return Grouping(1.0, 0.0)
     squares = ((means[0] - means[1:].mean(0)) ** 2 / variance).sum() / (1 + 1 / len(answers))
     between = max(squares - freedom, 0) / (unfitted / variance).sum()
-    pull = _covariance(answers, steady[1:]) / variance
-    # Those covariances come from few draws, whose error alone would give a large group a pull.
-    errors = answers.var() * steady[1:].var(0) / len(answers) / variance**2
-    excess = pull @ pull - errors.sum()
-    sure = excess > 4 * np.sqrt(2 * errors @ errors)
-    return Grouping(chdtrc(freedom, squares), (between * excess) ** 0.5 if sure else 0.0)
+    influence = _covariance(answers, common_shock[1:]) / variance
+    # Those covariances come from few draws, whose error alone would give a large group influence.
+    errors = answers.var() * common_shock[1:].var(0) / len(answers) / variance**2
+    excess = influence @ influence - errors.sum()
+    significant = excess > 4 * np.sqrt(2 * errors @ errors)
+    return Grouping(chdtrc(freedom, squares), (between * excess) ** 0.5 if significant else 0.0)
 
 
 def outstanding_bills(replicates: Replicates, answers: np.ndarray) -> np.ndarray:
-    """The few bills, if any, that lie beyond all replicates or pull hard on the answer."""
+    """The few bills, if any, that lie beyond all replicates or strongly influence the answer."""
     size = np.nan_to_num(np.abs(replicates.within(replicates.residuals)))
-    strays = np.flatnonzero(size[0] > size[1:].max())
+    outliers = np.flatnonzero(size[0] > size[1:].max())
     residuals = np.nan_to_num(replicates.clipped(replicates.residuals, 4))
-    steady = np.nan_to_num(replicates.clipped(replicates.steady_residuals, 4))
-    pull = np.abs(_covariance(answers, steady[1:]) * residuals[0]) / residuals[1:].var()
-    heavy = np.flatnonzero(pull > max(0.5 * answers.std(), 4 * np.sqrt(np.mean(pull**2))))
-    if pull[heavy].sum() < 1.5 * answers.std():
+    common_shock = np.nan_to_num(replicates.clipped(replicates.common_shock_residuals, 4))
+    influence = np.abs(_covariance(answers, common_shock[1:]) * residuals[0]) / residuals[1:].var()
+    heavy = np.flatnonzero(influence > max(0.5 * answers.std(), 4 * np.sqrt(np.mean(influence**2))))
+    if influence[heavy].sum() < 1.5 * answers.std():
         heavy = heavy[:0]
-    rows = np.union1d(strays, heavy)
-    few = len(rows) <= np.clip(len(pull) // 100, 3, _MOST_STRAYS)  # more are a matter of shape
+    rows = np.union1d(outliers, heavy)
+    few = len(rows) <= np.clip(
+        len(influence) // 100, 3, _MOST_OUTLIERS
+    )  # more are a matter of shape
     return rows[np.argsort(-size[0, rows])] if few else rows[:0]

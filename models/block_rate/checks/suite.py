@@ -26,13 +26,15 @@ from demandzoo.models.common.checking import Checks
 from demandzoo.models.common.programs import Program, each_draw
 from demandzoo.models.tables.errors import first_few
 
-_ODD = 3.5  # replicated sds, beyond which the shape of use is looked into
+_MISFIT_SDS = 3.5  # replicated sds, beyond which the shape of use is looked into
 _TOO_ELASTIC = -3.0
 _MOST_COLUMNS = 8
 _CONTROL = "Add the covariates that differ between tariffs, or set `groups`."
 
 
-def _price_slope(program: Program, values: Values, _: PRNGKeyArray, data: BillData) -> Array:
+def _mean_price_elasticity(
+    program: Program, values: Values, _: PRNGKeyArray, data: BillData
+) -> Array:
     """The mean response of a bill's conditional log demand to its own log prices.
 
     Half of the bills' prices move up and half down, so a centre taken over all bills stays put.
@@ -47,12 +49,13 @@ def _price_slope(program: Program, values: Values, _: PRNGKeyArray, data: BillDa
 
 
 def _elasticity_in(definition: BlockRateDefinition, draws: Draws) -> np.ndarray:
+    """The mean price elasticity within a block, in each of these draws."""
     if definition.claims.holds(claims.SITES_ARE_ELASTICITIES):
         return np.asarray(draws["price_elasticity"])
     definition.require_demand()
     program = definition.program
     key = jax.random.key(0)
-    return np.asarray(each_draw(_price_slope, program, draws, key, definition.data))
+    return np.asarray(each_draw(_mean_price_elasticity, program, draws, key, definition.data))
 
 
 def _modal_elasticity(sampling: BlockRateSampling) -> float:
@@ -67,14 +70,14 @@ class BlockRateChecks(Checks):
     economics: BlockRateEconomics
 
     def run(self, posterior: Draws) -> list[Check]:
-        return run_each(_Inspection(self, sites_of(posterior)).all())
+        return run_each(_PosteriorChecks(self, sites_of(posterior)).by_name())
 
     def sites_with_priors(self, posterior: Draws) -> list[str]:
         left_out = heterogeneity_of(self.definition.data).unchecked_priors
         return [name for name in super().sites_with_priors(posterior) if name not in left_out]
 
 
-class _Inspection:
+class _PosteriorChecks:
     """The checks of one posterior, which share their replicated bills."""
 
     def __init__(self, checks: BlockRateChecks, posterior: Draws) -> None:
@@ -88,7 +91,7 @@ class _Inspection:
         """The elasticity at the mode of another program, or on other bills."""
         return _modal_elasticity(type(self.checks.sampling)(definition))
 
-    def all(self) -> dict[str, Callable[[], Check]]:
+    def by_name(self) -> dict[str, Callable[[], Check]]:
         return {
             "shape": lambda: self._shape,
             "second opinion": self.second_opinion,
@@ -114,21 +117,26 @@ class _Inspection:
 
     @functools.cached_property
     def _estimate(self) -> tuple[float, float]:
+        """The posterior mean and sd of the price elasticity."""
         is_a_site = self.definition.claims.holds(claims.SITES_ARE_ELASTICITIES)
         draws = self.posterior["price_elasticity"] if is_a_site else self._answers
         return float(draws.mean()), float(draws.std())
 
     def _matters(self, change: float) -> bool:
+        """Whether this change in the elasticity is large both statistically and in practice."""
         mean, sd = self._estimate
         return abs(change) > max(2 * sd, 0.05 * abs(mean), 0.01)
 
     @functools.cached_property
     def _shape(self) -> Check:
+        """Does the model reproduce the distribution of use? If not, does that matter?"""
         replicates = self._replicates
         distance, feature = screens.misfit(replicates)
-        if distance < _ODD:
+        if distance < _MISFIT_SDS:
             return Check("shape", True, distance, "The model reproduces the distribution of use.")
-        far = f"{distance:.0f} sds" + " or more" * (distance == screens.FARTHEST)
+        far = f"{distance:.0f} sds"
+        if distance == screens.FARTHEST:
+            far += " or more"
         meaning = f"The model misses the {feature} of use, by {far}."
         count = self.remedies.components
         remedy = self.remedies.wrong_shape
@@ -157,7 +165,7 @@ class _Inspection:
         return Check("shape", True, distance, meaning, caution=True)
 
     def _after_shape(self, remedy: str) -> str:
-        """A wrong shape distorts the elasticity, and so fails other checks too."""
+        """The remedy, put second if the shape is wrong, since that fails other checks too."""
         if self._shape.passed is not False:
             return remedy
         return (
@@ -165,13 +173,14 @@ class _Inspection:
         )
 
     def second_opinion(self) -> Check:
+        """Do instrumental variables give the same slope on the real bills as on replicated ones?"""
         name = "second opinion"
         sd = self._estimate[1]
         slopes = screens.instrumented_slopes(self._replicates, self.definition.data)
-        if slopes is None or slopes.roughness > max(0.5, 4 * sd):
-            said = (line for line in self.inputs.warnings if "functional form" in line)
+        if slopes is None or slopes.reduced_form_sd > max(0.5, 4 * sd):
+            warnings = (line for line in self.inputs.warnings if "functional form" in line)
             meaning = next(
-                said,
+                warnings,
                 "The tariffs differ too little to settle the price elasticity, so it rests on "
                 "functional form. Bills from other tariffs, or from before and after a change, "
                 "would test it.",
@@ -210,6 +219,7 @@ class _Inspection:
             yield tariff or "tariff", codes
 
     def groups(self) -> Check:
+        """Do groups of bills differ in ways that make the posterior sd too small?"""
         sd = self._estimate[1]
         groupings = dict(self._groupings())
         if not groupings:
@@ -242,6 +252,7 @@ class _Inspection:
         return Check("groups", False, robust / sd, meaning, self._after_shape(remedy))
 
     def influence(self) -> Check:
+        """Does the elasticity rest on a few bills?"""
         rows = screens.outstanding_bills(self._replicates, self._answers)
         if not len(rows):
             return Check("influence", True, 0.0, "No few bills stand out from the rest.")
@@ -249,8 +260,9 @@ class _Inspection:
         table = self.inputs.households.table
         without = self.definition.on(self.inputs.data_without(rows))
         change = self._refitted(without) - _modal_elasticity(self.checks.sampling)
+        unit = table.unit if len(rows) == 1 else f"{table.unit}s"
         meaning = (
-            f"Without {table.unit}{'s' * (len(rows) > 1)} {first_few(table.places[rows], 10)} of "
+            f"Without {unit} {first_few(table.places[rows], 10)} of "
             f"{table.name}, the price elasticity within a block is about {mean + change:.2f}, "
             f"against {mean:.2f} ± {sd:.2f} here."
         )
@@ -262,16 +274,17 @@ class _Inspection:
         return Check("influence", False, abs(change) / sd, meaning, remedy.strip())
 
     def sense(self) -> Check:
+        """Is the elasticity plausible, and does no prior hold a parameter back?"""
         priors = self.checks.sense(self.posterior)
         faults = [] if priors.passed else [priors.meaning]
         remedy = ""
         low, high = np.quantile(self._answers, [0.01, 0.99])
-        said = f"The price elasticity is {self._estimate[0]:.2f}"
+        estimate = f"The price elasticity is {self._estimate[0]:.2f}"
         if low > 0:
-            faults.append(f"{said}: use rises with price.")
+            faults.append(f"{estimate}: use rises with price.")
             remedy = _CONTROL
         if high < _TOO_ELASTIC:
-            faults.append(f"{said}, which is far beyond any utility's demand.")
+            faults.append(f"{estimate}, which is far beyond any utility's demand.")
             remedy = self.remedies.too_elastic
-        meaning = " ".join(faults) or f"{said}. {priors.meaning}"
+        meaning = " ".join(faults) or f"{estimate}. {priors.meaning}"
         return Check("sense", not faults, priors.figure, meaning, remedy, priors.caution)

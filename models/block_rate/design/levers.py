@@ -14,17 +14,20 @@ MOST_APART = 3
 """More tariffs than this move together, block by block."""
 MANY = 24
 """More than this are too many to sample or to round one by one."""
-_PRICE_RANGE, _THRESHOLD_RANGE = 20.0, 5.0  # times today's, either way
+_PRICE_RANGE = 20.0  # times today's, either way
+_THRESHOLD_RANGE = 5.0
 _PRICE, _UPPER, _FIXED = range(3)
 
 
 def _numbered(today: np.ndarray, scale: np.ndarray, apart: bool) -> np.ndarray:
+    """The lever of each entry. Tariffs share one for each row, unless they move `apart`."""
     blocks = len(today) // 2
     row = np.indices(today.shape)[0]
     tariff = np.arange(today.shape[1])
     row[:blocks] = np.minimum(row[:blocks], np.isfinite(today[blocks:-1]).sum(0))
+    label = row + len(today) * tariff if apart else row
     lever = np.zeros(today.shape, int)
-    lever[scale > 0] = pd.factorize((row + len(today) * tariff * apart)[scale > 0])[0]
+    lever[scale > 0] = pd.factorize(label[scale > 0])[0]
     return lever
 
 
@@ -59,7 +62,7 @@ class Levers:
         return cls(list(ids), per_days, today, lever, scale, which, assignment.stretch())
 
     def apart(self) -> "Levers":
-        """With a lever for each entry of each tariff."""
+        """The same tariffs, with a lever for each entry of each."""
         return replace(self, lever=_numbered(self.today, self.scale, apart=True))
 
     @property
@@ -80,6 +83,7 @@ class Levers:
         return (rows >= self.blocks) & (rows < len(self.today) - 1)
 
     def entries(self, x: Numbers) -> Numbers:
+        """The table of entries at this vector of levers."""
         return self.today + self.scale * x[self.lever]
 
     def by_lever(self, by_entry: np.ndarray, how: str) -> np.ndarray:
@@ -88,21 +92,26 @@ class Levers:
         return pd.Series(by_entry[moved]).groupby(self.lever[moved]).agg(how).to_numpy()
 
     def vector(self, entries: np.ndarray, how: str = "first") -> np.ndarray:
+        """The inverse of `entries`. `how` settles between entries that share a lever."""
         with np.errstate(invalid="ignore", divide="ignore"):
             return self.by_lever((entries - self.today) / self.scale, how)
 
     def schedule(self, entries: Numbers, rows: np.ndarray) -> Schedule:
-        own = entries[:, self.which[rows]]
+        """The schedules of these bills, under a table of entries."""
+        by_bill = entries[:, self.which[rows]]
         stretch = self.stretch[rows][None]
-        price = own[: self.blocks]
-        upper = own[self.blocks : -1]
-        fixed = own[-1:]
+        price = by_bill[: self.blocks]
+        upper = by_bill[self.blocks : -1]
+        fixed = by_bill[-1:]
         return schedule_of(price, upper * stretch, (fixed * stretch)[0])
 
     def bounds(
         self, step: float, unit: float, most_fixed: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """No price below a `step`, no threshold below a `unit`, and no new rebate."""
+        """Each lever's range: no price under a `step`, no threshold under a `unit`, no rebate.
+
+        A tariff that has a rebate today may keep it.
+        """
         reach = np.where(self.is_threshold, _THRESHOLD_RANGE, _PRICE_RANGE)
         least = np.maximum(self.today / reach, np.where(self.is_threshold, unit, step))
         most = np.maximum(self.today * reach, least)
@@ -118,12 +127,12 @@ class Levers:
             is_price = row < self.blocks
             tariffs = np.flatnonzero(exists[row if is_price else row + 1 - self.blocks])
             gap = self.today[row + 1, tariffs] - self.today[row, tariffs]
-            slopes = np.zeros((len(tariffs), self.size))
+            coefficients = np.zeros((len(tariffs), self.size))
             for other, sign in ((row, -1), (row + 1, 1)):
                 moved = sign * np.sign(gap) * self.scale[other, tariffs]
-                slopes[np.arange(len(tariffs)), self.lever[other, tariffs]] += moved
+                coefficients[np.arange(len(tariffs)), self.lever[other, tariffs]] += moved
             least = 0 if is_price else np.minimum(unit, gap)
-            both = np.column_stack([slopes, least - np.abs(gap)])[slopes.any(1)]
+            both = np.column_stack([coefficients, least - np.abs(gap)])[coefficients.any(1)]
             both /= np.abs(both[:, :-1]).max(1, keepdims=True, initial=0)
             rows.append(both[np.argsort(-both[:, -1])[:MANY]])  # the nearest to binding
         whole = np.vstack(rows)
@@ -131,13 +140,16 @@ class Levers:
 
     def terms(self, entries: np.ndarray) -> dict[str, Terms]:
         tariffs = {}
-        for name, own, per_days in zip(self.ids, entries.T, self.per_days, strict=True):
-            upper = own[self.blocks : -1][np.isfinite(own[self.blocks : -1])]
-            tariffs[name] = Terms(own[: len(upper) + 1], upper, own[-1], per_days=per_days)
+        for name, column, per_days in zip(self.ids, entries.T, self.per_days, strict=True):
+            upper = column[self.blocks : -1][np.isfinite(column[self.blocks : -1])]
+            tariffs[name] = Terms(column[: len(upper) + 1], upper, column[-1], per_days=per_days)
         return tariffs
 
     def table(self, entries: np.ndarray, named: bool) -> pd.DataFrame:
-        """As `tariffs` reads it. Thresholds that were rounded together leave no empty block."""
+        """The entries as a table that `tariffs` reads. `named` keeps a lone tariff's id.
+
+        Thresholds that were rounded together leave no empty block.
+        """
         rows = []
         for name, (price, upper, fixed, _, per_days, _) in self.terms(entries).items():
             wide = np.diff([0, *upper, np.inf]) > 0
@@ -145,5 +157,6 @@ class Levers:
                 rows.append((name, end, each, fixed, per_days))
         table = pd.DataFrame(rows, columns=["tariff", "upper", "price", "fixed", "per_days"])
         unnamed = len(self.ids) == 1 and (not named or self.ids == [UNNAMED])
-        unused = ["tariff"] * unnamed + ["per_days"] * bool(table["per_days"].isna().all())
-        return table.drop(columns=unused)
+        if unnamed:
+            table = table.drop(columns="tariff")
+        return table.drop(columns="per_days") if table["per_days"].isna().all() else table

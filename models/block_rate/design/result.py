@@ -21,14 +21,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SIZES = {"small": 0.15, "middling": 0.5, "large": 0.85}  # quantiles of use
-_SLACK = 0.005  # by which rounding and fresh draws may miss a target without a word
+_SLACK = 0.005  # by which rounding and other draws may miss a target with no warning
 
 
 class Outcome(NamedTuple):
     """How the search ended."""
 
-    unmet: str
-    overshoots: bool
+    unmet: str  # "use", "revenue" or "caps", if one cannot be met
+    overshoots: bool  # whether revenue cannot be brought down to its target
     totals: Draws
     caps: Caps
     room: np.ndarray  # under each cap
@@ -42,9 +42,8 @@ def by_size(households: Households, protected: np.ndarray) -> Groups:
     use = households.quantity / (1 if households.length is None else households.length)
     third = (use[:, None] > np.quantile(use, [1 / 3, 2 / 3])).sum(1)
     present, codes = np.unique(np.where(protected, -1, third), return_inverse=True)
-    names = np.array(
-        [*(f"{'other ' * bool(protected.any())}{size} users" for size in _SIZES), "protected"]
-    )
+    prefix = "other " if protected.any() else ""
+    names = np.array([*(f"{prefix}{size} users" for size in _SIZES), "protected"])
     return Groups(codes, pd.Index(names[present], name="group"))
 
 
@@ -97,6 +96,7 @@ def _targets(total: pd.DataFrame, targets: Targets, totals: Draws) -> pd.DataFra
 
 
 def _binding(outcome: Outcome) -> str:
+    """In words, the limit that keeps the search from its target."""
     tight = outcome.caps.rows[outcome.room < 0.002]
     limits = []
     if outcome.protected[tight].any():
@@ -107,18 +107,21 @@ def _binding(outcome: Outcome) -> str:
 
 
 def _shortfalls(table: pd.DataFrame, targets: Targets, outcome: Outcome) -> list[str]:
+    """Warnings of any target that the designed tariff misses."""
     use, revenue = table["mean"] / 100
     draws = outcome.totals["revenue_change_percent"] / 100
-    sure = revenue if targets.probability is None else np.quantile(draws, 1 - targets.probability)
+    assured = (
+        revenue if targets.probability is None else np.quantile(draws, 1 - targets.probability)
+    )
     nearest = (
         f"The nearest tariff, shown here, changes use by {use:+.1%} and revenue by {revenue:+.1%}."
     )
     if outcome.unmet == "caps" or (outcome.room < -1e-4).any():
-        said = f"{UNMET}: no tariff was found that keeps every bill under its cap."
-        return [f"{said} {nearest} Loosen the caps, or let more vary."]
+        reason = f"{UNMET}: no tariff was found that keeps every bill under its cap."
+        return [f"{reason} {nearest} Loosen the caps, or let more vary."]
     if outcome.unmet:
         asked = targets.use if outcome.unmet == "use" else targets.revenue
-        keeping = ", while revenue is kept" * (outcome.unmet == "use")
+        keeping = ", while revenue is kept" if outcome.unmet == "use" else ""
         return [
             f"{UNMET}: {outcome.unmet} cannot change by {asked:+.1%}{keeping}. What binds is "
             f"{_binding(outcome)}. {nearest} Ease the target, loosen a cap, or let more vary."
@@ -131,7 +134,7 @@ def _shortfalls(table: pd.DataFrame, targets: Targets, outcome: Outcome) -> list
             f"fixed charge negative. {nearest} Return the excess, or let more vary."
         )
     noise = 3 * table["sd"].to_numpy() / 100 / len(draws) ** 0.5 * (1, 2) + _SLACK
-    if use > targets.use + noise[0] or sure < targets.revenue - noise[1]:
+    if use > targets.use + noise[0] or assured < targets.revenue - noise[1]:
         notes.append(
             f"{UNMET} once the tariff is rounded. {nearest} Give a finer `step`, or let more vary."
         )
@@ -204,8 +207,8 @@ class Design(Counterfactual):
         """One self-contained HTML page for the board."""
         alarms = [line for line in self.warnings if is_alarm(line)]
         doubted = any(not line.startswith(UNMET) for line in alarms)
-        said = f"{pages.DOUBTFUL} {self.headline}" if doubted else self.headline
-        parts = [pages.notices(alarms), pages.paragraph(said, "note" if doubted else "answer")]
+        headline = f"{pages.DOUBTFUL} {self.headline}" if doubted else self.headline
+        parts = [pages.notices(alarms), pages.paragraph(headline, "note" if doubted else "answer")]
         parts.append(
             pages.notices(
                 x for x in self.warnings if not is_alarm(x) and not isinstance(x, Routine)
@@ -213,7 +216,7 @@ class Design(Counterfactual):
         )
         for title, table in self._shown().items():
             parts += [pages.heading(title), pages.table(table)]
-        first = " This is the first tariff." * (self.tables["comparison"].index.nlevels > 1)
+        first = " This is the first tariff." if self.tables["comparison"].index.nlevels > 1 else ""
         pictures = [
             pages.figure(self._prices, f"Prices today and as designed.{first}"),
             pages.figure(lambda ax: gains_and_losses(self, ax), "Each bill's expected gain."),
@@ -231,6 +234,7 @@ def design_of(
     targets: Targets,
     outcome: Outcome,
 ) -> Design:
+    """The counterfactual of the designed tariff, with the tables and warnings of a design."""
     against = _targets(result.tables["total"], targets, outcome.totals)
     tables = result.tables | {
         "tariffs": levers.table(entries, named=not households.assignment.from_rate_files),

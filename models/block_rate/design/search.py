@@ -1,8 +1,7 @@
 """The search for the tariff that meets its targets at the least loss to households.
 
-A few bills under a few posterior draws give smooth means and their gradients, through the function
-behind `respond`. All the bills under many draws then say how far off those means are, and the
-search is repeated with that correction.
+SLSQP solves the problem on the `surrogate`. All the bills under many draws then say how far off
+that is, and the search is repeated with the correction. A small integer program rounds the result.
 """
 
 from collections.abc import Callable
@@ -11,7 +10,7 @@ import numpy as np
 import scipy  # it loads `optimize`, which is slow to import, on first use
 
 from demandzoo.models.block_rate.design.levers import MOST_APART, Levers
-from demandzoo.models.block_rate.design.surrogate import LOSS, REVENUE, USE, Smooth
+from demandzoo.models.block_rate.design.surrogate import LOSS, REVENUE, USE, Surrogate
 from demandzoo.models.block_rate.design.targets import Caps, Grid, Targets
 
 TOLERANCE = 1e-3
@@ -22,42 +21,50 @@ _SCALE = 3.0  # about one over an elasticity
 
 
 class Search:
-    """`exact` gives the use and the revenue of a table of entries, from all the bills."""
+    """One search, with the corrections and the active caps that it has gathered.
+
+    `exact` gives the changes in use and in revenue under a table of entries, from all the bills.
+    """
 
     def __init__(
         self,
-        smooth: Smooth,
+        surrogate: Surrogate,
         exact: Callable[[np.ndarray], np.ndarray],
         levers: Levers,
         grid: Grid,
         targets: Targets,
         caps: Caps,
     ) -> None:
-        self.smooth = smooth
+        self.surrogate = surrogate
         self.exact = exact
         self.grid = grid
         self.targets = targets
         self.caps = caps
-        self._take_up(levers)
+        self._set_levers(levers)
         self.offset = np.zeros(3)
-        self.watched = np.arange(0)  # the capped bills that have ever been over their caps
+        self.active_caps = np.arange(0)  # the bills that have ever been over their caps
         self.unmet = ""  # "use", "revenue" or "caps", if one cannot be met
         self.overshoots = False  # whether revenue cannot be brought down to its target
 
-    def _take_up(self, levers: Levers) -> None:
+    def _set_levers(self, levers: Levers) -> None:
         self.levers = levers
         self.order = levers.order(self.grid.unit)
         self.low, self.high = (np.array(end) for end in levers.bounds(*self.grid))
 
     def outcomes(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        levels, slopes = self.smooth(self.levers, x)
-        return levels + self.offset, slopes
+        """The surrogate's outcomes with the correction, and their Jacobian."""
+        levels, jacobian = self.surrogate(self.levers, x)
+        return levels + self.offset, jacobian
 
     def _room(self, x: np.ndarray) -> np.ndarray:
-        """A rising bill is the greatest of its blocks' lines. Each line is smooth, so cap each."""
+        """The constraints of the active caps, which hold where they are not negative.
+
+        A bill under rising prices is the greatest of its blocks' lines. Each line is smooth, so
+        each gets a constraint.
+        """
         caps = self.caps
         levers = self.levers
-        among = self.watched
+        among = self.active_caps
         entries = np.asarray(levers.entries(x))
         rows = caps.rows[among]
         price, _, intercept = levers.schedule(entries, rows)
@@ -67,33 +74,36 @@ class Search:
         exists = np.vstack([np.ones(len(rows), bool), np.isfinite(today.upper)])
         return np.append(by_line[exists & rising], caps.room(levers, entries, among)[~rising])
 
-    def _watch_more(self, x: np.ndarray) -> bool:
-        """Add bills that are over their caps: the worst and the ends, in each tariff and block."""
+    def _add_violated_caps(self, x: np.ndarray) -> bool:
+        """Constraint generation: activate some caps that are broken, and say if there were any.
+
+        In each tariff and block, it takes the worst bill and those with the least and most use.
+        """
         caps = self.caps
         entries = np.asarray(self.levers.entries(x))
         room = caps.room(self.levers, entries, np.arange(len(caps.rows)))
-        over = np.setdiff1d(np.flatnonzero(room < -1e-6), self.watched)
+        over = np.setdiff1d(np.flatnonzero(room < -1e-6), self.active_caps)
         if not len(over):
             return False
         block = (caps.use[over] > self.levers.schedule(entries, caps.rows[over]).upper).sum(0)
-        tariff = self.levers.which[caps.rows[over]] * (not self.levers.many)
+        tariff = 0 if self.levers.many else self.levers.which[caps.rows[over]]
         cell = tariff * self.levers.blocks + block
         for order in (room[over], caps.use[over], -caps.use[over]):
             ranked = np.argsort(order)
             firsts = np.unique(cell[ranked], return_index=True)[1]
-            self.watched = np.union1d(self.watched, over[ranked[firsts]])
+            self.active_caps = np.union1d(self.active_caps, over[ranked[firsts]])
         return True
 
     def _misses(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By how much use is over its target, and revenue under and over its own, with slopes."""
-        levels, slopes = self.outcomes(x)
-        way = np.array([1, -1, 1])
+        """The excess of use, the shortfall of revenue and its excess, and their Jacobian."""
+        levels, jacobian = self.outcomes(x)
+        sign = np.array([1, -1, 1])
         which = [USE, REVENUE, REVENUE]
         targets = np.array([self.targets.use, self.targets.revenue, self.targets.revenue])
-        return way * (levels[which] - targets), way[:, None] * slopes[which]
+        return sign * (levels[which] - targets), sign[:, None] * jacobian[which]
 
     def _least_loss(self, x: np.ndarray) -> np.ndarray:
-        """The unknowns are the levers and the three misses, so that there is always a solution."""
+        """Run SLSQP. The misses are penalised slack variables, so there is always a solution."""
         size = len(x)
         order, least = self.order
         # SLSQP first assumes a curvature of one. A lever's is about the share of revenue it moves.
@@ -102,9 +112,9 @@ class Search:
         def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
             x = unit * z[:size]
             pull = _NEAR_TODAY / size
-            levels, slopes = self.outcomes(x)
+            levels, jacobian = self.outcomes(x)
             value = levels[LOSS] + pull * x @ x + _PENALTIES @ z[size:]
-            gradient = np.append(unit * (slopes[LOSS] + 2 * pull * x), _PENALTIES)
+            gradient = np.append(unit * (jacobian[LOSS] + 2 * pull * x), _PENALTIES)
             return _SCALE * value, _SCALE * gradient
 
         def limits(z: np.ndarray) -> np.ndarray:
@@ -115,7 +125,9 @@ class Search:
             "fun": lambda z: z[size:] - self._misses(unit * z[:size])[0],
             "jac": lambda z: np.hstack([-unit * self._misses(unit * z[:size])[1], np.eye(3)]),
         }
-        constraints = [missing, {"fun": limits}] if len(least) + len(self.watched) else [missing]
+        constraints = (
+            [missing, {"fun": limits}] if len(least) + len(self.active_caps) else [missing]
+        )
         x = x.clip(self.low, self.high)
         found = scipy.optimize.minimize(
             objective,
@@ -129,18 +141,20 @@ class Search:
         return unit * found.x[:size]
 
     def _best(self, x: np.ndarray) -> np.ndarray:
+        """Solve on the surrogate until no cap is broken, and note any target that is unmet."""
         while True:
             x = self._least_loss(x)
             if (self._room(x) < -1e-4).any():
                 self.unmet = "caps"
                 return x
-            if not self._watch_more(x):
+            if not self._add_violated_caps(x):
                 break
         over_use, short, self.overshoots = self._misses(x)[0] > TOLERANCE
         self.unmet = "revenue" if short else "use" if over_use else ""
         return x
 
     def solved(self, x: np.ndarray) -> np.ndarray:
+        """The best levers, searching from x and correcting the surrogate until it is accurate."""
         for _ in range(_ROUNDS):
             x = self._best(x)
             if self.unmet == "caps":
@@ -165,7 +179,7 @@ class Search:
         elif not levers.many:
             entries = np.asarray(levers.entries(x))
             levers = levers.apart()
-            self._take_up(levers)
+            self._set_levers(levers)
             x = levers.vector(entries)
         if not levers.many:
             x = self._on_grid(x, steps)
@@ -183,18 +197,18 @@ class Search:
         origin = levers.vector(0 * steps)
         width = levers.by_lever(steps / levers.scale.clip(1e-300), "first")
         counts = (x - origin) / width
-        slopes = self.outcomes(x)[1] * width
+        jacobian = self.outcomes(x)[1] * width
         low = np.maximum(np.floor(counts) - 2, np.ceil((self.low - origin) / width - 1e-6))
         high = np.maximum(np.minimum(np.ceil(counts) + 2, (self.high - origin) / width + 1e-6), low)
         # Besides the counts, the unknowns are the sizes of their moves and of the two targets'.
-        moves = np.vstack([np.eye(size), slopes[1:]])
+        moves = np.vstack([np.eye(size), jacobian[1:]])
         sizes = np.eye(size + 2)
         costs = np.concatenate([0 * x, 1e-3 * width, [1, 1]])
         both_ways = np.block([[moves, sizes], [-moves, sizes]])
         while True:
             room = (
                 scipy.optimize.approx_fprime(x, self._room).reshape(-1, size)
-                if len(self.watched)
+                if len(self.active_caps)
                 else np.zeros((0, size))
             )
             kept = np.vstack([self.order[0], room]) * width
@@ -217,5 +231,5 @@ class Search:
                 options={"node_limit": 200, "mip_rel_gap": 0.05},
             ).x
             nearest = x if found is None else origin + width * found[:size].round()
-            if not self._watch_more(nearest):
+            if not self._add_violated_caps(nearest):
                 return nearest

@@ -13,7 +13,7 @@ from demandzoo.models.block_rate.definition import BlockRateDefinition
 from demandzoo.models.block_rate.design.levers import MOST_APART, Levers
 from demandzoo.models.block_rate.design.result import Design, Outcome, by_size, design_of
 from demandzoo.models.block_rate.design.search import Search
-from demandzoo.models.block_rate.design.surrogate import sample_of, smooth_outcomes
+from demandzoo.models.block_rate.design.surrogate import stratified_sample, surrogate_of
 from demandzoo.models.block_rate.design.targets import Caps, Grid, Request
 from demandzoo.models.block_rate.inputs.data import BillData, falls_in
 from demandzoo.models.block_rate.inputs.households import Households
@@ -24,13 +24,13 @@ from demandzoo.models.block_rate.readings import reading_distribution
 from demandzoo.models.common.programs import Program
 from demandzoo.models.tables.errors import DataError, Routine
 
-_SMOOTH_BILLS = 48
-_SMOOTH_DRAWS = 3
+_SURROGATE_BILLS = 48
+_SURROGATE_DRAWS = 3
 _MOST_CELLS = 4_000_000  # bills × draws in a pass over all the bills
 
 
 def _caps(households: Households, request: Request, bills: np.ndarray) -> tuple[Caps, np.ndarray]:
-    """Also which bills are protected."""
+    """The caps on bills, and which bills are protected. `bills` is what each comes to today."""
     rise = np.full(len(bills), np.inf if request.max_rise is None else request.max_rise)
     protected = np.zeros(len(bills), bool)
     if request.protect is not None:
@@ -43,7 +43,7 @@ def _caps(households: Households, request: Request, bills: np.ndarray) -> tuple[
 
 
 def _most_fixed(levers: Levers, households: Households, bills: np.ndarray) -> np.ndarray:
-    """Five times the mean bill, and no more than half of anyone's income."""
+    """Each tariff's greatest fixed charge: five mean bills, or half of anyone's income if less."""
     most = np.full(len(levers.ids), 5 * np.abs(bills).mean())
     if households.income is not None:
         np.minimum.at(most, levers.which, households.income / levers.stretch / 2)
@@ -51,7 +51,7 @@ def _most_fixed(levers: Levers, households: Households, bills: np.ndarray) -> np
 
 
 @with_static("program")
-def _level(program: Program, data: BillData, values: Values) -> Array:
+def _last_block_demand(program: Program, data: BillData, values: Values) -> Array:
     return reading_distribution(program, data, values).demand.conditional[-1]
 
 
@@ -59,11 +59,11 @@ def _notes(households: Households, levers: Levers) -> list[str]:
     assignment = households.assignment
     notes = list[str]()
     if len(levers.ids) > MOST_APART:
-        said = f"There are over {MOST_APART} tariffs, so they all change alike, block by block."
-        notes.append(Routine(said))
+        note = f"There are over {MOST_APART} tariffs, so they all change alike, block by block."
+        notes.append(Routine(note))
     if (assignment.stated("minimum") > np.nan_to_num(assignment.stated("fixed"))).any():
-        said = "The design writes a minimum bill as a fixed charge with a free first block."
-        notes.append(Routine(said))
+        note = "The design writes a minimum bill as a fixed charge with a free first block."
+        notes.append(Routine(note))
     if any(len(versions) > 1 for versions in assignment.book.values()):
         notes.append(
             "The changes are measured from the bills as they were billed, under several versions "
@@ -74,14 +74,18 @@ def _notes(households: Households, levers: Levers) -> list[str]:
 
 def design(
     definition: BlockRateDefinition,
-    drawn: Callable[[int, int], Draws],
+    draws_from_half: Callable[[int, int], Draws],
     situation: Callable[[Households], Situation],
     request: Request,
     by: str | None,
     draws: int,
     seed: int,
 ) -> Design:
-    """`drawn(half, count)` gives draws from one half of the posterior, 0 or 1."""
+    """Search on one half of the posterior draws, and evaluate the result on the other.
+
+    `draws_from_half(half, count)` gives draws from half 0 or 1. `situation` gives the arrays of
+    some households.
+    """
     if not definition.claims.holds(claims.HAS_UTILITY):
         raise DataError(f"A design needs the loss to households, and {NEEDS_UTILITY}")
     request = request.checked()
@@ -98,7 +102,7 @@ def design(
         raise DataError("The tariffs are flat, so they have no thresholds to vary. Vary prices.")
     caps, protected = _caps(households, request, bills)
     draws = min(draws, max(_MOST_CELLS // definition.rows, 50))
-    searching = drawn(0, draws if targets.probability is None else max(draws, 100))
+    searching = draws_from_half(0, draws if targets.probability is None else max(draws, 100))
 
     def facing(entries: np.ndarray) -> Situation:
         schedule = levers.schedule(entries, every)
@@ -112,22 +116,24 @@ def design(
         return np.array([use.mean(), np.quantile(revenue, 1 - targets.probability)])
 
     # The few draws span the posterior of the response to price.
-    slopes = searching.get("price_elasticity", next(iter(searching.values())))
-    ranked = np.argsort(slopes.reshape(len(slopes), -1).mean(1))
-    few = ranked[((np.arange(_SMOOTH_DRAWS) + 0.5) / _SMOOTH_DRAWS * len(ranked)).astype(int)]
+    responses = searching.get("price_elasticity", next(iter(searching.values())))
+    ranked = np.argsort(responses.reshape(len(responses), -1).mean(1))
+    few = ranked[((np.arange(_SURROGATE_DRAWS) + 0.5) / _SURROGATE_DRAWS * len(ranked)).astype(int)]
     few_draws = {name: x[few] for name, x in searching.items()}
     sample = every, np.ones(len(every))
     if definition.claims.holds(claims.OWN_ROW):
-        middle = {name: x[_SMOOTH_DRAWS // 2] for name, x in few_draws.items()}
-        sample = sample_of(
-            levers, np.asarray(_level(definition.program, now.data, middle)), _SMOOTH_BILLS
+        middle = {name: x[_SURROGATE_DRAWS // 2] for name, x in few_draws.items()}
+        sample = stratified_sample(
+            levers,
+            np.asarray(_last_block_demand(definition.program, now.data, middle)),
+            _SURROGATE_BILLS,
         )
-    smooth = smooth_outcomes(
+    surrogate = surrogate_of(
         definition.program, few_draws, now, sample, levers, targets.probability
     )
     unit = inputs.options["rounding"] or 1.0
     grid = Grid(request.step, unit, _most_fixed(levers, households, bills))
-    search = Search(smooth, exact, levers, grid, targets, caps)
+    search = Search(surrogate, exact, levers, grid, targets, caps)
     entries = search.rounded(search.solved(np.zeros(levers.size)))
 
     after = situation(households.on(levers.schedule(entries, every), inputs.options["income"]))
@@ -143,7 +149,7 @@ def design(
         groups = by_size(households, protected)
     result, totals = changes.counterfactual(
         definition,
-        drawn(1, draws),
+        draws_from_half(1, draws),
         seed + 1,
         (now, after),
         households.table.index,

@@ -26,19 +26,19 @@ from demandzoo.models.block_rate.inputs.data import (
     MIXTURE_SITES,
     BillData,
     log_level,
-    own_regressors,
+    regressors_at_readings,
 )
 from demandzoo.models.common.target import Placing, Target
 
 _SDS = ("noise_sd", "heterogeneity_sd")
-BLUNT = np.float64(0.25)  # the bend for the first search, before the posterior sd is known
+INITIAL_BEND = np.float64(0.25)  # the width of the bend, until the posterior sd is known
 
 
-class GroupGuide(NamedTuple):
-    """Each group's bills as one normal observation."""
+class GroupMeans(NamedTuple):
+    """Each group's bills, summarised as one normal observation of its effect."""
 
     regressors: dict[str, np.ndarray]  # [..., group] averages, by the site that multiplies them
-    level: np.ndarray
+    level: np.ndarray  # mean log use
     precision: np.ndarray
 
 
@@ -51,7 +51,7 @@ def _mixture_in(values: Values) -> Components | None:
 
 
 def bulk(values: Values, share: Array | float = 1.0) -> tuple[Array, Array]:
-    """The centre and variance of most bills' v + u, with this share of v's variance."""
+    """A robust centre and variance of v + u, counting only this share of v's variance."""
     noise_sd, heterogeneity_sd = (jnp.mean(values.get(name, 0.3)) for name in _SDS)
     if (mixture := _mixture_in(values)) is None:
         return jnp.zeros(()), noise_sd**2 + share * heterogeneity_sd**2
@@ -59,61 +59,67 @@ def bulk(values: Values, share: Array | float = 1.0) -> tuple[Array, Array]:
     return centre, sd**2
 
 
-def _sd(name: str, at: Placing) -> tuple[Array, Array]:
+def _sd_from_total_and_ratio(name: str, at: Placing) -> tuple[Array, Array]:
+    """One of the two sds and its log Jacobian, from the logs of their total and their ratio."""
     log_total, log_ratio = (at.free[n] for n in _SDS)
     if (mixture := _mixture_in(at.values)) is None:
         side = 2 * log_ratio if name == "heterogeneity_sd" else -2 * log_ratio
         log_sd = log_total + jax.nn.log_sigmoid(side) / 2
     else:
         noise_sd = jnp.exp(jnp.exp(mixture.log_weight) @ jnp.log(mixture.sd) - log_ratio)
-        own = noise_sd if name == "noise_sd" else mixture.overall_sd()
-        log_sd = log_total + jnp.log(own / mixture.bulk(noise_sd)[1])
+        unscaled = noise_sd if name == "noise_sd" else mixture.overall_sd()
+        log_sd = log_total + jnp.log(unscaled / mixture.bulk(noise_sd)[1])
     return jnp.exp(log_sd), log_sd
 
 
-def group_guide(data: BillData, units: np.ndarray) -> GroupGuide | None:
-    """Bills of one of `units` move together."""
+def group_means(data: BillData, units: np.ndarray) -> GroupMeans | None:
+    """The groups' means and their precisions by least squares, or None if there are no groups.
+
+    `units` labels the bills that are not independent, such as a household's. They count as one.
+    """
     if data.group is None:
         return None
-    used = data.quantity > 0
-    columns = pd.DataFrame(own_regressors(data) | dict(enumerate(data.covariates)))
+    positive = data.quantity > 0
+    columns = pd.DataFrame(regressors_at_readings(data) | dict(enumerate(data.covariates)))
     columns["level"] = log_level(data)
-    by_unit = columns[used].groupby([data.group[used], units[used]]).mean()
+    by_unit = columns[positive].groupby([data.group[positive], units[positive]]).mean()
     means = by_unit.groupby(level=0).mean().reindex(range(len(data.group_size)), fill_value=0)
     within = by_unit.sub(means, level=0)
     covariates = within[list(range(len(data.covariates)))]
-    left = within["level"] - covariates @ np.linalg.lstsq(covariates, within["level"])[0]
-    sd = max(1.48 * (left - left.median()).abs().median(), 0.1 * data.typical.spread)
-    by_group = left.groupby(level=0)
+    residuals = within["level"] - covariates @ np.linalg.lstsq(covariates, within["level"])[0]
+    sd = max(1.48 * (residuals - residuals.median()).abs().median(), 0.1 * data.typical.spread)
+    by_group = residuals.groupby(level=0)
     level = means["level"]
     if heterogeneity_of(data).settings.expects_outliers:
         level = level + by_group.median()
-    guide = {name: means[name].to_numpy() for name in own_regressors(data)}
-    guide |= {"effect": means[covariates.columns].to_numpy().T}
+    regressors = {name: means[name].to_numpy() for name in regressors_at_readings(data)}
+    regressors["effect"] = means[covariates.columns].to_numpy().T
     precision = by_group.size().reindex(means.index, fill_value=0).to_numpy() / sd**2
-    return GroupGuide(guide, level.fillna(0).to_numpy(), precision)
+    return GroupMeans(regressors, level.fillna(0).to_numpy(), precision)
 
 
-def _group_effect(at: Placing, guide: GroupGuide) -> tuple[Array, Array]:
+def _group_effect(at: Placing, groups: GroupMeans) -> tuple[Array, Array]:
+    """The groups' effects and their log Jacobian, standardised by an approximate posterior."""
     fitted = bulk(at.values)[0]
-    for name, x in guide.regressors.items():
+    for name, x in groups.regressors.items():
         if name in at.values and at.values[name].shape == x.shape[:-1]:
             fitted += jnp.dot(at.values[name], x)
-    variance = 1 / (jnp.mean(at.values.get("group_sd", 1.0)) ** -2 + guide.precision)
-    mean = variance * guide.precision * (guide.level - fitted)
+    variance = 1 / (jnp.mean(at.values.get("group_sd", 1.0)) ** -2 + groups.precision)
+    mean = variance * groups.precision * (groups.level - fitted)
     return mean + jnp.sqrt(variance) * at.free["group_effect"], jnp.log(variance) / 2
 
 
 def centred(name: str, at: Placing) -> tuple[Array, Array] | None:
+    """A site's value and log Jacobian from its coordinates, or None for NumPyro's own transform."""
     typical = at.data.typical
-    guide = at.tuning.get("groups")
+    groups = at.tuning.get("groups")
     if name in _SDS and at.are("positive", *_SDS) and not any(at.sites[n].shape for n in _SDS):
-        return _sd(name, at)
+        return _sd_from_total_and_ratio(name, at)
     if name == "component_weight" and at.prior.support is constraints.simplex:
         log_weight = jax.nn.log_softmax(jnp.append(0.0, at.free[name]))
         return jnp.exp(log_weight), log_weight  # unlike stick-breaking, it treats all alike
-    if name == "group_effect" and at.are("real", name) and isinstance(guide, GroupGuide):
-        return _group_effect(at, guide) if at.sites[name].shape == guide.level.shape else None
+    if name == "group_effect" and at.are("real", name) and isinstance(groups, GroupMeans):
+        return _group_effect(at, groups) if at.sites[name].shape == groups.level.shape else None
     if (
         name != "effect"
         or not at.are("real", name)
@@ -128,6 +134,7 @@ def centred(name: str, at: Placing) -> tuple[Array, Array] | None:
 
 
 def in_cone(name: str, at: Placing) -> tuple[Array, Array] | None:
+    """As `centred`, but a softplus keeps the price elasticity where separability holds."""
     cone = at.data.cone
     ready = cone is not None and (at.data.log_income is None or "income_elasticity" in at.values)
     if name != "price_elasticity" or not at.are("real", name) or not ready:
@@ -138,9 +145,11 @@ def in_cone(name: str, at: Placing) -> tuple[Array, Array] | None:
     return wall - bend * jax.nn.softplus(inside), jax.nn.log_sigmoid(inside)
 
 
-def tuned(target: Target, **constants: Any) -> Target:
+def with_tuning(target: Target, **constants: Any) -> Target:
+    """The target with these constants of its coordinates added or replaced."""
     return dataclasses.replace(target, tuning=target.tuning | constants)
 
 
-def bent(target: Target, bend: float) -> Target:
-    return tuned(target, bend=np.float64(bend))
+def with_bend(target: Target, bend: float) -> Target:
+    """The target whose price elasticity bends away from the cone's wall over this width."""
+    return with_tuning(target, bend=np.float64(bend))

@@ -1,7 +1,7 @@
-"""The features through which a mixture's parameters reach the likelihood of many bills.
+"""The features from which the guided sampler emulates the likelihood of many bills.
 
-They are the program's own log density at a few dozen bills, spread from the lowest residual to the
-highest, and the sites that are not the mixture's.
+They are the program's log density at a few dozen bills, called probes, and the sites that are not
+the mixture's. The probes are spread from the lowest residual to the highest.
 """
 
 import dataclasses
@@ -21,7 +21,7 @@ from demandzoo.models.block_rate.inputs.data import (
     MIXTURE_SITES,
     log_level,
     log_reading,
-    own_regressors,
+    regressors_at_readings,
     take_rows,
 )
 from demandzoo.models.common.programs import log_joint, recorded, site_log_prob
@@ -32,11 +32,11 @@ _SEEN_BY_PROBES = (*MIXTURE_SITES, "zero_share", "heterogeneity_sd", "group_sd")
 
 
 def residuals_at(target: Target, mode: Mode) -> np.ndarray:
-    """Log use less demand in its block, by those of the built-in sites that are there."""
+    """Each bill's log use less its block's demand at a mode, from any shipped sites that remain."""
     values = jax.device_get(constrain(target, mode.position[: target.size]))
     data = target.data
     fitted = np.zeros(len(data.free))
-    for name, x in (own_regressors(data) | {"effect": data.covariates}).items():
+    for name, x in (regressors_at_readings(data) | {"effect": data.covariates}).items():
         if np.shape(values.get(name, [])) == x.shape[:-1]:
             fitted += np.dot(values[name], x)
     if data.group is not None and np.shape(values.get("group_effect")) == data.group_size.shape:
@@ -46,10 +46,10 @@ def residuals_at(target: Target, mode: Mode) -> np.ndarray:
 
 @pytree
 class BillProbes:
-    """`inner` is the posterior of the chosen bills, whose readings are taken as exact.
+    """The probes. `inner` is the posterior of those bills, with their readings taken as exact.
 
-    In a panel, each household's effect takes up any change in its level. `levels` holds that
-    level, as the demand in the block that `blocks` marks.
+    In a panel, each household's effect takes up any change in its level. `levels` holds that level,
+    as the demand in the block that `blocks` marks.
     """
 
     inner: Target
@@ -63,7 +63,11 @@ class BillProbes:
     def of(
         cls, target: Target, residuals: np.ndarray, counts: np.ndarray, pinned: bool = False
     ) -> "BillProbes":
-        """Space the probes partly by the residuals' ranks, and partly by their values."""
+        """Choose the probes, spaced partly by the residuals' ranks and partly by their values.
+
+        `counts` is how many bills each row stands for. `pinned` holds each probe's level, for a
+        panel.
+        """
         data = target.data
         order = np.flatnonzero(data.quantity > 0)
         order = order[np.argsort(residuals[order])]
@@ -89,45 +93,53 @@ class BillProbes:
         features = jax.eval_shape(self.at, np.zeros(self.inner.size))[1]
         return np.pad(self.bill_counts, (0, len(features) - PROBES))
 
-    def _chance_of_zero(self, law: BlockDemand) -> Array:
-        """An empty home, or a rounded reading from far down the first priced block."""
-        assert law.zero_share is not None
-        assert law.mixture is not None
+    def _chance_of_zero(self, readings: BlockDemand) -> Array:
+        """The chance of an empty home, or of a use so low that it is rounded to zero."""
+        assert readings.zero_share is not None
+        assert readings.mixture is not None
         if self.zero_below is None:
-            return law.zero_share
-        first, second = law.demand.conditional[:2]
+            return readings.zero_share
+        first, second = readings.demand.conditional[:2]
         lowest = jnp.where(self.inner.data.free, second, first)
-        mean = law.mixture.mean[:, None]
-        sd = jnp.hypot(law.mixture.sd, law.demand.noise_sd)
+        mean = readings.mixture.mean[:, None]
+        sd = jnp.hypot(readings.mixture.sd, readings.demand.noise_sd)
         below = ndtr((self.zero_below - lowest[None] - mean) / sd[:, None])
-        small = jnp.exp(law.mixture.log_weight) @ below @ self.bill_counts / self.bill_counts.sum()
-        return law.zero_share + (1 - law.zero_share) * small
+        small = (
+            jnp.exp(readings.mixture.log_weight) @ below @ self.bill_counts / self.bill_counts.sum()
+        )
+        return readings.zero_share + (1 - readings.zero_share) * small
 
     def at(self, parameters: Position) -> tuple[Array, Array]:
-        """The count of zeros has a binomial likelihood, which goes with the prior."""
+        """The part of the log density that needs no emulating, and the features of the rest.
+
+        The first is the prior, with the binomial likelihood of the count of zeros.
+        """
         trace, jacobian = self.inner.trace(parameters)
         values = recorded(trace, self.inner.hidden)
-        reading = trace["quantity"]
-        law = reading["fn"]
+        site_of_readings = trace["quantity"]
+        readings = site_of_readings["fn"]
         centre = bulk(values)[0]
         if self.levels is not None:
-            own = jnp.where(self.blocks, law.demand.conditional, 0).sum(0)
-            law = law.shifted(self.levels - own - centre)
-        zero = self._chance_of_zero(law)
-        features = [law.log_prob(reading["value"]) - jnp.log1p(-zero), centre]
+            in_block = jnp.where(self.blocks, readings.demand.conditional, 0).sum(0)
+            readings = readings.shifted(self.levels - in_block - centre)
+        chance_of_zero = self._chance_of_zero(readings)
+        features = [
+            readings.log_prob(site_of_readings["value"]) - jnp.log1p(-chance_of_zero),
+            centre,
+        ]
         for site in self.inner.sites:
             if site.name in values and site.name not in _SEEN_BY_PROBES:
                 features.append(values[site.name])
         if "effect_sd" in values:
             features.append(jnp.log(values["effect_sd"]))
-        known = jacobian + log_joint(trace, without=("quantity", *self.inner.hidden))
+        exact_part = jacobian + log_joint(trace, without=("quantity", *self.inner.hidden))
         if self.levels is None or self.zero_below is None:
-            known += self.zeros[0] * jnp.log(zero)
+            exact_part += self.zeros[0] * jnp.log(chance_of_zero)
         else:  # a household's own level explains most zeros, and the probes do not know it
-            features += [jnp.sqrt(law.zero_share), jnp.log(zero)]
-            zero = law.zero_share
-        known += self.zeros[1] * jnp.log1p(-zero)
-        return known, jnp.concatenate([jnp.ravel(part) for part in features])
+            features += [jnp.sqrt(readings.zero_share), jnp.log(chance_of_zero)]
+            chance_of_zero = readings.zero_share
+        exact_part += self.zeros[1] * jnp.log1p(-chance_of_zero)
+        return exact_part, jnp.concatenate([jnp.ravel(part) for part in features])
 
 
 @pytree

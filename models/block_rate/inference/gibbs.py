@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.block_rate.conditionals import (
-    Placed,
+    RegimeTerms,
     draw_heterogeneity,
     elasticity_evidence,
     scale_evidence,
@@ -42,8 +42,8 @@ _HALVINGS = 20  # to a millionth of the meter's step
 class Augmented(NamedTuple):
     """The latent variables of one sweep."""
 
-    placed: Placed
-    taste: Row
+    regime_terms: RegimeTerms
+    taste: Row  # the paper's w*
     log_use: Row
 
 
@@ -58,32 +58,33 @@ def families(data: BillData) -> dict[str, Family]:
 
 
 def first_log_use(data: BillData) -> Row:
+    """A log use that is consistent with each reading, to start a chain from."""
     return jnp.log(data.quantity if data.rounding is None else data.quantity + data.rounding / 4)
 
 
-def draw_log_use(key: PRNGKeyArray, law: BlockDemand, data: BillData) -> Row:
-    """The log use behind each reading, given the sites alone: its law is inverted by bisection."""
+def draw_log_use(key: PRNGKeyArray, reading: BlockDemand, data: BillData) -> Row:
+    """Draw the log use behind each reading given the sites alone, by inverting its CDF."""
     if data.rounding is None:
         return jnp.log(data.quantity)
     lowest = jnp.maximum(data.quantity - data.rounding / 2, 0)
-    wanted = law.log_prob(data.quantity) + jnp.log(open_uniform(key, lowest.shape))
+    wanted = reading.log_prob(data.quantity) + jnp.log(open_uniform(key, lowest.shape))
 
-    def halve(_: int, ends: tuple[Row, Row]) -> tuple[Row, Row]:
+    def bisect(_: int, ends: tuple[Row, Row]) -> tuple[Row, Row]:
         middle = (ends[0] + ends[1]) / 2
-        short = law.rounded_to(middle - lowest).log_prob((lowest + middle) / 2) < wanted
-        return jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)
+        too_low = reading.rounded_to(middle - lowest).log_prob((lowest + middle) / 2) < wanted
+        return jnp.where(too_low, middle, ends[0]), jnp.where(too_low, ends[1], middle)
 
-    low, high = jax.lax.fori_loop(0, _HALVINGS, halve, (lowest, data.quantity + data.rounding / 2))
+    low, high = jax.lax.fori_loop(0, _HALVINGS, bisect, (lowest, data.quantity + data.rounding / 2))
     return jnp.log((low + high) / 2)
 
 
 def redraw_log_use(
     key: PRNGKeyArray, values: Values, latent: Augmented, data: BillData
 ) -> Augmented:
-    """With rounding, the exact reading is one more latent variable."""
+    """Draw the use behind each rounded reading, from its truncated normal conditional."""
     if data.rounding is None:
         return latent
-    intended = latent.placed.intended(elasticities_in(values, data), latent.taste)
+    intended = latent.regime_terms.intended(elasticities_in(values, data), latent.taste)
     ends = reading_interval(data.quantity, data.rounding)
     return latent._replace(log_use=truncated_normal(key, intended, values["noise_sd"], *ends))
 
@@ -92,7 +93,7 @@ def evidence(name: str, values: Values, latent: Augmented, data: BillData) -> Ev
     """The augmented likelihood as a function of one site."""
     beta = elasticities_in(values, data)
     if name == "noise_sd":
-        return Scale.of(latent.log_use - latent.placed.intended(beta, latent.taste))
+        return Scale.of(latent.log_use - latent.regime_terms.intended(beta, latent.taste))
     if name == "heterogeneity_sd":
         return Scale.of(latent.taste - values["effect"] @ data.covariates)
     if name == "effect":
@@ -104,10 +105,10 @@ def evidence(name: str, values: Values, latent: Augmented, data: BillData) -> Ev
 
 
 def scale_log_ratio(t: Array, log_prior: LogPrior, values: Values, rows: int) -> Array:
-    """What the density of t has beyond `scale_evidence`, relative to t = 1.
+    """The Metropolis correction of the scale move: log density at t beyond `scale_evidence`.
 
-    The two normal densities give t^(2n). The Jacobian takes one power for each w* and each
-    parameter, and the Haar measure one more.
+    It is relative to t = 1. The two normal densities give t^(2n). The Jacobian takes one power for
+    each w* and each parameter, and the Haar measure one more.
     """
     size = sum(value.size for value in values.values())
     scaled = {name: value / t for name, value in values.items()}
@@ -132,17 +133,21 @@ def sweep(
     keys = iter(jax.random.split(key, 9))
     demand = trace_at(program, data, values)["quantity"]["fn"].demand
     regime, v = draw_heterogeneity(next(keys), log_use, demand)
-    placed = Placed.at(regime, demand, regressors(data).values())
-    latent = Augmented(placed, values["effect"] @ data.covariates + v, log_use)
+    regime_terms = RegimeTerms.at(regime, demand, regressors(data).values())
+    latent = Augmented(regime_terms, values["effect"] @ data.covariates + v, log_use)
     latent = redraw_log_use(next(keys), values, latent, data)
     for name in names:
         likelihood = evidence(name, values, latent, data)
         values = update(next(keys), log_prior, values, name, likelihood, conjugate)
     if scale_move:
-        own = {name: values[name] for name in families(data)}
-        t = scale_evidence(elasticities_in(own, data), *latent, own["noise_sd"]).sample(next(keys))
-        log_ratio = scale_log_ratio(t, lambda moved: log_prior(values | moved), own, len(log_use))
-        scaled = values | {name: value / t for name, value in own.items()}
+        scaled_sites = {name: values[name] for name in families(data)}
+        t = scale_evidence(
+            elasticities_in(scaled_sites, data), *latent, scaled_sites["noise_sd"]
+        ).sample(next(keys))
+        log_ratio = scale_log_ratio(
+            t, lambda moved: log_prior(values | moved), scaled_sites, len(log_use)
+        )
+        scaled = values | {name: value / t for name, value in scaled_sites.items()}
         values, _ = metropolis(next(keys), log_ratio, scaled, values)
     return values, latent.log_use
 
@@ -169,8 +174,8 @@ def with_added_sites_moved(
 ) -> Values:
     """After a sweep, move any sites that a hierarchical prior has added."""
     added = [site.name for site in target.sites if site.name not in swept]
-    own_key = jax.random.fold_in(key, 100)  # apart from those that the sweep splits off
-    return update_added_sites(own_key, target.program, target.data, ["quantity"], values, added)
+    added_key = jax.random.fold_in(key, 100)  # apart from those that the sweep splits off
+    return update_added_sites(added_key, target.program, target.data, ["quantity"], values, added)
 
 
 @pytree

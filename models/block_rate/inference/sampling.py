@@ -28,11 +28,15 @@ from demandzoo.models.block_rate.definition import BlockRateDefinition
 from demandzoo.models.block_rate.heterogeneity import SamplerSettings, heterogeneity_of
 from demandzoo.models.block_rate.inference import coordinates, gibbs
 from demandzoo.models.block_rate.inference.emulator_features import BillProbes, ByBill, residuals_at
-from demandzoo.models.block_rate.inference.search import in_order, sharpened, starting_values
+from demandzoo.models.block_rate.inference.search import (
+    relabelled,
+    starting_values,
+    with_narrow_bend,
+)
 from demandzoo.models.block_rate.inference.tiled import Tiled
 from demandzoo.models.block_rate.inputs.data import (
     BillData,
-    distinct_places,
+    distinct_bills,
     take_rows,
 )
 from demandzoo.models.block_rate.tariff_shapes import tariff_shape
@@ -47,7 +51,7 @@ from demandzoo.models.common.inference.sampling import Sampling
 from demandzoo.models.common.target import Target
 from demandzoo.models.tables.errors import Unsuitable
 
-_SAMPLE = 15_000
+_SEARCH_SAMPLE = 15_000  # bills on which a large table's modes are first found
 Move = tuple[tuple[str, ...], Callable[..., tuple[Values, Row]]]
 """The sites that a sweep moves, and the sweep."""
 
@@ -74,22 +78,22 @@ class BlockRateSampling(Sampling):
         """The posterior in our coordinates, on the distinct bills where many are equal."""
         definition = self.definition
         data = self.data
-        place = coordinates.in_cone if self.keeps_to_cone else coordinates.centred
-        whole = coordinates.tuned(
-            Target(definition.program, definition.sites, place, data, {}),
-            bend=coordinates.BLUNT,
-            groups=coordinates.group_guide(data, np.arange(definition.rows)),
+        transform = coordinates.in_cone if self.keeps_to_cone else coordinates.centred
+        whole = coordinates.with_tuning(
+            Target(definition.program, definition.sites, transform, data, {}),
+            bend=coordinates.INITIAL_BEND,
+            groups=coordinates.group_means(data, np.arange(definition.rows)),
         )
         if not definition.takes_any_rows:
             return whole
-        firsts, places = distinct_places(data)
+        firsts, places = distinct_bills(data)
         if len(firsts) > 0.8 * definition.rows or definition.rows < 500:
             return self._padded(whole)
         counts = {"quantity": np.bincount(places) * 1.0}
         return self._padded(dataclasses.replace(whole, data=take_rows(data, firsts), counts=counts))
 
     def _padded(self, target: Target) -> Target:
-        """With bills of no weight, up to a common size."""
+        """The target with bills of no weight added, up to a size that shares compilations."""
         if not self.settings.pads_bills or jax.device_count() > 1:
             return target
         count = len(target.data.free)
@@ -100,7 +104,7 @@ class BlockRateSampling(Sampling):
 
     def _is_large(self, target: Target) -> bool:
         """Whether it pays, and is valid, to work on a part of the bills at a time."""
-        return len(target.data.free) > 3 * _SAMPLE and self.definition.takes_any_rows
+        return len(target.data.free) > 3 * _SEARCH_SAMPLE and self.definition.takes_any_rows
 
     def _tiled(self, target: Target) -> Posterior:
         one_cpu = jax.device_count() == 1 and jax.default_backend() == "cpu"
@@ -111,16 +115,18 @@ class BlockRateSampling(Sampling):
         starts = list(map(target.join, starting_values(self.data)))
         if self._is_large(target):
             # Find the modes on a sample first.
-            rows = rng.choice(self.definition.rows, _SAMPLE, replace=False)
+            rows = rng.choice(self.definition.rows, _SEARCH_SAMPLE, replace=False)
             sample = target.on(take_rows(self.data, rows))
-            sample, rough = sharpened(sample, in_order(sample, find_modes(sample, starts, rng)))
-            bend = sample.tuning["bend"] * (_SAMPLE / self.definition.rows) ** 0.5
-            target = coordinates.bent(target, bend)
+            sample, rough = with_narrow_bend(
+                sample, relabelled(sample, find_modes(sample, starts, rng))
+            )
+            bend = sample.tuning["bend"] * (_SEARCH_SAMPLE / self.definition.rows) ** 0.5
+            target = coordinates.with_bend(target, bend)
             return target, find_modes(
                 self._tiled(target), [mode.position for mode in rough], rng, root=rough[0].root
             )
-        modes = in_order(target, find_modes(target, starts, rng))
-        return sharpened(target, modes)
+        modes = relabelled(target, find_modes(target, starts, rng))
+        return with_narrow_bend(target, modes)
 
     def _rival_modes(self, target: Posterior, modes: list[Mode]) -> list[str]:
         """Warnings of other modes that have comparable mass and give another answer."""
@@ -139,7 +145,7 @@ class BlockRateSampling(Sampling):
         return [self.settings.sampler, "nuts"]
 
     def independence(self, rng: np.random.Generator) -> Plan:
-        small = self.data.group is None and self.definition.rows <= _SAMPLE
+        small = self.data.group is None and self.definition.rows <= _SEARCH_SAMPLE
         if small and "found" not in vars(self):
             target = self.target()
             prepare_log_densities(target, target.size)
@@ -171,8 +177,8 @@ class BlockRateSampling(Sampling):
         return dataclasses.replace(Nuts.around(*self.found, rng), **self.settings.nuts_options)
 
     def heaviest_mode(self) -> tuple[Posterior, Mode]:
-        """A check needs no sampler, so it can do with a shorter search."""
-        if "found" in vars(self) or self.definition.rows > 3 * _SAMPLE:
+        """The mode with most mass. A check needs no sampler, so a shorter search will do."""
+        if "found" in vars(self) or self.definition.rows > 3 * _SEARCH_SAMPLE:
             return self.found[0], self.found[1][0]
         target = self.target()
         count = self.settings.check_starts

@@ -13,21 +13,22 @@ from demandzoo.kernels.approximations.modes import (
 )
 from demandzoo.kernels.posterior import Posterior
 from demandzoo.models.block_rate.heterogeneity import heterogeneity_of
-from demandzoo.models.block_rate.inference.coordinates import bent, in_cone
+from demandzoo.models.block_rate.inference.coordinates import in_cone, with_bend
 from demandzoo.models.block_rate.inputs.data import MIXTURE_SITES, BillData, log_level
 from demandzoo.models.common.programs import Site
 from demandzoo.models.common.target import Target
 
 
-def in_order(target: Target, modes: list[Mode], outer: Posterior | None = None) -> list[Mode]:
+def relabelled(target: Target, modes: list[Mode], outer: Posterior | None = None) -> list[Mode]:
     """The same modes with their heaviest component first, so that none differ by labels alone.
 
-    They are the modes of `outer`, if that integrates something out of `target`.
+    They are the modes of `outer`, if that integrates something out of `target`. Without the shipped
+    mixture's sites, they come back as they are.
     """
     shapes = {site.name: site.shape for site in target.sites}
     if any(np.shape(target.data.components) != shapes.get(name) for name in MIXTURE_SITES):
         return modes
-    slope = value_and_gradient_of(outer or target)
+    value_and_gradient = value_and_gradient_of(outer or target)
     starts = []
     for mode in modes:
         free = target.split(mode.position)
@@ -36,13 +37,15 @@ def in_order(target: Target, modes: list[Mode], outer: Posterior | None = None) 
         free |= {name: free[name][order] for name in MIXTURE_SITES[1:]}
         free["component_weight"] = log_weight[order[1:]] - log_weight[order[0]]
         start = np.append(target.join(free), mode.position[target.size :])
-        alike = slope(start)[0] > mode.log_density - 1e-3  # an edited prior may tell them apart
-        starts.append(start if alike else mode.position)
+        is_symmetric = (
+            value_and_gradient(start)[0] > mode.log_density - 1e-3
+        )  # an edited prior may tell them apart
+        starts.append(start if is_symmetric else mode.position)
     return find_modes(outer or target, starts, np.random.default_rng(0), target.size)
 
 
-def sharpened(target: Target, modes: list[Mode]) -> tuple[Target, list[Mode]]:
-    """Narrow the bend to suit the posterior, and find the same modes again."""
+def with_narrow_bend(target: Target, modes: list[Mode]) -> tuple[Target, list[Mode]]:
+    """Narrow the bend at the cone's wall to suit the posterior sd, and find the modes again."""
     real = Site("price_elasticity", (), (), "real") in target.sites
     if target.coordinates is not in_cone or target.data.cone is None or not real:
         return target, modes
@@ -54,7 +57,7 @@ def sharpened(target: Target, modes: list[Mode]) -> tuple[Target, list[Mode]]:
     for mode in modes:
         price = constrain(target, mode.position)["price_elasticity"]
         starts.append(target.join(target.split(mode.position) | {"price_elasticity": price}))
-    target = bent(target, 0.3 * spread)
+    target = with_bend(target, 0.3 * spread)
     return target, find_modes(target, starts, rng, root=best.root)
 
 

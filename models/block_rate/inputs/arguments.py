@@ -101,10 +101,19 @@ class BlockRateInputs(Inputs[BillData]):
             priors: "paper", or priors by site name.
             program: An edited copy of the model function.
         """
-        self.options = {"quantity": quantity, "tariff": tariff, "income": income}
-        self.options |= {"covariates": covariates, "rounding": rounding, "where": where}
-        self.options |= {"heterogeneity": heterogeneity, "components": components, "groups": groups}
-        self.options |= {"date": date, "days": days}
+        self.options = {
+            "quantity": quantity,
+            "tariff": tariff,
+            "income": income,
+            "covariates": covariates,
+            "rounding": rounding,
+            "where": where,
+            "heterogeneity": heterogeneity,
+            "components": components,
+            "groups": groups,
+            "date": date,
+            "days": days,
+        }
         self._open(households, tariffs, priors, program)
 
     def _open(
@@ -193,16 +202,18 @@ class BlockRateInputs(Inputs[BillData]):
         return self._arrays(households, self._with_options(households, bills))
 
     def data_without(self, rows: np.ndarray) -> BillData:
+        """The fitted data, with these rows left out."""
         kept = np.delete(np.arange(self.rows), rows)
         fewer = take_rows(self.data, kept)
         households = replace(self.households, table=self.households.table.afresh().take(kept))
         return self._arrays(households, Bills(*(getattr(fewer, name) for name in Bills._fields)))
 
     def fitted_tariffs(self) -> Table:
-        """With notes of its own, which the fit has already given."""
+        """The fitted tariffs, opened again so that the fit's notes on them are not repeated."""
         return self.households.table.beside(self.tables["tariffs"], "tariffs")
 
     def others(self, households: Source | None, tariffs: Tariffs | None) -> Households:
+        """Read other households or tariffs as the fitted ones were read. None keeps the fitted."""
         if households is None and tariffs is None:
             return self.households
         table = (
@@ -240,8 +251,8 @@ class BlockRateInputs(Inputs[BillData]):
         count = len(set(households.tariff))
         income = self.options["income"]
         text = f"Block-rate demand: {len(blocks):,} bills.\n"
-        text += f"They are on {count:,} tariff{'s' * (count > 1)}, "
-        text += f"with {span} block{'s' * (span != '1')}."
+        text += "They are on 1 tariff, " if count == 1 else f"They are on {count:,} tariffs, "
+        text += "with 1 block." if span == "1" else f"with {span} blocks."
         if data.free.any():
             text += f" {data.free.sum():,} have a free first block."
         if data.falls is not None:

@@ -28,9 +28,7 @@ class Bills(NamedTuple):
 
     quantity: Any  # [household]
     log_price: np.ndarray  # [block, household]
-    log_income: (
-        np.ndarray | None
-    )  # [block, household], virtual income; None without an income column
+    log_income: np.ndarray | None  # [block, household], virtual. None without an income column
     log_upper: np.ndarray  # [block − 1, household]
     free: np.ndarray  # [household], whether the first block is free
     covariates: np.ndarray  # [covariate, household]
@@ -40,15 +38,27 @@ class Bills(NamedTuple):
     components: np.ndarray | None = None  # [component], the mixture weights' prior counts
     group: np.ndarray | None = None  # [household], each bill's place among the `groups`
     group_size: Any = None  # [group], the bills that each has in the fitted table
-    falls: np.ndarray | None = None  # [fall, household], where the price does; padded with −1
+    falls: np.ndarray | None = None  # [fall, household]: thresholds where the price falls, or −1
     log_length: np.ndarray | None = None  # [household], each period over the standard one
 
 
 BillData: TypeAlias = "Bills | Panel"
-ROW_FIELDS = (*Bills._fields[:6], "group", "falls", "log_length")
+ROW_FIELDS = (
+    "quantity",
+    "log_price",
+    "log_income",
+    "log_upper",
+    "free",
+    "covariates",
+    "group",
+    "falls",
+    "log_length",
+)
+"""The fields of `Bills` that have an entry for each bill."""
 
 
 def with_fields(data: BillData, **fields: Any) -> BillData:
+    """`data._replace`, typed for either kind of data."""
     return data._replace(**fields)
 
 
@@ -58,7 +68,7 @@ def take_rows(data: BillData, rows: np.ndarray) -> BillData:
     return data._replace(**{name: x[..., rows] for name, x in fields.items() if x is not None})
 
 
-def distinct_places(data: BillData) -> tuple[np.ndarray, np.ndarray]:
+def distinct_bills(data: BillData) -> tuple[np.ndarray, np.ndarray]:
     """One row for each distinct bill, and each row's place among those.
 
     Whole-unit bills on one tariff often repeat.
@@ -70,7 +80,7 @@ def distinct_places(data: BillData) -> tuple[np.ndarray, np.ndarray]:
 
 
 def log_reading(quantity: Numbers, rounding: float | None) -> np.ndarray:
-    """One number for a reading.
+    """The log of each reading.
 
     A zero stands at the middle of its interval or, without rounding, at the least other reading.
     """
@@ -80,13 +90,13 @@ def log_reading(quantity: Numbers, rounding: float | None) -> np.ndarray:
 
 
 def log_level(data: BillData) -> np.ndarray:
-    """`log_reading`, for a period of the standard length."""
+    """The log of each reading, scaled to a period of the standard length."""
     y = log_reading(data.quantity, data.rounding)
     return y if data.log_length is None else y - data.log_length
 
 
 def falls_in(price: np.ndarray) -> np.ndarray | None:
-    """The field `falls`, for these [block, household] prices."""
+    """The field `falls` for these [block, household] prices, or None if no price falls."""
     falling = np.diff(price, axis=0) < 0
     if not falling.any():
         return None
@@ -100,26 +110,35 @@ def regressors(data: BillData) -> dict[str, np.ndarray]:
     return {name: x for name, x in both.items() if x is not None}
 
 
-def own_regressors(data: BillData) -> dict[str, np.ndarray]:
-    """The same, in the block of each reading."""
+def regressors_at_readings(data: BillData) -> dict[str, np.ndarray]:
+    """What each elasticity multiplies, in the block of each bill's reading."""
     y = log_reading(data.quantity, data.rounding)
     block = np.maximum((y > data.log_upper).sum(0), data.free)[None]
     return {name: np.take_along_axis(x, block, 0)[0] for name, x in regressors(data).items()}
 
 
-def in_logs(
-    schedule: Schedule, income: "Numbers | None"
-) -> tuple[np.ndarray, np.ndarray | None, np.ndarray, np.ndarray]:
-    """The fields `log_price`, `log_income`, `log_upper` and `free`, under this schedule."""
+class LogSchedule(NamedTuple):
+    """The fields of `Bills` that a tariff sets."""
+
+    log_price: np.ndarray
+    log_income: np.ndarray | None
+    log_upper: np.ndarray
+    free: np.ndarray
+
+
+def in_logs(schedule: Schedule, income: "Numbers | None") -> LogSchedule:
+    """A schedule and incomes in levels, as the program takes them. They may be traced."""
     price, upper, intercept = schedule
     arrays = price.__array_namespace__()
     free = arrays.equal(price[0], 0)
 
-    # A free block's demand is unbounded only if price_elasticity < 0. These stand-ins make the
+    # A free block's demand is unbounded only if price_elasticity < 0. These placeholders make the
     # separability condition say just that; the density never reads them.
-    def with_stand_in(logs: np.ndarray, below: float) -> np.ndarray:
+    def with_placeholder(logs: np.ndarray, below: float) -> np.ndarray:
         return arrays.vstack([arrays.where(free, logs[1] - below, logs[0]), logs[1:]])
 
-    log_price = with_stand_in(arrays.log(arrays.where(price > 0, price, 1)), 1)
-    log_income = None if income is None else with_stand_in(arrays.log(income[None] - intercept), 0)
-    return log_price, log_income, arrays.minimum(arrays.log(upper), FAR), free
+    log_price = with_placeholder(arrays.log(arrays.where(price > 0, price, 1)), 1)
+    log_income = (
+        None if income is None else with_placeholder(arrays.log(income[None] - intercept), 0)
+    )
+    return LogSchedule(log_price, log_income, arrays.minimum(arrays.log(upper), FAR), free)

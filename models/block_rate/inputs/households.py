@@ -21,7 +21,7 @@ from demandzoo.models.tables.table import Table
 
 @dataclass(frozen=True)
 class Households:
-    """A checked table, in levels."""
+    """A checked table of bills with their tariffs, in levels."""
 
     table: Table
     quantity: np.ndarray | None
@@ -46,11 +46,14 @@ class Households:
     def arrays(
         self, rounding: float | None, typical: Typical | None = None, has_empty_homes: bool = False
     ) -> Bills:
-        """With `has_empty_homes`, empty homes have their own probability, and scale no prior."""
+        """The program's data. `typical` defaults to this table's own averages.
+
+        With `has_empty_homes`, readings of zero are left out of those averages.
+        """
         log_price, log_income, log_upper, free = in_logs(self.schedule, self.income)
-        steps = np.diff(log_price, axis=0)
-        gains = 0 * steps if log_income is None else np.diff(log_income, axis=0)
-        slopes = gains[steps != 0] / steps[steps != 0]
+        price_steps = np.diff(log_price, axis=0)
+        income_steps = 0 * price_steps if log_income is None else np.diff(log_income, axis=0)
+        ratios = income_steps[price_steps != 0] / price_steps[price_steps != 0]
         return Bills(
             self.quantity,
             log_price,
@@ -59,7 +62,7 @@ class Households:
             free,
             self.covariates,
             None if rounding is None else np.float64(rounding),
-            np.array([slopes.min(), slopes.max()]) if slopes.size else None,
+            np.array([ratios.min(), ratios.max()]) if ratios.size else None,
             typical or self._typical(log_price, log_income, rounding, has_empty_homes),
             falls=falls_in(np.asarray(self.schedule.price)),
             log_length=None if self.length is None else np.log(self.length),
@@ -76,16 +79,21 @@ class Households:
         rows = np.flatnonzero((self.quantity > 0) | (not has_empty_homes))
         log_length = 0.0 if self.length is None else np.log(self.length)
         y = (log_reading(self.quantity, rounding) - log_length)[rows]
-        at = np.maximum(block_of(self.quantity, self.schedule), self.schedule.price[0] == 0)[rows]
+        block = np.maximum(block_of(self.quantity, self.schedule), self.schedule.price[0] == 0)[
+            rows
+        ]
         basis = np.diag(1 / np.append(1, self.covariates[1:].std(1)))
         basis[0, 1:] = -self.covariates[1:].mean(1) * np.diag(basis)[1:]
         root = np.linalg.qr(y.std() * basis.T).R.T
-        income = np.float64(0) if log_income is None else (log_income - log_length)[at, rows].mean()
-        price = log_price[at, rows].mean()
+        income = (
+            np.float64(0) if log_income is None else (log_income - log_length)[block, rows].mean()
+        )
+        price = log_price[block, rows].mean()
         return Typical(y.mean(), price, income, y.std(), root * np.sign(np.diag(root)))
 
 
 def _refuse_poor(table: Table, income: np.ndarray, schedule: Schedule, column: str) -> None:
+    """Refuse households whose virtual income is not positive in some block."""
     remedy = "Give income for the billing period, in the tariff's unit of money."
     rule = "income is not above the fixed charge or minimum bill"
     poor = income[None] <= np.asarray(schedule.intercept)
@@ -95,7 +103,7 @@ def _refuse_poor(table: Table, income: np.ndarray, schedule: Schedule, column: s
 
 
 def read_quantity(table: Table, column: str, rounding: float | None, zeros: bool) -> np.ndarray:
-    """`zeros` says whether the model gives a reading of zero its own probability."""
+    """The checked column of use. `zeros` says whether the model allows for empty homes."""
     if rounding is not None and not (isinstance(rounding, int | float) and 0 < rounding < np.inf):
         raise DataError(f"`rounding` is {rounding!r}. Give the meter's step, such as 1.")
     use = table.numbers(column, "quantity")
@@ -124,7 +132,10 @@ def read_households(
     design: Design | str | None,
     standard_days: float,
 ) -> tuple[Households, Design]:
-    """Check every column, and raise all that is wrong with them and with the tariffs at once."""
+    """Check every column, and raise all that is wrong with them and with the tariffs at once.
+
+    `design` is the fitted table's design of covariates, or else the formula to learn one from.
+    """
     days = assignment.periods.days
     schedule = assignment.schedule() if assignment.billed else None
     length = None if days is None else days / standard_days

@@ -5,13 +5,13 @@ import numpy as np
 from demandzoo.models.block_rate.inputs.data import Bills
 from demandzoo.models.block_rate.inputs.households import Households
 
-_HAIR = 0.02  # log prices that vary by less than this say next to nothing about the elasticity
+_LEAST_VARIATION = 0.02  # in log price. Less says next to nothing about the elasticity
 _HANDFUL = 10  # bills
-_RAMP = 0.5  # in log use
+_RAMP = 0.5  # the range of log use over which a step in price is spread
 
 
-def _beyond_covariates(rows: np.ndarray, covariates: np.ndarray) -> np.ndarray:
-    """What least squares on the covariates leaves of each [row, household]."""
+def _residuals(rows: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+    """The residuals of each row of a [row, household] array, regressed on the covariates."""
     centred = rows - rows.mean(1, keepdims=True)
     return centred - np.linalg.lstsq(covariates.T, centred.T, rcond=None)[0].T @ covariates
 
@@ -29,16 +29,16 @@ def _price_variation(data: Bills) -> float:
     for place, log_use in enumerate(uses):
         passed = np.clip(0.5 + (log_use - data.log_upper) / _RAMP, 0, 1)
         prices[place] = data.log_price[0] + (passed * steps).sum(0)
-    by_bill = (_beyond_covariates(prices, data.covariates) ** 2).mean(0)
+    by_bill = (_residuals(prices, data.covariates) ** 2).mean(0)
     kept = np.argsort(-by_bill)[min(_HANDFUL, len(by_bill) // 10) :]
-    return np.sqrt((_beyond_covariates(prices[:, kept], data.covariates[:, kept]) ** 2).mean())
+    return np.sqrt((_residuals(prices[:, kept], data.covariates[:, kept]) ** 2).mean())
 
 
 def identification_warnings(households: Households, data: Bills) -> list[str]:
-    """What these data cannot answer."""
+    """A warning for each parameter that these data cannot pin down."""
 
     def varies(rows: np.ndarray) -> bool:
-        return bool(np.abs(_beyond_covariates(rows, data.covariates)).max() > 1e-7)
+        return bool(np.abs(_residuals(rows, data.covariates)).max() > 1e-7)
 
     notes = []
     if data.cone is None and not varies(data.log_price):
@@ -46,7 +46,7 @@ def identification_warnings(households: Households, data: Bills) -> list[str]:
             "Prices do not vary beyond the covariates, so the data are silent on the price "
             "elasticity: its posterior is its prior. Add bills from other tariffs."
         )
-    elif _price_variation(data) < _HAIR:
+    elif _price_variation(data) < _LEAST_VARIATION:
         notes.append(
             "Nearly every household faces the same prices, to within about 2%, or the covariates "
             "absorb the differences between tariffs, so the price elasticity is identified by "

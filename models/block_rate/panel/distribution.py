@@ -1,6 +1,6 @@
-"""The laws that a panel adds: household effects, and random choice of block."""
+"""The distributions that a panel adds: household effects, and random choice of block."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from demandzoo.models.block_rate.panel.inputs.data import Panel
 
 
 class _Normal(dist.MultivariateNormal):
-    """Its density avoids batched LAPACK; `kernels.batched` says why."""
+    """A multivariate normal whose density avoids batched LAPACK. `kernels.batched` says why."""
 
     def log_prob(self, value: Array) -> Array:
         white = solve_lower(self.scale_tril, value - self.loc)
@@ -43,7 +43,10 @@ def white_share(autocorrelation: Array | float) -> Array:
 def household_law(
     covariance: Array, heterogeneity_sd: Array, autocorrelation: Array | float, data: Panel
 ) -> dist.Distribution:
-    """Each household's effects and then, under AR(1), the persistent part of each bill's v."""
+    """The prior of each household's latent vector.
+
+    It holds the household's effects and then, under AR(1), the persistent part of each bill's v.
+    """
     root = jnp.linalg.cholesky(covariance)[None]
     households, bills = data.rows.shape
     if data.kind.serial:
@@ -51,35 +54,44 @@ def household_law(
         persistent = autocorrelation**lags - white_share(autocorrelation) * jnp.eye(bills)[None]
         below = heterogeneity_sd * cholesky(persistent)
         root = jax.vmap(jax.scipy.linalg.block_diag, (None, 0))(root[0], below)
-    law = _Normal(jnp.zeros((households, root.shape[-1])), scale_tril=root, validate_args=False)
-    return law.to_event(1)
+    normal = _Normal(jnp.zeros((households, root.shape[-1])), scale_tril=root, validate_args=False)
+    return normal.to_event(1)
 
 
-def _base(law: dist.Distribution) -> dist.Distribution:
-    while isinstance(law, dist.Independent | dist.ExpandedDistribution):
-        law = law.base_dist
-    return law
+def _base(prior: dist.Distribution) -> dist.Distribution:
+    """The distribution inside any wrappers that only change its shape."""
+    while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
+        prior = prior.base_dist
+    return prior
 
 
-def is_normal(law: dist.Distribution) -> bool:
-    return type(_base(law)) is dist.Normal or isinstance(_base(law), dist.MultivariateNormal)
+def is_normal(prior: dist.Distribution) -> bool:
+    return type(_base(prior)) is dist.Normal or isinstance(_base(prior), dist.MultivariateNormal)
 
 
-def normal_root(law: dist.Distribution) -> Float[Array, "#household latent latent"]:
-    """A root of the covariance of each household's latent vector, under a law that `is_normal`."""
-    size = law.shape()[-1]
-    base = _base(law)
+def normal_root(prior: dist.Distribution) -> Float[Array, "#household latent latent"]:
+    """A Cholesky factor of each household's covariance, for a prior that `is_normal`."""
+    size = prior.shape()[-1]
+    base = _base(prior)
     if isinstance(base, dist.MultivariateNormal):
         return jnp.reshape(base.scale_tril, (-1, size, size))
     scale = jnp.broadcast_to(base.scale, (*jnp.shape(base.scale)[:-1], size))
     return scale.reshape(-1, size, 1) * jnp.eye(size)[None]
 
 
-def household_log_prob(law: dist.Distribution, value: Array) -> Array:
-    """One term for each household."""
-    while isinstance(law, dist.Independent):
-        law = law.base_dist
-    return law.log_prob(value).reshape(len(value), -1).sum(1)
+def household_log_prob(prior: dist.Distribution, value: Array) -> Array:
+    """The prior's log density, as one term for each household."""
+    while isinstance(prior, dist.Independent):
+        prior = prior.base_dist
+    return prior.log_prob(value).reshape(len(value), -1).sum(1)
+
+
+class _Choices(NamedTuple):
+    """Normal distributions of log use, for each segment and then for each kink."""
+
+    mean: Array
+    sd: Array
+    chance: Array
 
 
 class RandomChoice(BlockDemand):
@@ -92,12 +104,13 @@ class RandomChoice(BlockDemand):
         super().__init__(*arguments, **keywords)
         self.allowed = jnp.ones_like(self.allowed)
 
-    def _choices(self, demand: Demand) -> tuple[Array, Array, Array]:
-        """The mean, sd and probability of each segment and then of each kink, for a normal v."""
+    def _choices(self, demand: Demand) -> _Choices:
+        """The regimes that each household chooses among, for a normal v."""
         m, upper, sd_u, sd_v, _ = demand
         exists = jnp.concatenate([(m < FAR) & (demand.bounds()[0] < FAR), upper < FAR])
         sd = jnp.where(jnp.arange(len(exists)) < len(m), jnp.hypot(sd_u, sd_v), sd_u)[:, None]
-        return jnp.where(exists, jnp.concatenate([m, upper]), 0), sd, exists / exists.sum(0)[None]
+        mean = jnp.where(exists, jnp.concatenate([m, upper]), 0)
+        return _Choices(mean, sd, chance=exists / exists.sum(0)[None])
 
     def _regimes(self, log_terms: Array, chance: Array) -> Regimes:
         top = jax.lax.stop_gradient(jnp.where(chance > 0, log_terms, -jnp.inf).max(0))
@@ -130,4 +143,4 @@ class RandomChoice(BlockDemand):
         v, u = self.shocks(shock_key)
         regime = pick_regime(pick_key, chance[:blocks], chance[blocks:])
         chosen = Regime(regime.block + blocks * regime.on_kink, regime.on_kink)
-        return chosen.own(mean) + jnp.where(regime.on_kink, 0, v) + u
+        return chosen.in_block(mean) + jnp.where(regime.on_kink, 0, v) + u

@@ -48,7 +48,7 @@ def _coefficients(program: Program, values: Values, _: PRNGKeyArray, data: Panel
             trace_at(program, unit, x)["quantity"]["fn"] for x in (values, values | without)
         )
         gain = one.demand.conditional[-1] - other.demand.conditional[-1]
-        return data.by_household(gain).sum(1) / (data.rows < len(data.free)).sum(1)
+        return data.by_household(gain).sum(1) / data.bill_counts
 
     return jax.lax.map(of_term, jnp.arange(len(data.varying))).T
 
@@ -66,23 +66,27 @@ class PanelEconomics(BlockRateEconomics):
         if EFFECT in draws:
             return draws
         self.definition.require_separable("Drawing the households' effects")
-        own = draw_effects(self.definition.program, self.definition.data, draws, seed)
-        return draws | {EFFECT: np.asarray(own)}
+        effects = draw_effects(self.definition.program, self.definition.data, draws, seed)
+        return draws | {EFFECT: np.asarray(effects)}
 
-    def _fresh_effects(self, draws: Draws, seed: int, data: BillData) -> np.ndarray:
+    def _new_effects(self, draws: Draws, seed: int, data: BillData) -> np.ndarray:
+        """Effects drawn from the population, as for households that the fit has not seen."""
         key = jax.random.key(seed + 1)
         return np.array(each_draw(_population_effects, self.definition.program, draws, key, data))
 
     @property
-    def _keeps_own_effects(self) -> bool:
-        """Fixed effects have no population, and lagged use is tied to the household's own."""
+    def _keeps_fitted_effects(self) -> bool:
+        """Whether replicated bills use the fitted households' effects, and not new ones.
+
+        Fixed effects have no population, and lagged use is tied to the household's effect.
+        """
         return self.inputs.kind.fixed_effects or self.inputs.options["lag"]
 
     def replicating_draws(self, posterior: Draws, draws: int) -> Draws:
-        """Fresh random effects, since the fitted ones would absorb what a check looks for."""
+        """Draws without the fitted random effects, which would absorb what a check looks for."""
         chosen = super().replicating_draws(posterior, draws)
         chosen.pop(EFFECT, None)
-        return self.fitted_draws(posterior, draws, 0) if self._keeps_own_effects else chosen
+        return self.fitted_draws(posterior, draws, 0) if self._keeps_fitted_effects else chosen
 
     def draws_for(
         self, posterior: Draws, draws: int, seed: int, households: Households, data: BillData
@@ -101,10 +105,10 @@ class PanelEconomics(BlockRateEconomics):
                 'Fixed effects say nothing of new households. Fit with effects="random".'
             )
         self.definition.require_to_run_on(data, {name: x[0] for name, x in chosen.items()})
-        latent = self._fresh_effects(chosen, seed, data)
+        latent = self._new_effects(chosen, seed, data)
         if (known >= 0).any():
-            own = self._with_effects(chosen, seed)[EFFECT]
-            latent[:, known >= 0, :size] = own[:, known[known >= 0], :size]
+            fitted = self._with_effects(chosen, seed)[EFFECT]
+            latent[:, known >= 0, :size] = fitted[:, known[known >= 0], :size]
         return chosen | {EFFECT: latent}
 
     def require_tariff_response(self) -> None:
@@ -141,15 +145,15 @@ class PanelEconomics(BlockRateEconomics):
         return Observed("quantity", ("household", "bill"), self._by_household(self._readings()))
 
     def log_likelihood(self, posterior: Draws, seed: int) -> np.ndarray:
-        """Of each household's bills together, with its effects integrated out."""
+        """The log likelihood of each household's bills, with its effects integrated out."""
         self.definition.require_separable("A likelihood for each household")
         return integrate_effects(self.definition.program, self.definition.data, posterior)
 
     def replicated(self, posterior: Draws, seed: int) -> np.ndarray:
-        if self._keeps_own_effects:
+        if self._keeps_fitted_effects:
             draws = self._with_effects(posterior, seed + 1)
         else:
-            draws = posterior | {EFFECT: self._fresh_effects(posterior, seed, self.definition.data)}
+            draws = posterior | {EFFECT: self._new_effects(posterior, seed, self.definition.data)}
         return self._by_household(super().replicated(draws, seed))
 
     def household_effects(
@@ -175,5 +179,9 @@ class PanelEconomics(BlockRateEconomics):
                 "program in which each bill's demand depends on its own row alone."
             )
         chosen = self._with_effects(spaced(posterior, draws), seed)
-        own = each_draw(_coefficients, definition.program, chosen, jax.random.key(seed), data)
-        return labelled(own, self.inputs.ids, pd.Index(self.inputs.varying, name="covariate"))
+        coefficients = each_draw(
+            _coefficients, definition.program, chosen, jax.random.key(seed), data
+        )
+        return labelled(
+            coefficients, self.inputs.ids, pd.Index(self.inputs.varying, name="covariate")
+        )

@@ -21,11 +21,11 @@ _DIC = {"M1": 146.41, "M2": 300.03, "M3": 385.97, "M4": 489.66}
 
 
 def studies(fit_many: Call, simulate: Call, seed: int) -> Study:
-    made = simulate("tokyo-panel", seed=seed)
+    simulated = simulate("tokyo-panel", seed=seed)
     rows = {}
     models = [
         BlockRatePanel(
-            **made.tables, **made.options, effects=effects, choice=choice, priors="paper"
+            **simulated.tables, **simulated.options, effects=effects, choice=choice, priors="paper"
         )
         for choice in ("utility", "random")
         for effects in ("random", "fixed")
@@ -33,10 +33,10 @@ def studies(fit_many: Call, simulate: Call, seed: int) -> Study:
     for name, result in zip(_DIC, fit_many(models), strict=True):
         if name in _PUBLISHED:
             title = f"Table {5 if name == 'M1' else 7}, model {name}. {LOOK_ALIKE}"
-            yield title, beside(result.summary()[:8], made.truth, *_PUBLISHED[name])
+            yield title, beside(result.summary()[:8], simulated.truth, *_PUBLISHED[name])
         with numerics():
             rows[name] = result.model.economics.pointwise(result._draws(), 1000, seed).dic()
     # Ours is a density of use and the paper's of log use, which shifts every deviance alike.
     table = pd.DataFrame.from_dict(rows, orient="index")
-    table[["deviance_at_mean", "dic"]] -= 2 * np.log(made.households["quantity"]).sum()
+    table[["deviance_at_mean", "dic"]] -= 2 * np.log(simulated.households["quantity"]).sum()
     yield f"Table 4. {LOOK_ALIKE}", table.assign(published_dic=pd.Series(_DIC))

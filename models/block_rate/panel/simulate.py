@@ -10,9 +10,12 @@ from demandzoo.models.common.designs import Simulation, truth_of
 from demandzoo.models.tables.errors import DataError
 
 
-def _as_panel(made: Simulation, truth: dict[str, float], **options: str) -> Simulation:
+def _as_panel(simulated: Simulation, truth: dict[str, float], **options: str) -> Simulation:
     return Simulation(
-        BlockRatePanel, made.tables, truth_of(dict(made.truth) | truth), made.options | options
+        BlockRatePanel,
+        simulated.tables,
+        truth_of(dict(simulated.truth) | truth),
+        simulated.options | options,
     )
 
 
@@ -24,9 +27,9 @@ def tokyo_panel(rng: np.random.Generator, *, households: int = 135) -> Simulatio
     table.insert(1, "period", np.tile([2006, 2007], households))
     effects = {"Intercept": -2.3, "members": 0.38, "rooms": 0.25, "floor": 0.039}
     sds = np.array([0.3, 0.08, 0.06, 0.1])
-    own = (rng.normal(size=(households, 4)) * sds).repeat(2, axis=0)
-    shift = (own * table.assign(Intercept=1.0)[list(effects)].to_numpy()).sum(1)
-    made = simulation(
+    household_effects = (rng.normal(size=(households, 4)) * sds).repeat(2, axis=0)
+    shift = (household_effects * table.assign(Intercept=1.0)[list(effects)].to_numpy()).sum(1)
+    simulated = simulation(
         rng,
         table,
         tariffs,
@@ -36,7 +39,7 @@ def tokyo_panel(rng: np.random.Generator, *, households: int = 135) -> Simulatio
         shift + rng.normal(0, 0.18, len(table)),
     )
     truth = {f"effect_sd[{name}]": sd for name, sd in zip(effects, sds, strict=True)}
-    return _as_panel(made, truth, varying=made.options["covariates"])
+    return _as_panel(simulated, truth, varying=simulated.options["covariates"])
 
 
 def utility_panel(
@@ -58,11 +61,13 @@ def utility_panel(
     for t in range(1, 12):
         v[t] = autocorrelation * v[t - 1] + (1 - autocorrelation**2) ** 0.5 * v[t]
     shift = rng.normal(0, 0.5, households)[household] + v.T.ravel()
-    made = simulation(
+    simulated = simulation(
         rng, table, tariffs, (-0.5, 0.0), {"Intercept": 3.4, "summer": 0.3}, (0.12, 0.25), shift
     )
     if autocorrelation:
         return _as_panel(
-            made, {"effect_sd[Intercept]": 0.5, "autocorrelation": autocorrelation}, serial="ar1"
+            simulated,
+            {"effect_sd[Intercept]": 0.5, "autocorrelation": autocorrelation},
+            serial="ar1",
         )
-    return _as_panel(made, {"effect_sd[Intercept]": 0.5})
+    return _as_panel(simulated, {"effect_sd[Intercept]": 0.5})

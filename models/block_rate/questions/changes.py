@@ -15,12 +15,12 @@ from demandzoo.models.answers.results import Draws, Groups, by_outcome, stacked
 from demandzoo.models.block_rate import claims
 from demandzoo.models.block_rate.definition import BlockRateDefinition
 from demandzoo.models.block_rate.questions.predictions import NEEDS_UTILITY, tiles
-from demandzoo.models.block_rate.questions.responses import Situation, extra_bill, loss
-from demandzoo.models.block_rate.readings import block_slopes, reading_distribution
+from demandzoo.models.block_rate.questions.responses import Situation, extra_bill, welfare_loss
+from demandzoo.models.block_rate.readings import block_elasticities, reading_distribution
 from demandzoo.models.common.programs import Program
 
 LOSS = "compensating_variation"
-PLANNED_LOSS = "compensating_variation_at_intended_use"
+INTENDED_LOSS = "compensating_variation_at_intended_use"
 
 
 def _billed(before: Situation, use: Row, after: Situation, new_use: Row) -> Values:
@@ -43,7 +43,11 @@ def _simulated_change(
 def _change(
     program: Program, values: Values, key: PRNGKeyArray, before: Situation, after: Situation
 ) -> Values:
-    """One household is followed through both tariffs, with the same heterogeneity and noise."""
+    """Follow each household through both tariffs, with the same heterogeneity and noise.
+
+    They are drawn given its reading, if the data have one. "broken" marks the households for which
+    the new tariff breaks separability.
+    """
     data = before.data
     new = reading_distribution(program, after.data, values)
     reading = reading_distribution(program, data, values)
@@ -59,21 +63,29 @@ def _change(
         v = reading.heterogeneity_given(taste_key, log_use)
     intended = jnp.stack([intended_use(old, v), intended_use(new.demand, v)])
     new_use = use * jnp.exp(intended[1] - intended[0])
-    behind = {"broken": ~new.allowed, "empty": empty, "log_demand": old.conditional[-1] + v}
-    behind |= {"intended": jnp.exp(intended)}
-    return _billed(before, use, after, new_use) | behind
+    latent = {"broken": ~new.allowed, "empty": empty, "log_demand": old.conditional[-1] + v}
+    latent["intended"] = jnp.exp(intended)
+    return _billed(before, use, after, new_use) | latent
 
 
 def _change_with_welfare(
     program: Program, values: Values, key: PRNGKeyArray, before: Situation, after: Situation
 ) -> Values:
+    """`_change`, with the compensating variation at billed use and at intended use."""
     change = _change(program, values, key, before, after)
-    slopes = block_slopes(program, before.data, values)
-    planned = loss(slopes, before, after, change.pop("log_demand"))
-    old_plan, new_plan = change.pop("intended")
+    elasticities = block_elasticities(program, before.data, values)
+    at_intended_use = welfare_loss(elasticities, before, after, change.pop("log_demand"))
+    old_intended, new_intended = change.pop("intended")
     paasche, laspeyres = (extra_bill(before, after, change[x]) for x in ("use_after", "use_before"))
-    triangle = (planned - extra_bill(before, after, new_plan)) * change["use_before"] / old_plan
-    losses = {LOSS: paasche + billed_triangle(triangle, paasche, laspeyres), PLANNED_LOSS: planned}
+    triangle = (
+        (at_intended_use - extra_bill(before, after, new_intended))
+        * change["use_before"]
+        / old_intended
+    )
+    losses = {
+        LOSS: paasche + billed_triangle(triangle, paasche, laspeyres),
+        INTENDED_LOSS: at_intended_use,
+    }
     fixed_change = change["bill_after"] - change["bill_before"]  # all that an empty home feels
     return change | {
         name: jnp.where(change["empty"], fixed_change, x) for name, x in losses.items()
@@ -90,7 +102,7 @@ def _use_and_bill(
 def relative_changes(
     definition: BlockRateDefinition, draws: Draws, seed: int, before: Situation, after: Situation
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of total use and of revenue, in each draw, as `counterfactual` has them."""
+    """The relative changes in total use and in revenue, in each draw."""
     totals = np.zeros((2, len(next(iter(draws.values())))))
     for _, by_bill in tiles(_use_and_bill, definition, draws, seed, before, after):
         totals += [by_bill["use_after"].sum(1), by_bill["bill_after"].sum(1)]
@@ -99,7 +111,7 @@ def relative_changes(
 
 
 def _with_per_cents(outcomes: Draws, *names: str) -> Draws:
-    """A change from nothing has no per cent."""
+    """The outcomes with each named change as a per cent. A change from nothing has none."""
     per_cents = {}
     for name in names:
         base = outcomes[f"{name}_before"]
@@ -109,7 +121,7 @@ def _with_per_cents(outcomes: Draws, *names: str) -> Draws:
 
 
 def _with_averages(sums: Draws, bills: np.ndarray) -> Draws:
-    averages = {f"{name}_per_bill": x / bills for name, x in sums.items() if name != PLANNED_LOSS}
+    averages = {f"{name}_per_bill": x / bills for name, x in sums.items() if name != INTENDED_LOSS}
     return _with_per_cents(sums, "use", "revenue") | averages
 
 
@@ -146,21 +158,25 @@ def counterfactual(
     index: pd.Index,
     groups: Groups,
 ) -> tuple[Counterfactual, Draws]:
-    """Also the totals in each draw."""
+    """The answer for a change between two situations, and its totals in each draw."""
     welfare = definition.claims.holds(claims.HAS_UTILITY)
-    work = _use_and_bill if definition.claims.holds(claims.SHIPPED_SHOCKS) else _simulated_change
-    work = _change_with_welfare if welfare else work
+    if welfare:
+        change = _change_with_welfare
+    elif definition.claims.holds(claims.SHIPPED_SHOCKS):
+        change = _use_and_bill
+    else:
+        change = _simulated_change
     parts = []
     undefined = 0
     sums: Draws = {}
-    for rows, by_bill in tiles(work, definition, draws, seed, *situations):
+    for rows, by_bill in tiles(change, definition, draws, seed, *situations):
         outcomes: Draws = {}
         for name in ("use", "bill"):
             old = by_bill[f"{name}_before"]
             new = by_bill[f"{name}_after"]
             outcomes |= {f"{name}_before": old, f"{name}_after": new, f"{name}_change": new - old}
         if welfare:
-            outcomes |= {name: by_bill[name] for name in (LOSS, PLANNED_LOSS)}
+            outcomes |= {name: by_bill[name] for name in (LOSS, INTENDED_LOSS)}
             undefined += int(np.isnan(by_bill[LOSS]).sum())
         parts.append(stacked(_with_per_cents(outcomes, "use", "bill"), index[rows]))
         totals = {name.replace("bill", "revenue"): np.nan_to_num(x) for name, x in outcomes.items()}
@@ -172,9 +188,8 @@ def counterfactual(
     tables = {"total": stacked(totals), "by_household": by_outcome(parts)}
     if groups.index is not None:
         tables["by_group"] = stacked(_with_averages(sums, bills), groups.index)
-    measure, title = (
-        (LOSS, "Gain for each bill") if welfare else ("bill_change", "Fall in each bill")
-    )
+    measure = LOSS if welfare else "bill_change"
+    title = "Gain for each bill" if welfare else "Fall in each bill"
     gains = -tables["by_household"].loc[measure, "mean"].rename(title)
     warnings = _warnings(failed, undefined, welfare)
     return Counterfactual(tables, warnings, failed, gains, _headline(tables["total"])), totals

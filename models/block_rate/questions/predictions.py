@@ -31,7 +31,7 @@ from demandzoo.models.block_rate.inputs.data import (
 from demandzoo.models.block_rate.questions.replicated_bills import draws_needed, generated
 from demandzoo.models.block_rate.questions.responses import Situation
 from demandzoo.models.block_rate.readings import (
-    block_slopes,
+    block_elasticities,
     mean_use,
     reading_distribution,
     reading_site,
@@ -49,31 +49,34 @@ from demandzoo.models.tables.errors import DataError
 _TILE_CELLS = 1_000_000
 NEEDS_UTILITY = (
     "its formula needs demand that is log-linear in price and income, and chosen to maximise "
-    "utility, with the built-in laws of heterogeneity and noise."
+    "utility, with the shipped distributions of heterogeneity and noise."
 )
 
 
 def tiles(
-    work: Callable[..., Values],
+    function: Callable[..., Values],
     definition: BlockRateDefinition,
     draws: Draws,
     seed: int,
     *situations: Situation,
     pad: bool = False,
 ) -> Iterator[tuple[np.ndarray, Draws]]:
-    """Each tile's rows, and what `work` gives for them as [draw, row] arrays."""
+    """Each tile's rows, and what `function(program, values, key, *situations)` gives for them.
+
+    The results are [draw, row] arrays. With `pad`, a small table is padded to a common size.
+    """
     size = count = len(situations[0].data.free)
     if definition.claims.holds(claims.OWN_ROW):
         size = len(definition.padding(count)) if pad else count
         size = min(size, max(1, _TILE_CELLS // len(next(iter(draws.values())))))
     definition.require_to_run_on(situations[-1].data, {name: x[0] for name, x in draws.items()})
-    placed = jax.device_put(draws)  # once, since a panel's effects are large
+    on_device = jax.device_put(draws)  # once, since a panel's effects are large
     for start in range(0, count, size):
         rows = np.arange(start, min(start + size, count))
         padded = np.resize(rows, size)  # one shape, so one compilation
         key = jax.random.fold_in(jax.random.key(seed), start)
         parts = [situation.take(padded) for situation in situations]
-        by_draw = each_draw(work, definition.program, placed, key, *parts)
+        by_draw = each_draw(function, definition.program, on_device, key, *parts)
         yield rows, {name: np.asarray(part)[:, : len(rows)] for name, part in by_draw.items()}
 
 
@@ -140,7 +143,10 @@ def _statistics(use: np.ndarray, data: BillData) -> dict[str, float]:
 
 
 def predictive_check(definition: BlockRateDefinition, draws: Draws, seed: int) -> pd.DataFrame:
-    """It generates bills as the checks do, and in batches of their size, to share a compilation."""
+    """The statistics of the observed bills, beside those of replicated ones.
+
+    It generates bills as the checks do, and in batches of their size, to share a compilation.
+    """
     data = definition.data
     count = len(next(iter(draws.values())))
     size = min(count, draws_needed(definition.rows))
@@ -159,7 +165,7 @@ def _readings(program: Program, values: Values, key: PRNGKeyArray, data: BillDat
 
 
 def replicated(program: Program, draws: Draws, seed: int, data: BillData) -> np.ndarray:
-    """For each draw and bill."""
+    """Readings that the program generates, as [draw, bill]."""
     return np.asarray(each_draw(_readings, program, draws, jax.random.key(seed), data))
 
 
@@ -171,11 +177,12 @@ def _log_likelihood(program: Program, values: Values, _: PRNGKeyArray, data: Bil
 
 
 def log_likelihood(program: Program, draws: Draws, data: BillData) -> np.ndarray:
-    """For each draw and bill."""
+    """The log likelihood of the readings, as [draw, bill]."""
     return np.asarray(each_draw(_log_likelihood, program, draws, jax.random.key(0), data))
 
 
 def _responses(program: Program, values: Values, key: PRNGKeyArray, now: Situation) -> Values:
+    """Each bill's expected use, as "level", and its derivatives in log prices and log income."""
     data, (price, upper, intercept), income = now
 
     def expected(log_scale: Array) -> Row:
@@ -184,21 +191,21 @@ def _responses(program: Program, values: Values, key: PRNGKeyArray, now: Situati
         moved = now.facing(schedule, None if income is None else richer * income)
         return mean_use(reading_distribution(program, moved.data, values), key)
 
-    level, slope = jax.linearize(expected, jnp.zeros(2))
-    price_slope, income_slope = jax.vmap(slope)(jnp.eye(2))
-    slopes = {"level": level, "all_prices": price_slope, "income": income_slope}
+    use, derivative = jax.linearize(expected, jnp.zeros(2))
+    in_price, in_income = jax.vmap(derivative)(jnp.eye(2))
+    responses = {"level": use, "all_prices": in_price, "income": in_income}
     block = jnp.maximum((data.quantity[None] > upper).sum(0), data.free)[None]
-    for name, by_block in block_slopes(program, data, values).items():
-        slopes[f"{name}_within_block"] = level * jnp.take_along_axis(by_block, block, axis=0)[0]
-    return slopes
+    for name, by_block in block_elasticities(program, data, values).items():
+        responses[f"{name}_within_block"] = use * jnp.take_along_axis(by_block, block, axis=0)[0]
+    return responses
 
 
 def elasticities(
     definition: BlockRateDefinition, draws: Draws, now: Situation, groups: Groups
 ) -> pd.DataFrame:
     sums: Draws = {}
-    for rows, slopes in tiles(_responses, definition, draws, 0, now, pad=True):
-        groups.add(sums, rows, slopes)
+    for rows, responses in tiles(_responses, definition, draws, 0, now, pad=True):
+        groups.add(sums, rows, responses)
     names = ["price_within_block", "all_prices"]
     if now.income is not None:
         names += ["income_within_block", "income"]

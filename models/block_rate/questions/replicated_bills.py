@@ -23,6 +23,7 @@ Sets = Float[np.ndarray, "set bill"]
 
 
 def draws_needed(bills: int) -> int:
+    """How many replicates the checks use. Large tables get fewer."""
     return int(np.clip(2_000_000 // padded_size(bills), 40, 200))
 
 
@@ -39,7 +40,7 @@ def _readings(
 
 
 def generated(definition: BlockRateDefinition, draws: Draws, seed: int) -> np.ndarray:
-    """[draw, 2, bill], as `_readings` gives them."""
+    """Readings as [draw, 2, bill]: under each draw's own shocks, and under common ones."""
     key, shared = jax.random.split(jax.random.key(seed))
     readings = each_draw(_readings, definition.program, draws, key, definition.padded, shared)
     return np.asarray(readings)[..., : definition.rows]
@@ -54,8 +55,10 @@ def means_by(codes: np.ndarray, sets: Sets) -> Float[np.ndarray, "set group"]:
 
 @dataclass(frozen=True)
 class Replicates:
+    """The observed bills, and sets of bills that the program generates."""
+
     use: Sets
-    steady_use: Sets  # under shared shocks, so that the sets differ only through the parameters
+    common_shock_use: Sets  # from common random numbers: only the parameters differ between sets
     rounding: float | None
     has_empty_homes: bool  # whether zeros have their own probability
     household: np.ndarray | None  # in a panel
@@ -64,9 +67,13 @@ class Replicates:
     def of(cls, definition: BlockRateDefinition, draws: Draws) -> "Replicates":
         data = definition.data
         readings = generated(definition, draws, 0)
-        use, steady = (np.vstack([data.quantity, readings[:, i]], dtype=np.float32) for i in (0, 1))
+        use, common_shock_use = (
+            np.vstack([data.quantity, readings[:, i]], dtype=np.float32) for i in (0, 1)
+        )
         household = getattr(data, "household", None)
-        return cls(use, steady, data.rounding, heterogeneity_of(data).has_empty_homes, household)
+        return cls(
+            use, common_shock_use, data.rounding, heterogeneity_of(data).has_empty_homes, household
+        )
 
     def _logs(self, use: Sets, dither: np.ndarray | float) -> Sets:
         """A rounded reading is put at a random place in its interval. An empty home is NaN."""
@@ -87,21 +94,22 @@ class Replicates:
         return self.log_use - self._centre
 
     @functools.cached_property
-    def steady_residuals(self) -> Sets:
-        return self._logs(self.steady_use, 0.5) - self._centre
+    def common_shock_residuals(self) -> Sets:
+        return self._logs(self.common_shock_use, 0.5) - self._centre
 
     def within(self, sets: Sets) -> Sets:
-        """Less each household's mean, where households have several bills."""
+        """The sets less each household's mean, where households have several bills."""
         if self.household is None or np.bincount(self.household).max() == 1:
             return sets
         return sets - means_by(self.household, sets)[:, self.household]
 
     @functools.cached_property
     def _bulk(self) -> tuple[float, float]:
+        """The residuals' median, and their sd as estimated from the quartiles."""
         low, middle, high = np.nanquantile(self.residuals[1:4], [0.25, 0.5, 0.75])
         return middle, (high - low) / 1.35
 
     def clipped(self, residuals: Sets, sds: float) -> Sets:
-        """So that a few stray bills do not hide the pattern of the rest."""
+        """Residuals winsorised at so many sds, so that a few outliers do not hide the pattern."""
         middle, sd = self._bulk
         return np.clip(residuals - middle, -sds * sd, sds * sd)

@@ -18,7 +18,7 @@ from demandzoo.kernels.layouts import Numbers, Schedule
 from demandzoo.kernels.trees import Values
 from demandzoo.models.block_rate.inputs.data import BillData, in_logs, take_rows, with_fields
 from demandzoo.models.block_rate.readings import (
-    block_slopes,
+    block_elasticities,
     has_closed_forms,
     mean_use,
     reading_distribution,
@@ -42,19 +42,21 @@ class Situation(NamedTuple):
         return Situation(take_rows(self.data, rows), *rest)
 
     def facing(self, schedule: Schedule, income: "Numbers | None") -> "Situation":
-        log_price, log_income, log_upper, free = in_logs(schedule, income)
-        data = self.data._replace(
-            log_price=log_price, log_income=log_income, log_upper=log_upper, free=free
-        )
+        """The same households under another tariff, whose prices fall at the same thresholds."""
+        data = with_fields(self.data, **in_logs(schedule, income)._asdict())
         return Situation(data, schedule, income)
 
     def with_falls(self, falls: "Numbers | None") -> "Situation":
-        """`facing` keeps the places where the price falls. This gives others."""
+        """The same, with the data's field `falls` replaced."""
         return self._replace(data=with_fields(self.data, falls=falls))
 
 
-def loss(
-    slopes: Values, before: Situation, after: Situation, log_demand: Row, everywhere: bool = False
+def welfare_loss(
+    elasticities: Values,
+    before: Situation,
+    after: Situation,
+    log_demand: Row,
+    everywhere: bool = False,
 ) -> Row:
     """The compensating variation of households that would want `log_demand` in their last block.
 
@@ -62,22 +64,24 @@ def loss(
     of consumer surplus, with no income effect.
     """
     schedules = (before.schedule, after.schedule)
-    price = slopes["price"][-1]
+    price_elasticity = elasticities["price"][-1]
     log_income = before.data.log_income
-    taste = log_demand - price * before.data.log_price[-1]
+    taste = log_demand - price_elasticity * before.data.log_price[-1]
     variation = tariff_shape(before.data, after.data).compensating_variation
     if before.income is None or log_income is None:
-        return variation(*schedules, taste, price, jnp.zeros(()), None)
-    effect = slopes["income"][-1]
+        return variation(*schedules, taste, price_elasticity, jnp.zeros(()), None)
+    income_elasticity = elasticities["income"][-1]
     income = jnp.asarray(before.income)
-    taste -= effect * log_income[-1]
+    taste -= income_elasticity * log_income[-1]
     if everywhere:  # the inputs are swapped, and not the results, to keep NaN out of gradients
-        inputs = jax.lax.stop_gradient((*schedules, taste, price, effect, income))
+        inputs = jax.lax.stop_gradient(
+            (*schedules, taste, price_elasticity, income_elasticity, income)
+        )
         undefined = jnp.isnan(variation(*inputs))
-        taste += undefined * effect * log_income[0]
-        effect = jnp.where(undefined, 0, effect)
+        taste += undefined * income_elasticity * log_income[0]
+        income_elasticity = jnp.where(undefined, 0, income_elasticity)
         income = jnp.where(undefined, 1e6 * income, income)
-    return variation(*schedules, taste, price, effect, income)
+    return variation(*schedules, taste, price_elasticity, income_elasticity, income)
 
 
 def extra_bill(before: Situation, after: Situation, use: Row) -> Row:
@@ -86,19 +90,23 @@ def extra_bill(before: Situation, after: Situation, use: Row) -> Row:
 
 
 def _mean_loss(
-    slopes: Values, before: Situation, after: Situation, old: Demand, new: Demand
+    elasticities: Values, before: Situation, after: Situation, old: Demand, new: Demand
 ) -> Row:
-    def at(z: Array) -> Row:
+    """The mean compensating variation at billed use, by trapezoid rules over normal v and u."""
+
+    def at_taste(z: Array) -> Row:
         v = z * jnp.ravel(old.heterogeneity_sd)
-        planned = loss(slopes, before, after, old.conditional[-1] + v, everywhere=True)
+        at_intended_use = welfare_loss(
+            elasticities, before, after, old.conditional[-1] + v, everywhere=True
+        )
         log_use = intended_use(new, v)
         bills = [expected_bill(side.schedule, log_use, old.noise_sd) for side in (before, after)]
-        plans = jnp.exp(log_use), jnp.exp(intended_use(old, v))
-        triangle = planned - extra_bill(before, after, plans[0])
+        intended = jnp.exp(log_use), jnp.exp(intended_use(old, v))
+        triangle = at_intended_use - extra_bill(before, after, intended[0])
 
         def with_noise(u: Array) -> Row:
             noise = jnp.exp(u * jnp.ravel(old.noise_sd))
-            bounds = (extra_bill(before, after, noise * plan) for plan in plans)
+            bounds = (extra_bill(before, after, noise * use) for use in intended)
             return billed_triangle(noise * triangle, *bounds)
 
         noises = jnp.linspace(-4.5, 4.5, 25)  # in sds. The bounds have kinks, so these are close
@@ -106,7 +114,7 @@ def _mean_loss(
         return bills[1] - bills[0] + beyond
 
     nodes = jnp.linspace(-6, 6, 49)  # in sds of v
-    return jax.nn.softmax(-(nodes**2) / 2) @ jax.lax.map(jax.checkpoint(at), nodes)
+    return jax.nn.softmax(-(nodes**2) / 2) @ jax.lax.map(jax.checkpoint(at_taste), nodes)
 
 
 @functools.partial(jax.jit, static_argnames=("program", "welfare"))
@@ -118,7 +126,11 @@ def expected_outcomes(
     variance: Row | None,
     welfare: bool,
 ) -> Values:
-    """Those of `after`. `variance` is that of any normal shift in log demand to average over."""
+    """Each bill's expected `use` and `revenue` under `after`, and its gain in `surplus`.
+
+    `variance` is that of any normal shift in log demand to average over. Without `welfare`, the
+    surplus is NaN.
+    """
     schedule = after.schedule
     old = reading_distribution(program, before.data, values)
     new = reading_distribution(program, after.data, values)
@@ -134,12 +146,12 @@ def expected_outcomes(
         revenue = jax.vmap(schedule.bill)(simulated_use(new, jax.random.key(0), _SIMULATED)).mean(0)
     surplus = jnp.full_like(use, jnp.nan)
     if welfare:
-        slopes = block_slopes(program, before.data, values)
+        elasticities = block_elasticities(program, before.data, values)
         saved = before.schedule.intercept[0] - fixed  # all that an empty home feels
 
-        def occupied(own: Demand) -> Row:
-            moved = new.demand.shifted(own.conditional[-1] - old.demand.conditional[-1])
-            return _mean_loss(slopes, before, after, own, moved) + saved
+        def occupied(component: Demand) -> Row:
+            moved = new.demand.shifted(component.conditional[-1] - old.demand.conditional[-1])
+            return _mean_loss(elasticities, before, after, component, moved) + saved
 
         surplus = saved - old.average(occupied)
     return {"use": use, "revenue": revenue, "surplus": surplus}

@@ -61,6 +61,7 @@ class Scenario(NamedTuple):
 
 
 def _proposal(households: Households, blocks: Table, table: Table, column: str) -> Assignment:
+    """Read the proposed tariffs, and put each bill on the one that it would face."""
     now = households.assignment
     notes = table.problems.notes
     if is_rate_file(blocks):

@@ -15,10 +15,12 @@ from demandzoo.models.tables.table import Table
 
 
 class Assignment(NamedTuple):
+    """The tariffs, and which of them each bill is on."""
+
     book: Book
     ids: np.ndarray  # each bill's id in the book
     periods: Periods
-    billed: list[Tariff]  # once dates and lengths are allowed for. Empty if the book is
+    billed: list[Tariff]  # the distinct tariffs, once dates and lengths are allowed for
     which: np.ndarray  # each bill's place among those
     from_rate_files: bool = False
 
@@ -31,7 +33,7 @@ class Assignment(NamedTuple):
         return by_tariff[pd.Index(list(self.book)).get_indexer(self.ids)]
 
     def stretch(self) -> np.ndarray:
-        """Each bill's thresholds and fixed charge, over those that are written."""
+        """The factor by which each bill's period scales its thresholds and fixed charge."""
         days = np.nan if self.periods.days is None else self.periods.days
         return np.nan_to_num(days / self.stated("per_days"), nan=1)
 
@@ -49,6 +51,7 @@ def is_rate_file(tariffs: Table) -> bool:
 
 
 def assign(tariffs: Table, households: Table, column: str, periods: Periods) -> Assignment:
+    """Read the tariffs, and put each bill on the one that `column` names."""
     if is_rate_file(tariffs):
         book, ids = read_rates(tariffs, households, column, periods)
         return billing(book, ids, periods, households)._replace(from_rate_files=True)
@@ -57,6 +60,7 @@ def assign(tariffs: Table, households: Table, column: str, periods: Periods) -> 
 
 
 def _version_shares(book: Book, place: np.ndarray, periods: Periods, table: Table) -> np.ndarray:
+    """[bill, version]: the share of each bill's period under each version of its tariff."""
     shares = np.zeros((len(place), max(map(len, book.values()))))
     shares[:, 0] = 1
     if periods.last is None:
@@ -75,8 +79,8 @@ def _version_shares(book: Book, place: np.ndarray, periods: Periods, table: Tabl
             "tariff, or leave those bills out with `where`."
         )
     if spanning := ((shares > 0).sum(1) > 1).sum():
-        said = f"{spanning:,} bills span a change of tariff, and are prorated by their days."
-        table.problems.notes.append(Routine(said))
+        note = f"{spanning:,} bills span a change of tariff, and are prorated by their days."
+        table.problems.notes.append(Routine(note))
     return shares
 
 

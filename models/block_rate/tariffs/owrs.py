@@ -34,6 +34,7 @@ _NO_CHARGE = re.compile(r"tier_|budget|indoor|outdoor|gpcd|landscape|^bill$")
 
 
 def _tree(text: str, name: str) -> yaml.Node | None:
+    """The YAML's tree of nodes, once its depth and its aliases are known to be within limits."""
     depth = aliases = 0
     try:
         for event in yaml.parse(text, yaml.SafeLoader):
@@ -149,8 +150,8 @@ class RateFile:
         self.billed.setdefault(listed, set()).update(bill.used)
         price = tariff.price
         if not np.isfinite([*price, tariff.fixed]).all() or price.min() < 0 or not price.any():
-            said = "the bill has no finite, positive price for use. Leave these households out."
-            self.refuse(fields["bill"], said)
+            reason = "the bill has no finite, positive price for use. Leave these households out."
+            self.refuse(fields["bill"], reason)
         if not price[1:].all():
             free = tariff.upper[price[1:] == 0][0]
             self.refuse(fields["bill"], f"use is free after {free:g} units. {FREE_LATER}")
@@ -158,6 +159,8 @@ class RateFile:
 
 
 class _Bill:
+    """The evaluation of one class's `bill` formula for one household."""
+
     def __init__(
         self, file: RateFile, fields: dict[str, yaml.Node], cell: Callable[[str], Cell | None]
     ) -> None:
@@ -165,15 +168,15 @@ class _Bill:
         self.fields = fields
         self.cell = cell
         self.known: dict[str, Tariff] = {}
-        self.open: list[str] = []
+        self.in_progress: list[str] = []  # the fields being worked out, to catch a circle
         self.used: set[str] = set()
 
     def _column(self, name: str, node: yaml.Node) -> Cell:
         value = self.cell(name)
-        own = self.fields.get(folded(name))
-        if value is None and isinstance(own, yaml.ScalarNode):
+        default = self.fields.get(folded(name))
+        if value is None and isinstance(default, yaml.ScalarNode):
             self.used.add(folded(name))
-            value = own.value
+            value = default.value
         if value is None:
             self.file.refuse(node, f"this needs '{name}'. Add it to the households as a column.")
         return value
@@ -213,10 +216,10 @@ class _Bill:
         values = parts["values"].value
         lists = len(starts) == len(names) == 1 and isinstance(parts["values"], yaml.SequenceNode)
         if not lists or not isinstance(starts[0], list) or not 0 < len(values) == len(starts[0]):
-            said = (
+            reason = (
                 "`depends_on` by ranges needs one column, a list of starts, and as many `values`."
             )
-            file.refuse(node, f"{said} Rewrite it so.")
+            file.refuse(node, f"{reason} Rewrite it so.")
         if not all(isinstance(start, yaml.ScalarNode) for start in starts[0]):
             file.refuse(node, "the starts of the ranges must be numbers. Mend them.")
         limits = [self.amount(start) for start in starts[0]]
@@ -226,6 +229,7 @@ class _Bill:
         return values[max(reached - 1, 0)]
 
     def named(self, name: str, user: yaml.Node) -> Tariff:
+        """The charge that a name stands for: use, a field, or a column. Errors point at `user`."""
         if name == "usage_ccf":
             return _USE
         key = next(
@@ -236,12 +240,12 @@ class _Bill:
             if not np.isfinite(value):
                 self.file.refuse(user, f"this needs a number, and '{name}' is {self.cell(name)!r}.")
             return _constant(float(value))
-        if key in self.open or len(self.open) > _MOST_DEPTH:
+        if key in self.in_progress or len(self.in_progress) > _MOST_DEPTH:
             self.file.refuse(
                 user, f"'{name}' is defined by itself, or too indirectly. Write it out."
             )
         if key not in self.known:
-            self.open.append(key)
+            self.in_progress.append(key)
             self.used.add(key)
             node = self.chosen(self.fields[key])
             node = (
@@ -256,7 +260,7 @@ class _Bill:
                 self.known[key] = (
                     self.budget(node) if _BUDGET.fullmatch(key) else self.formula(node)
                 )
-            self.open.pop()
+            self.in_progress.pop()
         return self.known[key]
 
     def budget(self, node: yaml.Node) -> Tariff:
@@ -267,6 +271,8 @@ class _Bill:
         return rounded if self.file.round_budgets else plain
 
     def formula(self, node: yaml.Node, whole_terms: bool = False) -> Tariff:
+        """Evaluate arithmetic on charges. With `whole_terms`, each term of a sum is rounded."""
+
         def rounded(term: ast.expr) -> Tariff:
             if isinstance(term, ast.BinOp) and isinstance(term.op, ast.Add):
                 return added(rounded(term.left), rounded(term.right))
@@ -310,6 +316,7 @@ class _Bill:
             )
 
     def amount(self, node: yaml.Node, budget: str = "budget") -> float:
+        """A tier's start or price: a formula, or a per cent of the field named by `budget`."""
         text = self.file.text(node)
         share = pd.to_numeric(text[:-1], errors="coerce") / 100 if text.endswith("%") else np.nan
         found = self.formula(node) if np.isnan(share) else scaled(self.named(budget, node), share)
@@ -320,12 +327,14 @@ class _Bill:
         return found.fixed
 
     def tiers(self, charge: str, kind: str, node: yaml.Node) -> Tariff:
+        """The block tariff of a charge whose `kind` is "tiered" or "budget"."""
         lists = []
         for part in ("tier_starts", "tier_prices"):
             keys = [
                 key for word in charge.split("_") for key in (f"{part}_{word}", f"{word}_{part}")
             ]
-            keys += [part] * (charge == "commodity_charge")
+            if charge == "commodity_charge":
+                keys.append(part)
             if (key := next((key for key in keys if key in self.fields), None)) is None:
                 self.file.refuse(node, f"{charge} has tiers, and no `{part}` of its own. Add them.")
             listed = self.chosen(self.fields[key])

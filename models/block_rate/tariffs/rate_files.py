@@ -53,7 +53,7 @@ def _names(file: RateFile) -> set[str]:
 
 
 def _first_day(file: RateFile, notes: list[str]) -> float:
-    """The format is American, so a month comes before its day."""
+    """The file's `effective_date`, in days since 1970. The format puts the month before the day."""
     node = file.metadata("effective_date")
     dates = iso_dates([node.value.strip()], "mdy") if node else None
     date = pd.to_datetime(
@@ -117,6 +117,7 @@ def _in_force(
 
 
 def _classes(file: RateFile, households: Table, columns: list[str]) -> np.ndarray:
+    """Each household's customer class, from the first of these columns that the table has."""
     column = next((each for each in columns if each in households), "")
     kinds = households.labels(column) if column else np.full(len(households), DEFAULT_CLASS, object)
     note = f"There is no column 'cust_class', so all households are {DEFAULT_CLASS}."
@@ -163,15 +164,15 @@ def _note_reading(file: RateFile, notes: list[str]) -> None:
     name = file.name
     unit = file.metadata("bill_unit")
     if unit and folded(unit.value) != "ccf":
-        said = f"{name} bills by the {unit.value}, so the quantities must be in that unit."
-        notes.append(Routine(said))
+        note = f"{name} bills by the {unit.value}, so the quantities must be in that unit."
+        notes.append(Routine(note))
     if file.respelt:
         pairs = first_few((f"'{value}' as '{key}'" for value, key in file.respelt.items()), 3)
         notes.append(f"{name}: read {len(file.respelt):,} ids in another spelling: {pairs}.")
     for charge, nil in file.unbilled().items():
-        said = f"{name}: `{charge}` is defined and not billed"
+        note = f"{name}: `{charge}` is defined and not billed"
         notes.append(
-            Routine(f"{said}. It is zero.") if nil else f"{said}. If it is paid, add it to `bill`."
+            Routine(f"{note}. It is zero.") if nil else f"{note}. If it is paid, add it to `bill`."
         )
     if file.budgets_differ and not file.round_budgets:
         note_outdated(notes, f"{name}: the terms of a budget are not rounded")
@@ -192,9 +193,9 @@ def read_rates(
     for number in np.flatnonzero(in_force.any(0)):
         file = files[number]
         rows = np.flatnonzero(in_force[:, number])
-        own = households.take(rows)
-        kinds = _classes(file, own, ["cust_class"] if named else [column, "cust_class"])
-        terms[number], places[rows, number] = _on_file(file, own, kinds, starts[number])
+        on_file = households.take(rows)
+        kinds = _classes(file, on_file, ["cust_class"] if named else [column, "cust_class"])
+        terms[number], places[rows, number] = _on_file(file, on_file, kinds, starts[number])
         _note_reading(file, notes)
     units = {folded(x.value) for file in files if (x := file.metadata("bill_unit"))}
     if len(units) > 1:

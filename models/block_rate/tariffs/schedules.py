@@ -19,6 +19,8 @@ FREE_LATER = (
 
 
 class Tariff(NamedTuple):
+    """A piecewise linear bill: a price for each block, the thresholds, and a fixed charge."""
+
     price: np.ndarray
     upper: np.ndarray  # one shorter than `price`
     fixed: float
@@ -35,7 +37,7 @@ class Terms(NamedTuple):
     start: float = -np.inf  # its first day, counted from 1970
 
     def over(self, days: float) -> "Terms":
-        """For a period of this length."""
+        """These terms, prorated to a period of this length."""
         if np.isnan(stretch := days / self.per_days):
             return self
         upper = stretch * self.upper
@@ -64,6 +66,7 @@ Book = dict[str, list[Terms]]
 
 
 def added(one: Tariff, other: Tariff) -> Tariff:
+    """The tariff whose bill is the sum of these two's."""
     upper = np.union1d(one.upper, other.upper)
     ends = np.append(upper, np.inf)
     price = sum(each.price[np.searchsorted(each.upper, ends)] for each in (one, other))
@@ -105,4 +108,5 @@ def stack(tariffs: list[Tariff], which: np.ndarray) -> Schedule:
 
 
 def block_of(use: np.ndarray, schedule: Schedule) -> np.ndarray:
+    """The number of the block that each use falls in, from zero."""
     return (use > schedule.upper).sum(0)

@@ -17,7 +17,10 @@ from demandzoo.models.tables.table import Table
 
 
 def read_book(table: Table, column: str, dated: bool) -> Book:
-    """A table with no id column is one tariff, `UNNAMED`. `dated` says that the bills are."""
+    """The tariffs in a table of blocks, or none if it has problems, which go on its list.
+
+    A table with no id column is one tariff, `UNNAMED`. `dated` says that the bills have dates.
+    """
     known = len(table.problems)
     notes = table.problems.notes
     column = column if column in table else "tariff"
@@ -115,7 +118,7 @@ def _starts(table: Table, ids: np.ndarray, dated: bool) -> np.ndarray:
 
 
 def _refuse_all_units(table: Table, id_column: str) -> None:
-    """A column whose header or cells say that the whole use is priced at its last block's price."""
+    """Refuse a column that says that all use is priced at the price of its last block."""
     for header in table.frame:
         named = re.search(_ALL_UNITS, _words(header))
         if header == table.header(id_column) or (table[header].dtype.kind in "if" and not named):

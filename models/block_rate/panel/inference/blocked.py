@@ -24,12 +24,12 @@ from demandzoo.kernels.samplers.nuts import Nuts
 from demandzoo.kernels.samplers.sampler import start_of
 from demandzoo.kernels.samplers.transition import NutsState
 from demandzoo.kernels.trees import Values, pytree
-from demandzoo.models.block_rate.inference.coordinates import tuned
+from demandzoo.models.block_rate.inference.coordinates import with_tuning
 from demandzoo.models.block_rate.panel.inference.households import redraw
 from demandzoo.models.block_rate.panel.inference.pseudo_observations import (
-    StandIn,
+    PseudoObservations,
+    pseudo_observations_in,
     refit,
-    stand_in_of,
 )
 from demandzoo.models.common.programs import recorded
 from demandzoo.models.common.target import Target
@@ -37,46 +37,54 @@ from demandzoo.models.tables.errors import DataError
 
 
 @compiled
-def _retuned(key: PRNGKeyArray, target: Target, position: Position) -> tuple[StandIn, Latent]:
+def _retuned(
+    key: PRNGKeyArray, target: Target, position: Position
+) -> tuple[PseudoObservations, Latent]:
+    """The E-step: refit the pseudo-observations at these parameters, and draw the effects."""
     trace = target.trace(position)[0]
     data = target.data
     tuning = target.tuning
     values = recorded(trace)
-    stand_in = jax.lax.fori_loop(
-        0, 2, lambda _, old: refit(trace, values, old, data), stand_in_of(tuning)
+    pseudo = jax.lax.fori_loop(
+        0, 2, lambda _, old: refit(trace, values, old, data), pseudo_observations_in(tuning)
     )
-    return stand_in, redraw(key, target.program, data, values, stand_in, tuning["held"], 4)[0]
+    return pseudo, redraw(key, target.program, data, values, pseudo, tuning["held"], 4).standard
 
 
-def settle(
+class _Progress(NamedTuple):
+    """How far stochastic EM has got from one start."""
+
+    bound: float  # an estimate of the lower bound on the log marginal density
+    target: Target  # with the effects held at their latest draw
+    position: np.ndarray
+
+
+def stochastic_em(
     target: Target, starts: list[np.ndarray], rng: np.random.Generator
 ) -> tuple[Target, Mode]:
-    """Stochastic EM from each start. The best, by a bound on the marginal density, goes on."""
+    """The target with plausible effects held, and the parameters' mode given those effects.
 
-    def rounds(
-        target: Target, position: np.ndarray, count: int
-    ) -> tuple[float, Target, np.ndarray]:
+    Each start gets a few iterations, and the one with the highest bound gets more.
+    """
+
+    def iterate(target: Target, position: np.ndarray, count: int) -> _Progress:
         for _ in range(count):
             position, value = climb(value_and_gradient_of(target), position, steps=12)
             bound = value + float((target.tuning["held"] ** 2).sum()) / 2
             key = jax.random.key(rng.integers(2**31))
-            stand_in, held = jax.device_get(_retuned(key, target, position))
-            target = tuned(target, stand_in=stand_in, held=held)
-        return bound, target, position
+            pseudo, held = jax.device_get(_retuned(key, target, position))
+            target = with_tuning(target, stand_in=pseudo, held=held)
+        return _Progress(bound, target, position)
 
-    usable = [
-        point
-        for start in starts
-        if (point := feasible(value_and_gradient_of(target), start, rng)) is not None
-    ]
+    points = [feasible(value_and_gradient_of(target), start, rng) for start in starts]
+    usable = [point for point in points if point is not None]
     if not usable:
         raise DataError(NO_START)
-    _, target, position = max(
-        (rounds(target, start, 3) for start in usable), key=lambda result: result[0]
-    )
-    _, target, position = rounds(target, position, 4)
-    position, value = climb(value_and_gradient_of(target), position, steps=60)
-    return target, Mode(position, value, normal_root(value_and_gradient_of(target), position))
+    best = max((iterate(target, start, 3) for start in usable), key=lambda run: run.bound)
+    best = iterate(best.target, best.position, 4)
+    value_and_gradient = value_and_gradient_of(best.target)
+    position, value = climb(value_and_gradient, best.position, steps=60)
+    return best.target, Mode(position, value, normal_root(value_and_gradient, position))
 
 
 class Effects(NamedTuple):
@@ -102,6 +110,7 @@ class Blocked(HeldNuts[Effects]):
 
     @property
     def _jumping(self) -> bool:
+        """Whether the panel is small enough to need `_jump`, and has the site that it moves."""
         names = [site.name for site in self.target.sites]
         return len(self.target.data.free) <= 2000 and "heterogeneity_sd" in names
 
@@ -114,22 +123,24 @@ class Blocked(HeldNuts[Effects]):
         return jnp.asarray(start_of(chain, self.starts)), held
 
     def given(self, held: Effects) -> LogDensity:
-        return LogDensity(tuned(self.target, held=held.standard), self.centre, self.root)
+        return LogDensity(with_tuning(self.target, held=held.standard), self.centre, self.root)
 
     def statistics(self, held: Effects) -> Values:
         return {"effect_acceptance_rate": held.acceptance}
 
     def _jump(self, key: PRNGKeyArray, inner: NutsState, held: Effects) -> NutsState:
-        """A long step along the trade between noise and heterogeneity.
+        """A long random-walk Metropolis step in the ratio of heterogeneity to noise.
 
-        A small panel can have a mode at each end of it, and NUTS crosses slowly.
+        A small panel can have a mode at each end of that ratio, and NUTS crosses slowly.
         """
         row = self.target.split(np.arange(len(self.root)))["heterogeneity_sd"].flat[0]
         along = self.root[row]
         metric = inner.tuning.inverse_mass_matrix
-        way = metric * along if metric.ndim == 1 else metric @ along
+        direction = metric * along if metric.ndim == 1 else metric @ along
         step_key, accept_key = jax.random.split(key)
-        proposed = inner.point + 2 * jax.random.normal(step_key) * way / jnp.sqrt(way @ along)
+        proposed = inner.point + 2 * jax.random.normal(step_key) * direction / jnp.sqrt(
+            direction @ along
+        )
         new, old = jax.lax.map(self.given(held), jnp.stack([proposed, inner.point]))
         return inner._replace(point=metropolis(accept_key, new - old, proposed, inner.point)[0])
 
@@ -137,8 +148,9 @@ class Blocked(HeldNuts[Effects]):
         self, key: PRNGKeyArray, inner: NutsState, held: Effects, iteration: Array, warmup: int
     ) -> tuple[NutsState, Effects]:
         target = self.target
-        cycles, passes = (8, 1) if self._jumping else (1, 2)
-        stand_in = stand_in_of(target.tuning)
+        cycles = 8 if self._jumping else 1
+        passes = 1 if self._jumping else 2
+        pseudo = pseudo_observations_in(target.tuning)
 
         def cycle(number: Array, state: tuple[NutsState, Effects]) -> tuple[NutsState, Effects]:
             inner, held = state
@@ -146,7 +158,7 @@ class Blocked(HeldNuts[Effects]):
             inner = self._jump(keys[0], inner, held) if self._jumping else inner
             values = self.given(held).constrain(inner.point)
             standard, _, rate = redraw(
-                keys[1], target.program, target.data, values, stand_in, held.standard, passes
+                keys[1], target.program, target.data, values, pseudo, held.standard, passes
             )
             return inner, Effects(standard, rate)
 

@@ -9,7 +9,7 @@ from numpyro.distributions import Distribution
 
 from demandzoo.kernels.block_rate import effects
 from demandzoo.kernels.block_rate.conditionals import (
-    Placed,
+    RegimeTerms,
     draw_heterogeneity,
     heterogeneity_given_regime,
     pick_regime,
@@ -30,36 +30,40 @@ from demandzoo.models.common.target import Target
 
 
 def families(data: Panel) -> dict[str, Family]:
+    """Each parameter's conjugate family, in the order of the paper's steps."""
     return pooled.families(data) | (
         {} if data.kind.fixed_effects else {"effect_covariance": Covariance}
     )
 
 
 def augment(
-    key: PRNGKeyArray, law: Distribution, values: Values, log_use: Row, data: Panel
+    key: PRNGKeyArray, readings: Distribution, values: Values, log_use: Row, data: Panel
 ) -> Augmented:
     """Step 5: each bill's regime and w*."""
     if data.kind.random_choice:
         regime_key, v_key = jax.random.split(key)
-        regime = pick_regime(regime_key, *law.regimes(log_use)[1:])
-        mean, sd = heterogeneity_given_regime(log_use, law.demand, regime)
+        regime = pick_regime(regime_key, *readings.regimes(log_use)[1:])
+        mean, sd = heterogeneity_given_regime(log_use, readings.demand, regime)
         v = mean + sd * jax.random.normal(v_key, mean.shape)
     else:
-        regime, v = draw_heterogeneity(key, log_use, law.demand)
-    placed = Placed.at(regime, law.demand, regressors(data).values())
+        regime, v = draw_heterogeneity(key, log_use, readings.demand)
+    regime_terms = RegimeTerms.at(regime, readings.demand, regressors(data).values())
     return Augmented(
-        placed, values["effect"] @ data.covariates + data.shift(values[EFFECT]) + v, log_use
+        regime_terms, values["effect"] @ data.covariates + data.shift(values[EFFECT]) + v, log_use
     )
 
 
 def effects_given(
-    law: Distribution, values: Values, latent: Augmented, data: Panel
+    prior: Distribution, values: Values, latent: Augmented, data: Panel
 ) -> effects.Normal:
-    """Step 4b."""
+    """Step 4b: the normal conditional of each household's effects."""
     precision = jnp.ones_like(latent.taste) / values["heterogeneity_sd"] ** 2
-    left = latent.taste - values["effect"] @ data.covariates
-    by_household = [data.by_household(data.loading.T), *map(data.by_household, (precision, left))]
-    return effects.posterior(normal_root(law), *by_household)
+    residuals = latent.taste - values["effect"] @ data.covariates
+    by_household = [
+        data.by_household(data.loading.T),
+        *map(data.by_household, (precision, residuals)),
+    ]
+    return effects.posterior(normal_root(prior), *by_household)
 
 
 def moved_to(
@@ -84,9 +88,11 @@ def evidence(name: str, values: Values, latent: Augmented, data: Panel) -> Evide
         return Covariance(jnp.zeros(()), jnp.zeros_like(values[name]))
     if name == "effect":  # given δ_i, w* says nothing of the varying terms' means
         common = jnp.asarray(data.covariates).at[data.varying].set(0)
-        left = latent.taste - data.shift(moved_to(values, name, 0 * values[name], data)[EFFECT])
+        residuals = latent.taste - data.shift(
+            moved_to(values, name, 0 * values[name], data)[EFFECT]
+        )
         weighted = common / values["heterogeneity_sd"] ** 2
-        return Gaussian(weighted @ left, weighted @ common.T)
+        return Gaussian(weighted @ residuals, weighted @ common.T)
     if name == "heterogeneity_sd":
         return Scale.of(
             latent.taste - values["effect"] @ data.covariates - data.shift(values[EFFECT])
@@ -101,7 +107,7 @@ def prior_for(
     name: str, log_prior: LogPrior, values: Values, data: Panel, relative: bool
 ) -> LogPrior:
     """The program's prior along the path of `moved_to`, with that path's Jacobian."""
-    size = len(data.varying) * (name == "heterogeneity_sd" and relative)
+    size = len(data.varying) if name == "heterogeneity_sd" and relative else 0
 
     def along(trial: Values) -> Array:
         jacobian = size * (size + 1) * jnp.log(trial[name]) if size else 0
@@ -115,9 +121,9 @@ def _draw_effects(
 ) -> Values:
     """Step 4b under any prior, which is read from the program as for any other site."""
     loading = data.by_household(data.loading.T) / values["heterogeneity_sd"]
-    left = (latent.taste - values["effect"] @ data.covariates) / values["heterogeneity_sd"]
+    residuals = (latent.taste - values["effect"] @ data.covariates) / values["heterogeneity_sd"]
     likelihood = effects.Quadratic(
-        (loading * data.by_household(left)[..., None]).sum(1), loading.mT @ loading
+        (loading * data.by_household(residuals)[..., None]).sum(1), loading.mT @ loading
     )
     return update(key, log_prior, values, EFFECT, likelihood, conjugate=True)
 
@@ -132,7 +138,10 @@ def sweep(
     conjugate: bool = True,
     relative: bool = False,
 ) -> tuple[Values, Row]:
-    """Draw each bill's regime and w*, and then these sites in turn."""
+    """Draw each bill's regime and w*, and then these sites in turn.
+
+    `conjugate` says that their priors are known to be conjugate. `relative` is as in `moved_to`.
+    """
     log_prior = log_prior_of(program, data, ["quantity"])
     keys = iter(jax.random.split(key, 10))
     trace = trace_at(program, data, values)

@@ -19,7 +19,7 @@ from demandzoo.kernels.layouts import Numbers
 from demandzoo.kernels.trees import Values
 from demandzoo.models.block_rate.heterogeneity import heterogeneity_of
 from demandzoo.models.block_rate.inference import coordinates as pooled
-from demandzoo.models.block_rate.inputs.data import log_level, own_regressors
+from demandzoo.models.block_rate.inputs.data import log_level, regressors_at_readings
 from demandzoo.models.block_rate.panel.distribution import is_normal, normal_root, white_share
 from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Panel
 from demandzoo.models.common.programs import Trace
@@ -27,43 +27,45 @@ from demandzoo.models.common.programs import Trace
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 
 
-class StandIn(NamedTuple):
-    """Each bill as a normal observation."""
+class PseudoObservations(NamedTuple):
+    """Each bill as a normal observation of its fitted log demand plus its household's shift."""
 
     regressors: dict[str, np.ndarray]  # by the site that multiplies them
-    target: Numbers
-    weight: Numbers  # its precision, in bills
+    target: Numbers  # the value observed
+    weight: Numbers  # its precision, over that of an ordinary bill
 
 
-def stand_in_of(tuning: Mapping[str, object]) -> StandIn:
-    stand_in = tuning["stand_in"]
-    assert isinstance(stand_in, StandIn)
-    return stand_in
+def pseudo_observations_in(tuning: Mapping[str, object]) -> PseudoObservations:
+    pseudo = tuning["stand_in"]
+    assert isinstance(pseudo, PseudoObservations)
+    return pseudo
 
 
-def first_stand_in(data: Panel) -> StandIn:
-    """Each bill as a plain regression in the block of its reading."""
+def initial_pseudo_observations(data: Panel) -> PseudoObservations:
+    """Each bill as in a plain regression, in the block of its reading."""
     y = log_level(data)
     weight = np.full(len(y), 0.7)
     if heterogeneity_of(data).settings.expects_outliers:  # they say little of their household
         usual = pd.Series(y).where(data.quantity > 0).groupby(data.household).transform("median")
         stray = np.abs(y - usual.fillna(0).to_numpy())
         weight *= np.where((data.quantity > 0) & (stray <= 5 * np.median(stray)), 1, 0.04)
-    return StandIn(own_regressors(data), y, weight)
+    return PseudoObservations(regressors_at_readings(data), y, weight)
 
 
-def _bulk(values: Values, data: Panel) -> tuple[Array, Array]:
+def _shock_moments(values: Values, data: Panel) -> tuple[Array, Array]:
+    """A robust centre and variance of the part of v + u that is independent between bills."""
     white = white_share(values.get("autocorrelation", 0.0)) if data.kind.serial else 1.0
     return pooled.bulk(values, white)
 
 
 def _variance(values: Values, data: Panel) -> Array:
-    return _bulk(values, data)[1]
+    return _shock_moments(values, data)[1]
 
 
-def _fitted(values: Values, stand_in: StandIn, data: Panel) -> Array:
-    fitted = _bulk(values, data)[0] + group_shift(values, data)
-    for name, x in stand_in.regressors.items():
+def _fitted(values: Values, pseudo: PseudoObservations, data: Panel) -> Array:
+    """Each bill's fitted log demand without its household's effects, from any shipped sites."""
+    fitted = _shock_moments(values, data)[0] + group_shift(values, data)
+    for name, x in pseudo.regressors.items():
         fitted += jnp.mean(values.get(name, 0.0)) * x
     if jnp.shape(values.get("effect", 0.0)) == data.covariates.shape[:1]:
         fitted += values["effect"] @ data.covariates
@@ -77,21 +79,28 @@ def group_shift(values: Values, data: Panel) -> Array:
     return jnp.asarray(values["group_effect"])[data.group]
 
 
-def approximate(
-    law: Distribution, values: Values, stand_in: StandIn, data: Panel
+def approximate_posterior(
+    prior: Distribution, values: Values, pseudo: PseudoObservations, data: Panel
 ) -> effects.Normal:
+    """Each household's normal posterior under the pseudo-observations, given the parameters."""
     return effects.posterior(
-        normal_root(law) if is_normal(law) else 0.3 * jnp.eye(len(data.loading)),
+        normal_root(prior) if is_normal(prior) else 0.3 * jnp.eye(len(data.loading)),
         data.by_household(data.loading.T),
-        data.by_household(stand_in.weight) / _variance(values, data),
-        data.by_household(stand_in.target - _fitted(values, stand_in, data)),
+        data.by_household(pseudo.weight) / _variance(values, data),
+        data.by_household(pseudo.target - _fitted(values, pseudo, data)),
     )
 
 
-def refit(trace: Trace, values: Values, stand_in: StandIn, data: Panel) -> StandIn:
-    """Match each stand-in to its bill's slope and curvature, averaged over the posterior."""
-    normal = approximate(trace[EFFECT]["fn"], values, stand_in, data)
-    law = trace["quantity"]["fn"]
+def refit(
+    trace: Trace, values: Values, pseudo: PseudoObservations, data: Panel
+) -> PseudoObservations:
+    """Match each pseudo-observation to its bill's mean gradient and curvature of log likelihood.
+
+    The means are over the current approximation, by Gauss–Hermite quadrature. This is one damped
+    step of Gaussian variational inference.
+    """
+    normal = approximate_posterior(trace[EFFECT]["fn"], values, pseudo, data)
+    readings = trace["quantity"]["fn"]
     zero = jnp.zeros_like(normal.white)
     mean = data.shift(normal.at(zero))
     drawn = data.shift(trace[EFFECT]["value"])
@@ -100,19 +109,19 @@ def refit(trace: Trace, values: Values, stand_in: StandIn, data: Panel) -> Stand
     )
     sd = jnp.sqrt(((axes - mean[None]) ** 2).sum(0) + 1e-8)
 
-    def slope(node: Array) -> Array:
-        return jax.grad(lambda shift: law.shifted(shift).log_prob(data.quantity).sum())(
+    def gradient_at(node: Array) -> Array:
+        return jax.grad(lambda shift: readings.shifted(shift).log_prob(data.quantity).sum())(
             mean + sd * node - drawn
         )
 
-    slopes = jax.lax.map(slope, jnp.asarray(_NODES))
+    gradients = jax.lax.map(gradient_at, jnp.asarray(_NODES))
     weights = _WEIGHTS / _WEIGHTS.sum()
     variance = _variance(values, data)
-    weight = jnp.clip(-(weights * _NODES) @ slopes / sd * variance, 0.03, 20)
-    weight = (jnp.nan_to_num(weight, nan=0.03) + stand_in.weight) / 2  # damped, or it can cycle
+    weight = jnp.clip(-(weights * _NODES) @ gradients / sd * variance, 0.03, 20)
+    weight = (jnp.nan_to_num(weight, nan=0.03) + pseudo.weight) / 2  # damped, or it can cycle
     target = (
-        _fitted(values, stand_in, data)
+        _fitted(values, pseudo, data)
         + mean
-        + jnp.nan_to_num(weights @ slopes) * variance / weight
+        + jnp.nan_to_num(weights @ gradients) * variance / weight
     )
-    return stand_in._replace(weight=weight, target=target)
+    return pseudo._replace(weight=weight, target=target)

@@ -20,8 +20,8 @@ from demandzoo.kernels.normal import normal_logpdf
 from demandzoo.kernels.posterior import Position
 from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.block_rate.heterogeneity import heterogeneity_of
-from demandzoo.models.block_rate.inference.search import in_order
-from demandzoo.models.block_rate.inputs.data import distinct_places, take_rows
+from demandzoo.models.block_rate.inference.search import relabelled
+from demandzoo.models.block_rate.inputs.data import distinct_bills, take_rows
 from demandzoo.models.block_rate.panel.distribution import normal_root
 from demandzoo.models.block_rate.panel.inference.coordinates import without_effects
 from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Panel, as_one_household
@@ -42,7 +42,7 @@ class Integrated:
     @classmethod
     def of(cls, target: Target) -> "Integrated":
         data: Panel = target.data
-        rows, places = distinct_places(data)
+        rows, places = distinct_bills(data)
         which = np.sort(np.append(places, len(rows))[data.rows], axis=1)
         which, repeats = np.unique(which, axis=0, return_counts=True)
         few = take_rows(data, rows)
@@ -51,6 +51,7 @@ class Integrated:
         return cls(inner, np.linspace(-6.5, 6.5, 66), which.T.copy(), repeats * 1.0)
 
     def refined(self) -> "Integrated":
+        """A wider grid with twice as many nodes."""
         reach = self.nodes[-1] + 1
         return dataclasses.replace(self, nodes=np.linspace(-reach, reach, 2 * len(self.nodes)))
 
@@ -67,8 +68,8 @@ class Integrated:
         trace = dataclasses.replace(self.inner, data=pairs).trace(position)[0]
         sd = normal_root(trace[EFFECT]["fn"])[0, 0, 0]
         shifts = sd * self.inner.data.loading[0][:, None] * jnp.asarray(self.nodes)[None]
-        law = trace["quantity"]["fn"].shifted(shifts.ravel())
-        return law.log_prob(pairs.quantity).reshape(bills, nodes)
+        readings = trace["quantity"]["fn"].shifted(shifts.ravel())
+        return readings.log_prob(pairs.quantity).reshape(bills, nodes)
 
     @property
     def size(self) -> int:
@@ -82,12 +83,12 @@ class Integrated:
         table = jnp.pad(self._table(position), ((0, 1), (0, 0)))
         weights = normal_logpdf(self.nodes, 0, 1) + jnp.log(self.nodes[1] - self.nodes[0])
         start = jnp.broadcast_to(weights, (len(self.repeats), len(weights)))
-        heights, _ = jax.lax.scan(
+        log_terms, _ = jax.lax.scan(
             lambda total, rows: (total + table[rows], None), start, self.which
         )
         trace, total = self.inner.trace(position)
         total += log_joint(trace, without=("quantity", EFFECT))
-        households = logsumexp(heights, 1)
+        households = logsumexp(log_terms, 1)
         total += self.repeats @ households
         return jnp.where(jnp.isnan(total), -jnp.inf, total), households
 
@@ -101,25 +102,32 @@ class Integrated:
         return self.log_density(position), self.constrain(position)
 
 
-_height = compiled(Integrated.log_density)
+_log_density = compiled(Integrated.log_density)
 
 
 def integrate(
     target: Target, starts: list[np.ndarray], rng: np.random.Generator
 ) -> tuple[Integrated, list[Mode]] | None:
-    """The integrated posterior and its modes, or None if no grid of a useful size is accurate."""
+    """The integrated posterior and its modes, or None if no grid of a useful size is accurate.
+
+    The grid is refined until a finer and wider one changes the log posterior by less than a
+    tolerance, at the modes and at some points around them.
+    """
     grid = Integrated.of(target)
     root = None
     tolerance = heterogeneity_of(target.data).settings.grid_tolerance
     while len(grid.nodes) < 600:
-        modes = in_order(grid.inner, find_modes(grid, starts, rng, root=root), grid)
+        modes = relabelled(grid.inner, find_modes(grid, starts, rng, root=root), grid)
         finer = grid.refined()
         starts = [mode.position for mode in comparable(modes)]
-        slope = value_and_gradient_of(grid)
+        value_and_gradient = value_and_gradient_of(grid)
         root = modes[0].root
         steps = 2 * rng.normal(size=(4, grid.size)) @ root.T
-        points = [within_reach(slope, modes[0], step) for step in steps]
-        if all(abs(slope(x)[0] - _height(finer, x)) < tolerance for x in starts + points):
+        points = [within_reach(value_and_gradient, modes[0], step) for step in steps]
+        if all(
+            abs(value_and_gradient(x)[0] - _log_density(finer, x)) < tolerance
+            for x in starts + points
+        ):
             return grid, modes
         grid = finer
     return None

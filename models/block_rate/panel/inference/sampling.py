@@ -14,15 +14,17 @@ from demandzoo.kernels.cores import numerics
 from demandzoo.kernels.posterior import Posterior
 from demandzoo.kernels.samplers.independence import independence_or_nuts
 from demandzoo.kernels.samplers.sampler import Plan, Sampler
-from demandzoo.models.block_rate.inference.coordinates import BLUNT, group_guide, tuned
+from demandzoo.models.block_rate.inference.coordinates import INITIAL_BEND, group_means, with_tuning
 from demandzoo.models.block_rate.inference.emulator_features import BillProbes, residuals_at
 from demandzoo.models.block_rate.inference.sampling import BlockRateSampling, Move
-from demandzoo.models.block_rate.inputs.data import distinct_places
+from demandzoo.models.block_rate.inputs.data import distinct_bills
 from demandzoo.models.block_rate.panel import claims
 from demandzoo.models.block_rate.panel.definition import PanelDefinition
 from demandzoo.models.block_rate.panel.inference import coordinates, gibbs, lattice, quadrature
-from demandzoo.models.block_rate.panel.inference.blocked import Blocked, settle
-from demandzoo.models.block_rate.panel.inference.pseudo_observations import first_stand_in
+from demandzoo.models.block_rate.panel.inference.blocked import Blocked, stochastic_em
+from demandzoo.models.block_rate.panel.inference.pseudo_observations import (
+    initial_pseudo_observations,
+)
 from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Panel
 from demandzoo.models.common.inference.gibbs import (
     USE_AUTO,
@@ -60,20 +62,21 @@ class PanelSampling(BlockRateSampling):
         return not self.data.kind.random_choice and super().keeps_to_cone
 
     def target(self) -> Target:
+        """The parameters' posterior, with the standardised effects held at arbitrary values."""
         definition = self.definition
         data = self.data
         definition.require_effects()
-        rest = [site for site in definition.sites if site.name != EFFECT]
-        held = next(site for site in definition.sites if site.name == EFFECT)
-        place = coordinates.in_cone if self.keeps_to_cone else coordinates.centred
-        sites = (*rest, held._replace(free_shape=(0,)))
-        return tuned(
-            Target(definition.program, sites, place, data, {}, hidden=(EFFECT,)),
-            bend=BLUNT * min(1.0, 4 / definition.rows**0.5),
-            stand_in=first_stand_in(data),
-            groups=group_guide(data, data.household),
+        parameters = [site for site in definition.sites if site.name != EFFECT]
+        effects = next(site for site in definition.sites if site.name == EFFECT)
+        transform = coordinates.in_cone if self.keeps_to_cone else coordinates.centred
+        sites = (*parameters, effects._replace(free_shape=(0,)))
+        return with_tuning(
+            Target(definition.program, sites, transform, data, {}, hidden=(EFFECT,)),
+            bend=INITIAL_BEND * min(1.0, 4 / definition.rows**0.5),
+            stand_in=initial_pseudo_observations(data),
+            groups=group_means(data, data.household),
             frame=coordinates.covariance_frame(data),
-            held=np.random.default_rng(0).normal(size=held.shape),
+            held=np.random.default_rng(0).normal(size=effects.shape),
         )
 
     def _starts(self, target: Target, count: int) -> list[np.ndarray]:
@@ -86,7 +89,7 @@ class PanelSampling(BlockRateSampling):
     def _given_effects(self) -> tuple[Target, list[Mode]]:
         target = self.target()
         rng = np.random.default_rng(0)
-        target, mode = settle(
+        target, mode = stochastic_em(
             target, self._starts(target, 3 if len(self.data.free) < 30_000 else 1), rng
         )
         return target, [mode]
@@ -108,8 +111,9 @@ class PanelSampling(BlockRateSampling):
         return one_shift and self.definition.claims.holds(*_INTEGRABLE)
 
     def _suits_a_grid(self) -> bool:
+        """Whether one effect varies, and most bills repeat and may be worked out once."""
         data = self.data
-        repeats = len(data.loading) == 1 and len(distinct_places(data)[0]) < len(data.free) / 15
+        repeats = len(data.loading) == 1 and len(distinct_bills(data)[0]) < len(data.free) / 15
         alike = (claims.HOUSEHOLDS_ARE_ALIKE, claims.PRIORS_IGNORE_HOUSEHOLDS)
         return repeats and self.definition.takes_any_rows and self.definition.claims.holds(*alike)
 

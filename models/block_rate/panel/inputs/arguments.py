@@ -93,21 +93,27 @@ class BlockRatePanelInputs(BlockRateInputs):
         one_of("choice", choice, ("utility", "random"))
         one_of("serial", serial, ("none", "ar1"))
         one_of("repeats", repeats, ("error", "sum"))
-        options: dict[str, object] = {
+        self.options = {
             "household": household,
             "period": period,
             "quantity": quantity,
-        }
-        options |= {
             "tariff": tariff,
             "income": income,
             "covariates": covariates,
             "varying": varying,
+            "effects": effects,
+            "choice": choice,
+            "serial": serial,
+            "lag": lag,
+            "heterogeneity": heterogeneity,
+            "components": components,
+            "groups": groups,
+            "date": date,
+            "days": days,
+            "repeats": repeats,
+            "rounding": rounding,
+            "where": where,
         }
-        options |= {"effects": effects, "choice": choice, "serial": serial, "lag": lag}
-        options |= {"heterogeneity": heterogeneity, "components": components, "groups": groups}
-        options |= {"date": date, "days": days}
-        self.options = options | {"repeats": repeats, "rounding": rounding, "where": where}
         self._step: float | None = None
         self.kind = Kind(effects == "fixed", choice == "random", serial == "ar1")
 
@@ -132,8 +138,7 @@ class BlockRatePanelInputs(BlockRateInputs):
         elif self.kind.fixed_effects and len(data.free) < 5 * len(data.rows) * len(data.varying):
             notes.append(
                 "There are under five bills for each fixed effect, so their wide prior shapes the "
-                "other "
-                'estimates, however many households there are. Prefer effects="random".'
+                'other estimates, however many households there are. Prefer effects="random".'
             )
         return data
 
@@ -146,6 +151,7 @@ class BlockRatePanelInputs(BlockRateInputs):
         }
 
     def _arranged(self, table: Table, notes: list[str], fitting: bool) -> tuple[Table, Calendar]:
+        """The table with any repeats added up and lags added, and its households and periods."""
         options = self.options
         timed = options["lag"] or options["serial"] != "none"
         calendar = read_calendar(table, options["household"], options["period"], timed)
@@ -178,12 +184,13 @@ class BlockRatePanelInputs(BlockRateInputs):
     def describe(self) -> str:
         data = self.data
         options = self.options
-        bills = (data.rows < len(data.free)).sum(1)
-        timed = options["lag"] or self.kind.serial
-        return (
+        bills = data.bill_counts
+        text = (
             f"{super().describe()}\nPanel: {len(bills):,} households with {bills.min()} to "
             f"{bills.max()} bills each; {options['effects']} effects for "
             f"{', '.join(self.varying)}; {options['choice']} choice."
-            + f" One period is a step of {self._step:g} in '{options['period']}' (days, for dates)."
-            * timed
         )
+        if options["lag"] or self.kind.serial:
+            period = options["period"]
+            text += f" One period is a step of {self._step:g} in '{period}' (days, for dates)."
+        return text

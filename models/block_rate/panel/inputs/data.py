@@ -17,6 +17,8 @@ EFFECT = "household_effect"
 
 @dataclass(frozen=True, eq=False)
 class Kind:
+    """Which of the paper's models it is, and whether v follows an AR(1) process."""
+
     fixed_effects: bool = field(metadata=STATIC)
     random_choice: bool = field(metadata=STATIC)
     serial: bool = field(metadata=STATIC)
@@ -35,9 +37,8 @@ class Panel(NamedTuple):
     cone: np.ndarray | None
     typical: Typical
     household: np.ndarray  # [row]
-    loading: (
-        np.ndarray
-    )  # [latent, row]: the varying terms, and under AR(1) the bill's place in time
+    # [latent, row]: the varying terms, and under AR(1) the bill's place in time
+    loading: np.ndarray
     rows: np.ndarray  # [household, bill]: its rows in time order, padded with the number of rows
     periods: np.ndarray  # [household, bill]: whole periods since its first bill
     varying: np.ndarray  # [varying]: places among the covariates
@@ -48,6 +49,11 @@ class Panel(NamedTuple):
     group_size: Any = None
     falls: np.ndarray | None = None
     log_length: np.ndarray | None = None
+
+    @property
+    def bill_counts(self) -> np.ndarray:
+        """How many bills each household has."""
+        return (self.rows < len(self.free)).sum(1)
 
     def by_household(self, by_row: Numbers) -> "Array":
         """From [row, ...] to [household, bill, ...], with zeros for padding."""
@@ -68,6 +74,7 @@ def as_one_household(data: Panel) -> Panel:
 
 
 def varying_places(varying: list[str], covariates: list[str]) -> np.ndarray:
+    """The place of each varying term among the covariates."""
     if not varying:
         raise DataError(
             "`varying` is empty. For a model with no household effects, use block-rate."

@@ -34,6 +34,7 @@ class Calendar(NamedTuple):
 
 
 def read_calendar(table: Table, household: str, period: str, needs_time: bool) -> Calendar:
+    """Each row's household and period. With `needs_time`, mere labels will not do as periods."""
     ids = table.labels(household, "household")
     labels = table.labels(period, "period")
     table.problems.raise_any()
@@ -129,10 +130,15 @@ def with_lags(
 def panel_of(
     bills: Bills, calendar: Calendar, step: float, varying: np.ndarray, kind: Kind
 ) -> Panel:
+    """The bills with the arrays that tie them to households.
+
+    `step` is the length of one period, and `varying` has the varying terms' places among the
+    covariates.
+    """
     household = pd.factorize(calendar.household)[0]
     order, gaps = calendar.gaps()
     place = pd.Series(household[order]).groupby(household[order]).cumcount().to_numpy()
-    latent = len(varying) + kind.serial * (place.max() + 1)
+    latent = len(varying) + (place.max() + 1 if kind.serial else 0)
     require_memory(
         40 * (household.max() + 1.0) * latent * (place.max() + 1 + latent),
         "This panel",
