@@ -15,6 +15,7 @@ MOVED = {
     for family in ("block_rate", "block_rate.panel", "translog", "market")
 }
 """From each old path to the module that now holds its names."""
+MOVED["demandzoo.kernels.translog.conditionals"] = "demandzoo.kernels.translog.restrictions"
 
 
 class _MovedModules(MetaPathFinder, Loader):

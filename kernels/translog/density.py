@@ -6,7 +6,7 @@ With x = log(price/budget), gaps z ≥ 0 (log market price less log virtual pric
 
 A row that leaves m of K goods unbought, the set Z, has the density
 N(ε; 0, Σ)·|det β_ZZ|·D^(K−m−1). Under tobit corners the gaps are minus the negative latent shares.
-That is the same formula with −I in place of β wherever it multiplies z.
+That is the same formula with −I in selection of β wherever it multiplies z.
 
 EASI (Lewbel and Pendakur 2009) adds Engel curves m(y) to the linear form. With π = x − z, log real
 spending is y = −x's + π'βπ/2, and the density gains the factor 1 + π'm′(y). Under tobit, π is x and
@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from demandzoo.kernels.layouts import Numbers, Regimes
 from demandzoo.kernels.normal import LOG_ROOT_TWO_PI
@@ -37,20 +37,22 @@ def row_sums(values: Goods) -> Rows:
 
 
 class Engel(NamedTuple):
+    """EASI's Engel curves m(y): for each good, a polynomial in log real spending."""
+
     coefficients: Numbers  # [power, good]: of y, y², and so on
     virtual: Numbers  # one where a gap is a change of price, and zero under tobit
 
     def at(self, y: Rows) -> tuple[Goods, Goods]:
-        """m(y) and m′(y)."""
+        """The curves m(y), and their derivatives m′(y)."""
         count = len(self.coefficients)
         powers = jnp.stack([y**power for power in range(count + 1)], axis=1)
-        slopes = self.coefficients * jnp.arange(1, count + 1)[:, None]
-        return powers[:, 1:] @ self.coefficients, powers[:, :-1] @ slopes
+        differentiated = self.coefficients * jnp.arange(1, count + 1)[:, None]
+        return powers[:, 1:] @ self.coefficients, powers[:, :-1] @ differentiated
 
     def real_spending(
         self, beta: Square, prices: Goods, shares: Goods, gaps: Goods
     ) -> tuple[Rows, Goods]:
-        """y and π."""
+        """Log real spending y, and the log prices π at which the household acts."""
         faced = prices - self.virtual * gaps
         negative = (1 - self.virtual) * gaps
         latent = shares * (1 + row_sums(negative)[:, None]) - negative
@@ -59,30 +61,33 @@ class Engel(NamedTuple):
     def implied(
         self, beta: Square, prices: Goods, shares: Goods, gaps: Goods
     ) -> tuple[Goods, Rows]:
-        """m(y), and the slope of log cost in y."""
+        """The curves m(y) at these shares, and the derivative of log cost in y, 1 + π'm′(y)."""
         y, faced = self.real_spending(beta, prices, shares, gaps)
-        curves, slopes = self.at(y)
-        return curves, 1 + row_sums(faced * slopes)
+        curves, derivatives = self.at(y)
+        return curves, 1 + row_sums(faced * derivatives)
 
     def along(
         self, k: Array, beta: Square, prices: Goods, shares: Goods, gaps: Goods, whitener: Array
     ) -> Callable[[Rows], tuple[Array, Rows]]:
-        """`implied`, whitened, as good k's gap rises from zero in `gaps`. y is quadratic in it."""
+        """The whitened curves and the derivative of log cost, as functions of good k's gap.
+
+        That gap must be zero in `gaps`. Real spending is quadratic in it, so the function is cheap.
+        """
         start, faced = self.real_spending(beta, prices, shares, gaps)
-        tobit = faced[:, k] - row_sums(faced * shares)
-        slope = jnp.where(self.virtual, shares[:, k] - faced @ beta[k], tobit)
+        under_tobit = faced[:, k] - row_sums(faced * shares)
+        y_per_gap = jnp.where(self.virtual, shares[:, k] - faced @ beta[k], under_tobit)
         coefficients = jnp.asarray(self.coefficients)
         white = coefficients @ whitener
         costs = coefficients @ faced.T
 
         def implied(gap: Rows) -> tuple[Array, Rows]:
-            y = start + gap * (slope + self.virtual * gap * beta[k, k] / 2)
+            y = start + gap * (y_per_gap + self.virtual * gap * beta[k, k] / 2)
             curves = jnp.zeros((len(y), whitener.shape[1]))
-            rise = jnp.ones(len(y))
-            for n, own in enumerate(coefficients[:, k]):
+            marginal_cost = jnp.ones(len(y))
+            for n, coefficient in enumerate(coefficients[:, k]):
                 curves += y[:, None] ** (n + 1) * white[n][None]
-                rise += (n + 1) * y**n * (costs[n] - self.virtual * gap * own)
-            return curves, rise
+                marginal_cost += (n + 1) * y**n * (costs[n] - self.virtual * gap * coefficient)
+            return curves, marginal_cost
 
         return implied
 
@@ -102,7 +107,7 @@ class System(NamedTuple):
         return self.intercept + self.log_prices @ self.beta + error
 
     def errors(self, shares: Goods, gaps: Goods) -> tuple[Goods, Float[Array, " household"]]:
-        """ε and D."""
+        """The errors ε, and the denominators D, that these shares and gaps imply."""
         numerator = self.at_market_prices() - gaps @ self.response
         total = row_sums(numerator)
         if self.engel is not None:
@@ -110,7 +115,7 @@ class System(NamedTuple):
         return shares * total[:, None] - numerator, total
 
     def log_jacobians(self, shares: Goods, gaps: Goods, total: Rows) -> Rows:
-        """Apart from the determinants. They are NaN where D, or the slope of cost, is negative."""
+        """Each row's, without its determinant. It is NaN where D or marginal cost is negative."""
         logs = free_shares(shares) * jnp.log(total)
         if self.engel is not None:
             logs += jnp.log(self.engel.implied(self.beta, self.log_prices, shares, gaps)[1])
@@ -133,9 +138,11 @@ def block_inverses(
 
     def sweep(block: Array, k: Array) -> tuple[Array, Array]:
         pivot = block[k, k]
-        row, column = (line - (slots == k)[:, None] for line in (block[k], block[:, k]))
+        is_pivot = slots == k
+        row = block[k] - is_pivot[:, None]
+        column = block[:, k] - is_pivot[:, None]
         swept = block - column[:, None] * (row / pivot[None])[None]
-        return swept - 2 * ((slots == k)[:, None] & (slots == k)[None])[..., None], jnp.log(pivot)
+        return swept - 2 * (is_pivot[:, None] & is_pivot[None])[..., None], jnp.log(pivot)
 
     swept, logs = jax.lax.scan(sweep, blocks, slots)
     return logs.sum(0), -swept
@@ -153,12 +160,12 @@ def _log_determinants_jvp(
 ) -> tuple[Array, Array]:
     beta, regimes = primals
     total = jnp.zeros(())
-    slope = jnp.zeros((len(beta) + 1,) * 2)
+    gradient = jnp.zeros((len(beta) + 1,) * 2)
     for goods, count in regimes:
         logs, inverse = block_inverses(beta, goods)
         total += logs @ count
-        slope = slope.at[goods[:, None], goods[None]].add(-inverse * count[None, None])
-    return total, (slope[:-1, :-1].T * tangents[0]).sum()
+        gradient = gradient.at[goods[:, None], goods[None]].add(-inverse * count[None, None])
+    return total, (gradient[:-1, :-1].T * tangents[0]).sum()
 
 
 def determinant_curvature(beta: Square, regimes: tuple[Regimes, ...]) -> Array:
@@ -166,10 +173,12 @@ def determinant_curvature(beta: Square, regimes: tuple[Regimes, ...]) -> Array:
     size = len(beta)
     total = jnp.zeros((size**2,) * 2)
     for goods, count in regimes:
-        place = jax.nn.one_hot(goods, size)
-        whole = jnp.einsum("ari,abr,brj->rij", place, block_inverses(beta, goods)[1], place)
-        whole = whole.reshape(len(count), -1)
-        total += (whole * count[:, None]).T @ whole
+        selection = jax.nn.one_hot(goods, size)
+        inverses = jnp.einsum(
+            "ari,abr,brj->rij", selection, block_inverses(beta, goods)[1], selection
+        )
+        inverses = inverses.reshape(len(count), -1)
+        total += (inverses * count[:, None]).T @ inverses
     return total.reshape((size,) * 4).transpose(1, 2, 0, 3).reshape(total.shape)
 
 
@@ -188,7 +197,10 @@ def log_standard(squares: Array, size: Array | int, freedom: Array | None) -> Ar
 
 
 def precisions(key: PRNGKeyArray, squares: Array, size: Array | int, freedom: Array) -> Array:
-    """A Student vector is a normal one over the root of a gamma. This draws that, given it."""
+    """Draw the precisions of Student vectors of this size, given their squared lengths.
+
+    A Student vector is a normal one, divided by the root of a precision that is gamma distributed.
+    """
     return 2 * jax.random.gamma(key, (freedom + size) / 2, squares.shape) / (freedom + squares)
 
 
@@ -200,44 +212,3 @@ def log_rows(system: System, shares: Goods, gaps: Goods) -> Array:
     standard = log_standard((errors @ whitener) ** 2 @ jnp.ones(size), size, system.freedom)
     constant = len(shares) * jnp.log(jnp.diag(whitener)).sum()
     return constant + (standard + system.log_jacobians(shares, gaps, total)).sum()
-
-
-def positive_definite(matrices: Float[Array, "size size *batch"]) -> Bool[Array, "*batch"]:
-    """By elimination, with the batch last so that it vectorises."""
-    positive = matrices[0, 0] > 0
-    while len(matrices) > 1:
-        column = matrices[1:, 0]
-        matrices = matrices[1:, 1:] - column[:, None] * (column / matrices[:1, 0])[None]
-        positive &= matrices[0, 0] > 0
-    return positive
-
-
-def concave(beta: Square, linear: bool) -> Array:
-    """Whether β is negative definite, apart from the direction e that the linear form fixes."""
-    block = beta[:-1, :-1] if linear else beta
-    return jnp.isfinite(jnp.linalg.cholesky(-block)).all()
-
-
-def globally_coherent(beta: Square, linear: bool) -> Array:
-    """The conditions on β of van Soest and Kooreman (1990). D > 0 is tested by the density."""
-    return concave(beta, linear) & (linear or (beta.sum(1) <= 0).all())
-
-
-def locally_coherent(
-    beta: Square, shares: Goods, total: Float[Array, " household"], linear: bool
-) -> Bool[Array, " household"]:
-    """Whether ss' − diag(s) + (I − se')β(I − es')/D is negative semidefinite in each row.
-
-    The matrix sends e to zero, so one good is dropped. A concave β spares the test.
-    """
-
-    def test() -> Array:
-        s = shares.T[:-1]
-        sums = beta.sum(1)
-        mixed = sums[:-1, None] + s * (total[None] + sums.sum()) / -2
-        cross = s[:, None] * mixed[None] + mixed[:, None] * s[None]
-        own = jnp.eye(len(s))[..., None] * (s * total[None])[None]
-        return positive_definite(own + cross - beta[:-1, :-1, None])
-
-    passed = jax.lax.cond(concave(beta, linear), lambda: jnp.ones(len(total), bool), test)
-    return passed & (total > 0)

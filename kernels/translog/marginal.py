@@ -29,54 +29,59 @@ def _lattice(key: PRNGKeyArray, rows: int, slots: int) -> Float[Array, "slot poi
 def log_marginals(
     key: PRNGKeyArray, system: System, shares: Goods, unbought: Int[Array, "household slot"]
 ) -> Float[Array, " household"]:
-    """`unbought` lists each household's zeros, padded with the number of goods.
+    """Each household's log density. `unbought` lists its zeros, padded with the number of goods.
 
     ε is linear in the gaps, so the integral is a normal density times the mean of D's power over
     the positive orthant of another normal. The GHK simulator gives that mean.
     """
     rows, slots = unbought.shape
     whitener = system.whitener()
-    real = unbought < shares.shape[1]
+    is_gap = unbought < shares.shape[1]
     errors, total = system.errors(shares, jnp.zeros_like(shares))
     freedom = system.freedom
-    free = free_shares(shares)
+    bought_less_one = free_shares(shares)
     response = jnp.pad(system.response, ((0, 1), (0, 0)))[unbought]
     sums = response.sum(2)
-    steps = (response - sums[..., None] * shares[:, None]) @ whitener[None]
-    rest = errors @ whitener
-    precision = steps @ steps.mT + jnp.eye(slots)[None] * ~real[:, None]
+    directions = (response - sums[..., None] * shares[:, None]) @ whitener[None]
+    white_errors = errors @ whitener
+    precision = directions @ directions.mT + jnp.eye(slots)[None] * ~is_gap[:, None]
     root = jnp.linalg.cholesky(jnp.linalg.inv(precision))
-    pull = -jnp.einsum("hsr,hse,he->hr", root, steps, rest)
+    white_mean = -jnp.einsum("hsr,hse,he->hr", root, directions, white_errors)
     scales = jnp.diagonal(root, axis1=1, axis2=2)
 
-    left = (rest**2).sum(1) - (pull**2).sum(1)  # of the squared error, whatever the gaps
+    least_squares = (white_errors**2).sum(1) - (white_mean**2).sum(1)  # what no gaps can remove
     normal = jnp.log(jnp.diag(whitener)).sum() + jnp.log(scales).sum(1)
-    normal += log_standard(left, free, freedom)
+    normal += log_standard(least_squares, bought_less_one, freedom)
     spread = jnp.ones((_POINTS, rows))
     if freedom is not None:
-        squares = jnp.broadcast_to(left, spread.shape)
-        spread = precisions(jax.random.fold_in(key, 1), squares, free[None], freedom) ** -0.5
-    gaps = jnp.broadcast_to(jnp.einsum("hsr,hr->sh", root, pull)[:, None], (slots, _POINTS, rows))
+        squares = jnp.broadcast_to(least_squares, spread.shape)
+        spread = (
+            precisions(jax.random.fold_in(key, 1), squares, bought_less_one[None], freedom) ** -0.5
+        )
+    gaps = jnp.broadcast_to(
+        jnp.einsum("hsr,hr->sh", root, white_mean)[:, None], (slots, _POINTS, rows)
+    )
     log_weight = jnp.zeros((_POINTS, rows))
     for slot, u in enumerate(_lattice(key, rows, slots)):
-        lower = jnp.where(real[None, :, slot], -gaps[slot] / scales[None, :, slot] / spread, -FAR)
+        lower = jnp.where(is_gap[None, :, slot], -gaps[slot] / scales[None, :, slot] / spread, -FAR)
         log_weight += log_mass(lower, FAR)
         drawn = truncated_quantile(u, lower, jnp.full_like(lower, FAR))
         gaps += root[:, :, slot].T[:, None] * (spread * drawn)[None]
     totals = total[None] - (sums.T[:, None] * gaps).sum(0)
-    log_weight += jnp.where(totals > 0, free[None] * jnp.log(totals), -jnp.inf)
+    log_weight += jnp.where(totals > 0, bought_less_one[None] * jnp.log(totals), -jnp.inf)
     if (engel := system.engel) is not None:
 
-        def for_the_curves(gaps: Array) -> Array:
-            """So far they were held at their values for gaps of nil."""
-            gaps = (gaps.T * real)[..., None]
+        def engel_correction(gaps: Array) -> Array:
+            """The log weight that allows for the Engel curves, which so far ignored the gaps."""
+            gaps = (gaps.T * is_gap)[..., None]
             by_good = (gaps * jax.nn.one_hot(unbought, shares.shape[1])).sum(1)
             true = system.errors(shares, by_good)[0] @ whitener
-            held = rest + (gaps * steps).sum(1)
-            heights = [log_standard((x**2).sum(1), x.shape[1], freedom) for x in (true, held)]
-            rise = engel.implied(system.beta, system.log_prices, shares, by_good)[1]
-            return jnp.where(rise > 0, heights[0] - heights[1] + jnp.log(rise), -jnp.inf)
+            assumed = white_errors + (gaps * directions).sum(1)
+            log_ratio = log_standard((true**2).sum(1), true.shape[1], freedom)
+            log_ratio -= log_standard((assumed**2).sum(1), assumed.shape[1], freedom)
+            marginal_cost = engel.implied(system.beta, system.log_prices, shares, by_good)[1]
+            return jnp.where(marginal_cost > 0, log_ratio + jnp.log(marginal_cost), -jnp.inf)
 
-        log_weight += jax.lax.map(for_the_curves, gaps.swapaxes(0, 1))
+        log_weight += jax.lax.map(engel_correction, gaps.swapaxes(0, 1))
     orthant = jax.nn.logsumexp(log_weight, axis=0) - jnp.log(_POINTS)
     return normal + orthant + block_inverses(system.response, unbought.T)[0]

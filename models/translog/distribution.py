@@ -1,4 +1,4 @@
-"""The law of the budget shares, as a NumPyro distribution, and the parameters in users' units."""
+"""The distribution of the budget shares, and the parameters in users' units."""
 
 import math
 
@@ -7,24 +7,24 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
 
-from demandzoo.kernels.translog.conditionals import GapPrior, completed, draw_gaps
-from demandzoo.kernels.translog.corners import Choice, choose, with_curves
+from demandzoo.kernels.translog.choice import Choice, choose, with_curves
 from demandzoo.kernels.translog.density import (
     Engel,
     Goods,
     Rows,
     Square,
     System,
-    concave,
-    globally_coherent,
-    locally_coherent,
     log_determinants,
     log_rows,
     precisions,
 )
+from demandzoo.kernels.translog.gaps import GapPrior, draw_gaps
+from demandzoo.kernels.translog.restrictions import completed
 from demandzoo.kernels.trees import Values
 from demandzoo.models.common.programs import Program, trace_at
 from demandzoo.models.tables.errors import DataError
+from demandzoo.models.translog.coherency import coherency_of
+from demandzoo.models.translog.corners import Corners, corners_of
 from demandzoo.models.translog.inputs.data import Survey
 
 jax.tree_util.register_dataclass(Survey)
@@ -58,17 +58,34 @@ class BudgetShares(dist.Distribution):
                 "BudgetShares takes one `beta` and one `covariance`. For slopes that differ by "
                 "household, add their product with `data.log_prices` to the intercept."
             )
-        response = -jnp.eye(len(beta)) if data.tobit else beta
-        curves = None if engel is None else Engel(engel, jnp.asarray(1.0 - data.tobit))
+        self.data = data
+        response = self.corners.response(beta)
+        virtual = float(self.corners.gaps_are_prices)
+        curves = None if engel is None else Engel(engel, jnp.asarray(virtual))
         prices = jnp.asarray(data.log_prices)
         self.system = System(intercept, beta, covariance, prices, response, curves, freedom)
-        self.data = data
         self.gaps = jnp.zeros(intercept.shape)
         if gap is not None:
             self.gaps = self.gaps.at[data.zeros.row, data.zeros.good].set(gap)
         super().__init__(event_shape=intercept.shape)
 
+    @property
+    def corners(self) -> Corners:
+        return corners_of(self.data)
+
+    @property
+    def has_fixed_denominator(self) -> bool:
+        """Whether D is one at any gaps, as in the linear form with virtual prices."""
+        return self.data.linear and self.corners.gaps_are_prices
+
+    def keeps_its_form(self) -> Array:
+        """Whether β's rows add to zero, where that is what fixes D."""
+        if not self.has_fixed_denominator:
+            return jnp.array(True)
+        return jnp.allclose(self.system.beta.sum(1), 0)
+
     def errors_from(self, normal: Array) -> Goods:
+        """The errors of all goods, from standard normal draws for all but the last."""
         return completed(normal @ jnp.linalg.cholesky(self.system.covariance).T)
 
     def spreads(self, key: PRNGKeyArray, count: int) -> Array:
@@ -89,7 +106,7 @@ class BudgetShares(dist.Distribution):
         return choice._replace(solved=choice.solved & found), market
 
     def choice(self, key: PRNGKeyArray) -> tuple[Choice, Array]:
-        """Every household's choice at fresh errors, and whether the system is coherent there."""
+        """Every household's choice at new errors, and whether the system is coherent there."""
         rows, goods = self.event_shape
         standard = jax.random.normal(key, (rows, goods - 1)) * self.spreads(key, rows)
         market = self.system.at_market_prices(self.errors_from(standard))
@@ -101,31 +118,23 @@ class BudgetShares(dist.Distribution):
             choice = self.choice(key)[0]
             return jnp.where(choice.solved[:, None], choice.shares, jnp.nan)
 
-        return jax.lax.map(one, jax.random.split(key, math.prod(sample_shape))).reshape(
-            self.shape(sample_shape)
-        )
+        keys = jax.random.split(key, math.prod(sample_shape))
+        return jax.lax.map(one, keys).reshape(self.shape(sample_shape))
 
     def coherent(self, gaps: Goods, shares: Goods) -> Array:
-        data = self.data
-        system = jax.lax.stop_gradient(self.system)
-        if data.tobit:
-            return jnp.array(data.unconstrained) | concave(system.beta - allowance(data), True)
-        _, total = system.errors(shares, jax.lax.stop_gradient(gaps))
-        if data.local:
-            return locally_coherent(system.beta, shares, total, data.linear).all()
-        return globally_coherent(system.beta, data.linear) & (total > 0).all()
+        system, gaps = jax.lax.stop_gradient((self.system, gaps))
+        return coherency_of(self.data).holds(system, shares, gaps)
 
     def log_prob(self, value: Goods) -> Array:
         total = log_rows(self.system, value, self.gaps)
-        if not self.data.tobit:
-            total += log_determinants(self.system.beta, self.data.zeros.regimes)
+        total += log_determinants(self.system.beta, self.corners.determinant_regimes(self.data))
         possible = self.coherent(self.gaps, value)
         if value is not self.data.shares:  # other shares must have their zeros where the gaps are
             possible &= ((value == 0) == (self.gaps > 0)).all()
         return jnp.where(possible & ~jnp.isnan(total), total, -jnp.inf)
 
     def squared_errors(self, gaps: Goods) -> Rows:
-        """ε'Σ⁻¹ε."""
+        """Each household's ε'Σ⁻¹ε, at the observed shares and these gaps."""
         errors, _ = self.system.errors(jnp.asarray(self.data.shares), gaps)
         return ((errors @ self.system.whitener()) ** 2).sum(1)
 
@@ -144,19 +153,16 @@ class BudgetShares(dist.Distribution):
         weights: Rows | None = None,
     ) -> Goods:
         """One sweep of a chain whose limit is the gaps' posterior, given these parameters."""
-        data = self.data
-        weights = self.next_weights(key, gaps) if weights is None else weights
-
-        def allowed(shares: Goods, total: Array) -> Array:
-            return locally_coherent(self.system.beta, shares, total, data.linear)
-
-        exact = data.linear and not data.tobit
-        test = data.local and not data.tobit
-        shares = jnp.asarray(data.shares)
-        unbought = jnp.asarray(data.zeros.by_good)
-        tested = allowed if test else None
         return draw_gaps(
-            key, self.system, shares, gaps, unbought, exact, tested, log_prior, weights
+            key,
+            self.system,
+            jnp.asarray(self.data.shares),
+            gaps,
+            jnp.asarray(self.data.zeros.by_good),
+            self.has_fixed_denominator,
+            coherency_of(self.data).row_test(self.system.beta),
+            log_prior,
+            self.next_weights(key, gaps) if weights is None else weights,
         )
 
     def next_gap(self, key: PRNGKeyArray, sweeps: int, log_prior: GapPrior | None = None) -> Array:
@@ -168,22 +174,17 @@ class BudgetShares(dist.Distribution):
         return gaps[self.data.zeros.row, self.data.zeros.good]
 
 
-def allowance(data: Survey) -> Array:
-    """How far β may be from concave: under coherency="mean", by diag(s) − ss'."""
-    shares = jnp.zeros(data.log_prices.shape[1]) if data.curved_at is None else data.curved_at
-    return jnp.diag(shares) - shares[:, None] * shares[None]
-
-
-def law_at(program: Program, data: Survey, values: Values) -> dist.Distribution:
-    """The program's law of the shares. A stand-in for their value spares drawing them."""
+def distribution_at(program: Program, data: Survey, values: Values) -> dist.Distribution:
+    """The program's distribution of 'shares'. A stand-in for their value spares drawing them."""
     even = jnp.full(data.log_prices.shape, 1 / data.log_prices.shape[1])
     return trace_at(program, data, values | {"shares": even})["shares"]["fn"]
 
 
-def keeps(law: dist.Distribution, *methods: str) -> bool:
-    """Whether a law is a `BudgetShares` that overrides none of these methods."""
-    inherited = (getattr(type(law), name) is getattr(BudgetShares, name) for name in methods)
-    return isinstance(law, BudgetShares) and all(inherited)
+def inherits(distribution: dist.Distribution, *methods: str) -> bool:
+    """Whether a distribution is a `BudgetShares` that overrides none of these methods."""
+    return isinstance(distribution, BudgetShares) and all(
+        getattr(type(distribution), name) is getattr(BudgetShares, name) for name in methods
+    )
 
 
 def in_users_units(
@@ -196,13 +197,13 @@ def in_users_units(
     typical = data.typical
     scale = 1 / (1 - beta.sum(0) @ typical.log_prices)
     effect = effect.T / typical.demographic_sd[None]
-    whole = completed(completed(covariance).T)
-    sd = jnp.sqrt(jnp.diag(whole))
+    full_covariance = completed(completed(covariance).T)
+    sd = jnp.sqrt(jnp.diag(full_covariance))
     reported = {
         "alpha": scale * (alpha - beta @ typical.log_prices - effect @ typical.demographics),
         "beta": scale * beta,
         "effect": scale * effect,
         "error_sd": jnp.abs(scale) * sd,
-        "error_corr": whole / jnp.outer(sd, sd),
+        "error_corr": full_covariance / jnp.outer(sd, sd),
     }
     return {name: value for name, value in reported.items() if value.size}

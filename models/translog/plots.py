@@ -24,6 +24,7 @@ class TranslogFitted(Fitted, Protocol):
 
 
 def answer(fit: TranslogFitted) -> tuple[str, pd.DataFrame]:
+    """The own-price and budget elasticities, in a sentence or two and as a table."""
     table = fit.elasticities(draws=_DRAWS).drop(columns="at").drop("hicksian")
     kind, good, other = map(table.index.get_level_values, range(3))
     table = (
@@ -31,17 +32,21 @@ def answer(fit: TranslogFitted) -> tuple[str, pd.DataFrame]:
         .droplevel(2)
         .rename({"marshallian": "own price"}, level=0)
     )
-    own = table.loc["own price"].sort_values("mean")
-    most, least = (
-        f"{own.index[i]}, by {with_interval(own.iloc[i], lambda x: f'{x:+.2f}%')}" for i in (0, -1)
+    own_price = table.loc["own price"].sort_values("mean")
+
+    def response(place: int) -> str:
+        size = with_interval(own_price.iloc[place], lambda x: f"{x:+.2f}%")
+        return f"{own_price.index[place]}, by {size}"
+
+    prices = (
+        f"A 1% rise in a good's own price changes total demand most for {response(0)}, "
+        f"and least for {response(-1)}."
     )
-    said = f"A 1% rise in a good's own price changes total demand most for {most}, "
-    said += f"and least for {least}."
     budget = table.loc["budget", "mean"].sort_values()
     if np.allclose(budget, 1):
-        return f"{said} This form takes every budget elasticity to be one.", table
+        return f"{prices} This form takes every budget elasticity to be one.", table
     ends = (f"{budget.iloc[i]:.2f} for {budget.index[i]}" for i in (0, -1))
-    return f"{said} Budget elasticities run from {' to '.join(ends)}.", table
+    return f"{prices} Budget elasticities run from {' to '.join(ends)}.", table
 
 
 def example(fit: TranslogFitted) -> tuple[str, dict[str, object]]:
@@ -66,11 +71,11 @@ def engel_curves(fit: TranslogFitted, ax: "Axes | None" = None) -> "Axes":
     largest = table["observed"].groupby("good").mean().nlargest(10).index
     ax = axes(ax, "Real spending, relative to the typical household's", "Budget share")
     for good in largest:
-        own = table.xs(good, level="good")
-        x = own["relative_budget"]
-        colour = ax.plot(x, own["mean"], linewidth=1.2, label=literal(good, 14))[0].get_color()
-        ax.fill_between(x, own["q2.5"], own["q97.5"], color=colour, alpha=0.2, linewidth=0)
-        ax.scatter(x, own["observed"], s=10, color=colour)
+        curve = table.xs(good, level="good")
+        x = curve["relative_budget"]
+        colour = ax.plot(x, curve["mean"], linewidth=1.2, label=literal(good, 14))[0].get_color()
+        ax.fill_between(x, curve["q2.5"], curve["q97.5"], color=colour, alpha=0.2, linewidth=0)
+        ax.scatter(x, curve["observed"], s=10, color=colour)
     ax.set(xscale="log", yscale="log")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))

@@ -3,8 +3,10 @@
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
+from jax import Array
+from jax.typing import ArrayLike
 
-from demandzoo.kernels.translog.conditionals import completed, symmetric
+from demandzoo.kernels.translog.restrictions import completed, symmetric
 from demandzoo.models.translog.distribution import BudgetShares, in_users_units
 from demandzoo.models.translog.inputs.data import Survey
 
@@ -12,37 +14,31 @@ from demandzoo.models.translog.inputs.data import Survey
 def translog(data: Survey) -> None:
     """Millimet and Tchernis (2008), equation (11), at centred prices.
 
-    Adding up fixes the last good, so the sites leave it out. The priors treat all goods alike.
+    With x = log(price/budget), demographics d, and e a vector of ones, budget shares s satisfy
+
+        s·D = α + Γd + β(x − z) + ε,      D = 1 + e'β(x − z),      ε ~ N(0, Σ).
+
+    The gap z is zero for a good that is bought. For one that is not, it is the log of the market
+    price over the virtual price, at which the household would just start to buy.
+
+    α adds to one and ε to zero, so the sites leave out the last good. β is symmetric, and in the
+    linear form its rows add to zero. The density is zero where the system is not coherent.
     """
     goods = data.log_prices.shape[1]
-    demographics = data.demographics.shape[1]
-    alike = jnp.eye(goods - 1) - 1 / goods
 
+    equal_shares = jnp.full(goods - 1, 1 / goods)
     alpha = numpyro.sample(
-        "centred_alpha", dist.MultivariateNormal(jnp.full(goods - 1, 1 / goods), alike)
+        "centred_alpha", dist.MultivariateNormal(equal_shares, exchangeable(goods))
     )
-    effect = jnp.zeros((0, goods - 1))
-    if demographics:  # the effect of one standard deviation
-        shift = dist.MultivariateNormal(jnp.zeros((demographics, goods - 1)), 0.5**2 * alike)
-        effect = numpyro.sample("centred_effect", shift.to_event(1))
-    # The upper triangle, row by row. The linear form leaves out the diagonal.
+    effect = demographic_effects(data)
+    # The upper triangle of β, row by row. The linear form leaves out the diagonal.
     free = goods * (goods - 1 if data.linear else goods + 1) // 2
     slopes = numpyro.sample("centred_beta", dist.Normal(0.0, 1.0).expand([free]).to_event(1))
     covariance = numpyro.sample(
         "centred_covariance", dist.InverseWishart(goods + 1.0, 0.1 * data.typical.share_spread)
     )
-    engel = freedom = None
-    if data.engel_scales is not None:  # EASI: the effects of real spending's powers, in its sds
-        bend = dist.MultivariateNormal(
-            jnp.zeros((len(data.engel_scales), goods - 1)), 0.2**2 * alike
-        )
-        engel = (
-            completed(numpyro.sample("centred_engel", bend.to_event(1)))
-            * data.engel_scales[:, None]
-        )
-        numpyro.deterministic("engel", engel.T)
-    if data.student:
-        freedom = numpyro.sample("error_freedom", dist.Gamma(2.0, 0.1))
+    engel = None if data.engel_scales is None else engel_curves(goods, data.engel_scales)
+    freedom = student_freedom() if data.student else None
 
     alpha = completed(alpha, 1.0)
     effect = completed(effect)
@@ -50,11 +46,46 @@ def translog(data: Survey) -> None:
     for name, value in in_users_units(alpha, effect, beta, covariance, data).items():
         numpyro.deterministic(name, value)
 
-    gap = None
-    if data.shares is not None:  # for each zero, log market price less log virtual price
-        flat = dist.ImproperUniform(dist.constraints.positive, (), (len(data.zeros.row),))
-        gap = numpyro.sample("gap", flat)
-    # The density is zero where the system is not coherent.
+    gap = None if data.shares is None else price_gaps(data)
     intercept = alpha[None] + data.demographics @ effect
-    law = BudgetShares(intercept, beta, covariance, data, gap, engel, freedom)
-    numpyro.sample("shares", law, obs=data.shares)
+    shares = BudgetShares(intercept, beta, covariance, data, gap, engel, freedom)
+    numpyro.sample("shares", shares, obs=data.shares)
+
+
+def exchangeable(goods: int) -> Array:
+    """A covariance for all goods but the last, under which all goods are alike and add to zero."""
+    return jnp.eye(goods - 1) - 1 / goods
+
+
+def demographic_effects(data: Survey) -> Array:
+    """Γ', as [demographic, good]: the effect on the shares of one standard deviation."""
+    goods = data.log_prices.shape[1]
+    no_effect = jnp.zeros((data.demographics.shape[1], goods - 1))
+    if not len(no_effect):
+        return no_effect
+    prior = dist.MultivariateNormal(no_effect, 0.5**2 * exchangeable(goods))
+    return numpyro.sample("centred_effect", prior.to_event(1))
+
+
+def engel_curves(goods: int, scales: ArrayLike) -> Array:
+    """EASI (Lewbel and Pendakur 2009) adds Σ b_r·y^r to the shares, where y is log real spending.
+
+    Returns b as [power, good]. The site measures y in standard deviations, which `scales` undo.
+    """
+    scales = jnp.asarray(scales)
+    flat_curves = jnp.zeros((len(scales), goods - 1))
+    prior = dist.MultivariateNormal(flat_curves, 0.2**2 * exchangeable(goods))
+    engel = completed(numpyro.sample("centred_engel", prior.to_event(1))) * scales[:, None]
+    numpyro.deterministic("engel", engel.T)
+    return engel
+
+
+def student_freedom() -> Array:
+    """The degrees of freedom of Student errors, whose scale matrix is then Σ."""
+    return numpyro.sample("error_freedom", dist.Gamma(2.0, 0.1))
+
+
+def price_gaps(data: Survey) -> Array:
+    """z, for each zero. Its prior is flat, because its density is part of that of the shares."""
+    flat = dist.ImproperUniform(dist.constraints.positive, (), (len(data.zeros.row),))
+    return numpyro.sample("gap", flat)

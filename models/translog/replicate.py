@@ -26,6 +26,7 @@ _COHERENCY = {  # mean, median, sd and most rejections, and the share that is no
 
 
 def studies(fit_many: Call, simulate: Call, seed: int) -> Study:
+    """Fit the paper's six designs, and yield each table's title and figures beside its own."""
     with resources.files(__package__).joinpath("published.csv").open() as file:
         published = pd.read_csv(file, index_col=["table", "parameter"])
     labels = [*(f"no good {k + 1}" for k in range(6)), *(f"{k} zeros" for k in range(6))]

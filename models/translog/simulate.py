@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from demandzoo.kernels.cores import compiled
-from demandzoo.kernels.translog.corners import choose, with_curves
+from demandzoo.kernels.translog.choice import choose, with_curves
 from demandzoo.kernels.translog.density import Engel
 from demandzoo.models.common.designs import Simulation, truth_of
 from demandzoo.models.tables.errors import whole_number
@@ -34,6 +34,24 @@ def _adding_up(block: np.ndarray) -> np.ndarray:
     return border @ block @ border.T
 
 
+def _true_values(
+    names: list[str], alpha: np.ndarray, beta: np.ndarray, covariance: np.ndarray
+) -> dict[str, float]:
+    """The parameters under the labels of a fit's summary. `covariance` is that of all goods."""
+    goods = len(names)
+    sd = np.sqrt(np.diag(covariance))
+    pairs = list(zip(*np.triu_indices(goods), strict=True))
+    truth = {f"alpha[{name}]": value for name, value in zip(names, alpha, strict=True)}
+    truth |= {f"beta[{names[i]},{names[j]}]": beta[i, j] for i, j in pairs}
+    truth |= {f"error_sd[{name}]": value for name, value in zip(names, sd, strict=True)}
+    truth |= {
+        f"error_corr[{names[i]},{names[j]}]": covariance[i, j] / sd[i] / sd[j]
+        for i, j in pairs
+        if i < j and goods > 2
+    }
+    return truth
+
+
 def survey(
     rng: np.random.Generator,
     households: int,
@@ -50,38 +68,31 @@ def survey(
     `engel` is [power, good], and `freedom` makes the errors Student.
     """
     goods = len(alpha)
-    whole = _adding_up(covariance)
     x = rng.normal(0, price_sd, (households, goods))
     errors = rng.normal(size=(households, goods - 1)) @ np.linalg.cholesky(covariance).T
     if freedom is not None:
         errors /= np.sqrt(rng.chisquare(freedom, (households, 1)) / freedom)
     budget = np.exp(rng.normal(4.6, 0.3 if engel is None else 0.5, households)).round(2)
     tobit = options.get("corners") == "tobit"
-    if engel is not None:  # the budget now moves apart from prices, about the point where y is nil
+    if engel is not None:  # the budget now moves apart from prices, about the point where y is zero
         x -= np.log(budget)[:, None]
         x -= x.mean(0)
     market = alpha + x @ beta + np.column_stack([errors, -errors.sum(1)])
     if engel is not None:
         market = _with_curves(market, x, beta, Engel(engel, np.array(1.0 - tobit)), tobit=tobit)[0]
     shares = np.asarray(_choose(market, beta, tobit=tobit).shares)
-    names, prices = ([f"{letter}{k + 1}" for k in range(goods)] for letter in "sp")
+    names = [f"s{k + 1}" for k in range(goods)]
+    prices = [f"p{k + 1}" for k in range(goods)]
     table = pd.DataFrame(
         np.column_stack([shares, np.exp(x) * budget[:, None]]), columns=names + prices
     )
 
-    sd = np.sqrt(np.diag(whole))
-    pairs = list(zip(*np.triu_indices(goods), strict=True))
-    truth = {f"alpha[{name}]": value for name, value in zip(names, alpha, strict=True)}
-    truth |= {f"beta[{names[i]},{names[j]}]": beta[i, j] for i, j in pairs}
-    truth |= {f"error_sd[{name}]": value for name, value in zip(names, sd, strict=True)}
-    truth |= {
-        f"error_corr[{names[i]},{names[j]}]": whole[i, j] / sd[i] / sd[j]
-        for i, j in pairs
-        if i < j and goods > 2
-    }
-    for (power, good), value in np.ndenumerate(np.zeros((0, 0)) if engel is None else engel):
-        truth[f"engel[{names[good]},{power + 1}]"] = value
-    truth |= {} if freedom is None else {"error_freedom": freedom}
+    truth = _true_values(names, alpha, beta, _adding_up(covariance))
+    if engel is not None:
+        for (power, good), value in np.ndenumerate(engel):
+            truth[f"engel[{names[good]},{power + 1}]"] = value
+    if freedom is not None:
+        truth["error_freedom"] = freedom
     keywords = {"shares": names, "prices": prices, "budget": "budget", **options}
     return Simulation(
         Translog, {"households": table.assign(budget=budget)}, truth_of(truth), keywords
@@ -104,8 +115,12 @@ def _design(form: str, number: int) -> functools.partial[Simulation]:
     return design
 
 
-linear_1, linear_2, linear_3 = (_design("linear", number) for number in (1, 2, 3))
-nonlinear_1, nonlinear_2, nonlinear_3 = (_design("nonlinear", number) for number in (1, 2, 3))
+linear_1 = _design("linear", 1)
+linear_2 = _design("linear", 2)
+linear_3 = _design("linear", 3)
+nonlinear_1 = _design("nonlinear", 1)
+nonlinear_2 = _design("nonlinear", 2)
+nonlinear_3 = _design("nonlinear", 3)
 
 
 def many_goods(

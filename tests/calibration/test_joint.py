@@ -18,7 +18,7 @@ from demandzoo.models.common.programs import each_draw, trace_at
 from demandzoo.models.market.inference import gibbs as market_gibbs
 from demandzoo.models.market.outcomes import Tastes, bertrand, spread
 from demandzoo.models.translog import distribution
-from demandzoo.models.translog.inference import gibbs as translog_gibbs
+from demandzoo.models.translog.inference import coefficients
 
 pytestmark = pytest.mark.usefixtures("x64")
 long = pytest.mark.long
@@ -138,7 +138,7 @@ def test_translog(options):
 
 @long
 def test_translog_without_its_determinants_is_caught(monkeypatch):
-    monkeypatch.setattr(translog_gibbs, "log_determinants", lambda beta, regimes: 0.0)
+    monkeypatch.setattr(coefficients, "log_determinants", lambda beta, regimes: 0.0)
     model = translog(12)
     assert largest_z(model, translog_round(model)) > Z
 

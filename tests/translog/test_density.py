@@ -7,16 +7,17 @@ import pytest
 from checks import assert_mean
 from jax.test_util import check_grads
 
-from demandzoo.kernels.translog.conditionals import completed, draw_gaps
-from demandzoo.kernels.translog.corners import choose, log_compensation
+from demandzoo.kernels.translog.choice import choose, log_compensation
+from demandzoo.kernels.translog.coherency import locally_coherent
 from demandzoo.kernels.translog.density import (
     System,
     determinant_curvature,
-    locally_coherent,
     log_determinants,
     log_rows,
 )
+from demandzoo.kernels.translog.gaps import draw_gaps
 from demandzoo.kernels.translog.marginal import log_marginals
+from demandzoo.kernels.translog.restrictions import completed
 from demandzoo.models.translog.inputs.data import zeros_of
 
 pytestmark = pytest.mark.usefixtures("x64")

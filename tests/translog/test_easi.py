@@ -13,12 +13,12 @@ from translog.conftest import ALPHA, COVARIANCE, LINEAR
 from translog.test_density import regime_grid
 
 import demandzoo as dz
-from demandzoo.kernels.translog.conditionals import completed
 from demandzoo.kernels.translog.density import Engel, log_determinants, log_rows
 from demandzoo.kernels.translog.marginal import log_marginals
+from demandzoo.kernels.translog.restrictions import completed
 from demandzoo.models.translog.distribution import BudgetShares
 from demandzoo.models.translog.inputs.data import Survey, zeros_of
-from demandzoo.models.translog.questions.one_draw import compensation
+from demandzoo.models.translog.questions.welfare import compensation
 
 pytestmark = pytest.mark.usefixtures("x64")
 X = np.array([0.3, 0.4, 0.5])

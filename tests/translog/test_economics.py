@@ -4,7 +4,7 @@ import pytest
 from checks import Z
 
 import demandzoo as dz
-from demandzoo.models.translog.questions import one_draw
+from demandzoo.models.translog.questions import demand
 
 KINDS = ["nonlinear", pytest.param("tobit", marks=pytest.mark.long)]
 
@@ -26,16 +26,16 @@ def test_elasticities_add_up_and_match_a_small_price_change(fitted, kind):
 def test_engel_and_cournot_aggregation_and_slutsky_symmetry(fitted, x64):
     fit = fitted("nonlinear")
     model, draws = fit.model, {name: x[:2] for name, x in fit._draws().items()}
-    people = one_draw.population(model.inputs.households, np.zeros(120, int))
-    found = one_draw.simulate(one_draw.elasticities, 1, model.program, draws, 0, people)
-    spent = one_draw.simulate(
-        one_draw.changes,
+    people = demand.population(model.inputs.households, np.zeros(120, int))
+    found = demand.simulate(demand.elasticities, 1, model.program, draws, 0, people)
+    spent = demand.simulate(
+        demand.changes,
         1,
         model.program,
         draws,
         0,
         people,
-        one_draw.Change(*np.zeros((2, 3)), False),
+        demand.Change(*np.zeros((2, 3)), False),
     )
     shares = (spent["spending_before"] / spent["budget"])[0, 0]
     assert shares @ found["budget"][0, 0] == pytest.approx(1)

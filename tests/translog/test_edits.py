@@ -25,7 +25,7 @@ VALUES = {
 }
 DRAWS = {name: np.repeat(value[None], 30, axis=0) for name, value in VALUES.items()}
 LAST_LINE = """BudgetShares(intercept, beta, covariance, data, gap, engel, freedom)
-    numpyro.sample("shares", law, obs=data.shares)"""
+    numpyro.sample("shares", shares, obs=data.shares)"""
 
 
 class Wider(BudgetShares):
@@ -71,7 +71,7 @@ def skewed(intercept, beta, *rest):
 
 @pytest.fixture
 def model_with(three_goods):
-    """The model whose law of the shares is `ending`, called as BudgetShares is."""
+    """The model whose distribution of the shares is `ending`, called as BudgetShares is."""
     made = three_goods("linear", ROWS)
 
     def build(ending, observed="data.shares", **options):
@@ -213,12 +213,12 @@ def test_a_prior_on_the_gaps_reaches_the_virtual_prices(three_goods):
     assert (data.shares[data.zeros.row[0]] == 0).sum() == 1
 
     @jax.vmap
-    def height(z):
+    def log_posterior(z):
         gap = jnp.full(len(data.zeros.row), 0.1).at[0].set(z)
         return log_density(model.program, (data,), {}, VALUES | {"gap": gap})[0]
 
     grid = np.arange(0.001, 5, 0.002)
-    expected = first["market_price"] * jax.nn.softmax(jax.jit(height)(grid)) @ np.exp(-grid)
+    expected = first["market_price"] * jax.nn.softmax(jax.jit(log_posterior)(grid)) @ np.exp(-grid)
     assert abs(first["mean"] - expected) < Z * first["sd"] / 400**0.5
     for question in ("gibbs", "log_likelihood"):
         with pytest.raises(dz.DataError, match="flat prior on 'gap'"):

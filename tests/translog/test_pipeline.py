@@ -153,7 +153,7 @@ def test_only_the_gap_step_follows_a_new_intercept(three_goods):
     assert (moved["gap"] != values["gap"]).all()
     for name in ("coefficients", "centred_covariance"):
         step = model.gibbs_steps[name]
-        with pytest.raises(dz.DataError, match="a change to the site 'shares'"):
+        with pytest.raises(dz.DataError, match="distribution of 'shares' is the shipped one"):
             step(key, {site: values[site] for site in step.sites}, values)
 
 

@@ -23,7 +23,7 @@ import demandzoo as dz
 from demandzoo.kernels.samplers.conjugate import Covariance
 from demandzoo.models.common.inference.gibbs import log_prior_of
 from demandzoo.models.common.programs import log_joint, trace_at
-from demandzoo.models.translog.inference import coordinates, gibbs
+from demandzoo.models.translog.inference import coefficients, coordinates
 from demandzoo.models.translog.replicate import ZEROS
 
 long = pytest.mark.long
@@ -61,8 +61,8 @@ def test_conditionals_agree_with_the_joint(three_goods, kind, x64):
 
         prior = log_prior_of(model.program, data, ["shares", "gap"])
         law = trace_at(model.program, data, one)["shares"]["fn"]
-        block = gibbs.coefficient_conditional(prior, one, law.gaps, law.system.whitener(), data)
-        moved = [name for name in gibbs.COEFFICIENTS if name in one]
+        block = coefficients.Conditional(prior, one, law.gaps, law.system.whitener(), data)
+        moved = [name for name in coefficients.COEFFICIENTS if name in one]
         old, new = (ravel_pytree({n: each[n] for n in moved})[0] for each in (one, other))
         height = lambda theta: block.gaussian.log_kernel(theta) + block.remainder(theta)  # noqa: E731
         errors, name = law.system.errors(data.shares, law.gaps)[0], "centred_covariance"
@@ -145,14 +145,12 @@ def test_a_swapped_prior_is_obeyed(three_goods):
 
 
 @long
-def test_a_prior_that_is_not_conjugate_goes_to_nuts(three_goods):
+def test_a_prior_that_gibbs_cannot_mix_under_is_handed_to_nuts(three_goods):
     made = three_goods("linear")
     program = edited(dz.Translog, "Normal(0.0, 1.0)", "Uniform(0.1, 0.12)")
-    bounded = dz.Translog(made.households, **made.options, program=program)
-    with pytest.raises(dz.DataError, match="'centred_beta' needs a normal prior"):
-        bounded.kernel("gibbs")
-    fit = dz.fit(bounded, draws=50, warmup=50)
+    fit = dz.fit(dz.Translog(made.households, **made.options, program=program), checks=False)
     assert fit.run["sampler"]["name"] == "nuts"
+    assert any("gibbs sampler gave way to nuts" in warning for warning in fit.warnings)
     assert 0.1 < fit.summary().loc["beta[s1,s3]", "mean"] < 0.12
 
 

@@ -147,18 +147,29 @@ def added_sites(
     return tuple(name for name in names if name not in known)
 
 
-def start_added_sites(program: Program, data: object, values: Values) -> Values:
-    """`values`, with every other latent site at zero on its unconstrained scale."""
+def start_added_sites(
+    program: Program, data: object, values: Values, into_support: bool = False
+) -> Values:
+    """`values`, with every other latent site at zero on its unconstrained scale.
+
+    With `into_support`, a given value that its prior rules out is put there too.
+    """
     started = dict(values)
 
     def start(site: Message) -> Array | None:
         if not is_latent(site):
             return None
-        if site["name"] not in started:
-            transform = biject_to(site["fn"].support)
-            shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
-            started[site["name"]] = transform(jnp.zeros(transform.inverse_shape(shape)))
-        return started[site["name"]]
+        name = site["name"]
+        prior = site["fn"]
+        if name in values and not into_support:
+            return values[name]
+        transform = biject_to(prior.support)
+        shape = prior.shape(site["kwargs"].get("sample_shape", ()))
+        started[name] = transform(jnp.zeros(transform.inverse_shape(shape)))
+        if name in values:
+            allowed = prior.support(values[name]).all()
+            started[name] = jnp.where(allowed, values[name], started[name])
+        return started[name]
 
     with handlers.block():
         handlers.substitute(program, substitute_fn=start)(data)
@@ -179,7 +190,7 @@ def update_added_sites(
     unconstrained scale. Their lengths are random, from 0.005 to 5, so nothing needs tuning.
     """
     log_prior = log_prior_of(program, data, likelihood)
-    for index, name in enumerate(names):
+    for index, name in enumerate(name for name in names if values[name].size):
         transform = biject_to(trace_at(program, data, values)[name]["fn"].support)
         conditional = _in_block(log_prior, values, name)
         moved = _random_walk(jax.random.fold_in(key, index), conditional, transform, values[name])
@@ -220,7 +231,7 @@ def _site_contents(
 def _sites_are_shipped(definition: Definition, names: tuple[str, ...], values: Values) -> bool:
     ours = _site_contents(definition.program, names, definition.data, values)
     shipped = _site_contents(definition.shipped, names, definition.data, values)
-    same_classes = jax.tree.structure(ours) == jax.tree.structure(shipped)
+    same_classes = jax.tree.structure(ours) == jax.tree.structure(shipped)  # type: ignore[operator]
     return same_classes and bool(agrees(ours, shipped))
 
 

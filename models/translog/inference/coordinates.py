@@ -10,29 +10,33 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from demandzoo.kernels.translog.conditionals import completed, symmetric
 from demandzoo.kernels.translog.density import Goods, System
 from demandzoo.kernels.translog.quantiles import areas_of, gaps_at
+from demandzoo.kernels.translog.restrictions import completed, symmetric
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.target import Placing
-from demandzoo.models.translog.distribution import allowance
-from demandzoo.models.translog.inputs.data import Survey
+from demandzoo.models.translog.coherency import coherency_of
+from demandzoo.models.translog.corners import corners_of
+from demandzoo.models.translog.inputs.data import Survey, site_shapes
 
 
 def _triangle(data: Survey) -> tuple[np.ndarray, np.ndarray]:
+    """The entries of β that the site `centred_beta` holds."""
     return np.triu_indices(data.log_prices.shape[1], int(data.linear))
 
 
 def shares_per_gap(values: Values | Draws, data: Survey) -> Array:
+    """By good, the share that a unit of gap stands for; one if the program has no such β."""
     goods = data.log_prices.shape[1]
-    if data.tobit or jnp.shape(values.get("centred_beta", 0.0)) != _triangle(data)[0].shape:
+    if jnp.shape(values.get("centred_beta", 0.0)) != _triangle(data)[0].shape:
         return jnp.ones(goods)
-    return jnp.abs(jnp.diag(symmetric(jnp.asarray(values["centred_beta"]), goods, data.linear)))
+    beta = symmetric(jnp.asarray(values["centred_beta"]), goods, data.linear)
+    return jnp.asarray(corners_of(data).shares_per_gap(beta))
 
 
 def _system(values: Values, data: Survey) -> System:
-    """That of the built-in program, without any Engel curves."""
+    """The shipped program's linear system with Student errors, without any Engel curves."""
     goods = data.log_prices.shape[1]
     effect = completed(values.get("centred_effect", jnp.zeros((0, goods - 1))))
     intercept = completed(values["centred_alpha"], 1.0)[None] + data.demographics @ effect
@@ -52,7 +56,10 @@ def held_of(gaps: Goods, values: Values, tuning: Values, data: Survey) -> Array:
 
 
 def plain(name: str, at: Placing) -> tuple[Array, Array] | None:
-    """A sweep that updates the gaps apart passes them as `tuning["held"]`."""
+    """Place the gaps, and leave other sites to NumPyro.
+
+    A sampler that draws the gaps between its steps passes them as `tuning["held"]`.
+    """
     if name != "gap" or not at.are("positive", name):
         return None
     if "quantiles" in at.tuning:
@@ -69,7 +76,11 @@ def plain(name: str, at: Placing) -> tuple[Array, Array] | None:
 
 
 def definite(name: str, at: Placing) -> tuple[Array, Array] | None:
-    """−β = L + rr'/e'r, where L is semidefinite with Le = 0, and r = −βe is positive or absent."""
+    """As `plain`, and place β so that it is negative definite.
+
+    −β = L + rr'/e'r, where L is semidefinite with Le = 0. The row sums r = −βe are positive, or
+    absent in the linear form.
+    """
     if name != "centred_beta":
         return plain(name, at)
     size = at.data.log_prices.shape[1] - 1
@@ -83,19 +94,13 @@ def definite(name: str, at: Placing) -> tuple[Array, Array] | None:
         sums = jnp.exp(free[-size - 1 :])
         negative += jnp.outer(sums, sums) / sums.sum()
         jacobian += free[-size - 1 :].sum()
-    return (allowance(at.data) - negative)[_triangle(at.data)], jacobian
-
-
-def must_be_definite(data: Survey) -> bool:
-    """In the linear form, one household that buys a single good makes local coherency global."""
-    single = data.linear and ((data.shares > 0).sum(1) == 1).any()
-    return not data.unconstrained if data.tobit else bool(single or not data.local)
+    return (coherency_of(at.data).upper_bound() - negative)[_triangle(at.data)], jacobian
 
 
 def definite_start(slopes: np.ndarray, data: Survey) -> tuple[np.ndarray, np.ndarray]:
     """The inverse of `definite`, and the order of the goods that it is for."""
     beta = symmetric(jnp.asarray(slopes), data.shares.shape[1], data.linear)
-    negative = np.array(allowance(data) - beta)
+    negative = np.array(coherency_of(data).upper_bound() - beta)
     sums = np.empty(0) if data.linear else negative.sum(1)
     if not data.linear:
         negative -= np.outer(sums, sums) / sums.sum()
@@ -106,15 +111,18 @@ def definite_start(slopes: np.ndarray, data: Survey) -> tuple[np.ndarray, np.nda
 
 
 def start(data: Survey, rng: np.random.Generator, spread: float = 0.3) -> Draws:
-    """Coherent values of every site. β = −cI would make D negative on real budgets."""
+    """Random, coherent values of every shipped site. `spread` is the log sd of β's diagonal.
+
+    β has nearly the linear form, because β = −cI would make D negative on real budgets.
+    """
     shares = data.shares
     goods = data.shares.shape[1]
-    own = np.diag(np.linalg.lstsq(data.log_prices, shares - shares.mean(0), rcond=None)[0])
-    size = np.maximum(-own, 0.1 * shares.mean(0)) * np.exp(rng.normal(0, spread, goods))
+    own_price = np.diag(np.linalg.lstsq(data.log_prices, shares - shares.mean(0), rcond=None)[0])
+    size = np.maximum(-own_price, 0.1 * shares.mean(0)) * np.exp(rng.normal(0, spread, goods))
     beta = np.outer(size, size) / size.sum() - np.diag(size)
     if not data.linear:
         beta -= np.diag(size) * min(0.05, 0.2 / np.abs(data.log_prices @ size).max(initial=1e-9))
-    per_gap = np.ones(goods) if data.tobit else -np.diag(beta)
+    per_gap = corners_of(data).shares_per_gap(beta)
     values = {
         "centred_alpha": shares.mean(0)[:-1],
         "centred_effect": np.zeros((data.demographics.shape[1], goods - 1)),
@@ -126,4 +134,4 @@ def start(data: Survey, rng: np.random.Generator, spread: float = 0.3) -> Draws:
         values["centred_engel"] = np.zeros((len(data.engel_scales), goods - 1))
     if data.student:
         values["error_freedom"] = np.array(6 * np.exp(rng.normal(0, 0.3)))
-    return {name: value for name, value in values.items() if value.size or name == "gap"}
+    return {name: value for name, value in values.items() if name in site_shapes(data)}

@@ -36,10 +36,11 @@ def holding(target: Target, held: Array) -> Target:
 
 
 def next_held(key: PRNGKeyArray, target: Target, position: Position, sweeps: int) -> Array:
+    """The gaps after that many Gibbs sweeps at this position, in the form that is held."""
     trace = target.trace(position)[0]
-    law = trace["shares"]["fn"]
+    distribution = trace["shares"]["fn"]
     data = target.data
-    gaps = law.gaps.at[data.zeros[:2]].set(law.next_gap(key, sweeps))
+    gaps = distribution.gaps.at[data.zeros[:2]].set(distribution.next_gap(key, sweeps))
     return held_of(gaps, recorded(trace), target.tuning, data)
 
 
@@ -49,15 +50,20 @@ _next_held = compiled(next_held, "sweeps")
 def settle(
     target: Target, position: np.ndarray, rng: np.random.Generator, redrawing: bool
 ) -> tuple[Target, Mode]:
-    """Stochastic EM: climb given the gaps, draw the gaps again, and repeat."""
+    """Find a mode by stochastic EM: climb given the gaps, draw the gaps again, and repeat.
+
+    Without `redrawing`, the gaps keep the values that the target holds.
+    """
     if (point := feasible(value_and_gradient_of(target), position, rng)) is None:
         raise DataError(NO_START)
     for _ in range(12 if redrawing else 1):
         if redrawing:
             held = _next_held(jax.random.key(rng.integers(2**31)), target, point, 3)
             target = holding(target, jax.device_get(held))
-        point, height = climb(value_and_gradient_of(target), point, steps=40 if redrawing else 200)
-    return target, Mode(point, height, normal_root(value_and_gradient_of(target), point))
+        point, log_density = climb(
+            value_and_gradient_of(target), point, steps=40 if redrawing else 200
+        )
+    return target, Mode(point, log_density, normal_root(value_and_gradient_of(target), point))
 
 
 class Frame(NamedTuple):
@@ -85,7 +91,8 @@ class NutsWithGaps(HeldNuts[Frame]):
         starts = []
         for target, mode in settled:
             frames.append(Frame(target.tuning, mode.position, mode.root))
-            starts.append(LogDensity(target, *frames[-1][1:]).point(scatter(target, [mode], rng)))
+            density = LogDensity(target, mode.position, mode.root)
+            starts.append(density.point(scatter(target, [mode], rng)))
         stacked = jax.tree.map(lambda *parts: np.stack(parts), *frames)
         return cls(settled[0][0], stacked, np.stack(starts, axis=1).reshape(-1, len(mode.position)))
 

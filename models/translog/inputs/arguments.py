@@ -12,14 +12,9 @@ from demandzoo.models.tables.formulas import Design, refuse_collinear
 from demandzoo.models.tables.ids import Names, names_in
 from demandzoo.models.tables.limits import require_memory, within
 from demandzoo.models.tables.table import Source, Table
-from demandzoo.models.translog.inputs.data import (
-    Columns,
-    Survey,
-    data_warnings,
-    real_spending,
-    typical_of,
-    zeros_of,
-)
+from demandzoo.models.translog.inputs.columns import Columns
+from demandzoo.models.translog.inputs.data import Survey, real_spending, typical_of, zeros_of
+from demandzoo.models.translog.inputs.screening import data_warnings
 
 _MOST_DEGREE = 7
 
@@ -50,7 +45,17 @@ def _require_compatible(form: str, degree: int | None, coherency: str, corners: 
         )
 
 
+def _require_one_of_each(amounts: list[str], prices: list[str], labels: list[str]) -> None:
+    sizes = {len(amounts), len(set(amounts)), len(labels), len(set(labels)), len(prices)}
+    if len(sizes) > 1 or len(amounts) < 2:
+        raise DataError(
+            f"There are {len(amounts)} columns of amounts, {len(prices)} of prices and "
+            f"{len(labels)} labels. Give two or more distinct goods, with one of each."
+        )
+
+
 def _engel_scales(data: Survey, degree: int) -> np.ndarray:
+    """The factors that put each power of log real spending in its standard deviations."""
     y = real_spending(data)
     if len(np.unique(y.round(8))) <= degree:
         raise DataError(
@@ -121,47 +126,44 @@ class TranslogInputs(Inputs[Survey]):
         columns = Columns(
             amounts, spending is None, names_in(prices), budget, log_prices, fill_prices, weights
         )
-        sizes = {
-            len(amounts),
-            len(set(amounts)),
-            len(labels),
-            len(set(labels)),
-            len(columns.prices),
-        }
-        if len(sizes) > 1 or len(amounts) < 2:
-            raise DataError(
-                f"There are {len(amounts)} columns of amounts, {len(columns.prices)} of prices and "
-                f"{len(labels)} labels. Give two or more distinct goods, with one of each."
-            )
-
+        _require_one_of_each(amounts, columns.prices, labels)
         within("goods", len(amounts), "The model", "Group the goods into fewer.")
         whole = Table.open(households, "households")
         notes = whole.problems.notes
         table = whole.where(where, notes)
         bought = columns.read_amounts(table)
         log_budget = columns.read_budget(table, bought)
-        x = columns.read_prices(table, bought, notes) - log_budget[:, None]
-        counts = columns.read_weights(table)
+        log_relative = columns.read_prices(table, bought, notes) - log_budget[:, None]
+        survey_weights = columns.read_weights(table)
         fractions = columns.shares_of(table, bought, log_budget, notes)
         self._design, matrix = Design.learn(demographics, "demographics", table, intercept=True)
         refuse_collinear(matrix, self._design.names, "demographics", table)
         table.problems.raise_any()
 
         require_memory(4 * len(table) * len(labels) ** 2, "This survey", "Fit a sample of it.")
-        typical = typical_of(fractions, x, matrix[:, 1:])
+        typical = typical_of(fractions, log_relative, matrix[:, 1:])
         standard = (matrix[:, 1:] - typical.demographics) / typical.demographic_sd
-        flags = form != "nonlinear", corners == "tobit", coherency != "global", errors == "student"
         data = Survey(
-            fractions, x - typical.log_prices, standard, zeros_of(fractions), typical, *flags
+            shares=fractions,
+            log_prices=log_relative - typical.log_prices,
+            demographics=standard,
+            zeros=zeros_of(fractions),
+            typical=typical,
+            linear=form != "nonlinear",
+            tobit=corners == "tobit",
+            local=coherency != "global",
+            student=errors == "student",
         )
         if form == "easi":
             degree = 3 if degree is None else degree
             data = data._replace(engel_scales=_engel_scales(data, degree))
         if coherency == "mean":
-            spent = counts * np.exp(log_budget - log_budget.max())
+            spent = survey_weights * np.exp(log_budget - log_budget.max())
             data = data._replace(curved_at=np.average(fractions, 0, spent))
         self._columns = columns
-        self.households = Households(table, data._replace(shares=None), log_budget, counts, [])
+        self.households = Households(
+            table, data._replace(shares=None), log_budget, survey_weights, []
+        )
         self.goods = pd.Index(labels, name="good")
         square = {"good": labels, "other_good": labels}
         super().__init__(
@@ -203,10 +205,13 @@ class TranslogInputs(Inputs[Survey]):
         columns = {"mean share": shares, "zeros": shares == 0}
         weights = self.households.weights
         table = pd.DataFrame({k: np.average(x, 0, weights) for k, x in columns.items()}, self.goods)
-        kinds = ["tobit corners"] * self.data.tobit + ["Student errors"] * self.data.student
-        kinds += [f"{options['coherency']} coherency"] * (not self.data.unconstrained)
-        kinds += [f"weighted by {options['weights']}"] * bool(options["weights"])
-        kind = ", ".join(kinds)
+        applies = {
+            "tobit corners": self.data.tobit,
+            "Student errors": self.data.student,
+            f"{options['coherency']} coherency": not self.data.unconstrained,
+            f"weighted by {options['weights']}": options["weights"],
+        }
+        kind = ", ".join(phrase for phrase in applies if applies[phrase])
         return (
             f"Translog demand, {options['form']} form, {kind}: {len(shares):,} households, "
             f"{(shares == 0).any(1).mean():.0%} with a zero.\n"
@@ -215,10 +220,11 @@ class TranslogInputs(Inputs[Survey]):
         )
 
     def others(self, households: Source, weighted: bool) -> Households:
+        """Read another table, on the fitted one's scale. Its weights count if `weighted`."""
         table = self.households.table.beside(households, "households")
         typical = self.data.typical
         log_budget = self._columns.read_budget(table, None)
-        x = self._columns.read_prices(table, None, []) - log_budget[:, None]
+        log_relative = self._columns.read_prices(table, None, []) - log_budget[:, None]
         centred = self._design.matrix(table)[:, 1:] - typical.demographics
         weights = np.ones(len(table))
         if weighted and self._columns.weights in table:
@@ -228,7 +234,8 @@ class TranslogInputs(Inputs[Survey]):
             table.problems.notes.append(note)
         table.problems.raise_any()
         data = self.households.data._replace(
-            log_prices=x - typical.log_prices, demographics=centred / typical.demographic_sd
+            log_prices=log_relative - typical.log_prices,
+            demographics=centred / typical.demographic_sd,
         )
         return Households(table, data, log_budget, weights, table.problems.notes)
 
@@ -246,6 +253,7 @@ class TranslogInputs(Inputs[Survey]):
         ]
 
     def parameters(self, draws: Draws) -> Draws:
+        """The scalars in the user's units, without those that symmetry repeats."""
         reported = [name for name in draws if not name.startswith("centred_") and name != "gap"]
         scalars = super().parameters({name: draws[name] for name in reported})
         for place, one in enumerate(self.goods):

@@ -7,7 +7,7 @@ from demandzoo.models.answers.counterfactual import Counterfactual
 from demandzoo.models.answers.pages import with_interval
 from demandzoo.models.answers.results import Draws, Groups, stacked
 from demandzoo.models.translog.inputs.arguments import TranslogInputs
-from demandzoo.models.translog.questions.one_draw import Change
+from demandzoo.models.translog.questions.demand import Change
 
 _APPROXIMATE = (
     "Compensating variation is approximate: tobit corners have no utility function, so it is the "
@@ -33,7 +33,7 @@ def _sums(
 ) -> tuple[Draws, Draws]:
     """Each group's weighted totals and their shares of its budget, and its means."""
     sums: Draws = {}
-    parts = money | {"budget": budget, "count": 0 * budget + 1}
+    parts = money | {"budget": budget, "count": np.where(np.isnan(budget), np.nan, 1.0)}
     groups.add(
         sums, np.arange(len(weights)), {k: np.nan_to_num(x) * weights for k, x in parts.items()}
     )
@@ -45,10 +45,14 @@ def _sums(
 def _by_good(
     means: Draws, factor: np.ndarray, weights: np.ndarray, goods: pd.Index
 ) -> pd.DataFrame:
+    """Shares, quantities and zeros, when each price is multiplied by its `factor`."""
+
     def total(name: str) -> np.ndarray:
         return np.einsum("dhg,h->dg", np.nan_to_num(means[name]), weights)
 
-    before, after, budget = map(total, ("spending_before", "spending_after", "budget"))
+    before = total("spending_before")
+    after = total("spending_after")
+    budget = total("budget")
     count = np.isfinite(means["budget"][..., 0]) @ weights
     outcomes = {
         "share_before": before / budget,
@@ -66,26 +70,36 @@ def _headline(tables: dict[str, pd.DataFrame], approximate: bool) -> str:
         return with_interval(row, lambda x: f"{x:.2%}")
 
     name = "compensating_variation_share"
-    said = f"The change costs households {'about ' * approximate}"
-    said += f"{per_cent(tables['total'].loc[name])} of their budgets."
+    cost = per_cent(tables["total"].loc[name])
+    headline = (
+        f"The change costs households {'about ' if approximate else ''}{cost} of their budgets."
+    )
     if "by_decile" in tables:
-        low, high = (per_cent(tables["by_decile"].loc[name].iloc[place]) for place in (0, -1))
-        said += f" It costs those with the smallest budgets {low}, and the largest {high}."
-    return said
+        deciles = tables["by_decile"].loc[name]
+        poorest = per_cent(deciles.iloc[0])
+        richest = per_cent(deciles.iloc[-1])
+        headline += (
+            f" It costs those with the smallest budgets {poorest}, and the largest {richest}."
+        )
+    return headline
 
 
 def counterfactual_of(
     means: Draws, change: Change, inputs: TranslogInputs, groups: Groups, notes: list[str]
 ) -> Counterfactual:
-    """`means` are those of `economics.changes`, by household."""
+    """The tables of a counterfactual, from each household's `means` in `demand.changes`."""
     table, data, log_budget, weights, _ = inputs.households
     factor = (1 + change.price) * (1 + change.tax)
     budget = means["budget"][..., 0]
     money = {"tax_revenue": means["tax_revenue"]}
     loss = means["spending_before"] @ (factor - 1)  # what the old purchases would now cost
     if change.welfare:
-        loss = money["compensating_variation"] = means["compensating_variation"]
-    notes = notes + ([_APPROXIMATE] * data.tobit if change.welfare else [_NO_WELFARE])
+        loss = means["compensating_variation"]
+        money["compensating_variation"] = loss
+    if not change.welfare:
+        notes = [*notes, _NO_WELFARE]
+    elif data.tobit:
+        notes = [*notes, _APPROXIMATE]
     tables = {
         "total": stacked(_sums(money, budget, weights, Groups.of(table, None))[0]),
         "by_good": _by_good(means, factor, weights, inputs.goods),

@@ -26,15 +26,17 @@ from demandzoo.models.common.programs import Program, each_draw
 from demandzoo.models.tables.errors import DataError, whole_number
 from demandzoo.models.tables.ids import Amounts, amounts_by
 from demandzoo.models.tables.table import Source
+from demandzoo.models.translog import claims
 from demandzoo.models.translog.definition import TranslogDefinition
-from demandzoo.models.translog.distribution import BudgetShares
+from demandzoo.models.translog.inference.claims import FLAT_GAPS, GAP_DENSITY
 from demandzoo.models.translog.inputs.arguments import Households
 from demandzoo.models.translog.inputs.data import Survey, real_spending
-from demandzoo.models.translog.questions import one_draw
+from demandzoo.models.translog.questions import demand, likelihood
+from demandzoo.models.translog.questions.coherency import coherency_statistics
 from demandzoo.models.translog.questions.incidence import counterfactual_of, quantile_groups
 
 _COPIES = 200  # sets of errors for each household, in a table by household
-_expected_shares = jax.jit(one_draw.expected_shares, static_argnames="program")
+_expected_shares = jax.jit(demand.expected_shares, static_argnames="program")
 
 
 class Scenario(NamedTuple):
@@ -46,16 +48,19 @@ class Scenario(NamedTuple):
 
 def _replicated_statistics(
     program: Program, values: Values, key: PRNGKeyArray, blank: Survey
-) -> Array:
-    return _statistics(one_draw.replicated(program, values, key, blank))
+) -> Values:
+    shares = demand.replicated(program, values, key, blank)
+    return {"statistics": _statistics(shares), "unsolved": jnp.isnan(shares).any(1).mean()}
 
 
 def _statistics(shares: Array) -> Array:
+    """Each good's rate of zeros, mean and sd, over the households that have a choice."""
     zero = jnp.where(jnp.isnan(shares), jnp.nan, shares == 0)
     return jnp.stack([jnp.nanmean(zero, 0), jnp.nanmean(shares, 0), jnp.nanstd(shares, 0)])
 
 
 def _unsolved(means: Draws) -> list[str]:
+    """A note on the simulated households that were left out, if there are any."""
     if not means["unsolved"].any():
         return []
     return [
@@ -89,13 +94,15 @@ class TranslogEconomics(Economics):
     def _households(self, households: Source | None, weighted: bool = False) -> Households:
         if households is None:
             return self.inputs.households
-        self.definition.require_other_households()
-        return self.inputs.others(households, weighted)
+        asked = self.inputs.others(households, weighted)
+        self.definition.require_other_households(asked.data)
+        return asked
 
     def scenario(self) -> Scenario:
         for note in self.inputs.held_fixed():
             warnings.warn(note, stacklevel=3)
-        _, data, log_budget, *_ = self.inputs.households
+        data = self.inputs.households.data
+        log_budget = self.inputs.households.log_budget
         log_prices = data.log_prices + data.typical.log_prices + log_budget[:, None]
         return Scenario(jnp.asarray(log_prices), jnp.asarray(new_views(log_budget)))
 
@@ -118,7 +125,7 @@ class TranslogEconomics(Economics):
                 f"{(rows,)}. Start from `model.scenario()`."
             ) from None
         copies = int(np.clip(4e6 // (rows * goods**2), 20, _COPIES))
-        people = one_draw.population(households, np.arange(rows), copies)
+        people = demand.population(households, np.arange(rows), copies)
         shift = relative - (data.log_prices + data.typical.log_prices)
         latent = {name: values[name] for name in sites}
         shares = _expected_shares(self.program, latent, jax.random.key(0), people, shift)["share"]
@@ -131,18 +138,16 @@ class TranslogEconomics(Economics):
         """The density of each household's shares, with its gaps integrated out by simulation."""
         definition = self.definition
         data = self.definition.data
-        if not (definition.has_gap_density and definition.gaps_are_flat):
-            law = definition.law
-            latent = [site.name for site in definition.sites]
-            if law is None or "gap" in latent or law.batch_shape[:1] != data.shares.shape[:1]:
-                raise DataError(
-                    "A likelihood by household needs BudgetShares itself, with a flat prior on "
-                    "'gap', or else a law of 'shares' with no gaps and a term for each household."
-                )
+        has_shipped_gaps = definition.claims.holds(GAP_DENSITY, FLAT_GAPS)
+        if not (has_shipped_gaps or claims.has_term_for_each_household(definition)):
+            raise DataError(
+                "A likelihood by household needs BudgetShares itself, with a flat prior on 'gap', "
+                "or else a distribution of 'shares' with no gaps and a term for each household."
+            )
         zero = data.shares == 0
         goods = data.shares.shape[1]
         unbought = np.sort(np.where(zero, np.arange(goods), goods))[:, : max(zero.sum(1).max(), 1)]
-        work = one_draw.log_likelihood
+        work = likelihood.log_likelihood
         key = jax.random.key(seed)
         return np.asarray(each_draw(work, self.program, posterior, key, data, unbought, seed))
 
@@ -151,7 +156,7 @@ class TranslogEconomics(Economics):
         self.definition.require_generating()
         blank = self.definition.blank
         key = jax.random.key(seed)
-        return np.asarray(each_draw(one_draw.replicated, self.program, posterior, key, blank))
+        return np.asarray(each_draw(demand.replicated, self.program, posterior, key, blank))
 
     def elasticities(
         self,
@@ -183,10 +188,10 @@ class TranslogEconomics(Economics):
         asked = self._households(households, weighted=not each)
         goods = self.inputs.goods
         groups = Groups.each(asked.table) if each else Groups.of(asked.table, by)
-        people = one_draw.population(asked, groups.codes, _COPIES if each else 2)
+        people = demand.population(asked, groups.codes, _COPIES if each else 2)
         chosen = spaced(posterior, draws)
         cells = 2 * len(goods) ** 2
-        means = one_draw.simulate(one_draw.elasticities, cells, self.program, chosen, seed, people)
+        means = demand.simulate(demand.elasticities, cells, self.program, chosen, seed, people)
         prices = goods.rename("with_respect_to")
         parts = {
             name: labelled(means[name], groups.index, goods, columns)
@@ -196,19 +201,22 @@ class TranslogEconomics(Economics):
                 ("budget", pd.Index(["budget"], name=prices.name)),
             )
         }
-        at = f"total demand of {len(asked.table):,} households" + f", by {by}" * (by is not None)
-        at += ", weighted" * bool(np.ptp(asked.weights))
-        whole = pd.concat(parts, names=["elasticity"])
+        at = f"total demand of {len(asked.table):,} households"
+        if by is not None:
+            at += f", by {by}"
+        if np.ptp(asked.weights):
+            at += ", weighted"
+        table = pd.concat(parts, names=["elasticity"])
         notes = [*_unsolved(means), *asked.notes, *groups.notes, *self.inputs.held_fixed()]
-        return with_notes(whole.assign(at="each household's prices" if each else at), notes)
+        return with_notes(table.assign(at="each household's prices" if each else at), notes)
 
     def own_price_draws(self, posterior: Draws) -> np.ndarray:
         """[draw, good]: the Marshallian elasticities of total demand."""
         self.definition.require_derivatives()
         households = self.inputs.households
         chosen = spaced(posterior, 100)
-        people = one_draw.population(households, np.zeros(self.inputs.rows, int))
-        found = one_draw.simulate(one_draw.elasticities, 1, self.program, chosen, 0, people)
+        people = demand.population(households, np.zeros(self.inputs.rows, int))
+        found = demand.simulate(demand.elasticities, 1, self.program, chosen, 0, people)
         return np.diagonal(found["marshallian"][:, 0], 0, 1, 2)
 
     def predict(
@@ -229,11 +237,11 @@ class TranslogEconomics(Economics):
         self.definition.require_generating()
         asked = self._households(households)
         goods = self.inputs.goods
-        people = one_draw.population(asked, np.arange(len(asked.table)), 20)
+        people = demand.population(asked, np.arange(len(asked.table)), 20)
         chosen = spaced(posterior, draws)
-        work = one_draw.expected_shares
+        work = demand.expected_shares
         shift = np.zeros(1)
-        means = one_draw.simulate(work, 2 * len(goods), self.program, chosen, seed, people, shift)
+        means = demand.simulate(work, 2 * len(goods), self.program, chosen, seed, people, shift)
         index = pd.MultiIndex.from_product([asked.table.index, goods])
         table = pd.DataFrame(index=index)
         for name in ("share", "probability_of_zero"):
@@ -256,12 +264,15 @@ class TranslogEconomics(Economics):
         chosen = spaced(posterior, draws)
         blank = self.definition.blank
         key = jax.random.key(seed)
-        replicated = each_draw(_replicated_statistics, self.program, chosen, key, blank)
+        replicated = jax.device_get(
+            each_draw(_replicated_statistics, self.program, chosen, key, blank)
+        )
         index = pd.MultiIndex.from_product(
             [["zeros", "mean", "sd"], self.inputs.goods], names=["statistic", "good"]
         )
         observed = compiled(_statistics)(self.definition.data.shares).ravel()
-        return check_table(replicated.reshape(len(replicated), -1), observed, index)
+        statistics = replicated["statistics"].reshape(-1, len(index))
+        return with_notes(check_table(statistics, observed, index), _unsolved(replicated))
 
     def virtual_prices(self, posterior: Draws, *, draws: int = 200, seed: int = 0) -> pd.DataFrame:
         """For each zero, the price at which the household would just start to buy.
@@ -278,16 +289,17 @@ class TranslogEconomics(Economics):
         if data.tobit:
             raise DataError('There are no virtual prices under corners="tobit".')
         definition.require_generating()
-        if not (definition.has_gap_density and definition.has_virtual_prices):
-            raise DataError(
-                "Virtual prices need BudgetShares itself, with prices that act only through its "
-                "`beta`. In this program a gap is not a change of price."
-            )
+        for claim in (claims.PRICES_ACT_THROUGH_BETA, GAP_DENSITY):
+            definition.claims.require(claim, "A virtual price")
         chosen = spaced(posterior, draws)
         key = jax.random.key(seed)
-        gaps = one_draw.draw_gaps(self.program, chosen, key, data, definition.gaps_are_flat)
-        table, _, log_budget, *_ = self.inputs.households
-        row, good = data.zeros[:2]
+        gaps = likelihood.draw_gaps(
+            self.program, chosen, key, data, definition.claims.holds(FLAT_GAPS)
+        )
+        table = self.inputs.households.table
+        log_budget = self.inputs.households.log_budget
+        row = data.zeros.row
+        good = data.zeros.good
         market = np.exp((data.log_prices + data.typical.log_prices)[row, good] + log_budget[row])
         index = pd.MultiIndex.from_arrays([table.index[row], self.inputs.goods[good]])
         return intervals(market * np.exp(-np.asarray(gaps)), index).assign(market_price=market)
@@ -298,10 +310,9 @@ class TranslogEconomics(Economics):
         These are the statistics of the paper's Tables 2 and 7. Only `gibbs` counts rejections.
         """
         self.definition.require_generating()
-        if self.definition.edited and not isinstance(self.definition.law, BudgetShares):
-            raise DataError("Coherency is about `beta`, so it needs 'shares' to be BudgetShares.")
+        self.definition.claims.require(claims.USES_BUDGET_SHARES, "Coherency, which is about β,")
         rejected = posterior.get("sample_stats.incoherent_proposal")
-        return one_draw.coherency(self.program, posterior, self.definition.blank, rejected)
+        return coherency_statistics(self.program, posterior, self.definition.blank, rejected)
 
     def counterfactual(
         self,
@@ -327,21 +338,21 @@ class TranslogEconomics(Economics):
         """
         if not price_change and not tax:
             raise DataError("Give `price_change` or `tax`, by good, as in meat=0.1.")
-        self.definition.require_price_response()
         households = self.inputs.households
         goods = self.inputs.goods
         respelt: list[str] = []
-        change = one_draw.Change(
-            amounts_by(price_change, goods, "price_change", respelt, above=-1),
-            amounts_by(tax, goods, "tax", respelt, above=-1),
-            self.definition.has_utility,
-        )
+        rises = amounts_by(price_change, goods, "price_change", respelt, above=-1)
+        rates = amounts_by(tax, goods, "tax", respelt, above=-1)
+        log_prices = households.data.log_prices + np.log1p(rises) + np.log1p(rates)
+        asked = households.data._replace(log_prices=log_prices)
+        self.definition.require_price_response(asked)
+        change = demand.Change(rises, rates, welfare=self.definition.has_utility(asked))
         table = households.table
         groups = Groups.of(table, by)
         chosen = spaced(posterior, draws)
-        people = one_draw.population(households, np.arange(len(table)))
-        means = one_draw.simulate(
-            one_draw.changes, 4 * len(goods), self.program, chosen, seed, people, change
+        people = demand.population(households, np.arange(len(table)))
+        means = demand.simulate(
+            demand.changes, 4 * len(goods), self.program, chosen, seed, people, change
         )
         notes = [*_unsolved(means), *respelt, *groups.notes, *self.inputs.held_fixed()]
         return counterfactual_of(means, change, self.inputs, groups, notes)
@@ -367,13 +378,14 @@ class TranslogEconomics(Economics):
         y = real_spending(data)
         weights = households.weights
         ranked = quantile_groups(y, weights, groups, "group")
-        people = one_draw.population(households, ranked.codes)
-        work = one_draw.expected_shares
+        people = demand.population(households, ranked.codes)
+        work = demand.expected_shares
         chosen = spaced(posterior, draws)
-        means = one_draw.simulate(work, len(goods), self.program, chosen, seed, people, np.zeros(1))
-        seen = pd.DataFrame(np.column_stack([np.ones(len(y)), y, data.shares]) * weights[:, None])
-        seen = seen.groupby(ranked.codes).sum().to_numpy()
+        means = demand.simulate(work, len(goods), self.program, chosen, seed, people, np.zeros(1))
+        columns = pd.DataFrame(np.column_stack([y, data.shares]) * weights[:, None])
+        sums = columns.groupby(ranked.codes).sum().to_numpy()
+        observed = sums / np.bincount(ranked.codes, weights)[:, None]
         table = labelled(means["share"], ranked.index, goods)
-        table.insert(0, "observed", (seen[:, 2:] / seen[:, :1]).ravel())
-        table.insert(0, "relative_budget", np.exp(seen[:, 1] / seen[:, 0]).repeat(len(goods)))
+        table.insert(0, "observed", observed[:, 1:].ravel())
+        table.insert(0, "relative_budget", np.exp(observed[:, 0]).repeat(len(goods)))
         return with_notes(table, _unsolved(means))

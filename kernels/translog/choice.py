@@ -15,6 +15,8 @@ from demandzoo.kernels.translog.density import Engel, Goods, Rows, Square
 
 
 class Choice(NamedTuple):
+    """Each household's shares and gaps. They mean nothing where it is not `solved`."""
+
     shares: Goods
     gaps: Goods
     total: Float[Array, " household"]  # D
@@ -22,12 +24,12 @@ class Choice(NamedTuple):
 
 
 class _Tableau(NamedTuple):
-    """Households come last, so that the work vectorises."""
+    """The state of the pivoting. Households come last, so that the work vectorises."""
 
     basic: Float[Array, "good household"]  # w for a good that is bought, and z for one that is not
-    table: Float[Array, "good good household"]  # the slopes of `basic` in the other unknowns
+    table: Float[Array, "good good household"]  # derivatives of `basic` in the other unknowns
     zero: Bool[Array, "good household"]
-    sound: Bool[Array, " household"]
+    solvable: Bool[Array, " household"]  # whether every pivot so far was positive
 
 
 def _pivot(market: Goods, beta: Square) -> _Tableau:
@@ -37,10 +39,10 @@ def _pivot(market: Goods, beta: Square) -> _Tableau:
 
     def unfinished(state: tuple[Array, _Tableau]) -> Array:
         count, tableau = state
-        return (count < 10 * goods) & ((tableau.basic < 0) & tableau.sound[None]).any()
+        return (count < 10 * goods) & ((tableau.basic < 0) & tableau.solvable[None]).any()
 
     def swap(state: tuple[Array, _Tableau]) -> tuple[Array, _Tableau]:
-        count, (basic, table, zero, sound) = state
+        count, (basic, table, zero, solvable) = state
         # The most negative first. Then Murty's least index, which cannot cycle.
         k = jnp.where(count < 2 * goods, basic.argmin(0), (basic < 0).argmax(0))
         chosen = number == k[None]
@@ -48,12 +50,12 @@ def _pivot(market: Goods, beta: Square) -> _Tableau:
         column = jnp.take_along_axis(table, k[None, None], axis=1)[:, 0]
         pivot = (row * chosen).sum(0)
         value = (basic * chosen).sum(0)
-        sound &= (value >= 0) | (pivot > 0)
-        moving = (value < 0) & sound
+        solvable &= (value >= 0) | (pivot > 0)
+        moving = (value < 0) & solvable
         factor = jnp.where(moving[None], (column + chosen) / pivot[None], 0)
         basic = basic - factor * value[None]
         table = table - factor[:, None] * (row - chosen)[None]
-        return count + 1, _Tableau(basic, table, zero ^ (chosen & moving[None]), sound)
+        return count + 1, _Tableau(basic, table, zero ^ (chosen & moving[None]), solvable)
 
     table = jnp.broadcast_to(-beta.T[..., None], (goods, goods, rows))
     start = _Tableau(market.T, table, jnp.zeros((goods, rows), bool), jnp.ones(rows, bool))
@@ -63,13 +65,13 @@ def _pivot(market: Goods, beta: Square) -> _Tableau:
 Solution = tuple[Goods, Bool[Array, "household good"], Bool[Array, " household"]]
 
 
-def _read(tableau: _Tableau) -> Solution:
-    return tableau.basic.T, tableau.zero.T, tableau.sound & (tableau.basic >= 0).all(0)
+def _solution_in(tableau: _Tableau) -> Solution:
+    return tableau.basic.T, tableau.zero.T, tableau.solvable & (tableau.basic >= 0).all(0)
 
 
 @jax.custom_jvp
 def _solve(market: Goods, beta: Square) -> Solution:
-    return _read(_pivot(market, beta))
+    return _solution_in(_pivot(market, beta))
 
 
 @_solve.defjvp
@@ -78,11 +80,13 @@ def _solve_jvp(
 ) -> tuple[Solution, Solution]:
     """Within its regime the solution is linear, and the last tableau holds the inverse."""
     tableau = _pivot(*primals)
-    basic, zero, solved = _read(tableau)
-    push = tangents[0] - jnp.where(zero, basic, 0) @ tangents[1]
-    passed_on = jnp.einsum("ijh,hj->hi", tableau.table, jnp.where(zero, push, 0))
-    still = jax.tree.map(lambda flag: np.zeros(flag.shape, jax.dtypes.float0), (zero, solved))
-    return (basic, zero, solved), (jnp.where(zero, 0, push) - passed_on, still[0], still[1])
+    basic, zero, solved = _solution_in(tableau)
+    forcing = tangents[0] - jnp.where(zero, basic, 0) @ tangents[1]
+    through_gaps = jnp.einsum("ijh,hj->hi", tableau.table, jnp.where(zero, forcing, 0))
+    basic_tangent = jnp.where(zero, 0, forcing) - through_gaps
+    zero_tangent = np.zeros(zero.shape, jax.dtypes.float0)
+    solved_tangent = np.zeros(solved.shape, jax.dtypes.float0)
+    return (basic, zero, solved), (basic_tangent, zero_tangent, solved_tangent)  # type: ignore[return-value]
 
 
 def choose(market: Goods, beta: Square, tobit: bool) -> Choice:
@@ -110,29 +114,33 @@ def with_curves(
     def newton(
         y: Rows, market: Goods, prices: Goods, beta: Square, engel: Engel
     ) -> tuple[Rows, Rows]:
-        curves, slopes = engel.at(y)
-        choice = choose(market + curves, beta, tobit)
-        shares, faced = (
-            (market + curves, prices) if tobit else (choice.shares, prices - choice.gaps)
-        )
-        rise = 1 + (faced * slopes).sum(1)
+        """The Newton step in y, and the derivative of log cost in y."""
+        curves, derivatives = engel.at(y)
+        shares = market + curves  # under tobit corners, cost comes from the latent shares
+        faced = prices
+        if not tobit:
+            choice = choose(shares, beta, tobit)
+            shares = choice.shares
+            faced = prices - choice.gaps
+        marginal_cost = 1 + (faced * derivatives).sum(1)
         excess = y + (faced * (shares - faced @ beta / 2)).sum(1)
-        return excess / jax.lax.stop_gradient(jnp.maximum(rise, 0.05)), rise
+        return excess / jax.lax.stop_gradient(jnp.maximum(marginal_cost, 0.05)), marginal_cost
 
     def improve(state: tuple[Array, Rows, Rows]) -> tuple[Array, Rows, Rows]:
-        step = newton(state[1], *fixed)[0]
-        return state[0] + 1, state[1] - jnp.clip(step, -1, 1), jnp.abs(step)
+        count, y, _ = state
+        step = newton(y, *fixed)[0]
+        return count + 1, y - jnp.clip(step, -1, 1), jnp.abs(step)
+
+    def unfinished(state: tuple[Array, Rows, Rows]) -> Array:
+        count, _, last_step = state
+        return (count < 25) & (last_step > tolerance).any()
 
     fixed = jax.lax.stop_gradient((market, prices, beta, engel))
-    close = jnp.finfo(market.dtype).eps ** 0.5
+    tolerance = jnp.finfo(market.dtype).eps ** 0.5
     zero = jnp.zeros(len(market))
-    _, y, _ = jax.lax.while_loop(
-        lambda state: (state[0] < 25) & (state[2] > close).any(),
-        improve,
-        (jnp.array(0), zero, zero + 1),
-    )
-    step, rise = newton(y, market, prices, beta, engel)
-    found = (jnp.abs(step) < close) & (rise > 0.05)
+    _, y, _ = jax.lax.while_loop(unfinished, improve, (jnp.array(0), zero, zero + 1))
+    step, marginal_cost = newton(y, market, prices, beta, engel)
+    found = (jnp.abs(step) < tolerance) & (marginal_cost > 0.05)
     return market + engel.at(jnp.where(found, y - step, 0))[0], found
 
 
@@ -140,7 +148,7 @@ def log_compensation(before: Goods, change: Goods, beta: Square, linear: bool) -
     """The rise in log budget that makes up for a `change` in log prices. NaN if there is none.
 
     `before` holds the numerators at the old prices. Indirect utility is −(a'y + y'βy/2) at the
-    log virtual prices y, and its slope in the log budget is D.
+    log virtual prices y, and its derivative in the log budget is D.
     """
 
     def loss(shift: Goods) -> tuple[Array, Array]:
@@ -148,13 +156,19 @@ def log_compensation(before: Goods, change: Goods, beta: Square, linear: bool) -
         y = shift - choice.gaps
         return jnp.where(choice.solved, (y * (before + y @ beta / 2)).sum(1), jnp.nan), choice.total
 
-    level, _ = loss(jnp.zeros_like(change))
+    loss_before, _ = loss(jnp.zeros_like(change))
 
-    def newton(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        value, total = loss(change - state[1][:, None])
-        step = (value - level) / total
-        return state[0] + 1, state[1] + step, 0 * step if linear else jnp.abs(step)
+    def newton(state: tuple[Array, Rows, Rows]) -> tuple[Array, Rows, Rows]:
+        count, rise, _ = state
+        loss_now, denominator = loss(change - rise[:, None])
+        step = (loss_now - loss_before) / denominator
+        remaining = 0 * step if linear else jnp.abs(step)  # one step solves the linear form
+        return count + 1, rise + step, remaining
+
+    def unfinished(state: tuple[Array, Rows, Rows]) -> Array:
+        count, _, remaining = state
+        return (count < 20) & (remaining > 1e-6).any()
 
     start = (jnp.array(0), jnp.zeros(len(before)), jnp.ones(len(before)))
-    _, rise, last = jax.lax.while_loop(lambda s: (s[0] < 20) & (s[2] > 1e-6).any(), newton, start)
-    return jnp.where(last <= 1e-6, rise, jnp.nan)
+    _, rise, remaining = jax.lax.while_loop(unfinished, newton, start)
+    return jnp.where(remaining <= 1e-6, rise, jnp.nan)

@@ -10,8 +10,11 @@ from demandzoo.models.translog.questions.incidence import quantile_groups
 RANGES = ("all budgets", *(f"the {x} third of budgets" for x in ("smallest", "middle", "largest")))
 
 
-class Screen(NamedTuple):
-    """Each elasticity is linear in the coefficients of its good's regression."""
+class ShareRegression(NamedTuple):
+    """Least squares of each good's share. Its elasticities are linear in the coefficients.
+
+    `own_price` and `budget` hold the weights that turn coefficients into derivatives of shares.
+    """
 
     design: np.ndarray  # [household, term]
     own_price: np.ndarray  # [good, term]
@@ -19,8 +22,11 @@ class Screen(NamedTuple):
     shares: np.ndarray  # [range of budgets, good], as observed
 
     @classmethod
-    def of(cls, data: Survey, flexible: bool = True) -> "Screen":
-        """On relative prices, demographics, and the model's powers of real spending, or more."""
+    def of(cls, data: Survey, flexible: bool = True) -> "ShareRegression":
+        """On relative prices, demographics, and the model's powers of real spending.
+
+        A `flexible` one has two more powers than the model, and at least three.
+        """
         y = real_spending(data)
         mean = data.shares.mean(0)
         sd = y.std() + 1e-12
@@ -29,7 +35,7 @@ class Screen(NamedTuple):
         powers = np.arange(1, (max(degree, 1) + 2 if flexible else degree) + 1)
         relative = data.log_prices[:, :-1] - data.log_prices[:, -1:]
         design = np.column_stack(
-            [relative, (y[:, None] / sd) ** powers, data.demographics, 0 * y + 1]
+            [relative, (y[:, None] / sd) ** powers, data.demographics, np.ones(len(y))]
         )
         thirds = quantile_groups(y, np.ones(len(y)), 3, "third").codes
         average = (thirds == np.unique(thirds)[:, None]) / np.bincount(thirds)[:, None]
@@ -45,7 +51,7 @@ class Screen(NamedTuple):
         return cls(design, own_price, np.vstack([overall, budget]), shares)
 
     def coefficients(self, shares: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-        """[term, good]."""
+        """Weighted least squares, as [term, good]."""
         weighted = self.design.T if weights is None else self.design.T * weights
         return np.linalg.pinv(weighted @ self.design, 1e-12, hermitian=True) @ (weighted @ shares)
 
@@ -53,14 +59,14 @@ class Screen(NamedTuple):
         return np.diag(self.own_price @ coefficients) / self.shares[0] - 1
 
     def budget_elasticities(self, coefficients: np.ndarray) -> np.ndarray:
-        """[range of budgets, good]."""
+        """As [range of budgets, good], for the ranges in `RANGES`."""
         return 1 + self.budget @ coefficients / self.shares
 
-    def distances(self, shares: np.ndarray) -> np.ndarray:
-        """Each household's squared Mahalanobis residual. Their mean is one."""
-        residuals = (shares - self.design @ self.coefficients(shares))[:, :-1]
-        precision = np.linalg.pinv(residuals.T @ residuals / len(shares), hermitian=True)
-        return (residuals @ precision * residuals).mean(1)
+    def distances(self, shares: np.ndarray, kept: np.ndarray) -> np.ndarray:
+        """Each household's squared Mahalanobis residual. Among those `kept`, their mean is one."""
+        residuals = (shares - self.design @ self.coefficients(shares, kept))[:, :-1]
+        covariance = residuals[kept].T @ residuals[kept] / kept.sum()
+        return (residuals @ np.linalg.pinv(covariance, hermitian=True) * residuals).mean(1)
 
     def influences(self, shares: np.ndarray) -> np.ndarray:
         """[household, good]: how far each moves the own-price elasticities."""
@@ -70,7 +76,10 @@ class Screen(NamedTuple):
         return (self.own_price @ inverse).T * residuals / self.shares[0]
 
     def clustered_sds(self, data: Survey) -> tuple[np.ndarray, int]:
-        """Of the own-price elasticities, where households share a few sets of prices; else nil."""
+        """Cluster-robust sds of the own-price elasticities, and the number of sets of prices.
+
+        Households with the same prices are a cluster. The sds are zero unless there are few sets.
+        """
         goods = data.shares.shape[1]
         sets = np.unique(self.design[:, : goods - 1].round(7), axis=0, return_inverse=True)[1]
         count = int(sets.max()) + 1

@@ -1,0 +1,204 @@
+"""The coefficients' conditional given the gaps and Σ, and a Newton proposal for it.
+
+All the coefficients, those of α, the demographics, β and any Engel curves, form one vector θ.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array, PRNGKeyArray
+
+from demandzoo.kernels.samplers.conjugate import Gaussian
+from demandzoo.kernels.translog.density import (
+    Engel,
+    Goods,
+    Rows,
+    Square,
+    determinant_curvature,
+    free_shares,
+    log_determinants,
+    row_sums,
+)
+from demandzoo.kernels.translog.regression import half_sum_of_squares
+from demandzoo.kernels.translog.restrictions import completed, symmetric
+from demandzoo.kernels.trees import Values
+from demandzoo.models.common.inference.gibbs import LogPrior
+from demandzoo.models.translog.corners import corners_of
+from demandzoo.models.translog.inputs.data import Survey
+
+COEFFICIENTS = ("centred_alpha", "centred_effect", "centred_beta", "centred_engel")
+
+
+def coefficients_in(values: Values) -> tuple[Array, Callable[[Array], Values]]:
+    """θ, and the way back from it to the sites."""
+    return ravel_pytree({name: values[name] for name in COEFFICIENTS if name in values})
+
+
+def _finite(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
+class Conditional:
+    """The log density of θ, as `gaussian` plus `remainder`. The sum is exact for any prior.
+
+    The Gaussian is the regression of the shares, times a normal approximation to the prior at zero.
+    EASI's real spending depends on β, and the regression takes it at β = 0.
+    """
+
+    def __init__(
+        self,
+        log_prior: LogPrior,
+        values: Values,
+        gaps: Goods,
+        whitener: Array,
+        data: Survey,
+        weights: Rows | None = None,
+    ) -> None:
+        """`whitener` is that of Σ, and `weights` are the rows' precisions under Student errors."""
+        self._log_prior = log_prior
+        self._values = values
+        self._whitener = whitener
+        self._data = data
+        self._corners = corners_of(data)
+        self._shares, self._prices = self._corners.regression(data, gaps)
+        self._powers_of_denominator = free_shares(jnp.asarray(data.shares))
+        ones = jnp.ones((len(gaps), 1))
+        self._regressors = jnp.column_stack([ones, data.demographics, self._prices])
+        self._root_weights = ones if weights is None else jnp.sqrt(weights)[:, None]
+        self._stone_spending = -row_sums(self._prices * self._shares)
+        self._squares = self._squares_at(self._stone_spending)
+        theta, self._unravel = coefficients_in(values)
+        # A prior that is not normal may have no derivatives at zero. `remainder` makes up for that.
+        self._normal_prior = jax.tree.map(_finite, Gaussian.read(self._prior, theta))
+        self.gaussian = self._normal_prior.times(Gaussian.read(self._regression, theta))
+
+    def _prior(self, theta: Array) -> Array:
+        return self._log_prior(self._values | self._unravel(theta))
+
+    def _beta(self, theta: Array) -> Square:
+        goods = self._shares.shape[1]
+        return symmetric(self._unravel(theta)["centred_beta"], goods, self._data.linear)
+
+    def _matrix(self, theta: Array) -> Array:
+        """θ as [regressor, good]."""
+        sites = self._unravel(theta)
+        rows = [completed(sites["centred_alpha"], 1.0)]
+        if self._data.demographics.shape[1]:
+            rows.append(completed(sites["centred_effect"]))
+        rows.append(self._beta(theta))
+        if (scales := self._data.engel_scales) is not None:
+            rows.append(completed(sites["centred_engel"] * scales[:, None]))
+        return jnp.vstack(rows)
+
+    def _squares_at(self, real_spending: Rows) -> Callable[[Array], Array]:
+        """Half the weighted sum of squared errors, as a function of `_matrix`."""
+        scales = self._data.engel_scales
+        degree = 0 if scales is None else len(scales)
+        powers = [real_spending ** (n + 1) for n in range(degree)]
+        regressors = jnp.column_stack([self._regressors, *powers]) * self._root_weights
+        scaled = not self._data.linear  # then D multiplies the shares, and carries the weights
+        shares = self._shares if scaled else self._shares * self._root_weights
+        return half_sum_of_squares(shares, regressors, self._whitener, scaled)
+
+    def _regression(self, theta: Array) -> Array:
+        return -self._squares(self._matrix(theta))
+
+    def _easi_log_likelihood(self, theta: Array) -> Array:
+        """With real spending at this β, and with the Jacobian that it brings."""
+        matrix = self._matrix(theta)
+        first_power = self._regressors.shape[1]
+        engel = Engel(matrix[first_power:], jnp.ones(()))
+        no_gaps = jnp.zeros_like(self._shares)  # the shares and prices already allow for them
+        curves, marginal_cost = engel.implied(
+            self._beta(theta), self._prices, self._shares, no_gaps
+        )
+        errors = self._shares - self._regressors @ matrix[:first_power] - curves
+        white_errors = self._root_weights * errors @ self._whitener
+        return jnp.log(marginal_cost).sum() - (white_errors**2).sum() / 2
+
+    def remainder(self, theta: Array) -> Array:
+        """All that the Gaussian leaves out: the Jacobians, and the errors of its approximations."""
+        total = self._prior(theta) - self._normal_prior.log_kernel(theta)
+        beta = self._beta(theta)
+        total += log_determinants(beta, self._corners.determinant_regimes(self._data))
+        if not self._data.linear:
+            total += self._powers_of_denominator @ jnp.log1p(self._prices @ beta.sum(1))
+        if self._data.engel_scales is not None:
+            total += self._easi_log_likelihood(theta) - self._regression(theta)
+        return total
+
+    def curvature(self, theta: Array, conjugate: bool = False) -> Array:
+        """Minus the Hessian of `remainder`, apart from EASI's terms. It only shapes proposals.
+
+        With `conjugate`, the prior is known to be normal, and so to add nothing.
+        """
+        beta = self._beta(theta)
+        jacobian = jax.jacfwd(self._beta)(theta)
+        flat_jacobian = jacobian.reshape(beta.size, -1)
+        regimes = self._corners.determinant_regimes(self._data)
+        total = flat_jacobian.T @ determinant_curvature(beta, regimes) @ flat_jacobian
+        weights = self._powers_of_denominator / (1 + self._prices @ beta.sum(1)) ** 2
+        price_moments = (self._prices * weights[:, None]).T @ self._prices
+        total += jacobian.sum(1).T @ price_moments @ jacobian.sum(1)
+        if conjugate:
+            return total
+        # Where the prior is convex, as in a Student's tails, it counts as flat.
+        sizes, directions = jnp.linalg.eigh(-_finite(jax.hessian(self._prior)(theta)))
+        prior_precision = (directions * jnp.maximum(sizes, 0)[None]) @ directions.T
+        return total + (prior_precision - self._normal_prior.precision)
+
+    @property
+    def precision_varies(self) -> bool:
+        """Virtual prices lie far from the market's, where β moves EASI's real spending a lot."""
+        return self._data.engel_scales is not None and self._corners.gaps_are_prices
+
+    def precision_at(self, theta: Array) -> Array:
+        """The Gaussian's precision, with real spending taken at this β."""
+        second_order = row_sums(self._prices * (self._prices @ self._beta(theta))) / 2
+        squares = self._squares_at(self._stone_spending + second_order)
+        regression = Gaussian.read(lambda other: -squares(self._matrix(other)), theta)
+        return self._normal_prior.times(regression).precision
+
+
+class _NewtonStep(NamedTuple):
+    remainder: Array  # where the step starts
+    mean: Array  # of the proposal
+    root: Array  # the Cholesky factor of the precision
+
+
+def newton_proposal(
+    key: PRNGKeyArray, conditional: Conditional, curvature: Array, theta: Array, persistence: Array
+) -> tuple[Array, Array]:
+    """A normal draw about one Newton step from θ, and its Metropolis–Hastings log ratio.
+
+    `persistence` is the share of θ's distance from the Newton point that the draw keeps. A negative
+    share over-relaxes.
+    """
+    gaussian = conditional.gaussian
+    fixed_root = jnp.linalg.cholesky(gaussian.precision + curvature)
+
+    def step_from(point: Array) -> _NewtonStep:
+        remainder, gradient = jax.value_and_grad(conditional.remainder)(point)
+        gradient += gaussian.linear - gaussian.precision @ point
+        root = fixed_root
+        if conditional.precision_varies:
+            root = jnp.linalg.cholesky(conditional.precision_at(point) + curvature)
+        mean = point + (1 - persistence) * cho_solve((root, True), gradient)
+        return _NewtonStep(remainder, mean, root)
+
+    normal = jax.random.normal(key, theta.shape)
+    variance = 1 - persistence**2
+    forward = step_from(theta)
+    proposal = forward.mean + variance**0.5 * solve_triangular(forward.root.T, normal)
+    backward = step_from(proposal)
+
+    midpoint_gradient = gaussian.linear - gaussian.precision @ (proposal + theta) / 2
+    log_ratio = (proposal - theta) @ midpoint_gradient + backward.remainder - forward.remainder
+    way_back = backward.root.T @ (theta - backward.mean)
+    hastings = (normal @ normal - (way_back**2).sum() / variance) / 2
+    hastings += jnp.log(jnp.diag(backward.root) / jnp.diag(forward.root)).sum()
+    return proposal, log_ratio + hastings
