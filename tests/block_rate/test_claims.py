@@ -75,7 +75,7 @@ def test_the_posterior_is_that_of_plain_nuts(name):
     assert fit.run["sampler"]["name"] == "independence"
     assert failed_claims(fit) == failing
     assert any("slower" in line for line in fit.warnings) == bool(failing - {"same_likelihood"})
-    assert_matches_plain_nuts(fit)
+    assert_matches_plain_nuts(fit, draws=5000)
 
 
 @pytest.mark.long
@@ -84,7 +84,7 @@ def test_a_term_that_acts_in_one_region_is_found_at_the_draws(tmp_path):
     assert model.definition.claims.holds(claims.OWN_ROW)
     fit = dz.fit(model, checks=False)
     assert failed_claims(fit) == {"same_likelihood", "own_row"}
-    assert_matches_plain_nuts(fit)
+    assert_matches_plain_nuts(fit, draws=5000)
 
     fit._report = ""
     fit.save(tmp_path)
