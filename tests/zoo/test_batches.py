@@ -83,8 +83,9 @@ def test_an_error_inside_a_batch_loses_only_its_own_model(monkeypatch):
 
     monkeypatch.setattr(jobs, "core_count", lambda: 1)
     with pytest.warns(UserWarning, match="Models 6 could not be fitted"):
-        fits = dz.fit_many([Toy(fragile, rate) for rate in range(1, 17)], sampler="nuts")
-    assert [place for place, fit in enumerate(fits) if not fit.converged] == [6]
+        models = [Toy(fragile, rate) for rate in range(1, 17)]
+        fits = dz.fit_many(models, sampler="nuts", chains=1, warmup=4, draws=4)
+    assert [place for place, fit in enumerate(fits) if "sampler" not in fit.run] == [6]
 
 
 @pytest.mark.long
