@@ -8,17 +8,22 @@ the prior. The replications are independent and vmapped, so the test needs no co
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from checks import Z
 from small_models import gaps_as_printed, market, panel, tariffs, translog
 
+import demandzoo as dz
 from demandzoo.kernels.layouts import Regimes
 from demandzoo.models.block_rate.inference import gibbs as pooled
+from demandzoo.models.common.priors import with_priors
 from demandzoo.models.common.programs import each_draw, trace_at
 from demandzoo.models.market.inference import gibbs as market_gibbs
 from demandzoo.models.market.outcomes import Tastes, bertrand, spread
 from demandzoo.models.translog import distribution
 from demandzoo.models.translog.inference import coefficients
+from demandzoo.models.translog.program import translog as translog_program
 
 pytestmark = pytest.mark.usefixtures("x64")
 long = pytest.mark.long
@@ -133,6 +138,40 @@ def translog_round(model):
 )
 def test_translog(options):
     model = translog(12, **options)
+    assert largest_z(model, translog_round(model)) < Z
+
+
+def _with_hierarchical_prior(data):
+    spread = numpyro.sample("spread", dist.Gamma(8.0, 150.0))
+    with_priors(translog_program, {"centred_beta": dist.StudentT(4.0, 0.2, spread)}.items())(data)
+
+
+class _TwoWisharts(dist.Distribution):
+    """An even mixture of two inverse Wisharts, which is not conjugate."""
+
+    support = dist.constraints.positive_definite
+
+    def __init__(self):
+        super().__init__(event_shape=(2, 2))
+
+    def _parts(self):
+        scale = np.array([[0.8, -0.4], [-0.4, 0.8]])
+        return dist.InverseWishart(12.0, scale), dist.InverseWishart(20.0, 0.8 * scale)
+
+    def sample(self, key, sample_shape=()):
+        pick_key, key = jax.random.split(key)
+        return jnp.where(jax.random.bernoulli(pick_key), *(x.sample(key) for x in self._parts()))
+
+    def log_prob(self, value):
+        return jnp.logaddexp(*(part.log_prob(value) for part in self._parts()))
+
+
+@long
+def test_translog_with_priors_that_are_hierarchical_and_not_conjugate():
+    plain = translog(12)
+    priors = {"centred_alpha": dist.Laplace(1 / 3, 0.07), "centred_covariance": _TwoWisharts()}
+    options = plain.options | {"priors": priors, "program": _with_hierarchical_prior}
+    model = dz.Translog(plain.tables["households"], **options)
     assert largest_z(model, translog_round(model)) < Z
 
 

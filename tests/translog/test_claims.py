@@ -98,6 +98,9 @@ def test_an_edit_of_priors_keeps_every_claim_with_no_numerical_test(model_with, 
     model = model_with(PRIORS[name])
     assert failing(model) == set()
     assert chosen_sampler(model) == "gibbs"
+    priors = model.sampling.gibbs(np.random.default_rng(0)).sampler.priors
+    assert priors.normal_coefficients == (name in ("copy", "prior as a factor"))
+    assert priors.inverse_wishart == (name != "prior as a factor")
     assert {row["basis"] for row in model.definition.claims.record()} == {"identity"}
 
 
@@ -121,7 +124,7 @@ def test_the_posterior_is_that_of_plain_nuts(model_with, name):
     slower = [warning for warning in fit.warnings if "slower than it could be" in warning]
     if name in PRIORS:
         assert fit.run["sampler"]["name"] == "gibbs"
-        assert not failed_claims(fit)
+        assert all(claim.startswith("conditional_prior") for claim in failed_claims(fit))
         assert not slower
     else:  # for "one region", that is found only at the draws
         assert fit.run["sampler"]["name"] == "nuts"

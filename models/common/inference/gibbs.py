@@ -7,13 +7,13 @@ A family's Gibbs sampler is written for its shipped likelihood, and for any prio
 - `added_sites`, `start_added_sites` and `update_added_sites`, for hierarchical priors.
 """
 
-from collections.abc import Callable, Collection, Mapping
+import functools
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from numpyro import handlers
 from numpyro.distributions import biject_to
@@ -24,7 +24,7 @@ from demandzoo.kernels.layouts import STATIC
 from demandzoo.kernels.samplers.conjugate import Covariance, Gaussian, Interval, Scale
 from demandzoo.kernels.samplers.metropolis import metropolis
 from demandzoo.kernels.trees import Values, pytree
-from demandzoo.models.common.claims import Claim, agrees
+from demandzoo.models.common.claims import Claim, agrees, same_computation
 from demandzoo.models.common.definition import Definition
 from demandzoo.models.common.identities import SAME_LIKELIHOOD, same_prior
 from demandzoo.models.common.programs import Message, Program, is_latent, log_joint, trace_at
@@ -38,12 +38,6 @@ USE_AUTO = "Use sampler='auto' or 'nuts'."
 _SAMPLER = "sampler='gibbs'"
 _EXTRA_MOVES = 8  # of a site whose prior is not conjugate
 _MOVES_PER_NUMBER = 12  # of an added site
-_NEEDS = {
-    Interval: "a normal prior",
-    Gaussian: "a normal prior",
-    Covariance: "an inverse Wishart prior",
-    Scale: "an inverse gamma prior on its square (dz.RootInverseGamma)",
-}
 
 
 @pytree
@@ -118,23 +112,29 @@ def _extra_moves(
     """Metropolis moves on one site: a draw from the evidence alone, and then random walks.
 
     The first serves where the data outweigh the prior. The walks serve where they do not. Each step
-    is the difference of two draws from the evidence, shortened by a factor of up to 300.
+    is the difference of two draws from the evidence, with a random sign, and up to 300 times
+    shorter.
     """
 
-    def move(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        current, current_log_prior = state
-        draw_key, length_key, accept_key = jax.random.split(jax.random.fold_in(key, index), 3)
-        one, other = jax.vmap(evidence.sample)(jax.random.split(draw_key))
-        walked = current + (one - other) * 0.003 ** jax.random.uniform(length_key) ** 2
+    def move(index: Array, carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        current, current_log_prior, first_draw = carried
+        draw_key, walk_key, accept_key = jax.random.split(jax.random.fold_in(key, index), 3)
+        draw = evidence.sample(draw_key)
+        first_draw = jnp.where(index == 0, draw, first_draw)
+        signed = jax.random.uniform(walk_key, minval=-1)
+        walked = current + (draw - first_draw) * jnp.sign(signed) * 0.003 ** (signed**2)
         # Move 0 stays where it is and is always accepted, so the prior is traced only here.
-        proposal = jnp.where(index == 0, current, jnp.where(index == 1, one, walked))
+        proposal = jnp.where(index == 0, current, jnp.where(index == 1, draw, walked))
         proposed_log_prior = log_prior(proposal)
         log_ratio = proposed_log_prior - current_log_prior
         evidence_ratio = evidence.log_kernel(proposal) - evidence.log_kernel(current)
         log_ratio += jnp.where(index > 1, evidence_ratio, 0)
-        return metropolis(accept_key, log_ratio, (proposal, proposed_log_prior), state)[0]
+        proposed = proposal, proposed_log_prior
+        moved, _ = metropolis(accept_key, log_ratio, proposed, (current, current_log_prior))
+        return *moved, first_draw
 
-    return jax.lax.fori_loop(0, moves, move, (start, jnp.full((), -jnp.inf, start.dtype)))[0]
+    unevaluated = jnp.full((), -jnp.inf, start.dtype)
+    return jax.lax.fori_loop(0, moves, move, (start, unevaluated, start))[0]
 
 
 def added_sites(
@@ -255,89 +255,34 @@ def shipped_likelihood(
     )
 
 
+def shipped_conditional_prior(names: Collection[str], likelihood: Collection[str]) -> Claim:
+    """The claim that these sites' prior, given all others, is shipped, and hence conjugate.
+
+    It compares the log priors' gradients, so it sees a factor but not a hard bound. That is enough
+    to pass `conjugate=True` to `update`, which is exact in any case.
+    """
+
+    def test(definition: Definition, values: Values) -> bool:
+        def gradient(program: Program, values: Values, data: object) -> Values:
+            log_prior = log_prior_of(program, data, likelihood)
+            chosen = {name: values[name] for name in names if name in values}
+            return jax.grad(lambda moved: log_prior(values | moved))(chosen)
+
+        shipped = functools.partial(gradient, definition.shipped)
+        ours = functools.partial(gradient, definition.program)
+        return same_computation(shipped, ours, values, definition.as_read)
+
+    listed = ", ".join(f"'{name}'" for name in names)
+    statement = f"the prior of {listed}, given the other sites, is the shipped one"
+    return Claim(f"conditional_prior_of_{next(iter(names))}", statement, test, exact=True)
+
+
 def require_claim(definition: Definition, claim: Claim, who: str = _SAMPLER) -> None:
     """As `Claims.require`, but the refusal lets "auto" go on to the next sampler."""
     try:
         definition.claims.require(claim, who)
     except DataError as error:
         raise Unsuitable(str(error)) from None
-
-
-# The next four serve samplers that have not yet moved to the functions above.
-
-
-@with_static("families")
-def _disagreement(
-    log_prior: LogPrior, families: tuple[tuple[str, Family], ...], points: Values, others: Values
-) -> Values:
-    """How far each site's conditional is from the joint density, between pairs of points."""
-
-    def gaps(values: Values, other: Values) -> Values:
-        found = {}
-        for name, family in families:
-            exact = _in_block(log_prior, values, name)
-            read = family.read(exact, values[name])
-            change = exact(other[name]) - exact(values[name])
-            claimed = read.log_kernel(other[name]) - read.log_kernel(values[name])
-            found[name] = jnp.abs(change - claimed) / (1 + jnp.abs(change))
-        return found
-
-    return jax.vmap(gaps)(points, others)
-
-
-def same_site(one: Message, other: Message) -> bool:
-    """Whether two traced sites have the same law, the same value and the same weight."""
-    ours, theirs = (jax.tree.leaves((s["fn"], s["value"], s["scale"])) for s in (one, other))
-    alike = type(one["fn"]) is type(other["fn"]) and len(ours) == len(theirs)
-    return (
-        alike
-        and all(map(np.array_equal, map(np.shape, ours), map(np.shape, theirs)))
-        and all(map(np.allclose, ours, theirs))
-    )
-
-
-def require_likelihood(
-    definition: Definition, likelihood: Collection[str], values: Values, who: str = _SAMPLER
-) -> None:
-    """Refuse unless these sites are those of the built-in program, at `values`."""
-    if definition.only_priors_are_swapped:
-        return
-    ours = definition.trace(values)
-    paper = trace_at(definition.shipped, definition.data, values)
-    for name in likelihood:
-        if name not in ours or not same_site(ours[name], paper[name]):
-            raise Unsuitable(f"{who} cannot follow a change to the site '{name}'. {USE_AUTO}")
-
-
-def require_paper(
-    definition: Definition,
-    families: Mapping[str, Family],
-    likelihood: Collection[str],
-    latent: Collection[str],
-    points: Callable[[], Values],
-) -> None:
-    """The guard of every whole Gibbs sampler: the paper's sites, likelihood and kinds of prior.
-
-    `latent` names the sites beyond `families`. `points` gives all sites at several points, along
-    the first axis; it is called only once the sites are known to be right.
-    """
-    if odd := sorted({site.name for site in definition.sites} ^ {*families, *latent}):
-        raise Unsuitable(
-            f"{_SAMPLER} cannot run a program that adds or removes the site '{odd[0]}'. {USE_AUTO}"
-        )
-    if definition.is_shipped:
-        return
-    values = points()
-    require_likelihood(definition, likelihood, {name: x[0] for name, x in values.items()})
-    log_prior = log_prior_of(definition.program, definition.data, likelihood)
-    others = jax.tree.map(lambda x: np.roll(x, 1, axis=0), values)
-    gaps = _disagreement(log_prior, tuple(families.items()), values, others)
-    if sites := [name for name in families if not np.all(np.asarray(gaps[name]) < 1e-7)]:
-        needs = "; ".join(f"'{name}' needs {_NEEDS[families[name]]}" for name in sites)
-        raise Unsuitable(
-            f"{_SAMPLER} would not follow this program's priors: {needs}, given the other "
-            f"sites. {USE_AUTO}"
-        )
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,15 @@ from demandzoo.models.common.claims import (
 )
 from demandzoo.models.common.definition import Definition
 from demandzoo.models.common.identities import SAME_LIKELIHOOD, other_terms_ignore
-from demandzoo.models.common.inference.gibbs import USE_AUTO, shipped_likelihood
+from demandzoo.models.common.inference.gibbs import (
+    USE_AUTO,
+    shipped_conditional_prior,
+    shipped_likelihood,
+)
 from demandzoo.models.common.programs import Program, Trace, trace_at
 from demandzoo.models.translog.claims import about_distribution, ask_of_structure, compiled_test
 from demandzoo.models.translog.distribution import BudgetShares, distribution_at
+from demandzoo.models.translog.inference.coefficients import COEFFICIENTS
 from demandzoo.models.translog.inputs.data import Survey, site_shapes
 
 _GIBBS = "the Gibbs sampler and the coordinates that NUTS has for this likelihood"
@@ -165,6 +170,9 @@ SURVEY_PRICES = Claim(
     follows_from=(SAME_LIKELIHOOD,),
 )
 
+
+NORMAL_COEFFICIENTS = shipped_conditional_prior(COEFFICIENTS, ("shares", "gap"))
+INVERSE_WISHART = shipped_conditional_prior(["centred_covariance"], ("shares", "gap"))
 
 SHIPPED_MODEL = (SHIPPED_LIKELIHOOD, SHIPPED_SITES)
 """What the parameters' Gibbs moves need."""

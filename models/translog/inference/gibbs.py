@@ -45,6 +45,14 @@ class State(NamedTuple):
     stats: Values
 
 
+class KnownPriors(NamedTuple):
+    """What is known of the priors. It spares compiling code that they would not need."""
+
+    shipped: bool  # then every start lies in their support
+    normal_coefficients: bool
+    inverse_wishart: bool
+
+
 def gap_prior(program: Program, data: Survey, values: Values) -> GapPrior:
     """Every term but the density of the shares, as a function of the gaps."""
     log_prior = log_prior_of(program, data, ["shares"])
@@ -172,7 +180,7 @@ class Gibbs(Sampler):
     target: Target
     starts: Draws  # each shipped site's start, by chain
     added: tuple[str, ...] = field(metadata=STATIC)  # further sites, which only priors read
-    conjugate: bool = field(metadata=STATIC)  # whether the priors are known to be so
+    priors: KnownPriors = field(metadata=STATIC)
 
     def _sites(self, state: State) -> Values:
         zeros = self.target.data.zeros
@@ -182,7 +190,7 @@ class Gibbs(Sampler):
         program = self.target.program
         data = self.target.data
         values = jax.tree.map(jnp.asarray, start_of(chain, self.starts))
-        if not self.conjugate:
+        if not self.priors.shipped:
             values = start_added_sites(program, data, values, into_support=True)
         gaps = distribution_at(program, data, values).gaps
         size = len(coefficients_in(values)[0])
@@ -208,14 +216,14 @@ class Gibbs(Sampler):
         refresh = (iteration == 0) | (climbing & ((iteration < 20) | (iteration % 16 == 0)))
         curvature = jax.lax.cond(
             refresh,
-            lambda theta: conditional.curvature(theta, self.conjugate),
+            lambda theta: conditional.curvature(theta, self.priors.normal_coefficients),
             lambda _: state.curvature,
             coefficients_in(values)[0],
         )
         values, stats = moves.coefficients(
             coefficient_keys, values, conditional, curvature, climbing
         )
-        values = moves.covariance(covariance_key, values, self.conjugate)
+        values = moves.covariance(covariance_key, values, self.priors.inverse_wishart)
         if data.student:
             values = moves.tails(jax.random.fold_in(covariance_key, 1), values)
         if self.added:

@@ -17,8 +17,13 @@ from demandzoo.models.common.target import Target
 from demandzoo.models.translog.coherency import coherency_of
 from demandzoo.models.translog.definition import TranslogDefinition
 from demandzoo.models.translog.inference import coordinates
-from demandzoo.models.translog.inference.claims import DIRECT_GAPS, SHIPPED_MODEL
-from demandzoo.models.translog.inference.gibbs import Gibbs
+from demandzoo.models.translog.inference.claims import (
+    DIRECT_GAPS,
+    INVERSE_WISHART,
+    NORMAL_COEFFICIENTS,
+    SHIPPED_MODEL,
+)
+from demandzoo.models.translog.inference.gibbs import Gibbs, KnownPriors
 from demandzoo.models.translog.inference.nuts import NutsWithGaps, holding, settle
 from demandzoo.models.translog.inference.steps import steps_of
 from demandzoo.models.translog.inputs.screening import inelastic_goods
@@ -69,11 +74,16 @@ class TranslogSampling(Sampling):
         starts = [coordinates.start(definition.data, rng) for _ in range(8)]
         for claim in (*SHIPPED_MODEL, *DIRECT_GAPS):
             require_claim(definition, claim)
+        priors = KnownPriors(
+            shipped=definition.is_shipped,
+            normal_coefficients=definition.claims.holds(NORMAL_COEFFICIENTS),
+            inverse_wishart=definition.claims.holds(INVERSE_WISHART),
+        )
         sampler = Gibbs(
             target=dataclasses.replace(definition.plain_target(), hidden=("gap",)),
             starts=jax.tree.map(lambda *values: np.stack(values), *starts),
             added=added_sites(definition, known=starts[0]),
-            conjugate=definition.is_shipped,
+            priors=priors,
         )
         if self._is_contradicted(_BEYOND_DOUBT):
             return Plan(sampler, [], remedy=_USE_TOBIT)
