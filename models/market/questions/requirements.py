@@ -41,7 +41,7 @@ class Questions(Economics):
             self.definition.claims.require(claim, f"`{question}`")
 
     def _holds(self, *needs: Claim) -> bool:
-        return all(map(self.definition.claims.holds, needs))
+        return self.definition.claims.holds(*needs)
 
     @property
     def _fitted(self) -> Listing:
