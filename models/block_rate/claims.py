@@ -174,7 +174,8 @@ def _own_row(definition: Definition, values: Values, data: BillData) -> bool | N
     if whole[0].shape != (count,):
         return False
     order = np.random.default_rng(0).permutation(count)
-    apart, together = [], []
+    apart = []
+    together = []
     size = count // 2 + 1 if count > 2 else 1
     for rows in (order[:size], order[-size:], np.full(size, order[0])):
         part = likelihood_by_bill(definition.program, take_rows(data, rows), values)

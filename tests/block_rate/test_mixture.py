@@ -151,7 +151,7 @@ def test_swapped_labels_do_not_count_as_parameters_in_a_comparison(monkeypatch):
         "normal": dz.BlockRate(*tables),
         "mixture": dz.BlockRate(*tables, heterogeneity="mixture", components=3),
     }
-    run = {"checks_passed": True}
+    run = {"checks_passed": True, "checks": []}
     fits = {
         name: SimpleNamespace(model=model, converged=True, run=run, _draws=lambda: posterior)
         for name, model in models.items()

@@ -50,6 +50,19 @@ def test_respond_without_effects_averages_over_the_population(small, x64):
 
 
 @pytest.mark.long
+def test_an_edited_panel_is_tested_on_other_households_and_tariffs(small, x64):
+    price = "price_elasticity * data.log_price"
+    program = edited(dz.BlockRatePanel, price, f"{price} - jnp.clip(data.log_price - 3, 0).mean()")
+    model = dz.BlockRatePanel(*small, covariates="z", program=program)
+    draws = repeated(VALUES, 2)
+    model.definition.claims.learn_from(draws)
+    assert np.isfinite(model.economics.predict(draws, small[0][:5])["mean"]).all()
+    assert "compensating_variation" in model.economics.counterfactual(draws, small[1]).total.index
+    with pytest.raises(dz.DataError, match="prices or incomes of other bills"):
+        model.economics.counterfactual(draws, uniform_price=100)
+
+
+@pytest.mark.long
 def test_respond_refuses_effects_that_it_cannot_average_over(small, x64):
     doubled = edited(
         dz.BlockRatePanel, "data.shift(household_effect)", "2 * data.shift(household_effect)"

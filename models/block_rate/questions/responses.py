@@ -101,12 +101,13 @@ def _mean_loss(
         )
         log_use = intended_use(new, v)
         bills = [expected_bill(side.schedule, log_use, old.noise_sd) for side in (before, after)]
-        intended = jnp.exp(log_use), jnp.exp(intended_use(old, v))
-        triangle = at_intended_use - extra_bill(before, after, intended[0])
+        new_use = jnp.exp(log_use)
+        old_use = jnp.exp(intended_use(old, v))
+        triangle = at_intended_use - extra_bill(before, after, new_use)
 
         def with_noise(u: Array) -> Row:
             noise = jnp.exp(u * jnp.ravel(old.noise_sd))
-            bounds = (extra_bill(before, after, noise * use) for use in intended)
+            bounds = (extra_bill(before, after, noise * use) for use in (new_use, old_use))
             return billed_triangle(noise * triangle, *bounds)
 
         noises = jnp.linspace(-4.5, 4.5, 25)  # in sds. The bounds have kinks, so these are close
