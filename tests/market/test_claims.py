@@ -37,6 +37,7 @@ class Edit(NamedTuple):
     only_priors: bool = False
     lost: frozenset[str] = frozenset()  # the questions' claims that fail at once
     lost_at_draws: frozenset[str] = frozenset()
+    sampler: str = "independence"
 
 
 EDITS = {
@@ -59,6 +60,7 @@ EDITS = {
     "a term in one region": Edit(
         {MEAN: f"{MEAN} - 5 * jnp.maximum(demand_sd - 0.3, 0) * (cost_sd < 0.3) * arrays.prices"},
         lost_at_draws=frozenset({"price_term_alone"}),
+        sampler="nuts",  # no proposal fits a posterior with so sharp a kink
     ),
 }
 
@@ -101,7 +103,7 @@ def test_the_claims_that_an_edit_keeps(name):
 def test_an_edits_posterior_is_that_of_plain_nuts(name):
     fit = dz.fit(model_of(name), checks=False, progress=False)
     assert fit.converged
-    assert fit.run["sampler"]["name"] == "independence"
+    assert fit.run["sampler"]["name"] == EDITS[name].sampler
     assert not failed_claims(fit)
     assert_matches_plain_nuts(fit, draws=600)
     assert lost_by(fit.model) == EDITS[name].lost | EDITS[name].lost_at_draws
@@ -183,7 +185,13 @@ OPTIONS = {
     "student": {"shocks": "student", "conduct": "estimate"},
     "demographics": {"demographics": "income", "random": "0 + x"},
     "moments": MOMENTS | {"random": "0 + x", "conduct": 0.3},
-    "nests": MOMENTS | {"nests": "firm_ids", "characteristics": "1", "absorb": "product_ids"},
+    "nests": MOMENTS
+    | {
+        "nests": "firm_ids",
+        "characteristics": "1",
+        "absorb": "product_ids",
+        "instruments": "w + x",
+    },
 }
 
 
