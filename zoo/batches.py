@@ -50,7 +50,9 @@ def fit_many(models: Iterable[Model], **options: Unpack[Options]) -> list[Fit]:
     """
     listed = [models] if isinstance(models, Model) else list(models)
     if not_models := [place for place, model in enumerate(listed) if not isinstance(model, Model)]:
-        raise DataError(f"`models` has no model at {first_few(not_models)}. Give such as dz.BlockRate.")
+        raise DataError(
+            f"`models` has no model at {first_few(not_models)}. Give such as dz.BlockRate."
+        )
     settings: Record = (fit.__kwdefaults__ or {}) | dict(options)
     if settings.pop("checkpoint") or settings.pop("resume"):
         raise DataError("`fit_many` keeps no checkpoints. Use `dz.fit` for long runs.")

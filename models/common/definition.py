@@ -84,7 +84,6 @@ class Definition(Generic[Data]):
         self._data = inputs.data
         self.function = function
         self.shipped = shipped or function
-        self.edited = function is not self.shipped
         self.outcomes = outcomes
         self.program: Program = function
         self.claims = Claims(self)

@@ -55,7 +55,8 @@ def _advance_batch(
 
     def one(data_set: tuple[Shared, object]) -> tuple[object, Report]:
         common, by_group = data_set
-        return jax.lax.map(lambda each: advance_group(common, *each, layout), (groups, by_group))
+        advance = functools.partial(advance_group, common, layout=layout)
+        return jax.lax.map(lambda group: advance(*group), (groups, by_group))
 
     if layout.method == "vmap":
         return jax.vmap(one)((shared, states))

@@ -42,8 +42,8 @@ class Tiled:
     def evaluate(self, position: Position) -> tuple[Array, Values]:
         def bills(tile: Values) -> Array:
             fields = {name: x for name, x in tile.items() if name != "counts"}
-            own = dataclasses.replace(self.inner, data=with_fields(self.inner.data, **fields))
-            return site_log_prob(own.trace(position)[0]["quantity"]) @ tile["counts"]
+            on_tile = dataclasses.replace(self.inner, data=with_fields(self.inner.data, **fields))
+            return site_log_prob(on_tile.trace(position)[0]["quantity"]) @ tile["counts"]
 
         trace, total = self.inner.trace(position)
         total += log_joint(trace, without=("quantity",))
