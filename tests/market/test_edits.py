@@ -186,7 +186,7 @@ LINEAR = {
         ({TOP: TOP}, True, ""),
         pytest.param({TOP: TOP}, False, "", marks=long),
         pytest.param({NORMAL: STUDENT}, False, "", marks=long),
-        pytest.param(LINEAR, False, "shipped_density", marks=long),
+        pytest.param(LINEAR, False, "shipped_density log_linear_costs", marks=long),
         pytest.param(
             {MEAN: f"{MEAN} - jnp.log(arrays.sold.sum(1, keepdims=True))"},
             False,
