@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from demandzoo.kernels.samplers.metropolis import metropolis
 from demandzoo.kernels.samplers.transition import Point
 
 _MOST_STRAY = 8.0  # the range of the energy along a path that has not failed
 _FINER = 5
+_DURATION, _MOST_STEPS, _ACCEPT = 2.6, 30, 0.8  # of `path_step`
 _COARSE, _FINE, _BACK, _DONE = range(4)
 
 
@@ -110,3 +112,46 @@ def propose(
     unwalked = _Path(point, kick, kick, zero, zero, zero, none)
     first = jnp.array(_COARSE), unwalked, Proposal(point, kick, zero, kinetic, zero, no, no, none)
     return jax.lax.while_loop(lambda state: state[0] != _DONE, attempt, first)[2]
+
+
+class PathState(NamedTuple):
+    point: Point
+    log_step: Array
+    moments: Array  # over part of warm-up: the count, sum and sum of squares of each coordinate
+    stats: dict[str, Array]
+
+
+def path_init(point: Point) -> PathState:
+    """A start of no weight gives way to the first move."""
+    stats = {"lp": jnp.array(-jnp.inf), "diverging": jnp.array(False), "n_steps": jnp.array(0)}
+    stats |= dict.fromkeys(("acceptance_rate", "step_size", "energy"), jnp.zeros(()))
+    return PathState(point, jnp.log(0.25), jnp.zeros((3, len(point))), stats)
+
+
+def path_step(
+    key: PRNGKeyArray,
+    log_density: Callable[[Point], Array],
+    state: PathState,
+    iteration: Array,
+    warmup: int,
+) -> PathState:
+    """One transition on a density near a standard normal, which needs no search for a U-turn.
+
+    Warm-up tunes the step, and each coordinate's scale.
+    """
+    path_key, accept_key = jax.random.split(key)
+    count, total, squares = state.moments
+    scale = jnp.sqrt((squares - total**2 / jnp.maximum(count, 1) + 10) / (count + 10))
+    size = jnp.exp(state.log_step)
+    steps = jnp.minimum(_DURATION / size, _MOST_STEPS)
+    found = propose(path_key, lambda x: log_density(scale * x), state.point / scale, size, steps)
+    log_ratio = found.height - state.stats["lp"] + found.log_ratio
+    new = (scale * found.point, found.height)
+    old = (state.point, state.stats["lp"])
+    (point, height), chance = metropolis(accept_key, log_ratio, new, old)
+    tuning = (iteration < warmup) * (chance * ~found.refined - _ACCEPT) / (iteration + 10) ** 0.6
+    counted = (iteration >= warmup // 10) & (iteration < 3 * warmup // 4)
+    moments = state.moments + counted * jnp.stack([jnp.ones_like(point), point, point**2])
+    stats = {"lp": height, "diverging": found.diverging, "n_steps": found.steps}
+    stats |= {"acceptance_rate": chance, "step_size": size, "energy": found.kinetic - old[1]}
+    return PathState(point, state.log_step + tuning, moments, stats)

@@ -1,7 +1,7 @@
 """What a sampler is."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
@@ -27,7 +27,6 @@ class Sampler:
     default_warmup: ClassVar[int] = 1000
     first_draws: ClassVar[int] = 4000  # over all chains, before convergence is first checked
     suits_other_data: ClassVar[bool] = True  # whether it still mixes under `on`
-    replaces: ClassVar[tuple[str, ...]] = ()  # retired samplers whose chains it can `adopt`
     target: Any
 
     def init(self, key: PRNGKeyArray, chain: Array) -> Any:
@@ -44,15 +43,6 @@ class Sampler:
 
     def failure(self, stats: dict[str, np.ndarray]) -> str | None:
         """Why draws with these statistics should be thrown away, if they should."""
-        return None
-
-    def adopt(
-        self, saved: Mapping[str, np.ndarray], unstarted: Mapping[str, np.ndarray]
-    ) -> dict[str, np.ndarray] | None:
-        """A snapshot of this sampler, if `saved` is of a retired one that it has replaced.
-
-        `unstarted` is this sampler's snapshot before its first step.
-        """
         return None
 
     def on(self, data: object) -> Self:

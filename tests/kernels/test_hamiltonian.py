@@ -6,7 +6,7 @@ from checks import assert_mean
 from scipy import stats
 
 from demandzoo.kernels.cores import compiled
-from demandzoo.kernels.samplers.hamiltonian import propose
+from demandzoo.kernels.samplers.hamiltonian import path_init, path_step, propose
 
 pytestmark = pytest.mark.usefixtures("x64")
 CHAINS, MOVES, NECK_SD = 20_000, 10, 1.2
@@ -55,3 +55,23 @@ def test_a_path_that_fails_at_both_sizes_is_refused():
     proposal = propose(jax.random.key(0), wall, jnp.zeros(2), 0.5, 4)
     assert proposal.diverging
     assert proposal.log_ratio == -np.inf
+
+
+def test_tuned_paths_find_a_skewed_law_from_afar():
+    scales = np.array([0.5, 1.0, 3.0])
+
+    def log_gamma(point):
+        return (4 * point / scales - jnp.exp(point / scales)).sum()
+
+    def last_state(key):
+        def step(i, state):
+            return path_step(jax.random.fold_in(key, i), log_gamma, state, i, 100)
+
+        return jax.lax.fori_loop(0, 130, step, path_init(jnp.zeros(3)))
+
+    end = compiled(jax.vmap(last_state))(jax.random.split(jax.random.key(0), 3000))
+    shares = np.array([0.05, 0.5, 0.95])
+    assert_mean(
+        np.exp(np.asarray(end.point) / scales)[..., None] < stats.gamma.ppf(shares, 4), shares
+    )
+    assert end.stats["acceptance_rate"].mean() > 0.7

@@ -250,10 +250,7 @@ class Chains:
     def restore(self, arrays: Mapping[str, np.ndarray], reports: tuple[Draws, Draws]) -> None:
         """Go back to a snapshot, with the draws and statistics that had been kept by then."""
         expected = self.snapshot()
-        if reports[0] and (adopted := self.sampler.adopt(arrays, expected)):
-            draws = next(iter(reports[0].values())).shape[1]  # its warm-up may have been shorter
-            arrays = adopted | {"steps": np.array(self.warmup + draws * self.thin)}
-        elif "steps" in arrays and any(name.startswith("state.") for name in arrays):
+        if "steps" in arrays and any(name.startswith("state.") for name in arrays):
             arrays = _named_from_positions(arrays, expected)
         if {k: x.shape for k, x in arrays.items()} != {k: x.shape for k, x in expected.items()}:
             raise Misfit

@@ -200,7 +200,7 @@ class _Fitter:
 
         `recorded` is the name of the sampler that it did choose, if that is known.
         """
-        if recorded in (None, plan.sampler.name, *plan.sampler.replaces):
+        if recorded in (None, plan.sampler.name):
             yield plan
         if plan.fallback and recorded in (None, "nuts"):
             yield self._fallback(plan)

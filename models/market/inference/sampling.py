@@ -17,7 +17,7 @@ from demandzoo.models.common.target import Target
 from demandzoo.models.market import claims
 from demandzoo.models.market.definition import MarketDefinition
 from demandzoo.models.market.inference import gibbs
-from demandzoo.models.market.inference.nuts import NutsWithNodes
+from demandzoo.models.market.inference.nuts import NutsWithNodes, PathsWithNodes, WithNodes
 from demandzoo.models.market.inference.steps import steps_of
 from demandzoo.models.market.posterior import search
 from demandzoo.models.tables.errors import Unsuitable, first_few
@@ -25,7 +25,7 @@ from demandzoo.models.tables.errors import Unsuitable, first_few
 
 class MarketSampling(Sampling):
     definition: MarketDefinition
-    samplers: ClassVar[tuple[str, ...]] = ("independence", "nuts", "gibbs")
+    samplers: ClassVar[tuple[str, ...]] = ("independence", "hmc", "nuts", "gibbs")
 
     @functools.cached_property
     def _target(self) -> Target:
@@ -60,14 +60,8 @@ class MarketSampling(Sampling):
 
     def preferred(self) -> list[str]:
         if search.fitted_coordinates(self._target) is None:
-            return ["nuts"]
+            return ["hmc", "nuts"]
         return ["independence", "nuts"]
-
-    def auto(self, rng: np.random.Generator) -> Plan:
-        plan = super().auto(rng)
-        if isinstance(plan.sampler, NutsWithNodes):  # about half of its costly draws are effective
-            return plan._replace(first_draws=2000)
-        return plan
 
     def independence(self, rng: np.random.Generator) -> Plan:
         target, modes = self.given_nodes
@@ -78,6 +72,16 @@ class MarketSampling(Sampling):
                 f"{USE_AUTO}"
             )
         return independence_or_nuts(target, modes, rng, fitted)
+
+    def hmc(self, rng: np.random.Generator) -> Plan:
+        target, modes = self.given_nodes
+        is_simple = len(modes) == 1 and len(modes[0].root) == target.size
+        if not (self.definition.data.latent_nodes and is_simple):
+            raise Unsuitable(
+                f"sampler='hmc' needs latent nodes, few products and one mode. {USE_AUTO}"
+            )
+        nuts = self.nuts(rng)
+        return Plan(PathsWithNodes(**vars(nuts)), [], lambda: nuts)
 
     def nuts(self, rng: np.random.Generator) -> Sampler:
         target, modes = self.given_nodes
@@ -131,7 +135,7 @@ class MarketSampling(Sampling):
         return steps_of(self.definition, self._taste_order())
 
     def with_latents(self, sampler: Sampler) -> Sampler:
-        if not isinstance(sampler, NutsWithNodes | gibbs.Gibbs):
+        if not isinstance(sampler, WithNodes | gibbs.Gibbs):
             return sampler
         hidden = tuple(name for name in sampler.target.hidden if name != "nodes")
         return dataclasses.replace(
