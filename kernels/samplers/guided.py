@@ -113,9 +113,9 @@ class Guided(Sampler):
         path_key, score_key, accept_key = jax.random.split(key, 3)
         found = self.path(path_key, state.point)
         scores = jax.random.normal(score_key, (self.target.size - len(self.root),))
-        height = _exact(self.target, found.point, scores)[0]
-        log_ratio = height - state.log_density + found.log_ratio
-        kept, chance = metropolis(accept_key, log_ratio, (found.point, height), state[:2])
+        log_density = _exact(self.target, found.point, scores)[0]
+        log_ratio = log_density - state.log_density + found.log_ratio
+        kept, chance = metropolis(accept_key, log_ratio, (found.point, log_density), state[:2])
         stats = {"acceptance_rate": chance, "n_steps": found.steps, "diverging": found.diverging}
         return State(*kept, stats)
 
@@ -125,16 +125,16 @@ class Guided(Sampler):
 
 def _exact(target: ByUnit, parameters: Position, scores: Array) -> tuple[Array, Array]:
     """The scores are proposed from their own law, so it is left out."""
-    height, by_unit = target.by_unit(jnp.concatenate([parameters, scores]))
-    return height + scores @ scores / 2, by_unit
+    log_density, by_unit = target.by_unit(jnp.concatenate([parameters, scores]))
+    return log_density + scores @ scores / 2, by_unit
 
 
 @compiled
 def _visit(
     target: ByUnit, probes: Probes, point: Position, scores: Array, units: Array
 ) -> tuple[Array, ...]:
-    height, by_unit = _exact(target, point, scores)
-    return height, *probes.at(point), by_unit[units]
+    log_density, by_unit = _exact(target, point, scores)
+    return log_density, *probes.at(point), by_unit[units]
 
 
 _path = compiled(Guided.path)
@@ -191,7 +191,7 @@ class _Trainer:
     def run(self, sampler: Guided, start: tuple[np.ndarray, np.random.Generator]) -> _Round:
         point, rng = start
         placed = jax.device_put(sampler)
-        height = self.visit(point, rng).log_density
+        log_density = self.visit(point, rng).log_density
         visits = []
         points = []
         gradients = []
@@ -203,11 +203,11 @@ class _Trainer:
             if not found.diverging:
                 visits.append(self.visit(found.point, rng))
                 gradients.append(np.linalg.solve(sampler.root.T, found.gradient))
-                gain = visits[-1].log_density - height + found.log_ratio
+                gain = visits[-1].log_density - log_density + found.log_ratio
                 chance = np.exp(min(np.nan_to_num(gain, nan=-np.inf), 0))
             if rng.random() < chance:
                 point = found.point
-                height = visits[-1].log_density
+                log_density = visits[-1].log_density
             points.append(point)
             chances.append(chance)
             refined.append(found.refined)
@@ -217,8 +217,8 @@ class _Trainer:
 def _covariance(rows: np.ndarray) -> np.ndarray:
     """Few rows for each column would give a near-singular one, so it is shrunk to the identity."""
     spare = 0.5 * rows.shape[1]
-    own = rows.T @ rows
-    return (own + spare * np.diag(np.diag(own) / len(rows) + 1e-3)) / (len(rows) + spare)
+    scatter = rows.T @ rows
+    return (scatter + spare * np.diag(np.diag(scatter) / len(rows) + 1e-3)) / (len(rows) + spare)
 
 
 def _retuned(sampler: Guided, rounds: list[_Round], recent: list[_Round]) -> Guided:

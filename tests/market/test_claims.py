@@ -117,6 +117,18 @@ def test_the_papers_sampler_follows_any_prior(name):
     assert_matches_plain_nuts(by_gibbs)
 
 
+@long
+def test_latent_nodes_follow_a_prior_of_their_own():
+    base = small_models.market(1, 40, nodes="latent", consumers=4)
+    priors = base.definition.priors | {"nodes": "Normal(0.3, 0.8)"}
+    model = dz.Market(**base.tables, **base.options, priors=priors)
+    with pytest.raises(dz.DataError, match="under their shipped prior"):
+        model.kernel("gibbs")
+    fit = dz.fit(model, checks=False, progress=False)
+    assert fit.run["sampler"]["name"] in ("hmc", "nuts")
+    assert_matches_plain_nuts(fit)
+
+
 def test_the_papers_sampler_refuses_another_likelihood():
     """At arbitrary values costs are negative, and this edit would go unseen."""
     doubled = {"demand + implied.price_jacobian": "demand + 2 * implied.price_jacobian"}

@@ -82,8 +82,8 @@ def test_an_error_inside_a_batch_loses_only_its_own_model(monkeypatch):
         Toy.default_program(data)
 
     monkeypatch.setattr(jobs, "core_count", lambda: 1)
+    models = [Toy(fragile, rate) for rate in range(1, 17)]
     with pytest.warns(UserWarning, match="Models 6 could not be fitted"):
-        models = [Toy(fragile, rate) for rate in range(1, 17)]
         fits = dz.fit_many(models, sampler="nuts", chains=1, warmup=4, draws=4)
     assert [place for place, fit in enumerate(fits) if "sampler" not in fit.run] == [6]
 

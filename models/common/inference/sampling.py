@@ -16,7 +16,7 @@ from demandzoo.kernels.samplers.sampler import Plan, Sampler
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.claims import Claim
 from demandzoo.models.common.definition import Definition
-from demandzoo.models.common.inference.gibbs import GibbsStep
+from demandzoo.models.common.inference.gibbs import USE_AUTO, GibbsStep, require_claim
 from demandzoo.models.common.target import Target
 from demandzoo.models.tables.errors import DataError, Unsuitable, suggestion
 
@@ -66,11 +66,8 @@ class Sampling:
 
     def require(self, sampler: str, *claims: Claim) -> None:
         """Raise `Unsuitable` unless the claims that this sampler needs all hold."""
-        try:
-            for claim in claims:
-                self.definition.claims.require(claim, f"sampler={sampler!r}")
-        except DataError as error:
-            raise Unsuitable(f"{error} Use sampler='auto'.") from None
+        for claim in claims:
+            require_claim(self.definition, claim._replace(remedy=USE_AUTO), f"sampler={sampler!r}")
 
     def preferred(self) -> list[str]:
         """The samplers that "auto" tries in turn. The last runs any program."""

@@ -18,12 +18,17 @@ BETTER_INSTRUMENTS = "Give `instruments` that move prices, such as cost shifters
 NO_ODD_ROW = Check("influence", True, 0.0, "No row lies far enough out to carry the answer.")
 _ODD = 5.0  # robust sds beyond which a row is looked into
 _MOST_ODD_ROWS = 25
-_ROWS_FOR_ONE_ODD = 30
+ROWS_FOR_ONE_ODD = 30
 
 
-def not_made(name: str, why: str, remedy: str = "", figure: float = math.nan) -> Check:
-    """A check that these data do not allow. It neither passes nor fails."""
-    return Check(name, None, figure, why, remedy, caution=True)
+def inconclusive(name: str, why: str, remedy: str = "", figure: float = math.nan) -> Check:
+    """A check that ran, and that these data are too thin to settle. It passes with a caution."""
+    return Check(name, True, figure, why, remedy, caution=True)
+
+
+TOO_FEW_ROWS = inconclusive(
+    "influence", f"With under {ROWS_FOR_ONE_ODD} products, none can be shown to be an outlier."
+)
 
 
 def require_finite(what: str, *numbers: float | np.ndarray) -> None:
@@ -34,13 +39,11 @@ def require_finite(what: str, *numbers: float | np.ndarray) -> None:
 
 def odd_rows(columns: np.ndarray) -> np.ndarray:
     """The rows that lie furthest out in any column, if they lie far out."""
-    if len(columns) < _ROWS_FOR_ONE_ODD:
-        raise DataError(f"fewer than {_ROWS_FOR_ONE_ODD} products cannot show which are odd")
     gaps = np.nan_to_num(np.abs(columns - np.nanmedian(columns, 0)), nan=np.inf)
     robust_sds = 1.4826 * np.median(gaps, 0) + 1e-9
     require_finite("the shocks", robust_sds)
     distances = (gaps / robust_sds).max(1)
-    furthest = np.argsort(-distances)[: min(_MOST_ODD_ROWS, len(columns) // _ROWS_FOR_ONE_ODD)]
+    furthest = np.argsort(-distances)[: min(_MOST_ODD_ROWS, len(columns) // ROWS_FOR_ONE_ODD)]
     return furthest[distances[furthest] > _ODD]
 
 

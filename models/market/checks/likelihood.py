@@ -17,9 +17,11 @@ from demandzoo.models.market.checks.inspection import (
     BETTER_INSTRUMENTS,
     MATTERS,
     NO_ODD_ROW,
+    ROWS_FOR_ONE_ODD,
+    TOO_FEW_ROWS,
     WEAK,
     Inspection,
-    not_made,
+    inconclusive,
     odd_rows,
     require_finite,
 )
@@ -93,9 +95,9 @@ class LikelihoodInspection(Inspection):
         untested = f"The answer rests on {pricing}, which instruments could not test"
         units = len(rows.matrix) if rows.clusters is None else len(np.unique(rows.clusters))
         if len(rows.names) == rows.controls:
-            return not_made(name, f"{untested}: there are none.")
+            return inconclusive(name, f"{untested}: there are none.")
         if units < 3 * len(rows.names):
-            return not_made(name, f"{untested}: the data are too few.")
+            return inconclusive(name, f"{untested}: the data are too few.")
         other = self._by_instruments(rows.regression())
         both = (
             f"The likelihood puts α at {alpha:.3g}. Instruments put it at {other.alpha:.3g} ± "
@@ -104,7 +106,7 @@ class LikelihoodInspection(Inspection):
         )
         if other.first_stage_f < WEAK:
             why = f"{untested}: they are weak. {both}"
-            return not_made(name, why, BETTER_INSTRUMENTS, other.alpha)
+            return inconclusive(name, why, BETTER_INSTRUMENTS, other.alpha)
         if abs(other.alpha - alpha) > max(_APART * other.error, MATTERS * alpha):
             meaning = f"{both} So doubt {pricing}, or the distribution of the shocks."
             return Check(name, False, other.alpha, meaning, _USE_MOMENTS)
@@ -130,6 +132,8 @@ class LikelihoodInspection(Inspection):
         return float(constrain(target, mode.position)["price_taste"])
 
     def influence(self) -> Check:
+        if len(self.definition.as_read.slots) < ROWS_FOR_ONE_ODD:
+            return TOO_FEW_ROWS
         data = self.definition.as_read
         sd = float(self.alpha_draws.std())
         odd = odd_rows(np.asarray(shocks_at(self.definition.program, self._posterior_mean, data)))

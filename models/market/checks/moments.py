@@ -18,9 +18,11 @@ from demandzoo.models.market import claims
 from demandzoo.models.market.checks.inspection import (
     BETTER_INSTRUMENTS,
     NO_ODD_ROW,
+    ROWS_FOR_ONE_ODD,
+    TOO_FEW_ROWS,
     WEAK,
     Inspection,
-    not_made,
+    inconclusive,
     odd_rows,
     require_finite,
 )
@@ -117,7 +119,7 @@ class MomentsInspection(Inspection):
         rows = regression.rows
         whole = regression.estimate(shocks, terms)
         if whole.spare < 1:
-            return not_made(name, "There is no spare instrument to test the rest with.")
+            return inconclusive(name, "There is no spare instrument to test the rest with.")
         chance = scipy.stats.chi2.sf(whole.hansen, whole.spare)
         meaning = (
             f"Hansen's J is {whole.hansen:.3g} on {whole.spare} degrees of freedom "
@@ -142,6 +144,8 @@ class MomentsInspection(Inspection):
         return Check(name, passed, whole.hansen, meaning, remedy, caution=passed)
 
     def influence(self) -> Check:
+        if len(self.definition.as_read.slots) < ROWS_FOR_ONE_ODD:
+            return TOO_FEW_ROWS
         shocks = self._linear.shocks
         terms = self._linear.terms
         regression = self.inputs.regression

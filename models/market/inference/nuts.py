@@ -55,9 +55,9 @@ class WithNodes(Sampler):
         proposed, log_ratio = rotated(propose_key, held.nodes, jnp.exp(held.log_angle))
         new = proposed, self.given(held._replace(nodes=proposed))(inner.point)
         old = held.nodes, inner.stats["lp"]
-        (nodes, height), chance = metropolis(accept_key, log_ratio + new[1] - old[1], new, old)
+        (nodes, log_density), chance = metropolis(accept_key, log_ratio + new[1] - old[1], new, old)
         log_angle = jnp.minimum(held.log_angle + tuning * (chance - 0.4), jnp.log(jnp.pi / 2))
-        return Nodes(nodes, log_angle, chance), height
+        return Nodes(nodes, log_angle, chance), log_density
 
     def statistics(self, held: Nodes) -> Values:
         return {"taste_acceptance_rate": held.acceptance}
@@ -100,8 +100,8 @@ class PathsWithNodes(WithNodes):
         inner, held = state
         path_key, held_key = jax.random.split(key)
         inner = path_step(path_key, self.given(held), inner, iteration, warmup)
-        held, height = self.moved(held_key, inner, held, _tuning(iteration, warmup))
-        return inner._replace(stats=inner.stats | {"lp": height}), held
+        held, log_density = self.moved(held_key, inner, held, _tuning(iteration, warmup))
+        return inner._replace(stats=inner.stats | {"lp": log_density}), held
 
     def report(self, state: tuple[PathState, Nodes]) -> Report:
         inner, held = state
