@@ -74,4 +74,3 @@ def test_the_priors_raise_no_alarm_on_the_shipped_designs(design):
         check = fit.model.checks.sense(fit._draws())
     assert check.passed, check.meaning
     assert not check.caution, check.meaning
-    print(design, fit.model.checks.prior_tails(fit._draws()))

@@ -91,12 +91,13 @@ class _Inspection:
         return self._own_prices_in(self._regression)
 
     @property
-    def _for_errors(self) -> str:
+    def _remedy_for_errors(self) -> str:
         if self.data.student:
             return "Group the goods that few households buy."
         return 'Fit again with errors="student".'
 
     def engel_curves(self) -> Check:
+        """Whether a flexible regression finds the model's budget elasticities in the survey."""
         regression = self._regression
         scales = self.data.engel_scales
         comparison = self._replicates.compare(
@@ -104,9 +105,8 @@ class _Inspection:
                 regression.coefficients(shares, kept)
             )
         )
-        least_z = -stdtrit(
-            len(self._replicates.drawn) - 1, _ENGEL_ALARMS / 2 / comparison.observed.size
-        )
+        tail = _ENGEL_ALARMS / 2 / comparison.observed.size
+        least_z = -stdtrit(len(self._replicates.drawn) - 1, tail)
         place, failed = comparison.worst_elasticity(least_z)
         meaning = "The model's shares change with the budget as the survey's do."
         if not failed:
@@ -124,6 +124,7 @@ class _Inspection:
         return Check("engel curves", mild, comparison.distance.max(), meaning, remedy, caution=mild)
 
     def second_opinion(self) -> Check:
+        """Whether a regression finds the model's own-price elasticities in the survey."""
         comparison = self._own_prices
         goods = self.inputs.goods
         clustered, count = self._regression.clustered_sds(self.data)
@@ -133,7 +134,7 @@ class _Inspection:
         good = goods[place[0]]
         meaning = f"A regression puts the own-price elasticity of {good} at {comparison.at(place)}."
         if failed:
-            remedy = self._for_errors
+            remedy = self._remedy_for_errors
             if (
                 comparison.observed[place] > comparison.expected[place]
                 and not self.data.unconstrained
@@ -154,7 +155,10 @@ class _Inspection:
         )
 
     def zeros(self) -> Check:
-        """A share moves with prices only where it is bought, so its response errs in proportion."""
+        """Whether the model reproduces each good's rate of zeros.
+
+        A share moves with prices only where it is bought, so its response errs in proportion.
+        """
         comparison = self._replicates.compare(lambda shares, kept: (shares[kept] == 0).mean(0))
         comparison = comparison._replace(sd=np.maximum(comparison.sd, 1 / len(self.data.shares)))
         place, failed = comparison.worst(2 * MATTERS * (1 - comparison.observed))
@@ -168,9 +172,12 @@ class _Inspection:
             f"and the model expects {comparison.expected[place]:.0%}. Do not rely on who starts or "
             "stops buying."
         )
-        return Check("zeros", not failed, figure, meaning, self._for_errors, caution=not failed)
+        return Check(
+            "zeros", not failed, figure, meaning, self._remedy_for_errors, caution=not failed
+        )
 
     def heavy_tails(self) -> Check:
+        """Whether the survey has more outlying households than the model, and that matters."""
         regression = self._regression
         tails = self._replicates.compare(
             lambda shares, kept: np.log(np.mean(regression.distances(shares, kept)[kept] ** 2))
@@ -197,11 +204,14 @@ class _Inspection:
         else:
             meaning += "leaves a regression's elasticities much as they are."
         return Check(
-            "heavy tails", not failed, figure, meaning, self._for_errors, caution=not failed
+            "heavy tails", not failed, figure, meaning, self._remedy_for_errors, caution=not failed
         )
 
     def influence(self) -> Check:
-        """With the model's own terms, since further powers could fit an odd household alone."""
+        """Whether a few households carry an own-price elasticity.
+
+        The regression has only the model's terms, since further powers could fit one household.
+        """
         regression = ShareRegression.of(self.data, flexible=False)
         shares = self.data.shares
         comparison = self._own_prices_in(regression)

@@ -61,11 +61,12 @@ def _statistics(shares: Array) -> Array:
 
 def _unsolved(means: Draws) -> list[str]:
     """A note on the simulated households that were left out, if there are any."""
-    if not means["unsolved"].any():
+    unsolved = means["unsolved"]
+    if not unsolved.any():
         return []
     return [
-        f"In {(means['unsolved'] > 0).mean():.0%} of draws, some simulated households "
-        f"({means['unsolved'].mean():.2%} of them) have no coherent choice, and are left out. "
+        f"In {100 * (unsolved > 0).mean():.3g}% of draws, some simulated households "
+        f"({100 * unsolved.mean():.2g}% of them) have no coherent choice, and are left out. "
         "Curvature is imposed at the observed data at most, and EASI's cost must rise with real "
         'spending. coherency="global" holds more widely.'
     ]
