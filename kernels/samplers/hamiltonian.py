@@ -19,7 +19,9 @@ from demandzoo.kernels.samplers.transition import Point
 
 _MOST_STRAY = 8.0  # the range of the energy along a path that has not failed
 _FINER = 5
-_DURATION, _MOST_STEPS, _ACCEPT = 2.6, 30, 0.8  # of `path_step`
+_DURATION = 2.6  # of a path in `path_step`
+_MOST_STEPS = 30
+_ACCEPT = 0.8  # the acceptance rate that its step size is tuned to
 _COARSE, _FINE, _BACK, _DONE = range(4)
 
 

@@ -29,7 +29,8 @@ from demandzoo.run.convergence import MANY_CHAINS
 from demandzoo.run.stepping import Layout, Shared, advance_group
 
 T = TypeVar("T")
-_MOST_IN_TURN, _MOST_VMAPPED = 4, 32  # data sets in a batch
+_MOST_IN_TURN = 4  # data sets in a batch that one core works through
+_MOST_VMAPPED = 32  # data sets in a vmapped batch
 _MOST_WAITING = 256  # jobs, each of which holds its data on the device
 
 
