@@ -49,3 +49,12 @@ def test_it_refuses_a_program_with_another_prior():
     fit = dz.load(SAVED / "own-block-rate", program=unedited)
     with pytest.raises(dz.DataError, match="another program or other priors"):
         fit.predict(draws=4)
+
+
+def test_it_is_extended_where_a_processor_rounds_the_data_otherwise():
+    fit = opened("own-block-rate")
+    if any(version(package) != fit.run["versions"][package] for package in ("jax", "numpyro")):
+        pytest.skip("a run is carried on only under the versions that began it")
+    log_price = fit.model.inputs.data.log_price
+    log_price[:] = np.nextafter(log_price, np.inf)
+    assert fit.extend(8, progress=False).run["sampler"]["draws"] == 8

@@ -38,7 +38,10 @@ def fit_class(family: type[Model]) -> type[Fit]:
 
 
 def _extend(model: Model, saved: Saved, options: Record, progress: bool) -> Saved:
-    return carry_on(model, options, progress, None, checkpoints.of_finished(saved))
+    earlier = checkpoints.of_finished(saved)
+    if saved.record["model"] in FAMILIES:
+        earlier = earlier.on_its_own_tables()
+    return carry_on(model, options, progress, None, earlier)
 
 
 def _after_saving(folder: Path, saved: Saved) -> None:

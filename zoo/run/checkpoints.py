@@ -56,6 +56,13 @@ class Progress(NamedTuple):
         """Whether each chain's state is saved by itself. A state has at least one scalar."""
         return sum(x.ndim == 0 for x in self.arrays.values()) > chains
 
+    def on_its_own_tables(self) -> "Progress":
+        """For a model that was built from the fit's saved tables, so that its data are the same.
+
+        Their digest need not be, since the last digit of a logarithm differs between processors.
+        """
+        return self._replace(identity=self.identity | {"the data": None})
+
     def packed(self, with_reports: bool) -> dict[str, np.ndarray]:
         about = json.dumps([self.identity, self.handover, self.seconds, *self.failed_claims])
         arrays = self.arrays | {"about": np.frombuffer(about.encode(), np.uint8)}
@@ -111,6 +118,8 @@ def _changes(before: Record, now: Record) -> list[str]:
         }
     prints = [side.pop("fingerprint", None) for side in (before, now)]
     ignored = {"`checks`", *([] if _FUNCTIONS in before else [_FUNCTIONS])}
+    if before.get("the data") is None:
+        ignored.add("the data")
     changed = [
         name for name in now | before if name not in ignored and now.get(name) != before.get(name)
     ]
