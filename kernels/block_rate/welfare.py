@@ -7,6 +7,7 @@ Where a price falls, several lines may do, and the household takes the best.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +22,29 @@ from demandzoo.kernels.block_rate.jumps import box_cox
 from demandzoo.kernels.layouts import FAR, Schedule
 
 _HALVINGS = 20  # the line is at an optimum, so its error enters welfare squared
+_NEWTON_STEPS = 5
 _REACH = 6.0  # in sds of v
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 Line = tuple[Row, Row]  # price, and the bill that the line gives at zero use
+
+
+class Utility(NamedTuple):
+    """A demand curve, and so the preferences behind it. Without `income` they are quasi-linear."""
+
+    taste: Row
+    price_elasticity: Array
+    income_elasticity: Array
+    income: Row | None
+
+
+class Change(NamedTuple):
+    """Two tariffs, and the use that each household intends under each."""
+
+    before: Schedule
+    after: Schedule
+    old_use: Row
+    new_use: Row
+    may_fall: bool  # whether a price may fall in either
 
 
 def expected_bill(schedule: Schedule, log_use: Row, noise_sd: Array) -> Row:
@@ -37,6 +58,12 @@ def expected_bill(schedule: Schedule, log_use: Row, noise_sd: Array) -> Row:
     return schedule.intercept[0] + schedule.price[0] * use + (rise * beyond).sum(0)
 
 
+def charges_at(schedule: Schedule, noise_sd: Array) -> Callable[[Array], Array]:
+    """From rows of intended log use to the mean of what the changes in price add to the bill."""
+    rises = Schedule(schedule.price - schedule.price[:1], schedule.upper, 0 * schedule.intercept)
+    return jax.vmap(lambda intended: expected_bill(rises, intended, noise_sd))
+
+
 def expected_charges(demand: Demand, schedule: Schedule) -> Row:
     """The mean of what each change in price adds to the bill: rise·max(use − threshold, 0).
 
@@ -44,8 +71,7 @@ def expected_charges(demand: Demand, schedule: Schedule) -> Row:
     the integrand is smooth in v, so each segment gets a Gauss–Legendre rule.
     """
     m, upper, sd_u, sd_v, _ = demand.ordered()
-    rises = Schedule(schedule.price - schedule.price[:1], schedule.upper, 0 * schedule.intercept)
-    charges = jax.vmap(lambda intended: expected_bill(rises, intended, sd_u))
+    charges = charges_at(schedule, sd_u)
     low, high = (jnp.clip((end - m) / sd_v, -_REACH, _REACH + sd_v) for end in demand.bounds())
 
     def on_segments(node: Array) -> Row:
@@ -111,6 +137,13 @@ def billed_triangle(triangle: Row, paasche: Row, laspeyres: Row) -> Row:
     return jnp.minimum(triangle, jnp.maximum(laspeyres - paasche, 0))
 
 
+def _log_growth(share: Row, income_elasticity: Array) -> Row:
+    """The log rise in a budget that makes up for a loss of consumer surplus of this share of it."""
+    power = 1 - income_elasticity
+    safe = jnp.where(power == 0, 1, power)
+    return jnp.where(power == 0, share - power * share**2 / 2, jnp.log1p(safe * share) / safe)
+
+
 def compensating_variation(
     before: Schedule,
     after: Schedule,
@@ -152,11 +185,7 @@ def compensating_variation(
         surplus = spending * box_cox(jnp.log(price / old_price), 1 + price_elasticity)
         if budget is None:
             return surplus
-        power = 1 - income_elasticity
-        share = surplus / budget
-        safe = jnp.where(power == 0, 1, power)
-        growth = jnp.where(power == 0, share - power * share**2 / 2, jnp.log1p(safe * share) / safe)
-        return budget * jnp.expm1(growth)
+        return budget * jnp.expm1(_log_growth(surplus / budget, income_elasticity))
 
     def log_compensated(price: Row, _: Row) -> Row:
         level = log_demand(price, None if budget is None else budget + extra_budget(price))
@@ -173,3 +202,57 @@ def compensating_variation(
     new_share = price * jnp.exp(log_compensated(price, intercept)) / (budget + extra_budget(price))
     greater = jnp.maximum(income_elasticity * spending / budget, income_elasticity * new_share)
     return jnp.where(price_elasticity + greater <= 0, payment, jnp.nan)  # Slutsky's condition
+
+
+def _root(function: Callable[[Row], Row], start: Row) -> Row:
+    """Newton's method on each row, in steps of at most one. It is NaN where that finds no root."""
+
+    def step(_: int, x: Row) -> Row:
+        value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
+        return x - jnp.clip(value / slope, -1, 1)
+
+    x = jax.lax.fori_loop(0, _NEWTON_STEPS, step, start)
+    return jnp.where(jnp.abs(function(x)) < 1e-4, x, jnp.nan)
+
+
+def loss_at_chosen_use(change: Change, preferences: Utility) -> Row:
+    """The compensating variation of a household whose use need not be its best.
+
+    Each use is valued by the true demand curve, and charged the true bill. So this is the money
+    that puts the new use and bill on the indifference curve through the old ones. It is NaN where
+    no utility function gives that demand.
+    """
+    taste, price_elasticity, income_elasticity, income = preferences
+    before, after, old_use, new_use, _ = change
+    old_bill = before.bill(old_use)
+    extra_bill = after.bill(new_use) - old_bill
+    log_ratio = jnp.log(new_use / old_use)
+    if income is None:
+        spending = old_use * jnp.exp((jnp.log(old_use) - taste) / price_elasticity)
+        return extra_bill - spending * box_cox(log_ratio, 1 + 1 / price_elasticity)
+
+    # First the line that touches the indifference curve at the old use, and then that at the new.
+    left_over = income - old_bill
+
+    def excess_demand(log_price: Row) -> Row:
+        budget = left_over + jnp.exp(log_price) * old_use
+        wanted = taste + price_elasticity * log_price + income_elasticity * jnp.log(budget)
+        return wanted - jnp.log(old_use)
+
+    start = (jnp.log(old_use) - taste - income_elasticity * jnp.log(income)) / price_elasticity
+    spending = jnp.exp(_root(excess_demand, start)) * old_use
+    budget = left_over + spending
+
+    def growth(rise: Row) -> Row:
+        share = spending / budget * box_cox(rise, 1 + price_elasticity)
+        return _log_growth(share, income_elasticity)
+
+    def compensated_excess(rise: Row) -> Row:
+        return price_elasticity * rise + income_elasticity * growth(rise) - log_ratio
+
+    rise = _root(compensated_excess, log_ratio / price_elasticity)
+    payment = extra_bill + budget * jnp.expm1(growth(rise)) - spending * jnp.expm1(rise + log_ratio)
+    slopes_down = (
+        price_elasticity + income_elasticity * spending / budget <= 0
+    )  # Slutsky's condition
+    return jnp.where(slopes_down, payment, jnp.nan)

@@ -12,11 +12,9 @@ import numpyro.distributions as dist
 from jax.scipy.special import logit
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from demandzoo.kernels.block_rate.conditionals import draw_heterogeneity
-from demandzoo.kernels.block_rate.demand import Demand, Row, expected_use, intended_use, separable
-from demandzoo.kernels.block_rate.density import log_density
+from demandzoo.kernels.block_rate.demand import Demand, Row, separable
 from demandzoo.kernels.block_rate.jumps import Chooser, turning_points
-from demandzoo.kernels.block_rate.rounded import log_probabilities
+from demandzoo.kernels.block_rate.rules import BlendedPrice, MarginalPrice, Rule
 from demandzoo.kernels.block_rate.tastes import Components as Components
 from demandzoo.kernels.layouts import FAR
 from demandzoo.kernels.normal import open_uniform
@@ -46,13 +44,8 @@ def mixed_log_density(
     return for_normal(demand) if mixture is None else mixture.mix(mixture.each(for_normal, demand))
 
 
-def _log_prob(use: Row, demand: Demand, rounding: Array | None, mixture: Components | None) -> Row:
-    """An occupied home's log density of this use, or log probability of this rounded reading."""
-    if rounding is not None:
-        tastes = mixture or Components.normal(demand.heterogeneity_sd)
-        return tastes.mix(log_probabilities(*reading_interval(use, rounding), demand, tastes))
-    y = jnp.log(use)
-    return mixed_log_density(functools.partial(log_density, y), demand, mixture) - y
+def _by_bill(*elasticities: ArrayLike) -> tuple[Array, ...]:
+    return tuple(jnp.reshape(elasticity, (1, -1)) for elasticity in elasticities)
 
 
 class BlockDemand(dist.Distribution):
@@ -62,13 +55,22 @@ class BlockDemand(dist.Distribution):
     `mixture` gives v the shape of a mixture of normals. The density sums the regimes out. It
     enforces separability: it is zero where `conditional` rises from one block to the next.
     With `rounding`, a value is use rounded to the nearest multiple of that step. With
-    `zero_share`, that share of homes is empty and uses nothing, whatever the price.
+    `zero_share`, that share of homes is empty and uses nothing, whatever the price. `choosing`
+    allows for prices that fall, and `perceiving` for households that follow the average price.
 
     A subclass that changes `log_prob` must give a `sample` to match. Questions then simulate.
     """
 
     support = dist.constraints.nonnegative
-    pytree_data_fields = ("demand", "allowed", "rounding", "mixture", "zero_share", "chooser")
+    pytree_data_fields = (
+        "demand",
+        "allowed",
+        "rounding",
+        "mixture",
+        "zero_share",
+        "chooser",
+        "rule",
+    )
 
     def __init__(
         self,
@@ -89,6 +91,7 @@ class BlockDemand(dist.Distribution):
         self.rounding = None if rounding is None else jnp.asarray(rounding)
         self.zero_share = zero_share
         self.chooser: Chooser | None = None
+        self.rule: Rule = MarginalPrice()
         self.mixture = mixture and mixture.scaled_to(heterogeneity_sd)
         super().__init__(batch_shape=conditional.shape[1:])
 
@@ -102,18 +105,47 @@ class BlockDemand(dist.Distribution):
         price, income, upper = jax.tree.map(
             jnp.asarray, (data.log_price, data.log_income, data.log_upper)
         )
-        elasticities = (
-            jnp.reshape(price_elasticity, (1, -1)),
-            jnp.reshape(income_elasticity, (1, -1)),
-        )
+        on_price, on_income = _by_bill(price_elasticity, income_elasticity)
         chosen = copy.copy(self)
-        chooser = Chooser.of(price, income, upper, jnp.asarray(data.free), elasticities)
+        chooser = Chooser.of(price, income, upper, jnp.asarray(data.free), (on_price, on_income))
         chosen.chooser = chooser
         chosen.demand = self.demand._replace(turns=turning_points(chooser, data.falls))
         chosen.allowed = separable(
             chooser.extra_demand(chooser.lines), jnp.diff(data.log_price, axis=0) < 0
         )
         return chosen
+
+    def perceiving(
+        self,
+        data: BillData,
+        price_elasticity: ArrayLike,
+        income_elasticity: ArrayLike,
+        average_price_weight: ArrayLike,
+    ) -> Self:
+        """The distribution where households give this weight to the average price.
+
+        The elasticities are as for `choosing`, whose place this takes. Where a price falls, the
+        density is zero unless the weight is one.
+        """
+        price, income, upper = jax.tree.map(
+            jnp.asarray, (data.log_price, data.log_income, data.log_upper)
+        )
+        on_price, on_income, weight = _by_bill(
+            price_elasticity, income_elasticity, average_price_weight
+        )
+        weighted = (weight * on_price, weight * on_income)
+        perceived = copy.copy(self)
+        perceived.chooser = None
+        perceived.demand = self.demand._replace(turns=None)
+        perceived.rule = rule = BlendedPrice.of(price, income, upper, data.free, weighted)
+        lines = on_price * price + (0 if income is None else on_income * income)
+        perceived.allowed = separable(lines, jnp.diff(price, axis=0) < 0)
+        perceived.allowed &= rule.is_monotone(perceived.demand)
+        return perceived
+
+    def intended(self, heterogeneity: Row) -> Row:
+        """The log use that each household intends, with this v."""
+        return self.rule.intended_use(self.demand, heterogeneity)
 
     def shifted(self, shift: Row) -> Self:
         """The same distribution, with each bill's conditional log demand moved."""
@@ -140,7 +172,7 @@ class BlockDemand(dist.Distribution):
 
     def _mean_within(self, demand: Demand) -> Row:
         """An occupied home's mean use, for a normal v."""
-        return expected_use(demand)
+        return self.rule.expected_use(demand)
 
     def average(self, within: Callable[[Demand], Row]) -> Row:
         """The mean of an outcome that is zero in an empty home, from its mean for a normal v."""
@@ -180,7 +212,7 @@ class BlockDemand(dist.Distribution):
         first = lower + gap * open_uniform(offset_key, gap.shape)
 
         def log_mass(place: Array) -> Row:
-            return _log_prob(first + place * gap, self.demand, None, self.mixture) + jnp.log(gap)
+            return self._log_density_of_use(first + place * gap) + jnp.log(gap)
 
         logits = jax.lax.map(log_mass, jnp.arange(_CANDIDATES))
         if self.zero_share is not None:
@@ -192,14 +224,13 @@ class BlockDemand(dist.Distribution):
     def heterogeneity_given(self, key: PRNGKeyArray, log_use: Row) -> Row:
         """A draw of each bill's v, given its log use."""
         if self.mixture is None:
-            return draw_heterogeneity(key, log_use, self.demand)[1]
+            return self.rule.draw_heterogeneity(key, log_use, self.demand)
 
         within_key, pick_key = jax.random.split(key)
 
         def within(component: Demand) -> tuple[Row, Row]:
-            return log_density(log_use, component), draw_heterogeneity(
-                within_key, log_use, component
-            )[1]
+            v = self.rule.draw_heterogeneity(within_key, log_use, component)
+            return self.rule.log_density(log_use, component), v
 
         log_densities, v = self.mixture.each(within, self.demand)
         logits = log_densities + self.mixture.log_weight[:, None]
@@ -208,15 +239,30 @@ class BlockDemand(dist.Distribution):
 
     def _log_use(self, key: PRNGKeyArray) -> Row:
         v, u = self.shocks(key)
-        return intended_use(self.demand, v) + u
+        return self.intended(v) + u
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         keys = jax.random.split(key, math.prod(sample_shape))
         use = jnp.exp(jax.vmap(self._log_use)(keys)).reshape(self.shape(sample_shape))
         return use if self.rounding is None else jnp.round(use / self.rounding) * self.rounding
 
+    @property
+    def components(self) -> Components:
+        """The distribution of v, as a mixture even if it is normal."""
+        return self.mixture or Components.normal(self.demand.heterogeneity_sd)
+
+    def _log_density_of_use(self, use: Row) -> Row:
+        y = jnp.log(use)
+        for_normal = functools.partial(self.rule.log_density, y)
+        return mixed_log_density(for_normal, self.demand, self.mixture) - y
+
     def _occupied_log_prob(self, value: Row) -> Row:
-        return _log_prob(value, self.demand, self.rounding, self.mixture)
+        """An occupied home's log density of this use, or log probability of this reading."""
+        if self.rounding is None:
+            return self._log_density_of_use(value)
+        tastes = self.components
+        interval = reading_interval(value, self.rounding)
+        return tastes.mix(self.rule.log_probabilities(*interval, self.demand, tastes))
 
     def log_prob(self, value: Row) -> Row:
         value = jnp.asarray(value)

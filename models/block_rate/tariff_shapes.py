@@ -10,9 +10,7 @@ from abc import ABC, abstractmethod
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from demandzoo.kernels.block_rate import welfare
-from demandzoo.kernels.block_rate.demand import Row
-from demandzoo.kernels.layouts import Numbers, Schedule
+from demandzoo.kernels.layouts import Numbers
 from demandzoo.models.block_rate.inputs.data import BillData
 
 
@@ -20,7 +18,7 @@ class TariffShape(ABC):
     """What depends on whether a price may fall. Prices are [block, bill], and may be traced."""
 
     beyond_the_paper: tuple[str, ...]  # how a refusal of the paper's sampler names this shape
-    _has_several_optima: bool
+    has_several_optima: bool
 
     @abstractmethod
     def allows(self, price: Array) -> Array | bool:
@@ -30,25 +28,10 @@ class TariffShape(ABC):
     def falls(self, price: Numbers) -> Array | None:
         """The data's field `falls` for these prices, at a size that does not depend on them."""
 
-    def compensating_variation(
-        self,
-        before: Schedule,
-        after: Schedule,
-        taste: Row,
-        price_elasticity: Array,
-        income_elasticity: Array,
-        income: Row | None,
-    ) -> Row:
-        """`welfare.compensating_variation`, between two tariffs of this shape."""
-        elasticities = price_elasticity, income_elasticity
-        return welfare.compensating_variation(
-            before, after, taste, *elasticities, income, falling=self._has_several_optima
-        )
-
 
 class _Rising(TariffShape):
     beyond_the_paper = ()
-    _has_several_optima = False
+    has_several_optima = False
 
     def allows(self, price: Array) -> Array:
         return (price[1:] >= price[:-1]).all(0)
@@ -59,7 +42,7 @@ class _Rising(TariffShape):
 
 class _MayFall(TariffShape):
     beyond_the_paper = ("prices that fall",)
-    _has_several_optima = True
+    has_several_optima = True
 
     def allows(self, price: Array) -> bool:
         return True

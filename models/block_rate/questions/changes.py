@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from demandzoo.kernels.block_rate.demand import Row, intended_use
-from demandzoo.kernels.block_rate.welfare import billed_triangle
+from demandzoo.kernels.block_rate.demand import Row
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.counterfactual import Counterfactual
 from demandzoo.models.answers.pages import with_interval
@@ -54,14 +53,14 @@ def _change(
     old = reading.demand
     if data.quantity is None:
         v, u = reading.shocks(key)
-        use = jnp.exp(intended_use(old, v) + u)
+        use = jnp.exp(reading.intended(v) + u)
         empty = use == 0
     else:
         use = data.quantity
         use_key, taste_key = jax.random.split(key)
         log_use, empty = reading.log_use_given(use_key, use)
         v = reading.heterogeneity_given(taste_key, log_use)
-    intended = jnp.stack([intended_use(old, v), intended_use(new.demand, v)])
+    intended = jnp.stack([reading.intended(v), new.intended(v)])
     new_use = use * jnp.exp(intended[1] - intended[0])
     latent = {"broken": ~new.allowed, "empty": empty, "log_demand": old.conditional[-1] + v}
     latent["intended"] = jnp.exp(intended)
@@ -74,8 +73,11 @@ def _change_with_welfare(
     """`_change`, with the compensating variation at billed use and at intended use."""
     change = _change(program, values, key, before, after)
     elasticities = block_elasticities(program, before.data, values)
-    at_intended_use = welfare_loss(elasticities, before, after, change.pop("log_demand"))
+    rule = reading_distribution(program, after.data, values).rule
     old_intended, new_intended = change.pop("intended")
+    at_intended_use = welfare_loss(
+        rule, elasticities, (before, after), (old_intended, new_intended), change.pop("log_demand")
+    )
     paasche, laspeyres = (extra_bill(before, after, change[x]) for x in ("use_after", "use_before"))
     triangle = (
         (at_intended_use - extra_bill(before, after, new_intended))
@@ -83,7 +85,7 @@ def _change_with_welfare(
         / old_intended
     )
     losses = {
-        LOSS: paasche + billed_triangle(triangle, paasche, laspeyres),
+        LOSS: paasche + rule.billed_triangle(triangle, paasche, laspeyres),
         INTENDED_LOSS: at_intended_use,
     }
     fixed_change = change["bill_after"] - change["bill_before"]  # all that an empty home feels
@@ -99,12 +101,45 @@ def _use_and_bill(
     return {name: x for name, x in change.items() if name not in ("intended", "log_demand")}
 
 
+def _following_average_price(
+    program: Program, values: Values, key: PRNGKeyArray, before: Situation, after: Situation
+) -> Values:
+    """Use and bills if households had the fitted elasticities, but followed the average price.
+
+    Each gets the taste under which it would then intend just what it intends today.
+    """
+    change = _change(program, values, key, before, after)
+    elasticities = block_elasticities(program, before.data, values)
+    slopes = (
+        elasticities["price"][-1],
+        elasticities["income"][-1] if "income" in elasticities else 0,
+    )
+    old, new = (
+        reading_distribution(program, side.data, values).perceiving(side.data, *slopes, 1.0)
+        for side in (before, after)
+    )
+    v = old.rule.taste_for(old.demand, jnp.log(change["intended"][0]))
+    use = change["use_before"]
+    new_use = use * jnp.exp(new.intended(v) - old.intended(v))
+    return _billed(before, use, after, jnp.where(old.allowed & new.allowed, new_use, jnp.nan))
+
+
 def relative_changes(
-    definition: BlockRateDefinition, draws: Draws, seed: int, before: Situation, after: Situation
+    definition: BlockRateDefinition,
+    draws: Draws,
+    seed: int,
+    before: Situation,
+    after: Situation,
+    average_price: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The relative changes in total use and in revenue, in each draw."""
+    """The relative changes in total use and in revenue, in each draw.
+
+    With `average_price`, households follow that, whatever the fit assumed. A draw is then NaN if
+    that gives some taste no single use, as very elastic demand does where a price falls.
+    """
     totals = np.zeros((2, len(next(iter(draws.values())))))
-    for _, by_bill in tiles(_use_and_bill, definition, draws, seed, before, after):
+    change = _following_average_price if average_price else _use_and_bill
+    for _, by_bill in tiles(change, definition, draws, seed, before, after):
         totals += [by_bill["use_after"].sum(1), by_bill["bill_after"].sum(1)]
     use = before.data.quantity
     return totals[0] / use.sum() - 1, totals[1] / before.schedule.bill(use).sum() - 1

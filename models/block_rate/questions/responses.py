@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from demandzoo.kernels.block_rate.demand import Demand, Row, intended_use
+from demandzoo.kernels.block_rate.demand import Demand, Row
+from demandzoo.kernels.block_rate.rules import Rule
 from demandzoo.kernels.block_rate.welfare import (
-    billed_triangle,
+    Change,
+    Utility,
     expected_bill,
-    expected_charges,
 )
 from demandzoo.kernels.layouts import Numbers, Schedule
 from demandzoo.kernels.trees import Values
@@ -52,36 +53,41 @@ class Situation(NamedTuple):
 
 
 def welfare_loss(
+    rule: Rule,
     elasticities: Values,
-    before: Situation,
-    after: Situation,
+    situations: tuple[Situation, Situation],
+    intended: tuple[Row, Row],
     log_demand: Row,
     everywhere: bool = False,
 ) -> Row:
     """The compensating variation of households that would want `log_demand` in their last block.
 
-    It is NaN where no utility function gives their demand. With `everywhere`, it is there the loss
-    of consumer surplus, with no income effect.
+    `intended` is the use that they intend in the two situations. The loss is NaN where no utility
+    function gives their demand. With `everywhere`, it is there the loss of consumer surplus, with
+    no income effect.
     """
-    schedules = (before.schedule, after.schedule)
+    before, after = situations
+    may_fall = tariff_shape(before.data, after.data).has_several_optima
+    arrays = (before.schedule, after.schedule, *intended)
     price_elasticity = elasticities["price"][-1]
     log_income = before.data.log_income
     taste = log_demand - price_elasticity * before.data.log_price[-1]
-    variation = tariff_shape(before.data, after.data).compensating_variation
+
+    def variation(arrays: tuple, preferences: Utility) -> Row:
+        return rule.compensating_variation(Change._make((*arrays, may_fall)), preferences)
+
     if before.income is None or log_income is None:
-        return variation(*schedules, taste, price_elasticity, jnp.zeros(()), None)
+        return variation(arrays, Utility(taste, price_elasticity, jnp.zeros(()), None))
     income_elasticity = elasticities["income"][-1]
     income = jnp.asarray(before.income)
     taste -= income_elasticity * log_income[-1]
     if everywhere:  # the inputs are swapped, and not the results, to keep NaN out of gradients
-        inputs = jax.lax.stop_gradient(
-            (*schedules, taste, price_elasticity, income_elasticity, income)
-        )
-        undefined = jnp.isnan(variation(*inputs))
+        preferences = Utility(taste, price_elasticity, income_elasticity, income)
+        undefined = jnp.isnan(variation(*jax.lax.stop_gradient((arrays, preferences))))
         taste += undefined * income_elasticity * log_income[0]
         income_elasticity = jnp.where(undefined, 0, income_elasticity)
         income = jnp.where(undefined, 1e6 * income, income)
-    return variation(*schedules, taste, price_elasticity, income_elasticity, income)
+    return variation(arrays, Utility(taste, price_elasticity, income_elasticity, income))
 
 
 def extra_bill(before: Situation, after: Situation, use: Row) -> Row:
@@ -90,25 +96,32 @@ def extra_bill(before: Situation, after: Situation, use: Row) -> Row:
 
 
 def _mean_loss(
-    elasticities: Values, before: Situation, after: Situation, old: Demand, new: Demand
+    elasticities: Values,
+    situations: tuple[Situation, Situation],
+    rules: tuple[Rule, Rule],
+    old: Demand,
+    new: Demand,
 ) -> Row:
     """The mean compensating variation at billed use, by trapezoid rules over normal v and u."""
+    before, after = situations
+    old_rule, rule = rules
 
     def at_taste(z: Array) -> Row:
         v = z * jnp.ravel(old.heterogeneity_sd)
-        at_intended_use = welfare_loss(
-            elasticities, before, after, old.conditional[-1] + v, everywhere=True
-        )
-        log_use = intended_use(new, v)
+        log_use = rule.intended_use(new, v)
         bills = [expected_bill(side.schedule, log_use, old.noise_sd) for side in (before, after)]
         new_use = jnp.exp(log_use)
-        old_use = jnp.exp(intended_use(old, v))
+        old_use = jnp.exp(old_rule.intended_use(old, v))
+        wanted = old.conditional[-1] + v
+        at_intended_use = welfare_loss(
+            rule, elasticities, situations, (old_use, new_use), wanted, everywhere=True
+        )
         triangle = at_intended_use - extra_bill(before, after, new_use)
 
         def with_noise(u: Array) -> Row:
             noise = jnp.exp(u * jnp.ravel(old.noise_sd))
             bounds = (extra_bill(before, after, noise * use) for use in (new_use, old_use))
-            return billed_triangle(noise * triangle, *bounds)
+            return rule.billed_triangle(noise * triangle, *bounds)
 
         noises = jnp.linspace(-4.5, 4.5, 25)  # in sds. The bounds have kinks, so these are close
         beyond = jax.nn.softmax(-(noises**2) / 2) @ jax.vmap(with_noise)(noises)
@@ -141,7 +154,7 @@ def expected_outcomes(
     use = mean_use(new, jax.random.key(0), _SIMULATED)
     fixed = schedule.intercept[0]
     if has_closed_forms(new):
-        charges = new.average(lambda demand: expected_charges(demand, schedule))
+        charges = new.average(lambda demand: new.rule.expected_charges(demand, schedule))
         revenue = fixed + schedule.price[0] * use + charges
     else:
         revenue = jax.vmap(schedule.bill)(simulated_use(new, jax.random.key(0), _SIMULATED)).mean(0)
@@ -152,7 +165,8 @@ def expected_outcomes(
 
         def occupied(component: Demand) -> Row:
             moved = new.demand.shifted(component.conditional[-1] - old.demand.conditional[-1])
-            return _mean_loss(elasticities, before, after, component, moved) + saved
+            rules = (old.rule, new.rule)
+            return _mean_loss(elasticities, (before, after), rules, component, moved) + saved
 
         surplus = saved - old.average(occupied)
     return {"use": use, "revenue": revenue, "surplus": surplus}
