@@ -68,6 +68,22 @@ def scaled_mass(lower: Array, upper: Array) -> tuple[Array, Array]:
     return 0.5 * nearest**2, ((lower <= 0) & (upper > 0)) + (tail(upper) - tail(lower))
 
 
+@jax.custom_jvp
+def normal_mass(lower: Array, upper: Array) -> Array:
+    """Φ(upper) − Φ(lower), which keeps its digits in both tails until it underflows."""
+    tails = signed_tail(upper) * jnp.exp(-0.5 * upper**2)
+    tails -= signed_tail(lower) * jnp.exp(-0.5 * lower**2)
+    return ((lower <= 0) & (upper > 0)) + tails
+
+
+@normal_mass.defjvp
+def _normal_mass_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    at_lower, at_upper = (jnp.exp(-0.5 * end**2 - LOG_ROOT_TWO_PI) for end in primals)
+    return normal_mass(*primals), at_upper * tangents[1] - at_lower * tangents[0]
+
+
 def log_mass(lower: ArrayLike, upper: ArrayLike) -> Array:
     """log(Φ(upper) − Φ(lower)). The bounds may be infinite."""
     depth, factor = scaled_mass(jnp.clip(lower, -FAR, FAR), jnp.clip(upper, -FAR, FAR))

@@ -1,7 +1,7 @@
 """What a sampler knows of a posterior: a function of one unconstrained vector."""
 
 from dataclasses import replace
-from typing import Protocol, Self
+from typing import Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +23,7 @@ class Posterior(Protocol):
     def evaluate(self, position: Position) -> tuple[Array, Values]:
         """Both at once."""
 
-    def on(self, data: object) -> Self:
+    def on(self, data: object) -> "Posterior":
         """The same posterior, given other data."""
 
 

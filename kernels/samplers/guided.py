@@ -7,6 +7,7 @@ teach the emulator and tune the paths; after them nothing adapts.
 
 import dataclasses
 import functools
+from dataclasses import field
 from typing import NamedTuple, Protocol, Self
 
 import jax
@@ -19,6 +20,7 @@ from demandzoo.kernels.approximations.emulator import Emulator, Visits, train
 from demandzoo.kernels.approximations.modes import Mode, comparable
 from demandzoo.kernels.cores import across_cores, compiled
 from demandzoo.kernels.errors import DataError
+from demandzoo.kernels.layouts import STATIC
 from demandzoo.kernels.posterior import Position
 from demandzoo.kernels.samplers.hamiltonian import Proposal, propose
 from demandzoo.kernels.samplers.metropolis import metropolis
@@ -40,7 +42,8 @@ _STARTS = 16
 class ByUnit(Protocol):
     """A posterior whose likelihood is a sum over units, such as bills or households.
 
-    Any coordinates past the parameters are standard normal scores of an unbiased estimate.
+    The paths move the first coordinates. Any others are nearly standard normal, and are proposed
+    afresh at each step. They may be parameters, and then the scores of an unbiased estimate.
     """
 
     @property
@@ -83,7 +86,8 @@ class Guided(Sampler):
     root: np.ndarray  # of the paths' metric
     step_size: float
     steps: float
-    starts: np.ndarray  # [start, coordinate]
+    starts: np.ndarray  # [start, coordinate], of those that the paths move
+    parameters: int = field(metadata=STATIC)  # how many coordinates a draw needs
 
     def on(self, data: object) -> Self:
         raise DataError(
@@ -104,19 +108,17 @@ class Guided(Sampler):
     def init(self, key: PRNGKeyArray, chain: Array) -> State:
         stats = {"acceptance_rate": jnp.zeros(()), "n_steps": jnp.array(0)}
         nothing = jnp.array(-jnp.inf)  # a start of no weight gives way to the first move
-        return State(
-            jnp.asarray(start_of(chain, self.starts)),
-            nothing,
-            stats | {"diverging": jnp.array(False)},
-        )
+        point = jnp.pad(start_of(chain, self.starts), (0, self.parameters - len(self.root)))
+        return State(point, nothing, stats | {"diverging": jnp.array(False)})
 
     def step(self, key: PRNGKeyArray, state: State, iteration: Array, warmup: int) -> State:
         path_key, score_key, accept_key = jax.random.split(key, 3)
-        found = self.path(path_key, state.point)
+        found = self.path(path_key, state.point[: len(self.root)])
         scores = jax.random.normal(score_key, (self.target.size - len(self.root),))
         log_density = _exact(self.target, found.point, scores)[0]
         log_ratio = log_density - state.log_density + found.log_ratio
-        kept, chance = metropolis(accept_key, log_ratio, (found.point, log_density), state[:2])
+        point = jnp.concatenate([found.point, scores])[: self.parameters]
+        kept, chance = metropolis(accept_key, log_ratio, (point, log_density), state[:2])
         stats = {"acceptance_rate": chance, "n_steps": found.steps, "diverging": found.diverging}
         return State(*kept, stats)
 
@@ -245,9 +247,13 @@ def _retuned(sampler: Guided, rounds: list[_Round], recent: list[_Round]) -> Gui
 
 
 def guided(
-    target: ByUnit, probes: Probes, modes: list[Mode], rng: np.random.Generator
+    target: ByUnit, probes: Probes, modes: list[Mode], parameters: int, rng: np.random.Generator
 ) -> Guided | None:
-    """The sampler, or None if no emulator was accurate enough to be of use."""
+    """The sampler, or None if no emulator was accurate enough to be of use.
+
+    The paths move the coordinates that the modes' normal approximations cover. The first
+    `parameters` coordinates make up a draw.
+    """
     size = len(modes[0].root)
     rivals = comparable(modes)[:_PILOTS]
     trainer = _Trainer(target, probes, size, rng)
@@ -255,7 +261,7 @@ def guided(
         trainer.visits += trainer.around(mode, (100 + len(trainer.feature_counts)) // len(rivals))
     starts = np.resize([mode.position[:size] for mode in rivals], (_STARTS, size))
     tuning = modes[0].root, np.float64(0.1), np.float64(20), starts
-    sampler = Guided(target, probes, trainer.emulator(), *tuning)
+    sampler = Guided(target, probes, trainer.emulator(), *tuning, parameters)
     _path(jax.device_put(sampler), jax.random.key(0), starts[0])  # compile before the threads
     rounds: list[_Round] = []
     for number in range(1, _MOST_ROUNDS + 1):

@@ -9,10 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from demandzoo.kernels.block_rate.rules import BlendedPrice
 from demandzoo.kernels.layouts import FAR
 from demandzoo.kernels.trees import Values
 from demandzoo.models.block_rate.distribution import BlockDemand
-from demandzoo.models.block_rate.inputs.data import BillData, regressors, take_rows, with_fields
+from demandzoo.models.block_rate.inputs.data import (
+    BY_LEVEL,
+    BillData,
+    regressors,
+    take_rows,
+    with_fields,
+)
 from demandzoo.models.block_rate.readings import (
     block_elasticities,
     has_closed_forms,
@@ -52,7 +59,7 @@ def _reading_arrays(program: Program, data: BillData, values: Values) -> Reading
     demand = []
     if isinstance(reading, BlockDemand):
         demand = list(reading.demand[:2])
-        fields |= {"demand": reading.demand[2:4], "allowed": None, "chooser": None}
+        fields |= {"demand": reading.demand[2:4], "allowed": None, "chooser": None, "rule": None}
     shocks = [
         jnp.asarray(x) for x in jax.tree.leaves(fields) if isinstance(x, jax.Array | np.ndarray)
     ]
@@ -258,6 +265,8 @@ def _sites_are_elasticities(definition: Definition, values: Values) -> bool:
     data = definition.data
     if any(np.shape(values.get(name, [])) for name in regressors(data)):
         return False
+    if data.level is not None:
+        values = values | {"price_elasticity": values[BY_LEVEL][data.level][None]}
     left_over = []
     for other in (data, _dearer(data)):
         arrays = reading_arrays(definition, values, other)
@@ -310,6 +319,29 @@ MIXTURE_CAN_BE_EMULATED = Claim(
 )
 
 
+def _differ_only_in_level(definition: Definition, values: Values) -> bool | None:
+    """The table takes each bill's tariff from the data, and all else but its level from another."""
+    data = definition.data
+    arrays = reading_arrays(definition, values)
+    is_unscaled = reading_site(definition.trace(values))["scale"] is None
+    if not (is_unscaled and _separability_is_a_cone(definition, values)):
+        return False
+    other = reading_arrays(definition, values, _dearer(take_rows(data, np.zeros(1, int))))
+    is_free = arrays.demand[0][0] >= FAR
+    return agrees(
+        [arrays.shocks, arrays.demand[1], is_free, arrays.observed],
+        [other.shocks, data.log_upper, data.free, data.quantity],
+    )
+
+
+DIFFER_ONLY_IN_LEVEL = _of_the_likelihood(
+    "differ_only_in_level",
+    "'quantity' is a `BlockDemand` in which bills on one tariff differ only in their level",
+    _differ_only_in_level,
+    fast_path="a table of the bills' probabilities",
+)
+
+
 def _scales_with_days(definition: Definition, values: Values) -> bool:
     longer = with_fields(definition.data, log_length=definition.data.log_length + 1)
     usual = reading_arrays(definition, values)
@@ -338,4 +370,24 @@ FOLLOWS_FALLING_PRICES = _of_the_likelihood(
     "follows_falling_prices",
     "demand is log-linear in price and income, and `choosing` is called with its elasticities",
     _follows_falling_prices,
+)
+
+
+def _follows_perceived_price(definition: Definition, values: Values) -> bool | None:
+    data = definition.data
+    reading = reading_distribution(definition.program, data, values)
+    if not isinstance(getattr(reading, "rule", None), BlendedPrice):
+        return False
+    elasticities = _block_elasticities(definition.program, data, values)
+    slopes = (elasticities["price"][-1], elasticities.get("income", np.zeros(1))[-1])
+    weight = values.get("average_price_weight", 1.0) if data.perception.estimated else 1.0
+    implied = reading.perceiving(data, *slopes, weight).rule
+    return agrees(jnp.broadcast_arrays(*reading.rule), jnp.broadcast_arrays(*implied))
+
+
+FOLLOWS_PERCEIVED_PRICE = _of_the_likelihood(
+    "follows_perceived_price",
+    "`perceiving` is called with demand's own elasticities, and with a weight of one or the site "
+    "'average_price_weight'",
+    _follows_perceived_price,
 )

@@ -15,8 +15,10 @@ from demandzoo.models.answers.results import Draws
 from demandzoo.models.block_rate import claims
 from demandzoo.models.block_rate.inputs.arguments import BlockRateInputs
 from demandzoo.models.block_rate.inputs.data import (
+    BY_LEVEL,
     BillData,
     Bills,
+    Perception,
     log_reading,
     take_rows,
     with_fields,
@@ -31,7 +33,14 @@ from demandzoo.models.common.priors import Prior, RootInverseGamma
 from demandzoo.models.common.programs import latent_sites
 from demandzoo.models.tables.errors import DataError
 
-_OPTIONS = {"heterogeneity": "components", "groups": "group"}  # and their fields of the data
+jax.tree_util.register_dataclass(Perception)
+
+_OPTIONS = {  # and their fields of the data
+    "heterogeneity": "components",
+    "groups": "group",
+    "elasticity_by": "level",
+    "absorb": "absorbed",
+}
 _MOST_PADDED = 50_000  # bills. More take longer to work through than to compile
 
 
@@ -57,11 +66,14 @@ class BlockRateDefinition(Definition[BillData]):
         self.require_tariff_branches()
 
     def require_tariff_branches(self, data: "BillData | None" = None) -> None:
-        """Refuse a program that ignores these bills' lengths, or their prices that fall."""
+        """Refuse a program that ignores these bills' lengths, or how their households choose."""
         bills = self.data if data is None else data
+        self.inputs.require_one_choice(bills.falls)
+        compared = bills.falls if bills.perception is None else None
         needs = {
             "`days`": (bills.log_length, claims.SCALES_WITH_DAYS),
-            "A price that falls": (bills.falls, claims.FOLLOWS_FALLING_PRICES),
+            "A price that falls": (compared, claims.FOLLOWS_FALLING_PRICES),
+            "`perception`": (bills.perception, claims.FOLLOWS_PERCEIVED_PRICE),
         }
         for who, (field, claim) in needs.items():
             if field is not None and not self.only_priors_are_swapped:
@@ -93,6 +105,11 @@ class BlockRateDefinition(Definition[BillData]):
     @property
     def rows(self) -> int:
         return len(self._data.free)
+
+    @property
+    def has_one_elasticity(self) -> bool:
+        """Whether the site 'price_elasticity' is every bill's elasticity within a block."""
+        return self._data.level is None and self.claims.holds(claims.SITES_ARE_ELASTICITIES)
 
     @property
     def takes_any_rows(self) -> bool:
@@ -134,7 +151,7 @@ class BlockRateDefinition(Definition[BillData]):
     def trial_values(self) -> list[Values]:
         """Arbitrary elasticities may break separability, so ordinary ones are tried as well."""
         probe = self.probe()
-        ordinary = {"price_elasticity": -0.5, "income_elasticity": 0.05}
+        ordinary = {"price_elasticity": -0.5, BY_LEVEL: -0.6, "income_elasticity": 0.05}
         present = ordinary.keys() & probe.keys()
         return [
             probe,

@@ -137,7 +137,9 @@ class BlockDemand(dist.Distribution):
         perceived = copy.copy(self)
         perceived.chooser = None
         perceived.demand = self.demand._replace(turns=None)
-        perceived.rule = rule = BlendedPrice.of(price, income, upper, data.free, weighted)
+        perceived.rule = rule = BlendedPrice.of(
+            price, income, upper, jnp.asarray(data.free), weighted
+        )
         lines = on_price * price + (0 if income is None else on_income * income)
         perceived.allowed = separable(lines, jnp.diff(price, axis=0) < 0)
         perceived.allowed &= rule.is_monotone(perceived.demand)

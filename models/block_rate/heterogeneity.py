@@ -25,7 +25,6 @@ class SamplerSettings(NamedTuple):
     check_starts: int  # how many starting values a check's search for the mode tries
     panel_starts: int  # how many a panel's sampler tries
     panel_check_starts: int
-    grid_tolerance: float  # the error allowed in a panel's log posterior, on a quadrature grid
 
 
 class Remedies(NamedTuple):
@@ -80,7 +79,6 @@ class _Normal(Heterogeneity):
         check_starts=4,
         panel_starts=6,
         panel_check_starts=3,
-        grid_tolerance=1e-3,
     )
     remedies = Remedies(
         components=DEFAULT_COMPONENTS,
@@ -130,9 +128,6 @@ class _Mixture(Heterogeneity):
         check_starts=2,
         panel_starts=2,
         panel_check_starts=1,
-        # A narrow component leaves the tariff's kinks sharp, so that the error falls slowly. One
-        # that varies by 0.1 moves a posterior mean by at most a twentieth of an sd.
-        grid_tolerance=0.1,
     )
     has_empty_homes = True
     # A table with no zeros presses `zero_share` against its bound, which is no fault.

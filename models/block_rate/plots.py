@@ -9,7 +9,6 @@ from demandzoo.kernels.cores import numerics
 from demandzoo.models.answers.drawing import BLUE, GREY, ORANGE, axes
 from demandzoo.models.answers.pages import report_draws, with_interval
 from demandzoo.models.answers.results import sites_of
-from demandzoo.models.block_rate import claims
 from demandzoo.models.block_rate.questions.replicated_bills import Replicates, draws_needed
 from demandzoo.models.common.model import Fitted
 from demandzoo.models.tables.errors import DataError
@@ -26,7 +25,7 @@ def answer(fit: Fitted) -> tuple[str, pd.DataFrame]:
     change = with_interval(table.loc["all_prices"], lambda x: f"{x:+.2f}%")
     text = f"A 1% rise in all prices would change total use by {change}."
     # The summary has every draw, but an edit may have made its sites something else.
-    from_summary = fit.model.definition.claims.holds(claims.SITES_ARE_ELASTICITIES)
+    from_summary = fit.model.definition.has_one_elasticity
     for kind in ("price", "income"):
         if from_summary and f"{kind}_within_block" in table.index:
             table.loc[f"{kind}_within_block"] = fit.summary().loc[f"{kind}_elasticity"]

@@ -26,6 +26,7 @@ def block_rate(data: Bills) -> None:
     tastes = normal_tastes(data) if data.components is None else mixed_tastes(data)
     noise_sd = numpyro.sample("noise_sd", weak_sd_prior(data))
     heterogeneity_sd = numpyro.sample("heterogeneity_sd", tastes.sd_prior)
+    average_price_weight = perceived_price(data)
     income_elasticity = income_response(data)
     price_elasticity = numpyro.sample("price_elasticity", dist.Normal(0.0, 2.0))
     effect = numpyro.sample("effect", effect_prior(data, price_elasticity, income_elasticity))
@@ -34,6 +35,11 @@ def block_rate(data: Bills) -> None:
     conditional += (effect @ data.covariates)[None]
     if data.group is not None:
         conditional += group_effects(data)
+    if data.level is not None:
+        price_elasticity, departures = elasticity_by_level(data, price_elasticity)
+        conditional += departures
+    if data.absorbed is not None:
+        conditional += absorbed_effects(data)
 
     demand = BlockDemand(
         conditional,
@@ -45,8 +51,7 @@ def block_rate(data: Bills) -> None:
         mixture=tastes.mixture,
         zero_share=tastes.zero_share,
     )
-    if data.falls is not None:  # where a price falls, households compare utility across blocks
-        demand = demand.choosing(data, price_elasticity, income_elasticity)
+    demand = behaviour(demand, data, price_elasticity, income_elasticity, average_price_weight)
     with numpyro.plate("household", len(data.free)):
         numpyro.sample("quantity", demand, obs=data.quantity)
 
@@ -114,3 +119,50 @@ def group_effects(data: BillData) -> Array:
     with numpyro.plate("group", len(data.group_size)):
         group_effect = numpyro.sample("group_effect", dist.Normal(0.0, group_sd))
     return jnp.asarray(group_effect)[data.group][None]
+
+
+def absorbed_effects(data: BillData) -> Array:
+    """absorb="town,period": a free effect for each level of each factor, as [1, bill].
+
+    They are centred on their mean over the fitted bills, so the intercept keeps its meaning.
+    """
+    with numpyro.plate("absorbed", len(data.absorbed_share)):
+        effect = numpyro.sample("absorbed_effect", dist.Normal(0.0, 2.5 * data.typical.spread))
+    return (jnp.asarray(effect)[data.absorbed].sum(0) - effect @ data.absorbed_share)[None]
+
+
+def elasticity_by_level(data: BillData, common: Array) -> tuple[Array, Array]:
+    """elasticity_by="COLUMN": a price elasticity for each level, drawn about the common one.
+
+    Returns each bill's elasticity, and what its departure from the common one adds to demand.
+    """
+    sd = numpyro.sample("price_elasticity_sd", dist.LogNormal(jnp.log(0.2), 0.75))
+    with numpyro.plate("level", len(data.level_share)):
+        by_level = numpyro.sample("level_price_elasticity", dist.Normal(common, sd))
+    by_bill = jnp.asarray(by_level)[data.level]
+    return by_bill, (by_bill - common)[None] * (data.log_price - data.typical.log_price)
+
+
+def perceived_price(data: BillData) -> Array | float:
+    """With `perception`, households see the log price (1 − λ)·log marginal + λ·log average.
+
+    This is λ, which is one under perception="average".
+    """
+    if data.perception is not None and data.perception.estimated:
+        return numpyro.sample("average_price_weight", dist.Uniform(0.0, 1.0))
+    return 0.0 if data.perception is None else 1.0
+
+
+def behaviour(
+    demand: BlockDemand,
+    data: BillData,
+    price_elasticity: Array,
+    income_elasticity: Array,
+    average_price_weight: Array | float,
+) -> BlockDemand:
+    """How households choose, where that is not by the marginal price of a rising tariff."""
+    if data.perception is not None:
+        return demand.perceiving(data, price_elasticity, income_elasticity, average_price_weight)
+    if data.falls is not None:  # where a price falls, households compare utility across blocks
+        return demand.choosing(data, price_elasticity, income_elasticity)
+    return demand

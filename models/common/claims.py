@@ -50,7 +50,7 @@ class Claim(NamedTuple):
 class Verdict(NamedTuple):
     claim: Claim
     held: bool
-    basis: str  # "shipped program", "identity" or "numerical test"
+    basis: str  # "shipped program", "identity", "numerical test" or "posterior draws"
     reason: str = ""  # the error that the test met, if any
     points: int = 0  # how many sets of values it has been tested at
 
@@ -152,9 +152,7 @@ class Claims:
         """
         if self._subject.is_shipped:
             return []
-        names = [site.name for site in self._subject.sites if site.name in posterior]
-        for row in _telling_rows([posterior[name] for name in names]):
-            draw = {name: posterior[name][row] for name in names}
+        for draw in telling_draws(self._subject.sites, posterior):
             self._draws.setdefault(b"".join(x.tobytes() for x in draw.values()), draw)
         relied_on = [each.claim for each in self._verdicts.values() if each.held]
         return [claim for claim in relied_on if claim.fast_path and not self.holds(claim)]
@@ -174,6 +172,15 @@ class Claims:
         self._ruled_out |= set(names)
         for name in names:
             self._verdicts.pop(name, None)
+
+    def is_ruled_out(self, claim: Claim) -> bool:
+        return claim.name in self._ruled_out
+
+    def observe(self, claim: Claim, held: bool) -> None:
+        """Take a sampler's own verdict on an approximation, which only it can test."""
+        self._verdicts[claim.name] = Verdict(claim, held, "posterior draws")
+        if not held:
+            self._ruled_out.add(claim.name)
 
     def record(self) -> list[dict[str, object]]:
         """The claims that have been tested, as run.json lists them."""
@@ -198,16 +205,18 @@ class Claims:
         ]
 
 
-def _telling_rows(sites: list[np.ndarray]) -> list[int]:
-    """The draws where each parameter is least and greatest, scalars first, and a few others."""
-    by_size = sorted(sites, key=np.size)
+def telling_draws(sites: Collection[Site], posterior: Draws) -> list[Draws]:
+    """A few ordinary draws, and those where each parameter is least and greatest, scalars first."""
+    kept = {site.name: posterior[site.name] for site in sites if site.name in posterior}
+    by_size = sorted(kept.values(), key=np.size)
     columns = np.hstack([x.reshape(len(x), -1)[:, :_MOST_DRAWS] for x in by_size])
     usable = np.flatnonzero(np.isfinite(columns).all(1))
     if not len(usable):
         return []
     extremes = np.column_stack([columns[usable].argmin(0), columns[usable].argmax(0)]).ravel()
     ordinary = np.linspace(0, len(usable) - 1, 4).astype(int)
-    return usable[list(dict.fromkeys([*ordinary, *extremes]))[:_MOST_DRAWS]].tolist()
+    rows = usable[list(dict.fromkeys([*ordinary, *extremes]))[:_MOST_DRAWS]]
+    return [{name: x[row] for name, x in kept.items()} for row in rows]
 
 
 def computation_of(function: Callable[..., object], *arguments: object) -> str:

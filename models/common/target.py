@@ -61,7 +61,7 @@ class Target:
     counts: dict[
         str, np.ndarray
     ]  # for an observed site, how many identical rows each row stands for
-    tuning: Values = field(default_factory=dict)  # constants of the coordinates
+    tuning: dict[str, Any] = field(default_factory=dict)  # constants of the coordinates
     hidden: tuple[str, ...] = field(default=(), metadata=STATIC)  # sites too large to keep
 
     @property

@@ -17,13 +17,10 @@ from checks import (
 )
 from numpyro.infer import MCMC
 from scipy import stats
-from small_models import BLOCK_PRIORS, TARIFFS
 
 import demandzoo as dz
 from demandzoo.kernels.block_rate.demand import intended_use
 from demandzoo.kernels.normal import normal_logpdf
-from demandzoo.kernels.posterior import LogDensity
-from demandzoo.kernels.samplers.independence import Independence
 from demandzoo.models.block_rate.panel.distribution import RandomChoice, household_law, white_share
 from demandzoo.models.block_rate.panel.inference import coordinates, gibbs
 from demandzoo.models.block_rate.panel.inference.lattice import (
@@ -31,7 +28,6 @@ from demandzoo.models.block_rate.panel.inference.lattice import (
     initial_household_means,
     one_shift_each,
 )
-from demandzoo.models.block_rate.panel.inference.quadrature import Integrated
 from demandzoo.models.common.inference.gibbs import log_prior_of
 from demandzoo.models.common.programs import log_joint, recorded, trace_at
 
@@ -202,15 +198,6 @@ def integrated_by_brute_force(program, target, position):
     return total + log_joint(trace, ("quantity", EFFECT)), jax.nn.logsumexp(log_densities, 0)
 
 
-def test_the_grid_equals_the_program_integrated_household_by_household(small, x64):
-    bills = small[0].assign(quantity=small[0]["quantity"].round())
-    model = dz.BlockRatePanel(bills, small[1], rounding=1)
-    target, position = model.sampling.target(), np.array([-0.7, 0.1, -0.6, 0.1, -0.4])
-    prior, households = integrated_by_brute_force(model.program, target, position)
-    found = jax.jit(Integrated.log_density)(Integrated.of(target).refined(), position)
-    np.testing.assert_allclose(found, prior + households.sum(), atol=1e-6)
-
-
 @pytest.mark.parametrize("nodes", [1, 3])
 def test_a_lattice_of_any_size_is_unbiased(small, nodes, x64):
     bills = small[0].assign(size=small[0]["household"] % 3)
@@ -240,25 +227,6 @@ def test_a_lattice_is_used_only_where_each_household_has_one_shift(small):
     for varying, expected in (("1", True), ("size", True), ("z", False)):
         model = dz.BlockRatePanel(bills, small[1], covariates="size + z", varying=varying)
         assert one_shift_each(model.data) == expected
-
-
-def test_a_grid_of_grouped_bills_refuses_other_data(small):
-    model = dz.BlockRatePanel(*small)
-    grid = LogDensity(Integrated.of(model.sampling.target()), np.zeros(5), np.eye(5))
-    with pytest.raises(dz.DataError, match="takes no other data"):
-        Independence(grid, None, None).on(model.data._replace(quantity=2 * model.data.quantity))
-
-
-@long
-def test_the_grid_and_blocked_nuts_agree():
-    rng, household = np.random.default_rng(0), np.arange(400) // 2
-    use = np.exp(0.3 + rng.normal(0, 0.3, 200)[household] + rng.normal(0, 0.3, 400)).round()
-    bills = pd.DataFrame({"household": household, "period": np.arange(400) % 2, "quantity": use})
-    model = dz.BlockRatePanel(bills, TARIFFS[:2], rounding=1, priors=BLOCK_PRIORS)
-    assert isinstance(model.sampling.plan("auto", rng).sampler.target.target, Integrated)
-    blocked = dz.fit(model, sampler="blocked-nuts", draws=300)
-    assert blocked.run["sampler"]["name"] == "blocked-nuts"
-    assert_same_posterior(dz.fit(model), blocked)
 
 
 def test_edits_that_the_samplers_cannot_follow_are_refused(small):

@@ -29,6 +29,7 @@ SECONDS = 3.0
 """The least time between checkpoints. Writing them takes at most a twentieth of the run."""
 _ADDED: Record = {
     "`heterogeneity`": "normal",
+    "`perception`": "marginal",
     "`estimator`": "likelihood",
     "`shocks`": "normal",
     "`conduct`": 0.0,

@@ -180,9 +180,8 @@ class _Fitter:
 
     def rested_on_a_false_claim(self, attempt: _Attempt) -> bool:
         """Test the fast paths at the draws. If one was not valid there, prepare to start again."""
-        claims = self.model.definition.claims
         with Stopwatch(self.keeper.seconds, "warmup"):
-            failed = [claim.name for claim in claims.learn_from(attempt.pooled_draws)]
+            failed = self.model.sampling.failed_at(attempt.plan.sampler, attempt.pooled_draws)
         if failed:
             self.model.sampling.forget()
             self.keeper.failed_claims += failed

@@ -13,7 +13,6 @@ from demandzoo.kernels.approximations.modes import constrain
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.checks import Check, run_each
 from demandzoo.models.answers.results import Draws, sites_of
-from demandzoo.models.block_rate import claims
 from demandzoo.models.block_rate.checks import screens
 from demandzoo.models.block_rate.definition import BlockRateDefinition
 from demandzoo.models.block_rate.economics import BlockRateEconomics
@@ -50,7 +49,7 @@ def _mean_price_elasticity(
 
 def _elasticity_in(definition: BlockRateDefinition, draws: Draws) -> np.ndarray:
     """The mean price elasticity within a block, in each of these draws."""
-    if definition.claims.holds(claims.SITES_ARE_ELASTICITIES):
+    if definition.has_one_elasticity:
         return np.asarray(draws["price_elasticity"])
     definition.require_demand()
     program = definition.program
@@ -118,7 +117,7 @@ class _PosteriorChecks:
     @functools.cached_property
     def _estimate(self) -> tuple[float, float]:
         """The posterior mean and sd of the price elasticity."""
-        is_a_site = self.definition.claims.holds(claims.SITES_ARE_ELASTICITIES)
+        is_a_site = self.definition.has_one_elasticity
         draws = self.posterior["price_elasticity"] if is_a_site else self._answers
         return float(draws.mean()), float(draws.std())
 

@@ -16,9 +16,11 @@ from demandzoo.kernels.approximations.modes import Mode, constrain
 from demandzoo.kernels.posterior import Position
 from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.block_rate.distribution import BlockDemand
-from demandzoo.models.block_rate.inference.coordinates import bulk
+from demandzoo.models.block_rate.inference.coordinates import bulk, group_shift, linear_terms
 from demandzoo.models.block_rate.inputs.data import (
+    ABSORBED,
     MIXTURE_SITES,
+    block_of_reading,
     log_level,
     log_reading,
     regressors_at_readings,
@@ -28,20 +30,17 @@ from demandzoo.models.common.programs import log_joint, recorded, site_log_prob
 from demandzoo.models.common.target import Target
 
 PROBES = 40
-_SEEN_BY_PROBES = (*MIXTURE_SITES, "zero_share", "heterogeneity_sd", "group_sd")
+_SEEN_BY_PROBES = (*MIXTURE_SITES, "zero_share", "heterogeneity_sd", "group_sd", ABSORBED)
 
 
 def residuals_at(target: Target, mode: Mode) -> np.ndarray:
     """Each bill's log use less its block's demand at a mode, from any shipped sites that remain."""
     values = jax.device_get(constrain(target, mode.position[: target.size]))
     data = target.data
-    fitted = np.zeros(len(data.free))
-    for name, x in (regressors_at_readings(data) | {"effect": data.covariates}).items():
-        if np.shape(values.get(name, [])) == x.shape[:-1]:
-            fitted += np.dot(values[name], x)
-    if data.group is not None and np.shape(values.get("group_effect")) == data.group_size.shape:
-        fitted += values["group_effect"][data.group]
-    return log_level(data) - fitted
+    regressors = regressors_at_readings(data) | {"effect": data.covariates}
+    return log_level(data) - np.asarray(
+        linear_terms(values, regressors) + group_shift(values, data)
+    )
 
 
 @pytree
@@ -78,7 +77,7 @@ class BillProbes:
         rows = order[chosen]
         few = take_rows(data, rows)._replace(rounding=None)
         y = log_reading(few.quantity, None)
-        block = np.maximum((y > few.log_upper).sum(0), few.free)
+        block = block_of_reading(few)
         return cls(
             dataclasses.replace(target, data=few, counts={}),
             np.maximum(np.gradient(below[chosen]), 1),
@@ -112,9 +111,11 @@ class BillProbes:
     def at(self, parameters: Position) -> tuple[Array, Array]:
         """The part of the log density that needs no emulating, and the features of the rest.
 
-        The first is the prior, with the binomial likelihood of the count of zeros.
+        The first is the prior, with the binomial likelihood of the count of zeros. Any absorbed
+        effects are at their mean, given the other parameters.
         """
-        trace, jacobian = self.inner.trace(parameters)
+        position = jnp.pad(parameters, (0, self.inner.size - len(parameters)))
+        trace, jacobian = self.inner.trace(position)
         values = recorded(trace, self.inner.hidden)
         site_of_readings = trace["quantity"]
         readings = site_of_readings["fn"]

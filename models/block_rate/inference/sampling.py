@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -17,22 +17,30 @@ from demandzoo.kernels.approximations.modes import (
     scatter,
 )
 from demandzoo.kernels.block_rate.demand import Row
+from demandzoo.kernels.cores import numerics
 from demandzoo.kernels.posterior import Posterior
-from demandzoo.kernels.samplers.guided import ByUnit, guided
+from demandzoo.kernels.samplers.guided import Guided, guided
 from demandzoo.kernels.samplers.independence import independence_or_nuts, prepare_log_densities
 from demandzoo.kernels.samplers.nuts import Nuts
 from demandzoo.kernels.samplers.sampler import Plan, Sampler
 from demandzoo.kernels.trees import Values
+from demandzoo.models.answers.results import Draws
 from demandzoo.models.block_rate import claims
 from demandzoo.models.block_rate.definition import BlockRateDefinition
 from demandzoo.models.block_rate.heterogeneity import SamplerSettings, heterogeneity_of
 from demandzoo.models.block_rate.inference import coordinates, gibbs
+from demandzoo.models.block_rate.inference.absorbing import by_regression
 from demandzoo.models.block_rate.inference.emulator_features import BillProbes, ByBill, residuals_at
 from demandzoo.models.block_rate.inference.search import (
+    inner_target,
     relabelled,
     starting_values,
     with_narrow_bend,
+    with_standard_effects,
 )
+from demandzoo.models.block_rate.inference.table.costs import table_pays
+from demandzoo.models.block_rate.inference.table.likelihood import Bills
+from demandzoo.models.block_rate.inference.table.posterior import Found, Tabulated, Tabulation
 from demandzoo.models.block_rate.inference.tiled import Tiled
 from demandzoo.models.block_rate.inputs.data import (
     BillData,
@@ -54,6 +62,10 @@ from demandzoo.models.tables.errors import Unsuitable
 _SEARCH_SAMPLE = 15_000  # bills on which a large table's modes are first found
 Move = tuple[tuple[str, ...], Callable[..., tuple[Values, Row]]]
 """The sites that a sweep moves, and the sweep."""
+
+
+def _reads_a_table(sampler: Sampler) -> bool:
+    return isinstance(getattr(sampler.target, "target", sampler.target), Tabulated)
 
 
 class BlockRateSampling(Sampling):
@@ -79,10 +91,12 @@ class BlockRateSampling(Sampling):
         definition = self.definition
         data = self.data
         transform = coordinates.in_cone if self.keeps_to_cone else coordinates.centred
+        sites = coordinates.absorbed_last(definition.sites)
         whole = coordinates.with_tuning(
-            Target(definition.program, definition.sites, transform, data, {}),
+            Target(definition.program, sites, transform, data, {}),
             bend=coordinates.INITIAL_BEND,
             groups=coordinates.group_means(data, np.arange(definition.rows)),
+            absorbing=by_regression(data, np.arange(definition.rows)),
         )
         if not definition.takes_any_rows:
             return whole
@@ -110,9 +124,43 @@ class BlockRateSampling(Sampling):
         one_cpu = jax.device_count() == 1 and jax.default_backend() == "cpu"
         return Tiled.of(target) if one_cpu and self._is_large(target) else target
 
+    def _starts(self, target: Target, count: int | None = None) -> list[np.ndarray]:
+        return list(map(target.join, itertools.islice(starting_values(self.data), count)))
+
+    def _can_be_tabulated(self) -> bool:
+        definition = self.definition
+        return definition.takes_any_rows and definition.claims.holds(claims.DIFFER_ONLY_IN_LEVEL)
+
+    def _tabulation(self) -> Tabulation | None:
+        """How to tabulate the likelihood, if that pays and is valid."""
+        data = self.data
+        distinct = len(distinct_bills(data)[0])
+        if not (table_pays(data, distinct, integrating=False) and self._can_be_tabulated()):
+            return None
+        return Tabulation(self.target().on(data), Bills, np.arange(self.definition.rows))
+
+    def _first_table(self, tabulation: Tabulation, count: int | None = None) -> Found | None:
+        starts = self._starts(tabulation.target, count)
+        with numerics():
+            return tabulation.accurate(starts, self.definition.claims, np.random.default_rng(0))
+
+    @functools.cached_property
+    def tabulated(self) -> Found | None:
+        """The posterior under an accurate table, and its modes, if there is to be a table."""
+        tabulation = self._tabulation()
+        return tabulation and self._first_table(tabulation)
+
+    def failed_at(self, sampler: Sampler, draws: Draws) -> list[str]:
+        failed = super().failed_at(sampler, draws)
+        if failed or not _reads_a_table(sampler) or self.tabulated is None:
+            return failed
+        return self.tabulated.failed_at(draws, self.definition.claims)
+
     def search(self, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
         target = self.target()
-        starts = list(map(target.join, starting_values(self.data)))
+        if found := self.tabulated:
+            return dataclasses.replace(target, tuning=found.posterior.inner.tuning), found.modes
+        starts = self._starts(target)
         if self._is_large(target):
             # Find the modes on a sample first.
             rows = rng.choice(self.definition.rows, _SEARCH_SAMPLE, replace=False)
@@ -121,7 +169,7 @@ class BlockRateSampling(Sampling):
                 sample, relabelled(sample, find_modes(sample, starts, rng))
             )
             bend = sample.tuning["bend"] * (_SEARCH_SAMPLE / self.definition.rows) ** 0.5
-            target = coordinates.with_bend(target, bend)
+            target = coordinates.with_tuning(target, bend=np.float64(bend))
             return target, find_modes(
                 self._tiled(target), [mode.position for mode in rough], rng, root=rough[0].root
             )
@@ -145,54 +193,92 @@ class BlockRateSampling(Sampling):
         return [self.settings.sampler, "nuts"]
 
     def independence(self, rng: np.random.Generator) -> Plan:
-        small = self.data.group is None and self.definition.rows <= _SEARCH_SAMPLE
-        if small and "found" not in vars(self):
+        if found := self.tabulated:
+            return self._independence(found.posterior, found.modes, rng, costly=True)
+        plain = self.data.group is None and self.data.absorbed is None
+        if plain and self.definition.rows <= _SEARCH_SAMPLE and "found" not in vars(self):
             target = self.target()
             prepare_log_densities(target, target.size)
         target, modes = self.found
         tiled = self._tiled(target)
-        return independence_or_nuts(tiled, modes, rng, costly=tiled is not target)
+        return self._independence(tiled, modes, rng, costly=tiled is not target)
+
+    @staticmethod
+    def _independence(
+        posterior: Posterior, modes: list[Mode], rng: np.random.Generator, costly: bool
+    ) -> Plan:
+        posterior, modes = with_standard_effects(posterior, modes)
+        return independence_or_nuts(posterior, modes, rng, len(modes[0].root), costly)
 
     def _require_mixture(self) -> None:
         if self.settings.sampler != "guided":
             raise Unsuitable(f"sampler='guided' is for heterogeneity=\"mixture\". {USE_AUTO}")
         self.require("guided", claims.MIXTURE_CAN_BE_EMULATED)
 
-    @staticmethod
-    def _guided(
-        target: ByUnit, probes: BillProbes, modes: list[Mode], rng: np.random.Generator
-    ) -> Sampler:
-        if sampler := guided(target, probes, modes, rng):
-            return sampler
+    def _probes(self, target: Target, mode: Mode) -> BillProbes:
+        return BillProbes.of(target, residuals_at(target, mode), ByBill(target).unit_counts)
+
+    def _guided(self, posterior: Any, modes: list[Mode], rng: np.random.Generator) -> Plan:
+        """`posterior` has its likelihood unit by unit. NUTS stands in only if that is a table."""
+        posterior, modes = with_standard_effects(posterior, modes)
+        target = posterior.inner
+        if sampler := guided(posterior, self._probes(target, modes[0]), modes, target.size, rng):
+            return Plan(sampler, [])
+        if isinstance(posterior, Tabulated):
+            return Plan(self._nuts_on(posterior, modes, rng), [])
         raise Unsuitable(f"sampler='guided' could not emulate this likelihood. {USE_AUTO}")
 
     def guided(self, rng: np.random.Generator) -> Plan:
         self._require_mixture()
         target, modes = self.found
-        by_bill = ByBill(target)
-        probes = BillProbes.of(target, residuals_at(target, modes[0]), by_bill.unit_counts)
-        return Plan(self._guided(by_bill, probes, modes, rng), [])
+        return self._guided(
+            self.tabulated.posterior if self.tabulated else ByBill(target), modes, rng
+        )
+
+    def _nuts_on(self, posterior: Posterior, modes: list[Mode], rng: np.random.Generator) -> Nuts:
+        return dataclasses.replace(Nuts.around(posterior, modes, rng), **self.settings.nuts_options)
+
+    def with_latents(self, sampler: Sampler) -> Sampler:
+        """No one would test a table at a kernel's draws, so it runs the program's own density."""
+        if not _reads_a_table(sampler):
+            return sampler
+        if isinstance(sampler, Guided):
+            return dataclasses.replace(sampler, target=ByBill(inner_target(sampler.target)))
+        return sampler.on(self.data)
 
     def nuts(self, rng: np.random.Generator) -> Sampler:
-        return dataclasses.replace(Nuts.around(*self.found, rng), **self.settings.nuts_options)
+        return self._nuts_on(*self.found, rng)
 
     def heaviest_mode(self) -> tuple[Posterior, Mode]:
         """The mode with most mass. A check needs no sampler, so a shorter search will do."""
-        if "found" in vars(self) or self.definition.rows > 3 * _SEARCH_SAMPLE:
+        if "found" in vars(self):
+            return self.found[0], self.found[1][0]
+        if tabulation := self._tabulation():
+            return self._tabulated_mode(tabulation, self.settings.check_starts)
+        if self.definition.rows > 3 * _SEARCH_SAMPLE:
             return self.found[0], self.found[1][0]
         target = self.target()
-        count = self.settings.check_starts
-        starts = map(target.join, itertools.islice(starting_values(self.data), count))
+        starts = self._starts(target, self.settings.check_starts)
         return target, find_modes(target, starts, np.random.default_rng(0))[0]
+
+    def _tabulated_mode(self, tabulation: Tabulation, count: int) -> tuple[Posterior, Mode]:
+        rng = np.random.default_rng(0)
+        rough = tabulation.rough(self._starts(tabulation.target, count), rng)
+        found = tabulation.refined(rough._replace(modes=rough.modes[:1]), 1.0, rng) or rough
+        return found.posterior.inner, found.modes[0]
 
     def beyond_the_paper(self) -> list[str]:
         """The options in use that the paper's sampler has no step for."""
         data = self.data
         options = list(heterogeneity_of(data).beyond_the_paper)
-        if data.group is not None:
-            options.append("`groups`")
-        if data.log_length is not None:
-            options.append("`days`")
+        fields = {
+            "`groups`": data.group,
+            "`days`": data.log_length,
+            "`elasticity_by`": data.level,
+            "`absorb`": data.absorbed,
+            "`perception`": data.perception,
+        }
+        options += [option for option, field in fields.items() if field is not None]
         return [*options, *tariff_shape(data).beyond_the_paper]
 
     def _require_papers_likelihood(self, who: str) -> None:

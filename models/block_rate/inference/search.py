@@ -1,8 +1,10 @@
 """The search for the posterior's modes: where it starts, and how its results are tidied."""
 
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar, cast
 
+import jax
 import numpy as np
 
 from demandzoo.kernels.approximations.modes import (
@@ -11,12 +13,22 @@ from demandzoo.kernels.approximations.modes import (
     find_modes,
     value_and_gradient_of,
 )
+from demandzoo.kernels.layouts import Numbers
 from demandzoo.kernels.posterior import Posterior
 from demandzoo.models.block_rate.heterogeneity import heterogeneity_of
-from demandzoo.models.block_rate.inference.coordinates import in_cone, with_bend
-from demandzoo.models.block_rate.inputs.data import MIXTURE_SITES, BillData, log_level
+from demandzoo.models.block_rate.inference.absorbing import Absorbing, conditions
+from demandzoo.models.block_rate.inference.coordinates import bent_site, in_cone, with_tuning
+from demandzoo.models.block_rate.inputs.data import (
+    ABSORBED,
+    BY_LEVEL,
+    MIXTURE_SITES,
+    BillData,
+    log_level,
+)
 from demandzoo.models.common.programs import Site
 from demandzoo.models.common.target import Target
+
+P = TypeVar("P", bound=Posterior)
 
 
 def relabelled(target: Target, modes: list[Mode], outer: Posterior | None = None) -> list[Mode]:
@@ -44,21 +56,38 @@ def relabelled(target: Target, modes: list[Mode], outer: Posterior | None = None
     return find_modes(outer or target, starts, np.random.default_rng(0), target.size)
 
 
-def with_narrow_bend(target: Target, modes: list[Mode]) -> tuple[Target, list[Mode]]:
-    """Narrow the bend at the cone's wall to suit the posterior sd, and find the modes again."""
-    real = Site("price_elasticity", (), (), "real") in target.sites
+def inner_target(posterior: object) -> Target:
+    """The program and its coordinates, which a posterior that integrates or tabulates holds."""
+    return cast(Target, getattr(posterior, "inner", posterior))
+
+
+def _retuned(posterior: P, **constants: object) -> P:
+    target = inner_target(posterior)
+    retuned: Any = with_tuning(target, **constants)
+    return retuned if posterior is target else replace(posterior, inner=retuned)  # type: ignore[type-var]
+
+
+def with_narrow_bend(posterior: P, modes: list[Mode], factor: float = 1.0) -> tuple[P, list[Mode]]:
+    """Narrow the bend at the cone's wall to suit the posterior sd, and find the modes again.
+
+    `factor` is how much narrower the posterior will be on all the bills.
+    """
+    target = jax.device_put(inner_target(posterior))
+    sites = {site.name: site for site in target.sites}
+    bent = bent_site(sites)
+    real = bent == BY_LEVEL or Site(bent, (), (), "real") in target.sites
     if target.coordinates is not in_cone or target.data.cone is None or not real:
-        return target, modes
+        return posterior, modes
     rng = np.random.default_rng(0)
     best = modes[0]
     points = best.position + rng.normal(size=(30, target.size)) @ best.root.T
-    spread = np.std([constrain(target, point)["price_elasticity"] for point in points])
+    spread = np.std([constrain(target, point)[bent] for point in points], axis=0).min()
     starts = []
     for mode in modes:
-        price = constrain(target, mode.position)["price_elasticity"]
-        starts.append(target.join(target.split(mode.position) | {"price_elasticity": price}))
-    target = with_bend(target, 0.3 * spread)
-    return target, find_modes(target, starts, rng, root=best.root)
+        elasticity = constrain(target, mode.position)[bent]
+        starts.append(target.join(target.split(mode.position) | {bent: elasticity}))
+    posterior = _retuned(posterior, bend=np.float64(0.3 * factor * spread))
+    return posterior, find_modes(posterior, starts, rng, root=best.root)
 
 
 def starting_values(data: BillData) -> Iterator[dict[str, Any]]:
@@ -70,6 +99,56 @@ def starting_values(data: BillData) -> Iterator[dict[str, Any]]:
     common = {
         "effect": np.linalg.solve(data.typical.effect_root, effect),
         "group_sd": np.log(0.3 * data.typical.spread),
+        "price_elasticity_sd": np.log(0.2),
     }
     for start in heterogeneity.starting_values(data):
+        if data.level is not None:
+            start |= {BY_LEVEL: start["price_elasticity"], "price_elasticity": 0.0}
         yield common | start
+
+
+def with_standard_effects(posterior: P, modes: list[Mode]) -> tuple[P, list[Mode]]:
+    """The same posterior, in coordinates where the absorbed effects are standard normals.
+
+    They come last, and the modes' normal approximations then leave them out.
+    """
+    target = inner_target(posterior)
+    absorbing = target.tuning.get("absorbing")
+    last = [site for site in target.sites if site.name not in target.hidden][-1]
+    if absorbing is None or last != Site(ABSORBED, absorbing.offset.shape, last.shape, "real"):
+        return posterior, modes
+    position, _, root = modes[0]
+    position = position[: target.size]
+    head = target.size - len(absorbing.offset)
+    placed = jax.device_put(target)
+
+    def given(position: np.ndarray) -> dict[str, Numbers]:
+        return conditions(jax.device_get(constrain(placed, position)), target.split(position))
+
+    def joined(position: np.ndarray) -> np.ndarray:
+        return np.concatenate(list(given(position).values()))
+
+    # Both are linear in the standard normals of the mode's approximation, so this is a regression.
+    at_mode = joined(position)
+    rises = np.array([joined(position + 1e-4 * step) - at_mode for step in root.T[:head]]) / 1e-4
+    slope = np.linalg.lstsq(rises, root[head:, :head].T, rcond=1e-6)[0].T
+    left = np.hstack([root[head:, :head] - slope @ rises.T, root[head:, head:]])
+    sizes = {name: len(x) for name, x in given(position).items()}
+    more = np.split(absorbing.root @ slope, np.cumsum(list(sizes.values()))[:-1], axis=1)
+    slopes = dict(zip(sizes, more, strict=True))
+    for name, old in absorbing.slopes.items():
+        if name in slopes and old.shape == slopes[name].shape:
+            slopes[name] = slopes[name] + old
+    standard = Absorbing(
+        absorbing.offset + absorbing.root @ (position[head:] - slope @ at_mode),
+        slopes,
+        absorbing.root @ np.linalg.cholesky(left @ left.T),
+    )
+    return _retuned(posterior, absorbing=standard), [
+        Mode(
+            np.where(np.arange(len(mode.position)) < head, mode.position, 0),
+            mode.log_density + np.log(np.diag(mode.root)[head:]).sum(),
+            mode.root[:head, :head],
+        )
+        for mode in modes
+    ]

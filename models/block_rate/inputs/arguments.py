@@ -5,21 +5,38 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from demandzoo.kernels.layouts import Numbers
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.block_rate.inputs.data import (
+    ABSORBED,
+    BY_LEVEL,
     DEFAULT_COMPONENTS,
     MIXTURE_SITES,
     BillData,
     Bills,
+    Perception,
     take_rows,
 )
+from demandzoo.models.block_rate.inputs.factors import (
+    Factor,
+    absorbed_codes,
+    absorbed_factors,
+    elasticity_factor,
+    indicators,
+    unexplained,
+)
 from demandzoo.models.block_rate.inputs.households import Households, read_households, read_quantity
-from demandzoo.models.block_rate.inputs.identification import identification_warnings
+from demandzoo.models.block_rate.inputs.identification import (
+    absorbed_covariates,
+    identification_warnings,
+    untested_levels,
+)
 from demandzoo.models.block_rate.tariffs.assignment import Assignment, assign
 from demandzoo.models.block_rate.tariffs.periods import read_periods
 from demandzoo.models.block_rate.tariffs.rate_files import Tariffs, as_one_table
 from demandzoo.models.common.inputs import Axes, Inputs, Priors, Program
-from demandzoo.models.tables.errors import DataError, one_of, whole_number
+from demandzoo.models.tables.errors import DataError, first_few, one_of, whole_number
+from demandzoo.models.tables.ids import Names
 from demandzoo.models.tables.table import Source, Table
 
 _MOST_COMPONENTS = 12
@@ -69,6 +86,9 @@ class BlockRateInputs(Inputs[BillData]):
         heterogeneity: str = "normal",
         components: int | None = None,
         groups: str | None = None,
+        absorb: Names | None = None,
+        perception: str = "marginal",
+        elasticity_by: str | None = None,
         date: str | None = None,
         days: str | None = None,
         rounding: float | None = None,
@@ -92,6 +112,12 @@ class BlockRateInputs(Inputs[BillData]):
             components: How many normals the mixture has. The default is 4.
             groups: A column such as "town". Each of its values gets an effect on log use, so that
                 intervals reflect how many groups there are.
+            absorb: Columns such as "town,period". Each of their levels gets a free effect on log
+                use, so that only the other differences in tariffs count. "a:b" is an interaction.
+            perception: The price that households follow: "marginal", "average", or "estimate" for
+                a blend of the two.
+            elasticity_by: A column such as "season". Each of its levels gets its own price
+                elasticity, partly pooled with the others, and its own intercept.
             date: The column of each period's last day. With the tariffs' `valid_from`, it chooses
                 the version in force.
             days: The column of each period's length. Demand grows in proportion, and so do the
@@ -111,6 +137,9 @@ class BlockRateInputs(Inputs[BillData]):
             "heterogeneity": heterogeneity,
             "components": components,
             "groups": groups,
+            "absorb": absorb,
+            "perception": perception,
+            "elasticity_by": elasticity_by,
             "date": date,
             "days": days,
         }
@@ -122,6 +151,7 @@ class BlockRateInputs(Inputs[BillData]):
         self._components = _component_counts(
             self.options["heterogeneity"], self.options["components"]
         )
+        one_of("perception", self.options["perception"], ("marginal", "average", "estimate"))
         if not isinstance(groups := self.options["groups"], str | None):
             raise DataError(f'`groups` is {groups!r}. Give the name of one column, such as "town".')
         whole = Table.open(households, "households")
@@ -155,6 +185,8 @@ class BlockRateInputs(Inputs[BillData]):
             table, assignment, use, options["income"], formula, self.standard_days
         )
         self._groups = None if groups is None else _fitted_groups(groups, options["groups"], table)
+        self.elasticity_factor = elasticity_factor(table, options["elasticity_by"])
+        self.absorbed = self._absorbed_factors(table)
         mixed = self._components is not None
         if mixed and len(np.unique(use[use > 0])) < 2:
             raise DataError(f"{table.name}: all readings but zeros are the same. Check `quantity`.")
@@ -162,7 +194,34 @@ class BlockRateInputs(Inputs[BillData]):
             self.households, self.households.arrays(options["rounding"], has_empty_homes=mixed)
         )
         notes += identification_warnings(self.households, bills)
+        notes += absorbed_covariates(bills, self.design.names)
+        notes += untested_levels(bills, self._elasticity_levels)
         return bills
+
+    def _absorbed_factors(self, table: Table) -> list[Factor]:
+        """Those of `absorb`, and that of `elasticity_by` unless its levels have intercepts already.
+
+        Without one, a level that uses more would be given an elasticity that explains that.
+        """
+        factors = absorbed_factors(table, self.options["absorb"])
+        if (by := self.elasticity_factor) is None:
+            return factors
+        dummies = indicators(by.codes(table)[None]).T.toarray()
+        left = unexplained(dummies, self.households.covariates, absorbed_codes(factors, table))
+        return factors if np.abs(left).max() < 1e-7 else [*factors, by]
+
+    @property
+    def _elasticity_levels(self) -> list[str]:
+        return [] if self.elasticity_factor is None else self.elasticity_factor.levels
+
+    def require_one_choice(self, falls: "Numbers | None") -> None:
+        """Refuse prices that fall, if households follow a blend of prices."""
+        if falls is not None and self.options["perception"] == "estimate":
+            raise DataError(
+                "Where a price falls, a household that blends the marginal and the average price "
+                'may be content with two amounts, so perception="estimate" cannot say what it '
+                'uses. Fit with perception="marginal" and with "average", and compare the two.'
+            )
 
     def _assigned(self, blocks: Table, table: Table) -> Assignment:
         periods = read_periods(table, self.options["date"], self.options["days"])
@@ -174,8 +233,20 @@ class BlockRateInputs(Inputs[BillData]):
         return read_quantity(table, column, step, zeros=self._components is not None)
 
     def _with_options(self, households: Households, bills: Bills) -> Bills:
-        """Add the mixture and the groups. A group that the fitted table lacks comes last."""
+        """Add the fields of the options. A group that the fitted table lacks comes last."""
         bills = bills._replace(components=self._components)
+        if (perception := self.options["perception"]) != "marginal":
+            self.require_one_choice(bills.falls)
+            bills = bills._replace(perception=Perception(estimated=perception == "estimate"))
+        if self.absorbed:
+            bills = bills._replace(
+                absorbed=absorbed_codes(self.absorbed, households.table),
+                absorbed_share=np.concatenate([factor.share for factor in self.absorbed]),
+            )
+        if (by := self.elasticity_factor) is not None:
+            bills = bills._replace(
+                level=by.codes(households.table), level_share=by.share.to_numpy()
+            )
         if self._groups is None:
             return bills
         labels = households.table.labels(self.options["groups"], "groups")
@@ -230,16 +301,24 @@ class BlockRateInputs(Inputs[BillData]):
 
     def parameters(self, draws: Draws) -> Draws:
         """A component's label means nothing, so its sites are left out, like each group's."""
-        left_out = (*MIXTURE_SITES, "group_effect")
-        return super().parameters({name: x for name, x in draws.items() if name not in left_out})
+        left_out = (*MIXTURE_SITES, "group_effect", ABSORBED)
+        scalars = super().parameters({name: x for name, x in draws.items() if name not in left_out})
+        return {
+            name.replace(f"{BY_LEVEL}[", "price_elasticity[", 1): x for name, x in scalars.items()
+        }
 
     def _axes(self) -> dict[str, Axes]:
         groups = [] if self._groups is None else list(self._groups.index)
+        absorbed = [f"{each.name}={level}" for each in self.absorbed for level in each.levels]
         return {
             "price_elasticity": {},
+            BY_LEVEL: {"level": self._elasticity_levels},
+            "price_elasticity_sd": {},
+            "average_price_weight": {},
             "income_elasticity": {},
             "effect": {"covariate": self.design.names},
             "group_effect": {"group": groups},
+            ABSORBED: {"absorbed": absorbed},
         }
 
     def describe(self) -> str:
@@ -277,6 +356,16 @@ class BlockRateInputs(Inputs[BillData]):
                 f"\nGroups: {len(self._groups):,} values of '{self.options['groups']}', with "
                 f"{self._groups.min():,} to {self._groups.max():,} bills each."
             )
+        if self.absorbed:
+            factors = (
+                f"'{factor.name}' ({len(factor.share):,} levels)" for factor in self.absorbed
+            )
+            text += f"\nAbsorbed effects: {', '.join(factors)}."
+        if (by := self.elasticity_factor) is not None:
+            text += f"\nA price elasticity for each '{by.name}': {first_few(by.levels, 8)}."
+        if data.perception is not None:
+            blend = "a blend of the marginal and " if data.perception.estimated else ""
+            text += f"\nHouseholds follow {blend}the average price."
         return text
 
     @property

@@ -1,15 +1,18 @@
 """The arrays that the program takes, and the functions that select from them."""
 
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from demandzoo.kernels.layouts import FAR, Numbers, Schedule
+from demandzoo.kernels.layouts import FAR, STATIC, Numbers, Schedule
 
 if TYPE_CHECKING:
     from demandzoo.models.block_rate.panel.inputs.data import Panel
 
 DEFAULT_COMPONENTS = 4
+ABSORBED = "absorbed_effect"
+BY_LEVEL = "level_price_elasticity"
 MIXTURE_SITES = ("component_weight", "component_mean", "component_sd")
 
 
@@ -21,6 +24,13 @@ class Typical(NamedTuple):
     log_income: np.float64
     spread: np.float64  # the sd of log quantity
     effect_root: np.ndarray  # maps standard normals to effects that each move log use by `spread`
+
+
+@dataclass(frozen=True, eq=False)
+class Perception:
+    """Households follow the average price: wholly, or with a weight that is `estimated`."""
+
+    estimated: bool = field(metadata=STATIC)
 
 
 class Bills(NamedTuple):
@@ -40,6 +50,11 @@ class Bills(NamedTuple):
     group_size: Any = None  # [group], the bills that each has in the fitted table
     falls: np.ndarray | None = None  # [fall, household]: thresholds where the price falls, or −1
     log_length: np.ndarray | None = None  # [household], each period over the standard one
+    absorbed: np.ndarray | None = None  # [factor, household], places among all absorbed levels
+    absorbed_share: Any = None  # each of those levels' share of the fitted bills
+    level: np.ndarray | None = None  # [household], its place among the levels of `elasticity_by`
+    level_share: Any = None  # each of those levels' share of the fitted bills
+    perception: Perception | None = None  # None for the marginal price
 
 
 BillData: TypeAlias = "Bills | Panel"
@@ -53,6 +68,8 @@ ROW_FIELDS = (
     "group",
     "falls",
     "log_length",
+    "absorbed",
+    "level",
 )
 """The fields of `Bills` that have an entry for each bill."""
 
@@ -110,11 +127,23 @@ def regressors(data: BillData) -> dict[str, np.ndarray]:
     return {name: x for name, x in both.items() if x is not None}
 
 
+def block_of_reading(data: BillData) -> np.ndarray:
+    """The block that each bill's reading is in, or the first that has a price."""
+    return np.maximum(
+        (log_reading(data.quantity, data.rounding) > data.log_upper).sum(0), data.free
+    )
+
+
 def regressors_at_readings(data: BillData) -> dict[str, np.ndarray]:
-    """What each elasticity multiplies, in the block of each bill's reading."""
-    y = log_reading(data.quantity, data.rounding)
-    block = np.maximum((y > data.log_upper).sum(0), data.free)[None]
-    return {name: np.take_along_axis(x, block, 0)[0] for name, x in regressors(data).items()}
+    """What each elasticity multiplies in the block of each bill's reading, as [..., bill]."""
+    block = block_of_reading(data)[None]
+    found = {name: np.take_along_axis(x, block, 0)[0] for name, x in regressors(data).items()}
+    if data.level is None:
+        return found
+    centre = data.typical.log_price
+    in_level = np.arange(len(data.level_share))[:, None] == data.level
+    by_level = in_level * (found["price_elasticity"] - centre)
+    return found | {"price_elasticity": np.full(len(data.free), centre), BY_LEVEL: by_level}
 
 
 class LogSchedule(NamedTuple):

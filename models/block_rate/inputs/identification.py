@@ -2,21 +2,17 @@
 
 import numpy as np
 
-from demandzoo.models.block_rate.inputs.data import Bills
+from demandzoo.models.block_rate.inputs.data import BillData, Bills, take_rows
+from demandzoo.models.block_rate.inputs.factors import unexplained
 from demandzoo.models.block_rate.inputs.households import Households
+from demandzoo.models.tables.errors import first_few
 
 _LEAST_VARIATION = 0.02  # in log price. Less says next to nothing about the elasticity
 _HANDFUL = 10  # bills
 _RAMP = 0.5  # the range of log use over which a step in price is spread
 
 
-def _residuals(rows: np.ndarray, covariates: np.ndarray) -> np.ndarray:
-    """The residuals of each row of a [row, household] array, regressed on the covariates."""
-    centred = rows - rows.mean(1, keepdims=True)
-    return centred - np.linalg.lstsq(covariates.T, centred.T, rcond=None)[0].T @ covariates
-
-
-def _price_variation(data: Bills) -> float:
+def _price_variation(data: BillData) -> float:
     """How far log prices differ between bills beyond the covariates, as a root mean square.
 
     Tariffs are compared at the same twenty quantiles of use, so a block that nobody reaches counts
@@ -29,24 +25,66 @@ def _price_variation(data: Bills) -> float:
     for place, log_use in enumerate(uses):
         passed = np.clip(0.5 + (log_use - data.log_upper) / _RAMP, 0, 1)
         prices[place] = data.log_price[0] + (passed * steps).sum(0)
-    by_bill = (_residuals(prices, data.covariates) ** 2).mean(0)
+    by_bill = (unexplained(prices, data.covariates, data.absorbed) ** 2).mean(0)
     kept = np.argsort(-by_bill)[min(_HANDFUL, len(by_bill) // 10) :]
-    return np.sqrt((_residuals(prices[:, kept], data.covariates[:, kept]) ** 2).mean())
+    rest = take_rows(data, kept)
+    return np.sqrt((unexplained(prices[:, kept], rest.covariates, rest.absorbed) ** 2).mean())
+
+
+def absorbed_covariates(data: Bills, names: list[str]) -> list[str]:
+    """A warning of the covariates that vary only between the absorbed levels."""
+    if data.absorbed is None or len(names) == 1:
+        return []
+    within = unexplained(data.covariates[1:], data.covariates[:1], data.absorbed)
+    if not (lost := [name for name, x in zip(names[1:], within, strict=True) if not x.any()]):
+        return []
+    return [
+        f"The absorbed effects take up all the variation in {first_few(lost)}, so the data are "
+        "silent on the effect of each: its posterior is its prior. The other estimates stand."
+    ]
+
+
+def untested_levels(data: Bills, levels: list[str]) -> list[str]:
+    """A warning of the levels of `elasticity_by` within which tariffs do not differ."""
+    if data.level is None or _price_variation(data) < _LEAST_VARIATION:
+        return []
+    by_level = [take_rows(data, np.flatnonzero(data.level == x)) for x in range(len(levels))]
+    alike = [
+        f"'{level}'"
+        for level, bills in zip(levels, by_level, strict=True)
+        if not bills.quantity.any() or _price_variation(bills) < _LEAST_VARIATION
+    ]
+    if not alike:
+        return []
+    return [
+        f"Tariffs barely differ among the bills of {first_few(alike)}, so the elasticity there "
+        "rests on the shape of the tariff and on the other levels' elasticities."
+    ]
 
 
 def identification_warnings(households: Households, data: Bills) -> list[str]:
     """A warning for each parameter that these data cannot pin down."""
 
     def varies(rows: np.ndarray) -> bool:
-        return bool(np.abs(_residuals(rows, data.covariates)).max() > 1e-7)
+        return bool(np.abs(unexplained(rows, data.covariates, data.absorbed)).max() > 1e-7)
 
     notes = []
-    if data.cone is None and not varies(data.log_price):
+    too_alike = _price_variation(data) < _LEAST_VARIATION
+    absorbing = data.absorbed is not None and too_alike
+    if absorbing and _price_variation(data._replace(absorbed=None)) >= _LEAST_VARIATION:
+        left = "the shape of the tariff alone, that is on functional form"
+        notes.append(
+            "The absorbed effects leave no variation in tariffs, as period effects do when all "
+            "households get a new tariff at once. So the price elasticity rests on "
+            f"{'its prior' if data.cone is None else left}. Bills from places whose tariffs "
+            "changed at other times would test it."
+        )
+    elif data.cone is None and not varies(data.log_price):
         notes.append(
             "Prices do not vary beyond the covariates, so the data are silent on the price "
             "elasticity: its posterior is its prior. Add bills from other tariffs."
         )
-    elif _price_variation(data) < _LEAST_VARIATION:
+    elif too_alike:
         notes.append(
             "Nearly every household faces the same prices, to within about 2%, or the covariates "
             "absorb the differences between tariffs, so the price elasticity is identified by "
@@ -60,6 +98,11 @@ def identification_warnings(households: Households, data: Bills) -> list[str]:
         notes.append(
             "Every tariff is flat, so only noise_sd² + heterogeneity_sd² is identified. The split "
             "between the two comes from the priors."
+        )
+    if data.cone is None and data.perception is not None:
+        notes.append(
+            "Every tariff is flat, so the average price is the marginal one, and the data are "
+            "silent on which of them households follow."
         )
     income = households.income
     length = 1 if households.length is None else households.length

@@ -8,14 +8,12 @@ import numpy as np
 from jaxtyping import Array
 
 from demandzoo.kernels.trees import Values
-from demandzoo.models.block_rate.claims import likelihood_by_bill
 from demandzoo.models.block_rate.distribution import BlockDemand
 from demandzoo.models.block_rate.panel.distribution import (
     household_log_prob,
     is_normal,
-    normal_root,
 )
-from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Panel, as_one_household
+from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Panel
 from demandzoo.models.common.claims import Claim, agrees, row_gradients
 from demandzoo.models.common.definition import Definition
 from demandzoo.models.common.identities import SAME_LIKELIHOOD, other_terms_ignore, same_prior
@@ -25,7 +23,6 @@ SAME_EFFECT_PRIOR = same_prior(EFFECT)
 _AS_SHIPPED = (SAME_LIKELIHOOD, SAME_EFFECT_PRIOR)
 _APART = "updating or integrating out each household's effects by themselves"
 _INTEGRATING = "integrating the household effects out"
-_GRID = "working out equal bills once"
 
 
 READINGS_ARE_BLOCK_DEMAND = Claim(
@@ -124,40 +121,6 @@ EFFECTS_ONLY_SHIFT = Claim(
     follows_from=_AS_SHIPPED,
 )
 
-
-def _in_one_household(values: Values, data: Panel) -> tuple[Values, Panel]:
-    return values | {EFFECT: jnp.zeros_like(values[EFFECT][:1])}, as_one_household(data)
-
-
-def _households_are_alike(definition: Definition, values: Values) -> bool | None:
-    """With no effects, it makes no difference whose bill is whose."""
-    program = definition.program
-    found = []
-    for change in (_without_effects, _in_one_household):
-        changed, data = change(values, definition.data)
-        root = normal_root(trace_at(program, data, changed)[EFFECT]["fn"])
-        roots = np.broadcast_to(root, (len(values[EFFECT]), *root.shape[1:]))
-        found.append((roots, likelihood_by_bill(program, data, changed)))
-    return agrees(*found)
-
-
-HOUSEHOLDS_ARE_ALIKE = Claim(
-    "households_are_alike",
-    f"households differ only in their bills and in '{EFFECT}'",
-    _households_are_alike,
-    fast_path=_GRID,
-    follows_from=_AS_SHIPPED,
-)
-
-PRIORS_IGNORE_HOUSEHOLDS = Claim(
-    "priors_ignore_households",
-    "no other prior, factor or deterministic site reads the households, or counts them",
-    lambda definition, values: other_terms_ignore(
-        definition, values, _in_one_household, apart_from=["quantity", EFFECT]
-    ),
-    fast_path=_GRID,
-    exact=True,
-)
 
 SEPARABLE = (PRIORS_IGNORE_EFFECTS, HOUSEHOLDS_ARE_INDEPENDENT)
 """Given the parameters, the posterior is then a product over households."""

@@ -11,7 +11,7 @@ from demandzoo.kernels.batched import cholesky, solve_lower
 from demandzoo.kernels.block_rate.conditionals import Regime, pick_regime
 from demandzoo.kernels.block_rate.demand import Demand, Row
 from demandzoo.kernels.block_rate.density import Regimes
-from demandzoo.kernels.layouts import FAR
+from demandzoo.kernels.layouts import FAR, Numbers
 from demandzoo.kernels.normal import log_mass, normal_logpdf
 from demandzoo.models.block_rate.distribution import (
     BlockDemand,
@@ -77,6 +77,18 @@ def normal_root(prior: dist.Distribution) -> Float[Array, "#household latent lat
         return jnp.reshape(base.scale_tril, (-1, size, size))
     scale = jnp.broadcast_to(base.scale, (*jnp.shape(base.scale)[:-1], size))
     return scale.reshape(-1, size, 1) * jnp.eye(size)[None]
+
+
+def shift_loadings(prior: dist.Distribution, data: Panel, bills: Numbers) -> Array:
+    """[bill, latent]: what each standard normal behind a normal `prior` adds to these bills."""
+    root = normal_root(prior)
+    by_bill = root if len(root) == 1 else root[jnp.asarray(data.household)[bills]]
+    return (jnp.asarray(data.loading).T[bills, :, None] * by_bill).sum(1)
+
+
+def shift_variance(prior: dist.Distribution, data: Panel, bills: Numbers) -> Array:
+    """The variance of what the effects add to the log demand of these bills."""
+    return (shift_loadings(prior, data, bills) ** 2).sum(1)
 
 
 def household_log_prob(prior: dist.Distribution, value: Array) -> Array:

@@ -17,7 +17,7 @@ from demandzoo.models.block_rate.inputs.data import BillData, with_fields
 from demandzoo.models.block_rate.inputs.households import Households
 from demandzoo.models.block_rate.panel.claims import EFFECTS_ONLY_SHIFT
 from demandzoo.models.block_rate.panel.definition import PanelDefinition
-from demandzoo.models.block_rate.panel.distribution import normal_root
+from demandzoo.models.block_rate.panel.distribution import shift_variance
 from demandzoo.models.block_rate.panel.inference.households import draw_effects, integrate_effects
 from demandzoo.models.block_rate.panel.inputs.arguments import BlockRatePanelInputs
 from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Panel
@@ -132,9 +132,8 @@ class PanelEconomics(BlockRateEconomics):
                 "can be averaged over. Give `model.start()`, or a draw from `model.kernel()`."
             )
         zero = {EFFECT: jnp.zeros((len(data.rows), len(data.loading)))}
-        root = normal_root(definition.trace(values | zero)[EFFECT]["fn"])
-        by_bill = root if len(root) == 1 else root[data.household]
-        return zero, ((data.loading.T[..., None] * by_bill).sum(1) ** 2).sum(1)
+        prior = definition.trace(values | zero)[EFFECT]["fn"]
+        return zero, shift_variance(prior, data, np.arange(definition.rows))
 
     def _by_household(self, by_bill: np.ndarray) -> np.ndarray:
         """From [..., row] to [..., household, bill], in time order and padded with NaN."""

@@ -9,11 +9,15 @@ from demandzoo.models.block_rate.distribution import BlockDemand
 from demandzoo.models.block_rate.panel.distribution import RandomChoice, household_law, white_share
 from demandzoo.models.block_rate.panel.inputs.data import Panel
 from demandzoo.models.block_rate.program import (
+    absorbed_effects,
+    behaviour,
     effect_prior,
+    elasticity_by_level,
     group_effects,
     income_response,
     mixed_tastes,
     normal_tastes,
+    perceived_price,
     price_and_income_terms,
     weak_sd_prior,
 )
@@ -37,6 +41,7 @@ def block_rate_panel(data: Panel) -> None:
     noise_sd = numpyro.sample("noise_sd", weak_sd_prior(data))
     heterogeneity_sd = numpyro.sample("heterogeneity_sd", tastes.sd_prior)
     autocorrelation = serial_correlation(data)
+    average_price_weight = perceived_price(data)
     income_elasticity = income_response(data)
     price_elasticity = numpyro.sample("price_elasticity", dist.Normal(0.0, 2.0))
     effect = numpyro.sample("effect", effect_prior(data, price_elasticity, income_elasticity))
@@ -44,6 +49,11 @@ def block_rate_panel(data: Panel) -> None:
     conditional = price_and_income_terms(data, price_elasticity, income_elasticity)
     if data.group is not None:
         conditional += group_effects(data)
+    if data.level is not None:
+        price_elasticity, departures = elasticity_by_level(data, price_elasticity)
+        conditional += departures
+    if data.absorbed is not None:
+        conditional += absorbed_effects(data)
     covariance = fixed_effects(data) if data.kind.fixed_effects else random_effects(data)
     population = household_law(covariance, heterogeneity_sd, autocorrelation, data)
     household_effect = numpyro.sample("household_effect", population)
@@ -60,8 +70,7 @@ def block_rate_panel(data: Panel) -> None:
         mixture=tastes.mixture,
         zero_share=tastes.zero_share,
     )
-    if data.falls is not None:  # where a price falls, households compare utility across blocks
-        demand = demand.choosing(data, price_elasticity, income_elasticity)
+    demand = behaviour(demand, data, price_elasticity, income_elasticity, average_price_weight)
     with numpyro.plate("bill", len(data.free)):
         numpyro.sample("quantity", demand, obs=data.quantity)
 

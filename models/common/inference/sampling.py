@@ -80,6 +80,10 @@ class Sampling:
                 return self._ready(sampler, rng)
         return self._ready(general, rng)
 
+    def failed_at(self, sampler: Sampler, draws: Draws) -> list[str]:
+        """The names of the claims that this sampler rested on, and that fail at its draws."""
+        return [claim.name for claim in self.definition.claims.learn_from(draws)]
+
     def forget(self) -> None:
         """Drop the modes and all else that rested on a claim which has since failed."""
         for name in vars(self).keys() - {"definition"}:

@@ -24,12 +24,11 @@ from demandzoo.kernels.layouts import STATIC, Numbers
 from demandzoo.kernels.normal import normal_logpdf
 from demandzoo.kernels.posterior import Position
 from demandzoo.kernels.trees import Values, pytree
-from demandzoo.models.block_rate.inference.coordinates import bulk
+from demandzoo.models.block_rate.inference.coordinates import bulk, group_shift, linear_terms
 from demandzoo.models.block_rate.inference.search import relabelled
-from demandzoo.models.block_rate.panel.distribution import normal_root
+from demandzoo.models.block_rate.panel.distribution import shift_variance
 from demandzoo.models.block_rate.panel.inference import coordinates
 from demandzoo.models.block_rate.panel.inference.pseudo_observations import (
-    group_shift,
     initial_pseudo_observations,
 )
 from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Panel
@@ -58,10 +57,12 @@ def initial_household_means(data: Panel) -> HouseholdMeans:
     weight = np.bincount(data.household, pseudo.weight)
 
     def mean(by_row: Numbers) -> np.ndarray:
+        if by_row.ndim > 1:
+            return np.array([mean(x) for x in by_row])
         return np.bincount(data.household, pseudo.weight * by_row) / weight
 
-    regressors = {name: mean(x) for name, x in pseudo.regressors.items()}
-    regressors["effect"] = np.array([mean(x) for x in data.covariates])
+    by_bill = pseudo.regressors | {"effect": data.covariates}
+    regressors = {name: mean(x) for name, x in by_bill.items()}
     return HouseholdMeans(mean(pseudo.target), weight, regressors)
 
 
@@ -97,13 +98,8 @@ class Lattice:
     def shift_model(self, trace: Trace) -> _ShiftModel:
         data = self.inner.data
         values = recorded(trace)
-        loading = data.loading[:, data.rows[:, 0]].T
-        prior = ((loading[..., None] * normal_root(trace[EFFECT]["fn"])).sum(1) ** 2).sum(1)
-        fitted = sum(  # an edit may have renamed or reshaped a site, which only worsens the nodes
-            jnp.dot(values[name], x)
-            for name, x in self.means.regressors.items()
-            if name in values and values[name].shape == x.shape[:-1]
-        )
+        prior = shift_variance(trace[EFFECT]["fn"], data, data.rows[:, 0])
+        fitted = linear_terms(values, self.means.regressors)
         in_groups = data.by_household(group_shift(values, data)).sum(1)
         centre, variance = bulk(values)
         fitted = fitted + centre + in_groups / data.bill_counts

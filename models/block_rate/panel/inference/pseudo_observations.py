@@ -64,19 +64,8 @@ def _variance(values: Values, data: Panel) -> Array:
 
 def _fitted(values: Values, pseudo: PseudoObservations, data: Panel) -> Array:
     """Each bill's fitted log demand without its household's effects, from any shipped sites."""
-    fitted = _shock_moments(values, data)[0] + group_shift(values, data)
-    for name, x in pseudo.regressors.items():
-        fitted += jnp.mean(values.get(name, 0.0)) * x
-    if jnp.shape(values.get("effect", 0.0)) == data.covariates.shape[:1]:
-        fitted += values["effect"] @ data.covariates
-    return fitted
-
-
-def group_shift(values: Values, data: Panel) -> Array:
-    """What the groups add to each bill's log demand."""
-    if data.group is None or jnp.shape(values.get("group_effect", 0.0)) != data.group_size.shape:
-        return jnp.zeros(len(data.free))
-    return jnp.asarray(values["group_effect"])[data.group]
+    fitted = _shock_moments(values, data)[0] + pooled.group_shift(values, data)
+    return fitted + pooled.linear_terms(values, pseudo.regressors | {"effect": data.covariates})
 
 
 def approximate_posterior(

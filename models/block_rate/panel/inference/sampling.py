@@ -9,22 +9,28 @@ import jax
 import numpy as np
 import pandas as pd
 
-from demandzoo.kernels.approximations.modes import Mode, constrain_each, find_modes, scatter
+from demandzoo.kernels.approximations.modes import Mode, constrain_each, scatter
 from demandzoo.kernels.cores import numerics
 from demandzoo.kernels.posterior import Posterior
-from demandzoo.kernels.samplers.independence import independence_or_nuts
 from demandzoo.kernels.samplers.sampler import Plan, Sampler
-from demandzoo.models.block_rate.inference.coordinates import INITIAL_BEND, group_means, with_tuning
+from demandzoo.models.block_rate.inference.absorbing import by_regression
+from demandzoo.models.block_rate.inference.coordinates import (
+    INITIAL_BEND,
+    absorbed_last,
+    group_means,
+    with_tuning,
+)
 from demandzoo.models.block_rate.inference.emulator_features import BillProbes, residuals_at
 from demandzoo.models.block_rate.inference.sampling import BlockRateSampling, Move
-from demandzoo.models.block_rate.inputs.data import distinct_bills
+from demandzoo.models.block_rate.inference.table.posterior import Found, Tabulated, Tabulation
 from demandzoo.models.block_rate.panel import claims
 from demandzoo.models.block_rate.panel.definition import PanelDefinition
-from demandzoo.models.block_rate.panel.inference import coordinates, gibbs, lattice, quadrature
+from demandzoo.models.block_rate.panel.inference import coordinates, gibbs, lattice
 from demandzoo.models.block_rate.panel.inference.blocked import Blocked, stochastic_em
 from demandzoo.models.block_rate.panel.inference.pseudo_observations import (
     initial_pseudo_observations,
 )
+from demandzoo.models.block_rate.panel.inference.windows import Households, lattice_is_slower
 from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Panel
 from demandzoo.models.common.inference.gibbs import (
     USE_AUTO,
@@ -69,17 +75,18 @@ class PanelSampling(BlockRateSampling):
         parameters = [site for site in definition.sites if site.name != EFFECT]
         effects = next(site for site in definition.sites if site.name == EFFECT)
         transform = coordinates.in_cone if self.keeps_to_cone else coordinates.centred
-        sites = (*parameters, effects._replace(free_shape=(0,)))
+        sites = (*absorbed_last(parameters), effects._replace(free_shape=(0,)))
         return with_tuning(
             Target(definition.program, sites, transform, data, {}, hidden=(EFFECT,)),
             bend=INITIAL_BEND * min(1.0, 4 / definition.rows**0.5),
             stand_in=initial_pseudo_observations(data),
             groups=group_means(data, data.household),
+            absorbing=by_regression(data, data.household),
             frame=coordinates.covariance_frame(data),
             held=np.random.default_rng(0).normal(size=effects.shape),
         )
 
-    def _starts(self, target: Target, count: int) -> list[np.ndarray]:
+    def _starts(self, target: Target, count: int | None = None) -> list[np.ndarray]:
         return [
             target.join(start)
             for start in itertools.islice(coordinates.starting_values(self.data), count)
@@ -110,20 +117,24 @@ class PanelSampling(BlockRateSampling):
         one_shift = bool(lattice.one_shift_each(self.data))
         return one_shift and self.definition.claims.holds(*_INTEGRABLE)
 
-    def _suits_a_grid(self) -> bool:
-        """Whether one effect varies, and most bills repeat and may be worked out once."""
+    def _tabulation(self, whatever_the_cost: bool = False) -> Tabulation | None:
         data = self.data
-        repeats = len(data.loading) == 1 and len(distinct_bills(data)[0]) < len(data.free) / 15
-        alike = (claims.HOUSEHOLDS_ARE_ALIKE, claims.PRIORS_IGNORE_HOUSEHOLDS)
-        return repeats and self.definition.takes_any_rows and self.definition.claims.holds(*alike)
+        if data.kind.random_choice or not self._integrable():
+            return None
+        if not (whatever_the_cost or lattice_is_slower(data)) or not self._can_be_tabulated():
+            return None
+        return Tabulation(coordinates.without_effects(self.target()), Households, data.household)
 
     def preferred(self) -> list[str]:
         return [self.settings.sampler, "blocked-nuts", "nuts"]
 
     def _integrated(
         self, sampler: str, rng: np.random.Generator
-    ) -> tuple[lattice.Lattice | quadrature.Integrated, list[Mode]]:
-        """The posterior with the household effects integrated out, and its modes."""
+    ) -> tuple[lattice.Lattice | Tabulated, list[Mode]]:
+        """The posterior with the household effects integrated out, and its modes.
+
+        The lattice serves small panels. A table serves large ones, and those where it is too noisy.
+        """
         target = self.target()
         if not lattice.one_shift_each(self.data):
             raise Unsuitable(
@@ -131,30 +142,37 @@ class PanelSampling(BlockRateSampling):
                 f"alike: no `serial`, and no `varying` term that changes over time. {USE_AUTO}"
             )
         self.require(sampler, *_INTEGRABLE)
-        starts = self._starts(target, self.settings.panel_starts)
-        on_grid = quadrature.integrate(target, starts, rng) if self._suits_a_grid() else None
-        if searched := on_grid or lattice.integrate(target, starts, rng):
-            return searched
-        raise Unsuitable(
-            f"sampler={sampler!r} could not integrate the household effects out. {USE_AUTO}"
-        )
+        count = self.settings.panel_starts
+        if self.tabulated is None:
+            if on_lattice := lattice.integrate(target, self._starts(target, count), rng):
+                return on_lattice
+            if tabulation := self._tabulation(whatever_the_cost=True):
+                self.tabulated = self._first_table(tabulation)
+        if self.tabulated is None:
+            raise Unsuitable(
+                f"sampler={sampler!r} could not integrate the household effects out. {USE_AUTO}"
+            )
+        return self.tabulated.posterior, self.tabulated.modes
+
+    def _first_table(self, tabulation: Tabulation, count: int | None = None) -> Found | None:
+        return super()._first_table(tabulation, self.settings.panel_starts)
 
     def independence(self, rng: np.random.Generator) -> Plan:
         integrated, modes = self._integrated("independence", rng)
-        plan = independence_or_nuts(integrated, modes, rng, integrated.inner.size)
+        plan = self._independence(integrated, modes, rng, costly=isinstance(integrated, Tabulated))
         return plan._replace(warnings=self._rival_modes(integrated, modes))
+
+    def _probes(self, target: Target, mode: Mode) -> BillProbes:
+        residuals = pd.Series(residuals_at(target, mode)).where(self.data.quantity > 0)
+        residuals -= residuals.groupby(self.data.household).transform("median")
+        counts = np.ones(self.definition.rows)
+        return BillProbes.of(target, residuals.to_numpy(), counts, pinned=True)
 
     def guided(self, rng: np.random.Generator) -> Plan:
         self._require_mixture()
         integrated, modes = self._integrated("guided", rng)
-        target = coordinates.without_effects(self.target())
-        residuals = pd.Series(residuals_at(target, modes[0])).where(self.data.quantity > 0)
-        residuals -= residuals.groupby(self.data.household).transform("median")
-        probes = BillProbes.of(
-            target, residuals.to_numpy(), np.ones(self.definition.rows), pinned=True
-        )
-        sampler = self._guided(integrated, probes, modes, rng)
-        return Plan(sampler, self._rival_modes(integrated, modes))
+        plan = self._guided(integrated, modes, rng)
+        return plan._replace(warnings=self._rival_modes(integrated, modes))
 
     def blocked_nuts(self, rng: np.random.Generator) -> Sampler:
         self.definition.require_effects()
@@ -162,15 +180,16 @@ class PanelSampling(BlockRateSampling):
         return Blocked.around(*self._given_effects, rng)
 
     def heaviest_mode(self) -> tuple[Posterior, Mode]:
+        if found := vars(self).get("tabulated"):
+            return found.posterior.inner, found.modes[0]
         if not self._integrable():
             return self._given_effects[0], self._given_effects[1][0]
+        count = self.settings.panel_check_starts
+        if tabulation := self._tabulation():
+            return self._tabulated_mode(tabulation, count)
         target = self.target()
-        rng = np.random.default_rng(0)
-        starts = self._starts(target, self.settings.panel_check_starts)
-        if self._suits_a_grid():
-            grid = quadrature.Integrated.of(target)
-            return grid, find_modes(grid, starts, rng)[0]
-        coarse, modes = lattice.first_search(target, starts, rng)
+        starts = self._starts(target, count)
+        coarse, modes = lattice.first_search(target, starts, np.random.default_rng(0))
         return coarse, modes[0]
 
     def nuts(self, rng: np.random.Generator) -> Sampler:

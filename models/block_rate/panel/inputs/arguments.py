@@ -20,6 +20,7 @@ from demandzoo.models.block_rate.tariffs.rate_files import Tariffs
 from demandzoo.models.common.inputs import Axes, Priors, Program
 from demandzoo.models.tables.errors import DataError, one_of
 from demandzoo.models.tables.formulas import Design
+from demandzoo.models.tables.ids import Names
 from demandzoo.models.tables.table import Source, Table
 
 
@@ -47,6 +48,9 @@ class BlockRatePanelInputs(BlockRateInputs):
         heterogeneity: str = "normal",
         components: int | None = None,
         groups: str | None = None,
+        absorb: Names | None = None,
+        perception: str = "marginal",
+        elasticity_by: str | None = None,
         date: str | None = None,
         days: str | None = None,
         rounding: float | None = None,
@@ -80,6 +84,12 @@ class BlockRatePanelInputs(BlockRateInputs):
             components: How many normals the mixture has. The default is 4.
             groups: A column such as "town". Each of its values gets an effect on log use, so that
                 intervals reflect how many groups there are.
+            absorb: Columns such as "town,period". Each of their levels gets a free effect on log
+                use, so that only the other differences in tariffs count. "a:b" is an interaction.
+            perception: The price that households follow: "marginal", "average", or "estimate" for
+                a blend of the two.
+            elasticity_by: A column such as "season". Each of its levels gets its own price
+                elasticity, partly pooled with the others, and its own intercept.
             date: The column of each period's last day. With the tariffs' `valid_from`, it chooses
                 the version in force.
             days: The column of each period's length. Demand grows in proportion, and so do the
@@ -93,6 +103,8 @@ class BlockRatePanelInputs(BlockRateInputs):
         one_of("choice", choice, ("utility", "random"))
         one_of("serial", serial, ("none", "ar1"))
         one_of("repeats", repeats, ("error", "sum"))
+        if choice == "random" and perception != "marginal":
+            raise DataError('Under choice="random" no price settles the block. Drop `perception`.')
         self.options = {
             "household": household,
             "period": period,
@@ -108,6 +120,9 @@ class BlockRatePanelInputs(BlockRateInputs):
             "heterogeneity": heterogeneity,
             "components": components,
             "groups": groups,
+            "absorb": absorb,
+            "perception": perception,
+            "elasticity_by": elasticity_by,
             "date": date,
             "days": days,
             "repeats": repeats,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from demandzoo.kernels.layouts import STATIC, Numbers
-from demandzoo.models.block_rate.inputs.data import Typical
+from demandzoo.models.block_rate.inputs.data import Perception, Typical
 from demandzoo.models.tables.errors import DataError, first_few
 
 if TYPE_CHECKING:
@@ -49,6 +49,11 @@ class Panel(NamedTuple):
     group_size: Any = None
     falls: np.ndarray | None = None
     log_length: np.ndarray | None = None
+    absorbed: np.ndarray | None = None
+    absorbed_share: Any = None
+    level: np.ndarray | None = None
+    level_share: Any = None
+    perception: Perception | None = None
 
     @property
     def bill_counts(self) -> np.ndarray:
@@ -66,11 +71,6 @@ class Panel(NamedTuple):
         import jax.numpy as jnp
 
         return (jnp.asarray(latent).T[:, self.household] * self.loading).sum(0)
-
-
-def as_one_household(data: Panel) -> Panel:
-    """The same bills, as if they were all the first household's."""
-    return data._replace(household=np.zeros(len(data.free), int), rows=data.rows[:1])
 
 
 def varying_places(varying: list[str], covariates: list[str]) -> np.ndarray:

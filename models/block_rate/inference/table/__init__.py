@@ -1,0 +1,1 @@
+"""The likelihood of many bills, read from a table that is worked out once for each evaluation."""

@@ -1,0 +1,193 @@
+"""A posterior whose likelihood is read from a table: its modes, and the test of its accuracy."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from demandzoo.kernels.approximations.modes import (
+    Mode,
+    comparable,
+    constrain,
+    find_modes,
+    value_and_gradient_of,
+    within_reach,
+)
+from demandzoo.kernels.cores import across_cores, with_static
+from demandzoo.kernels.posterior import Position
+from demandzoo.kernels.trees import Values, pytree
+from demandzoo.models.answers.results import Draws
+from demandzoo.models.block_rate.inference.search import relabelled, with_narrow_bend
+from demandzoo.models.block_rate.inference.table.likelihood import Likelihood
+from demandzoo.models.block_rate.inputs.data import BillData, take_rows
+from demandzoo.models.common.claims import Claim, Claims, telling_draws
+from demandzoo.models.common.programs import Program, Trace, log_joint, recorded, trace_at
+from demandzoo.models.common.target import Target
+from demandzoo.models.tables.errors import DataError
+
+TOLERANCE = 0.1
+"""The most that the error in the log likelihood may vary over the posterior, as an sd.
+
+A posterior mean then moves by at most this many posterior sds, and by far less unless the error
+follows that very parameter.
+"""
+_SEARCH_BILLS = 12_000  # on which the modes are first found
+_POINTS = 6  # about the modes, at which a table is planned and first tested
+_TESTED_DRAWS = 10
+_MOST_ENTRIES = 30_000_000
+
+
+def _accuracy(name: str, fast_path: str = "") -> Claim:
+    statement = "the table of the bills' probabilities agrees with the program's own density"
+    return Claim(name, statement, lambda definition, values: None, fast_path)
+
+
+_FINEST = _accuracy("finest_table_is_accurate", "a table of the bills' probabilities")
+_FINENESS = {
+    _accuracy("table_is_accurate"): 1.0,
+    _accuracy("finer_table_is_accurate"): 0.6,
+    _FINEST: 0.36,
+}
+"""The tables that are tried in turn, and their steps as shares of the usual ones."""
+
+
+@pytree
+class Tabulated:
+    """A `Target` whose priors are the program's. Its hidden sites are integrated out."""
+
+    inner: Target
+    likelihood: Likelihood
+
+    @property
+    def size(self) -> int:
+        return self.inner.size
+
+    @property
+    def unit_counts(self) -> np.ndarray:
+        return np.ones(self.likelihood.units)
+
+    def _terms(self, position: Position) -> tuple[Array, Array, Trace]:
+        inner = self.inner
+        trace, total = inner.trace(position)
+        units = self.likelihood.by_unit(inner.program, inner.data, trace)
+        total += log_joint(trace, without=("quantity", *inner.hidden)) + units.sum()
+        return jnp.where(jnp.isnan(total), -jnp.inf, total), units, trace
+
+    def by_unit(self, position: Position) -> tuple[Array, Array]:
+        return self._terms(position)[:2]
+
+    def evaluate(self, position: Position) -> tuple[Array, Values]:
+        total, _, trace = self._terms(position)
+        return total, recorded(trace, self.inner.hidden)
+
+    def log_density(self, position: Position) -> Array:
+        return self._terms(position)[0]
+
+    def constrain(self, position: Position) -> Values:
+        return self.inner.constrain(position)
+
+    def on(self, data: object) -> Target:
+        """The table is for the fitted bills alone, so others get the program's own density."""
+        if self.inner.hidden:
+            raise DataError("This table is for the bills of `model.data`, and takes no other data.")
+        return self.inner.on(data)
+
+    def error_at(self, points: Sequence[Values | Draws]) -> float:
+        """The sd over these values of the error in the log likelihood. It may be NaN."""
+        inner = self.inner
+        likelihood, data = jax.device_put((self.likelihood, inner.data))
+        hidden = {
+            site.name: np.zeros(site.shape) for site in inner.sites if site.name in inner.hidden
+        }
+        names = [site.name for site in inner.sites]
+        whole = [{name: {**hidden, **each}[name] for name in names} for each in points]
+        error = _error.ready(likelihood, data, whole[0], program=inner.program)
+        return float(np.std(across_cores(lambda x: error(likelihood, data, x), whole), ddof=1))
+
+
+@with_static("program")
+def _error(likelihood: Likelihood, data: BillData, values: Values, *, program: Program) -> Array:
+    return likelihood.error(program, data, trace_at(program, data, values))
+
+
+def _points(posterior: Tabulated, modes: list[Mode], rng: np.random.Generator) -> list[Values]:
+    """The sites' values at the modes that matter, and at draws from normal approximations there."""
+    value_and_gradient = value_and_gradient_of(posterior)
+    rivals = comparable(modes)
+    positions = [mode.position for mode in rivals]
+    for number in range(_POINTS):
+        mode = rivals[number % len(rivals)]
+        step = mode.root @ rng.normal(size=len(mode.root))
+        positions.append(within_reach(value_and_gradient, mode, step))
+    whole = jax.device_put(dataclasses.replace(posterior.inner, hidden=()))
+    return [jax.device_get(constrain(whole, position)) for position in positions]
+
+
+class Found(NamedTuple):
+    posterior: Tabulated
+    modes: list[Mode]
+    claim: Claim | None = None  # that this table is accurate
+
+    def failed_at(self, draws: Draws, claims: Claims) -> list[str]:
+        """Test the table at some of these draws. Returns the name of its claim, if that fails."""
+        assert self.claim is not None
+        points = telling_draws(self.posterior.inner.sites, draws)[:_TESTED_DRAWS]
+        held = len(points) < 2 or self.posterior.error_at(points) < TOLERANCE
+        claims.observe(self.claim, held)
+        return [] if held else [self.claim.name]
+
+
+class Tabulation(NamedTuple):
+    """One way to tabulate a posterior."""
+
+    target: Target
+    kind: type[Likelihood]
+    unit: np.ndarray  # each bill's
+
+    def _sample(self, rng: np.random.Generator) -> Target:
+        """The target on the bills of some of the units, if there are many."""
+        share = _SEARCH_BILLS / len(self.unit)
+        if share > 0.7:
+            return self.target
+        chosen = rng.random(self.unit.max() + 1) < share
+        return self.target.on(take_rows(self.target.data, np.flatnonzero(chosen[self.unit])))
+
+    def rough(self, starts: Sequence[np.ndarray], rng: np.random.Generator) -> Found:
+        """The modes under a coarse table, on a sample of the units."""
+        sample = self._sample(rng)
+        posterior = Tabulated(sample, self.kind.anywhere(sample.data))
+        modes = relabelled(sample, find_modes(posterior, starts, rng), posterior)
+        share = len(sample.data.free) / len(self.unit)
+        return Found(*with_narrow_bend(posterior, modes, share**0.5))
+
+    def refined(self, found: Found, fineness: float, rng: np.random.Generator) -> Found | None:
+        """The modes under a table that is planned about these ones, unless it is too large."""
+        target = dataclasses.replace(self.target, tuning=found.posterior.inner.tuning)
+        points = _points(found.posterior, found.modes, rng)
+        likelihood = self.kind.around(target.program, target.data, points, fineness)
+        if likelihood.entries > _MOST_ENTRIES:
+            return None
+        posterior = Tabulated(target, likelihood)
+        starts = [mode.position for mode in comparable(found.modes)]
+        return Found(posterior, find_modes(posterior, starts, rng, root=found.modes[0].root))
+
+    def accurate(
+        self, starts: Sequence[np.ndarray], claims: Claims, rng: np.random.Generator
+    ) -> Found | None:
+        """The coarsest table that is accurate about its modes, and has not failed at the draws.
+
+        The modes may move out of a table's reach, so one that fails is planned once more.
+        """
+        left = {claim: x for claim, x in _FINENESS.items() if not claims.is_ruled_out(claim)}
+        found = self.rough(starts, rng) if left else None
+        for claim, fineness in [each for each in left.items() for _ in range(2)]:
+            if found is None or (found := self.refined(found, fineness, rng)) is None:
+                break
+            if found.posterior.error_at(_points(found.posterior, found.modes, rng)) < TOLERANCE:
+                return found._replace(claim=claim)
+        claims.observe(_FINEST, held=False)
+        return None
