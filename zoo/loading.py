@@ -14,7 +14,7 @@ from demandzoo.models.common.definition import Fingerprint, alike
 from demandzoo.models.common.inputs import Priors, Program
 from demandzoo.models.common.model import Model
 from demandzoo.models.tables.errors import DataError
-from demandzoo.models.tables.files.rules import FIRST_RULES, FirstRulesFrame, Outdated
+from demandzoo.models.tables.files.rules import EARLIER_FRAMES, FIRST_RULES, Outdated
 from demandzoo.registry import FAMILIES, inputs_class, model_class
 from demandzoo.results import saving
 from demandzoo.results.fit import Fit
@@ -40,8 +40,8 @@ def load(
         raise DataError(f"`program` is {program!r}. Give the model function itself.")
     saved = saving.read(Path(directory))
     name = saved.record["model"]
-    if saved.record["table_rules"] == FIRST_RULES and name in FAMILIES:
-        saved = _under_first_rules(saved)
+    if saved.record["table_rules"] in EARLIER_FRAMES and name in FAMILIES:
+        saved = _under_earlier_rules(saved)
     family = model_class(name) if name in FAMILIES else Model
     fit = fit_of(family, saved, lambda: _rebuilt(family, saved, directory, program, priors))
     fit._folder = Path(directory).resolve()
@@ -104,11 +104,14 @@ def _require_same(
         )
 
 
-def _under_first_rules(saved: saving.Saved) -> saving.Saved:
+def _under_earlier_rules(saved: saving.Saved) -> saving.Saved:
     """Mark the tables, and add a warning wherever the current rules would read them otherwise."""
     record = saved.record
+    if record["table_rules"] != FIRST_RULES and "tariffs" not in saved.tables:
+        return saved  # only the reading of tariffs has changed since
     warnings = list(saved.record["warnings"])
-    tables: dict[str, pd.DataFrame] = {name: FirstRulesFrame(x) for name, x in saved.tables.items()}
+    marked = EARLIER_FRAMES[record["table_rules"]]
+    tables: dict[str, pd.DataFrame] = {name: marked(x) for name, x in saved.tables.items()}
     # A fit whose model cannot be built still opens. Its questions say what is wrong.
     with contextlib.suppress(ValueError, LookupError, TypeError, AttributeError):
         found = inputs_class(record["model"])(**tables, **_model_options(record)).warnings

@@ -20,7 +20,13 @@ from demandzoo.models.tables.files.cells import (
     iso_dates,
 )
 from demandzoo.models.tables.files.reading import read_file
-from demandzoo.models.tables.files.rules import FirstRulesFrame, FirstRulesProblems, note_outdated
+from demandzoo.models.tables.files.rules import (
+    FirstRulesProblems,
+    SecondRulesFrame,
+    SecondRulesProblems,
+    note_outdated,
+    problems_for,
+)
 from demandzoo.models.tables.files.units import has_no_figures
 from demandzoo.models.tables.ids import as_label, note_spellings
 from demandzoo.models.tables.limits import within
@@ -56,10 +62,10 @@ class Table:
             problems: Those of the tables that are read with it. The first of them decides which
                 rules (see `files.rules`) they are all read by.
         """
-        first_rules = isinstance(source, FirstRulesFrame)
+        fitted = isinstance(source, SecondRulesFrame)
         lines = None
         if problems is None:
-            problems = FirstRulesProblems() if first_rules else Problems()
+            problems = problems_for(source)
         if isinstance(source, str | os.PathLike):
             frame, lines = read_file(source, problems.notes)
             name = os.fspath(source)
@@ -69,8 +75,8 @@ class Table:
             problems.notes += getattr(source, "attrs", {}).get("notes", [])
         else:
             raise DataError(f"`{role}` is {type(source).__name__}. Give a DataFrame or a path.")
-        if isinstance(problems, FirstRulesProblems) and (first_rules or problems.fitting):
-            frame = FirstRulesFrame(frame)
+        if isinstance(problems, SecondRulesProblems) and (fitted or problems.fitting):
+            frame = problems.frame_type(frame)
         if len(repeated := frame.columns[frame.columns.duplicated()]):
             raise DataError(f"{name}: columns repeat: {first_few(repeated)}. Rename them.")
         if not len(frame):
@@ -120,8 +126,8 @@ class Table:
 
     def afresh(self) -> "Table":
         """The same table with no problems on record, for a new question."""
-        if isinstance(self.problems, FirstRulesProblems):
-            return replace(self, problems=FirstRulesProblems(self.problems))
+        if isinstance(self.problems, SecondRulesProblems):
+            return replace(self, problems=type(self.problems)(self.problems))
         return replace(self, problems=Problems(self.problems.spellings))
 
     def optional(self, column: str | None, default: str, warnings: list[str]) -> str | None:

@@ -45,6 +45,13 @@ def test_surcharges_and_a_second_tiered_charge(tmp_path):
         ("pumping * usage_ccf", "usage_ccf * usage_ccf", "line 12: this is not linear"),
         ("pumping * usage_ccf", "__import__('os').getpid()", "line 12: .* cannot be worked out"),
         ("pumping * usage_ccf", "9 ** 9 ** 9", "cannot be worked out"),
+        ("pumping * usage_ccf", "min(usage_ccf)", "cannot be worked out"),
+        ("pumping * usage_ccf", "min(1, 2, key=abs)", "cannot be worked out"),
+        ("pumping * usage_ccf", "min(*usage_ccf, 2)", "cannot be worked out"),
+        ("pumping * usage_ccf", "min(1e999, 2)", "cannot be worked out"),
+        ("pumping * usage_ccf", "pow(usage_ccf, 2)", "cannot be worked out"),
+        ("pumping * usage_ccf", "min(usage_ccf, 3) * usage_ccf", "not linear"),
+        ("(service_charge +", "min(99, 2 * usage_ccf) + 0 * (", "use is free after 49.5"),
         ("pumping * usage_ccf", "bill", "defined by itself"),
         ("pumping", "lift", "line 12: this needs 'lift'"),
         ("[1, 2, 2]", "[1, 2, -0.75]", "line 12: use is free after 30"),
@@ -94,7 +101,7 @@ def worked(rates, home):
         return entry["values"]["|".join(home[name] for name in np.atleast_1d(entry["depends_on"]))]
 
     def field(name):
-        return pick(rates.get(name, rates.get(f"{name}_commodity", home.get(name))))
+        return pick(home.get(name, rates.get(name, rates.get(f"{name}_commodity"))))
 
     def value(text):
         text = str(np.ravel(text)[0])
@@ -169,3 +176,102 @@ def test_keys_match_other_spellings_and_prefer_the_exact_one(tmp_path):
     )
     assert list(bills(homes, tmp_path / "city.owrs")) == [11, 22, 33]
     assert "'Home.' as 'home'" in " ".join(dz.BlockRate(homes, tmp_path / "city.owrs").warnings)
+
+
+WINTER = pd.DataFrame({"quantity": [4.0, 12, 9, 25], "winter_use": [5, 8, 9, 10]})
+
+
+def rate_file(folder, *fields, metadata="{}"):
+    lines = [f"metadata: {metadata}", "rate_structure:", "  RESIDENTIAL_SINGLE:"]
+    (folder / "city.owrs").write_text("\n".join([*lines, *(f"    {x}" for x in fields)]))
+    return folder / "city.owrs"
+
+
+def test_a_sewer_charge_capped_at_winter_use_is_a_falling_block(tmp_path):
+    path = rate_file(
+        tmp_path, "sewer_charge: 4*min(usage_ccf, winter_use)", "bill: 10+2*usage_ccf+sewer_charge"
+    )
+    assert list(bills(WINTER, path)) == [34, 66, 64, 100]  # which add to 264
+    schedule = dz.BlockRate(WINTER, path).inputs.households.schedule
+    np.testing.assert_array_equal(schedule.upper, [WINTER["winter_use"]])
+    np.testing.assert_array_equal(schedule.price[:, 0], [6, 2])
+
+
+FORMULAS = st.recursive(
+    st.sampled_from(["usage_ccf", "0.3*usage_ccf", "(usage_ccf-7)", "0", "2.1", "7", "30"]),
+    lambda parts: st.builds(
+        str.format,
+        st.sampled_from(["min({},{})", "max({},{})", "({}+{})", "({}-{})", "max({},3,{})/3"]),
+        parts,
+        parts,
+    ),
+    max_leaves=8,
+)
+
+
+@settings(max_examples=60, derandomize=True, deadline=None, database=None)
+@given(FORMULAS)
+def test_min_and_max_bill_as_python_does(tmp_path_factory, formula):
+    formula = f"{formula} + 10*usage_ccf"
+    use = np.append(np.linspace(0.01, 120, 200), [3, 7, 10, 1000])
+    expected = [eval(formula, {"usage_ccf": x}) for x in use]
+    path = rate_file(tmp_path_factory.getbasetemp(), f"bill: {formula}")
+    np.testing.assert_allclose(bills(pd.DataFrame({"quantity": use}), path), expected, atol=1e-8)
+
+
+def test_a_minimum_that_ends_at_a_threshold_leaves_no_sliver(tmp_path):
+    path = rate_file(tmp_path, "bill: pmax(0.3, 0.1*usage_ccf + pmax(usage_ccf - 3, 0))")
+    (tariff,) = dz.BlockRate(WINTER, path).inputs.households.assignment.billed
+    assert (list(tariff.price), list(tariff.upper), tariff.fixed) == ([0, 1.1], [3], 0.3)
+
+
+COLUMN_WINS = ("winter_use: 7", "service_charge: 3*winter_use", "bill: service_charge+2*usage_ccf")
+
+
+def test_a_column_beats_a_field_except_where_it_is_blank(tmp_path):
+    path = rate_file(tmp_path, *COLUMN_WINS)
+    assert bills(WINTER, path).sum() == 196
+    assert "column 'winter_use' replaces" in " ".join(dz.BlockRate(WINTER, path).warnings)
+    assert bills(WINTER[["quantity"]], path).sum() == 184
+    assert list(bills(WINTER.assign(winter_use=[5, None, 9, 10]), path)) == [23, 45, 45, 80]
+    with pytest.raises(dz.DataError, match="needs a number, and 'winter_use' is 'high'"):
+        bills(WINTER.assign(winter_use="high"), path)
+
+
+def test_a_column_of_budgets_needs_none_of_their_inputs(tmp_path):
+    tiers = ("tier_starts: [0, 100%]", "tier_prices: [1, 3]", "commodity_charge: Budget")
+    path = rate_file(tmp_path, "each: 2", "budget: each*hhsize", *tiers, "bill: commodity_charge")
+    homes = WINTER.rename(columns={"winter_use": "Budget"})
+    assert list(bills(homes, path)) == [4, 20, 9, 55]
+    assert "not billed" not in " ".join(dz.BlockRate(homes, path).warnings)
+
+
+@pytest.mark.parametrize("column", ["bill", "commodity_charge", "tier_prices_commodity"])
+def test_a_column_of_what_was_paid_does_not_replace_the_prices(tmp_path, column):
+    path = tmp_path / "city.owrs"
+    path.write_text(RATES)
+    homes = HOMES.assign(**{column: 50})
+    np.testing.assert_array_equal(bills(homes, path), bills(HOMES, path))
+    assert f"column '{column}' is not used" in " ".join(dz.BlockRate(homes, path).warnings)
+
+
+@pytest.mark.parametrize(
+    ("frequency", "periods", "options", "found"),
+    [
+        ("Monthly", [1, 2], {"days": "days"}, "usually last 61 days"),
+        ("Bi-Monthly", [1, 2], {"days": "days"}, None),
+        ("monthly", ["2024-01-31", "2024-03-31"], {}, "usually 60 days apart"),
+        ("monthly", ["2024-01-31", "2024-02-29"], {}, None),
+        ("bimonthly", [202412, 202501], {}, "usually 30 days apart"),
+        ("Quarterly", ["a", "b"], {"date": "read"}, "usually 31 days apart"),
+        ("Annually", [1, 2], {}, None),
+    ],
+)
+def test_a_bill_frequency_that_the_bills_belie_is_noted(
+    tmp_path, frequency, periods, options, found
+):
+    path = rate_file(tmp_path, "bill: 9+usage_ccf", metadata=f"{{bill_frequency: {frequency}}}")
+    panel = WINTER.assign(household=[1, 2, 2, 1], period=np.repeat(periods, 2), days=61)
+    panel["read"] = np.repeat(["2024-01-01", "2024-02-01"], 2)
+    notes = [x for x in dz.BlockRatePanel(panel, path, **options).warnings if "frequency" in x]
+    assert [found in note for note in notes] == ([True] if found else [])

@@ -98,7 +98,7 @@ def test_a_new_fit_of_the_same_tables_is_under_the_current_rules(tmp_path):
     model = dz.Translog(old.tables["households"].copy(), **old.options)
     fit = dz.fit(model, chains=1, draws=4, warmup=4, progress=False)
     again = saved_again(fit, tmp_path / "fit")
-    assert (again.run["format_version"], again.run["table_rules"]) == (1, 2)
+    assert (again.run["format_version"], again.run["table_rules"]) == (1, 3)
     assert again.model.inputs.axes["effect"]["demographic"] == ["town[T.Ur]"]
     assert not outdated(again.warnings)
 
@@ -203,7 +203,7 @@ def test_keys_that_the_release_did_not_write_get_defaults(tmp_path):
         ({"notes": "a"}, "is damaged"),
         ({"table_rules": "1"}, "is damaged"),
         ({"table_rules": 0}, "is damaged"),
-        ({"table_rules": 3}, "Upgrade demandzoo"),
+        ({"table_rules": 4}, "Upgrade demandzoo"),
     ],
 )
 def test_wrong_values_for_those_keys_are_refused(change, message, tmp_path):

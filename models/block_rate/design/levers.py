@@ -151,7 +151,7 @@ class Levers:
         Thresholds that were rounded together leave no empty block.
         """
         rows = []
-        for name, (price, upper, fixed, _, per_days, _) in self.terms(entries).items():
+        for name, (price, upper, fixed, _, per_days, *_) in self.terms(entries).items():
             wide = np.diff([0, *upper, np.inf]) > 0
             for end, each in zip(np.append(upper, np.nan)[wide], price[wide], strict=True):
                 rows.append((name, end, each, fixed, per_days))

@@ -32,7 +32,7 @@ from demandzoo.models.block_rate.inputs.identification import (
     untested_levels,
 )
 from demandzoo.models.block_rate.tariffs.assignment import Assignment, assign
-from demandzoo.models.block_rate.tariffs.periods import read_periods
+from demandzoo.models.block_rate.tariffs.periods import Periods, read_periods
 from demandzoo.models.block_rate.tariffs.rate_files import Tariffs, as_one_table
 from demandzoo.models.common.inputs import Axes, Inputs, Priors, Program
 from demandzoo.models.tables.errors import DataError, first_few, one_of, whole_number
@@ -100,9 +100,9 @@ class BlockRateInputs(Inputs[BillData]):
 
         Args:
             households: One row a bill.
-            tariffs: One row a block: tariff, upper, price, fixed, minimum, valid_from, per_days.
-                `upper` is empty on the last block. Or one or more files in the Open Water Rate
-                Specification, FILE.owrs.
+            tariffs: One row a block: tariff, upper, price, fixed, minimum, valid_from, months,
+                per_days. `upper` is empty on the last block. Or one or more rate files: FILE.owrs
+                in the Open Water Rate Specification, or FILE.json from the Utility Rate Database.
             quantity: The column of use.
             tariff: The column of tariff ids. It is not needed when there is one tariff.
             income: The column of income. Without it there is no income term.
@@ -118,8 +118,8 @@ class BlockRateInputs(Inputs[BillData]):
                 a blend of the two.
             elasticity_by: A column such as "season". Each of its levels gets its own price
                 elasticity, partly pooled with the others, and its own intercept.
-            date: The column of each period's last day. With the tariffs' `valid_from`, it chooses
-                the version in force.
+            date: The column of each period's last day. With the tariffs' `valid_from` and `months`,
+                it chooses the version and the season in force.
             days: The column of each period's length. Demand grows in proportion, and so do the
                 thresholds and charges of a tariff that has `per_days`.
             rounding: The meter's step. A reading is then an interval.
@@ -224,8 +224,10 @@ class BlockRateInputs(Inputs[BillData]):
             )
 
     def _assigned(self, blocks: Table, table: Table) -> Assignment:
-        periods = read_periods(table, self.options["date"], self.options["days"])
-        return assign(blocks, table, self.options["tariff"], periods)
+        return assign(blocks, table, self.options["tariff"], self._periods(table))
+
+    def _periods(self, table: Table) -> Periods:
+        return read_periods(table, self.options["date"], self.options["days"])
 
     def _readings(self, table: Table) -> np.ndarray:
         column = self.options["quantity"]

@@ -1,6 +1,6 @@
 """The tariffs that a counterfactual or a scenario puts in place of today's."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,14 @@ from demandzoo.models.block_rate.inputs.households import Households
 from demandzoo.models.block_rate.tariff_shapes import MAY_FALL, TariffShape
 from demandzoo.models.block_rate.tariffs.assignment import Assignment, assign, billing, is_rate_file
 from demandzoo.models.block_rate.tariffs.rate_files import Tariffs, as_one_table
-from demandzoo.models.block_rate.tariffs.schedules import Book, Tariff, block_of, schedule_of, stack
+from demandzoo.models.block_rate.tariffs.schedules import (
+    Book,
+    Tariff,
+    block_of,
+    is_revised,
+    schedule_of,
+    stack,
+)
 from demandzoo.models.block_rate.tariffs.table import read_book, tariff_ids
 from demandzoo.models.tables.errors import DataError, first_few
 from demandzoo.models.tables.table import Table
@@ -25,7 +32,9 @@ class Scenario(NamedTuple):
 
     Blocks of equal price are merged, and a minimum bill is a fixed charge with a free first block.
     A shorter tariff is padded with thresholds of 1e30, and prices beyond those are not read.
-    With `date` or `days`, a tariff has a row for each version and each length of period.
+    With `date` or `days`, a tariff has a row for each version, season and length of period, and for
+    each mix of them in a period that spans a change. Without `days`, seasons are in the order of
+    the table.
     """
 
     price: Numbers  # [tariff, block]
@@ -60,6 +69,11 @@ class Scenario(NamedTuple):
         return Schedule(*(part[:, which] for part in by_tariff)), (priced & ordered)[which]
 
 
+def _with(book: Book, **fields: Any) -> Book:
+    """The book with these fields replaced in every version and season."""
+    return {name: [x._replace(**fields) for x in versions] for name, versions in book.items()}
+
+
 def _proposal(households: Households, blocks: Table, table: Table, column: str) -> Assignment:
     """Read the proposed tariffs, and put each bill on the one that it would face."""
     now = households.assignment
@@ -68,8 +82,8 @@ def _proposal(households: Households, blocks: Table, table: Table, column: str) 
         return assign(blocks, table, column, now.periods)
     proposed = read_book(blocks, column, dated=now.periods.last is not None)
     table.problems.raise_any()
-    if all(len(versions) == 1 for versions in proposed.values()):  # it is for all the bills
-        proposed = {name: [each[0]._replace(start=-np.inf)] for name, each in proposed.items()}
+    if not any(map(is_revised, proposed.values())):  # it is for all the bills
+        proposed = _with(proposed, start=-np.inf)
     written = np.unique(now.stated("per_days"))
     if "per_days" not in blocks and now.periods.days is not None and len(written) == 1:
         if not np.isnan(written[0]):
@@ -77,10 +91,7 @@ def _proposal(households: Households, blocks: Table, table: Table, column: str) 
                 f"{blocks.name} has no `per_days`, so it is taken to be for {written[0]:g} days, "
                 "as the current tariffs are."
             )
-        proposed = {
-            name: [terms._replace(per_days=written[0]) for terms in versions]
-            for name, versions in proposed.items()
-        }
+        proposed = _with(proposed, per_days=written[0])
     if now.from_rate_files and proposed.keys() - now.book.keys():  # their ids are not the user's
         return billing(proposed, tariff_ids(table, proposed, column), now.periods, table)
     ids = _replacing(households, now.book, proposed, notes)
@@ -160,9 +171,11 @@ def uniform_schedule(
         prices = now.price[block, rows]
         charges = now.intercept[block, rows]
     else:
-        floored = current.stated("minimum") > np.nan_to_num(current.stated("fixed"))
-        written = np.nan_to_num(current.stated("fixed")) * current.stretch()
-        kept = np.where(floored, written, now.intercept[0])
+        kept = now.intercept[0]
+        if any(terms.minimum > 0 for versions in current.book.values() for terms in versions):
+            book = _with(current.book, minimum=np.nan)
+            unfloored = billing(book, current.ids, current.periods, households.table.afresh())
+            kept = unfloored.schedule().intercept[0]
         try:
             prices = np.full(len(rows), float(price))
             charges = kept if fixed is None else float(fixed) * current.stretch()

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from demandzoo.kernels.layouts import Schedule
-from demandzoo.models.block_rate.tariffs.periods import Periods, day_text, prorated
+from demandzoo.models.block_rate.tariffs.formats.urdb_bills import read_urdb
+from demandzoo.models.block_rate.tariffs.months import ALL_YEAR, months_text
+from demandzoo.models.block_rate.tariffs.periods import Periods, day_text, month_number, prorated
 from demandzoo.models.block_rate.tariffs.rate_files import read_rates
-from demandzoo.models.block_rate.tariffs.schedules import Book, Tariff, stack
+from demandzoo.models.block_rate.tariffs.schedules import Book, Tariff, Terms, is_seasonal, stack
 from demandzoo.models.block_rate.tariffs.table import read_book, tariff_ids
 from demandzoo.models.tables.errors import Routine, first_few
 from demandzoo.models.tables.table import Table
@@ -20,7 +22,7 @@ class Assignment(NamedTuple):
     book: Book
     ids: np.ndarray  # each bill's id in the book
     periods: Periods
-    billed: list[Tariff]  # the distinct tariffs, once dates and lengths are allowed for
+    billed: list[Tariff]  # the distinct tariffs, once dates, seasons and lengths are allowed for
     which: np.ndarray  # each bill's place among those
     from_rate_files: bool = False
 
@@ -28,9 +30,13 @@ class Assignment(NamedTuple):
         return stack(self.billed, self.which)
 
     def stated(self, field: str) -> np.ndarray:
-        """A field of the latest version of each bill's tariff."""
-        by_tariff = np.array([getattr(versions[-1], field) for versions in self.book.values()])
-        return by_tariff[pd.Index(list(self.book)).get_indexer(self.ids)]
+        """A field of the latest version of each bill's tariff, in the season of its last day."""
+        by_month = np.full((len(self.book), 12), np.nan)
+        for row, versions in zip(by_month, self.book.values(), strict=True):
+            for terms in versions:
+                row[[month - 1 for month in terms.months]] = getattr(terms, field)
+        month = 1 if self.periods.last is None else month_number(np.nan_to_num(self.periods.last))
+        return by_month[pd.Index(list(self.book)).get_indexer(self.ids), month - 1]
 
     def stretch(self) -> np.ndarray:
         """The factor by which each bill's period scales its thresholds and fixed charge."""
@@ -47,41 +53,75 @@ class Assignment(NamedTuple):
 
 
 def is_rate_file(tariffs: Table) -> bool:
-    return list(tariffs.frame) == ["owrs", "file"]
+    return list(tariffs.frame) in (["owrs", "file"], ["urdb", "file"])
 
 
 def assign(tariffs: Table, households: Table, column: str, periods: Periods) -> Assignment:
     """Read the tariffs, and put each bill on the one that `column` names."""
     if is_rate_file(tariffs):
-        book, ids = read_rates(tariffs, households, column, periods)
-        return billing(book, ids, periods, households)._replace(from_rate_files=True)
+        is_urdb = "urdb" in tariffs
+        book, ids = (read_urdb if is_urdb else read_rates)(tariffs, households, column, periods)
+        assignment = billing(book, ids, periods, households, fit_to_lengths=is_urdb)
+        return assignment._replace(from_rate_files=True)
     book = read_book(tariffs, column, dated=periods.last is not None)
     return billing(book, tariff_ids(households, book, column), periods, households)
 
 
 def _version_shares(book: Book, place: np.ndarray, periods: Periods, table: Table) -> np.ndarray:
-    """[bill, version]: the share of each bill's period under each version of its tariff."""
+    """[bill, terms]: the share of each bill's period under each version and season."""
     shares = np.zeros((len(place), max(map(len, book.values()))))
     shares[:, 0] = 1
     if periods.last is None:
         return shares
     tariffs = list(book.values())
+    early = np.zeros(len(place), bool)
+    unseasoned = np.zeros(len(place), bool)
     firsts = []
+    lacking = []
     for number, rows in pd.Series(place).groupby(place).indices.items():
-        starts = np.array([terms.start for terms in tariffs[number]])
-        shares[rows, : len(starts)] = periods.take(rows).shares(starts)
-        if (shares[rows].sum(1) < 1 - 1e-9).any():
-            firsts.append(day_text(starts[0]))
-    if len(early := np.flatnonzero(shares.sum(1) < 1 - 1e-9)):
+        versions = tariffs[number]
+        shares[rows, : len(versions)] = periods.take(rows).shares_under(versions)
+        if not len(rows := rows[_falls_short(shares[rows])]):
+            continue
+        undated = [terms._replace(start=-np.inf) for terms in versions]
+        if months := ALL_YEAR.difference(*(terms.months for terms in versions)):
+            unseasoned[rows] = _falls_short(periods.take(rows).shares_under(undated))
+            lacking += [months_text(months)] * int(unseasoned[rows].any())
+        early[rows] = ~unseasoned[rows]
+        firsts += _first_dates(versions) * int(early[rows].any())
+    if early.any():
         table.problems.append(
             f"{table.name}, {table.unit}(s) {first_few(table.places[early])}: the period begins "
             f"before its tariff's first date, {first_few(dict.fromkeys(firsts))}. Add the earlier "
             "tariff, or leave those bills out with `where`."
         )
+    if unseasoned.any():
+        table.problems.append(
+            f"{table.name}, {table.unit}(s) {first_few(table.places[unseasoned])}: the period has "
+            f"days in a month that its tariff does not cover: {first_few(dict.fromkeys(lacking))}. "
+            "Add that season to the tariff's `months`, or leave those bills out with `where`."
+        )
     if spanning := ((shares > 0).sum(1) > 1).sum():
-        note = f"{spanning:,} bills span a change of tariff, and are prorated by their days."
+        change = "tariff or season" if any(map(is_seasonal, tariffs)) else "tariff"
+        note = f"{spanning:,} bills span a change of {change}, and are prorated by their days."
         table.problems.notes.append(Routine(note))
     return shares
+
+
+def _falls_short(shares: np.ndarray) -> np.ndarray:
+    return shares.sum(1) < 1 - 1e-9
+
+
+def _first_dates(versions: list[Terms]) -> list[str]:
+    """The day on which a tariff begins, or each season's if they begin on different days."""
+    first = {month: terms.start for terms in reversed(versions) for month in terms.months}
+    dates = []
+    for start in sorted(set(first.values()) - {-np.inf}):
+        months = {month for month, day in first.items() if day == start}
+        dates.append(
+            day_text(start) + ("" if months == ALL_YEAR else f" for {months_text(months)}")
+        )
+    return dates
 
 
 def _note_lengths(book: Book, periods: Periods, notes: list[str]) -> None:
@@ -98,24 +138,37 @@ def _note_lengths(book: Book, periods: Periods, notes: list[str]) -> None:
         )
 
 
-def billing(book: Book, ids: np.ndarray, periods: Periods, households: Table) -> Assignment:
-    """The bills on these tariffs. Any problem goes on the households' list."""
+def billing(
+    book: Book, ids: np.ndarray, periods: Periods, households: Table, fit_to_lengths: bool = False
+) -> Assignment:
+    """The bills on these tariffs. Any problem goes on the households' list.
+
+    `fit_to_lengths` says that each tariff was already written for its bills' length.
+    """
     place = pd.Index(list(book)).get_indexer(ids)
     tariffs = list(book.values())
     as_written = Assignment(book, ids, periods, [x[-1].tariff() for x in tariffs], place.clip(0))
-    unread = any(part is not None and not np.isfinite(part).all() for part in periods)
-    if (place < 0).any() or unread or (periods.days is not None and periods.days.min() <= 0):
+    if (place < 0).any() or not periods.is_readable():
         return as_written  # which serves to find any further problems
-    _note_lengths(book, periods, households.problems.notes)
+    if periods.last is None and any(is_seasonal(tariffs[number]) for number in np.unique(place)):
+        households.problems.append(
+            f"{households.name}: a tariff has prices that differ by month, and the bills have no "
+            "dates to choose by. Name the column of each period's last day with `date`."
+        )
+        return as_written
+    if not fit_to_lengths:
+        _note_lengths(book, periods, households.problems.notes)
     if periods.last is None and periods.days is None:
         return as_written
     shares = _version_shares(book, place, periods, households)
-    if (shares.sum(1) < 1 - 1e-9).any():
+    if _falls_short(shares).any():
         return as_written
     days = np.ones(len(ids)) if periods.days is None else periods.days
-    kinds, which = np.unique(np.column_stack([place, days, shares]), axis=0, return_inverse=True)
+    sign = np.where(list(map(is_seasonal, tariffs)), -1, 1)[place, None]  # seasons in their order
+    keys = np.column_stack([place, days, sign * shares])
+    kinds, which = np.unique(keys, axis=0, return_inverse=True)
     billed = [
-        prorated(tariffs[int(kind[0])], kind[2:], np.nan if periods.days is None else kind[1])
+        prorated(tariffs[int(kind[0])], abs(kind[2:]), np.nan if periods.days is None else kind[1])
         for kind in kinds
     ]
     return Assignment(book, ids, periods, billed, which.ravel())

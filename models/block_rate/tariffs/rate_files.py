@@ -1,5 +1,6 @@
 """Households on one or several rate files."""
 
+import functools
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,13 +8,21 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from demandzoo.models.block_rate.tariffs.owrs import Cell, RateFile
+from demandzoo.models.block_rate.tariffs.formats.frequency import disagreement
+from demandzoo.models.block_rate.tariffs.formats.owrs import RateFile
+from demandzoo.models.block_rate.tariffs.formats.owrs_bills import Cell, Household, tariff_of
 from demandzoo.models.block_rate.tariffs.periods import Periods, day_text
 from demandzoo.models.block_rate.tariffs.schedules import Book, Terms
+from demandzoo.models.block_rate.tariffs.season_column import MONTHS
 from demandzoo.models.tables.errors import DataError, Routine, first_few
 from demandzoo.models.tables.files.cells import folded, id_key, iso_dates
 from demandzoo.models.tables.files.reading import RATE_FILES, read_file
-from demandzoo.models.tables.files.rules import FirstRulesProblems, note_outdated
+from demandzoo.models.tables.files.rules import (
+    SECOND_RULES,
+    FirstRulesProblems,
+    keeps_old_reading,
+    note_outdated,
+)
 from demandzoo.models.tables.ids import names_in
 from demandzoo.models.tables.table import Source, Table
 
@@ -27,6 +36,8 @@ def as_one_table(tariffs: Tariffs) -> Source:
         if not tariffs.lower().endswith(RATE_FILES):
             return tariffs
         tariffs = names_in(tariffs)
+    if isinstance(tariffs, pd.DataFrame):
+        return _lists_as_text(tariffs)
     if not isinstance(tariffs, list | tuple):
         return tariffs
     if len(tariffs) == 1:
@@ -38,10 +49,23 @@ def as_one_table(tariffs: Tariffs) -> Source:
         )
     notes: list[str] = []
     table = pd.concat([read_file(path, notes)[0] for path in tariffs], ignore_index=True)
+    if list(table) not in (["owrs", "file"], ["urdb", "file"]):
+        raise DataError(
+            "Rate files that are given together must all be OWRS files, or all records of the "
+            "Utility Rate Database. Give one kind."
+        )
     if table["file"].duplicated().any():  # as the public collection's are, in a folder a utility
         table["file"] = ["/".join(Path(path).parts[-2:]) for path in tariffs]
     table.attrs["notes"] = notes
     return table
+
+
+def _lists_as_text(tariffs: pd.DataFrame) -> pd.DataFrame:
+    """A data frame may hold a season's months as a list or a range, which could not be saved."""
+    if list(tariffs).count(MONTHS) != 1 or not any(map(pd.api.types.is_list_like, tariffs[MONTHS])):
+        return tariffs
+    texts = [" ".join(map(str, x)) if pd.api.types.is_list_like(x) else x for x in tariffs[MONTHS]]
+    return tariffs.assign(**{MONTHS: texts})
 
 
 def _names(file: RateFile) -> set[str]:
@@ -136,7 +160,7 @@ def _classes(file: RateFile, households: Table, columns: list[str]) -> np.ndarra
 
 
 def _on_file(
-    file: RateFile, households: Table, kinds: np.ndarray, start: float
+    file: RateFile, rates: Table, households: Table, kinds: np.ndarray, start: float
 ) -> tuple[list[Terms], np.ndarray]:
     """Each distinct tariff that these households face, and each one's place among them."""
     used = {word: households[word].to_numpy() for word in sorted(file.words) if word in households}
@@ -145,6 +169,15 @@ def _on_file(
     places = dict[tuple[float, ...], int]()
     terms = list[Terms]()
     chosen = list[int]()
+
+    @functools.cache
+    def beats_field(column: str) -> bool:
+        if not keeps_old_reading(rates.frame, households.problems, f"field {column}"):
+            return True
+        difference = f"{file.name}: its own `{column}` is used, and not the households' column"
+        note_outdated(households.problems.notes, difference, SECOND_RULES)
+        return False
+
     for row in np.unique(rows, return_index=True)[1]:
 
         def cell(wanted: str, row: int = row) -> Cell | None:
@@ -153,19 +186,37 @@ def _on_file(
                 households.problems.raise_any()
             return used[folded(wanted)][row] if folded(wanted) in used else None
 
-        price, upper, fixed = file.tariff(kinds[row], cell)
+        filled = {word for word, cells in used.items() if not pd.isna(cells[row])}
+        price, upper, fixed = tariff_of(file, kinds[row], Household(cell, filled, beats_field))
         chosen.append(places.setdefault((*price, *upper, fixed), len(places)))
         if chosen[-1] == len(terms):  # a formula with no constant term states no fixed charge
             terms.append(Terms(price, upper, fixed or np.nan, start=start))
     return terms, np.array(chosen)[rows]
 
 
-def _note_reading(file: RateFile, notes: list[str]) -> None:
+def _note_reading(file: RateFile, periods: Periods, notes: list[str]) -> None:
     name = file.name
     unit = file.metadata("bill_unit")
     if unit and folded(unit.value) != "ccf":
         note = f"{name} bills by the {unit.value}, so the quantities must be in that unit."
         notes.append(Routine(note))
+    frequency = file.metadata("bill_frequency")
+    if frequency and (found := disagreement(frequency.value, periods)):
+        notes.append(
+            f"{name}: `bill_frequency` is {frequency.value}, but {found}. Its tiers and fixed "
+            "charges apply to each bill as they are written. If that is wrong, rewrite them for "
+            "the bills' period."
+        )
+    for column in sorted(file.from_columns):
+        notes.append(
+            f"{name}: the households' column '{column}' replaces the file's field, except where it "
+            "is blank. To use the file's, rename the column."
+        )
+    for column in sorted(file.despite_columns):
+        notes.append(
+            f"{name}: the households' column '{column}' is not used. The file's field is, since "
+            "it says how the bill changes with use."
+        )
     if file.respelt:
         pairs = first_few((f"'{value}' as '{key}'" for value, key in file.respelt.items()), 3)
         notes.append(f"{name}: read {len(file.respelt):,} ids in another spelling: {pairs}.")
@@ -195,8 +246,8 @@ def read_rates(
         rows = np.flatnonzero(in_force[:, number])
         on_file = households.take(rows)
         kinds = _classes(file, on_file, ["cust_class"] if named else [column, "cust_class"])
-        terms[number], places[rows, number] = _on_file(file, on_file, kinds, starts[number])
-        _note_reading(file, notes)
+        terms[number], places[rows, number] = _on_file(file, rates, on_file, kinds, starts[number])
+        _note_reading(file, periods.take(rows), notes)
     units = {folded(x.value) for file in files if (x := file.metadata("bill_unit"))}
     if len(units) > 1:
         raise DataError(

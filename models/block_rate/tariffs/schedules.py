@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from demandzoo.kernels.layouts import Numbers, Schedule
+from demandzoo.models.block_rate.tariffs.months import ALL_YEAR, Months
 from demandzoo.models.tables.limits import require_memory
 
 UNNAMED = ""
@@ -35,6 +36,7 @@ class Terms(NamedTuple):
     minimum: float = np.nan
     per_days: float = np.nan  # the period that the thresholds and the charges are written for
     start: float = -np.inf  # its first day, counted from 1970
+    months: Months = ALL_YEAR  # its season
 
     def over(self, days: float) -> "Terms":
         """These terms, prorated to a period of this length."""
@@ -43,7 +45,7 @@ class Terms(NamedTuple):
         upper = stretch * self.upper
         fixed = stretch * self.fixed
         minimum = stretch * self.minimum
-        return Terms(self.price, upper, fixed, minimum, days, self.start)
+        return self._replace(upper=upper, fixed=fixed, minimum=minimum, per_days=days)
 
     def tariff(self) -> Tariff:
         """The bill max(minimum, bill): the minimum is a fixed charge that buys a free block."""
@@ -62,7 +64,31 @@ class Terms(NamedTuple):
 
 
 Book = dict[str, list[Terms]]
-"""Tariffs by id, each with its versions in order of date."""
+"""Tariffs by id, each with its versions in order of date. A version has terms for each season.
+
+On any day, the terms in force are the last that have started and that list the day's month.
+"""
+
+
+def is_seasonal(versions: list[Terms]) -> bool:
+    return any(terms.months != ALL_YEAR for terms in versions)
+
+
+def latest_seasons(versions: list[Terms]) -> list[Terms]:
+    """The terms that no later ones replace, each with the months that are left to it."""
+    seasons = list[Terms]()
+    left = ALL_YEAR
+    for terms in reversed(versions):
+        if terms.months & left:
+            seasons.insert(0, terms._replace(months=terms.months & left))
+            left -= terms.months
+    return seasons
+
+
+def is_revised(versions: list[Terms]) -> bool:
+    """Whether some month has several versions."""
+    months = [month for terms in versions for month in terms.months]
+    return len(set(months)) < len(months)
 
 
 def added(one: Tariff, other: Tariff) -> Tariff:
@@ -75,6 +101,30 @@ def added(one: Tariff, other: Tariff) -> Tariff:
 
 def scaled(charge: Tariff, factor: float) -> Tariff:
     return Tariff(charge.price * factor, charge.upper, charge.fixed * factor)
+
+
+def greater(one: Tariff, other: Tariff) -> Tariff:
+    """The tariff whose bill is the greater of these two's, at every use."""
+    gap = added(one, scaled(other, -1))
+    starts = np.append(0, gap.upper)
+    ends = np.append(gap.upper, np.inf)
+    gap_at_start = gap.fixed + np.append(0, np.cumsum(gap.price[:-1] * np.diff(starts)))
+    slope = gap.price.round(12)
+    crossing = starts - gap_at_start / np.where(slope == 0, np.nan, gap.price)
+    # Bills that meet at a threshold, but for rounding, leave no sliver of a block.
+    inside = (crossing > starts * (1 + 1e-10) + 1e-10) & (crossing < ends * (1 - 1e-10))
+    upper = np.union1d(gap.upper, crossing[inside])
+    lower = np.append(0, upper)
+    middle = (lower + np.append(upper, 2 * lower[-1] + 1)) / 2
+    block = np.searchsorted(gap.upper, middle)
+    is_above = gap_at_start[block] + slope[block] * (middle - starts[block]) > 0
+    prices = [each.price[np.searchsorted(each.upper, middle)] for each in (one, other)]
+    return Tariff(np.where(is_above, *prices), upper, max(one.fixed, other.fixed))
+
+
+def lesser(one: Tariff, other: Tariff) -> Tariff:
+    """The tariff whose bill is the lesser of these two's, at every use."""
+    return scaled(greater(scaled(one, -1), scaled(other, -1)), -1)
 
 
 def merged(tariff: Tariff) -> Tariff:

@@ -6,7 +6,9 @@ from collections.abc import Collection, Mapping
 import numpy as np
 import pandas as pd
 
+from demandzoo.models.block_rate.tariffs.months import ALL_YEAR
 from demandzoo.models.block_rate.tariffs.schedules import FREE_LATER, JUMPS, UNNAMED, Book, Terms
+from demandzoo.models.block_rate.tariffs.season_column import MONTHS, note_gaps, read_seasons
 from demandzoo.models.tables.errors import Routine, first_few
 from demandzoo.models.tables.files.cells import id_key
 from demandzoo.models.tables.files.rules import FirstRulesFrame, FirstRulesProblems, note_outdated
@@ -29,9 +31,14 @@ def read_book(table: Table, column: str, dated: bool) -> Book:
         if column in table
         else np.full(len(table), UNNAMED, dtype=object)
     )
-    columns = {name: _charge_column(table, name, ids) for name in _CHARGES}
+    starts = _starts(table, ids, dated)
+    seasons = np.full(len(table), ALL_YEAR)
+    if table.header(MONTHS) != table.header(column):
+        seasons = read_seasons(table, ids, starts, dated)
+    season = pd.factorize(seasons)[0]
+    columns = {name: _charge_column(table, name, [ids, season]) for name in _CHARGES}
     unused = _unused(
-        table, [column, "price", "upper", "valid_from", *filter(None, columns.values())]
+        table, [column, "price", "upper", "valid_from", MONTHS, *filter(None, columns.values())]
     )
     columns |= dict.fromkeys(_left_out(table, columns, ids))
     notes += [
@@ -41,7 +48,6 @@ def read_book(table: Table, column: str, dated: bool) -> Book:
     ]
     notes += unused
     _refuse_all_units(table, column)
-    starts = _starts(table, ids, dated)
     price = table.numbers("price")
     upper = table.numbers("upper", blanks=True)
     charges = {
@@ -53,14 +59,17 @@ def read_book(table: Table, column: str, dated: bool) -> Book:
     table.refuse(
         charges["per_days"] <= 0, "per_days", "the period is not positive", "Give its days."
     )
+    for charge, found in columns.items():
+        if found:
+            _refuse_partly_stated(table, found, charges[charge], [ids, starts], season)
     if len(table.problems) > known:
         return {}
 
     book: Book = {}
     merged = 0
     broken = {rule: np.zeros(len(table), bool) for rule in _RULES}
-    versions = pd.Series(ids).groupby([ids, starts], sort=False).indices
-    for (name, start), rows in sorted(versions.items(), key=lambda version: version[1][0]):
+    versions = pd.Series(ids).groupby([ids, starts, season], sort=False).indices
+    for (name, start, _), rows in sorted(versions.items(), key=lambda version: version[1][0]):
         within("blocks in a tariff", len(rows), table.name, "Check the tariff ids.")
         rows = rows[np.argsort(upper[rows], kind="stable")]  # an empty `upper` sorts last
         if np.isnan(upper[rows]).sum() != 1:
@@ -77,14 +86,15 @@ def read_book(table: Table, column: str, dated: bool) -> Book:
         kept = rows[np.append(np.diff(price[rows]) != 0, True)]
         merged += len(rows) - len(kept)
         book.setdefault(name, []).append(
-            Terms(price[kept], upper[kept[:-1]], **stated, start=start)
+            Terms(price[kept], upper[kept[:-1]], **stated, start=start, months=seasons[rows[0]])
         )
         book[name].sort(key=lambda terms: terms.start)
     for rule, (place, text, remedy) in _RULES.items():
         names = first_few(f"'{name}'" for name in dict.fromkeys(ids[broken[rule]]) if name)
         table.refuse(broken[rule], place, f"{text} in tariff {names}" if names else text, remedy)
-    if broken["open"].any():  # dates are then the likely cause, and an error shows no notes
-        table.problems.extend(note for note in unused if "`valid_from`" in note)
+    if broken["open"].any():  # dates or seasons are the likely cause, and an error shows no notes
+        table.problems.extend(note for note in unused if ", name it `" in note)
+    note_gaps(book, table.name, notes)
     terms = [each for versions in book.values() for each in versions]
     if merged:
         notes.append(Routine(f"Merged {merged:,} tariff blocks into neighbours of equal price."))
@@ -117,6 +127,18 @@ def _starts(table: Table, ids: np.ndarray, dated: bool) -> np.ndarray:
     return always
 
 
+def _refuse_partly_stated(
+    table: Table, column: str, amounts: np.ndarray, version: list[np.ndarray], season: np.ndarray
+) -> None:
+    """Refuse a charge that one season states and another does not. It may be meant for both."""
+    stated = pd.Series(~np.isnan(amounts))
+    in_version = stated.groupby(version).transform("any")
+    in_season = stated.groupby([*version, season]).transform("any")
+    rule = "this season has no value, and another season of the tariff has"
+    remedy = "Give one for each season. A charge may be 0."
+    table.refuse((in_version & ~in_season).to_numpy(), column, rule, remedy)
+
+
 def _refuse_all_units(table: Table, id_column: str) -> None:
     """Refuse a column that says that all use is priced at the price of its last block."""
     for header in table.frame:
@@ -138,6 +160,7 @@ _CHARGES = {
 _ALL_UNITS = r"\ball ?units?\b|volume differentiated"
 _NO = ("", "0", "no", "n", "false")
 _DATED = re.compile(r"\b(valid|effective|date|since)\b")
+_SEASONAL = re.compile(r"\b(months?|seasons?)\b")
 _ABOUT_MONEY = re.compile(
     r"fix|charge|price|cost|discount|rebate|subsid|credit|sewer|allowance|minim|maxim|surch|fee"
     r"|[$€£¥%]|\b(tax(es)?|vat|gst|levy|rates?|min|max|cap|base|basic|standing|service|meter"
@@ -152,7 +175,7 @@ def _words(header: str) -> str:
     return " ".join(word for word in words if not is_currency(word))
 
 
-def _charge_column(table: Table, charge: str, ids: np.ndarray) -> str | None:
+def _charge_column(table: Table, charge: str, tariff: list[np.ndarray]) -> str | None:
     """The column of that name, or else the only one that means it and has one amount a tariff."""
     if charge in table:
         return charge
@@ -161,7 +184,7 @@ def _charge_column(table: Table, charge: str, ids: np.ndarray) -> str | None:
         return None
     trial = table.afresh()
     amounts = pd.Series(trial.numbers(alike[0], blanks=True))
-    if trial.problems or amounts.groupby(ids).nunique().max() > 1:
+    if trial.problems or amounts.groupby(tariff).nunique().max() > 1:
         return None
     return alike[0]
 
@@ -217,6 +240,8 @@ def _unused(table: Table, used: list[str]) -> list[str]:
                 "bill in `fixed`, a charge for each unit in `price`, or a minimum bill in "
                 "`minimum`. Otherwise delete it."
             )
+        elif _SEASONAL.search(words):
+            note += ". If it lists the months of a season, such as Jun-Sep, name it `months`."
         else:
             note += ". A bill comes from `upper`, `price`, `fixed` and `minimum` alone."
         notes.append(note)

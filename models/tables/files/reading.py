@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -23,7 +24,9 @@ from demandzoo.models.tables.files.grids import (
 )
 from demandzoo.models.tables.limits import within
 
-RATE_FILES = (".owrs", ".yaml", ".yml")
+_YAML = (".owrs", ".yaml", ".yml")
+RATE_FILES = (*_YAML, ".json")
+_JSON = re.compile(r"""^\s*(\[\s*\]|\[\s*\{)|(^\s*)?\{\s*["'}]""")
 
 
 class Dialect(NamedTuple):
@@ -85,8 +88,8 @@ def read_file(
     sheet = ending if names_sheet else None
     try:
         with path.expanduser().open("rb") as file:
-            is_rates = path.suffix.lower() in RATE_FILES
-            limit = "bytes of YAML" if is_rates else "bytes in a table's file"
+            is_yaml = path.suffix.lower() in _YAML
+            limit = "bytes of YAML" if is_yaml else "bytes in a table's file"
             within(limit, os.fstat(file.fileno()).st_size, name, SPLIT)
             content = file.read()
     except OSError as error:
@@ -102,8 +105,9 @@ def read_file(
             mark = None
     else:
         text = decoded(content, name, _DIALECT.get().encoding, notes)
-        if is_rates:
-            return pd.DataFrame({"owrs": [text], "file": [path.name]}), None
+        is_json = _JSON.search(text) if path.suffix.lower() == ".json" else _JSON.match(text)
+        if is_yaml or is_json:
+            return pd.DataFrame({"owrs" if is_yaml else "urdb": [text], "file": [path.name]}), None
         grid, mark = text_grid(text, name)
     del content
     return _frame_of(grid, mark, name, notes)

@@ -16,6 +16,7 @@ from demandzoo.models.block_rate.panel.inputs.periods import (
     with_lags,
     without_repeats,
 )
+from demandzoo.models.block_rate.tariffs.periods import Periods
 from demandzoo.models.block_rate.tariffs.rate_files import Tariffs
 from demandzoo.models.common.inputs import Axes, Priors, Program
 from demandzoo.models.tables.errors import DataError, one_of
@@ -62,8 +63,8 @@ class BlockRatePanelInputs(BlockRateInputs):
 
         Args:
             households: One row a bill, in any order.
-            tariffs: One row a block: tariff, upper, price, fixed, minimum, valid_from, per_days. Or
-                rate files, FILE.owrs.
+            tariffs: One row a block: tariff, upper, price, fixed, minimum, valid_from, months,
+                per_days. Or rate files, FILE.owrs or FILE.json.
             household: The column of household ids.
             period: The column of periods: numbers, dates or labels.
             quantity: The column of use.
@@ -90,8 +91,8 @@ class BlockRatePanelInputs(BlockRateInputs):
                 a blend of the two.
             elasticity_by: A column such as "season". Each of its levels gets its own price
                 elasticity, partly pooled with the others, and its own intercept.
-            date: The column of each period's last day. With the tariffs' `valid_from`, it chooses
-                the version in force.
+            date: The column of each period's last day. With the tariffs' `valid_from` and `months`,
+                it chooses the version and the season in force.
             days: The column of each period's length. Demand grows in proportion, and so do the
                 thresholds and charges of a tariff that has `per_days`.
             rounding: The meter's step. A reading is then an interval.
@@ -179,6 +180,15 @@ class BlockRatePanelInputs(BlockRateInputs):
                 table, calendar, use, options["rounding"], options["days"], self._step, notes
             )
         return table, calendar
+
+    def _periods(self, table: Table) -> Periods:
+        periods = super()._periods(table)
+        if periods.days is not None or not periods.is_readable():
+            return periods
+        calendar = read_calendar(table, self.options["household"], self.options["period"], False)
+        if periods.last is not None:
+            calendar = calendar._replace(time=periods.last, unit_days=1.0)
+        return periods._replace(spacing=calendar.spacing())
 
     def _new_table(self, households: Source) -> Table:
         return self._arranged(super()._new_table(households), [], fitting=False)[0]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from demandzoo.models.block_rate.inputs.data import Bills, log_reading
 from demandzoo.models.block_rate.panel.inputs.data import Kind, Panel
-from demandzoo.models.block_rate.tariffs.periods import read_periods
+from demandzoo.models.block_rate.tariffs.periods import DAYS_IN_A_MONTH, read_periods
 from demandzoo.models.tables.errors import DataError, Routine
 from demandzoo.models.tables.limits import require_memory
 from demandzoo.models.tables.table import Table
@@ -19,6 +19,7 @@ class Calendar(NamedTuple):
     household: np.ndarray  # each row's id
     time: np.ndarray  # each row's period, as a number
     ordered: bool  # whether those numbers measure time
+    unit_days: float = np.nan  # the days in one unit of them, if that is known
 
     def gaps(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows in order of household and time, and the time since each one's previous bill."""
@@ -26,6 +27,11 @@ class Calendar(NamedTuple):
         order = np.lexsort((self.time, codes))
         same = np.append(False, np.diff(codes[order]) == 0)
         return order, np.where(same, np.diff(self.time[order], prepend=0), np.nan)
+
+    def spacing(self) -> np.ndarray:
+        """For each row, the days since the household's previous bill. NaN where it is unknown."""
+        order, gaps = self.gaps()
+        return gaps[np.argsort(order)] * self.unit_days
 
     def step(self) -> float:
         """One period: the usual time between a household's bills."""
@@ -42,11 +48,13 @@ def read_calendar(table: Table, household: str, period: str, needs_time: bool) -
     if np.isfinite(numbers).all():
         year, month = np.divmod(numbers, 100)
         monthly = ((year > 1900) & (year < 2200) & (month >= 1) & (month <= 12)).all()  # 201603
-        return Calendar(ids, 12 * year + month if monthly else numbers, True)
+        if monthly:
+            return Calendar(ids, 12 * year + month, True, DAYS_IN_A_MONTH)
+        return Calendar(ids, numbers, True)
     dates = table.dates(period)
     if dates.notna().all():
         days = (dates - dates.min()).dt.total_seconds().to_numpy() / 86_400
-        return Calendar(ids, days, True)
+        return Calendar(ids, days, True, 1.0)
     if needs_time and table.in_doubt(period):
         table.problems.raise_any()
     if needs_time:
