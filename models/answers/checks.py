@@ -14,6 +14,7 @@ NOT_CONVERGED = "Not converged"
 FAILED = "Failed check"
 UNMET = "The targets cannot be met"
 OUT_OF_DATE = "Out of date"
+SUPERSEDED = "Some of these tariffs seem to have been replaced"
 """How the warnings that spoil an answer begin."""
 
 Row = Mapping[str, str | float | bool | None]
@@ -79,7 +80,7 @@ def table_of(rows: Sequence[Row]) -> pd.DataFrame:
 
 def is_alarm(warning: str) -> bool:
     """Whether the warning means that the answer should not be relied on."""
-    return warning.startswith((NOT_CONVERGED, FAILED, UNMET, OUT_OF_DATE))
+    return warning.startswith((NOT_CONVERGED, FAILED, UNMET, OUT_OF_DATE, SUPERSEDED))
 
 
 class Verdict(NamedTuple):

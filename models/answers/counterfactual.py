@@ -19,9 +19,25 @@ from demandzoo.models.answers.results import write_csv
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SHOWN = ("total", "by_good", "by_firm", "by_market", "by_decile", "by_group")
+_SHOWN = (
+    "total",
+    "by_good",
+    "by_firm",
+    "by_market",
+    "by_decile",
+    "by_group",
+    "bill_impacts",
+    "by_block",
+)
 # A question gives these only at times, and an earlier question's would pass for its own.
-_OPTIONAL = ("by_group", "by_decile", "offsetting_savings")
+_OPTIONAL = (
+    "by_group",
+    "by_decile",
+    "offsetting_savings",
+    "by_tariff_and_block",
+    "class_targets",
+    "if_average_price",
+)
 _SENTENCES = {
     "use_change": "Total use changes by",
     "revenue_change": "Revenue changes by",
@@ -38,8 +54,12 @@ def _page_name(folder: Path) -> str:
 
 
 def answer_files(folder: Path, tables: Iterable[str]) -> list[str]:
-    """The files that saving an answer with these tables would write or delete."""
-    return [*(f"{name}.csv" for name in (*tables, *_OPTIONAL)), WARNINGS_FILE, _page_name(folder)]
+    """The files that saving an answer with these tables would write or delete.
+
+    A name that has a suffix is that of a file already.
+    """
+    files = [name if Path(name).suffix else f"{name}.csv" for name in (*tables, *_OPTIONAL)]
+    return [*files, WARNINGS_FILE, _page_name(folder)]
 
 
 @dataclass(frozen=True, repr=False)
@@ -120,8 +140,14 @@ class Counterfactual:
             parts = [*parts, pages.paragraph(f"From fit {self.origin.fit_id}.", "note")]
         return pages.page(title, parts)
 
+    def _other_files(self) -> dict[str, bytes]:
+        """What is saved besides the tables, the page and the warnings, by file name."""
+        return {}
+
     def save(self, directory: str | os.PathLike[str]) -> None:
         """Write each table to NAME.csv, with report.html and warnings.txt.
+
+        A design also writes the workbook design.xlsx.
 
         It refuses if that would replace or delete a file that demandzoo did not write.
 
@@ -138,6 +164,8 @@ class Counterfactual:
                 has_labels = name != "tariffs"  # which is read back as it is
                 flat = table.reset_index(drop=not has_labels, allow_duplicates=True)
                 write_csv(flat, staging / f"{name}.csv")
+            for name, content in self._other_files().items():
+                (staging / name).write_bytes(content)
             lines = "".join(f"{warning}\n" for warning in self.warnings)
             (staging / WARNINGS_FILE).write_text(lines, encoding="utf-8")
             (staging / _page_name(folder)).write_text(self.report(), encoding="utf-8")

@@ -34,11 +34,15 @@ table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabul
 th, td { padding: .2rem .6rem; border-bottom: 1px solid #dde2e8; text-align: right;
          white-space: nowrap }
 .label { text-align: left } tbody th { font-weight: normal }
+thead th { white-space: normal; overflow-wrap: normal; vertical-align: bottom }
+tr:has(+ tr > .label:first-child:empty) > * { border-bottom: 0 }
 .figures { display: grid; gap: 1rem;
            grid-template-columns: repeat(auto-fill, minmax(min(100%, 24rem), 1fr)) }
 .figures.small { grid-template-columns: repeat(auto-fill, minmax(min(100%, 17rem), 1fr)) }
 figure { margin: 0; break-inside: avoid } img { width: 100%; height: auto }
 figcaption, .note { font-size: .85rem; color: #4d5866 }
+@media (max-width: 30rem) { table { font-size: .8rem } th, td { padding: .2rem .3rem }
+                            .answer { font-size: 1.05rem } }
 @media print { body { font-size: 10pt; max-width: none } .scroll { overflow: visible }
                th, td { padding: .1rem .3rem; font-size: 8pt; white-space: normal }
                h2 { break-after: avoid } tr { break-inside: avoid }
@@ -137,8 +141,11 @@ def with_interval(row: pd.Series, style: Callable[[float], str] = plain) -> str:
     return f"{style(row['mean'])} (95% interval {style(row['q2.5'])} to {style(row['q97.5'])})"
 
 
-def table(frame: pd.DataFrame) -> str:
-    """A table of at most `MOST_ROWS` rows, with a note if there are more."""
+def table(frame: pd.DataFrame, grouped: bool = False) -> str:
+    """A table of at most `MOST_ROWS` rows, with a note if there are more.
+
+    If it is `grouped`, a first label is written once for the rows that share it.
+    """
     has_levels = frame.index.nlevels > 1
 
     def line(labels: Iterable[object], cells: Iterable[object], tag: str) -> str:
@@ -147,10 +154,13 @@ def table(frame: pd.DataFrame) -> str:
         return f"<tr>{left}{right}</tr>"
 
     head = line([name or "" for name in frame.index.names], frame.columns, "th")
-    body = "".join(
-        line(label if has_levels else [label], cells, "td")
-        for label, *cells in frame[:MOST_ROWS].itertuples()
-    )
+    body = ""
+    previous: object = None
+    for label, *cells in frame[:MOST_ROWS].itertuples():
+        first, *others = label if has_levels else [label]
+        continues = grouped and has_levels and first == previous
+        body += line(["" if continues else first, *others], cells, "td")
+        previous = first
     text = f'<div class="scroll"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
     if len(frame) > MOST_ROWS:
         text += paragraph(f"The first {MOST_ROWS} of {len(frame):,} rows.", "note")

@@ -15,6 +15,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from demandzoo.models.answers import pages
+from demandzoo.models.answers.workbooks import is_as_written
 
 _COUNTERFACTUAL_TITLE = "What the change would do"
 _DESIGN_TITLE = "A tariff for the targets"
@@ -24,8 +25,23 @@ _PAGE = re.compile(
 )
 _STATISTICS = ["mean", "sd", "q2.5", "q97.5"]
 _DIAGNOSTICS = ["mcse", "ess_bulk", "ess_tail", "r_hat", "inefficiency", "geweke_p"]
-_SHOWN_WHOLE = ("total", "by_good", "by_firm", "by_market", "by_decile", "by_group")
-_NOT_SHOWN = ("by_household", "by_product", "offsetting_savings")
+_SHOWN_WHOLE = (
+    "total",
+    "by_good",
+    "by_firm",
+    "by_market",
+    "by_decile",
+    "by_group",
+    "bill_impacts",
+    "by_block",
+)
+_NOT_SHOWN = (
+    "by_household",
+    "by_product",
+    "offsetting_savings",
+    "by_tariff_and_block",
+    "if_average_price",
+)
 
 Columns = dict[str, tuple[str, ...]]
 """A CSV file's cells, as text, by header."""
@@ -152,6 +168,8 @@ def _is_outcomes(path: Path) -> bool:
     """A table of intervals. If the page shows it, the two must have the same figures."""
     page = _answer_text(path)
     columns = _columns(path)
+    if path.stem == "by_household":  # the accounts' ids may follow
+        columns = dict(list(columns.items())[: list(columns).index(_STATISTICS[-1]) + 1])
     if not _has_floats(columns, _STATISTICS):
         return False
     if path.stem != "offsetting_savings" and next(iter(columns)) != "outcome":
@@ -168,6 +186,11 @@ def _is_targets(path: Path) -> bool:
     columns = _columns(path)
     is_complete = columns["change_percent"] == ("use", "revenue")
     return is_complete and _has_floats(columns, [*_STATISTICS, "chance_of_missing"])
+
+
+def _is_class_targets(path: Path) -> bool:
+    figures = ["revenue_today", "target", *_STATISTICS, "chance_of_missing"]
+    return f"<title>{_DESIGN_TITLE}" in _answer_text(path) and _has_floats(_columns(path), figures)
 
 
 def _is_typical_bills(path: Path) -> bool:
@@ -260,6 +283,8 @@ _BY_NAME: dict[str, Callable[[Path], bool]] = {
     "warnings.txt": _is_warnings,
     **{f"{name}.csv": _is_outcomes for name in (*_SHOWN_WHOLE, *_NOT_SHOWN)},
     "targets.csv": _is_targets,
+    "class_targets.csv": _is_class_targets,
+    "design.xlsx": is_as_written,
     "typical_bills.csv": _is_typical_bills,
     "comparison.csv": _is_comparison,
     "tariffs.csv": _is_tariffs,

@@ -1,5 +1,6 @@
 """Tables that summarise draws, and their files."""
 
+import math
 import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -7,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy  # it loads `sparse` on first use
 from numpy.typing import ArrayLike
 
 from demandzoo.models.tables.errors import whole_number
+from demandzoo.models.tables.ids import Names, names_in
 from demandzoo.models.tables.table import Table
 
 Draws = dict[str, np.ndarray]
@@ -34,6 +37,18 @@ def spaced(posterior: Draws, draws: int) -> Draws:
     return {name: values[chosen] for name, values in posterior.items()}
 
 
+def _ends(draws: np.ndarray) -> list[np.ndarray]:
+    """Each column's 95% interval. One sort is several times as fast as `np.quantile`."""
+    ordered = np.array(draws.T, order="C")
+    ordered.sort()
+    ends = []
+    for place in (len(draws) - 1) * np.array([0.025, 0.975]):
+        below = ordered[:, math.floor(place)]
+        above = ordered[:, math.ceil(place)]
+        ends.append(below + (above - below) * (place % 1))
+    return ends
+
+
 def intervals(values: ArrayLike, index: pd.Index | None = None) -> pd.DataFrame:
     """Mean, sd and 95% interval over the first axis, leaving out draws that are NaN."""
     draws = np.asarray(values, float)
@@ -43,9 +58,8 @@ def intervals(values: ArrayLike, index: pd.Index | None = None) -> pd.DataFrame:
     complete = present == len(draws)
     partial = (present > 1) & ~complete
     if complete.any():  # NumPy's functions that skip NaN are much slower
-        part = draws[:, complete]
-        ends = np.quantile(part, [0.025, 0.975], axis=0)
-        table[complete] = np.column_stack([part.mean(0), part.std(0, ddof=1), *ends])
+        part = draws if complete.all() else draws[:, complete]
+        table[complete] = np.column_stack([part.mean(0), part.std(0, ddof=1), *_ends(part)])
     if partial.any():
         part = draws[:, partial]
         ends = np.nanquantile(part, [0.025, 0.975], axis=0)
@@ -102,17 +116,33 @@ class Groups(NamedTuple):
     notes: tuple[str, ...] = ()  # on the spellings that were read as one group
 
     @classmethod
-    def of(cls, table: Table, column: str | None) -> "Groups":
-        """A group for each value of the column."""
-        if column is None:
+    def of(cls, table: Table, by: Names | None, keyword: str = "by") -> "Groups":
+        """A group for each value of a column, or for each set of values of several that occurs."""
+        columns = [by] if isinstance(by, str) and by in table else names_in(by)  # commas and all
+        if not columns:
             return cls(np.zeros(len(table), int), None)
         table = table.afresh()
-        table.has(column, "by")
+        for column in columns:
+            table.has(column, keyword)
         table.problems.raise_any()
-        cells = table.categories(column)
-        sortable = not pd.api.types.infer_dtype(cells).startswith("mixed")
-        codes, labels = pd.factorize(cells, sort=sortable, use_na_sentinel=False)
-        return cls(codes, pd.Index(labels, name=column), tuple(table.problems.notes))
+        codes = []
+        levels = []
+        for column in dict.fromkeys(columns):
+            cells = table.categories(column)
+            sortable = not pd.api.types.infer_dtype(cells).startswith("mixed")
+            places, labels = pd.factorize(cells, sort=sortable, use_na_sentinel=False)
+            codes.append(places)
+            levels.append(pd.Index(labels, name=column))
+        notes = tuple(table.problems.notes)
+        if len(levels) == 1:
+            return cls(codes[0], levels[0], notes)
+        present, joint = np.unique(codes, axis=1, return_inverse=True)
+        arrays = [level[places] for level, places in zip(levels, present, strict=True)]
+        return cls(joint.ravel(), pd.MultiIndex.from_arrays(arrays), notes)
+
+    @property
+    def size(self) -> int:
+        return 1 if self.index is None else len(self.index)
 
     @classmethod
     def each(cls, table: Table) -> "Groups":
@@ -121,10 +151,11 @@ class Groups(NamedTuple):
 
     def add(self, sums: Draws, rows: np.ndarray, found: Draws) -> None:
         """Add the [draw, row] arrays `found` for these `rows` into the [draw, group] `sums`."""
-        count = 1 if self.index is None else len(self.index)
+        places = (self.codes[rows], np.arange(len(rows)))
+        members = scipy.sparse.csr_array((np.ones(len(rows)), places), (self.size, len(rows)))
         for name, values in found.items():
-            total = sums.setdefault(name, np.zeros((len(values), count)))
-            np.add.at(total.T, self.codes[rows], values.T.astype(float))
+            total = sums.setdefault(name, np.zeros((len(values), self.size)))
+            total += values.sum(1, keepdims=True) if self.size == 1 else (members @ values.T).T
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:

@@ -1,5 +1,6 @@
 """The questions that a block-rate fit answers."""
 
+import functools
 import warnings
 from typing import ClassVar
 
@@ -11,30 +12,32 @@ from numpyro import handlers
 from demandzoo.kernels.block_rate.demand import Row
 from demandzoo.kernels.trees import Values, new_views
 from demandzoo.models.answers.counterfactual import Counterfactual
-from demandzoo.models.answers.results import Draws, Groups, sites_of, spaced, with_notes
+from demandzoo.models.answers.results import Draws, Groups, spaced, with_notes
 from demandzoo.models.block_rate import claims
 from demandzoo.models.block_rate.definition import BlockRateDefinition
-from demandzoo.models.block_rate.design.result import Design
-from demandzoo.models.block_rate.design.targets import Request, Targets
+from demandzoo.models.block_rate.design.result import WORKBOOK, Design
+from demandzoo.models.block_rate.design.targets import Request
 from demandzoo.models.block_rate.design.workflow import design
 from demandzoo.models.block_rate.heterogeneity import heterogeneity_of
 from demandzoo.models.block_rate.inputs.arguments import BlockRateInputs
-from demandzoo.models.block_rate.inputs.data import BillData
+from demandzoo.models.block_rate.inputs.data import BillData, with_fields
 from demandzoo.models.block_rate.inputs.households import Households
-from demandzoo.models.block_rate.questions import changes, predictions
+from demandzoo.models.block_rate.questions import predictions
+from demandzoo.models.block_rate.questions.baseline import Baseline, notes_on_readings
 from demandzoo.models.block_rate.questions.responses import Situation, expected_outcomes
 from demandzoo.models.block_rate.questions.scenarios import (
     Scenario,
     proposed_schedule,
     uniform_schedule,
 )
+from demandzoo.models.block_rate.questions.totals import TABLES, evaluate, id_columns
 from demandzoo.models.block_rate.readings import reading_site
 from demandzoo.models.block_rate.tariff_shapes import tariff_shape
 from demandzoo.models.block_rate.tariffs.rate_files import Tariffs
 from demandzoo.models.common.economics import Economics, Observed, Pointwise
 from demandzoo.models.common.identities import SAME_LIKELIHOOD
 from demandzoo.models.tables.errors import DataError, first_few, whole_number
-from demandzoo.models.tables.ids import Names
+from demandzoo.models.tables.ids import Amounts, Names
 from demandzoo.models.tables.table import Source
 
 
@@ -42,8 +45,8 @@ class BlockRateEconomics(Economics):
     definition: BlockRateDefinition
     recommendations: ClassVar[tuple[str, ...]] = ("design",)
     saved_tables: ClassVar[dict[str, tuple[str, ...]]] = {
-        "counterfactual": ("total", "by_household"),
-        "design": ("total", "by_household", "tariffs", "comparison", "targets", "typical_bills"),
+        "counterfactual": TABLES,
+        "design": (*TABLES, "tariffs", "comparison", "targets", "typical_bills", WORKBOOK),
     }
     questions: ClassVar[tuple[str, ...]] = (
         "predict",
@@ -65,6 +68,47 @@ class BlockRateEconomics(Economics):
 
     def fitted_draws(self, posterior: Draws, draws: int, seed: int) -> Draws:
         return self.draws_for(posterior, draws, seed, self.inputs.households, self.definition.data)
+
+    def _draws_for_any(
+        self, posterior: Draws, draws: int, seed: int, households: Households, data: BillData
+    ) -> Draws:
+        """`draws_for`, with an effect from the population for each group that is new."""
+        chosen = self.draws_for(posterior, draws, seed, households, data)
+        if not self.inputs.unseen_groups(households):
+            return chosen
+        return predictions.with_new_groups(self.definition.program, chosen, seed, data)
+
+    def _notes_on(self, others: Households) -> list[str]:
+        """The notes on a table other than the fitted one."""
+        notes = list(others.table.problems.notes)
+        if unseen := self.inputs.unseen_groups(others):
+            notes.append(
+                f"The fit has no bills whose '{self.inputs.options['groups']}' is "
+                f"{first_few(unseen)}. Each of these gets an effect drawn from the population of "
+                "groups, which widens its intervals."
+            )
+        return notes
+
+    def _baseline(self, households: Source | None, where: str | None, given_use: bool) -> Baseline:
+        """The bills that a change of tariff is measured from."""
+        fitted = self.inputs.households
+        self.definition.require_demand(other_prices=True)
+        if households is not None or where is not None:
+            self.definition.claims.require(claims.OWN_ROW, "`where` or `households`")
+        bills = fitted
+        notes = []
+        if households is not None:
+            bills = self.inputs.other_bills(households, where, given_use)
+            notes = self._notes_on(bills)
+            notes += notes_on_readings(bills, fitted, self.inputs.options) if given_use else []
+        situation = self.situation(bills)
+        draws = functools.partial(self._draws_for_any, households=bills, data=situation.data)
+        if not given_use:
+            situation = situation._replace(data=with_fields(situation.data, quantity=None))
+        if self.inputs.options.get("lag"):
+            notes.append("Lagged use is held as observed, so these are the first period's effects.")
+        baseline = Baseline(self.definition, bills, situation, draws, notes, where is not None)
+        return baseline if households is not None or where is None else baseline.where(where)
 
     def replicating_draws(self, posterior: Draws, draws: int) -> Draws:
         """The draws from which the checks generate bills."""
@@ -194,16 +238,8 @@ class BlockRateEconomics(Economics):
         definition.require_demand(**needs)
         others = self.inputs.others(households, tariffs)
         situation = self.situation(others)
-        chosen = self.draws_for(posterior, draws, seed, others, situation.data)
-        notes = [] if others is self.inputs.households else others.table.problems.notes
-        if unseen := self.inputs.unseen_groups(others):
-            chosen = predictions.with_new_groups(definition.program, chosen, seed, situation.data)
-            column = self.inputs.options["groups"]
-            notes.append(
-                f"The fit has no bills whose '{column}' is {first_few(unseen)}. "
-                "Each of these gets an effect drawn from the population of groups, which widens "
-                "its intervals."
-            )
+        chosen = self._draws_for_any(posterior, draws, seed, others, situation.data)
+        notes = [] if others is self.inputs.households else self._notes_on(others)
         if others is not self.inputs.households:
             first = {name: x[0] for name, x in chosen.items()}
             definition = definition.for_prediction(situation.data, first)
@@ -230,16 +266,16 @@ class BlockRateEconomics(Economics):
         return predictions.predictive_check(self.definition, chosen, seed)
 
     def elasticities(
-        self, posterior: Draws, *, by: str | None = None, draws: int = 1000
+        self, posterior: Draws, *, by: Names | None = None, draws: int = 1000
     ) -> pd.DataFrame:
-        """Elasticities within a block, and of total expected use, for the groups of column `by`.
+        """Elasticities within a block, and of total expected use, for the groups of `by`.
 
         `all_prices` is for a rise in every block's price. It counts the households that stay at
         a kink or change block, and the change in virtual income. `price_within_block` is the
         program's elasticity in the block of each reading, weighted by expected use.
 
         Args:
-            by: A column whose groups each get their own answer.
+            by: One or more columns, whose groups each get their own answer.
             draws: How many posterior draws to use.
 
         Examples:
@@ -261,7 +297,10 @@ class BlockRateEconomics(Economics):
         *,
         uniform_price: float | str | None = None,
         fixed: float | None = None,
-        by: str | None = None,
+        where: str | None = None,
+        households: Source | None = None,
+        by: Names | None = None,
+        ids: Names | None = None,
         given_use: bool = True,
         draws: int = 500,
         seed: int = 0,
@@ -274,7 +313,11 @@ class BlockRateEconomics(Economics):
             uniform_price: One price for all use, or "marginal" for the line through each
                 household's current block. It has no minimum bill.
             fixed: The fixed charge with a uniform price. It defaults to the current one.
-            by: A column to total by.
+            where: The bills to measure from, such as "year == 2024". The default is all of them.
+            households: Other bills in place of the fitted ones, such as a dry year's. Without a
+                column of use, the model says what they use.
+            by: One or more columns to total by.
+            ids: Columns to copy into `by_household`. The default is the account and the period.
             given_use: Infer each household's heterogeneity from its reading. Otherwise draw it
                 from the population.
             draws: How many posterior draws to use.
@@ -283,35 +326,26 @@ class BlockRateEconomics(Economics):
         Examples:
             >>> fit.counterfactual(uniform_price=0.25, fixed=3.5).total
         """
-        now = self.inputs.households
-        notes = self._caveats()
         if (tariffs is None) == (uniform_price is None) or (
             fixed is not None and tariffs is not None
         ):
             raise DataError("Give either `tariffs`, or `uniform_price` with an optional `fixed`.")
         self.require_tariff_response()
+        baseline = self._baseline(households, where, given_use)
+        now = baseline.households
+        notes = [*baseline.mixed_tariffs(), *baseline.notes]
         if uniform_price is not None:
             schedule = uniform_schedule(now, uniform_price, fixed, notes)
         elif tariffs is not None:
             schedule = proposed_schedule(now, tariffs, self.inputs.options["tariff"], notes)
         groups = Groups.of(now.table, by)
-        before = self.situation(now)
-        after = self.situation(now.on(schedule, self.inputs.options["income"]))
-        definition = self.definition.with_proposal(after.data)
-        definition.require_demand(other_prices=True)
-        if given_use:
+        labels = id_columns(now.table, ids, self.inputs.options)
+        chosen = baseline.draws(posterior, draws, seed)
+        definition, after = baseline.proposal(schedule, chosen)
+        if baseline.has_readings:
             who = "Inferring a household's heterogeneity from its reading"
             definition.claims.require(claims.SHIPPED_SHOCKS, who)
-        else:
-            before = before._replace(data=before.data._replace(quantity=None))
-        result, _ = changes.counterfactual(
-            definition,
-            self.fitted_draws(posterior, draws, seed),
-            seed,
-            (before, after),
-            now.table.index,
-            groups,
-        )
+        result = evaluate(definition, chosen, seed, baseline, after, groups, labels).result
         result.warnings[:0] = [*notes, *groups.notes]
         return result
 
@@ -320,14 +354,21 @@ class BlockRateEconomics(Economics):
         posterior: Draws,
         *,
         use: float = 0.0,
-        revenue: float = 0.0,
+        revenue: float | Amounts = 0.0,
+        revenue_by: Names | None = None,
         vary: Names = "prices,fixed",
         probability: float | None = None,
         max_rise: float | None = None,
         protect: str | None = None,
         protect_rise: float = 0.0,
+        min_fixed: float | Amounts | None = None,
+        min_fixed_share: float | None = None,
         step: float = 0.01,
-        by: str | None = None,
+        where: str | None = None,
+        households: Source | None = None,
+        by: Names | None = None,
+        ids: Names | None = None,
+        currency: str = "",
         draws: int = 500,
         seed: int = 0,
     ) -> Design:
@@ -335,14 +376,24 @@ class BlockRateEconomics(Economics):
 
         Args:
             use: The change in total use to reach or go below: -0.08 is a cut of 8%.
-            revenue: The change in revenue: 0 keeps it.
+            revenue: The change in revenue: 0 keeps it. Or one for each class, as in
+                "house=0.03,shop=0". A class that is not named keeps its revenue.
+            revenue_by: The column of classes, each of which must meet `revenue` by itself. Without
+                it, the classes that `revenue` names are tariffs.
             vary: Any of "prices", "fixed" and "thresholds".
             probability: Reach the revenue with this probability, and not just on average.
             max_rise: The most that any bill may rise at unchanged use: 0.15 is 15%.
             protect: The bills that get a cap of their own, such as "quantity <= 10".
             protect_rise: That cap.
+            min_fixed: The least fixed charge, for every tariff or by id, as in "house=12".
+            min_fixed_share: The least share of revenue that fixed charges bring in: 0.3 is 30%.
             step: Prices and fixed charges are rounded to this.
-            by: A column to total by. The default is thirds of use.
+            where: The bills to measure from, such as "year == 2024". Their tariffs are today's.
+            households: Other bills in place of the fitted ones, such as a dry year's. Without a
+                column of use, the model says what they use.
+            by: One or more columns to total by. The default is thirds of use.
+            ids: Columns to copy into `by_household`. The default is the account and the period.
+            currency: The sign to put before money on the page and in the workbook, such as "$".
             draws: How many posterior draws to use. Large tables get fewer.
             seed: The seed for the heterogeneity.
 
@@ -351,18 +402,21 @@ class BlockRateEconomics(Economics):
         """
         self.require_tariff_response()
         whole_number("draws", draws, 10)
-
-        def draws_from_half(half: int, count: int) -> Draws:
-            in_half = {name: x[half::2] for name, x in sites_of(posterior).items()}
-            return self.fitted_draws(in_half, count, seed + half)
-
         request = Request(
-            Targets(use, revenue, probability), vary, max_rise, protect, protect_rise, step
-        )
-        result = design(self.definition, draws_from_half, self.situation, request, by, draws, seed)
-        result.warnings.extend(self._caveats())
-        return result
-
-    def _caveats(self) -> list[str]:
-        lagged = "Lagged use is held as observed, so these are the first period's effects."
-        return [lagged] if self.inputs.options.get("lag") else []
+            use=use,
+            revenue=revenue,
+            revenue_by=revenue_by,
+            vary=vary,
+            probability=probability,
+            max_rise=max_rise,
+            protect=protect,
+            protect_rise=protect_rise,
+            min_fixed=min_fixed,
+            min_fixed_share=min_fixed_share,
+            step=step,
+            by=by,
+            ids=ids,
+            currency=currency,
+        ).checked()
+        baseline = self._baseline(households, where, given_use=True)
+        return design(baseline, request, posterior, draws, seed)

@@ -19,16 +19,24 @@ _THRESHOLD_RANGE = 5.0
 _PRICE, _UPPER, _FIXED = range(3)
 
 
-def _numbered(today: np.ndarray, scale: np.ndarray, apart: bool) -> np.ndarray:
-    """The lever of each entry. Tariffs share one for each row, unless they move `apart`."""
+def _numbered(today: np.ndarray, scale: np.ndarray, family: np.ndarray) -> np.ndarray:
+    """The lever of each entry. The tariffs of one `family` share a lever for each row."""
     blocks = len(today) // 2
     row = np.indices(today.shape)[0]
-    tariff = np.arange(today.shape[1])
     row[:blocks] = np.minimum(row[:blocks], np.isfinite(today[blocks:-1]).sum(0))
-    label = row + len(today) * tariff if apart else row
+    label = row + len(today) * family
     lever = np.zeros(today.shape, int)
     lever[scale > 0] = pd.factorize(label[scale > 0])[0]
     return lever
+
+
+def _families(which: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """Which tariffs move together: none of a few, and else those of one class of bills."""
+    if which.max() < MOST_APART:
+        return np.arange(which.max() + 1)
+    bills = np.zeros((which.max() + 1, classes.max() + 1), int)
+    np.add.at(bills, (which, classes), 1)
+    return bills.argmax(1)
 
 
 @dataclass(frozen=True)
@@ -47,8 +55,13 @@ class Levers:
     stretch: np.ndarray  # each bill's period over its tariff's
 
     @classmethod
-    def of(cls, assignment: Assignment, vary: list[str], mean_bill: float) -> "Levers":
-        """From the latest version of each tariff that some bill is on."""
+    def of(
+        cls, assignment: Assignment, vary: list[str], mean_bill: float, classes: np.ndarray
+    ) -> "Levers":
+        """From the latest version of each tariff that some bill is on.
+
+        `classes` has each bill's place among the classes that have a revenue target.
+        """
         which, ids = pd.factorize(assignment.ids)
         latest = [assignment.book[name][-1] for name in ids]
         price, upper, intercept = stack([terms.tariff() for terms in latest], np.arange(len(ids)))
@@ -58,12 +71,12 @@ class Levers:
         scale = np.where(kinds == _FIXED, mean_bill, np.where(np.isfinite(today), today, 0))
         scale *= np.isin(kinds, [PARTS.index(part) for part in vary])
         per_days = np.array([terms.per_days for terms in latest])
-        lever = _numbered(today, scale, apart=len(ids) <= MOST_APART)
+        lever = _numbered(today, scale, _families(which, classes))
         return cls(list(ids), per_days, today, lever, scale, which, assignment.stretch())
 
     def apart(self) -> "Levers":
         """The same tariffs, with a lever for each entry of each."""
-        return replace(self, lever=_numbered(self.today, self.scale, apart=True))
+        return replace(self, lever=_numbered(self.today, self.scale, np.arange(len(self.ids))))
 
     @property
     def size(self) -> int:
@@ -106,18 +119,16 @@ class Levers:
         return schedule_of(price, upper * stretch, (fixed * stretch)[0])
 
     def bounds(
-        self, step: float, unit: float, most_fixed: np.ndarray
+        self, step: float, unit: float, least_fixed: np.ndarray, most_fixed: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each lever's range: no price under a `step`, no threshold under a `unit`, no rebate.
-
-        A tariff that has a rebate today may keep it.
-        """
+        """Each lever's range: no price under a `step`, and no threshold under a `unit`."""
         reach = np.where(self.is_threshold, _THRESHOLD_RANGE, _PRICE_RANGE)
         least = np.maximum(self.today / reach, np.where(self.is_threshold, unit, step))
         most = np.maximum(self.today * reach, least)
-        least[-1] = np.minimum(self.today[-1], 0)
+        least[-1] = least_fixed
         most[-1] = np.maximum(most_fixed, self.today[-1])
-        return self.vector(least, "max"), self.vector(most, "min")
+        low = self.vector(least, "max")
+        return low, np.maximum(self.vector(most, "min"), low)
 
     def order(self, unit: float) -> tuple[np.ndarray, np.ndarray]:
         """A and b such that A·x ≥ b keeps each step in price its way, and thresholds apart."""

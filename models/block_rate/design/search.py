@@ -1,6 +1,6 @@
 """The search for the tariff that meets its targets at the least loss to households.
 
-SLSQP solves the problem on the `surrogate`. All the bills under many draws then say how far off
+SLSQP solves the problem on the `surrogate`. Many bills under many draws then say how far off
 that is, and the search is repeated with the correction. A small integer program rounds the result.
 """
 
@@ -10,20 +10,20 @@ import numpy as np
 import scipy  # it loads `optimize`, which is slow to import, on first use
 
 from demandzoo.models.block_rate.design.levers import MOST_APART, Levers
-from demandzoo.models.block_rate.design.surrogate import LOSS, REVENUE, USE, Surrogate
+from demandzoo.models.block_rate.design.surrogate import FIXED_SHARE, LOSS, REVENUE, USE, Surrogate
 from demandzoo.models.block_rate.design.targets import Caps, Grid, Targets
 
 TOLERANCE = 1e-3
 _NEAR_TODAY = 1e-5  # a pull on each lever, which settles those that make no difference
 _ROUNDS = 4
-_PENALTIES = np.array([30.0, 200.0, 3.0])  # on the three misses: keeping revenue comes first
+_PENALTIES = {"fixed share": 300.0, "revenue": 200.0, "use": 30.0, "excess": 3.0}  # on each miss
 _SCALE = 3.0  # about one over an elasticity
 
 
 class Search:
     """One search, with the corrections and the active caps that it has gathered.
 
-    `exact` gives the changes in use and in revenue under a table of entries, from all the bills.
+    `exact` gives the surrogate's outcomes but the first under a table of entries, and accurately.
     """
 
     def __init__(
@@ -41,9 +41,11 @@ class Search:
         self.targets = targets
         self.caps = caps
         self._set_levers(levers)
-        self.offset = np.zeros(3)
+        classes = len(targets.revenue)
+        self.kinds = np.repeat(list(_PENALTIES), [1, classes, 1, classes])  # of the misses
+        self.offset = np.zeros(REVENUE.start + classes)
         self.active_caps = np.arange(0)  # the bills that have ever been over their caps
-        self.unmet = ""  # "use", "revenue" or "caps", if one cannot be met
+        self.unmet = ""  # "caps", or the first kind of miss that cannot be avoided
         self.overshoots = False  # whether revenue cannot be brought down to its target
 
     def _set_levers(self, levers: Levers) -> None:
@@ -95,17 +97,23 @@ class Search:
         return True
 
     def _misses(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The excess of use, the shortfall of revenue and its excess, and their Jacobian."""
+        """How far each target is missed, in the order of `kinds`, and the Jacobian of that."""
+        targets = self.targets
+
+        def signed(outcomes: np.ndarray) -> np.ndarray:
+            parts = [-outcomes[[FIXED_SHARE]], -outcomes[REVENUE], outcomes[[USE]]]
+            return np.concatenate([*parts, outcomes[REVENUE]])
+
         levels, jacobian = self.outcomes(x)
-        sign = np.array([1, -1, 1])
-        which = [USE, REVENUE, REVENUE]
-        targets = np.array([self.targets.use, self.targets.revenue, self.targets.revenue])
-        return sign * (levels[which] - targets), sign[:, None] * jacobian[which]
+        wanted = np.hstack([0, targets.use, targets.fixed_share, targets.revenue])
+        return signed(levels - wanted), signed(jacobian)
 
     def _least_loss(self, x: np.ndarray) -> np.ndarray:
         """Run SLSQP. The misses are penalised slack variables, so there is always a solution."""
         size = len(x)
         order, least = self.order
+        penalties = np.array([_PENALTIES[kind] for kind in self.kinds])
+        slacks = np.eye(len(penalties))
         # SLSQP first assumes a curvature of one. A lever's is about the share of revenue it moves.
         unit = np.abs(self.outcomes(x)[1][LOSS]).clip(1e-3) ** -0.5
 
@@ -113,8 +121,8 @@ class Search:
             x = unit * z[:size]
             pull = _NEAR_TODAY / size
             levels, jacobian = self.outcomes(x)
-            value = levels[LOSS] + pull * x @ x + _PENALTIES @ z[size:]
-            gradient = np.append(unit * (jacobian[LOSS] + 2 * pull * x), _PENALTIES)
+            value = levels[LOSS] + pull * x @ x + penalties @ z[size:]
+            gradient = np.append(unit * (jacobian[LOSS] + 2 * pull * x), penalties)
             return _SCALE * value, _SCALE * gradient
 
         def limits(z: np.ndarray) -> np.ndarray:
@@ -123,18 +131,19 @@ class Search:
 
         missing = {
             "fun": lambda z: z[size:] - self._misses(unit * z[:size])[0],
-            "jac": lambda z: np.hstack([-unit * self._misses(unit * z[:size])[1], np.eye(3)]),
+            "jac": lambda z: np.hstack([-unit * self._misses(unit * z[:size])[1], slacks]),
         }
         constraints = (
             [missing, {"fun": limits}] if len(least) + len(self.active_caps) else [missing]
         )
         x = x.clip(self.low, self.high)
+        ranges = zip(self.low / unit, self.high / unit + 1e-12, strict=True)
         found = scipy.optimize.minimize(
             objective,
             np.append(x / unit, self._misses(x)[0].clip(0)),
             jac=True,
             method="SLSQP",
-            bounds=[*zip(self.low / unit, self.high / unit + 1e-12, strict=True), *[(0, None)] * 3],
+            bounds=[*ranges, *[(0, None)] * len(slacks)],
             constraints=[each | {"type": "ineq"} for each in constraints],
             options={"maxiter": 25, "ftol": 2e-5},
         )
@@ -149,8 +158,9 @@ class Search:
                 return x
             if not self._add_violated_caps(x):
                 break
-        over_use, short, self.overshoots = self._misses(x)[0] > TOLERANCE
-        self.unmet = "revenue" if short else "use" if over_use else ""
+        missed = self.kinds[self._misses(x)[0] > TOLERANCE]
+        self.overshoots = "excess" in missed
+        self.unmet = next((str(kind) for kind in missed if kind != "excess"), "")
         return x
 
     def solved(self, x: np.ndarray) -> np.ndarray:
@@ -197,13 +207,15 @@ class Search:
         origin = levers.vector(0 * steps)
         width = levers.by_lever(steps / levers.scale.clip(1e-300), "first")
         counts = (x - origin) / width
-        jacobian = self.outcomes(x)[1] * width
+        levels, jacobian = self.outcomes(x)
+        jacobian = jacobian * width
+        above_floor = max(levels[FIXED_SHARE] - self.targets.fixed_share, 0)
         low = np.maximum(np.floor(counts) - 2, np.ceil((self.low - origin) / width - 1e-6))
         high = np.maximum(np.minimum(np.ceil(counts) + 2, (self.high - origin) / width + 1e-6), low)
-        # Besides the counts, the unknowns are the sizes of their moves and of the two targets'.
-        moves = np.vstack([np.eye(size), jacobian[1:]])
-        sizes = np.eye(size + 2)
-        costs = np.concatenate([0 * x, 1e-3 * width, [1, 1]])
+        # Besides the counts, the unknowns are the sizes of their moves and of the targets'.
+        moves = np.vstack([np.eye(size), jacobian[USE], jacobian[REVENUE]])
+        sizes = np.eye(len(moves))
+        costs = np.concatenate([0 * x, 1e-3 * width, np.ones(len(moves) - size)])
         both_ways = np.block([[moves, sizes], [-moves, sizes]])
         while True:
             room = (
@@ -211,19 +223,19 @@ class Search:
                 if len(self.active_caps)
                 else np.zeros((0, size))
             )
-            kept = np.vstack([self.order[0], room]) * width
-            spare = np.append(self.order[0] @ x - self.order[1], self._room(x))
+            kept = np.vstack([self.order[0] * width, room * width, jacobian[FIXED_SHARE]])
+            spare = np.hstack([self.order[0] @ x - self.order[1], self._room(x), above_floor])
             found = scipy.optimize.milp(
                 1e4 * costs,
                 integrality=np.arange(len(costs)) < size,
                 bounds=(
-                    np.append(low, np.zeros(size + 2)),
-                    np.append(high, np.full(size + 2, np.inf)),
+                    np.append(low, np.zeros(len(moves))),
+                    np.append(high, np.full(len(moves), np.inf)),
                 ),
                 constraints=[
                     (both_ways, both_ways[:, :size] @ counts, np.inf),
                     (
-                        1e4 * np.pad(kept, ((0, 0), (0, size + 2))),
+                        1e4 * np.pad(kept, ((0, 0), (0, len(moves)))),
                         1e4 * (kept @ counts - spare) - 1e-4,
                         np.inf,
                     ),

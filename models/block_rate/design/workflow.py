@@ -1,45 +1,88 @@
 """`fit.design`: from a user's targets to a tariff, and to what it would do."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 
 from demandzoo.kernels.cores import with_static
 from demandzoo.kernels.trees import Values
-from demandzoo.models.answers.results import Draws, Groups
+from demandzoo.models.answers.results import Draws, Groups, sites_of
 from demandzoo.models.block_rate import claims
-from demandzoo.models.block_rate.definition import BlockRateDefinition
 from demandzoo.models.block_rate.design.levers import MOST_APART, Levers
-from demandzoo.models.block_rate.design.result import Design, Outcome, by_size, design_of
+from demandzoo.models.block_rate.design.outcome import Outcome, by_size, design_of
+from demandzoo.models.block_rate.design.result import Design
 from demandzoo.models.block_rate.design.search import Search
-from demandzoo.models.block_rate.design.surrogate import stratified_sample, surrogate_of
-from demandzoo.models.block_rate.design.targets import Caps, Grid, Request
-from demandzoo.models.block_rate.inputs.data import BillData, falls_in
+from demandzoo.models.block_rate.design.surrogate import (
+    Sample,
+    Surrogate,
+    stratified_sample,
+    surrogate_of,
+)
+from demandzoo.models.block_rate.design.targets import Caps, Grid, Request, class_names
+from demandzoo.models.block_rate.design.trials import Trials, systematic_sample
+from demandzoo.models.block_rate.inputs.data import BY_LEVEL, BillData
 from demandzoo.models.block_rate.inputs.households import Households
-from demandzoo.models.block_rate.questions import changes
+from demandzoo.models.block_rate.questions import predictions
+from demandzoo.models.block_rate.questions.baseline import Baseline
 from demandzoo.models.block_rate.questions.predictions import NEEDS_UTILITY
-from demandzoo.models.block_rate.questions.responses import Situation
+from demandzoo.models.block_rate.questions.totals import evaluate, id_columns
 from demandzoo.models.block_rate.readings import reading_distribution
+from demandzoo.models.block_rate.tariffs.periods import day_text
 from demandzoo.models.common.programs import Program
-from demandzoo.models.tables.errors import DataError, Routine
+from demandzoo.models.tables.errors import DataError, Routine, first_few
 
 _SURROGATE_BILLS = 48
 _SURROGATE_DRAWS = 3
-_MOST_CELLS = 4_000_000  # bills × draws in a pass over all the bills
+_NARROW = 0.05  # a response to price whose sd is under this share of it needs only one such draw
+_TRIAL_BILLS = 20_000
+_MOST_CELLS = 4_000_000  # bills × draws in the pass over all the bills
 
 
-def _caps(households: Households, request: Request, bills: np.ndarray) -> tuple[Caps, np.ndarray]:
-    """The caps on bills, and which bills are protected. `bills` is what each comes to today."""
+class _Use(NamedTuple):
+    """Each bill's use today. Both are its reading, if it has one."""
+
+    read: np.ndarray  # or else one that the model draws
+    expected: np.ndarray
+
+
+def _use(baseline: Baseline, draws: Draws, seed: int) -> _Use:
+    if (readings := baseline.households.quantity) is not None:
+        return _Use(readings, readings)
+    middle = {name: x[len(x) // 2][None] for name, x in draws.items()}
+    by_tile = predictions.tiles(
+        predictions.predicted_use, baseline.definition, middle, seed, baseline.situation
+    )
+    drawn = [found for _, found in by_tile]
+    return _Use(*(np.hstack([found[name][0] for found in drawn]) for name in ("use", "expected")))
+
+
+def _response(draws: Draws) -> np.ndarray:
+    """Each draw's response to price, as far as one site tells it."""
+    site = draws.get(BY_LEVEL, draws.get("price_elasticity", next(iter(draws.values()))))
+    return site.reshape(len(site), -1).mean(1)
+
+
+def _spanning(draws: Draws, count: int) -> Draws:
+    """At most so many draws, at even quantiles of the response to price and in that order."""
+    ranked = np.argsort(_response(draws), kind="stable")
+    count = min(count, len(ranked))
+    chosen = ranked[((np.arange(count) + 0.5) / count * len(ranked)).astype(int)]
+    return {name: x[chosen] for name, x in draws.items()}
+
+
+def _caps(
+    households: Households, request: Request, use: np.ndarray, bills: np.ndarray
+) -> tuple[Caps, np.ndarray]:
+    """The caps on bills, and which bills are protected. `bills` is what `use` costs today."""
     rise = np.full(len(bills), np.inf if request.max_rise is None else request.max_rise)
     protected = np.zeros(len(bills), bool)
     if request.protect is not None:
         protected = households.table.afresh().matching(request.protect, "protect")
         rise[protected] = np.minimum(rise[protected], request.protect_rise)
     rows = np.flatnonzero(np.isfinite(rise))
-    assert households.quantity is not None
     most = bills[rows] + rise[rows] * np.abs(bills[rows])
-    return Caps(rows, households.quantity[rows], most, np.abs(bills).mean()), protected
+    return Caps(rows, use[rows], most, np.abs(bills).mean()), protected
 
 
 def _most_fixed(levers: Levers, households: Households, bills: np.ndarray) -> np.ndarray:
@@ -55,109 +98,133 @@ def _last_block_demand(program: Program, data: BillData, values: Values) -> Arra
     return reading_distribution(program, data, values).demand.conditional[-1]
 
 
-def _notes(households: Households, levers: Levers) -> list[str]:
-    assignment = households.assignment
-    notes = list[str]()
+def _surrogate(
+    baseline: Baseline, levers: Levers, classes: np.ndarray, draws: Draws, probability: float | None
+) -> Surrogate:
+    definition = baseline.definition
+    response = _response(draws)
+    is_narrow = probability is None and response.std() < _NARROW * abs(response.mean())
+    few = _spanning(draws, 1 if is_narrow else _SURROGATE_DRAWS)
+    sample = Sample.whole(classes)
+    if definition.claims.holds(claims.OWN_ROW):
+        middle = {name: x[len(x) // 2] for name, x in few.items()}
+        level = _last_block_demand(definition.program, baseline.situation.data, middle)
+        sample = stratified_sample(levers, classes, np.asarray(level), _SURROGATE_BILLS)
+    return surrogate_of(definition.program, few, baseline.situation, sample, levers, probability)
+
+
+def _notes(baseline: Baseline, levers: Levers, classes: Groups, caps: Caps) -> list[str]:
+    assignment, latest_change, next_change = baseline.versions()
+    notes = baseline.superseded(is_alarm=not baseline.is_picked)
+    if np.isfinite(latest_change):
+        notes.append(
+            f"Some of these bills precede a change of tariff, the last on {day_text(latest_change)}"
+            ". Their use and bills today are what the model gives under the latest version, and "
+            "not what was billed. To measure from bills as they were billed, pick the later ones "
+            "with `where`."
+        )
+    if np.isfinite(next_change):
+        notes.append(
+            "Today's tariffs are the last that these bills were on. The version that begins on "
+            f"{day_text(next_change)} is left out. To measure from it, give bills dated under it "
+            "with `where` or `households`."
+        )
     if len(levers.ids) > MOST_APART:
-        note = f"There are over {MOST_APART} tariffs, so they all change alike, block by block."
+        which = "they all" if classes.size == 1 else "those of a class"
+        note = f"There are over {MOST_APART} tariffs, so {which} change alike, block by block."
         notes.append(Routine(note))
     if (assignment.stated("minimum") > np.nan_to_num(assignment.stated("fixed"))).any():
         note = "The design writes a minimum bill as a fixed charge with a free first block."
         notes.append(Routine(note))
-    if any(len(versions) > 1 for versions in assignment.book.values()):
-        notes.append(
-            "The changes are measured from the bills as they were billed, under several versions "
-            "of the tariff. To measure from the latest alone, fit only its bills."
+    if len(caps.rows) and not baseline.has_readings:
+        notes.append(Routine("The caps hold for one reading a bill that the model has drawn."))
+    return [*notes, *baseline.notes, *classes.notes]
+
+
+def _require_revenue(classes: Groups, bills: np.ndarray) -> None:
+    if (has_none := np.bincount(classes.codes, bills) <= 0).any():
+        names = first_few(np.array(class_names(classes))[has_none])
+        raise DataError(
+            f"These bills bring in no revenue today, so it cannot change by a share: {names}. "
+            "Pick other bills with `where`."
         )
-    return notes
 
 
-def design(
-    definition: BlockRateDefinition,
-    draws_from_half: Callable[[int, int], Draws],
-    situation: Callable[[Households], Situation],
-    request: Request,
-    by: str | None,
-    draws: int,
-    seed: int,
-) -> Design:
-    """Search on one half of the posterior draws, and evaluate the result on the other.
-
-    `draws_from_half(half, count)` gives draws from half 0 or 1. `situation` gives the arrays of
-    some households.
-    """
+def design(baseline: Baseline, request: Request, posterior: Draws, draws: int, seed: int) -> Design:
+    """Search on one half of the posterior draws, and evaluate the result on the other."""
+    definition = baseline.definition
     if not definition.claims.holds(claims.HAS_UTILITY):
         raise DataError(f"A design needs the loss to households, and {NEEDS_UTILITY}")
-    request = request.checked()
-    inputs = definition.inputs
-    households = inputs.households
-    targets = request.targets
-    assert households.quantity is not None
-    groups = Groups.of(households.table, by)
-    now = situation(households)
-    every = np.arange(definition.rows)
-    bills = np.asarray(households.schedule.bill(households.quantity))
-    levers = Levers.of(households.assignment, list(request.vary), np.abs(bills).mean())
+    options = definition.inputs.options
+    households = baseline.households
+    every = np.arange(len(households.table))
+    spellings: list[str] = []
+    groups = Groups.of(households.table, request.by)
+    ids = id_columns(households.table, request.ids, options)
+    classes = request.classes(households)
+    targets = request.targets(classes, spellings)
+    draws = min(draws, max(_MOST_CELLS // len(every), 50))
+
+    def draws_from_half(half: int, count: int) -> Draws:
+        in_half = {name: x[half::2] for name, x in sites_of(posterior).items()}
+        return baseline.draws(_spanning(in_half, count), count, seed + half)
+
+    searching = draws_from_half(0, draws if targets.probability is None else max(draws, 100))
+    use = _use(baseline, searching, seed)
+    versions = baseline.versions()
+    billed = households.schedule.bill(use.read)
+    levers = Levers.of(versions.in_force, list(request.vary), np.abs(billed).mean(), classes.codes)
     if not levers.size:
         raise DataError("The tariffs are flat, so they have no thresholds to vary. Vary prices.")
-    caps, protected = _caps(households, request, bills)
-    draws = min(draws, max(_MOST_CELLS // definition.rows, 50))
-    searching = draws_from_half(0, draws if targets.probability is None else max(draws, 100))
+    today = levers.schedule(levers.today, every)
+    bills = np.asarray(today.bill(use.read))
+    if np.isfinite(versions.latest_change) or not np.allclose(bills, billed):
+        baseline = baseline.moved_to(today)  # the targets are measured from what is shown
+    _require_revenue(classes, bills)
+    caps, protected = _caps(households, request, use.read, bills)
+    fixed_range = request.least_fixed(levers, spellings), _most_fixed(levers, households, bills)
+    grid = Grid(request.step, options["rounding"] or 1.0, *fixed_range)
 
-    def facing(entries: np.ndarray) -> Situation:
-        schedule = levers.schedule(entries, every)
-        after = now.facing(schedule, now.income)
-        return after.with_falls(falls_in(np.asarray(levers.schedule(levers.today, every).price)))
+    count = _TRIAL_BILLS if definition.claims.holds(claims.OWN_ROW) else len(every)
+    sample = systematic_sample(levers, classes.codes, use.expected, count)
+    trials = Trials(baseline, levers, sample, searching, seed)
 
     def exact(entries: np.ndarray) -> np.ndarray:
-        use, revenue = changes.relative_changes(definition, searching, seed, now, facing(entries))
-        if targets.probability is None:
-            return np.array([use.mean(), revenue.mean()])
-        return np.array([use.mean(), np.quantile(revenue, 1 - targets.probability)])
+        trial = trials.of(entries)
+        revenue = trial.by_class.mean(0)
+        if targets.probability is not None:
+            revenue = np.quantile(trial.by_class, 1 - targets.probability, axis=0)
+        return np.hstack([trial.use.mean(), trial.fixed_share.mean(), revenue])
 
-    # The few draws span the posterior of the response to price.
-    responses = searching.get("price_elasticity", next(iter(searching.values())))
-    ranked = np.argsort(responses.reshape(len(responses), -1).mean(1))
-    few = ranked[((np.arange(_SURROGATE_DRAWS) + 0.5) / _SURROGATE_DRAWS * len(ranked)).astype(int)]
-    few_draws = {name: x[few] for name, x in searching.items()}
-    sample = every, np.ones(len(every))
-    if definition.claims.holds(claims.OWN_ROW):
-        middle = {name: x[_SURROGATE_DRAWS // 2] for name, x in few_draws.items()}
-        sample = stratified_sample(
-            levers,
-            np.asarray(_last_block_demand(definition.program, now.data, middle)),
-            _SURROGATE_BILLS,
-        )
-    surrogate = surrogate_of(
-        definition.program, few_draws, now, sample, levers, targets.probability
-    )
-    unit = inputs.options["rounding"] or 1.0
-    grid = Grid(request.step, unit, _most_fixed(levers, households, bills))
+    surrogate = _surrogate(baseline, levers, classes.codes, searching, targets.probability)
     search = Search(surrogate, exact, levers, grid, targets, caps)
     entries = search.rounded(search.solved(np.zeros(levers.size)))
 
-    after = situation(households.on(levers.schedule(entries, every), inputs.options["income"]))
-    definition = definition.with_proposal(after.data)
-    definition.require_demand(other_prices=True)
+    evaluating = draws_from_half(1, draws)
+    definition, after = baseline.proposal(levers.schedule(entries, every), evaluating)
     if not definition.claims.holds(claims.HAS_UTILITY):
         raise DataError(
             f"A design needs the loss to households, and {NEEDS_UTILITY} The program has that near "
             "today's prices, but not at those that the targets call for. Ease the targets, or "
             "limit the rise with `max_rise`."
         )
-    if by is None:
-        groups = by_size(households, protected)
-    result, totals = changes.counterfactual(
-        definition,
-        draws_from_half(1, draws),
-        seed + 1,
-        (now, after),
-        households.table.index,
-        groups,
-    )
-    result.warnings.extend([*_notes(households, levers), *groups.notes])
-    room = caps.room(levers, entries, np.arange(len(caps.rows)))
+    if groups.index is None:
+        groups = by_size(households, use.expected, protected)
+    found = evaluate(definition, evaluating, seed + 1, baseline, after, groups, ids, classes)
+    notes = [*_notes(baseline, levers, classes, caps), *spellings, *groups.notes]
+    found.result.warnings.extend(notes)
+    is_marginal = after.data.perception is None
     outcome = Outcome(
-        search.unmet, search.overshoots, totals, caps, room, protected, list(request.vary)
+        request=request,
+        targets=targets,
+        classes=classes,
+        levers=levers,
+        entries=entries,
+        unmet=search.unmet,
+        overshoots=search.overshoots,
+        caps=caps,
+        protected=protected,
+        least_fixed=grid.least_fixed,
+        if_average_price=trials.of(entries, average_price=True) if is_marginal else None,
     )
-    return design_of(result, households, levers, entries, targets, outcome)
+    return design_of(found, households, use.expected, outcome)

@@ -301,6 +301,19 @@ class BlockRateInputs(Inputs[BillData]):
         income = self.options["income"]
         return read_households(table, assignment, None, income, self.design, self.standard_days)[0]
 
+    def other_bills(self, households: Source, where: str | None, read_use: bool) -> Households:
+        """Another table's rows that match `where`, on the fitted tariffs.
+
+        With `read_use`, they have their readings if the table has that column.
+        """
+        table = self._new_table(households)
+        table = table.where(where, table.problems.notes)
+        use = self._readings(table) if read_use and self.options["quantity"] in table else None
+        assignment = self._assigned(self.fitted_tariffs(), table)
+        income = self.options["income"]
+        bills = read_households(table, assignment, None, income, self.design, self.standard_days)[0]
+        return replace(bills, quantity=use)
+
     def parameters(self, draws: Draws) -> Draws:
         """A component's label means nothing, so its sites are left out, like each group's."""
         left_out = (*MIXTURE_SITES, "group_effect", ABSORBED)

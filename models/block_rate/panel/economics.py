@@ -1,6 +1,6 @@
 """The questions that a panel fit answers."""
 
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -91,7 +91,7 @@ class PanelEconomics(BlockRateEconomics):
     def draws_for(
         self, posterior: Draws, draws: int, seed: int, households: Households, data: BillData
     ) -> Draws:
-        """Known households get their own effects, and new ones the population's."""
+        """Known households get their own effects. New ones get theirs given any readings."""
         inputs = self.inputs
         most = _MOST_EFFECTS // (len(inputs.data.rows) * len(inputs.data.loading))
         chosen = spaced(posterior, min(draws, max(most, 100)))
@@ -106,6 +106,10 @@ class PanelEconomics(BlockRateEconomics):
             )
         self.definition.require_to_run_on(data, {name: x[0] for name, x in chosen.items()})
         latent = self._new_effects(chosen, seed, data)
+        if data.quantity is not None and (known < 0).any():
+            self.definition.require_separable("Drawing new households' effects from their use")
+            given_use = draw_effects(self.definition.program, cast(Panel, data), chosen, seed + 1)
+            latent[:, known < 0] = np.asarray(given_use)[:, known < 0]
         if (known >= 0).any():
             fitted = self._with_effects(chosen, seed)[EFFECT]
             latent[:, known >= 0, :size] = fitted[:, known[known >= 0], :size]

@@ -13,6 +13,7 @@ import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.block_rate.demand import Row
+from demandzoo.kernels.cores import across_cores, core_count
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import (
     Draws,
@@ -47,6 +48,7 @@ from demandzoo.models.common.programs import (
 from demandzoo.models.tables.errors import DataError
 
 _TILE_CELLS = 1_000_000
+_MOST_TILES_AT_ONCE = 4
 NEEDS_UTILITY = (
     "its formula needs demand that is log-linear in price and income, and chosen to maximise "
     "utility, with the shipped distributions of heterogeneity and noise."
@@ -60,24 +62,44 @@ def tiles(
     seed: int,
     *situations: Situation,
     pad: bool = False,
+    first: Callable[..., Values] | None = None,
 ) -> Iterator[tuple[np.ndarray, Draws]]:
     """Each tile's rows, and what `function(program, values, key, *situations)` gives for them.
 
     The results are [draw, row] arrays. With `pad`, a small table is padded to a common size.
+    `first` is such a function of the first situation alone, whose results join `values`. It is
+    compiled apart, so that several questions share it.
     """
+    program = definition.program
     size = count = len(situations[0].data.free)
     if definition.claims.holds(claims.OWN_ROW):
         size = len(definition.padding(count)) if pad else count
         size = min(size, max(1, _TILE_CELLS // len(next(iter(draws.values())))))
     definition.require_to_run_on(situations[-1].data, {name: x[0] for name, x in draws.items()})
     on_device = jax.device_put(draws)  # once, since a panel's effects are large
-    for start in range(0, count, size):
-        rows = np.arange(start, min(start + size, count))
-        padded = np.resize(rows, size)  # one shape, so one compilation
+
+    def arguments(start: int) -> tuple[PRNGKeyArray, list[Situation]]:
+        rows = np.resize(np.arange(start, min(start + size, count)), size)  # so one compilation
         key = jax.random.fold_in(jax.random.key(seed), start)
-        parts = [situation.take(padded) for situation in situations]
-        by_draw = each_draw(function, definition.program, on_device, key, *parts)
-        yield rows, {name: np.asarray(part)[:, : len(rows)] for name, part in by_draw.items()}
+        return key, [situation.take(rows) for situation in situations]
+
+    # A program may be traced on this thread alone, so the others are given compiled code.
+    key, parts = arguments(0)
+    run_first = first and each_draw.ready(first, program, on_device, key, parts[0])
+    shapes = {} if run_first is None else run_first.out_info  # type: ignore[attr-defined]
+    run = each_draw.ready(function, program, on_device | shapes, key, *parts)
+
+    def tile(start: int) -> tuple[np.ndarray, Draws]:
+        key, parts = arguments(start)
+        found = {} if run_first is None else run_first(on_device, key, parts[0])
+        by_draw = run(on_device | found, key, *parts)
+        rows = np.arange(start, min(start + size, count))
+        return rows, {name: np.asarray(part)[:, : len(rows)] for name, part in by_draw.items()}
+
+    starts = range(0, count, size)
+    at_once = min(core_count(), _MOST_TILES_AT_ONCE)
+    for place in range(0, len(starts), at_once):
+        yield from across_cores(tile, starts[place : place + at_once])
 
 
 def _extend_groups(
@@ -106,7 +128,9 @@ def with_new_groups(program: Program, draws: Draws, seed: int, data: BillData) -
     return draws | each_draw(_extend_groups, program, draws, key, data, fitted_sizes)
 
 
-def _predict(program: Program, values: Values, key: PRNGKeyArray, situation: Situation) -> Values:
+def predicted_use(
+    program: Program, values: Values, key: PRNGKeyArray, situation: Situation
+) -> Values:
     reading = reading_distribution(program, situation.data, values)
     return {"use": reading.sample(key), "expected": mean_use(reading, jax.random.fold_in(key, 3))}
 
@@ -115,7 +139,7 @@ def predict(
     definition: BlockRateDefinition, draws: Draws, seed: int, situation: Situation, index: pd.Index
 ) -> pd.DataFrame:
     parts = []
-    for rows, by_bill in tiles(_predict, definition, draws, seed, situation):
+    for rows, by_bill in tiles(predicted_use, definition, draws, seed, situation):
         parts.append(
             intervals(by_bill["use"], index[rows]).assign(mean=by_bill["expected"].mean(0))
         )
@@ -183,7 +207,7 @@ def log_likelihood(program: Program, draws: Draws, data: BillData) -> np.ndarray
 
 def _responses(program: Program, values: Values, key: PRNGKeyArray, now: Situation) -> Values:
     """Each bill's expected use, as "level", and its derivatives in log prices and log income."""
-    data, (price, upper, intercept), income = now
+    data, (price, upper, intercept), income, _ = now
 
     def expected(log_scale: Array) -> Row:
         dearer, richer = jnp.exp(log_scale)

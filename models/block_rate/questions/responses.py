@@ -17,7 +17,13 @@ from demandzoo.kernels.block_rate.welfare import (
 )
 from demandzoo.kernels.layouts import Numbers, Schedule
 from demandzoo.kernels.trees import Values
-from demandzoo.models.block_rate.inputs.data import BillData, in_logs, take_rows, with_fields
+from demandzoo.models.block_rate.inputs.data import (
+    BillData,
+    falls_in,
+    in_logs,
+    take_rows,
+    with_fields,
+)
 from demandzoo.models.block_rate.readings import (
     block_elasticities,
     has_closed_forms,
@@ -37,10 +43,12 @@ class Situation(NamedTuple):
     data: BillData
     schedule: Schedule
     income: "Numbers | None"
+    as_billed: "BillData | None" = None  # if their meters were read under other tariffs
 
     def take(self, rows: np.ndarray) -> "Situation":
-        rest = jax.tree.map(lambda part: part[..., rows], (self.schedule, self.income))
-        return Situation(take_rows(self.data, rows), *rest)
+        schedule, income = jax.tree.map(lambda part: part[..., rows], (self.schedule, self.income))
+        as_billed = None if self.as_billed is None else take_rows(self.as_billed, rows)
+        return Situation(take_rows(self.data, rows), schedule, income, as_billed)
 
     def facing(self, schedule: Schedule, income: "Numbers | None") -> "Situation":
         """The same households under another tariff, whose prices fall at the same thresholds."""
@@ -50,6 +58,10 @@ class Situation(NamedTuple):
     def with_falls(self, falls: "Numbers | None") -> "Situation":
         """The same, with the data's field `falls` replaced."""
         return self._replace(data=with_fields(self.data, falls=falls))
+
+    def under(self, schedule: Schedule) -> "Situation":
+        """The same households under any other tariff, which must not be traced."""
+        return self.facing(schedule, self.income).with_falls(falls_in(np.asarray(schedule.price)))
 
 
 def welfare_loss(

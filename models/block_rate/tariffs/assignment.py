@@ -43,6 +43,10 @@ class Assignment(NamedTuple):
         days = np.nan if self.periods.days is None else self.periods.days
         return np.nan_to_num(days / self.stated("per_days"), nan=1)
 
+    def take(self, rows: np.ndarray) -> "Assignment":
+        periods = self.periods.take(rows)
+        return self._replace(ids=self.ids[rows], periods=periods, which=self.which[rows])
+
     def standard_days(self) -> float:
         """The period that income and the effects are for."""
         if self.periods.days is None or not self.billed:
