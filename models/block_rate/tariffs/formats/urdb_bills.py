@@ -1,5 +1,8 @@
 """Households on one or several records of the Utility Rate Database."""
 
+import re
+from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -55,6 +58,12 @@ def read_urdb(
             book[each] = _terms(rates, Length(its_periods.days[row], months[row]))
         ids[rows] = np.array(names, object)[which]
     return book, ids
+
+
+def split_by_length(ids: Iterable[str]) -> list[str]:
+    """The rates that `read_urdb` wrote for several lengths of bill, among these distinct ids."""
+    rates = Counter(re.sub(r" \((days|months): [^()]*\)$", "", name) for name in ids)
+    return [f"'{name}'" for name, count in rates.items() if count > 1]
 
 
 def _months_in(days: np.ndarray) -> np.ndarray:
