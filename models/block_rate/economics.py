@@ -27,7 +27,7 @@ from demandzoo.models.block_rate.questions.baseline import Baseline, notes_on_re
 from demandzoo.models.block_rate.questions.responses import Situation, expected_outcomes
 from demandzoo.models.block_rate.questions.scenarios import (
     Scenario,
-    proposed_schedule,
+    proposed_tariffs,
     uniform_schedule,
 )
 from demandzoo.models.block_rate.questions.totals import TABLES, evaluate, id_columns
@@ -337,7 +337,8 @@ class BlockRateEconomics(Economics):
         if uniform_price is not None:
             schedule = uniform_schedule(now, uniform_price, fixed, notes)
         elif tariffs is not None:
-            schedule = proposed_schedule(now, tariffs, self.inputs.options["tariff"], notes)
+            proposed = proposed_tariffs(now, tariffs, self.inputs.options["tariff"], notes)
+            schedule = proposed.schedule()
         groups = Groups.of(now.table, by)
         labels = id_columns(now.table, ids, self.inputs.options)
         chosen = baseline.draws(posterior, draws, seed)
@@ -345,7 +346,8 @@ class BlockRateEconomics(Economics):
         if baseline.has_readings:
             who = "Inferring a household's heterogeneity from its reading"
             definition.claims.require(claims.SHIPPED_SHOCKS, who)
-        result = evaluate(definition, chosen, seed, baseline, after, groups, labels).result
+        pieces = now.assignment.pieces(), [] if tariffs is None else proposed.pieces()
+        result = evaluate(definition, chosen, seed, baseline, after, groups, labels, pieces).result
         result.warnings[:0] = [*notes, *groups.notes]
         return result
 

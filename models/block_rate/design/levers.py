@@ -7,7 +7,8 @@ import pandas as pd
 
 from demandzoo.kernels.layouts import Numbers, Schedule
 from demandzoo.models.block_rate.tariffs.assignment import Assignment
-from demandzoo.models.block_rate.tariffs.schedules import UNNAMED, Terms, schedule_of, stack
+from demandzoo.models.block_rate.tariffs.schedules import Piece, Terms, schedule_of, stack
+from demandzoo.models.block_rate.tariffs.seasons import Seasons, seasons_of
 
 PARTS = ("prices", "thresholds", "fixed")
 MOST_APART = 3
@@ -30,11 +31,11 @@ def _numbered(today: np.ndarray, scale: np.ndarray, family: np.ndarray) -> np.nd
     return lever
 
 
-def _families(which: np.ndarray, classes: np.ndarray) -> np.ndarray:
+def _families(count: int, which: np.ndarray, classes: np.ndarray) -> np.ndarray:
     """Which tariffs move together: none of a few, and else those of one class of bills."""
-    if which.max() < MOST_APART:
-        return np.arange(which.max() + 1)
-    bills = np.zeros((which.max() + 1, classes.max() + 1), int)
+    if count <= MOST_APART:
+        return np.arange(count)
+    bills = np.zeros((count, classes.max() + 1), int)
     np.add.at(bills, (which, classes), 1)
     return bills.argmax(1)
 
@@ -43,15 +44,16 @@ def _families(which: np.ndarray, classes: np.ndarray) -> np.ndarray:
 class Levers:
     """The tariffs are one table of entries: rows of prices, of thresholds, and of fixed charges.
 
-    A shorter tariff repeats its last price, and its missing thresholds are infinite.
+    A shorter tariff repeats its last price, and its missing thresholds are infinite. Each season
+    of a tariff counts as a tariff here.
     """
 
     ids: list[str]
-    per_days: np.ndarray  # [tariff]
+    seasons: Seasons
     today: np.ndarray  # [row, tariff]
     lever: np.ndarray  # [row, tariff]: the place in the vector that moves each entry
     scale: np.ndarray  # [row, tariff]: how far a unit of it does. Zero for an entry that stays
-    which: np.ndarray  # each bill's tariff
+    which: np.ndarray  # each bill's tariff, or one of them if it spans seasons
     stretch: np.ndarray  # each bill's period over its tariff's
 
     @classmethod
@@ -62,17 +64,18 @@ class Levers:
 
         `classes` has each bill's place among the classes that have a revenue target.
         """
-        which, ids = pd.factorize(assignment.ids)
-        latest = [assignment.book[name][-1] for name in ids]
+        seasons = seasons_of(assignment)
+        (which,), _, (stretch,) = seasons.parts.one_each()
+        ids = [season.label for season in seasons.billed]
+        latest = [season.terms for season in seasons.billed]
         price, upper, intercept = stack([terms.tariff() for terms in latest], np.arange(len(ids)))
         blocks = len(price)
         today = np.vstack([price, upper, intercept[:1]])
         kinds = np.repeat([_PRICE, _UPPER, _FIXED], [blocks, blocks - 1, 1])[:, None]
         scale = np.where(kinds == _FIXED, mean_bill, np.where(np.isfinite(today), today, 0))
         scale *= np.isin(kinds, [PARTS.index(part) for part in vary])
-        per_days = np.array([terms.per_days for terms in latest])
-        lever = _numbered(today, scale, _families(which, classes))
-        return cls(list(ids), per_days, today, lever, scale, which, assignment.stretch())
+        lever = _numbered(today, scale, _families(len(ids), which, classes))
+        return cls(ids, seasons, today, lever, scale, which, stretch)
 
     def apart(self) -> "Levers":
         """The same tariffs, with a lever for each entry of each."""
@@ -109,9 +112,21 @@ class Levers:
         with np.errstate(invalid="ignore", divide="ignore"):
             return self.by_lever((entries - self.today) / self.scale, how)
 
-    def schedule(self, entries: Numbers, rows: np.ndarray) -> Schedule:
+    def schedule(self, entries: np.ndarray, rows: np.ndarray) -> Schedule:
         """The schedules of these bills, under a table of entries."""
-        by_bill = entries[:, self.which[rows]]
+        price, upper, (fixed,) = np.split(entries, [self.blocks, -1])
+        return self.seasons.parts.take(rows).schedule(price, upper, fixed)
+
+    def pieces(self, entries: np.ndarray) -> list[Piece]:
+        """The seasons that each bill's schedule is the average of."""
+        price, upper, (fixed,) = np.split(entries, [self.blocks, -1])
+        return self.seasons.parts.pieces(price, upper, fixed)
+
+    def fixed_revenue(self, entries: np.ndarray) -> float:
+        return self.seasons.parts.fixed(entries[-1]).sum()
+
+    def schedule_by_bill(self, by_bill: Numbers, rows: np.ndarray) -> Schedule:
+        """The schedules of these bills, each under its own column of entries."""
         stretch = self.stretch[rows][None]
         price = by_bill[: self.blocks]
         upper = by_bill[self.blocks : -1]
@@ -151,23 +166,13 @@ class Levers:
 
     def terms(self, entries: np.ndarray) -> dict[str, Terms]:
         tariffs = {}
-        for name, column, per_days in zip(self.ids, entries.T, self.per_days, strict=True):
+        for name, column, season in zip(self.ids, entries.T, self.seasons.billed, strict=True):
             upper = column[self.blocks : -1][np.isfinite(column[self.blocks : -1])]
-            tariffs[name] = Terms(column[: len(upper) + 1], upper, column[-1], per_days=per_days)
+            tariffs[name] = season.terms._replace(
+                price=column[: len(upper) + 1], upper=upper, fixed=column[-1], minimum=np.nan
+            )
         return tariffs
 
     def table(self, entries: np.ndarray, named: bool) -> pd.DataFrame:
-        """The entries as a table that `tariffs` reads. `named` keeps a lone tariff's id.
-
-        Thresholds that were rounded together leave no empty block.
-        """
-        rows = []
-        for name, (price, upper, fixed, _, per_days, *_) in self.terms(entries).items():
-            wide = np.diff([0, *upper, np.inf]) > 0
-            for end, each in zip(np.append(upper, np.nan)[wide], price[wide], strict=True):
-                rows.append((name, end, each, fixed, per_days))
-        table = pd.DataFrame(rows, columns=["tariff", "upper", "price", "fixed", "per_days"])
-        unnamed = len(self.ids) == 1 and (not named or self.ids == [UNNAMED])
-        if unnamed:
-            table = table.drop(columns="tariff")
-        return table.drop(columns="per_days") if table["per_days"].isna().all() else table
+        """The entries as a table that `tariffs` reads. `named` keeps a lone tariff's id."""
+        return self.seasons.table(list(self.terms(entries).values()), named)

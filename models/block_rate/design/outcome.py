@@ -241,7 +241,7 @@ def design_of(
             " If households follow the average price, and not the price of their last unit, use "
             "changes by {} and revenue by {}."
         ).format(*in_words(table))
-    by_tariff = pd.Series(use).groupby(households.tariff)
+    by_tariff = pd.Series(use).groupby(np.array(levers.ids, object)[levers.which])
     reach = pd.DataFrame({"bills": by_tariff.size(), "large use": by_tariff.quantile(0.97)})
     return Design(
         tables,

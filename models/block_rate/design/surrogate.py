@@ -2,10 +2,10 @@
 
 It runs the function behind `respond` on a stratified sample of bills, at a few posterior draws.
 A bill's outcomes depend on its own tariff alone, so one finite difference for each row of entries
-gives every derivative. That compiles several times as fast as automatic differentiation.
+gives every derivative. That compiles several times as fast as automatic differentiation. A bill
+that spans seasons counts here as wholly in one of them, and the search corrects for that.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -98,9 +98,7 @@ def surrogate_of(
     """
     rows, by_class = sample
     which = levers.which[rows]
-    place = np.arange(len(rows))
-    one_tariff_a_bill = dataclasses.replace(levers, which=place, stretch=levers.stretch[rows])
-    before = now.take(rows).under(levers.schedule(levers.today, rows))
+    before = now.take(rows).under(levers.schedule_by_bill(levers.today[:, which], rows))
     directions = _directions(levers)[..., which]
     key = random.key(0)
     # Each total is one of a bill's four outcomes, under one row of weights.
@@ -109,7 +107,7 @@ def surrogate_of(
 
     def weighted(entries: np.ndarray) -> np.ndarray:
         """[draw, total, bill]: what each bill adds to each total."""
-        schedule = one_tariff_a_bill.schedule(entries, place)
+        schedule = levers.schedule_by_bill(entries, rows)
         after = before.facing(schedule, before.income)
         by_bill = each_draw(_expected, program, draws, key, before, after)
         return np.nan_to_num(by_bill)[:, source] * weights

@@ -140,7 +140,8 @@ class Request(NamedTuple):
         today = levers.today[-1]
         if self.min_fixed is None:
             return np.minimum(today, 0)
-        floor = amounts_by(self.min_fixed, levers.ids, "min_fixed", notes, above=-1e-12)
+        place, ids = pd.Index([season.tariff for season in levers.seasons.billed]).factorize()
+        floor = amounts_by(self.min_fixed, list(ids), "min_fixed", notes, above=-1e-12)[place]
         if "fixed" not in self.vary and (below := today < floor).any():
             amounts = first_few(f"{x:,.10g}" for x in np.unique(today[below]))
             raise DataError(

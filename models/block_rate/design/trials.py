@@ -89,6 +89,8 @@ class Trials:
         before = self.before
         schedule = levers.schedule(entries, self.sample.rows)
         after = before.facing(schedule, before.income).with_falls(self.falls)
+        if levers.seasons.parts.any_span:  # two seasons' thresholds may have changed places
+            after = before.under(schedule)
         work = _totals_at_average_price if average_price else _totals
         key = jax.random.key(0)  # nothing more is drawn
         by_class = jax.device_get(
@@ -99,5 +101,5 @@ class Trials:
             whole["use_after"] / whole["use_before"] - 1,
             whole["bill_after"] / whole["bill_before"] - 1,
             by_class["bill_after"] / by_class["bill_before"] - 1,
-            entries[-1, levers.which] @ levers.stretch / whole["bill_after"],
+            levers.fixed_revenue(entries) / whole["bill_after"],
         )

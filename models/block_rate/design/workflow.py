@@ -130,15 +130,17 @@ def _notes(baseline: Baseline, levers: Levers, classes: Groups, caps: Caps) -> l
             "with `where` or `households`."
         )
     if len(levers.ids) > MOST_APART:
+        is_split = len({season.tariff for season in levers.seasons.billed}) < len(levers.ids)
+        what = "tariffs and seasons" if is_split else "tariffs"
         which = "they all" if classes.size == 1 else "those of a class"
-        note = f"There are over {MOST_APART} tariffs, so {which} change alike, block by block."
+        note = f"There are over {MOST_APART} {what}, so {which} change alike, block by block."
         notes.append(Routine(note))
     if (assignment.stated("minimum") > np.nan_to_num(assignment.stated("fixed"))).any():
         note = "The design writes a minimum bill as a fixed charge with a free first block."
         notes.append(Routine(note))
     if len(caps.rows) and not baseline.has_readings:
         notes.append(Routine("The caps hold for one reading a bill that the model has drawn."))
-    return [*notes, *baseline.notes, *classes.notes]
+    return [*notes, *levers.seasons.notes(), *baseline.notes, *classes.notes]
 
 
 def _require_revenue(classes: Groups, bills: np.ndarray) -> None:
@@ -210,7 +212,10 @@ def design(baseline: Baseline, request: Request, posterior: Draws, draws: int, s
         )
     if groups.index is None:
         groups = by_size(households, use.expected, protected)
-    found = evaluate(definition, evaluating, seed + 1, baseline, after, groups, ids, classes)
+    pieces = levers.pieces(levers.today), levers.pieces(entries)
+    found = evaluate(
+        definition, evaluating, seed + 1, baseline, after, groups, ids, pieces, classes
+    )
     notes = [*_notes(baseline, levers, classes, caps), *spellings, *groups.notes]
     found.result.warnings.extend(notes)
     is_marginal = after.data.perception is None

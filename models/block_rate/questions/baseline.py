@@ -16,6 +16,7 @@ from demandzoo.models.block_rate.inputs.households import Households
 from demandzoo.models.block_rate.questions.responses import Situation
 from demandzoo.models.block_rate.tariffs.assignment import Assignment
 from demandzoo.models.block_rate.tariffs.periods import day_text
+from demandzoo.models.block_rate.tariffs.schedules import is_revised
 from demandzoo.models.tables.errors import Routine, first_few
 
 _ABOUT_TIME = re.compile(r"(^|[ _])(year|date|period)$", re.IGNORECASE)
@@ -116,6 +117,8 @@ class Baseline:
         changes = [-np.inf]
         later = [np.inf]
         for name, begins, finishes in ends.agg({"first": "min", "last": "max"}).itertuples():
+            if not is_revised(book[name]):  # though its seasons may begin on different days
+                continue
             later += [terms.start for terms in book[name] if terms.start > finishes]
             book[name] = [terms for terms in book[name] if terms.start <= finishes]
             changes += [terms.start for terms in book[name] if terms.start > begins]

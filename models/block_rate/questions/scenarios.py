@@ -98,9 +98,9 @@ def _proposal(households: Households, blocks: Table, table: Table, column: str) 
     return billing(now.book | proposed, ids, now.periods, table)
 
 
-def proposed_schedule(
+def proposed_tariffs(
     households: Households, tariffs: Tariffs, column: str, warnings: list[str]
-) -> Schedule:
+) -> Assignment:
     """The households under `tariffs`. `column` holds tariff ids."""
     table = households.table.afresh()
     blocks = Table.open(as_one_table(tariffs), "tariffs", table.problems)
@@ -123,7 +123,7 @@ def proposed_schedule(
             f"To keep it, {remedy}."
         )
     warnings += table.problems.notes
-    return proposed.schedule()
+    return proposed
 
 
 def _abolished(charge: str, amounts: np.ndarray) -> str:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from demandzoo.kernels.layouts import Schedule
 from demandzoo.models.answers.counterfactual import Counterfactual
 from demandzoo.models.answers.pages import with_interval
 from demandzoo.models.answers.results import STATISTICS, Draws, Groups, by_outcome, stacked
@@ -17,6 +16,7 @@ from demandzoo.models.block_rate.questions.baseline import Baseline
 from demandzoo.models.block_rate.questions.changes import INTENDED_LOSS, LOSS
 from demandzoo.models.block_rate.questions.predictions import NEEDS_UTILITY, tiles
 from demandzoo.models.block_rate.questions.responses import Situation
+from demandzoo.models.block_rate.tariffs.schedules import Piece
 from demandzoo.models.tables.errors import DataError
 from demandzoo.models.tables.ids import Names, names_in
 from demandzoo.models.tables.table import Table
@@ -56,23 +56,30 @@ def _bills_by_band(old: np.ndarray, new: np.ndarray) -> np.ndarray:
 
 
 class _Blocks:
-    """Sales and revenue in each block of each of today's tariffs, added up tile by tile."""
+    """Sales and revenue in each block of each of today's tariffs, added up tile by tile.
 
-    def __init__(self, ids: np.ndarray, before: Schedule, after: Schedule, draws: int) -> None:
+    A bill that spans seasons or versions counts in the blocks of each, by its share of the days.
+    """
+
+    def __init__(
+        self, ids: np.ndarray, before: list[Piece], after: list[Piece], draws: int
+    ) -> None:
         self.codes, self.ids = pd.factorize(ids)
         if len(self.ids) > _MOST_TARIFFS:
             self.codes = np.zeros(len(ids), int)
-        self.schedules = {"before": before, "after": after}
-        blocks = np.maximum(*(1 + np.isfinite(side.upper).sum(0) for side in (before, after)))
+        self.pieces = {"before": before, "after": after}
+        blocks = 1 + np.max([np.isfinite(x.schedule.upper).sum(0) for x in (*before, *after)], 0)
         self.blocks = pd.Series(blocks).groupby(self.codes).max().to_numpy()  # [tariff]
         self.labels = [FIXED, *(f"block {k + 1}" for k in range(blocks.max()))]
         shape = (draws, len(self.blocks), len(self.labels))
-        names = [f"{name}_{side}" for name in ("use", "revenue") for side in self.schedules]
+        names = [f"{name}_{side}" for name in ("use", "revenue") for side in self.pieces]
         self.sums = {name: np.zeros(shape) for name in names}
 
     def add(self, rows: np.ndarray, by_bill: Draws) -> None:
-        members = (self.codes[rows, None] == np.arange(len(self.blocks))).astype(float)
-        for side, schedule in self.schedules.items():
+        is_member = self.codes[rows, None] == np.arange(len(self.blocks))
+        pieces = [(side, piece) for side, each in self.pieces.items() for piece in each]
+        for side, (share, schedule) in pieces:
+            members = is_member * share[rows, None]
             price, upper, intercept = (np.asarray(part)[:, rows] for part in schedule)
             use = beyond = by_bill[f"use_{side}"]
             self.sums[f"revenue_{side}"][..., 0] += intercept[0] @ members
@@ -166,6 +173,7 @@ def evaluate(
     after: Situation,
     groups: Groups,
     ids: pd.DataFrame,
+    pieces: tuple[list[Piece], list[Piece]],
     classes: Groups | None = None,
 ) -> Evaluation:
     """What a change of tariff does to these bills.
@@ -178,6 +186,7 @@ def evaluate(
         after: The same, under the new ones.
         groups: Those of the table `by_group`.
         ids: Columns to add to the table `by_household`.
+        pieces: What the old schedule and the new are averages of. Either may be empty.
         classes: Those whose revenue is wanted in each draw.
     """
     before = baseline.situation
@@ -189,7 +198,9 @@ def evaluate(
     else:
         by_tile = tiles(changes.simulated_change, definition, draws, seed, before, after)
     count = len(next(iter(draws.values())))
-    blocks = _Blocks(baseline.households.tariff, before.schedule, after.schedule, count)
+    old = pieces[0] or [Piece(np.ones(len(index)), before.schedule)]
+    new = pieces[1] or [Piece(np.ones(len(index)), after.schedule)]
+    blocks = _Blocks(baseline.households.tariff, old, new, count)
     bands = {name: np.zeros((count, len(BANDS))) for name in ("bill_at_same_use", "bill_after")}
     same_use = np.zeros(len(index))
     is_broken = np.zeros(count, bool)

@@ -8,9 +8,23 @@ import pandas as pd
 from demandzoo.kernels.layouts import Schedule
 from demandzoo.models.block_rate.tariffs.formats.urdb_bills import read_urdb
 from demandzoo.models.block_rate.tariffs.months import ALL_YEAR, months_text
-from demandzoo.models.block_rate.tariffs.periods import Periods, day_text, month_number, prorated
+from demandzoo.models.block_rate.tariffs.periods import (
+    Mix,
+    Periods,
+    day_text,
+    mix_of,
+    month_number,
+    prorated,
+)
 from demandzoo.models.block_rate.tariffs.rate_files import read_rates
-from demandzoo.models.block_rate.tariffs.schedules import Book, Tariff, Terms, is_seasonal, stack
+from demandzoo.models.block_rate.tariffs.schedules import (
+    Book,
+    Piece,
+    Tariff,
+    Terms,
+    is_seasonal,
+    stack,
+)
 from demandzoo.models.block_rate.tariffs.table import read_book, tariff_ids
 from demandzoo.models.tables.errors import Routine, first_few
 from demandzoo.models.tables.table import Table
@@ -25,9 +39,20 @@ class Assignment(NamedTuple):
     billed: list[Tariff]  # the distinct tariffs, once dates, seasons and lengths are allowed for
     which: np.ndarray  # each bill's place among those
     from_rate_files: bool = False
+    mixes: tuple[Mix, ...] = ()  # what each of `billed` is the average of, if bills have dates
 
     def schedule(self) -> Schedule:
         return stack(self.billed, self.which)
+
+    def pieces(self) -> list[Piece]:
+        """The versions and seasons that the bills are averages of. Empty if none spans a change."""
+        count = max(map(len, self.mixes), default=1)
+        pieces = []
+        for place in range(count if count > 1 else 0):
+            padded = [mix[place] if place < len(mix) else (0.0, mix[0][1]) for mix in self.mixes]
+            shares, tariffs = zip(*padded, strict=True)
+            pieces.append(Piece(np.array(shares)[self.which], stack(list(tariffs), self.which)))
+        return pieces
 
     def stated(self, field: str) -> np.ndarray:
         """A field of the latest version of each bill's tariff, in the season of its last day."""
@@ -171,8 +196,8 @@ def billing(
     sign = np.where(list(map(is_seasonal, tariffs)), -1, 1)[place, None]  # seasons in their order
     keys = np.column_stack([place, days, sign * shares])
     kinds, which = np.unique(keys, axis=0, return_inverse=True)
-    billed = [
-        prorated(tariffs[int(kind[0])], abs(kind[2:]), np.nan if periods.days is None else kind[1])
+    mixes = tuple(
+        mix_of(tariffs[int(kind[0])], abs(kind[2:]), np.nan if periods.days is None else kind[1])
         for kind in kinds
-    ]
-    return Assignment(book, ids, periods, billed, which.ravel())
+    )
+    return Assignment(book, ids, periods, list(map(prorated, mixes)), which.ravel(), mixes=mixes)

@@ -82,13 +82,18 @@ def read_periods(table: Table, date: str | None, days: str | None) -> Periods:
     return Periods(last, lengths)
 
 
-def prorated(versions: list[Terms], shares: np.ndarray, days: float) -> Tariff:
+Mix = list[tuple[float, Tariff]]
+"""The tariffs that a period has days under, each after its share of them."""
+
+
+def mix_of(versions: list[Terms], shares: np.ndarray, days: float) -> Mix:
+    pairs = zip(shares, versions, strict=False)
+    return [(share, terms.over(days).tariff()) for share, terms in pairs if share]
+
+
+def prorated(mix: Mix) -> Tariff:
     """Each version or season bills the whole use, and the bill is their average, by days."""
-    parts = [
-        scaled(terms.over(days).tariff(), share)
-        for terms, share in zip(versions, shares, strict=False)
-        if share
-    ]
+    parts = [scaled(tariff, share) for share, tariff in mix]
     return parts[0] if len(parts) == 1 else merged(functools.reduce(added, parts))
 
 

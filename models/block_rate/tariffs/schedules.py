@@ -91,6 +91,13 @@ def is_revised(versions: list[Terms]) -> bool:
     return len(set(months)) < len(months)
 
 
+class Piece(NamedTuple):
+    """A version or season that bills have days in. Each bill is its pieces' weighted average."""
+
+    share: np.ndarray  # of each bill's days
+    schedule: Schedule  # for each bill's whole period
+
+
 def added(one: Tariff, other: Tariff) -> Tariff:
     """The tariff whose bill is the sum of these two's."""
     upper = np.union1d(one.upper, other.upper)

@@ -11,6 +11,7 @@ from demandzoo.models.block_rate.tariffs.formats.urdb_bills import split_by_leng
 from demandzoo.models.block_rate.tariffs.months import ALL_YEAR, months_text
 from demandzoo.models.block_rate.tariffs.schedules import (
     UNNAMED,
+    Piece,
     Terms,
     is_seasonal,
     latest_seasons,
@@ -40,6 +41,11 @@ class Parts(NamedTuple):
     share: np.ndarray
     stretch: np.ndarray  # the bill's whole period over the season's `per_days`
 
+    @property
+    def any_span(self) -> bool:
+        """Whether any bill has days in several seasons."""
+        return len(self.season) > 1
+
     def take(self, rows: np.ndarray) -> "Parts":
         return Parts(*(field[:, rows] for field in self))
 
@@ -53,17 +59,23 @@ class Parts(NamedTuple):
         """Each bill's fixed charge, from each season's."""
         return (self.share * self.stretch * fixed[self.season]).sum(0)
 
+    def pieces(self, price: np.ndarray, upper: np.ndarray, fixed: np.ndarray) -> list[Piece]:
+        """What `schedule` is the average of."""
+        return [
+            Piece(share, schedule_of(price[:, x], upper[:, x] * stretch, fixed[x] * stretch))
+            for x, share, stretch in zip(*self, strict=True)
+        ]
+
     def schedule(self, price: np.ndarray, upper: np.ndarray, fixed: np.ndarray) -> Schedule:
         """The bills' schedules, from [block, season] prices and thresholds.
 
         It is `periods.prorated` for all bills at once, with a number of blocks that does not depend
         on the thresholds. Where two of them coincide, the empty block has the next one's price.
         """
+        if not self.any_span:
+            return self.pieces(price, upper, fixed)[0].schedule
         prices = price[:, self.season]  # [block, part, bill]
-        uppers = upper[:, self.season] * self.stretch
-        if len(self.season) == 1:
-            return schedule_of(prices[:, 0], uppers[:, 0], self.fixed(fixed))
-        uppers = np.where(self.share > 0, uppers, np.inf)
+        uppers = np.where(self.share > 0, upper[:, self.season] * self.stretch, np.inf)
         thresholds = np.sort(np.concatenate(uppers), axis=0)
         exists = np.isfinite(thresholds)
         lower = np.maximum.accumulate(np.where(exists, thresholds, 0), axis=0)
@@ -82,10 +94,7 @@ class Seasons(NamedTuple):
 
         `named` keeps a lone tariff's id. Thresholds that coincide leave no empty block.
         """
-        changed = [
-            Season(old.tariff, new._replace(months=old.terms.months))
-            for old, new in zip(self.billed, terms, strict=True)
-        ]
+        changed = [Season(old.tariff, new) for old, new in zip(self.billed, terms, strict=True)]
         rows = []
         for name, season in (*changed, *self.unbilled):
             price, upper, fixed = season.tariff()
