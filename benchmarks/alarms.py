@@ -9,8 +9,9 @@ Results are added to the file one by one, so a stopped run carries on.
 
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import NamedTuple
 
 import click
@@ -20,9 +21,12 @@ import pandas as pd
 import demandzoo as dz
 from benchmarks import markets, surveys
 from benchmarks.bills import ELASTICITY, bills
+from benchmarks.histories import history
 
 Sizes = tuple[int, ...]  # the seeds take turns
 _BATCH = 10
+_MOST_REFITS = 2
+_REMEDIES = "heterogeneity|groups|absorb|elasticity_by|perception|estimator|shocks|form|errors"
 _SHORT = {"chains": 2, "draws": 150, "warmup": 20}
 
 
@@ -30,6 +34,7 @@ class Case(NamedTuple):
     model: Callable[..., dz.Model]  # from a seed, and any options
     parameter: str
     truth: float
+    sampling: Mapping[str, object] = MappingProxyType({})  # keywords of `dz.fit`
 
 
 def _bills(
@@ -41,6 +46,21 @@ def _bills(
         return family(*tables, covariates="members", rounding=1 if rounded else None, **options)
 
     return Case(model, "price_elasticity", ELASTICITY)
+
+
+def _histories(truth: float = ELASTICITY, **faults: tuple[float, ...]) -> Case:
+    """Panels of 300 households with eight bills each. The seeds take turns at a fault's sizes."""
+
+    def model(seed: int, **options: str) -> dz.Model:
+        sizes = {name: values[seed % len(values)] for name, values in faults.items()}
+        made = history(300, seed, periods=8, rounded=False, **sizes)
+        return dz.BlockRatePanel(
+            made.bills, made.tariffs, covariates="members + C(season)", **options
+        )
+
+    by_season = "summer_elasticity" in faults
+    parameter = "price_elasticity[summer]" if by_season else "price_elasticity"
+    return Case(model, parameter, truth, {"sampler": "independence", "chains": 2, "draws": 200})
 
 
 def _markets(kind: str, **fixed: str) -> Case:
@@ -75,6 +95,11 @@ CASES = {
     "empty panel": _bills("empty", (600, 1500), periods=6),
     "one-odd-town": _bills("one-odd-town", (1000, 3000)),
     "dear-where-dry": _bills("dear-where-dry", (1000, 3000)),
+    "history": _histories(),
+    "confounded": _histories(
+        dear_towns_use_more=(0.15, 0.3, 0, 0, 0.1, 0.3), drought=(0, 0, 0.15, 0.3, 0.4, 0.15)
+    ),
+    "seasons": _histories(-0.6, summer_elasticity=(-0.6,), winter_elasticity=(-0.2,)),
     **{kind: _markets(kind) for kind in _PRICING},
     "eye on demand, moments": _markets("eye on demand", estimator="moments"),
     **{kind: _surveys(kind) for kind in _SURVEYS},
@@ -83,9 +108,7 @@ CASES = {
 
 def _named_option(fit: dz.Fit) -> dict[str, str]:
     remedies = fit.checks().query("passed == False")["remedy"]
-    found = re.search(
-        r'(heterogeneity|groups|estimator|shocks|form|errors)="(\w+)"', " ".join(remedies)
-    )
+    found = re.search(rf'({_REMEDIES})="([\w,:]+)"', " ".join(remedies))
     return {found[1]: found[2]} if found else {}
 
 
@@ -93,20 +116,26 @@ def trial(name: str, seed: int, first: dz.Fit, mend: bool) -> dict[str, object]:
     case = CASES[name]
 
     def fitted(options: dict[str, str]) -> dz.Fit:
-        short = _SHORT if "heterogeneity" in options else {}
+        short = _SHORT if "heterogeneity" in options else case.sampling
         return dz.fit(case.model(seed, **options), seed=seed, progress=False, **short)
 
     def answer(fit: dz.Fit) -> dict[str, float]:
-        return fit.summary().loc[case.parameter, ["mean", "sd", "q2.5", "q97.5"]].to_dict()
+        """A fit with one elasticity gives that for every level."""
+        table = fit.summary()
+        row = case.parameter if case.parameter in table.index else case.parameter.split("[")[0]
+        return table.loc[row, ["mean", "sd", "q2.5", "q97.5"]].to_dict()
 
     last = first
     options: dict[str, str] = {}
-    while mend and not (named := _named_option(last)).keys() <= options.keys():
+    for _ in range(_MOST_REFITS if mend else 0):
+        if (named := _named_option(last)).items() <= options.items():
+            break
         options |= named
         last = fitted(options)
     failed = list(first.checks().query("passed == False").index)
     found = {"case": name, "seed": seed, "truth": case.truth, "converged": first.converged}
     found |= {"failed": failed, **answer(first), "options": options}
+    found["still failed"] = list(last.checks().query("passed == False").index)
     return found | {f"mended {key}": value for key, value in answer(last).items() if options}
 
 
@@ -137,7 +166,10 @@ def main(results: Path, seeds: int, cases: tuple[str, ...], mend: bool) -> None:
         left = range(sum(row["case"] == name for row in rows), seeds)
         for start in left[::_BATCH]:
             batch = range(start, min(start + _BATCH, seeds))
-            firsts = dz.fit_many(map(CASES[name].model, batch), seed=start, progress=False)
+            case = CASES[name]
+            firsts = dz.fit_many(
+                map(case.model, batch), seed=start, progress=False, **case.sampling
+            )
             for seed, first in zip(batch, firsts, strict=True):
                 line = json.dumps(trial(name, seed, first, mend))
                 with results.open("a") as file:

@@ -26,6 +26,8 @@ BLOCK_PRIORS = {
 def _bills(rows):
     rng = np.random.default_rng(0)
     table = {"tariff": np.resize(["a", "b", "c"], rows), "z": rng.normal(size=rows)}
+    table["season"] = np.resize(["summer", "winter"], rows)
+    table["town"] = np.resize(["east", "east", "north", "west", "west"], rows)
     return pd.DataFrame(
         table | {"quantity": rng.integers(1, 6, rows) / 2, "income": rng.lognormal(0.5, 0.4, rows)}
     )
@@ -34,15 +36,20 @@ def _bills(rows):
 FALLING = TARIFFS.assign(price=[1.0, 0.5, 0.6, 2.0, 1.2, 1.6], fixed=-3)
 
 
+def _block_priors(options):
+    absorbs = options.keys() & {"absorb", "elasticity_by"}
+    return BLOCK_PRIORS | ({"absorbed_effect": "Normal(0, 0.3)"} if absorbs else {})
+
+
 def tariffs(rows, blocks=TARIFFS, **options):
-    priors = BLOCK_PRIORS | {"income_elasticity": "Normal(0.2, 0.2)"}
+    priors = _block_priors(options) | {"income_elasticity": "Normal(0.2, 0.2)"}
     return dz.BlockRate(_bills(rows), blocks, covariates="z", priors=priors, **options)
 
 
 def panel(households, **options):
     household, period = np.divmod(np.arange(4 * households), 4)
     bills = _bills(len(period)).drop(columns="income").assign(household=household, period=period)
-    priors = BLOCK_PRIORS | (
+    priors = _block_priors(options) | (
         {}
         if options.get("effects") == "fixed"
         else {"effect_covariance": dist.InverseWishart(10.0, np.eye(1 + ("varying" in options)))}

@@ -288,7 +288,27 @@ class BlockRateEconomics(Economics):
         table = predictions.elasticities(
             self.definition, chosen, self.situation(households), groups
         )
-        return with_notes(table, groups.notes)
+        return with_notes(table, [*groups.notes, *self._equal_by_construction(groups)])
+
+    def _equal_by_construction(self, groups: Groups) -> list[str]:
+        """A note, if the model gives these groups no price elasticities of their own."""
+        if groups.index is None or len(groups.index) < 2:
+            return []
+        header = self.inputs.households.table.header
+        fitted = self.inputs.elasticity_factor
+        own = () if fitted is None else fitted.columns
+        others = [str(name) for name in groups.index.names if header(name) not in map(header, own)]
+        definition = self.definition
+        if not (definition.has_one_elasticity or definition.claims.holds(SAME_LIKELIHOOD)):
+            return []
+        option = ":".join([*own, *others])
+        apart = "" if fitted is None else f", apart from what '{fitted.name}' explains"
+        note = (
+            f"The price elasticities within a block are equal by construction for every "
+            f"'{':'.join(others)}'{apart}, and say nothing of how those groups differ. To estimate "
+            f'that, fit again with elasticity_by="{option}".'
+        )
+        return [note] if others else []
 
     def counterfactual(
         self,

@@ -6,15 +6,18 @@ import numpy as np
 import pandas as pd
 
 from demandzoo.kernels.cores import numerics
-from demandzoo.models.answers.drawing import BLUE, GREY, ORANGE, axes
+from demandzoo.models.answers.drawing import BLUE, GREY, ORANGE, axes, literal
 from demandzoo.models.answers.pages import report_draws, with_interval
 from demandzoo.models.answers.results import sites_of
+from demandzoo.models.block_rate.inputs.data import BY_LEVEL
 from demandzoo.models.block_rate.questions.replicated_bills import Replicates, draws_needed
 from demandzoo.models.common.model import Fitted
 from demandzoo.models.tables.errors import DataError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_MOST_COLOURS = 10
 
 
 def answer(fit: Fitted) -> tuple[str, pd.DataFrame]:
@@ -30,7 +33,18 @@ def answer(fit: Fitted) -> tuple[str, pd.DataFrame]:
         if from_summary and f"{kind}_within_block" in table.index:
             table.loc[f"{kind}_within_block"] = fit.summary().loc[f"{kind}_elasticity"]
     within = with_interval(table.loc["price_within_block"], lambda x: f"{x:.2f}")
-    return f"{text} Within a block, the price elasticity is {within}.", table
+    by = fit.model.inputs.elasticity_factor
+    if by is None:
+        return f"{text} Within a block, the price elasticity is {within}.", table
+    text += f" Within a block, the price elasticity averages {within}."
+    rows = fit.summary().reindex([f"price_elasticity[{level}]" for level in by.levels])
+    if rows["mean"].notna().all():
+        means = rows["mean"].set_axis(by.levels)
+        text += (
+            f" By '{by.name}', it runs from {means.min():.2f} for {means.idxmin()} to "
+            f"{means.max():.2f} for {means.idxmax()}."
+        )
+    return text, table
 
 
 def example(fit: Fitted) -> tuple[str, dict[str, object]]:
@@ -116,8 +130,19 @@ def tariff(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
+def _price_elasticities(fit: Fitted, common: np.ndarray) -> dict[str, np.ndarray]:
+    """The draws that separability confines: each level's, or else the one elasticity's."""
+    by = fit.model.inputs.elasticity_factor
+    by_level = fit._draws().get(BY_LEVEL)
+    if by is None or by_level is None or by_level.shape[1:] != (len(by.levels),):
+        return {"": common}
+    return dict(zip(by.levels, by_level.T, strict=True))
+
+
 def cone(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
     """Draws of the elasticities. Separability rules out the shaded values.
+
+    Under `elasticity_by`, each level's draws have their own colour.
 
     Args:
         fit: A fit of this family.
@@ -135,11 +160,19 @@ def cone(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
     with numerics():
         keeps_to_cone = fit.model.sampling.keeps_to_cone
     ax = axes(ax, "Price elasticity", "Draws" if income is None else "Income elasticity")
-    if income is None:
-        ax.hist(price, 40, color=BLUE)
-    else:
-        every = max(len(price) // 2000, 1)
-        ax.scatter(price[::every], income[::every], s=5, alpha=0.3, color=BLUE, linewidth=0)
+    by_level = _price_elasticities(fit, price)
+    for place, (level, of_level) in enumerate(by_level.items()):
+        colour = (BLUE, ORANGE)[place] if len(by_level) <= 2 else f"C{place}"
+        if income is None:
+            opacity = 1.0 if len(by_level) == 1 else 0.6
+            ax.hist(of_level, 40, color=colour, alpha=opacity, label=literal(level))
+        else:
+            every = max(len(price) * len(by_level) // 2000, 1)
+            points = of_level[::every], income[::every]
+            ax.scatter(*points, s=5, alpha=0.3, color=colour, linewidth=0, label=literal(level))
+    if 1 < len(by_level) <= _MOST_COLOURS:
+        ax.legend(frameon=False, markerscale=3)
+    if income is not None:
         ax.update_datalim([(0, 0)])
         ax.autoscale_view()
     left, right = ax.get_xlim()

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, ndtri
 
+from demandzoo.models.block_rate.checks.regression import HouseholdEffects, Regressions
 from demandzoo.models.block_rate.inputs.data import BillData
 from demandzoo.models.block_rate.questions.replicated_bills import Replicates, Sets, means_by
 
 _FEATURES = ("centre", "spread", "skew", "tails", "fine shape", "fine shape")
 _MOST_OUTLIERS = 25
+_SORTED_AT_ONCE = 50_000  # bills
 FARTHEST = 99
 
 
@@ -26,8 +28,10 @@ def _normal_scores(residuals: Sets) -> Sets:
     counts, which = np.unique((~np.isnan(residuals)).sum(0), return_inverse=True)
     scores = ndtri((np.arange(len(residuals)) + 0.5) / np.maximum(counts, 0.1)[:, None])
     ranked = np.empty(residuals.T.shape, np.float32)
-    order = np.argsort(residuals.T.copy())
-    np.put_along_axis(ranked, order, scores[which], 1)  # NaN sorts last, and gets NaN
+    for start in range(0, len(ranked), _SORTED_AT_ONCE):
+        bills = slice(start, start + _SORTED_AT_ONCE)
+        order = np.argsort(residuals.T[bills].copy())  # NaN sorts last, and gets NaN
+        np.put_along_axis(ranked[bills], order, scores[which[bills]], 1)
     return ranked.T
 
 
@@ -43,6 +47,7 @@ def misfit(replicates: Replicates) -> tuple[float, str]:
     for degree, feature in enumerate(_FEATURES, 1):
         statistics.append((np.nanmean(polynomial, 1), feature))
         previous, polynomial = polynomial, scores * polynomial - degree * previous
+    del scores, previous, polynomial  # on a million bills, each is over 100 MB
     squares = residuals**2
     statistics.append((np.log(np.nanmean(squares**2, 1) / np.nanmean(squares, 1) ** 2), "tails"))
     levels = np.nanquantile(log_use, [0, 0.25, 0.5, 0.75, 1], axis=1)
@@ -60,39 +65,62 @@ class InstrumentedSlopes(NamedTuple):
     reduced_form_sd: float  # over replicates, of the slope of log use on the instrument
 
 
+def log_price_at(data: BillData, log_use: Sets | float) -> np.ndarray:
+    """Each bill's log marginal price at this use, or in the first block that has a price."""
+    is_sets = np.ndim(log_use) == 2
+    log_price = data.log_price.astype(np.float32 if is_sets else float)
+    found = np.broadcast_to(log_price[0], np.broadcast_shapes(np.shape(log_use), data.free.shape))
+    found = found.copy()
+    for block, upper in enumerate(data.log_upper, 1):
+        np.copyto(found, log_price[block], where=(log_use > upper) | (data.free & (block == 1)))
+    return found
+
+
+def controls_of(data: BillData) -> np.ndarray:
+    """The covariates, with income and the length of the period, as [control, bill]."""
+    income = None if data.log_income is None else data.log_income[0]
+    return np.vstack([x for x in (data.covariates, income, data.log_length) if x is not None])
+
+
 def instrumented_slopes(replicates: Replicates, data: BillData) -> InstrumentedSlopes | None:
-    """The slopes, or None if tariffs do not differ beyond the covariates.
+    """The slopes, or None if tariffs do not differ beyond the covariates and absorbed effects.
 
     The instrument is a tariff's average log price at nine fixed levels of use. A panel's slope is
     within households, if their tariffs change. Readings of zero are left out.
     """
-
-    def log_price_at(log_use: np.ndarray) -> np.ndarray:
-        block = np.maximum(sum(log_use > upper for upper in data.log_upper), data.free)
-        return data.log_price[block, np.arange(len(data.free))]
-
     used = replicates.use > 0
     deciles = np.quantile(replicates.log_use[0, used[0]], np.arange(1, 10) / 10)
-    instrument = np.mean([log_price_at(level) for level in deciles], 0)
-    income = None if data.log_income is None else data.log_income[0]
-    controls = np.vstack([x for x in (data.covariates, income, data.log_length) if x is not None])
-    sides = [
-        np.where(used, x, np.nan) for x in (replicates.log_use, log_price_at(replicates.log_use))
-    ]
-    if replicates.within(instrument[None]).std() > 0.02:
-        instrument = replicates.within(instrument[None])[0]
-        controls = replicates.within(controls)
-        sides = [replicates.within(side) for side in sides]
+    price_level = np.mean([log_price_at(data, level) for level in deciles], 0)
+    controls = controls_of(data)
 
-    def unexplained(sets: Sets) -> Sets:
-        known = ~np.isnan(sets[0])
-        fitted = np.linalg.lstsq(controls.T[known], sets[0, known], rcond=1e-7)[0] @ controls
-        return np.nan_to_num(sets - fitted)
+    def instrument_left(variance_ratio: float) -> np.ndarray:
+        effects = HouseholdEffects(replicates.household, variance_ratio, len(price_level))
+        regressions = Regressions(effects, price_level[None])
+        given = [regressions.numbers(controls)]
+        if data.absorbed is not None:
+            given.append(regressions.dummies(data.absorbed))
+        return regressions.residuals(price_level, given)
 
-    instrument = unexplained(instrument[None])[0]
+    is_within = replicates.household is not None
+    instrument = instrument_left(np.inf)
+    if is_within and instrument.std() <= 0.02:
+        is_within = False
+        instrument = instrument_left(0.0)
     if instrument.std() < 1e-5:
         return None
-    use, price = (unexplained(side) @ instrument for side in sides)
+    if is_within:
+        controls = replicates.within(controls)
+
+    def moments(side: Sets) -> np.ndarray:
+        """Each set's product with the instrument, once the controls are taken out."""
+        side = np.where(used, side, np.nan)
+        side = replicates.within(side) if is_within else side
+        fitted = np.linalg.lstsq(controls.T[used[0]], side[0, used[0]], rcond=1e-7)[0] @ controls
+        side -= fitted.astype(side.dtype)
+        return np.nan_to_num(side, copy=False) @ instrument.astype(side.dtype)
+
+    use = moments(replicates.log_use)
+    price = moments(log_price_at(data, replicates.log_use))
     return InstrumentedSlopes(use / price, float(use[1:].std() / (instrument @ instrument)))
 
 

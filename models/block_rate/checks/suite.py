@@ -4,63 +4,53 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 
-import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, PRNGKeyArray
 
-from demandzoo.kernels.approximations.modes import constrain
-from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.checks import Check, run_each
 from demandzoo.models.answers.results import Draws, sites_of
-from demandzoo.models.block_rate.checks import screens
+from demandzoo.models.block_rate.checks import behaviour, confounding, screens
+from demandzoo.models.block_rate.checks.columns import Column, shared_columns
+from demandzoo.models.block_rate.checks.comparisons import Comparisons
+from demandzoo.models.block_rate.checks.estimate import Estimate, elasticity_in, modal_elasticity
 from demandzoo.models.block_rate.definition import BlockRateDefinition
 from demandzoo.models.block_rate.economics import BlockRateEconomics
 from demandzoo.models.block_rate.heterogeneity import heterogeneity_of
 from demandzoo.models.block_rate.inference.sampling import BlockRateSampling
-from demandzoo.models.block_rate.inputs.data import BillData, with_fields
 from demandzoo.models.block_rate.questions.replicated_bills import Replicates, draws_needed
-from demandzoo.models.block_rate.readings import reading_distribution
 from demandzoo.models.common.checking import Checks
-from demandzoo.models.common.programs import Program, each_draw
 from demandzoo.models.tables.errors import first_few
 
 _MISFIT_SDS = 3.5  # replicated sds, beyond which the shape of use is looked into
 _TOO_ELASTIC = -3.0
 _MOST_COLUMNS = 8
 _CONTROL = "Add the covariates that differ between tariffs, or set `groups`."
+_NO_REMEDY = (
+    "No option can mend this, since the data cannot tell the change in prices from whatever else "
+    "happened then. Add bills from places whose prices changed at other times."
+)
 
 
-def _mean_price_elasticity(
-    program: Program, values: Values, _: PRNGKeyArray, data: BillData
-) -> Array:
-    """The mean response of a bill's conditional log demand to its own log prices.
+def _pointing_to_causes(checks: list[Check]) -> list[Check]:
+    """One fault fails several checks. Those that see only its symptoms get the cause's remedy."""
+    failed = {check.name: check for check in checks if check.passed is False}
+    first = next((x for x in checks if x.name == confounding.NAME and x.remedy), None)
+    causes = [failed[x] for x in (behaviour.ELASTICITIES, behaviour.PERCEPTION) if x in failed]
 
-    Half of the bills' prices move up and half down, so a centre taken over all bills stays put.
-    """
-    signs = np.random.default_rng(0).permutation(len(data.free)) % 2 * 2.0 - 1
+    def remedy(check: Check) -> str:
+        later = f"If this check then still fails, {check.remedy[:1].lower()}{check.remedy[1:]}"
+        is_symptom = check.name in ("second opinion", "groups") or check.remedy == _CONTROL
+        if first is not None and is_symptom:
+            return first.remedy
+        if first is not None and check.name in ("shape", "sense"):
+            return f"{first.remedy} {later}"
+        if causes and is_symptom:
+            return causes[0].remedy
+        if "shape" in failed and check.name in ("second opinion", "groups"):
+            return f"Mend the shape first. {later}"
+        return check.remedy
 
-    def conditional(shift: Array) -> Array:
-        moved = with_fields(data, log_price=data.log_price + shift * signs[None])
-        return reading_distribution(program, moved, values).demand.conditional[-1]
-
-    return (jax.jacfwd(conditional)(0.0) * signs).mean()
-
-
-def _elasticity_in(definition: BlockRateDefinition, draws: Draws) -> np.ndarray:
-    """The mean price elasticity within a block, in each of these draws."""
-    if definition.has_one_elasticity:
-        return np.asarray(draws["price_elasticity"])
-    definition.require_demand()
-    program = definition.program
-    key = jax.random.key(0)
-    return np.asarray(each_draw(_mean_price_elasticity, program, draws, key, definition.data))
-
-
-def _modal_elasticity(sampling: BlockRateSampling) -> float:
-    target, mode = sampling.heaviest_mode()
-    at_mode = {name: np.asarray(x)[None] for name, x in constrain(target, mode.position).items()}
-    return float(_elasticity_in(sampling.definition, at_mode)[0])
+    return [x._replace(remedy=remedy(x)) if x.name in failed and x.remedy else x for x in checks]
 
 
 class BlockRateChecks(Checks):
@@ -69,7 +59,8 @@ class BlockRateChecks(Checks):
     economics: BlockRateEconomics
 
     def run(self, posterior: Draws) -> list[Check]:
-        return run_each(_PosteriorChecks(self, sites_of(posterior)).by_name())
+        checks = _PosteriorChecks(self, sites_of(posterior))
+        return _pointing_to_causes(run_each(checks.by_name()))
 
     def sites_with_priors(self, posterior: Draws) -> list[str]:
         left_out = heterogeneity_of(self.definition.data).unchecked_priors
@@ -88,15 +79,18 @@ class _PosteriorChecks:
 
     def _refitted(self, definition: BlockRateDefinition) -> float:
         """The elasticity at the mode of another program, or on other bills."""
-        return _modal_elasticity(type(self.checks.sampling)(definition))
+        return modal_elasticity(type(self.checks.sampling)(definition))
 
     def by_name(self) -> dict[str, Callable[[], Check]]:
         return {
-            "shape": lambda: self._shape,
+            "shape": self.shape,
             "second opinion": self.second_opinion,
             "groups": self.groups,
             "influence": self.influence,
             "sense": self.sense,
+            confounding.NAME: lambda: self._confounding.check,
+            behaviour.ELASTICITIES: lambda: self._of_behaviour(behaviour.equal_elasticities),
+            behaviour.PERCEPTION: lambda: self._of_behaviour(behaviour.perceived_price),
         }
 
     @functools.cached_property
@@ -112,22 +106,39 @@ class _PosteriorChecks:
     @functools.cached_property
     def _answers(self) -> np.ndarray:
         """The elasticity behind each set of replicated bills."""
-        return _elasticity_in(self.definition, self._draws)
+        return elasticity_in(self.definition, self._draws)
 
     @functools.cached_property
-    def _estimate(self) -> tuple[float, float]:
-        """The posterior mean and sd of the price elasticity."""
+    def _estimate(self) -> Estimate:
         is_a_site = self.definition.has_one_elasticity
         draws = self.posterior["price_elasticity"] if is_a_site else self._answers
-        return float(draws.mean()), float(draws.std())
-
-    def _matters(self, change: float) -> bool:
-        """Whether this change in the elasticity is large both statistically and in practice."""
-        mean, sd = self._estimate
-        return abs(change) > max(2 * sd, 0.05 * abs(mean), 0.01)
+        return Estimate(float(draws.mean()), float(draws.std()))
 
     @functools.cached_property
-    def _shape(self) -> Check:
+    def _columns(self) -> list[Column]:
+        return shared_columns(self.inputs)
+
+    @functools.cached_property
+    def _tariff_codes(self) -> np.ndarray:
+        return pd.factorize(self.inputs.households.tariff)[0]
+
+    @functools.cached_property
+    def _comparisons(self) -> Comparisons:
+        data = self.definition.data
+        return Comparisons(self._replicates, self._answers, data, self._tariff_codes, self._columns)
+
+    @functools.cached_property
+    def _confounding(self) -> confounding.Confounding:
+        return confounding.confounding(self._comparisons, self._estimate, self.inputs)
+
+    def _of_behaviour(self, check: Callable[..., Check]) -> Check:
+        return check(self._comparisons, self._estimate, self.inputs, self._confounding.needed)
+
+    def _control(self) -> str:
+        """The remedy for tariffs whose bills differ in more than their prices."""
+        return _CONTROL if self._confounding.time is None else _NO_REMEDY
+
+    def shape(self) -> Check:
         """Does the model reproduce the distribution of use? If not, does that matter?"""
         replicates = self._replicates
         distance, feature = screens.misfit(replicates)
@@ -143,13 +154,12 @@ class _PosteriorChecks:
             meaning += " This program has no mixture, so whether that matters could not be checked."
             remedy = f"Copy the mixture from `demandzoo source {self.inputs.name}`."
             return Check("shape", None, distance, meaning, remedy, caution=True)
-        mean, sd = self._estimate
         other = self._refitted(flexible)
         meaning += (
-            f" With a mixture of {count} normals, the price elasticity within a block is about "
-            f"{other:.2f}, against {mean:.2f} ± {sd:.2f} here."
+            f" With a mixture of {count} normals, the price elasticity within a block is "
+            f"{self._estimate.against(other)}."
         )
-        if self._matters(other - mean):
+        if self._estimate.matters(other - self._estimate.mean):
             return Check("shape", False, distance, meaning, remedy)
         totals = replicates.use.sum(1)
         excess = np.median(totals[1:]) / totals[0] - 1
@@ -163,18 +173,10 @@ class _PosteriorChecks:
         meaning += " The elasticity stands, but intervals for single bills may not."
         return Check("shape", True, distance, meaning, caution=True)
 
-    def _after_shape(self, remedy: str) -> str:
-        """The remedy, put second if the shape is wrong, since that fails other checks too."""
-        if self._shape.passed is not False:
-            return remedy
-        return (
-            f"Mend the shape first. If this check then still fails, {remedy[0].lower()}{remedy[1:]}"
-        )
-
     def second_opinion(self) -> Check:
         """Do instrumental variables give the same slope on the real bills as on replicated ones?"""
         name = "second opinion"
-        sd = self._estimate[1]
+        sd = self._estimate.sd
         slopes = screens.instrumented_slopes(self._replicates, self.definition.data)
         if slopes is None or slopes.reduced_form_sd > max(0.5, 4 * sd):
             warnings = (line for line in self.inputs.warnings if "functional form" in line)
@@ -192,34 +194,26 @@ class _PosteriorChecks:
             f"bills that the model generates, it gives {expected:.2f} ± {(high - low) / 2:.2f}."
         )
         gap = observed - expected
-        if abs(gap) > 3 * (high - low) / 2 and self._matters(gap):
-            return Check(name, False, observed, meaning, self._after_shape(_CONTROL))
+        if abs(gap) > 3 * (high - low) / 2 and self._estimate.matters(gap):
+            return Check(name, False, observed, meaning, self._control())
         return Check(name, True, observed, meaning)
 
     def _groupings(self) -> Iterator[tuple[str, np.ndarray]]:
         """The table's columns that many bills share. Text comes first, and the tariff last."""
-        households = self.inputs.households
-        options = self.inputs.options
-        frame = households.table.frame
-        header = households.table.header
-        left_out = {header(options.get(key)) for key in ("quantity", "groups", "household")}
-        tariff = header(options["tariff"])
-        names = sorted(
-            (name for name in frame if name not in {*left_out, tariff}),
-            key=lambda name: pd.api.types.is_numeric_dtype(frame[name]),
-        )
-        shared = [
-            name for name in names if 1 < frame[name].astype(str).nunique() <= len(frame) / 10
-        ]
-        for name in shared[:_MOST_COLUMNS]:
-            yield name, pd.factorize(frame[name].astype(str), use_na_sentinel=False)[0]
-        codes = pd.factorize(households.tariff)[0]
-        if 0 < codes.max() < len(frame) / 10 and (tariff is None or tariff not in left_out):
+        table = self.inputs.households.table
+        grouped = table.header(self.inputs.options["groups"])
+        tariff = table.header(self.inputs.options["tariff"])
+        others = [column for column in self._columns if column.name not in (grouped, tariff)]
+        for column in others[:_MOST_COLUMNS]:
+            yield column.name, column.codes
+        codes = self._tariff_codes
+        has_effects = {grouped, *(table.header(factor.name) for factor in self.inputs.absorbed)}
+        if 0 < codes.max() < len(table) / 10 and (tariff is None or tariff not in has_effects):
             yield tariff or "tariff", codes
 
     def groups(self) -> Check:
         """Do groups of bills differ in ways that make the posterior sd too small?"""
-        sd = self._estimate[1]
+        sd = self._estimate.sd
         groupings = dict(self._groupings())
         if not groupings:
             return Check("groups", True, 1.0, "No column sorts the bills into groups to compare.")
@@ -241,14 +235,22 @@ class _PosteriorChecks:
             f"leaves out. Allowing for that, the sd of the price elasticity is about {robust:.2g}, "
             f"against {sd:.2g} here."
         )
-        if not self._matters(2 * clear[name]):
+        if not self._estimate.matters(2 * clear[name]):
             return Check("groups", True, robust / sd, meaning)
         remedy = f'Fit again with groups="{name}".'
-        if name not in self.inputs.households.table:
+        time = self._confounding.time
+        if time is not None and groupings[name] is self._tariff_codes:
+            remedy = _NO_REMEDY
+        elif name not in self.inputs.households.table:
             remedy = "Add a column for each bill's town or tariff, and name it in `groups`."
         elif self.inputs.options["groups"]:
             remedy = f"Add C({name}) to `covariates`, or give `groups` a column that joins the two."
-        return Check("groups", False, robust / sd, meaning, self._after_shape(remedy))
+        elif time is not None and time.name == name:
+            remedy += (
+                " That allows for shocks that pass, such as weather, but not for a lasting change "
+                "that came with the new prices."
+            )
+        return Check("groups", False, robust / sd, meaning, remedy)
 
     def influence(self) -> Check:
         """Does the elasticity rest on a few bills?"""
@@ -258,14 +260,14 @@ class _PosteriorChecks:
         mean, sd = self._estimate
         table = self.inputs.households.table
         without = self.definition.on(self.inputs.data_without(rows))
-        change = self._refitted(without) - _modal_elasticity(self.checks.sampling)
+        change = self._refitted(without) - modal_elasticity(self.checks.sampling)
         unit = table.unit if len(rows) == 1 else f"{table.unit}s"
         meaning = (
             f"Without {unit} {first_few(table.places[rows], 10)} of "
-            f"{table.name}, the price elasticity within a block is about {mean + change:.2f}, "
-            f"against {mean:.2f} ± {sd:.2f} here."
+            f"{table.name}, the price elasticity within a block is "
+            f"{self._estimate.against(mean + change)}."
         )
-        if not self._matters(change):
+        if not self._estimate.matters(change):
             return Check("influence", True, abs(change) / sd, meaning)
         remedy = (
             f"Correct those bills, or leave them out with `where`. {self.remedies.true_outliers}"
@@ -278,10 +280,10 @@ class _PosteriorChecks:
         faults = [] if priors.passed else [priors.meaning]
         remedy = ""
         low, high = np.quantile(self._answers, [0.01, 0.99])
-        estimate = f"The price elasticity is {self._estimate[0]:.2f}"
+        estimate = f"The price elasticity is {self._estimate.mean:.2f}"
         if low > 0:
             faults.append(f"{estimate}: use rises with price.")
-            remedy = _CONTROL
+            remedy = self._control()
         if high < _TOO_ELASTIC:
             faults.append(f"{estimate}, which is far beyond any utility's demand.")
             remedy = self.remedies.too_elastic
