@@ -69,10 +69,31 @@ def scaled_mass(lower: Array, upper: Array) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
+def bell(x: Array) -> Array:
+    """exp(−x²/2) to 14 digits, for float64. It is zero beyond 37.
+
+    A polynomial and a shift of bits vectorise. XLA's own exponential takes twice as long on a CPU.
+    """
+    exponent = jnp.maximum(-0.5 * x**2, -700.0)
+    halvings = jnp.floor(exponent / math.log(2) + 0.5)
+    rest = exponent - halvings * math.log(2)
+    series = jnp.asarray(1 / math.factorial(11))
+    for power in range(10, -1, -1):
+        series = series * rest + 1 / math.factorial(power)
+    bits = jax.lax.bitcast_convert_type(halvings + (2.0**52 + 1023), jnp.int64) << 52
+    return jnp.where(exponent > -700, series * jax.lax.bitcast_convert_type(bits, jnp.float64), 0)
+
+
+@bell.defjvp
+def _bell_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = bell(primals[0])
+    return value, -primals[0] * value * tangents[0]
+
+
+@jax.custom_jvp
 def normal_mass(lower: Array, upper: Array) -> Array:
-    """Φ(upper) − Φ(lower), which keeps its digits in both tails until it underflows."""
-    tails = signed_tail(upper) * jnp.exp(-0.5 * upper**2)
-    tails -= signed_tail(lower) * jnp.exp(-0.5 * lower**2)
+    """Φ(upper) − Φ(lower), for float64. It keeps its digits in both tails until it underflows."""
+    tails = signed_tail(upper) * bell(upper) - signed_tail(lower) * bell(lower)
     return ((lower <= 0) & (upper > 0)) + tails
 
 
@@ -80,8 +101,8 @@ def normal_mass(lower: Array, upper: Array) -> Array:
 def _normal_mass_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    at_lower, at_upper = (jnp.exp(-0.5 * end**2 - LOG_ROOT_TWO_PI) for end in primals)
-    return normal_mass(*primals), at_upper * tangents[1] - at_lower * tangents[0]
+    change = bell(primals[1]) * tangents[1] - bell(primals[0]) * tangents[0]
+    return normal_mass(*primals), change * math.exp(-LOG_ROOT_TWO_PI)
 
 
 def log_mass(lower: ArrayLike, upper: ArrayLike) -> Array:

@@ -79,6 +79,7 @@ def climb(
     position: np.ndarray,
     known: Iterable[Mode] = (),
     steps: int = 400,
+    least_gain: float = 1e-5,
 ) -> tuple[np.ndarray, float]:
     """Maximise a log density by L-BFGS. Returns the position and the log density there.
 
@@ -90,6 +91,7 @@ def climb(
         position: Where to start. The density there must be positive.
         known: Modes that have been found already. The search ends on coming near one.
         steps: The most steps to take.
+        least_gain: The search ends after three steps in a row that each gain less.
     """
     value, gradient = value_and_gradient(position)
     memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
@@ -109,7 +111,7 @@ def climb(
             break
         if abs(step @ (gradient - new_gradient)) > 0:
             memory.append((step, gradient - new_gradient))
-        stalled = stalled + 1 if new_value - value < 1e-5 else 0
+        stalled = stalled + 1 if new_value - value < least_gain else 0
         position = position + step
         value = new_value
         gradient = new_gradient
@@ -119,13 +121,13 @@ def climb(
 
 
 def _climb_whitened(
-    value_and_gradient: ValueAndGradient, start: np.ndarray, root: np.ndarray
+    value_and_gradient: ValueAndGradient, start: np.ndarray, root: np.ndarray, least_gain: float
 ) -> tuple[np.ndarray, float]:
     def whitened(point: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = value_and_gradient(start + root @ point)
         return value, gradient @ root
 
-    point, value = climb(whitened, np.zeros(len(start)))
+    point, value = climb(whitened, np.zeros(len(start)), least_gain=least_gain)
     return start + root @ point, value
 
 
@@ -165,11 +167,12 @@ def find_modes(
     rng: np.random.Generator,
     size: int | None = None,
     root: np.ndarray | None = None,
+    least_gain: float = 1e-5,
 ) -> list[Mode]:
     """Climb from each start. The distinct modes come back with the heaviest first.
 
     `size` limits the normal approximation to the first coordinates. `root`, a guess at the
-    approximation's shape, shortens the climb.
+    approximation's shape, shortens the climb. `least_gain` is as for `climb`.
     """
     value_and_gradient = value_and_gradient_of(target)
     modes: list[Mode] = []
@@ -177,9 +180,9 @@ def find_modes(
         if (start := feasible(value_and_gradient, guess, rng)) is None:
             continue
         position, value = (
-            climb(value_and_gradient, start, modes)
+            climb(value_and_gradient, start, modes, least_gain=least_gain)
             if root is None
-            else _climb_whitened(value_and_gradient, start, root)
+            else _climb_whitened(value_and_gradient, start, root, least_gain)
         )
         if not any(mode.is_near(position) for mode in modes):
             modes.append(Mode(position, value, normal_root(value_and_gradient, position, size)))

@@ -27,23 +27,34 @@ from demandzoo.kernels.samplers.metropolis import metropolis
 from demandzoo.kernels.samplers.sampler import Sampler, start_of
 from demandzoo.kernels.trees import Values, pytree
 
-_MOST_UNITS = 6000  # whose log likelihoods are kept for training
 _PILOTS = 4
 _ROUND = 30
-_LEAST_ROUNDS = 6
-_MOST_ROUNDS = 12
 _GOOD = 0.6  # an acceptance rate at which the pilots stop
 _USABLE = 0.15  # one below which the sampler is not offered
 _REFINED = 0.06  # the share of paths that may need finer steps
-_MOST_STEPS = 150
 _STARTS = 16
+
+
+class Effort(NamedTuple):
+    """How much work goes into the emulator and the paths."""
+
+    units: int  # whose log likelihoods are kept for training
+    least_rounds: int  # of the pilots
+    most_rounds: int
+    steps: int  # the most that a path is planned to take
+
+
+THOROUGH = Effort(units=6000, least_rounds=6, most_rounds=12, steps=150)
+BRISK = Effort(units=2500, least_rounds=4, most_rounds=8, steps=25)
+"""For large data. Spare components then lie on long, thin ridges that no answer depends on."""
 
 
 class ByUnit(Protocol):
     """A posterior whose likelihood is a sum over units, such as bills or households.
 
-    The paths move the first coordinates. Any others are nearly standard normal, and are proposed
-    afresh at each step. They may be parameters, and then the scores of an unbiased estimate.
+    The paths move the first coordinates. Any others are nearly standard normal. Those that are
+    parameters come next, and get a Crank–Nicolson step. The rest are the scores of an unbiased
+    estimate, and are proposed afresh.
     """
 
     @property
@@ -63,6 +74,10 @@ class Probes(Protocol):
 
     @property
     def feature_counts(self) -> np.ndarray: ...
+
+    @property
+    def parameters(self) -> int:
+        """How many coordinates a draw needs."""
 
     def at(self, parameters: Position) -> tuple[Array, Array]:
         """The log prior in these coordinates, and the features."""
@@ -115,6 +130,10 @@ class Guided(Sampler):
         path_key, score_key, accept_key = jax.random.split(key, 3)
         found = self.path(path_key, state.point[: len(self.root)])
         scores = jax.random.normal(score_key, (self.target.size - len(self.root),))
+        others = state.point[len(self.root) :]
+        turn = min(0.6, 3 / max(len(others), 1) ** 0.5)
+        moved = (1 - turn**2) ** 0.5 * others + turn * scores[: len(others)]
+        scores = scores.at[: len(others)].set(moved)
         log_density = _exact(self.target, found.point, scores)[0]
         log_ratio = log_density - state.log_density + found.log_ratio
         point = jnp.concatenate([found.point, scores])[: self.parameters]
@@ -127,7 +146,7 @@ class Guided(Sampler):
 
 
 def _exact(target: ByUnit, parameters: Position, scores: Array) -> tuple[Array, Array]:
-    """The scores are proposed from their own law, so it is left out."""
+    """The proposal of the scores keeps a standard normal, so that density is left out."""
     log_density, by_unit = target.by_unit(jnp.concatenate([parameters, scores]))
     return log_density + scores @ scores / 2, by_unit
 
@@ -156,18 +175,22 @@ class _Round(NamedTuple):
 class _Trainer:
     """Short chains whose proposals teach the emulator that guides them."""
 
-    def __init__(self, target: ByUnit, probes: Probes, size: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, target: ByUnit, probes: Probes, size: int, effort: Effort, rng: np.random.Generator
+    ) -> None:
         self.target, self.probes = jax.device_put((target, probes))
         self.size = size
+        self.held = probes.parameters - size
         self.rng = rng
         counts = target.unit_counts
-        self.units = np.sort(rng.permutation(len(counts))[:_MOST_UNITS])
+        self.units = np.sort(rng.permutation(len(counts))[: effort.units])
         self.unit_counts = counts[self.units] * counts.sum() / counts[self.units].sum()
         self.feature_counts = probes.feature_counts
         self.visits: list[Visits] = []
 
     def visit(self, point: np.ndarray, rng: np.random.Generator) -> Visits:
         scores = rng.normal(size=self.target.size - self.size)
+        scores[: self.held] = 0  # parameters that the paths do not move would only add noise
         return Visits(*jax.device_get(_visit(self.target, self.probes, point, scores, self.units)))
 
     def around(self, mode: Mode, count: int) -> list[Visits]:
@@ -224,7 +247,9 @@ def _covariance(rows: np.ndarray) -> np.ndarray:
     return (scatter + spare * np.diag(np.diag(scatter) / len(rows) + 1e-3)) / (len(rows) + spare)
 
 
-def _retuned(sampler: Guided, rounds: list[_Round], recent: list[_Round]) -> Guided:
+def _retuned(
+    sampler: Guided, rounds: list[_Round], recent: list[_Round], most_steps: int
+) -> Guided:
     """The metric is midway between the points' covariance and the inverse of the gradients'."""
     points = np.concatenate([each.points for each in rounds])
     gradients = [gradient for each in rounds for gradient in each.gradients]
@@ -240,38 +265,37 @@ def _retuned(sampler: Guided, rounds: list[_Round], recent: list[_Round]) -> Gui
     before = np.linalg.eigvalsh(stiffness).max() ** 0.5
     change = np.clip(((_REFINED + 0.03) / (refined + 0.03)) ** 0.25, 0.6, 1.3)
     size = min(change * sampler.step_size * before, 1.0) / scales.max()
-    steps = np.clip(1.5 * np.sort(scales)[-2:].mean() / size, 6, _MOST_STEPS)
+    steps = np.clip(1.5 * np.sort(scales)[-2:].mean() / size, 6, most_steps)
     return dataclasses.replace(
         sampler, root=sampler.root @ axes / scales, step_size=size, steps=steps, starts=starts
     )
 
 
 def guided(
-    target: ByUnit, probes: Probes, modes: list[Mode], parameters: int, rng: np.random.Generator
+    target: ByUnit, probes: Probes, modes: list[Mode], effort: Effort, rng: np.random.Generator
 ) -> Guided | None:
     """The sampler, or None if no emulator was accurate enough to be of use.
 
-    The paths move the coordinates that the modes' normal approximations cover. The first
-    `parameters` coordinates make up a draw.
+    The paths move the coordinates that the modes' normal approximations cover.
     """
     size = len(modes[0].root)
     rivals = comparable(modes)[:_PILOTS]
-    trainer = _Trainer(target, probes, size, rng)
+    trainer = _Trainer(target, probes, size, effort, rng)
     for mode in rivals:
         trainer.visits += trainer.around(mode, (100 + len(trainer.feature_counts)) // len(rivals))
     starts = np.resize([mode.position[:size] for mode in rivals], (_STARTS, size))
     tuning = modes[0].root, np.float64(0.1), np.float64(20), starts
-    sampler = Guided(target, probes, trainer.emulator(), *tuning, parameters)
+    sampler = Guided(target, probes, trainer.emulator(), *tuning, probes.parameters)
     _path(jax.device_put(sampler), jax.random.key(0), starts[0])  # compile before the threads
     rounds: list[_Round] = []
-    for number in range(1, _MOST_ROUNDS + 1):
+    for number in range(1, effort.most_rounds + 1):
         pilots = zip(sampler.starts[:_PILOTS], rng.spawn(_PILOTS), strict=True)
         recent = across_cores(functools.partial(trainer.run, sampler), pilots)
         rounds += recent
         trainer.visits += [visit for each in recent for visit in each.visits]
-        sampler = _retuned(sampler, rounds[number // 3 * _PILOTS :], recent)
+        sampler = _retuned(sampler, rounds[number // 3 * _PILOTS :], recent, effort.steps)
         sampler = dataclasses.replace(sampler, emulator=trainer.emulator())
         acceptance = np.mean([each.acceptance for each in recent])
-        if number >= _LEAST_ROUNDS and acceptance > _GOOD:
+        if number >= effort.least_rounds and acceptance > _GOOD:
             break
     return sampler if acceptance > _USABLE else None

@@ -88,6 +88,10 @@ class BillProbes:
         )
 
     @property
+    def parameters(self) -> int:
+        return self.inner.size
+
+    @property
     def feature_counts(self) -> np.ndarray:
         features = jax.eval_shape(self.at, np.zeros(self.inner.size))[1]
         return np.pad(self.bill_counts, (0, len(features) - PROBES))

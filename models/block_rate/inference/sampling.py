@@ -11,7 +11,6 @@ import numpy as np
 
 from demandzoo.kernels.approximations.modes import (
     Mode,
-    differing_in,
     find_modes,
     mode_warnings,
     scatter,
@@ -19,7 +18,7 @@ from demandzoo.kernels.approximations.modes import (
 from demandzoo.kernels.block_rate.demand import Row
 from demandzoo.kernels.cores import numerics
 from demandzoo.kernels.posterior import Posterior
-from demandzoo.kernels.samplers.guided import Guided, guided
+from demandzoo.kernels.samplers.guided import BRISK, THOROUGH, Guided, guided
 from demandzoo.kernels.samplers.independence import independence_or_nuts, prepare_log_densities
 from demandzoo.kernels.samplers.nuts import Nuts
 from demandzoo.kernels.samplers.sampler import Plan, Sampler
@@ -36,6 +35,7 @@ from demandzoo.models.block_rate.inference.search import (
     relabelled,
     starting_values,
     with_narrow_bend,
+    with_other_answers,
     with_standard_effects,
 )
 from demandzoo.models.block_rate.inference.table.costs import table_pays
@@ -178,11 +178,7 @@ class BlockRateSampling(Sampling):
 
     def _rival_modes(self, target: Posterior, modes: list[Mode]) -> list[str]:
         """Warnings of other modes that have comparable mass and give another answer."""
-        scalars = [site.name for site in self.definition.sites if not site.shape]
-        answer = self.settings.modes_differ_in
-        if answer is not None and answer in scalars:
-            modes = differing_in(target, modes, answer)
-        return mode_warnings(target, modes)
+        return mode_warnings(target, with_other_answers(target, modes))
 
     def search_warnings(self) -> list[str]:
         return self._rival_modes(*self.found)
@@ -222,7 +218,8 @@ class BlockRateSampling(Sampling):
         """`posterior` has its likelihood unit by unit. NUTS stands in only if that is a table."""
         posterior, modes = with_standard_effects(posterior, modes)
         target = posterior.inner
-        if sampler := guided(posterior, self._probes(target, modes[0]), modes, target.size, rng):
+        effort = BRISK if isinstance(posterior, Tabulated) else THOROUGH
+        if sampler := guided(posterior, self._probes(target, modes[0]), modes, effort, rng):
             return Plan(sampler, [])
         if isinstance(posterior, Tabulated):
             return Plan(self._nuts_on(posterior, modes, rng), [])
@@ -264,7 +261,7 @@ class BlockRateSampling(Sampling):
     def _tabulated_mode(self, tabulation: Tabulation, count: int) -> tuple[Posterior, Mode]:
         rng = np.random.default_rng(0)
         rough = tabulation.rough(self._starts(tabulation.target, count), rng)
-        found = tabulation.refined(rough._replace(modes=rough.modes[:1]), 1.0, rng) or rough
+        found = tabulation.refined(rough._replace(modes=rough.modes[:1]), rng) or rough
         return found.posterior.inner, found.modes[0]
 
     def beyond_the_paper(self) -> list[str]:

@@ -10,6 +10,7 @@ import numpy as np
 from demandzoo.kernels.approximations.modes import (
     Mode,
     constrain,
+    differing_in,
     find_modes,
     value_and_gradient_of,
 )
@@ -31,7 +32,9 @@ from demandzoo.models.common.target import Target
 P = TypeVar("P", bound=Posterior)
 
 
-def relabelled(target: Target, modes: list[Mode], outer: Posterior | None = None) -> list[Mode]:
+def relabelled(
+    target: Target, modes: list[Mode], outer: Posterior | None = None, least_gain: float = 1e-5
+) -> list[Mode]:
     """The same modes with their heaviest component first, so that none differ by labels alone.
 
     They are the modes of `outer`, if that integrates something out of `target`. Without the shipped
@@ -53,12 +56,23 @@ def relabelled(target: Target, modes: list[Mode], outer: Posterior | None = None
             value_and_gradient(start)[0] > mode.log_density - 1e-3
         )  # an edited prior may tell them apart
         starts.append(start if is_symmetric else mode.position)
-    return find_modes(outer or target, starts, np.random.default_rng(0), target.size)
+    return find_modes(
+        outer or target, starts, np.random.default_rng(0), target.size, least_gain=least_gain
+    )
 
 
 def inner_target(posterior: object) -> Target:
     """The program and its coordinates, which a posterior that integrates or tabulates holds."""
     return cast(Target, getattr(posterior, "inner", posterior))
+
+
+def with_other_answers(posterior: Posterior, modes: list[Mode]) -> list[Mode]:
+    """The heaviest mode, and those of the others that give another answer."""
+    target = inner_target(posterior)
+    answer = heterogeneity_of(target.data).settings.modes_differ_in
+    if answer in [site.name for site in target.sites if not site.shape] and len(modes) > 1:
+        return differing_in(posterior, modes, str(answer))
+    return modes
 
 
 def _retuned(posterior: P, **constants: object) -> P:
@@ -67,7 +81,9 @@ def _retuned(posterior: P, **constants: object) -> P:
     return retuned if posterior is target else replace(posterior, inner=retuned)  # type: ignore[type-var]
 
 
-def with_narrow_bend(posterior: P, modes: list[Mode], factor: float = 1.0) -> tuple[P, list[Mode]]:
+def with_narrow_bend(
+    posterior: P, modes: list[Mode], factor: float = 1.0, least_gain: float = 1e-5
+) -> tuple[P, list[Mode]]:
     """Narrow the bend at the cone's wall to suit the posterior sd, and find the modes again.
 
     `factor` is how much narrower the posterior will be on all the bills.
@@ -87,7 +103,7 @@ def with_narrow_bend(posterior: P, modes: list[Mode], factor: float = 1.0) -> tu
         elasticity = constrain(target, mode.position)[bent]
         starts.append(target.join(target.split(mode.position) | {bent: elasticity}))
     posterior = _retuned(posterior, bend=np.float64(0.3 * factor * spread))
-    return posterior, find_modes(posterior, starts, rng, root=best.root)
+    return posterior, find_modes(posterior, starts, rng, root=best.root, least_gain=least_gain)
 
 
 def starting_values(data: BillData) -> Iterator[dict[str, Any]]:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from demandzoo.kernels.block_rate.table import TAPS, cubic_weights
+from demandzoo.kernels.block_rate.interpolation import TAPS, cubic_weights
 from demandzoo.kernels.layouts import FAR
 from demandzoo.models.block_rate.inputs.data import BillData, block_of_reading
 

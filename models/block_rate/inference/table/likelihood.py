@@ -35,8 +35,7 @@ class Likelihood(Protocol):
     def units(self) -> int: ...
 
     @property
-    def entries(self) -> int:
-        """How many numbers its table holds."""
+    def table(self) -> Table: ...
 
     def by_unit(self, program: Program, data: Any, trace: Trace) -> Array:
         """Each unit's log likelihood, from the program's trace on these data."""
@@ -130,10 +129,6 @@ class Bills:
     @property
     def units(self) -> int:
         return len(self.table.cells.offset)
-
-    @property
-    def entries(self) -> int:
-        return self.table.entries
 
     def by_unit(self, program: Program, data: BillData, trace: Trace) -> Array:
         evaluated = self.table.at(program, recorded(trace), trace["quantity"]["fn"])

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from demandzoo.kernels.block_rate.demand import Row
-from demandzoo.kernels.block_rate.segments import Choices
-from demandzoo.kernels.block_rate.table import PANEL_NODES, interpolated, padded, probabilities
+from demandzoo.kernels.block_rate.interpolation import interpolated_sums
+from demandzoo.kernels.block_rate.table import PANEL_NODES, Nodes, probabilities
 from demandzoo.kernels.layouts import FAR
 from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.block_rate.distribution import BlockDemand
@@ -69,6 +69,11 @@ class Table:
         return self.levels[1] - self.levels[0]
 
     @property
+    def spacing(self) -> Array:
+        """The mean gap between the nodes. The table holds every sd above it."""
+        return (self.edges[1] - self.edges[0]) / PANEL_NODES
+
+    @property
     def entries(self) -> int:
         return self.cells.is_zero.size * len(self.levels)
 
@@ -87,17 +92,21 @@ class Table:
         by_slab = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(x), len(last))).T, choices)
         zero_share = 0.0 if anchors.zero_share is None else anchors.zero_share
 
-        @jax.checkpoint
-        def slab(parts: tuple[Choices, Array, Array, Array]) -> Array:
-            choices, ends, is_zero, offset = parts
-            jumps = demand.turns is not None
-            occupied = probabilities(
-                choices, ends + offset, self.edges + offset, self.levels, noise_sd, tastes, jumps
-            )
-            chance = (1 - zero_share) * occupied + zero_share * is_zero[:, None]
-            return jnp.log(jnp.maximum(chance, _LEAST_PROBABILITY))
+        edges = self.edges[None] + offset[:, None]
+        nodes = jax.vmap(Nodes.of, (0, 0, None))(by_slab, edges, demand.turns is not None)
+        spacing = self.spacing
+        resolved = (
+            jnp.maximum(noise_sd, spacing),
+            tastes._replace(sd=jnp.maximum(tastes.sd, spacing)),
+        )
 
-        table = jax.lax.map(slab, (by_slab, cells.ends, cells.is_zero, offset))
+        @jax.checkpoint
+        def slab(parts: tuple[Nodes, Array]) -> Array:
+            return probabilities(*parts, self.levels, *resolved)
+
+        occupied = jax.lax.map(slab, (nodes, cells.ends + offset[:, None, None]))
+        chance = (1 - zero_share) * occupied + zero_share * cells.is_zero[..., None]
+        table = jnp.log(jnp.maximum(chance, _LEAST_PROBABILITY))
         slab_of_bill = cells.rows[0] // cells.is_zero.shape[1]
         level = readings.demand.conditional[-1] - cells.offset + pivot[slab_of_bill]
         place = (level - self.levels[0]) / self.step
@@ -106,6 +115,6 @@ class Table:
     def by_bill(self, evaluated: Evaluated, shift: "Row | float" = 0.0) -> Row:
         """Each bill's log likelihood, with its log demand moved by `shift`."""
         cells = self.cells
-        table = padded(evaluated.log_probability, 1)
         place = evaluated.place + shift / self.step
-        return interpolated(table, cells.rows, cells.weights, place, 1)[:, 0] + cells.constant
+        terms = (cells.rows[None], cells.weights[None], place[None])
+        return interpolated_sums(evaluated.log_probability, *terms, 1)[:, 0] + cells.constant

@@ -21,7 +21,11 @@ from demandzoo.kernels.cores import across_cores, with_static
 from demandzoo.kernels.posterior import Position
 from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.answers.results import Draws
-from demandzoo.models.block_rate.inference.search import relabelled, with_narrow_bend
+from demandzoo.models.block_rate.inference.search import (
+    relabelled,
+    with_narrow_bend,
+    with_other_answers,
+)
 from demandzoo.models.block_rate.inference.table.likelihood import Likelihood
 from demandzoo.models.block_rate.inputs.data import BillData, take_rows
 from demandzoo.models.common.claims import Claim, Claims, telling_draws
@@ -35,7 +39,9 @@ TOLERANCE = 0.1
 A posterior mean then moves by at most this many posterior sds, and by far less unless the error
 follows that very parameter.
 """
-_SEARCH_BILLS = 12_000  # on which the modes are first found
+_LEAST_GAIN = 3e-3  # of a step towards a mode. Spare components leave long, flat ridges
+_FOR_CLIMBING = 1.3  # the steps of a table that only has to find the modes, over the usual ones
+_SEARCH_BILLS = 8000  # on which the modes are first found
 _POINTS = 6  # about the modes, at which a table is planned and first tested
 _TESTED_DRAWS = 10
 _MOST_ENTRIES = 30_000_000
@@ -69,6 +75,10 @@ class Tabulated:
     @property
     def unit_counts(self) -> np.ndarray:
         return np.ones(self.likelihood.units)
+
+    @property
+    def spacing(self) -> float:
+        return float(self.likelihood.table.spacing)
 
     def _terms(self, position: Position) -> tuple[Array, Array, Trace]:
         inner = self.inner
@@ -114,19 +124,6 @@ def _error(likelihood: Likelihood, data: BillData, values: Values, *, program: P
     return likelihood.error(program, data, trace_at(program, data, values))
 
 
-def _points(posterior: Tabulated, modes: list[Mode], rng: np.random.Generator) -> list[Values]:
-    """The sites' values at the modes that matter, and at draws from normal approximations there."""
-    value_and_gradient = value_and_gradient_of(posterior)
-    rivals = comparable(modes)
-    positions = [mode.position for mode in rivals]
-    for number in range(_POINTS):
-        mode = rivals[number % len(rivals)]
-        step = mode.root @ rng.normal(size=len(mode.root))
-        positions.append(within_reach(value_and_gradient, mode, step))
-    whole = jax.device_put(dataclasses.replace(posterior.inner, hidden=()))
-    return [jax.device_get(constrain(whole, position)) for position in positions]
-
-
 class Found(NamedTuple):
     posterior: Tabulated
     modes: list[Mode]
@@ -139,6 +136,20 @@ class Found(NamedTuple):
         held = len(points) < 2 or self.posterior.error_at(points) < TOLERANCE
         claims.observe(self.claim, held)
         return [] if held else [self.claim.name]
+
+
+def _points(found: Found, rng: np.random.Generator) -> list[Values]:
+    """The sites' values at the modes that matter, and at draws from normal approximations there."""
+    posterior, modes, _ = found
+    value_and_gradient = value_and_gradient_of(posterior)
+    rivals = comparable(modes)
+    positions = [mode.position for mode in rivals]
+    for number in range(_POINTS):
+        mode = rivals[number % len(rivals)]
+        step = mode.root @ rng.normal(size=len(mode.root))
+        positions.append(within_reach(value_and_gradient, mode, step))
+    whole = jax.device_put(dataclasses.replace(posterior.inner, hidden=()))
+    return [jax.device_get(constrain(whole, position)) for position in positions]
 
 
 class Tabulation(NamedTuple):
@@ -160,34 +171,43 @@ class Tabulation(NamedTuple):
         """The modes under a coarse table, on a sample of the units."""
         sample = self._sample(rng)
         posterior = Tabulated(sample, self.kind.anywhere(sample.data))
-        modes = relabelled(sample, find_modes(posterior, starts, rng), posterior)
+        modes = find_modes(posterior, starts, rng, least_gain=_LEAST_GAIN)
+        modes = relabelled(sample, modes, posterior, _LEAST_GAIN)
+        modes = with_other_answers(sample, comparable(modes))
         share = len(sample.data.free) / len(self.unit)
-        return Found(*with_narrow_bend(posterior, modes, share**0.5))
+        return Found(*with_narrow_bend(posterior, modes, share**0.5, _LEAST_GAIN))
 
-    def refined(self, found: Found, fineness: float, rng: np.random.Generator) -> Found | None:
-        """The modes under a table that is planned about these ones, unless it is too large."""
+    def _planned(self, found: Found, points: list[Values], fineness: float) -> Tabulated | None:
+        """The posterior of all the bills under a table for these points, unless it is too large."""
         target = dataclasses.replace(self.target, tuning=found.posterior.inner.tuning)
-        points = _points(found.posterior, found.modes, rng)
         likelihood = self.kind.around(target.program, target.data, points, fineness)
-        if likelihood.entries > _MOST_ENTRIES:
+        return Tabulated(target, likelihood) if likelihood.table.entries < _MOST_ENTRIES else None
+
+    def refined(self, found: Found, rng: np.random.Generator) -> Found | None:
+        """The modes on all the bills, under a table that is just fine enough to find them."""
+        if (posterior := self._planned(found, _points(found, rng), _FOR_CLIMBING)) is None:
             return None
-        posterior = Tabulated(target, likelihood)
         starts = [mode.position for mode in comparable(found.modes)]
-        return Found(posterior, find_modes(posterior, starts, rng, root=found.modes[0].root))
+        root = found.modes[0].root
+        return Found(posterior, find_modes(posterior, starts, rng, None, root, _LEAST_GAIN))
 
     def accurate(
         self, starts: Sequence[np.ndarray], claims: Claims, rng: np.random.Generator
     ) -> Found | None:
-        """The coarsest table that is accurate about its modes, and has not failed at the draws.
-
-        The modes may move out of a table's reach, so one that fails is planned once more.
-        """
+        """The coarsest table that is accurate about the modes, and has not failed at the draws."""
         left = {claim: x for claim, x in _FINENESS.items() if not claims.is_ruled_out(claim)}
-        found = self.rough(starts, rng) if left else None
-        for claim, fineness in [each for each in left.items() for _ in range(2)]:
-            if found is None or (found := self.refined(found, fineness, rng)) is None:
+        found = self.refined(self.rough(starts, rng), rng) if left else None
+        for claim, fineness in left.items():
+            if found is None:
                 break
-            if found.posterior.error_at(_points(found.posterior, found.modes, rng)) < TOLERANCE:
-                return found._replace(claim=claim)
+            points = _points(found, rng)
+            posterior = self._planned(found, points, fineness)
+            if posterior and posterior.spacing < found.posterior.spacing / 3:
+                # The search has pressed an sd against the least that its table could resolve.
+                found = self.refined(found, rng) or found
+                points = _points(found, rng)
+                posterior = self._planned(found, points, fineness)
+            if posterior and posterior.error_at(points) < TOLERANCE:
+                return Found(posterior, found.modes, claim)
         claims.observe(_FINEST, held=False)
         return None

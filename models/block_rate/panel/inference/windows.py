@@ -21,7 +21,7 @@ import pandas as pd
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from demandzoo.kernels.block_rate.table import TAPS, interpolated, padded
+from demandzoo.kernels.block_rate.interpolation import TAPS, interpolated_sums
 from demandzoo.kernels.cores import across_cores, with_static
 from demandzoo.kernels.layouts import STATIC
 from demandzoo.kernels.normal import normal_logpdf
@@ -41,7 +41,7 @@ from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Panel
 from demandzoo.models.common.programs import Program, Trace, recorded, trace_at
 
 _SCAN_LENGTH = 32
-_NEGLIGIBLE = 1e-6  # a node's share of its household's likelihood
+_NEGLIGIBLE = 1e-4  # a node's share of its household's likelihood
 _PRIOR_REACH = 5.5  # sds of the effects
 
 
@@ -181,10 +181,6 @@ class Households:
     def units(self) -> int:
         return len(self.first_bill)
 
-    @property
-    def entries(self) -> int:
-        return self.table.entries
-
     def _mean(self, by_bill: Array) -> Array:
         return jax.ops.segment_sum(by_bill * self.bill_share, self.household, self.units)
 
@@ -202,19 +198,13 @@ class Households:
         """`moved` is added to the windows' levels, in steps."""
         cells = self.table.cells
         bundles = windows.bundles
-        table = padded(at.table.log_probability, windows.length)
         start = windows.first + moved - at.place[windows.owner]
-        by_bundle = start[bundles.window]
-
-        def add_slot(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
-            bill, present = slot
-            rows, weights = (jnp.take(x, bill, axis=1) for x in (cells.rows, cells.weights))
-            place = at.table.place[bill] + by_bundle
-            found = interpolated(table, rows, weights, place, windows.length)
-            return total + present[:, None] * found, None
-
-        zeros = jnp.zeros((len(bundles.window), windows.length))
-        bills = jax.lax.scan(jax.checkpoint(add_slot), zeros, bundles[:2])[0]
+        place = at.table.place[bundles.bill] + start[None, bundles.window]
+        rows, weights = (
+            jnp.take(x, bundles.bill, axis=1).swapaxes(0, 1) for x in (cells.rows, cells.weights)
+        )
+        weights *= bundles.present[:, None]
+        bills = interpolated_sums(at.table.log_probability, rows, weights, place, windows.length)
         if len(bundles.window) > len(windows.owner):
             bills = jax.ops.segment_sum(bills, bundles.window, len(windows.owner), True)
         shift = self.table.step * (start[:, None] + jnp.arange(windows.length)[None])
