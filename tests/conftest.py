@@ -46,3 +46,11 @@ def public_data():
     if not folder:
         pytest.skip("set DEMANDZOO_DATA to the folder of public data sets")
     return Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def room_for_compilations():
+    """Compiled code holds memory mappings, and Linux aborts a process that has over 65,530."""
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()

@@ -42,7 +42,7 @@ def _entries(flat: Array, term: _Terms, length: int) -> Float[Array, "sum strip"
 def _filtered(strips: Array, taps: list[Numbers]) -> Array:
     length = strips.shape[1] - TAPS + 1
     parts = [tap[:, None] * strips[:, k : k + length] for k, tap in enumerate(taps)]
-    return sum(parts[1:], parts[0])
+    return jnp.asarray(sum(parts[1:], parts[0]))
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(2,))

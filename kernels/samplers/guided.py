@@ -42,10 +42,11 @@ class Effort(NamedTuple):
     least_rounds: int  # of the pilots
     most_rounds: int
     steps: int  # the most that a path is planned to take
+    crossed: int  # the most axes of the emulator whose products are fitted
 
 
-THOROUGH = Effort(units=6000, least_rounds=6, most_rounds=12, steps=150)
-BRISK = Effort(units=2500, least_rounds=4, most_rounds=8, steps=25)
+THOROUGH = Effort(units=6000, least_rounds=6, most_rounds=12, steps=150, crossed=0)
+BRISK = Effort(units=3000, least_rounds=4, most_rounds=8, steps=25, crossed=20)
 """For large data. Spare components then lie on long, thin ridges that no answer depends on."""
 
 
@@ -180,6 +181,7 @@ class _Trainer:
     ) -> None:
         self.target, self.probes = jax.device_put((target, probes))
         self.size = size
+        self.crossed = min(effort.crossed, size)
         self.held = probes.parameters - size
         self.rng = rng
         counts = target.unit_counts
@@ -212,7 +214,7 @@ class _Trainer:
 
     def emulator(self) -> Emulator:
         visits = Visits(*map(np.array, zip(*self.visits, strict=True)))
-        return train(visits, self.size, self.unit_counts, self.feature_counts)
+        return train(visits, self.size, self.unit_counts, self.feature_counts, self.crossed)
 
     def run(self, sampler: Guided, start: tuple[np.ndarray, np.random.Generator]) -> _Round:
         point, rng = start

@@ -116,6 +116,11 @@ class BlockRateDefinition(Definition[BillData]):
         """Whether the program may be run on some of the bills, or on some of them twice."""
         return self.claims.holds(claims.OWN_ROW, claims.PRIORS_IGNORE_ROWS)
 
+    @property
+    def can_be_tabulated(self) -> bool:
+        """Whether the likelihood may be read from a table of the bills' probabilities."""
+        return self.takes_any_rows and self.claims.holds(claims.DIFFER_ONLY_IN_LEVEL)
+
     def padding(self, rows: int) -> np.ndarray:
         """Row numbers for a table of this length, repeated to fill one of a few common sizes."""
         worthwhile = isinstance(self._data, Bills) and rows <= _MOST_PADDED

@@ -19,6 +19,7 @@ from numpyro.infer import MCMC
 from scipy import stats
 
 import demandzoo as dz
+from demandzoo.models.block_rate.panel.inputs.data import one_shift_each
 from demandzoo.kernels.block_rate.demand import intended_use
 from demandzoo.kernels.normal import normal_logpdf
 from demandzoo.models.block_rate.panel.distribution import RandomChoice, household_law, white_share
@@ -26,7 +27,6 @@ from demandzoo.models.block_rate.panel.inference import coordinates, gibbs
 from demandzoo.models.block_rate.panel.inference.lattice import (
     Lattice,
     initial_household_means,
-    one_shift_each,
 )
 from demandzoo.models.common.inference.gibbs import log_prior_of
 from demandzoo.models.common.programs import log_joint, recorded, trace_at

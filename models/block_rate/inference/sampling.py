@@ -127,15 +127,11 @@ class BlockRateSampling(Sampling):
     def _starts(self, target: Target, count: int | None = None) -> list[np.ndarray]:
         return list(map(target.join, itertools.islice(starting_values(self.data), count)))
 
-    def _can_be_tabulated(self) -> bool:
-        definition = self.definition
-        return definition.takes_any_rows and definition.claims.holds(claims.DIFFER_ONLY_IN_LEVEL)
-
     def _tabulation(self) -> Tabulation | None:
         """How to tabulate the likelihood, if that pays and is valid."""
         data = self.data
         distinct = len(distinct_bills(data)[0])
-        if not (table_pays(data, distinct, integrating=False) and self._can_be_tabulated()):
+        if not (table_pays(data, distinct, integrating=False) and self.definition.can_be_tabulated):
             return None
         return Tabulation(self.target().on(data), Bills, np.arange(self.definition.rows))
 

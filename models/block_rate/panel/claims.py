@@ -124,3 +124,5 @@ EFFECTS_ONLY_SHIFT = Claim(
 
 SEPARABLE = (PRIORS_IGNORE_EFFECTS, HOUSEHOLDS_ARE_INDEPENDENT)
 """Given the parameters, the posterior is then a product over households."""
+
+INTEGRABLE = (*SEPARABLE, EFFECTS_ONLY_SHIFT, EFFECTS_ARE_NOT_RECORDED)

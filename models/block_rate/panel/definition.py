@@ -8,9 +8,13 @@ import numpyro.distributions as dist
 
 from demandzoo.kernels.trees import Values, new_views
 from demandzoo.models.block_rate.definition import BlockRateDefinition
-from demandzoo.models.block_rate.panel.claims import READINGS_ARE_BLOCK_DEMAND, SEPARABLE
+from demandzoo.models.block_rate.panel.claims import (
+    INTEGRABLE,
+    READINGS_ARE_BLOCK_DEMAND,
+    SEPARABLE,
+)
 from demandzoo.models.block_rate.panel.inputs.arguments import BlockRatePanelInputs
-from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Kind, Panel
+from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Kind, Panel, one_shift_each
 from demandzoo.models.common.priors import Prior, RootInverseGamma
 from demandzoo.models.tables.errors import DataError
 
@@ -50,6 +54,16 @@ class PanelDefinition(BlockRateDefinition):
                 f"An edited panel program must keep the site '{EFFECT}', of shape {shape}."
             )
         self.claims.require(READINGS_ARE_BLOCK_DEMAND, "A panel's sampler")
+
+    @property
+    def is_integrable(self) -> bool:
+        """Whether each household's effects are one normal shift, which can be integrated out."""
+        return bool(one_shift_each(self.data)) and self.claims.holds(*INTEGRABLE)
+
+    @property
+    def can_be_tabulated(self) -> bool:
+        chooses = not self._data.kind.random_choice
+        return chooses and self.is_integrable and super().can_be_tabulated
 
     def require_separable(self, who: str) -> None:
         for claim in SEPARABLE:

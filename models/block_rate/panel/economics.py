@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
+from types import ModuleType
 from demandzoo.kernels.block_rate.demand import Row
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import Draws, labelled, spaced
@@ -18,7 +19,9 @@ from demandzoo.models.block_rate.inputs.households import Households
 from demandzoo.models.block_rate.panel.claims import EFFECTS_ONLY_SHIFT
 from demandzoo.models.block_rate.panel.definition import PanelDefinition
 from demandzoo.models.block_rate.panel.distribution import shift_variance
-from demandzoo.models.block_rate.panel.inference.households import draw_effects, integrate_effects
+from demandzoo.models.block_rate.panel.inference import households as direct_effects
+from demandzoo.models.block_rate.panel.inference import tabulated_effects
+from demandzoo.models.block_rate.panel.inference.windows import lattice_is_slower
 from demandzoo.models.block_rate.panel.inputs.arguments import BlockRatePanelInputs
 from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Panel
 from demandzoo.models.common.economics import Observed
@@ -61,12 +64,18 @@ class PanelEconomics(BlockRateEconomics):
     def inputs(self) -> BlockRatePanelInputs:
         return self.definition.inputs
 
+    @property
+    def _effects(self) -> ModuleType:
+        """What draws the households' effects, and integrates them out."""
+        pays = lattice_is_slower(self.definition.data)
+        return tabulated_effects if pays and self.definition.can_be_tabulated else direct_effects
+
     def _with_effects(self, draws: Draws, seed: int) -> Draws:
         """The draws with each household's effects, which are drawn now unless they were kept."""
         if EFFECT in draws:
             return draws
         self.definition.require_separable("Drawing the households' effects")
-        effects = draw_effects(self.definition.program, self.definition.data, draws, seed)
+        effects = self._effects.draw_effects(self.definition.program, self.definition.data, draws, seed)
         return draws | {EFFECT: np.asarray(effects)}
 
     def _new_effects(self, draws: Draws, seed: int, data: BillData) -> np.ndarray:
@@ -108,7 +117,7 @@ class PanelEconomics(BlockRateEconomics):
         latent = self._new_effects(chosen, seed, data)
         if data.quantity is not None and (known < 0).any():
             self.definition.require_separable("Drawing new households' effects from their use")
-            given_use = draw_effects(self.definition.program, cast(Panel, data), chosen, seed + 1)
+            given_use = self._effects.draw_effects(self.definition.program, cast(Panel, data), chosen, seed + 1)
             latent[:, known < 0] = np.asarray(given_use)[:, known < 0]
         if (known >= 0).any():
             fitted = self._with_effects(chosen, seed)[EFFECT]
@@ -150,7 +159,7 @@ class PanelEconomics(BlockRateEconomics):
     def log_likelihood(self, posterior: Draws, seed: int) -> np.ndarray:
         """The log likelihood of each household's bills, with its effects integrated out."""
         self.definition.require_separable("A likelihood for each household")
-        return integrate_effects(self.definition.program, self.definition.data, posterior)
+        return self._effects.integrate_effects(self.definition.program, self.definition.data, posterior)
 
     def replicated(self, posterior: Draws, seed: int) -> np.ndarray:
         if self._keeps_fitted_effects:

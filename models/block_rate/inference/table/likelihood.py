@@ -87,8 +87,8 @@ def resolution_for(sketches: list[Sketch], fineness: float, reach: float = 0.0) 
     )
     spacing = 0.7 / np.hypot(1 / noise_sd, 1 / taste_sd)
     if len(sketches[0].tastes.sd) > 1:  # a spare component may be narrower elsewhere
-        spacing *= 0.7
-    step = 0.35 * np.hypot(taste_sd, noise_sd / 2)
+        spacing = min(spacing, 0.4 * noise_sd)
+    step = 0.42 * np.hypot(taste_sd, noise_sd / 2)
     levels = np.array([each.level for each in sketches])
     reach += (np.ptp(levels, axis=0).max() + 3 * step) / fineness
     margin = 6 * max(float(each.noise_sd) for each in sketches)

@@ -39,7 +39,7 @@ TOLERANCE = 0.1
 A posterior mean then moves by at most this many posterior sds, and by far less unless the error
 follows that very parameter.
 """
-_LEAST_GAIN = 3e-3  # of a step towards a mode. Spare components leave long, flat ridges
+_LEAST_GAIN = 5e-3  # of a step towards a mode. Spare components leave long, flat ridges
 _FOR_CLIMBING = 1.3  # the steps of a table that only has to find the modes, over the usual ones
 _SEARCH_BILLS = 8000  # on which the modes are first found
 _POINTS = 6  # about the modes, at which a table is planned and first tested

@@ -31,17 +31,12 @@ from demandzoo.models.block_rate.panel.inference import coordinates
 from demandzoo.models.block_rate.panel.inference.pseudo_observations import (
     initial_pseudo_observations,
 )
-from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Panel
+from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Panel, one_shift_each
 from demandzoo.models.common.programs import Trace, log_joint, recorded
 from demandzoo.models.common.target import Target
 
 _NODES = (6, 10, 20)
 _MOST_NOISE = 0.5  # the sd of the estimated log likelihood; beyond it proposals are often rejected
-
-
-def one_shift_each(data: Panel) -> Numbers:
-    """Whether each household's effects move all of its bills alike."""
-    return (data.loading == data.loading[:, data.rows[:, 0]][:, data.household]).all()
 
 
 class HouseholdMeans(NamedTuple):

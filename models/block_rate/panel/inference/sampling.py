@@ -31,15 +31,13 @@ from demandzoo.models.block_rate.panel.inference.pseudo_observations import (
     initial_pseudo_observations,
 )
 from demandzoo.models.block_rate.panel.inference.windows import Households, lattice_is_slower
-from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Panel
+from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Panel, one_shift_each
 from demandzoo.models.common.inference.gibbs import (
     USE_AUTO,
     added_sites,
 )
 from demandzoo.models.common.target import Target
 from demandzoo.models.tables.errors import Unsuitable
-
-_INTEGRABLE = (*claims.SEPARABLE, claims.EFFECTS_ONLY_SHIFT, claims.EFFECTS_ARE_NOT_RECORDED)
 
 
 def _hiding(sampler: Sampler, sites: tuple[str, ...]) -> Sampler:
@@ -113,15 +111,10 @@ class PanelSampling(BlockRateSampling):
     def search_warnings(self) -> list[str]:
         return []
 
-    def _integrable(self) -> bool:
-        one_shift = bool(lattice.one_shift_each(self.data))
-        return one_shift and self.definition.claims.holds(*_INTEGRABLE)
-
     def _tabulation(self, whatever_the_cost: bool = False) -> Tabulation | None:
         data = self.data
-        if data.kind.random_choice or not self._integrable():
-            return None
-        if not (whatever_the_cost or lattice_is_slower(data)) or not self._can_be_tabulated():
+        pays = whatever_the_cost or lattice_is_slower(data)
+        if not (pays and self.definition.can_be_tabulated):
             return None
         return Tabulation(coordinates.without_effects(self.target()), Households, data.household)
 
@@ -136,12 +129,12 @@ class PanelSampling(BlockRateSampling):
         The lattice serves small panels. A table serves large ones, and those where it is too noisy.
         """
         target = self.target()
-        if not lattice.one_shift_each(self.data):
+        if not one_shift_each(self.data):
             raise Unsuitable(
                 f"sampler={sampler!r} needs each household's effects to move all of its bills "
                 f"alike: no `serial`, and no `varying` term that changes over time. {USE_AUTO}"
             )
-        self.require(sampler, *_INTEGRABLE)
+        self.require(sampler, *claims.INTEGRABLE)
         count = self.settings.panel_starts
         if self.tabulated is None:
             if on_lattice := lattice.integrate(target, self._starts(target, count), rng):
@@ -182,7 +175,7 @@ class PanelSampling(BlockRateSampling):
     def heaviest_mode(self) -> tuple[Posterior, Mode]:
         if found := vars(self).get("tabulated"):
             return found.posterior.inner, found.modes[0]
-        if not self._integrable():
+        if not self.definition.is_integrable:
             return self._given_effects[0], self._given_effects[1][0]
         count = self.settings.panel_check_starts
         if tabulation := self._tabulation():

@@ -73,6 +73,11 @@ class Panel(NamedTuple):
         return (jnp.asarray(latent).T[:, self.household] * self.loading).sum(0)
 
 
+def one_shift_each(data: Panel) -> Numbers:
+    """Whether each household's effects move all of its bills alike."""
+    return (data.loading == data.loading[:, data.rows[:, 0]][:, data.household]).all()
+
+
 def varying_places(varying: list[str], covariates: list[str]) -> np.ndarray:
     """The place of each varying term among the covariates."""
     if not varying:
