@@ -36,12 +36,12 @@ th, td { padding: .2rem .6rem; border-bottom: 1px solid #dde2e8; text-align: rig
 .label { text-align: left } tbody th { font-weight: normal }
 thead th { white-space: normal; overflow-wrap: normal; vertical-align: bottom }
 tr:has(+ tr > .label:first-child:empty) > * { border-bottom: 0 }
-.figures { display: grid; gap: 1rem;
+.figures { display: grid; gap: 1rem; margin-bottom: 1rem;
            grid-template-columns: repeat(auto-fill, minmax(min(100%, 24rem), 1fr)) }
 .figures.small { grid-template-columns: repeat(auto-fill, minmax(min(100%, 17rem), 1fr)) }
 figure { margin: 0; break-inside: avoid } img { width: 100%; height: auto }
 figcaption, .note { font-size: .85rem; color: #4d5866 }
-@media (max-width: 30rem) { table { font-size: .8rem } th, td { padding: .2rem .3rem }
+@media (max-width: 30rem) { table { font-size: .75rem } th, td { padding: .2rem .25rem }
                             .answer { font-size: 1.05rem } }
 @media print { body { font-size: 10pt; max-width: none } .scroll { overflow: visible }
                th, td { padding: .1rem .3rem; font-size: 8pt; white-space: normal }

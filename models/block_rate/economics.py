@@ -36,7 +36,7 @@ from demandzoo.models.block_rate.tariff_shapes import tariff_shape
 from demandzoo.models.block_rate.tariffs.rate_files import Tariffs
 from demandzoo.models.common.economics import Economics, Observed, Pointwise
 from demandzoo.models.common.identities import SAME_LIKELIHOOD
-from demandzoo.models.tables.errors import DataError, first_few, whole_number
+from demandzoo.models.tables.errors import DataError, Routine, first_few, whole_number
 from demandzoo.models.tables.ids import Amounts, Names
 from demandzoo.models.tables.table import Source
 
@@ -107,7 +107,9 @@ class BlockRateEconomics(Economics):
             situation = situation._replace(data=with_fields(situation.data, quantity=None))
         if self.inputs.options.get("lag"):
             notes.append("Lagged use is held as observed, so these are the first period's effects.")
-        baseline = Baseline(self.definition, bills, situation, draws, notes, where is not None)
+            if households is not None:
+                notes.append(Routine("A bill that has no lagged use serves only as a lag."))
+        baseline = Baseline(self.definition, bills, situation, draws, notes, where)
         return baseline if households is not None or where is None else baseline.where(where)
 
     def replicating_draws(self, posterior: Draws, draws: int) -> Draws:

@@ -1,4 +1,4 @@
-"""Designs and predictions for households that follow the marginal price, the average, or a blend."""
+"""Designs and predictions for households that follow the marginal or average price, or a blend."""
 
 from dataclasses import replace
 
@@ -116,7 +116,7 @@ def test_at_the_true_parameters_a_design_meets_its_targets_closely(perception, x
 
 @long
 def test_a_marginal_fit_says_what_households_that_follow_the_average_price_do():
-    """Small users are protected, so the design raises the top blocks, and saves less than it says."""
+    """Small users are protected, so the design raises the top blocks, and saves less than said."""
     made = cross_section(1.0, 6000, rounded=False)
     fit = dz.fit(dz.BlockRate(made.bills, made.tariffs, covariates=COVARIATES), checks=False)
     plan = fit.design(use=-0.08, vary="prices", protect="quantity <= 15", draws=200)

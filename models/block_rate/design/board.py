@@ -1,5 +1,6 @@
 """A design's tables as a board reads them: money as money, and shares and chances as per cents."""
 
+import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -13,6 +14,13 @@ TARIFFS = "Tariffs"
 IMPACTS = "What happens to bills"
 TYPICAL = "Typical bills"
 TARIFF_BLOCKS = "Each tariff by block"
+_TARGETS = "Use and revenue"
+_AVERAGE_PRICE = "If the average price counts"
+EXPLANATIONS = {
+    _TARGETS: "A target that is met on average has about an even chance of being missed.",
+    _AVERAGE_PRICE: "The other figures assume that a household responds to the price of its last "
+    "unit. These are for the same tariffs if it responds to its charge for use over its use.",
+}
 IMPACT_NAMES = {"percent_at_same_use": "at the same use", "percent_at_new_use": "once use responds"}
 
 
@@ -35,7 +43,8 @@ def _tariffs(comparison: pd.DataFrame, currency: str) -> pd.DataFrame:
         return cells.rename_axis(None)
     by_tariff = {name: x.droplevel("tariff") for name, x in cells.groupby("tariff", sort=False)}
     longest = max(by_tariff.values(), key=len).index.rename(None)
-    rows = {name: x.reindex(longest, fill_value="").T for name, x in by_tariff.items()}
+    names = sorted(by_tariff, key=lambda name: re.sub(r"\d+", lambda x: x[0].zfill(9), name))
+    rows = {name: by_tariff[name].reindex(longest, fill_value="").T for name in names}
     return pd.concat(rows, names=["tariff", None])
 
 
@@ -55,10 +64,8 @@ def _impacts(impacts: pd.DataFrame) -> pd.DataFrame:
 
 def _typical(typical: pd.DataFrame, money: Style) -> pd.DataFrame:
     use = Style.of_use(typical["use"].median())
-    columns = {
-        name: (use if name.endswith("use") and "bill" not in name else money).each(column)
-        for name, column in typical.drop(columns="change, %").items()
-    }
+    names = typical.columns.drop("change, %")
+    columns = {name: (money if "bill" in name else use).each(typical[name]) for name in names}
     return pd.DataFrame(columns | {"change": CHANGE.each(typical["change, %"] / 100)})
 
 
@@ -112,7 +119,7 @@ def tables_for(tables: Mapping[str, pd.DataFrame], currency: str) -> dict[str, p
         TARIFFS: _tariffs(tables["comparison"], currency),
         IMPACTS: _impacts(tables["bill_impacts"]),
         TYPICAL: _typical(tables["typical_bills"], money),
-        "Use and revenue": _against_targets(tables["targets"]).rename_axis("change in"),
+        _TARGETS: _against_targets(tables["targets"]).rename_axis("change in"),
     }
     if (classes := tables.get("class_targets")) is not None:
         today = classes["revenue_today"]
@@ -120,7 +127,7 @@ def tables_for(tables: Mapping[str, pd.DataFrame], currency: str) -> dict[str, p
         by_class.insert(0, "revenue today", Style.of_money(today.min(), currency).each(today))
     if (average := tables.get("if_average_price")) is not None:
         changes = average.set_axis(pd.Index(["use", "revenue"], name="change in"))
-        shown["If the average price counts"] = pd.DataFrame(_interval(changes))
+        shown[_AVERAGE_PRICE] = pd.DataFrame(_interval(changes))
     shown["Sales and revenue by block"] = _by_block(tables["by_block"], currency)
     if (by_tariff := tables.get("by_tariff_and_block")) is not None:
         shown[TARIFF_BLOCKS] = _by_block(by_tariff, currency)

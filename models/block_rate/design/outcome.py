@@ -12,6 +12,7 @@ from demandzoo.models.block_rate.design.result import Design
 from demandzoo.models.block_rate.design.targets import Caps, Request, Targets, class_names
 from demandzoo.models.block_rate.design.trials import Trial
 from demandzoo.models.block_rate.inputs.households import Households
+from demandzoo.models.block_rate.questions.baseline import Baseline
 from demandzoo.models.block_rate.questions.totals import FIXED, Evaluation, in_words
 from demandzoo.models.tables.errors import Routine, first_few
 
@@ -169,9 +170,14 @@ def _shortfalls(found: Evaluation, outcome: Outcome) -> list[str]:
         floor = " lower `min_fixed`," if (outcome.least_fixed > 0).any() else ""
         return [f"{reason} {nearest} Loosen the caps,{floor} or let more vary."]
     if outcome.unmet:
+        cutting = (
+            ", with this cut in use"
+            if abs(use.mean() - targets.use) < _SLACK < -targets.use
+            else ""
+        )
         what = {
             "fixed share": f"fixed charges cannot bring in {targets.fixed_share:.1%} of revenue",
-            "revenue": f"revenue cannot change by {_asked(outcome, short)}",
+            "revenue": f"revenue cannot change by {_asked(outcome, short)}{cutting}",
             "use": f"use cannot change by {targets.use:+.1%}, while revenue is kept",
         }[outcome.unmet]
         return [
@@ -215,14 +221,13 @@ def _if_average_price(trial: Trial, warnings: list[str]) -> pd.DataFrame | None:
     return None if undefined > 0.5 else stacked({name: 100 * x for name, x in changes.items()})
 
 
-def design_of(
-    found: Evaluation, households: Households, use: np.ndarray, outcome: Outcome
-) -> Design:
+def design_of(found: Evaluation, baseline: Baseline, use: np.ndarray, outcome: Outcome) -> Design:
     """The counterfactual of the designed tariff, with the tables and warnings of a design."""
     result = found.result
     levers = outcome.levers
+    named = not baseline.households.assignment.from_rate_files
     tables = result.tables | {
-        "tariffs": levers.table(outcome.entries, named=not households.assignment.from_rate_files),
+        "tariffs": levers.table(outcome.entries, named),
         "comparison": _side_by_side(levers, outcome.entries),
         "targets": _targets(found, outcome.targets),
         "typical_bills": _typical_bills(found, use),
@@ -243,6 +248,7 @@ def design_of(
         ).format(*in_words(table))
     by_tariff = pd.Series(use).groupby(np.array(levers.ids, object)[levers.which])
     reach = pd.DataFrame({"bills": by_tariff.size(), "large use": by_tariff.quantile(0.97)})
+    where = f" where {baseline.picked_by}" if baseline.picked_by else ""
     return Design(
         tables,
         warnings,
@@ -252,4 +258,5 @@ def design_of(
         _BASIS,
         _currency=outcome.request.currency,
         _reach=reach,
+        _scope=f"The figures are for {len(use):,} bills{where}.",
     )

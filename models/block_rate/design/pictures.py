@@ -92,12 +92,15 @@ def tariffs(comparison: pd.DataFrame, reach: pd.DataFrame, currency: str) -> str
 
 def _bands(ax: "Axes", shares: pd.Series) -> None:
     axes(ax, "Share of bills")
-    places = np.arange(len(BANDS))
+    bands = list(BANDS)
+    if shares.xs(bands[1], level="bill").max() < 0.5:
+        del bands[1]  # few bills stay just the same
+    places = np.arange(len(bands))
     sides = zip(IMPACT_NAMES.items(), (-0.2, 0.2), (GREY, BLUE), strict=True)
     for (name, words), offset, colour in sides:
-        bars = ax.barh(places + offset, shares[name][list(BANDS)], 0.38, color=colour, label=words)
+        bars = ax.barh(places + offset, shares[name][bands], 0.38, color=colour, label=words)
         ax.bar_label(bars, fmt="%.0f%%", padding=3, fontsize=9)
-    ax.set_yticks(places, BANDS)
+    ax.set_yticks(places, bands)
     ax.invert_yaxis()
     ax.set_xlim(0, 1.12 * shares.max())
     ax.xaxis.set_major_formatter("{x:.0f}%")

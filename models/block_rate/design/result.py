@@ -29,6 +29,7 @@ class Design(Counterfactual):
     """
 
     _currency: str = ""
+    _scope: str = ""  # which bills it is for
     _reach: pd.DataFrame = field(default_factory=pd.DataFrame)  # "bills", "large use" by tariff
 
     @property
@@ -59,6 +60,7 @@ class Design(Counterfactual):
         parts = [
             pages.notices(filter(is_alarm, self.warnings)),
             pages.paragraph(lead, "answer" if lead == self.headline else "note"),
+            pages.paragraph(self._scope, "note"),
             pages.heading("The tariffs, today and as designed"),
             pictures.tariffs(self.tables["comparison"], self._reach, self._currency),
         ]
@@ -82,12 +84,14 @@ class Design(Counterfactual):
             shown["Every tariff"] = tariffs
         for title, each in shown.items():
             parts += [pages.heading(title), table(each)]
+            if title in board.EXPLANATIONS:
+                parts.append(pages.paragraph(board.EXPLANATIONS[title], "note"))
         parts.append(pages.paragraph(self.basis, "note"))
         parts.append(pages.notices(x for x in self.warnings if isinstance(x, Routine)))
         return self._page(_TITLE, parts)
 
     def _other_files(self) -> dict[str, bytes]:
-        words = pages.among_notices([self._lead(), self.basis], self.warnings).split("\n\n")
+        words = [self._lead(), self._scope, *pages.notice_lines(self.warnings), self.basis]
         if self.origin is not None:
             words.append(f"From fit {self.origin.fit_id}.")
         return {WORKBOOK: workbook(_TITLE, words, self._shown())}

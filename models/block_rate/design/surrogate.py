@@ -94,7 +94,7 @@ def surrogate_of(
     """The function from a vector of levers to the outcomes and their Jacobian.
 
     With `probability`, revenue is the amount that is reached with that probability, by a normal
-    approximation over the draws.
+    approximation over the draws. It starts to compile at once, on another core.
     """
     rows, by_class = sample
     which = levers.which[rows]
@@ -104,6 +104,10 @@ def surrogate_of(
     # Each total is one of a bill's four outcomes, under one row of weights.
     source = np.minimum(np.arange(REVENUE.start + len(by_class)), REVENUE.start)
     weights = np.vstack([*[by_class.sum(0)] * REVENUE.start, by_class])
+
+    each_draw.ahead(
+        _expected, program, draws, key, before, before.facing(before.schedule, before.income)
+    )
 
     def weighted(entries: np.ndarray) -> np.ndarray:
         """[draw, total, bill]: what each bill adds to each total."""
@@ -125,13 +129,17 @@ def surrogate_of(
         by_entry = np.moveaxis(slopes, 0, 2).reshape(*level.shape[:2], -1)
         return np.concatenate([level.sum(2, keepdims=True), by_entry], axis=2)
 
-    today = weighted(levers.today[:, which]).sum(2, keepdims=True)
-    today[:, LOSS] = today[:, REVENUE].sum(1)
-    today[:, FIXED_SHARE] = 1
+    @functools.cache
+    def today() -> np.ndarray:
+        """What each total is divided by."""
+        found = weighted(levers.today[:, which]).sum(2, keepdims=True)
+        found[:, LOSS] = found[:, REVENUE].sum(1)
+        found[:, FIXED_SHARE] = 1
+        return found
 
     def outcomes(levers: Levers, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         found = totals(np.asarray(levers.entries(x))[:, which].tobytes())
-        shares = found / today
+        shares = found / today()
         shares[:, USE, 0] -= 1
         shares[:, REVENUE, 0] -= 1
         revenue = found[:, REVENUE].sum(1)

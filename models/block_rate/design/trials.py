@@ -83,23 +83,28 @@ class Trials:
         shocks = {name: np.hstack([found[name] for found in drawn]) for name in drawn[0]}
         self.draws = jax.device_put(draws | shocks)
 
-    def of(self, entries: np.ndarray, average_price: bool = False) -> Trial:
-        """With `average_price`, households follow that, whatever the fit assumed."""
-        levers = self.levers
+    def _arguments(self, entries: np.ndarray, average_price: bool) -> tuple[object, ...]:
+        """Those of `each_draw`."""
         before = self.before
-        schedule = levers.schedule(entries, self.sample.rows)
+        schedule = self.levers.schedule(entries, self.sample.rows)
         after = before.facing(schedule, before.income).with_falls(self.falls)
-        if levers.seasons.parts.any_span:  # two seasons' thresholds may have changed places
+        if self.levers.seasons.parts.any_span:  # two seasons' thresholds may have changed places
             after = before.under(schedule)
         work = _totals_at_average_price if average_price else _totals
         key = jax.random.key(0)  # nothing more is drawn
-        by_class = jax.device_get(
-            each_draw(work, self.program, self.draws, key, before, after, self.sample.weights)
-        )
+        return work, self.program, self.draws, key, before, after, self.sample.weights
+
+    def prepare_for_average_price(self) -> None:
+        """Compile that trial now, on another core."""
+        each_draw.ahead(*self._arguments(self.levers.today, average_price=True))
+
+    def of(self, entries: np.ndarray, average_price: bool = False) -> Trial:
+        """With `average_price`, households follow that, whatever the fit assumed."""
+        by_class = jax.device_get(each_draw(*self._arguments(entries, average_price)))
         whole = {name: x.sum(1) for name, x in by_class.items()}
         return Trial(
             whole["use_after"] / whole["use_before"] - 1,
             whole["bill_after"] / whole["bill_before"] - 1,
             by_class["bill_after"] / by_class["bill_before"] - 1,
-            levers.fixed_revenue(entries) / whole["bill_after"],
+            self.levers.fixed_revenue(entries) / whole["bill_after"],
         )

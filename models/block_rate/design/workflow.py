@@ -115,7 +115,7 @@ def _surrogate(
 
 def _notes(baseline: Baseline, levers: Levers, classes: Groups, caps: Caps) -> list[str]:
     assignment, latest_change, next_change = baseline.versions()
-    notes = baseline.superseded(is_alarm=not baseline.is_picked)
+    notes = baseline.superseded(is_alarm=baseline.picked_by is None)
     if np.isfinite(latest_change):
         notes.append(
             f"Some of these bills precede a change of tariff, the last on {day_text(latest_change)}"
@@ -187,9 +187,12 @@ def design(baseline: Baseline, request: Request, posterior: Draws, draws: int, s
     fixed_range = request.least_fixed(levers, spellings), _most_fixed(levers, households, bills)
     grid = Grid(request.step, options["rounding"] or 1.0, *fixed_range)
 
+    surrogate = _surrogate(baseline, levers, classes.codes, searching, targets.probability)
     count = _TRIAL_BILLS if definition.claims.holds(claims.OWN_ROW) else len(every)
     sample = systematic_sample(levers, classes.codes, use.expected, count)
     trials = Trials(baseline, levers, sample, searching, seed)
+    if is_marginal := definition.data.perception is None:
+        trials.prepare_for_average_price()
 
     def exact(entries: np.ndarray) -> np.ndarray:
         trial = trials.of(entries)
@@ -198,7 +201,6 @@ def design(baseline: Baseline, request: Request, posterior: Draws, draws: int, s
             revenue = np.quantile(trial.by_class, 1 - targets.probability, axis=0)
         return np.hstack([trial.use.mean(), trial.fixed_share.mean(), revenue])
 
-    surrogate = _surrogate(baseline, levers, classes.codes, searching, targets.probability)
     search = Search(surrogate, exact, levers, grid, targets, caps)
     entries = search.rounded(search.solved(np.zeros(levers.size)))
 
@@ -218,7 +220,6 @@ def design(baseline: Baseline, request: Request, posterior: Draws, draws: int, s
     )
     notes = [*_notes(baseline, levers, classes, caps), *spellings, *groups.notes]
     found.result.warnings.extend(notes)
-    is_marginal = after.data.perception is None
     outcome = Outcome(
         request=request,
         targets=targets,
@@ -232,4 +233,4 @@ def design(baseline: Baseline, request: Request, posterior: Draws, draws: int, s
         least_fixed=grid.least_fixed,
         if_average_price=trials.of(entries, average_price=True) if is_marginal else None,
     )
-    return design_of(found, households, use.expected, outcome)
+    return design_of(found, baseline, use.expected, outcome)

@@ -45,7 +45,7 @@ class Baseline:
     situation: Situation
     draws: Callable[[Draws, int, int], Draws]  # from the posterior, a count and a seed
     notes: list[str]
-    is_picked: bool  # whether the user picked them with `where`
+    picked_by: str | None  # the user's `where`
 
     @property
     def has_readings(self) -> bool:
@@ -70,7 +70,7 @@ class Baseline:
             covariates=picked(now.covariates),
             length=picked(now.length),
         )
-        note = Routine(f"This is for the {len(rows):,} of {len(table):,} bills where {expression}.")
+        note = Routine(f"`where` kept {len(rows):,} of {len(table):,} bills.")
         return replace(
             self,
             households=households,

@@ -48,6 +48,7 @@ from demandzoo.models.common.programs import (
 from demandzoo.models.tables.errors import DataError
 
 _TILE_CELLS = 1_000_000
+_TILE_BILLS = 4000  # at most, so that one draw's arrays stay in the processor's cache
 _MOST_TILES_AT_ONCE = 4
 NEEDS_UTILITY = (
     "its formula needs demand that is log-linear in price and income, and chosen to maximise "
@@ -74,7 +75,7 @@ def tiles(
     size = count = len(situations[0].data.free)
     if definition.claims.holds(claims.OWN_ROW):
         size = len(definition.padding(count)) if pad else count
-        size = min(size, max(1, _TILE_CELLS // len(next(iter(draws.values())))))
+        size = min(size, _TILE_BILLS, max(1, _TILE_CELLS // len(next(iter(draws.values())))))
     definition.require_to_run_on(situations[-1].data, {name: x[0] for name, x in draws.items()})
     on_device = jax.device_put(draws)  # once, since a panel's effects are large
 
