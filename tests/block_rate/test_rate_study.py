@@ -245,6 +245,7 @@ def test_the_page_leads_with_the_tariffs_and_writes_money_as_money(plan):
     assert f"<td>${plan.total.loc['revenue_before', 'mean']:,.0f}</td>" in page
     assert "<td>$25.00</td>" in page
     assert "<b>" not in page
+    assert "The figures are for 1,200 bills." in page
 
 
 def test_the_workbook_has_numbers_and_text_and_replaces_no_users_file(plan, tmp_path):

@@ -32,7 +32,7 @@ from demandzoo.models.block_rate.tariffs.periods import day_text
 from demandzoo.models.common.programs import Program
 from demandzoo.models.tables.errors import DataError, Routine, first_few
 
-_SURROGATE_BILLS = 48
+_SURROGATE_CELLS = 240  # bills × draws
 _SURROGATE_DRAWS = 3
 _NARROW = 0.05  # a response to price whose sd is under this share of it needs only one such draw
 _TRIAL_BILLS = 20_000
@@ -104,12 +104,13 @@ def _surrogate(
     definition = baseline.definition
     response = _response(draws)
     is_narrow = probability is None and response.std() < _NARROW * abs(response.mean())
-    few = _spanning(draws, 1 if is_narrow else _SURROGATE_DRAWS)
+    count = 1 if is_narrow else _SURROGATE_DRAWS
+    few = _spanning(draws, count)
     sample = Sample.whole(classes)
     if definition.claims.holds(claims.OWN_ROW):
         middle = {name: x[len(x) // 2] for name, x in few.items()}
         level = _last_block_demand(definition.program, baseline.situation.data, middle)
-        sample = stratified_sample(levers, classes, np.asarray(level), _SURROGATE_BILLS)
+        sample = stratified_sample(levers, classes, np.asarray(level), _SURROGATE_CELLS // count)
     return surrogate_of(definition.program, few, baseline.situation, sample, levers, probability)
 
 
