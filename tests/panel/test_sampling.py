@@ -19,7 +19,6 @@ from numpyro.infer import MCMC
 from scipy import stats
 
 import demandzoo as dz
-from demandzoo.models.block_rate.panel.inputs.data import one_shift_each
 from demandzoo.kernels.block_rate.demand import intended_use
 from demandzoo.kernels.normal import normal_logpdf
 from demandzoo.models.block_rate.panel.distribution import RandomChoice, household_law, white_share
@@ -28,6 +27,7 @@ from demandzoo.models.block_rate.panel.inference.lattice import (
     Lattice,
     initial_household_means,
 )
+from demandzoo.models.block_rate.panel.inputs.data import one_shift_each
 from demandzoo.models.common.inference.gibbs import log_prior_of
 from demandzoo.models.common.programs import log_joint, recorded, trace_at
 

@@ -1,5 +1,6 @@
 """The questions that a panel fit answers."""
 
+from types import ModuleType
 from typing import ClassVar, cast
 
 import jax
@@ -8,7 +9,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from types import ModuleType
 from demandzoo.kernels.block_rate.demand import Row
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import Draws, labelled, spaced
@@ -75,7 +75,9 @@ class PanelEconomics(BlockRateEconomics):
         if EFFECT in draws:
             return draws
         self.definition.require_separable("Drawing the households' effects")
-        effects = self._effects.draw_effects(self.definition.program, self.definition.data, draws, seed)
+        effects = self._effects.draw_effects(
+            self.definition.program, self.definition.data, draws, seed
+        )
         return draws | {EFFECT: np.asarray(effects)}
 
     def _new_effects(self, draws: Draws, seed: int, data: BillData) -> np.ndarray:
@@ -117,7 +119,9 @@ class PanelEconomics(BlockRateEconomics):
         latent = self._new_effects(chosen, seed, data)
         if data.quantity is not None and (known < 0).any():
             self.definition.require_separable("Drawing new households' effects from their use")
-            given_use = self._effects.draw_effects(self.definition.program, cast(Panel, data), chosen, seed + 1)
+            given_use = self._effects.draw_effects(
+                self.definition.program, cast(Panel, data), chosen, seed + 1
+            )
             latent[:, known < 0] = np.asarray(given_use)[:, known < 0]
         if (known >= 0).any():
             fitted = self._with_effects(chosen, seed)[EFFECT]
@@ -159,7 +163,9 @@ class PanelEconomics(BlockRateEconomics):
     def log_likelihood(self, posterior: Draws, seed: int) -> np.ndarray:
         """The log likelihood of each household's bills, with its effects integrated out."""
         self.definition.require_separable("A likelihood for each household")
-        return self._effects.integrate_effects(self.definition.program, self.definition.data, posterior)
+        return self._effects.integrate_effects(
+            self.definition.program, self.definition.data, posterior
+        )
 
     def replicated(self, posterior: Draws, seed: int) -> np.ndarray:
         if self._keeps_fitted_effects:
