@@ -21,6 +21,7 @@ from demandzoo.kernels.layouts import FAR, Numbers
 from demandzoo.kernels.normal import LOG_ROOT_TWO_PI, bell, normal_mass
 
 PANEL_NODES = 8
+_LEAST_SD = 1.4  # of a component that the nodes resolve, over the mean gap between them
 
 
 class Nodes(NamedTuple):
@@ -61,29 +62,54 @@ class Nodes(NamedTuple):
         )
 
 
+def _resolved(tastes: Components, spacing: Array) -> tuple[Array, Array | None]:
+    """The sds that the nodes can resolve, and each component's c in φ(z)·(1 + c·(z² − 1)).
+
+    The data often let a component's sd go to zero, and no grid can follow it there. So a narrow
+    component is widened, and c gives it back its variance. The noise then hides the difference. A
+    lone normal is only widened, since nothing would cover the correction's negative tails.
+    """
+    if len(tastes.sd) == 1:
+        return jnp.maximum(tastes.sd, spacing), None
+    sd = jnp.maximum(tastes.sd, _LEAST_SD * spacing)
+    return sd, ((tastes.sd / sd) ** 2 - 1) / 2
+
+
 def probabilities(
     nodes: Nodes,
     intervals: Float[Array, "2 reading"],
     shifts: Numbers,
     noise_sd: Array,
     tastes: Components,
+    spacing: Array,
 ) -> Float[Array, "reading shift"]:
     """The probability that log use falls in each interval, with log demand moved by each shift.
 
-    Every sd must be at least the mean gap between the nodes.
+    `spacing` is the mean gap between the nodes. A smaller `noise_sd` is raised to it.
     """
+    noise_sd = jnp.maximum(noise_sd, spacing)
     weight = jnp.exp(tastes.log_weight)
-    inverse_sd = 1 / tastes.sd
+    sd, narrowing = _resolved(tastes, spacing)
+    inverse_sd = 1 / sd
     peak = weight * inverse_sd * math.exp(-LOG_ROOT_TWO_PI)
     gap = nodes.taste[:, None] - shifts[None]
-    inside = sum(  # a sum over an axis would not vectorise
-        peak[k] * bell((gap - tastes.mean[k]) * inverse_sd[k]) for k in range(len(weight))
-    )
+
+    def density(k: int) -> Array:
+        z = (gap - tastes.mean[k]) * inverse_sd[k]
+        return bell(z) * (
+            peak[k] if narrowing is None else peak[k] * (1 + narrowing[k] * (z * z - 1))
+        )
+
+    inside = sum(map(density, range(len(weight))))  # a sum over an axis would not vectorise
     centre = (tastes.mean[:, None] + shifts[None])[:, None]
-    ends = (
+    low, high = (
         (x[None, :, None] - centre) * inverse_sd[:, None, None] for x in (nodes.low, nodes.high)
     )
-    on_points = jnp.tensordot(weight, normal_mass(*ends), 1)
+    mass = normal_mass(low, high)
+    if narrowing is not None:
+        slopes = (low * bell(low) - high * bell(high)) * math.exp(-LOG_ROOT_TWO_PI)
+        mass += narrowing[:, None, None] * slopes
+    on_points = jnp.tensordot(weight, mass, 1)
 
     def given(log_use: Array) -> Float[Array, "reading node"]:
         return normal_mass(*((end[:, None] - log_use[None]) / noise_sd for end in intervals))

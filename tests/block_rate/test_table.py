@@ -104,10 +104,10 @@ def unbalanced(options):
     return bills.assign(household=household, period=period).sample(frac=1, random_state=0)
 
 
-def on_a_fine_grid(model, values):
+def on_a_fine_grid(model, values, count=401):
     """The shifts, and each household's joint log density at each."""
     data = model.data
-    shifts = jnp.linspace(-4, 4, 401)
+    shifts = jnp.linspace(-4, 4, count)
 
     def at(shift):
         moved = values | {EFFECT: values[EFFECT] + shift}
@@ -142,3 +142,16 @@ def test_each_household_has_its_effect_integrated_out_and_drawn(case, x64):
     for power in (1, 2):
         gaps = np.asarray(drawn**power) - np.asarray(shifts**power @ jax.nn.softmax(joint, 0))
         assert (np.abs(gaps.mean(0)) < 4.5 * gaps.std(0) / len(gaps) ** 0.5).all()
+
+
+def test_a_component_may_be_narrower_than_the_grid(x64):
+    """A grid that could not resolve a component gave real bills a false mode, 20 units high."""
+    options = CASES["whole units"]
+    model, values = model_and_values(dz.BlockRatePanel, unbalanced(options), options)
+    program, data = model.program, model.data
+    planned = values | {"component_sd": jnp.array([0.04, 0.6])}
+    likelihood = Households.around(program, data, [planned], 1.0)
+    narrow = values | {"component_sd": jnp.array([0.005, 0.6])}
+    exact = jax.nn.logsumexp(on_a_fine_grid(model, narrow, 2001)[1], 0) + np.log(0.004)
+    found = jax.jit(lambda x: x.by_unit(program, data, trace_at(program, data, narrow)))(likelihood)
+    np.testing.assert_allclose(found, exact, atol=0.01)

@@ -102,7 +102,7 @@ def _readings(data: BillData, offset: np.ndarray, step: float) -> _Readings:
     with np.errstate(divide="ignore"):
         ends = np.maximum(np.log(np.maximum([use - half, use + half], 0)) - offset, -FAR)
     width = ends[1] - ends[0]
-    on_grid = (use > 0) & (width < step / 2)
+    on_grid = (use > 0) & (width < step / 4)
     on_grid &= half == 0 or len(np.unique(use[on_grid])) > _MOST_READINGS
 
     own = _numbered([np.where(on_grid, 0, use), np.where(on_grid, 0, offset)])

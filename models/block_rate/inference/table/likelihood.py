@@ -85,8 +85,11 @@ def resolution_for(sketches: list[Sketch], fineness: float, reach: float = 0.0) 
         float(each.tastes.sd[np.exp(each.tastes.log_weight) > _LEAST_WEIGHT].min())
         for each in sketches
     )
+    is_mixture = len(sketches[0].tastes.sd) > 1
+    if is_mixture:  # the table widens narrower components
+        taste_sd = max(taste_sd, 0.3 * noise_sd)
     spacing = 0.7 / np.hypot(1 / noise_sd, 1 / taste_sd)
-    if len(sketches[0].tastes.sd) > 1:  # a spare component may be narrower elsewhere
+    if is_mixture:  # a spare component may be narrower elsewhere
         spacing = min(spacing, 0.4 * noise_sd)
     step = 0.42 * np.hypot(taste_sd, noise_sd / 2)
     levels = np.array([each.level for each in sketches])

@@ -70,7 +70,7 @@ class Table:
 
     @property
     def spacing(self) -> Array:
-        """The mean gap between the nodes. The table holds every sd above it."""
+        """The mean gap between the nodes."""
         return (self.edges[1] - self.edges[0]) / PANEL_NODES
 
     @property
@@ -94,15 +94,10 @@ class Table:
 
         edges = self.edges[None] + offset[:, None]
         nodes = jax.vmap(Nodes.of, (0, 0, None))(by_slab, edges, demand.turns is not None)
-        spacing = self.spacing
-        resolved = (
-            jnp.maximum(noise_sd, spacing),
-            tastes._replace(sd=jnp.maximum(tastes.sd, spacing)),
-        )
 
         @jax.checkpoint
         def slab(parts: tuple[Nodes, Array]) -> Array:
-            return probabilities(*parts, self.levels, *resolved)
+            return probabilities(*parts, self.levels, noise_sd, tastes, self.spacing)
 
         occupied = jax.lax.map(slab, (nodes, cells.ends + offset[:, None, None]))
         chance = (1 - zero_share) * occupied + zero_share * cells.is_zero[..., None]

@@ -106,6 +106,11 @@ class Tabulated:
             raise DataError("This table is for the bills of `model.data`, and takes no other data.")
         return self.inner.on(data)
 
+    def values_at(self, positions: Sequence[np.ndarray]) -> list[Values]:
+        """The values of all the sites, the hidden ones too."""
+        whole = jax.device_put(dataclasses.replace(self.inner, hidden=()))
+        return [jax.device_get(constrain(whole, position)) for position in positions]
+
     def error_at(self, points: Sequence[Values | Draws]) -> float:
         """The sd over these values of the error in the log likelihood. It may be NaN."""
         inner = self.inner
@@ -130,10 +135,14 @@ class Found(NamedTuple):
     claim: Claim | None = None  # that this table is accurate
 
     def failed_at(self, draws: Draws, claims: Claims) -> list[str]:
-        """Test the table at some of these draws. Returns the name of its claim, if that fails."""
+        """Test the table at some of these draws. Returns the name of its claim, if that fails.
+
+        The mode is tested with them, since an error that drew every chain to it would look even.
+        """
         assert self.claim is not None
         points = telling_draws(self.posterior.inner.sites, draws)[:_TESTED_DRAWS]
-        held = len(points) < 2 or self.posterior.error_at(points) < TOLERANCE
+        at_mode = self.posterior.values_at([self.modes[0].position])
+        held = self.posterior.error_at([*at_mode, *points]) < TOLERANCE
         claims.observe(self.claim, held)
         return [] if held else [self.claim.name]
 
@@ -148,8 +157,7 @@ def _points(found: Found, rng: np.random.Generator) -> list[Values]:
         mode = rivals[number % len(rivals)]
         step = mode.root @ rng.normal(size=len(mode.root))
         positions.append(within_reach(value_and_gradient, mode, step))
-    whole = jax.device_put(dataclasses.replace(posterior.inner, hidden=()))
-    return [jax.device_get(constrain(whole, position)) for position in positions]
+    return posterior.values_at(positions)
 
 
 class Tabulation(NamedTuple):
