@@ -2,7 +2,8 @@
 
 Any force gives a reversible path that preserves volume, so a poor emulator costs time and never
 accuracy. A draw takes one pass over the data, however many gradients it needs. Short pilot chains
-teach the emulator and tune the paths; after them nothing adapts.
+teach the emulator and tune the paths; after them nothing adapts. Half of the pilots are tempered,
+since a chain sticks wherever the emulator is too low, and that is where no pilot went.
 """
 
 import dataclasses
@@ -27,27 +28,17 @@ from demandzoo.kernels.samplers.metropolis import metropolis
 from demandzoo.kernels.samplers.sampler import Sampler, start_of
 from demandzoo.kernels.trees import Values, pytree
 
-_PILOTS = 4
+_TEMPERATURES = (1.0, 2.0, 1.0, 2.5)  # of the pilots
+_PILOTS = len(_TEMPERATURES)
 _ROUND = 30
-_GOOD = 0.6  # an acceptance rate at which the pilots stop
+_LEAST_ROUNDS = 5
+_MOST_ROUNDS = 12
+_MOST_STEPS = 60  # that a path is planned to take
+_KEPT_UNITS = 4000  # whose log likelihoods are kept for training
+_GOOD = 0.65  # an acceptance rate at which the pilots stop
 _USABLE = 0.15  # one below which the sampler is not offered
 _REFINED = 0.06  # the share of paths that may need finer steps
 _STARTS = 16
-
-
-class Effort(NamedTuple):
-    """How much work goes into the emulator and the paths."""
-
-    units: int  # whose log likelihoods are kept for training
-    least_rounds: int  # of the pilots
-    most_rounds: int
-    steps: int  # the most that a path is planned to take
-    crossed: int  # the most axes of the emulator whose products are fitted
-
-
-THOROUGH = Effort(units=6000, least_rounds=6, most_rounds=12, steps=150, crossed=0)
-BRISK = Effort(units=3000, least_rounds=4, most_rounds=8, steps=25, crossed=20)
-"""For large data. Spare components then lie on long, thin ridges that no answer depends on."""
 
 
 class ByUnit(Protocol):
@@ -111,14 +102,17 @@ class Guided(Sampler):
             'other. For other data, build another model, or use model.kernel("nuts").'
         )
 
-    def path(self, key: PRNGKeyArray, start: Position) -> Proposal:
+    def path(
+        self, key: PRNGKeyArray, start: Position, temperature: Array | float = 1.0
+    ) -> Proposal:
         """Its point is in the target's coordinates, and its gradient in the metric's."""
 
         def emulated(shift: Position) -> Array:
             log_prior, features = self.probes.at(start + self.root @ shift)
-            return log_prior + self.emulator(features)
+            return (log_prior + self.emulator(features)) / temperature
 
-        found = propose(key, emulated, jnp.zeros_like(start), self.step_size, self.steps)
+        size = self.step_size * temperature**0.5
+        found = propose(key, emulated, jnp.zeros_like(start), size, self.steps)
         return found._replace(point=start + self.root @ found.point)
 
     def init(self, key: PRNGKeyArray, chain: Array) -> State:
@@ -176,16 +170,13 @@ class _Round(NamedTuple):
 class _Trainer:
     """Short chains whose proposals teach the emulator that guides them."""
 
-    def __init__(
-        self, target: ByUnit, probes: Probes, size: int, effort: Effort, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, target: ByUnit, probes: Probes, size: int, rng: np.random.Generator) -> None:
         self.target, self.probes = jax.device_put((target, probes))
         self.size = size
-        self.crossed = min(effort.crossed, size)
         self.held = probes.parameters - size
         self.rng = rng
         counts = target.unit_counts
-        self.units = np.sort(rng.permutation(len(counts))[: effort.units])
+        self.units = np.sort(rng.permutation(len(counts))[:_KEPT_UNITS])
         self.unit_counts = counts[self.units] * counts.sum() / counts[self.units].sum()
         self.feature_counts = probes.feature_counts
         self.visits: list[Visits] = []
@@ -214,10 +205,10 @@ class _Trainer:
 
     def emulator(self) -> Emulator:
         visits = Visits(*map(np.array, zip(*self.visits, strict=True)))
-        return train(visits, self.size, self.unit_counts, self.feature_counts, self.crossed)
+        return train(visits, self.size, self.unit_counts, self.feature_counts)
 
-    def run(self, sampler: Guided, start: tuple[np.ndarray, np.random.Generator]) -> _Round:
-        point, rng = start
+    def run(self, sampler: Guided, start: tuple[np.ndarray, float, np.random.Generator]) -> _Round:
+        point, temperature, rng = start
         placed = jax.device_put(sampler)
         log_density = self.visit(point, rng).log_density
         visits = []
@@ -226,12 +217,14 @@ class _Trainer:
         chances = []
         refined = []
         for _ in range(_ROUND):
-            found = jax.device_get(_path(placed, jax.random.key(rng.integers(2**31)), point))
+            found = jax.device_get(
+                _path(placed, jax.random.key(rng.integers(2**31)), point, temperature)
+            )
             chance = 0.0
             if not found.diverging:
                 visits.append(self.visit(found.point, rng))
                 gradients.append(np.linalg.solve(sampler.root.T, found.gradient))
-                gain = visits[-1].log_density - log_density + found.log_ratio
+                gain = (visits[-1].log_density - log_density) / temperature + found.log_ratio
                 chance = np.exp(min(np.nan_to_num(gain, nan=-np.inf), 0))
             if rng.random() < chance:
                 point = found.point
@@ -249,13 +242,13 @@ def _covariance(rows: np.ndarray) -> np.ndarray:
     return (scatter + spare * np.diag(np.diag(scatter) / len(rows) + 1e-3)) / (len(rows) + spare)
 
 
-def _retuned(
-    sampler: Guided, rounds: list[_Round], recent: list[_Round], most_steps: int
-) -> Guided:
+def _retuned(sampler: Guided, history: list[list[_Round]]) -> Guided:
     """The metric is midway between the points' covariance and the inverse of the gradients'."""
+    rounds = [each for of_pilots in history for each in of_pilots]
+    recent = history[-1]
     points = np.concatenate([each.points for each in rounds])
     gradients = [gradient for each in rounds for gradient in each.gradients]
-    starts = np.stack([each.points for each in recent], 1)[::-7].reshape(-1, len(sampler.root))
+    starts = np.stack([each.points for each in recent], 1)[::-3].reshape(-1, len(sampler.root))
     starts = starts[:_STARTS]
     refined = np.mean([each.refined for each in recent])
     if len(gradients) < _ROUND:
@@ -267,14 +260,14 @@ def _retuned(
     before = np.linalg.eigvalsh(stiffness).max() ** 0.5
     change = np.clip(((_REFINED + 0.03) / (refined + 0.03)) ** 0.25, 0.6, 1.3)
     size = min(change * sampler.step_size * before, 1.0) / scales.max()
-    steps = np.clip(1.5 * np.sort(scales)[-2:].mean() / size, 6, most_steps)
+    steps = np.clip(1.5 * np.sort(scales)[-2:].mean() / size, 6, _MOST_STEPS)
     return dataclasses.replace(
         sampler, root=sampler.root @ axes / scales, step_size=size, steps=steps, starts=starts
     )
 
 
 def guided(
-    target: ByUnit, probes: Probes, modes: list[Mode], effort: Effort, rng: np.random.Generator
+    target: ByUnit, probes: Probes, modes: list[Mode], rng: np.random.Generator
 ) -> Guided | None:
     """The sampler, or None if no emulator was accurate enough to be of use.
 
@@ -282,22 +275,24 @@ def guided(
     """
     size = len(modes[0].root)
     rivals = comparable(modes)[:_PILOTS]
-    trainer = _Trainer(target, probes, size, effort, rng)
+    trainer = _Trainer(target, probes, size, rng)
     for mode in rivals:
         trainer.visits += trainer.around(mode, (100 + len(trainer.feature_counts)) // len(rivals))
     starts = np.resize([mode.position[:size] for mode in rivals], (_STARTS, size))
     tuning = modes[0].root, np.float64(0.1), np.float64(20), starts
     sampler = Guided(target, probes, trainer.emulator(), *tuning, probes.parameters)
-    _path(jax.device_put(sampler), jax.random.key(0), starts[0])  # compile before the threads
-    rounds: list[_Round] = []
-    for number in range(1, effort.most_rounds + 1):
-        pilots = zip(sampler.starts[:_PILOTS], rng.spawn(_PILOTS), strict=True)
-        recent = across_cores(functools.partial(trainer.run, sampler), pilots)
-        rounds += recent
-        trainer.visits += [visit for each in recent for visit in each.visits]
-        sampler = _retuned(sampler, rounds[number // 3 * _PILOTS :], recent, effort.steps)
+    _path(jax.device_put(sampler), jax.random.key(0), starts[0], 1.0)  # compile before the threads
+    history: list[list[_Round]] = []  # of the pilots that are not tempered
+    points = list(starts[:_PILOTS])
+    for number in range(1, _MOST_ROUNDS + 1):
+        pilots = zip(points, _TEMPERATURES, rng.spawn(_PILOTS), strict=True)
+        rounds = across_cores(functools.partial(trainer.run, sampler), pilots)
+        points = [each.points[-1] for each in rounds]
+        trainer.visits += [visit for each in rounds for visit in each.visits]
+        history.append([x for x, heat in zip(rounds, _TEMPERATURES, strict=True) if heat == 1])
+        sampler = _retuned(sampler, history[number // 3 :])
         sampler = dataclasses.replace(sampler, emulator=trainer.emulator())
-        acceptance = np.mean([each.acceptance for each in recent])
-        if number >= effort.least_rounds and acceptance > _GOOD:
+        acceptance = np.mean([each.acceptance for recent in history[-2:] for each in recent])
+        if number >= _LEAST_ROUNDS and acceptance > _GOOD:
             break
     return sampler if acceptance > _USABLE else None

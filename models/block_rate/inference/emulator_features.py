@@ -30,6 +30,7 @@ from demandzoo.models.common.programs import log_joint, recorded, site_log_prob
 from demandzoo.models.common.target import Target
 
 PROBES = 40
+_LOW_LEVELS = (0.003, 0.02, 0.08, 0.25, 0.6)  # quantiles of the households' levels
 _SEEN_BY_PROBES = (*MIXTURE_SITES, "zero_share", "heterogeneity_sd", "group_sd", ABSORBED)
 
 
@@ -57,6 +58,7 @@ class BillProbes:
     blocks: np.ndarray
     zeros: np.ndarray  # how many readings are zero, and how many are not
     zero_below: np.ndarray | None  # the log use that rounds to zero
+    low_levels: np.ndarray | None  # in a panel, those at which the chance of that is a feature
 
     @classmethod
     def of(
@@ -78,6 +80,7 @@ class BillProbes:
         few = take_rows(data, rows)._replace(rounding=None)
         y = log_reading(few.quantity, None)
         block = block_of_reading(few)
+        levels = (log_level(data) - residuals)[order]
         return cls(
             dataclasses.replace(target, data=few, counts={}),
             np.maximum(np.gradient(below[chosen]), 1),
@@ -85,6 +88,7 @@ class BillProbes:
             np.arange(len(few.log_price))[:, None] == block,
             np.array([counts.sum() - below[-1], below[-1]]),
             None if data.rounding is None else np.log(data.rounding / 2),
+            np.quantile(levels, _LOW_LEVELS) if pinned and data.rounding is not None else None,
         )
 
     @property
@@ -96,21 +100,31 @@ class BillProbes:
         features = jax.eval_shape(self.at, np.zeros(self.inner.size))[1]
         return np.pad(self.bill_counts, (0, len(features) - PROBES))
 
-    def _chance_of_zero(self, readings: BlockDemand) -> Array:
-        """The chance of an empty home, or of a use so low that it is rounded to zero."""
+    def _chance_of_zero(self, readings: BlockDemand, log_demand: Array) -> Array:
+        """The chance of an empty home, or of a use that rounds to zero, at each log demand."""
         assert readings.zero_share is not None
         assert readings.mixture is not None
         if self.zero_below is None:
-            return readings.zero_share
-        first, second = readings.demand.conditional[:2]
-        lowest = jnp.where(self.inner.data.free, second, first)
+            return jnp.full(log_demand.shape, readings.zero_share)
         mean = readings.mixture.mean[:, None]
         sd = jnp.hypot(readings.mixture.sd, readings.demand.noise_sd)
-        below = ndtr((self.zero_below - lowest[None] - mean) / sd[:, None])
-        small = (
-            jnp.exp(readings.mixture.log_weight) @ below @ self.bill_counts / self.bill_counts.sum()
-        )
+        below = ndtr((self.zero_below - log_demand[None] - mean) / sd[:, None])
+        small = jnp.exp(readings.mixture.log_weight) @ below
         return readings.zero_share + (1 - readings.zero_share) * small
+
+    def _zeros(self, readings: BlockDemand, centre: Array) -> tuple[Array, Array, list[Array]]:
+        """The chance of a zero that the probes leave out, the zeros' likelihood, and any features.
+
+        In a panel with a rounding meter, that chance depends much on a household's own level. A
+        count's log likelihood is nearly quadratic in the root of its chance, so those are features.
+        """
+        if self.low_levels is not None:
+            chances = self._chance_of_zero(readings, self.low_levels - centre)
+            return jnp.zeros(()), jnp.zeros(()), [jnp.sqrt(chances)]
+        first, second = readings.demand.conditional[:2]
+        by_probe = self._chance_of_zero(readings, jnp.where(self.inner.data.free, second, first))
+        chance = jnp.average(by_probe, weights=self.bill_counts)
+        return chance, self.zeros[0] * jnp.log(chance) + self.zeros[1] * jnp.log1p(-chance), []
 
     def at(self, parameters: Position) -> tuple[Array, Array]:
         """The part of the log density that needs no emulating, and the features of the rest.
@@ -127,23 +141,20 @@ class BillProbes:
         if self.levels is not None:
             in_block = jnp.where(self.blocks, readings.demand.conditional, 0).sum(0)
             readings = readings.shifted(self.levels - in_block - centre)
-        chance_of_zero = self._chance_of_zero(readings)
+        chance_of_zero, of_zeros, zero_features = self._zeros(readings, centre)
         features = [
             readings.log_prob(site_of_readings["value"]) - jnp.log1p(-chance_of_zero),
             centre,
+            *zero_features,
         ]
         for site in self.inner.sites:
             if site.name in values and site.name not in _SEEN_BY_PROBES:
                 features.append(values[site.name])
         if "effect_sd" in values:
             features.append(jnp.log(values["effect_sd"]))
-        exact_part = jacobian + log_joint(trace, without=("quantity", *self.inner.hidden))
-        if self.levels is None or self.zero_below is None:
-            exact_part += self.zeros[0] * jnp.log(chance_of_zero)
-        else:  # a household's own level explains most zeros, and the probes do not know it
-            features += [jnp.sqrt(readings.zero_share), jnp.log(chance_of_zero)]
-            chance_of_zero = readings.zero_share
-        exact_part += self.zeros[1] * jnp.log1p(-chance_of_zero)
+        exact_part = (
+            jacobian + log_joint(trace, without=("quantity", *self.inner.hidden)) + of_zeros
+        )
         return exact_part, jnp.concatenate([jnp.ravel(part) for part in features])
 
 

@@ -18,7 +18,7 @@ from demandzoo.kernels.approximations.modes import (
 from demandzoo.kernels.block_rate.demand import Row
 from demandzoo.kernels.cores import numerics
 from demandzoo.kernels.posterior import Posterior
-from demandzoo.kernels.samplers.guided import BRISK, THOROUGH, Guided, guided
+from demandzoo.kernels.samplers.guided import Guided, guided
 from demandzoo.kernels.samplers.independence import independence_or_nuts, prepare_log_densities
 from demandzoo.kernels.samplers.nuts import Nuts
 from demandzoo.kernels.samplers.sampler import Plan, Sampler
@@ -214,8 +214,7 @@ class BlockRateSampling(Sampling):
         """`posterior` has its likelihood unit by unit. NUTS stands in only if that is a table."""
         posterior, modes = with_standard_effects(posterior, modes)
         target = posterior.inner
-        effort = BRISK if isinstance(posterior, Tabulated) else THOROUGH
-        if sampler := guided(posterior, self._probes(target, modes[0]), modes, effort, rng):
+        if sampler := guided(posterior, self._probes(target, modes[0]), modes, rng):
             return Plan(sampler, [])
         if isinstance(posterior, Tabulated):
             return Plan(self._nuts_on(posterior, modes, rng), [])
