@@ -96,9 +96,8 @@ def probabilities(
 
     def density(k: int) -> Array:
         z = (gap - tastes.mean[k]) * inverse_sd[k]
-        return bell(z) * (
-            peak[k] if narrowing is None else peak[k] * (1 + narrowing[k] * (z * z - 1))
-        )
+        correction = 1.0 if narrowing is None else 1 + narrowing[k] * (z * z - 1)
+        return bell(z) * (peak[k] * correction)
 
     inside = sum(map(density, range(len(weight))))  # a sum over an axis would not vectorise
     centre = (tastes.mean[:, None] + shifts[None])[:, None]

@@ -33,7 +33,6 @@ _PILOTS = len(_TEMPERATURES)
 _ROUND = 30
 _LEAST_ROUNDS = 5
 _MOST_ROUNDS = 12
-_MOST_STEPS = 60  # that a path is planned to take
 _KEPT_UNITS = 4000  # whose log likelihoods are kept for training
 _GOOD = 0.65  # an acceptance rate at which the pilots stop
 _USABLE = 0.15  # one below which the sampler is not offered
@@ -242,15 +241,22 @@ def _covariance(rows: np.ndarray) -> np.ndarray:
     return (scatter + spare * np.diag(np.diag(scatter) / len(rows) + 1e-3)) / (len(rows) + spare)
 
 
-def _retuned(sampler: Guided, history: list[list[_Round]]) -> Guided:
-    """The metric is midway between the points' covariance and the inverse of the gradients'."""
-    rounds = [each for of_pilots in history for each in of_pilots]
-    recent = history[-1]
+def _untempered(rounds: list[_Round]) -> list[_Round]:
+    return [each for each, heat in zip(rounds, _TEMPERATURES, strict=True) if heat == 1]
+
+
+def _retuned(sampler: Guided, history: list[list[_Round]], most_steps: int) -> Guided:
+    """The metric is midway between the points' covariance and the inverse of the gradients'.
+
+    The step is set by all the pilots, since the tempered ones reach the stiff regions first.
+    """
+    rounds = [each for of_pilots in history for each in _untempered(of_pilots)]
+    recent = _untempered(history[-1])
     points = np.concatenate([each.points for each in rounds])
     gradients = [gradient for each in rounds for gradient in each.gradients]
     starts = np.stack([each.points for each in recent], 1)[::-3].reshape(-1, len(sampler.root))
     starts = starts[:_STARTS]
-    refined = np.mean([each.refined for each in recent])
+    refined = np.mean([each.refined for each in history[-1]])
     if len(gradients) < _ROUND:
         return dataclasses.replace(sampler, step_size=sampler.step_size / 4, starts=starts)
     spread = _covariance(np.linalg.solve(sampler.root, (points - points.mean(0)).T).T)
@@ -260,18 +266,19 @@ def _retuned(sampler: Guided, history: list[list[_Round]]) -> Guided:
     before = np.linalg.eigvalsh(stiffness).max() ** 0.5
     change = np.clip(((_REFINED + 0.03) / (refined + 0.03)) ** 0.25, 0.6, 1.3)
     size = min(change * sampler.step_size * before, 1.0) / scales.max()
-    steps = np.clip(1.5 * np.sort(scales)[-2:].mean() / size, 6, _MOST_STEPS)
+    steps = np.clip(1.5 * np.sort(scales)[-2:].mean() / size, 6, most_steps)
     return dataclasses.replace(
         sampler, root=sampler.root @ axes / scales, step_size=size, steps=steps, starts=starts
     )
 
 
 def guided(
-    target: ByUnit, probes: Probes, modes: list[Mode], rng: np.random.Generator
+    target: ByUnit, probes: Probes, modes: list[Mode], most_steps: int, rng: np.random.Generator
 ) -> Guided | None:
     """The sampler, or None if no emulator was accurate enough to be of use.
 
-    The paths move the coordinates that the modes' normal approximations cover.
+    The paths move the coordinates that the modes' normal approximations cover. Each is planned to
+    take at most `most_steps`.
     """
     size = len(modes[0].root)
     rivals = comparable(modes)[:_PILOTS]
@@ -282,17 +289,17 @@ def guided(
     tuning = modes[0].root, np.float64(0.1), np.float64(20), starts
     sampler = Guided(target, probes, trainer.emulator(), *tuning, probes.parameters)
     _path(jax.device_put(sampler), jax.random.key(0), starts[0], 1.0)  # compile before the threads
-    history: list[list[_Round]] = []  # of the pilots that are not tempered
+    history: list[list[_Round]] = []
     points = list(starts[:_PILOTS])
     for number in range(1, _MOST_ROUNDS + 1):
         pilots = zip(points, _TEMPERATURES, rng.spawn(_PILOTS), strict=True)
         rounds = across_cores(functools.partial(trainer.run, sampler), pilots)
         points = [each.points[-1] for each in rounds]
         trainer.visits += [visit for each in rounds for visit in each.visits]
-        history.append([x for x, heat in zip(rounds, _TEMPERATURES, strict=True) if heat == 1])
-        sampler = _retuned(sampler, history[number // 3 :])
+        history.append(rounds)
+        sampler = _retuned(sampler, history[number // 3 :], most_steps)
         sampler = dataclasses.replace(sampler, emulator=trainer.emulator())
-        acceptance = np.mean([each.acceptance for recent in history[-2:] for each in recent])
+        acceptance = np.mean([x.acceptance for recent in history[-2:] for x in _untempered(recent)])
         if number >= _LEAST_ROUNDS and acceptance > _GOOD:
             break
     return sampler if acceptance > _USABLE else None
