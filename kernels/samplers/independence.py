@@ -76,7 +76,8 @@ class Independence(Sampler):
         return kept.values, stats | {"lp": kept.log_density}
 
     def failure(self, stats: dict[str, np.ndarray]) -> str | None:
-        proposal_efficiency = efficiency(stats["proposal_log_weight"].ravel())
+        log_weights = stats["proposal_log_weight"].ravel()
+        proposal_efficiency = efficiency(log_weights[~np.isnan(log_weights)])
         if proposal_efficiency < _LEAST_EFFICIENCY:
             return (
                 f"its proposal misses part of the posterior ({proposal_efficiency:.1%} efficient)"

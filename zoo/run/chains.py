@@ -263,6 +263,26 @@ class Chains:
         self.steps = int(arrays["steps"])
         self.pieces = [reports] if reports[0] else []
 
+    def follow(self, reports: tuple[Draws, Draws]) -> None:
+        """After warm-up, take other chains' draws of the same posterior as the first of these.
+
+        A statistic that those did not record, or that describes their proposal, is NaN. If it is a
+        count or a flag, it is zero.
+        """
+        _, report = self._piece(NO_STEPS, 0)
+        draws = reports[0]
+        stats = {name: x for name, x in reports[1].items() if not name.startswith("proposal")}
+        if not set(report[0]) <= set(draws):
+            raise Misfit
+        shape = next(iter(draws.values())).shape[:2]
+
+        def recorded(name: str, dtype: np.dtype) -> np.ndarray:
+            return stats.get(name, np.full(shape, np.nan if dtype.kind == "f" else 0, dtype))
+
+        kept = {name: recorded(name, like.dtype) for name, like in report[1].items()}
+        self.pieces = [({name: draws[name] for name in report[0]}, kept)]
+        self.steps += shape[1] * self.thin
+
     def collected(
         self, draws: int | None = None
     ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:

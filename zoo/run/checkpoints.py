@@ -53,6 +53,11 @@ class Progress(NamedTuple):
     finished: bool = False  # whether this is a saved fit, and not an interrupted run
     sampler: str | None = None  # the name of a saved fit's sampler
 
+    @property
+    def is_from_a_release(self) -> bool:
+        """Whether it was saved by a release up to 0475cfc, which numbered the arrays."""
+        return any(name.startswith("state.") for name in self.arrays)
+
     def keeps_chains_apart(self, chains: int) -> bool:
         """Whether each chain's state is saved by itself. A state has at least one scalar."""
         return sum(x.ndim == 0 for x in self.arrays.values()) > chains

@@ -232,7 +232,20 @@ class _Fitter:
             with contextlib.suppress(Misfit):
                 run.restore(self.earlier.arrays, self.earlier.reports)
                 return candidate, run
-        raise Misfit
+        if not (self.earlier.finished and self.earlier.is_from_a_release):
+            raise Misfit
+        return self._anew_after(self.earlier, plan)
+
+    def _anew_after(self, earlier: checkpoints.Progress, plan: Plan) -> tuple[Plan, Chains]:
+        """New chains that add to the draws of a sampler that this version no longer has."""
+        run = self._chains(plan)
+        run.run(0, progress=False)
+        run.follow(earlier.reports)
+        note = Routine(
+            "The saved draws came from a sampler that has since changed, so the later draws come "
+            "from new chains, with a warm-up of their own."
+        )
+        return plan._replace(warnings=[*plan.warnings, note], fallback=None), run
 
     def _first_goal(self, plan: Plan, run: Chains) -> int:
         """The draws a chain at which convergence is first checked."""

@@ -55,7 +55,9 @@ def misfit(replicates: Replicates) -> tuple[float, str]:
     statistics += [(np.nanmean(log_use, 1), "centre"), (np.nanstd(log_use, 1), "spread")]
     statistics.append((np.sqrt((replicates.use == 0).sum(1) + 3.0), "zeros"))
     names = {"lowest": "lowest reading", "highest": "highest reading", "zeros": "share of zeros"}
-    return max((abs(distance(values)), names.get(name, name)) for values, name in statistics)
+    return max(
+        (abs(distance(values)), names.get(name, f"{name} of use")) for values, name in statistics
+    )
 
 
 class InstrumentedSlopes(NamedTuple):

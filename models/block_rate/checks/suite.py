@@ -147,7 +147,7 @@ class _PosteriorChecks:
         far = f"{distance:.0f} sds"
         if distance == screens.FARTHEST:
             far += " or more"
-        meaning = f"The model misses the {feature} of use, by {far}."
+        meaning = f"The model misses the {feature}, by {far}."
         count = self.remedies.components
         remedy = self.remedies.wrong_shape
         if (flexible := self.definition.with_mixture(count)) is None:

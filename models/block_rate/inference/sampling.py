@@ -256,9 +256,7 @@ class BlockRateSampling(Sampling):
         return target, find_modes(target, starts, np.random.default_rng(0))[0]
 
     def _tabulated_mode(self, tabulation: Tabulation, count: int) -> tuple[Posterior, Mode]:
-        rng = np.random.default_rng(0)
-        rough = tabulation.rough(self._starts(tabulation.target, count), rng)
-        found = tabulation.refined(rough._replace(modes=rough.modes[:1]), rng) or rough
+        found = tabulation.peak(self._starts(tabulation.target, count), np.random.default_rng(0))
         return found.posterior.inner, found.modes[0]
 
     def beyond_the_paper(self) -> list[str]:

@@ -23,7 +23,7 @@ from demandzoo.models.block_rate.panel.inference import households as direct_eff
 from demandzoo.models.block_rate.panel.inference import tabulated_effects
 from demandzoo.models.block_rate.panel.inference.windows import lattice_is_slower
 from demandzoo.models.block_rate.panel.inputs.arguments import BlockRatePanelInputs
-from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Panel
+from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Panel, one_shift_each
 from demandzoo.models.common.economics import Observed
 from demandzoo.models.common.programs import Program, each_draw, trace_at
 from demandzoo.models.tables.errors import DataError
@@ -64,21 +64,21 @@ class PanelEconomics(BlockRateEconomics):
     def inputs(self) -> BlockRatePanelInputs:
         return self.definition.inputs
 
-    @property
-    def _effects(self) -> ModuleType:
-        """What draws the households' effects, and integrates them out."""
-        pays = lattice_is_slower(self.definition.data)
+    def _effects_for(self, data: Panel) -> ModuleType:
+        """What draws the effects of these bills' households, and integrates them out."""
+        pays = one_shift_each(data) and lattice_is_slower(data)
         return tabulated_effects if pays and self.definition.can_be_tabulated else direct_effects
+
+    def _drawn_effects(self, data: Panel, draws: Draws, seed: int) -> np.ndarray:
+        drawn = self._effects_for(data).draw_effects(self.definition.program, data, draws, seed)
+        return np.asarray(drawn)
 
     def _with_effects(self, draws: Draws, seed: int) -> Draws:
         """The draws with each household's effects, which are drawn now unless they were kept."""
         if EFFECT in draws:
             return draws
         self.definition.require_separable("Drawing the households' effects")
-        effects = self._effects.draw_effects(
-            self.definition.program, self.definition.data, draws, seed
-        )
-        return draws | {EFFECT: np.asarray(effects)}
+        return draws | {EFFECT: self._drawn_effects(self.definition.data, draws, seed)}
 
     def _new_effects(self, draws: Draws, seed: int, data: BillData) -> np.ndarray:
         """Effects drawn from the population, as for households that the fit has not seen."""
@@ -119,10 +119,8 @@ class PanelEconomics(BlockRateEconomics):
         latent = self._new_effects(chosen, seed, data)
         if data.quantity is not None and (known < 0).any():
             self.definition.require_separable("Drawing new households' effects from their use")
-            given_use = self._effects.draw_effects(
-                self.definition.program, cast(Panel, data), chosen, seed + 1
-            )
-            latent[:, known < 0] = np.asarray(given_use)[:, known < 0]
+            given_use = self._drawn_effects(cast(Panel, data), chosen, seed + 1)
+            latent[:, known < 0] = given_use[:, known < 0]
         if (known >= 0).any():
             fitted = self._with_effects(chosen, seed)[EFFECT]
             latent[:, known >= 0, :size] = fitted[:, known[known >= 0], :size]
@@ -163,9 +161,8 @@ class PanelEconomics(BlockRateEconomics):
     def log_likelihood(self, posterior: Draws, seed: int) -> np.ndarray:
         """The log likelihood of each household's bills, with its effects integrated out."""
         self.definition.require_separable("A likelihood for each household")
-        return self._effects.integrate_effects(
-            self.definition.program, self.definition.data, posterior
-        )
+        data = self.definition.data
+        return self._effects_for(data).integrate_effects(self.definition.program, data, posterior)
 
     def replicated(self, posterior: Draws, seed: int) -> np.ndarray:
         if self._keeps_fitted_effects:

@@ -86,8 +86,9 @@ def resolution_for(sketches: list[Sketch], fineness: float, reach: float = 0.0) 
         for each in sketches
     )
     is_mixture = len(sketches[0].tastes.sd) > 1
-    if is_mixture:  # the table widens narrower components
-        taste_sd = max(taste_sd, 0.3 * noise_sd)
+    if is_mixture and taste_sd < noise_sd / 2:
+        # The data can hardly tell such an sd from zero. The table widens any below about this.
+        taste_sd = 0.22 * noise_sd
     spacing = 0.7 / np.hypot(1 / noise_sd, 1 / taste_sd)
     if is_mixture:  # a spare component may be narrower elsewhere
         spacing = min(spacing, 0.4 * noise_sd)

@@ -41,6 +41,7 @@ follows that very parameter.
 """
 _LEAST_GAIN = 5e-3  # of a step towards a mode. Spare components leave long, flat ridges
 _FOR_CLIMBING = 1.3  # the steps of a table that only has to find the modes, over the usual ones
+_FOR_A_PEAK = 1.6  # and of one for a check, which needs the elasticity to a fraction of its sd
 _SEARCH_BILLS = 8000  # on which the modes are first found
 _POINTS = 6  # about the modes, at which a table is planned and first tested
 _TESTED_DRAWS = 10
@@ -198,6 +199,16 @@ class Tabulation(NamedTuple):
         starts = [mode.position for mode in comparable(found.modes)]
         root = found.modes[0].root
         return Found(posterior, find_modes(posterior, starts, rng, None, root, _LEAST_GAIN))
+
+    def peak(self, starts: Sequence[np.ndarray], rng: np.random.Generator) -> Found:
+        """Roughly the heaviest mode on all the bills. Its normal approximation is a sample's."""
+        rough = self.rough(starts, rng)
+        best = rough.modes[0]
+        posterior = self._planned(rough, _points(rough._replace(modes=[best]), rng), _FOR_A_PEAK)
+        if posterior is None:
+            return rough
+        [top] = find_modes(posterior, [best.position], rng, 1, best.root, 10 * _LEAST_GAIN)
+        return Found(posterior, [top._replace(root=best.root)])
 
     def accurate(
         self, starts: Sequence[np.ndarray], claims: Claims, rng: np.random.Generator

@@ -235,15 +235,25 @@ class Households:
     def error(self, program: Program, data: Panel, trace: Trace) -> Array:
         """The rule is tested against one on all the levels, halfway between its own nodes.
 
-        The table is tested against the program's density, at a draw of each household's shift.
+        The table is tested against the program's density, at a draw of each household's shift from
+        each half of its posterior. One draw is too noisy where a component is narrow.
         """
         at = self._at(program, data, trace)
         shifts, terms = self._scanned(at, 0.5)
         of_rule = logsumexp(terms, 1) - self._integrals(at)
-        drawn = jax.random.categorical(jax.random.key(0), terms)[:, None]
-        shift = jnp.take_along_axis(shifts, drawn, 1)[self.household, 0]
-        exact = trace["quantity"]["fn"].shifted(shift).log_prob(data.quantity)
-        return of_rule.sum() + (exact - self.table.by_bill(at.table, shift)).sum()
+        below = jax.nn.softmax(terms, 1).cumsum(1)
+        within = jax.random.uniform(jax.random.key(0), (self.units,))
+
+        def add(half: Array, total: Array) -> Array:
+            quantile = (half + within) / 2
+            shift = jax.vmap(jnp.interp)(quantile, below, shifts + self.table.step / 2)
+            shift = shift[self.household]
+            exact = trace["quantity"]["fn"].shifted(shift).log_prob(data.quantity)
+            gap = exact - self.table.by_bill(at.table, shift)
+            return total + jnp.exp(jax.ops.segment_sum(gap, self.household, self.units))
+
+        of_table = jnp.log(jax.lax.fori_loop(0, 2, add, jnp.zeros(self.units)) / 2)
+        return (of_rule + of_table).sum()
 
     def draw_shifts(self, key: PRNGKeyArray, program: Program, data: Panel, trace: Trace) -> Array:
         """A draw of each household's shift. Its nodes get a random offset, so it may be any."""
