@@ -6,15 +6,17 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
 import demandzoo as dz
-from benchmarks import peers, releases, surveys
+from benchmarks import peers, releases, surveys, utilities
 from benchmarks.bills import bills
 from benchmarks.measure import Row, Runner, Settings, design, ours, plain_nuts
 from benchmarks.peers import cars, point_estimate, stan
 from demandzoo.cli.programs import printed_source, program_in
+from demandzoo.models.block_rate.panel.inference import sampling as panel_sampling
 from demandzoo.models.translog.inference import coordinates
 
 
@@ -54,6 +56,21 @@ def _with_an_edit(name: str, old: str, new: str, **sizes: int) -> dict[str, Runn
 def _against(model: Callable[[], dz.Model], sampler: str) -> dict[str, Runner]:
     """The sampler that "auto" chooses, beside the next best."""
     return {"auto": ours(model), sampler: ours(model, sampler=sampler)}
+
+
+def _in_tokyos(model: Callable[[], dz.Model]) -> dict[str, Runner]:
+    """A default fit with checks, whose `cold_ratio` is its cost in such fits of `tokyo`."""
+    return {"tokyo": ours(design("tokyo"), checks=True), "auto": ours(model, checks=True)}
+
+
+def _integrating(way: str, model: Callable[[int], dz.Model], bills: int) -> Runner:
+    """A panel's fit, with its effects integrated on the lattice or the table, whatever the cost."""
+
+    def run(settings: Settings) -> Row:
+        with mock.patch.object(panel_sampling, "lattice_is_slower", return_value=way == "table"):
+            return ours(lambda: model(bills))(settings)
+
+    return run
 
 
 def _fit_and_design(settings: Settings) -> Row:
@@ -106,6 +123,18 @@ RACES: dict[str, dict[str, Runner]] = {
     },
     "fit-many": {"auto": releases.many_fits(False), "release": releases.many_fits(True)},
     "design": {"auto": _fit_and_design},
+    "confounded-towns": _in_tokyos(utilities.confounded_towns),
+    "long-panel": {
+        f"{count:,} bills": ours(lambda count=count: utilities.long_panel(count), checks=True)
+        for count in (100_000, 1_000_000)
+    },
+    **{
+        f"panel-of-{count}": {
+            "lattice": _integrating("lattice", utilities.long_panel, count),
+            "table": _integrating("table", utilities.long_panel, count),
+        }
+        for count in (600, 12_000)
+    },
     "mixture-nuts": _against(_bills("away", 500, heterogeneity="mixture"), "nuts"),
     "easi-nuts": _against(design("easi"), "nuts"),
     "tokyo-nuts": _against(design("tokyo"), "nuts"),
@@ -139,6 +168,10 @@ if (surveys.FOLDER / "canada-spending").is_dir():
         form: ours(lambda form=form: surveys.canada_spending(form=form), checks=True)
         for form in ("easi", "linear")
     }
+
+if utilities.SANTA_MONICA.is_dir():
+    RACES["santa-monica-panel"] = _in_tokyos(utilities.santa_monica_panel)
+    RACES["santa-monica-bills"] = _in_tokyos(utilities.santa_monica_bills)
 
 SMALL = {
     "small-block-rate": design("two-block", households=200),

@@ -58,3 +58,17 @@ def test_it_is_extended_where_a_processor_rounds_the_data_otherwise():
     log_price = fit.model.inputs.data.log_price
     log_price[:] = np.nextafter(log_price, np.inf)
     assert fit.extend(8, progress=False).run["sampler"]["draws"] == 8
+
+
+def test_it_is_extended_by_new_chains_where_its_sampler_has_changed():
+    """That is so for a large panel, which the release integrated on a grid."""
+    fit = opened("panel")
+    if any(version(package) != fit.run["versions"][package] for package in ("jax", "numpyro")):
+        pytest.skip("a run is carried on only under the versions that began it")
+    fit._saved.chains["state.0"] = np.zeros((3, 5, 7))
+    longer = fit.extend(8, progress=False)
+    before, after = (each._parameters["price_elasticity"] for each in (fit, longer))
+    np.testing.assert_array_equal(after[:, :4], before)
+    assert np.isfinite(after).all()
+    assert after.shape == (1, 8)
+    assert "new chains" in " ".join(longer.warnings)
