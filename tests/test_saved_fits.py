@@ -65,7 +65,7 @@ def test_it_is_extended_by_new_chains_where_its_sampler_has_changed():
     fit = opened("panel")
     if any(version(package) != fit.run["versions"][package] for package in ("jax", "numpyro")):
         pytest.skip("a run is carried on only under the versions that began it")
-    fit._saved.chains["state.0"] = np.zeros((3, 5, 7))
+    fit._saved.chains["state.41"] = np.zeros((3, 5, 7))
     longer = fit.extend(8, progress=False)
     before, after = (each._parameters["price_elasticity"] for each in (fit, longer))
     np.testing.assert_array_equal(after[:, :4], before)

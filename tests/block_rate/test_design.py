@@ -100,6 +100,12 @@ def test_revenue_with_a_probability_and_a_protected_group(town, x64):
     assert result.by_group.loc[("compensating_variation", "protected"), "mean"] < 1e-9
 
 
+def test_rounding_does_not_bring_back_a_few_cents_of_fixed_charge(town, x64):
+    result = town[0].economics.design(town[1], use=-0.22)
+    assert result.met
+    assert as_tariff(result.tariffs)[2] == 0
+
+
 @long
 def test_targets_that_cannot_be_met_say_what_binds(town, x64):
     model, posterior, *truth = town

@@ -212,6 +212,7 @@ class Search:
         above_floor = max(levels[FIXED_SHARE] - self.targets.fixed_share, 0)
         low = np.maximum(np.floor(counts) - 2, np.ceil((self.low - origin) / width - 1e-6))
         high = np.maximum(np.minimum(np.ceil(counts) + 2, (self.high - origin) / width + 1e-6), low)
+        high = np.where(counts < 0.5, low, high)  # no one wants a fixed charge of two cents
         # Besides the counts, the unknowns are the sizes of their moves and of the targets'.
         moves = np.vstack([np.eye(size), jacobian[USE], jacobian[REVENUE]])
         sizes = np.eye(len(moves))

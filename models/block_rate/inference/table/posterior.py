@@ -44,6 +44,7 @@ _FOR_CLIMBING = 1.3  # the steps of a table that only has to find the modes, ove
 _FOR_A_PEAK = 1.6  # and of one for a check, which needs the elasticity to a fraction of its sd
 _SEARCH_BILLS = 8000  # on which the modes are first found
 _POINTS = 6  # about the modes, at which a table is planned and first tested
+_REACH = 3.0  # posterior sds
 _TESTED_DRAWS = 10
 _MOST_ENTRIES = 30_000_000
 
@@ -148,17 +149,31 @@ class Found(NamedTuple):
         return [] if held else [self.claim.name]
 
 
+def _towards_small_sds(posterior: Tabulated, mode: Mode) -> list[np.ndarray]:
+    """The steps that lower each sd fastest, for their length under the normal approximation."""
+    at_mode, *moved = posterior.values_at([mode.position, *(mode.position + 1e-4 * mode.root.T)])
+    steps = []
+    for name in ("noise_sd", "heterogeneity_sd"):
+        rises = np.array([np.sum(each.get(name, 0) - at_mode.get(name, 0)) for each in moved])
+        if rises.any():
+            steps.append(-_REACH * mode.root @ rises / np.linalg.norm(rises))
+    return steps
+
+
 def _points(found: Found, rng: np.random.Generator) -> list[Values]:
-    """The sites' values at the modes that matter, and at draws from normal approximations there."""
+    """The sites' values at the modes that matter, and at points about them.
+
+    The sds set a table's resolution, so some points are as low in those as a draw is likely to be.
+    """
     posterior, modes, _ = found
     value_and_gradient = value_and_gradient_of(posterior)
     rivals = comparable(modes)
-    positions = [mode.position for mode in rivals]
-    for number in range(_POINTS):
+    steps = [(modes[0], step) for step in _towards_small_sds(posterior, modes[0])]
+    for number in range(_POINTS - len(steps)):
         mode = rivals[number % len(rivals)]
-        step = mode.root @ rng.normal(size=len(mode.root))
-        positions.append(within_reach(value_and_gradient, mode, step))
-    return posterior.values_at(positions)
+        steps.append((mode, mode.root @ rng.normal(size=len(mode.root))))
+    positions = [within_reach(value_and_gradient, mode, step) for mode, step in steps]
+    return posterior.values_at([*(mode.position for mode in rivals), *positions])
 
 
 class Tabulation(NamedTuple):
