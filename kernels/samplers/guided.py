@@ -245,7 +245,7 @@ def _untempered(rounds: list[_Round]) -> list[_Round]:
     return [each for each, heat in zip(rounds, _TEMPERATURES, strict=True) if heat == 1]
 
 
-def _retuned(sampler: Guided, history: list[list[_Round]], most_steps: int) -> Guided:
+def _retuned(sampler: Guided, history: list[list[_Round]], step_range: tuple[int, int]) -> Guided:
     """The metric is midway between the points' covariance and the inverse of the gradients'.
 
     The step is set by all the pilots, since the tempered ones reach the stiff regions first.
@@ -266,19 +266,23 @@ def _retuned(sampler: Guided, history: list[list[_Round]], most_steps: int) -> G
     before = np.linalg.eigvalsh(stiffness).max() ** 0.5
     change = np.clip(((_REFINED + 0.03) / (refined + 0.03)) ** 0.25, 0.6, 1.3)
     size = min(change * sampler.step_size * before, 1.0) / scales.max()
-    steps = np.clip(1.5 * np.sort(scales)[-2:].mean() / size, 6, most_steps)
+    steps = np.clip(1.5 * np.sort(scales)[-2:].mean() / size, *step_range)
     return dataclasses.replace(
         sampler, root=sampler.root @ axes / scales, step_size=size, steps=steps, starts=starts
     )
 
 
 def guided(
-    target: ByUnit, probes: Probes, modes: list[Mode], most_steps: int, rng: np.random.Generator
+    target: ByUnit,
+    probes: Probes,
+    modes: list[Mode],
+    step_range: tuple[int, int],
+    rng: np.random.Generator,
 ) -> Guided | None:
     """The sampler, or None if no emulator was accurate enough to be of use.
 
-    The paths move the coordinates that the modes' normal approximations cover. Each is planned to
-    take at most `most_steps`.
+    The paths move the coordinates that the modes' normal approximations cover. `step_range` has the
+    least and the most steps that a path is planned to take.
     """
     size = len(modes[0].root)
     rivals = comparable(modes)[:_PILOTS]
@@ -297,7 +301,7 @@ def guided(
         points = [each.points[-1] for each in rounds]
         trainer.visits += [visit for each in rounds for visit in each.visits]
         history.append(rounds)
-        sampler = _retuned(sampler, history[number // 3 :], most_steps)
+        sampler = _retuned(sampler, history[number // 3 :], step_range)
         sampler = dataclasses.replace(sampler, emulator=trainer.emulator())
         acceptance = np.mean([x.acceptance for recent in history[-2:] for x in _untempered(recent)])
         if number >= _LEAST_ROUNDS and acceptance > _GOOD:

@@ -205,7 +205,7 @@ class Claims:
         ]
 
 
-def telling_draws(sites: Collection[Site], posterior: Draws) -> list[Draws]:
+def telling_draws(sites: Collection[Site], posterior: Draws, ordinary: int = 4) -> list[Draws]:
     """A few ordinary draws, and those where each parameter is least and greatest, scalars first."""
     kept = {site.name: posterior[site.name] for site in sites if site.name in posterior}
     by_size = sorted(kept.values(), key=np.size)
@@ -214,8 +214,8 @@ def telling_draws(sites: Collection[Site], posterior: Draws) -> list[Draws]:
     if not len(usable):
         return []
     extremes = np.column_stack([columns[usable].argmin(0), columns[usable].argmax(0)]).ravel()
-    ordinary = np.linspace(0, len(usable) - 1, 4).astype(int)
-    rows = usable[list(dict.fromkeys([*ordinary, *extremes]))[:_MOST_DRAWS]]
+    spaced = np.linspace(0, len(usable) - 1, ordinary).astype(int)
+    rows = usable[list(dict.fromkeys([*spaced, *extremes]))[:_MOST_DRAWS]]
     return [{name: x[row] for name, x in kept.items()} for row in rows]
 
 

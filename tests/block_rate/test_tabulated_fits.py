@@ -45,14 +45,15 @@ def test_a_table_is_for_many_bills_on_few_tariffs():
 
 
 def test_a_table_that_fails_at_the_draws_gives_way_to_a_finer_one(tables_always_pay, monkeypatch):
-    true_error = Tabulated.error_at
+    true_errors = Tabulated.errors_at
     spacings = []
 
     def failing_once(self, points):
         spacings.append(self.spacing)
-        return 1.0 if len(spacings) == 2 else true_error(self, points)
+        even_but_for_the_mode = np.append(np.full(len(points) - 1, 20.0), 0)
+        return even_but_for_the_mode if len(spacings) == 2 else true_errors(self, points)
 
-    monkeypatch.setattr(Tabulated, "error_at", failing_once)
+    monkeypatch.setattr(Tabulated, "errors_at", failing_once)
     model = model_of(dz.BlockRate, 100)
     fit = dz.fit(model, draws=200, chains=2, checks=False)
     assert spacings[-1] < 0.7 * spacings[0]
@@ -63,7 +64,7 @@ def test_a_table_that_fails_at_the_draws_gives_way_to_a_finer_one(tables_always_
 
 @pytest.mark.long
 def test_bills_that_no_table_serves_get_their_own_density(tables_always_pay, monkeypatch):
-    monkeypatch.setattr(Tabulated, "error_at", lambda self, points: np.nan)
+    monkeypatch.setattr(Tabulated, "errors_at", lambda self, points: np.full(len(points), np.nan))
     fit = dz.fit(model_of(dz.BlockRate, 100), checks=False)
     assert fit.converged
     assert "a table of the bills' probabilities" in " ".join(fit.warnings)

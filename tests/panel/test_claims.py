@@ -72,7 +72,7 @@ def model_with(small, edit):
 def test_the_claims_that_hold(small, name, x64):
     edit, failing, _ = EDITS[name]
     model = model_with(small, edit)
-    assert model.sampling._integrable() == (failing is None)
+    assert model.definition.is_integrable == (failing is None)
     record = model.definition.claims.record()
     lost = [row["claim"] for row in record if row["fast_path"] and not row["held"]]
     assert lost == ([failing] if failing else [])

@@ -214,9 +214,10 @@ class BlockRateSampling(Sampling):
         """`posterior` has its likelihood unit by unit. NUTS stands in only if that is a table."""
         posterior, modes = with_standard_effects(posterior, modes)
         target = posterior.inner
-        # On large data, spare components lie on long, thin ridges that no answer depends on.
-        most_steps = 30 if isinstance(posterior, Tabulated) else 150
-        if sampler := guided(posterior, self._probes(target, modes[0]), modes, most_steps, rng):
+        # Beside a table, 30 steps cost little. More would only follow spare components along long,
+        # thin ridges that no answer depends on.
+        steps = (30, 30) if isinstance(posterior, Tabulated) else (6, 150)
+        if sampler := guided(posterior, self._probes(target, modes[0]), modes, steps, rng):
             return Plan(sampler, [])
         if isinstance(posterior, Tabulated):
             return Plan(self._nuts_on(posterior, modes, rng), [])

@@ -45,7 +45,9 @@ _FOR_A_PEAK = 1.6  # and of one for a check, which needs the elasticity to a fra
 _SEARCH_BILLS = 8000  # on which the modes are first found
 _POINTS = 6  # about the modes, at which a table is planned and first tested
 _REACH = 3.0  # posterior sds
-_TESTED_DRAWS = 10
+_ORDINARY_DRAWS = 8  # at which it is tested again
+_EXTREME_DRAWS = 6
+_MOST_AT_EXTREMES = 1.0  # how far the error there may be from its mean at the ordinary draws
 _MOST_ENTRIES = 30_000_000
 
 
@@ -113,8 +115,8 @@ class Tabulated:
         whole = jax.device_put(dataclasses.replace(self.inner, hidden=()))
         return [jax.device_get(constrain(whole, position)) for position in positions]
 
-    def error_at(self, points: Sequence[Values | Draws]) -> float:
-        """The sd over these values of the error in the log likelihood. It may be NaN."""
+    def errors_at(self, points: Sequence[Values | Draws]) -> np.ndarray:
+        """The error in the log likelihood at each of these values. It may be NaN."""
         inner = self.inner
         likelihood, data = jax.device_put((self.likelihood, inner.data))
         hidden = {
@@ -123,7 +125,7 @@ class Tabulated:
         names = [site.name for site in inner.sites]
         whole = [{name: {**hidden, **each}[name] for name in names} for each in points]
         error = _error.ready(likelihood, data, whole[0], program=inner.program)
-        return float(np.std(across_cores(lambda x: error(likelihood, data, x), whole), ddof=1))
+        return np.array(across_cores(lambda x: error(likelihood, data, x), whole))
 
 
 @with_static("program")
@@ -139,12 +141,20 @@ class Found(NamedTuple):
     def failed_at(self, draws: Draws, claims: Claims) -> list[str]:
         """Test the table at some of these draws. Returns the name of its claim, if that fails.
 
-        The mode is tested with them, since an error that drew every chain to it would look even.
+        Evenly spaced draws give the error's sd. The extreme draws stand for little of the
+        posterior, and get a bound of their own. So does the mode, since an error that drew every
+        chain away from it would look even.
         """
         assert self.claim is not None
-        points = telling_draws(self.posterior.inner.sites, draws)[:_TESTED_DRAWS]
-        at_mode = self.posterior.values_at([self.modes[0].position])
-        held = self.posterior.error_at([*at_mode, *points]) < TOLERANCE
+        posterior = self.posterior
+        count = len(next(iter(draws.values())))
+        rows = np.linspace(0, count - 1, _ORDINARY_DRAWS).astype(int)
+        ordinary = [{name: x[row] for name, x in draws.items()} for row in rows]
+        extreme = telling_draws(posterior.inner.sites, draws, ordinary=0)[:_EXTREME_DRAWS]
+        at_mode = posterior.values_at([self.modes[0].position])
+        usual, rare = np.split(posterior.errors_at([*ordinary, *extreme, *at_mode]), [len(rows)])
+        is_even = usual.std(ddof=1) < TOLERANCE
+        held = bool(is_even and np.abs(rare - usual.mean()).max() < _MOST_AT_EXTREMES)
         claims.observe(self.claim, held)
         return [] if held else [self.claim.name]
 
@@ -241,7 +251,7 @@ class Tabulation(NamedTuple):
                 found = self.refined(found, rng) or found
                 points = _points(found, rng)
                 posterior = self._planned(found, points, fineness)
-            if posterior and posterior.error_at(points) < TOLERANCE:
+            if posterior and posterior.errors_at(points).std(ddof=1) < TOLERANCE:
                 return Found(posterior, found.modes, claim)
         claims.observe(_FINEST, held=False)
         return None
