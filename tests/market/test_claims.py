@@ -38,6 +38,7 @@ class Edit(NamedTuple):
     lost: frozenset[str] = frozenset()  # the questions' claims that fail at once
     lost_at_draws: frozenset[str] = frozenset()
     sampler: str = "independence"
+    reference_draws: int = 600
 
 
 EDITS = {
@@ -61,6 +62,7 @@ EDITS = {
         {MEAN: f"{MEAN} - 5 * jnp.maximum(demand_sd - 0.3, 0) * (cost_sd < 0.3) * arrays.prices"},
         lost_at_draws=frozenset({"price_term_alone"}),
         sampler="nuts",  # no proposal fits a posterior with so sharp a kink
+        reference_draws=2500,  # and plain NUTS crosses it slowly
     ),
 }
 
@@ -105,7 +107,7 @@ def test_an_edits_posterior_is_that_of_plain_nuts(name):
     assert fit.converged
     assert fit.run["sampler"]["name"] == EDITS[name].sampler
     assert not failed_claims(fit)
-    assert_matches_plain_nuts(fit, draws=600)
+    assert_matches_plain_nuts(fit, draws=EDITS[name].reference_draws)
     assert lost_by(fit.model) == EDITS[name].lost | EDITS[name].lost_at_draws
 
 
