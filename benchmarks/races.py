@@ -63,12 +63,12 @@ def _in_tokyos(model: Callable[[], dz.Model]) -> dict[str, Runner]:
     return {"tokyo": ours(design("tokyo"), checks=True), "auto": ours(model, checks=True)}
 
 
-def _integrating(way: str, model: Callable[[int], dz.Model], bills: int) -> Runner:
+def _integrating(way: str, model: Callable[[], dz.Model]) -> Runner:
     """A panel's fit, with its effects integrated on the lattice or the table, whatever the cost."""
 
     def run(settings: Settings) -> Row:
         with mock.patch.object(panel_sampling, "lattice_is_slower", return_value=way == "table"):
-            return ours(lambda: model(bills))(settings)
+            return ours(model)(settings)
 
     return run
 
@@ -129,11 +129,8 @@ RACES: dict[str, dict[str, Runner]] = {
         for count in (100_000, 1_000_000)
     },
     **{
-        f"panel-of-{count}": {
-            "lattice": _integrating("lattice", utilities.long_panel, count),
-            "table": _integrating("table", utilities.long_panel, count),
-        }
-        for count in (600, 12_000)
+        f"{name}-integral": {way: _integrating(way, design(name)) for way in ("lattice", "table")}
+        for name in ("tokyo-panel", "utility-panel")
     },
     "mixture-nuts": _against(_bills("away", 500, heterogeneity="mixture"), "nuts"),
     "easi-nuts": _against(design("easi"), "nuts"),
