@@ -16,6 +16,8 @@ from demandzoo.kernels.posterior import Posterior
 
 ValueAndGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _MEMORY = 20  # steps
+_MOST_WHITENINGS = 6
+_STRIDE = 5.0  # sds: the longest step of a climb from a rough guess
 NO_START = (
     "No starting value has a positive posterior density. Check that the priors allow values that "
     "the model's own constraints allow."
@@ -194,6 +196,40 @@ def find_modes(
         if not any(_on_one_peak(value_and_gradient, mode, other) for other in distinct):
             distinct.append(mode)
     return distinct
+
+
+def mode_near(target: Posterior, guess: np.ndarray, rng: np.random.Generator) -> Mode:
+    """The mode above a rough guess, for coordinates whose scales differ by orders of magnitude.
+
+    Each climb is whitened by the Hessian at the end of the last one.
+    """
+    value_and_gradient = value_and_gradient_of(target)
+    if (position := feasible(value_and_gradient, guess, rng)) is None:
+        raise DataError(NO_START)
+    value, _ = value_and_gradient(position)
+    mode = Mode(position, value, normal_root(value_and_gradient, position))
+    for _ in range(_MOST_WHITENINGS):
+        position, value = _climb_whitened(
+            value_and_gradient, mode.position, _STRIDE * mode.root, least_gain=1e-4
+        )
+        if value - mode.log_density < 0.01:
+            break
+        mode = Mode(position, value, normal_root(value_and_gradient, position))
+    return mode
+
+
+def with_rivals(target: Posterior, mode: Mode, rng: np.random.Generator) -> list[Mode]:
+    """This mode, and any other that a climb from far out in its tails reaches, heaviest first."""
+    value_and_gradient = value_and_gradient_of(target)
+    far = mode.position + _STRIDE * mode.root @ rng.normal(size=len(mode.position))
+    if value_and_gradient(far)[0] == -np.inf:
+        return [mode]
+    position, _ = _climb_whitened(value_and_gradient, far, _STRIDE * mode.root, least_gain=1e-4)
+    if mode.is_near(position):
+        return [mode]
+    rival = mode_near(target, position, rng)
+    modes = sorted([mode, rival], key=lambda each: -each.log_mass)
+    return modes[:1] if _on_one_peak(value_and_gradient, mode, rival) else modes
 
 
 def _on_one_peak(value_and_gradient: ValueAndGradient, one: Mode, other: Mode) -> bool:

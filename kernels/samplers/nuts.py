@@ -16,15 +16,13 @@ from demandzoo.kernels.trees import Values, pytree
 
 
 @pytree
-class Nuts(Sampler):
-    name = "nuts"
-    default_warmup = 600
+class Whitened(Sampler):
+    """A sampler that works in whitened coordinates, from starts scattered round the modes."""
 
     target: Posterior
     centre: np.ndarray
     root: np.ndarray
     starts: np.ndarray  # [start, coordinate], whitened
-    accept: float = field(default=0.9, metadata=STATIC)
 
     @classmethod
     def around(cls, target: Posterior, modes: list[Mode], rng: np.random.Generator) -> Self:
@@ -35,6 +33,14 @@ class Nuts(Sampler):
     @property
     def density(self) -> LogDensity:
         return LogDensity(self.target, self.centre, self.root)
+
+
+@pytree
+class Nuts(Whitened):
+    name = "nuts"
+    default_warmup = 600
+
+    accept: float = field(default=0.9, metadata=STATIC)
 
     def init(self, key: PRNGKeyArray, chain: Array) -> NutsState:
         return nuts_init(jnp.asarray(start_of(chain, self.starts)))

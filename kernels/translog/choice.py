@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from demandzoo.kernels.translog.density import Engel, Goods, Rows, Square
+from demandzoo.kernels.households import Goods, Rows
+from demandzoo.kernels.translog.density import Engel, Square
 
 
 class Choice(NamedTuple):

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from demandzoo.kernels.translog.density import Goods, Square
+from demandzoo.kernels.households import Goods
+from demandzoo.kernels.translog.density import Square
 
 
 def positive_definite(matrices: Float[Array, "size size *batch"]) -> Bool[Array, "*batch"]:

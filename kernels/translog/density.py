@@ -23,17 +23,11 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from demandzoo.kernels.households import Goods, Rows, row_sums
 from demandzoo.kernels.layouts import Numbers, Regimes
 from demandzoo.kernels.normal import LOG_ROOT_TWO_PI
 
-Goods = Float[Array, "household good"]
-Rows = Float[Array, " household"]
 Square = Float[Array, "good good"]
-
-
-def row_sums(values: Goods) -> Rows:
-    """On a CPU, a product sums short rows several times faster than a reduction."""
-    return values @ jnp.ones(values.shape[1])
 
 
 class Engel(NamedTuple):

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from demandzoo.kernels.households import Goods, Rows, row_sums
 from demandzoo.kernels.normal import area_beyond, open_uniform, point_with_area
 from demandzoo.kernels.samplers.metropolis import metropolis
-from demandzoo.kernels.translog.density import Goods, Rows, System, free_shares, row_sums
+from demandzoo.kernels.translog.density import System, free_shares
 
 RowTest = Callable[[Goods, Rows], Bool[Array, " household"]]
 """Whether each household is coherent, given its shares and its denominator D."""

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from demandzoo.kernels.households import Goods
 from demandzoo.kernels.layouts import FAR
 from demandzoo.kernels.normal import log_mass, truncated_quantile
 from demandzoo.kernels.translog.density import (
-    Goods,
     System,
     block_inverses,
     free_shares,

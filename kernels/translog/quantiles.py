@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from demandzoo.kernels.batched import cholesky, solve_lower
-from demandzoo.kernels.translog.density import Goods, Rows, System, free_shares
+from demandzoo.kernels.households import Goods, Rows
+from demandzoo.kernels.translog.density import System, free_shares
 
 
 class _Transformed(NamedTuple):

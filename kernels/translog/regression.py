@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from jaxtyping import Array, Float
 
-from demandzoo.kernels.translog.density import Goods
+from demandzoo.kernels.households import Goods
 
 
 def half_sum_of_squares(

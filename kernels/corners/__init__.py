@@ -1,0 +1,1 @@
+"""What models of corner solutions share, when one index links the goods."""

@@ -1,0 +1,1 @@
+"""Kuhn–Tucker demand: its density, its demand functions and its welfare."""
