@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from demandzoo.models.block_rate.panel.model import BlockRatePanel as BlockRatePanel
     from demandzoo.models.common.model import Model as Model
     from demandzoo.models.common.priors import RootInverseGamma as RootInverseGamma
+    from demandzoo.models.kuhn_tucker.model import KuhnTucker as KuhnTucker
     from demandzoo.models.market.model import Market as Market
     from demandzoo.models.tables.errors import DataError as DataError
     from demandzoo.models.tables.files.reading import read as read

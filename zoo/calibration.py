@@ -138,7 +138,7 @@ def _replicas(model: Model, rng: np.random.Generator) -> Iterator[tuple[Sampling
             drawn = jax.tree.map(lambda x, index=index: x[index], pool)
             if (data := definition.data_with(drawn, rng)) is not None:
                 empty_pools = 0
-                yield model.parts.sampling(definition.on(data)), drawn
+                yield type(model.sampling)(definition.on(data)), drawn
     raise DataError(
         "The priors almost never give coherent, ordinary data. Calibrate with firmer ones."
     )

@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 
 from demandzoo.kernels.cores import numerics
 from demandzoo.models.answers.checks import not_run
+from demandzoo.models.common.economics import Pointwise
 from demandzoo.models.tables.errors import DataError, whole_number
 from demandzoo.results.arviz_data import arviz, inference_data
 from demandzoo.results.fit import Fit
@@ -52,6 +53,26 @@ def _warning(fit: Fit, high_k: int, observations: int, p_dic: float) -> str:
     return " ".join(reasons)
 
 
+def _on_one_scale(fits: Mapping[str, Fit], draws: int, seed: int) -> dict[str, Pointwise]:
+    """Each fit's log likelihoods. A survey's are of its quantities, if any fit knows those."""
+    found: dict[str, Pointwise] = {}
+    for name, fit in fits.items():
+        with numerics():
+            found[name] = fit.model.economics.pointwise(fit._draws(), draws, seed)
+        first = next(iter(fits))
+        ours = found[name].observed
+        theirs = found[first].observed
+        if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-5, atol=0):
+            raise DataError(
+                f"'{name}' and '{first}' were fitted to different data. Fit both to the same rows "
+                "in the same order, with the same units and rounding."
+            )
+    jacobians = [each.log_jacobian for each in found.values() if each.log_jacobian is not None]
+    if not jacobians:
+        return found
+    return {name: each.of_quantities(jacobians[0]) for name, each in found.items()}
+
+
 def compare(fits: Mapping[str, Fit], *, draws: int = 1000, seed: int = 0) -> pd.DataFrame:
     """DIC and PSIS-LOO for fits to the same data, with the best by LOO first.
 
@@ -59,6 +80,10 @@ def compare(fits: Mapping[str, Fit], *, draws: int = 1000, seed: int = 0) -> pd.
     observation when it is left out; higher is better. `elpd_diff` is the shortfall from the best,
     with its standard error. `high_k` counts the observations whose Pareto k is above 0.7, for which
     LOO is unreliable. `likelihood` says what both were computed on.
+
+    Translog and Kuhn–Tucker fits of one survey are compared on the density of its quantities. The
+    translog's table must have the same households in the same order, with the outside good as one
+    of its goods.
 
     Args:
         fits: The fits, by name.
@@ -79,16 +104,7 @@ def compare(fits: Mapping[str, Fit], *, draws: int = 1000, seed: int = 0) -> pd.
     whole_number("draws", draws, 100)
     rows = {}
     elpds = {}
-    observed = None
-    for name, fit in fits.items():
-        with numerics():
-            pointwise = fit.model.economics.pointwise(fit._draws(), draws, seed)
-        if observed is not None and not np.array_equal(pointwise.observed, observed):
-            raise DataError(
-                f"'{name}' and '{next(iter(fits))}' were fitted to different data. Fit both to the "
-                "same rows in the same order, with the same units and rounding."
-            )
-        observed = pointwise.observed
+    for name, pointwise in _on_one_scale(fits, draws, seed).items():
         elpds[name], pareto_k = _loo(pointwise.draws)
         dic = pointwise.dic()
         high_k = int((~(pareto_k <= MOST_PARETO_K)).sum())
@@ -102,7 +118,7 @@ def compare(fits: Mapping[str, Fit], *, draws: int = 1000, seed: int = 0) -> pd.
             "max_k": pareto_k.max(),
             "high_k": high_k,
             "likelihood": pointwise.of,
-            "warning": _warning(fit, high_k, len(pareto_k), dic["p_dic"]),
+            "warning": _warning(fits[name], high_k, len(pareto_k), dic["p_dic"]),
         }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("fit")
     table = table.sort_values("elpd_loo", ascending=False)

@@ -20,6 +20,7 @@ class Family(NamedTuple):
     class_name: str
     summary: str
     designs: tuple[str, ...]  # functions in the package's `simulate`; `demo` runs the first
+    replicates: bool = True  # whether the package has a `replicate`, with its paper's studies
 
 
 FAMILIES = {
@@ -40,7 +41,15 @@ FAMILIES = {
             *(f"{form}-{n}" for form in ("linear", "nonlinear") for n in (3, 2, 1)),
             "many-goods",
             "easi",
+            "one-index",
         ),
+    ),
+    "kuhn-tucker": Family(
+        "kuhn_tucker",
+        "KuhnTucker",
+        "Kuhn-Tucker (MDCEV) demand with zero purchases.",
+        ("recreation", "time-use"),
+        replicates=False,
     ),
     "market": Family(
         "market", "Market", "Logit demand with Bertrand supply.", ("many-markets", "one-market")

@@ -20,7 +20,16 @@ class Pointwise(NamedTuple):
     draws: np.ndarray  # [draw, observation]
     at_mean: np.ndarray  # [observation], at the posterior mean
     of: str  # which likelihood it is
-    observed: np.ndarray  # fits are to the same data when this is the same
+    observed: np.ndarray  # fits are to the same data when this is the same, to rounding error
+    # For a density of a survey's budget shares: what turns it into one of its quantities.
+    log_jacobian: np.ndarray | None = None
+
+    def of_quantities(self, log_jacobian: np.ndarray) -> "Pointwise":
+        return self._replace(
+            draws=self.draws + log_jacobian,
+            at_mean=self.at_mean + log_jacobian,
+            of="each household's quantities",
+        )
 
     def dic(self) -> dict[str, float]:
         mean = -2 * self.draws.sum(1).mean()
@@ -98,9 +107,12 @@ class Economics:
 
     def log_likelihood(self, posterior: Draws, seed: int) -> np.ndarray:
         """For every draw, and each unit of `observed`."""
+        return self.log_densities(posterior, self.definition.data)
+
+    def log_densities(self, posterior: Draws, data: object) -> np.ndarray:
+        """The observed site's log density in every draw, when the program runs on `data`."""
         program = self.definition.program
-        data = self.definition.data
-        key = jax.random.key(seed)
+        key = jax.random.key(0)
         by_site = each_draw(_log_likelihood, program, posterior, key, data)
         return np.asarray(by_site[self.observed().name])
 

@@ -8,10 +8,28 @@ from jaxtyping import Array, PRNGKeyArray
 from numpyro import handlers
 
 from demandzoo.kernels.trees import Values
-from demandzoo.models.common.claims import Claim, computation_of, same_computation
+from demandzoo.models.common.claims import (
+    Claim,
+    abstract_values,
+    computation_of,
+    concretely,
+    same_computation,
+)
 from demandzoo.models.common.definition import Definition
 from demandzoo.models.common.inputs import Program
 from demandzoo.models.common.programs import Message, Trace, is_latent, site_log_prob, trace_at
+
+
+def ask_of_structure(definition: Definition, predicate: Callable[[Trace], object]) -> bool:
+    """Ask a question about the classes and shapes in the program's trace. Nothing is computed."""
+    answers = []
+
+    def ask(data: object, values: Values) -> None:
+        answers.append(bool(predicate(trace_at(definition.program, data, values))))
+
+    with concretely():
+        jax.eval_shape(ask, definition.as_read, abstract_values(definition.sites))
+    return answers[0]
 
 
 def _distribution_types(site: Message) -> list[type]:

@@ -63,8 +63,12 @@ class Model:
         """
         self._assemble(Inputs(data, priors=priors, program=program, **rest))
 
+    def _parts_for(self, inputs: Inputs) -> Parts:
+        """A family overrides this if one of its options needs other parts."""
+        return self.parts
+
     def _assemble(self, inputs: Inputs) -> None:
-        parts = self.parts
+        parts = self._parts_for(inputs)
         default = type(self).default_program
         function = default if inputs.program is None else inputs.program
         self.inputs = inputs

@@ -4,7 +4,7 @@ import contextlib
 import os
 from pathlib import Path
 
-from demandzoo.models.tables.errors import DataError
+from demandzoo.models.tables.errors import DataError, whole_number
 
 LIMITS = {
     "bytes in a table's file": 2_000_000_000,
@@ -12,7 +12,9 @@ LIMITS = {
     "columns": 10_000,
     "terms in a formula": 2_000,
     "blocks in a tariff": 100,
-    "goods": 60,
+    "goods": 200,
+    "goods with free slopes": 60,
+    "nodes": 1_001,
     "products in a market": 3_000,
     "bytes of YAML": 2_000_000,
     "levels of YAML nesting": 30,
@@ -26,6 +28,16 @@ def within(limit: str, count: int, place: object, remedy: str) -> None:
         raise DataError(
             f"{place}: the limit is {LIMITS[limit]:,} {limit}, and this has {count:,}. {remedy}"
         )
+
+
+def require_nodes(nodes: int | None, has_quadrature: bool) -> None:
+    """Refuse a number of quadrature nodes that is out of range, or that would be ignored."""
+    if nodes is None:
+        return
+    if not has_quadrature:
+        raise DataError("With these options the density needs no quadrature. Leave `nodes` out.")
+    whole_number("nodes", nodes, 9)
+    within("nodes", nodes, "`nodes`", "Give fewer.")
 
 
 def memory() -> float:

@@ -19,16 +19,16 @@ from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.trees import Values
 from demandzoo.models.common.claims import (
     Claim,
-    abstract_values,
     agrees,
-    concretely,
     row_gradients,
+    same_computation,
 )
 from demandzoo.models.common.definition import Definition
-from demandzoo.models.common.identities import SAME_GENERATION, SAME_LIKELIHOOD
-from demandzoo.models.common.programs import Program, Trace, trace_at
+from demandzoo.models.common.identities import SAME_GENERATION, SAME_LIKELIHOOD, ask_of_structure
+from demandzoo.models.common.programs import Program, trace_at
 from demandzoo.models.translog.distribution import BudgetShares, distribution_at, inherits
 from demandzoo.models.translog.inputs.data import Survey
+from demandzoo.models.translog.one_index import OneIndexShares
 
 _SAME_MODEL = (SAME_LIKELIHOOD, SAME_GENERATION)
 
@@ -36,18 +36,6 @@ _SAME_MODEL = (SAME_LIKELIHOOD, SAME_GENERATION)
 def compiled_test(*static: str) -> Callable[[Callable[..., Any]], compiled[Any]]:
     """Compile a function of a program once, for all the values at which a claim is tested."""
     return lambda function: compiled(function, "program", *static, brief=True)
-
-
-def ask_of_structure(definition: Definition, predicate: Callable[[Trace], object]) -> bool:
-    """Ask a question about the classes and shapes in the program's trace. Nothing is computed."""
-    answers = []
-
-    def ask(data: Survey, values: Values) -> None:
-        answers.append(bool(predicate(trace_at(definition.program, data, values))))
-
-    with concretely():
-        jax.eval_shape(ask, definition.as_read, abstract_values(definition.sites))
-    return answers[0]
 
 
 def about_distribution(
@@ -77,24 +65,47 @@ def asked_about(claim: Claim, asked: Survey) -> Claim:
 
 
 def _takes(argument: str, option: str) -> Claim:
+    def is_given(distribution: object) -> bool:
+        holder = distribution.system if isinstance(distribution, BudgetShares) else distribution
+        known = isinstance(distribution, BudgetShares | OneIndexShares)
+        return not known or getattr(holder, argument, True) is not None
+
     return about_distribution(
         f"takes_{argument}",
-        f"BudgetShares is given `{argument}`",
-        lambda fn: not isinstance(fn, BudgetShares) or getattr(fn.system, argument) is not None,
+        f"the distribution of 'shares' is given `{argument}`",
+        is_given,
         f"This one would ignore {option}. Start from what `demandzoo source translog` prints.",
     )
 
 
 TAKES_ENGEL = _takes("engel", 'form="easi"')
 TAKES_FREEDOM = _takes("freedom", 'errors="student"')
+TAKES_ONE_INDEX = about_distribution(
+    "takes_one_index",
+    "'shares' is no BudgetShares",
+    lambda fn: not isinstance(fn, BudgetShares),
+    'This one would ignore slopes="one-index". Start from what `demandzoo source translog` prints.',
+)
 USES_BUDGET_SHARES = about_distribution(
     "uses_budget_shares", "'shares' is a BudgetShares", lambda fn: isinstance(fn, BudgetShares)
 )
+
+
+def _draws_match_density(distribution: object) -> bool:
+    if isinstance(distribution, OneIndexShares):
+        kind = type(distribution)
+        same_draws = kind.sample is OneIndexShares.sample
+        return same_draws == (kind.log_prob is OneIndexShares.log_prob)
+    own_draws = not inherits(distribution, "errors_from", "choice", "sample")
+    return own_draws or inherits(distribution, "log_prob")
+
+
 DRAWS_MATCH_DENSITY = about_distribution(
     "draws_match_density",
     "the draws of 'shares' match its `log_prob`",
-    lambda fn: inherits(fn, "log_prob") or not inherits(fn, "errors_from", "choice", "sample"),
-    "In a subclass of BudgetShares with its own `log_prob`, override `errors_from` or `sample`.",
+    _draws_match_density,
+    "In a subclass with its own `log_prob`, override `sample`, or the `errors_from` of "
+    "BudgetShares.",
 )
 DIFFERENTIABLE_DRAWS = about_distribution(
     "differentiable_draws", "the draws of 'shares' are reparametrised", lambda fn: fn.has_rsample
@@ -312,4 +323,27 @@ SYMMETRIC_BETA = Claim(
     "`beta` is symmetric, and in the linear form its rows add to zero",
     lambda definition, values: bool(_is_symmetric(definition.program, definition.blank, values)),
     follows_from=_SAME_MODEL,
+)
+
+
+def _has_one_index(definition: Definition, values: Values) -> bool:
+    is_itself = []
+
+    def arguments(values: Values, data: Survey) -> list[object]:
+        shares = distribution_at(definition.program, data, values)
+        is_itself.append(type(shares) is OneIndexShares and shares.data is data)
+        return [shares.intercept, shares.slope, shares.scale, shares.engel] if is_itself[0] else []
+
+    def at_other_prices(values: Values, data: Survey) -> list[object]:
+        return arguments(values, data._replace(log_prices=data.log_prices + 1))
+
+    return same_computation(arguments, at_other_prices, values, definition.as_read) and is_itself[0]
+
+
+HAS_ONE_INDEX = Claim(
+    "has_one_index",
+    "'shares' is OneIndexShares itself, given `data`, and its other arguments read no price",
+    _has_one_index,
+    follows_from=_SAME_MODEL,
+    exact=True,
 )

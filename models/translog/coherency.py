@@ -3,11 +3,14 @@
 import functools
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from demandzoo.kernels.households import Goods
+from demandzoo.kernels.translog.choice import choose, with_curves
 from demandzoo.kernels.translog.coherency import concave, globally_coherent, locally_coherent
-from demandzoo.kernels.translog.density import Goods, Square, System
+from demandzoo.kernels.translog.density import Square, System
 from demandzoo.kernels.translog.gaps import RowTest
 from demandzoo.models.translog.inputs.data import Survey
 
@@ -52,6 +55,31 @@ class Local(Coherency):
         return self.data.linear and bool(((self.data.shares > 0).sum(1) == 1).any())
 
 
+class OnGrid(Local):
+    """Local, and also at the choices that households with no errors make at a grid of prices."""
+
+    def holds(self, system: System, shares: Goods, gaps: Goods) -> Array:
+        assert self.data.grid is not None
+        rows, moves = self.data.grid
+        beta = system.beta
+
+        def on_grid() -> Array:
+            def moved(observed: Goods, shifts: Array) -> Goods:
+                return (jnp.asarray(observed)[rows, None] + shifts[None]).reshape(-1, len(beta))
+
+            market = moved(system.at_market_prices(), moves @ beta)
+            found = jnp.array(True)
+            if system.engel is not None:
+                prices = moved(system.log_prices, jnp.asarray(moves))
+                market, found = with_curves(market, prices, beta, system.engel, tobit=False)
+            choice = choose(market, beta, tobit=False)
+            return (found & choice.solved & self.row_test(beta)(choice.shares, choice.total)).all()
+
+        everywhere = concave(beta, True) & (self.data.linear and system.engel is None)
+        passed = jax.lax.cond(everywhere, lambda: jnp.array(True), on_grid)
+        return passed & super().holds(system, shares, gaps)
+
+
 class Global(Coherency):
     """Under virtual prices: the system is coherent at all prices."""
 
@@ -84,4 +112,6 @@ class Curvature(Coherency):
 def coherency_of(data: Survey) -> Coherency:
     if data.tobit:
         return Coherency(data) if data.unconstrained else Curvature(data)
+    if data.grid is not None:
+        return OnGrid(data)
     return Local(data) if data.local else Global(data)

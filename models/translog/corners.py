@@ -5,8 +5,9 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 import numpy as np
 
+from demandzoo.kernels.households import Goods, row_sums
 from demandzoo.kernels.layouts import Numbers, Regimes
-from demandzoo.kernels.translog.density import Goods, Square, row_sums
+from demandzoo.kernels.translog.density import Square
 from demandzoo.models.translog.inputs.data import Survey
 
 

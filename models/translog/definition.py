@@ -11,16 +11,17 @@ from jaxtyping import Array, PRNGKeyArray
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.claims import Claim
-from demandzoo.models.common.definition import Definition
 from demandzoo.models.common.priors import Prior
 from demandzoo.models.common.programs import Program, log_joint, recorded, trace_at
+from demandzoo.models.common.surveys.economics import SurveyDefinition
+from demandzoo.models.tables.errors import DataError
 from demandzoo.models.translog import claims
 from demandzoo.models.translog.distribution import inherits
 from demandzoo.models.translog.inputs.arguments import TranslogInputs
 from demandzoo.models.translog.inputs.data import Survey, zeros_of
 
 
-class TranslogDefinition(Definition[Survey]):
+class TranslogDefinition(SurveyDefinition[Survey]):
     inputs: TranslogInputs
 
     def __init__(
@@ -31,6 +32,8 @@ class TranslogDefinition(Definition[Survey]):
         outcomes: tuple[str, ...],
     ) -> None:
         super().__init__(inputs, function, shipped, outcomes)
+        if self.data.one_index is not None:
+            self.claims.require(claims.TAKES_ONE_INDEX, "This choice of slopes")
         if self.data.engel_scales is not None:
             self.claims.require(claims.TAKES_ENGEL, "This form")
         if self.data.student:
@@ -38,6 +41,8 @@ class TranslogDefinition(Definition[Survey]):
 
     def paper_priors(self) -> Mapping[str, Prior]:
         """The paper names its families and gives no values. These are diffuse members of them."""
+        if self.data.one_index is not None:
+            raise DataError('The paper has no priors for slopes="one-index". Leave `priors` out.')
         size = len(self.inputs.goods) - 1
         normal = dict.fromkeys(
             ("centred_alpha", "centred_effect", "centred_beta"), dist.Normal(0.0, 10.0)
@@ -60,6 +65,8 @@ class TranslogDefinition(Definition[Survey]):
     def data_with(self, drawn: Draws, rng: np.random.Generator) -> Survey | None:
         self.require_generating()
         shares = drawn["shares"]
+        if self.data.one_index is not None:
+            return self.data._replace(shares=shares)
         small = self.inputs.rows <= 100
         if not shares.any(0).all() or (small and (shares == 0).sum() != len(self.data.zeros.row)):
             return None  # small surveys keep one count of zeros, so that they share a compilation
@@ -72,7 +79,6 @@ class TranslogDefinition(Definition[Survey]):
         return [claim, claims.asked_about(claim, asked)]
 
     def require_generating(self) -> None:
-        """Refuse unless the program can draw the shares that it was fitted to."""
         for claim in (claims.OBSERVES_SHARES, claims.DRAWS_MATCH_DENSITY, claims.GENERATES_SHARES):
             self.claims.require(claim, "This answer")
 
@@ -88,15 +94,21 @@ class TranslogDefinition(Definition[Survey]):
             self.claims.require(claim, "A change of prices")
 
     def require_derivatives(self) -> None:
-        """Refuse unless demand can be differentiated in prices and in the budget."""
         self.require_price_response()
         for claim in (claims.DIFFERENTIABLE_DRAWS, claims.BUDGET_MOVES):
             self.claims.require(claim, "A derivative of demand")
+
+    @property
+    def has_one_index(self) -> bool:
+        """Whether prices act through the slopes of OneIndexShares alone."""
+        return self.data.one_index is not None and self.claims.holds(claims.HAS_ONE_INDEX)
 
     def has_utility(self, asked: Survey) -> bool:
         """Whether demand comes from a translog utility, at the fitted prices and those `asked`.
 
         Under tobit corners, it does so only for households that are at no corner.
         """
+        if self.data.one_index is not None:
+            return self.has_one_index and self.claims.holds(claims.BUDGET_MOVES)
         needed = self._here_and_at(claims.PRICES_ACT_THROUGH_BETA, asked)
         return self.claims.holds(*needed, claims.SYMMETRIC_BETA, claims.BUDGET_MOVES)

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
 
+from demandzoo.kernels.households import Goods, Rows
 from demandzoo.kernels.translog.choice import Choice, choose, with_curves
 from demandzoo.kernels.translog.density import (
     Engel,
-    Goods,
-    Rows,
     Square,
     System,
     log_determinants,

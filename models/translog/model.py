@@ -1,8 +1,11 @@
 """`dz.Translog`."""
 
+from demandzoo.models.common.inputs import Inputs
 from demandzoo.models.common.model import Model, Parts, reading
+from demandzoo.models.translog.checks.one_index import OneIndexChecks
 from demandzoo.models.translog.checks.suite import TranslogChecks
 from demandzoo.models.translog.definition import TranslogDefinition
+from demandzoo.models.translog.inference.one_index import OneIndexSampling
 from demandzoo.models.translog.inference.sampling import TranslogSampling
 from demandzoo.models.translog.inputs.arguments import TranslogInputs
 from demandzoo.models.translog.program import translog
@@ -31,3 +34,8 @@ class Translog(Model):
     default_program = staticmethod(translog)
     parts = Parts(translog, TranslogDefinition, TranslogSampling, TranslogEconomics, TranslogChecks)
     __init__ = reading(TranslogInputs)
+
+    def _parts_for(self, inputs: Inputs) -> Parts:
+        if inputs.data.one_index is None:
+            return self.parts
+        return self.parts._replace(sampling=OneIndexSampling, checks=OneIndexChecks)

@@ -8,7 +8,8 @@ from jax.typing import ArrayLike
 
 from demandzoo.kernels.translog.restrictions import completed, symmetric
 from demandzoo.models.translog.distribution import BudgetShares, in_users_units
-from demandzoo.models.translog.inputs.data import Survey
+from demandzoo.models.translog.inputs.data import OneIndex, Survey
+from demandzoo.models.translog.one_index import OneIndexShares, for_all_goods, in_users_terms
 
 
 def translog(data: Survey) -> None:
@@ -24,6 +25,8 @@ def translog(data: Survey) -> None:
     α adds to one and ε to zero, so the sites leave out the last good. β is symmetric, and in the
     linear form its rows add to zero. The density is zero where the system is not coherent.
     """
+    if data.one_index is not None:
+        return one_index(data, data.one_index)
     goods = data.log_prices.shape[1]
 
     equal_shares = jnp.full(goods - 1, 1 / goods)
@@ -89,3 +92,41 @@ def price_gaps(data: Survey) -> Array:
     """z, for each zero. Its prior is flat, because its density is part of that of the shares."""
     flat = dist.ImproperUniform(dist.constraints.positive, (), (len(data.zeros.row),))
     return numpyro.sample("gap", flat)
+
+
+def one_index(data: Survey, layout: OneIndex) -> None:
+    """The linear form with β = dd'/Σd − diag(d), and an independent error for each good. Then
+
+        s_k = max(0, α_k + Γ_k·demographics − d_k·(x_k − λ) + σ_k·ε_k),
+
+    where λ, an index of log virtual prices, makes the shares add to one. d is `slope`. `taste_sd`
+    is σ/d, the spread of the log price at which households start to buy.
+
+    The sites for α, Γ and EASI's curves leave out the largest good, and measure each other good in
+    its buyers' median share. Student errors have two degrees of freedom.
+    """
+    goods = len(layout.buyers_share)
+
+    def shifts(name: str, sd: float, *shape: int) -> Array:
+        prior = dist.Normal(0.0, sd).expand([*shape, goods - 1]).to_event()
+        return numpyro.sample(name, prior)
+
+    alpha = for_all_goods(shifts("centred_alpha", 20.0), layout, total=1.0)
+    with numpyro.plate("good", goods):
+        slope = numpyro.sample("slope", dist.LogNormal(jnp.log(layout.buyers_share), 1.5))
+        taste_sd = numpyro.sample("taste_sd", dist.LogNormal(-0.7, 1.0))
+    effect = jnp.zeros((data.demographics.shape[1], goods))
+    if len(effect):
+        effect = for_all_goods(shifts("centred_effect", 2.0, len(effect)), layout)
+    engel = None
+    if data.engel_scales is not None:
+        curves = for_all_goods(shifts("centred_engel", 2.0, len(data.engel_scales)), layout)
+        engel = curves * data.engel_scales[:, None]
+        numpyro.deterministic("engel", engel.T)
+
+    for name, value in in_users_terms(alpha, effect, slope, slope * taste_sd, data).items():
+        numpyro.deterministic(name, value)
+    intercept = alpha[None] + data.demographics @ effect
+    with numpyro.plate("household", len(intercept)):
+        shares = OneIndexShares(intercept, slope, slope * taste_sd, data, engel)
+        numpyro.sample("shares", shares, obs=data.shares)

@@ -1,4 +1,4 @@
-"""Simulated surveys: the paper's six designs, one with any number of goods, and EASI."""
+"""Simulated surveys: the paper's six designs, one with any number of goods, EASI, and one index."""
 
 import functools
 
@@ -8,8 +8,10 @@ import pandas as pd
 from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.translog.choice import choose, with_curves
 from demandzoo.kernels.translog.density import Engel
+from demandzoo.kernels.translog.one_index import solve
 from demandzoo.models.common.designs import Simulation, truth_of
-from demandzoo.models.tables.errors import whole_number
+from demandzoo.models.tables.errors import one_of, whole_number
+from demandzoo.models.tables.limits import LIMITS
 from demandzoo.models.translog.model import Translog
 
 _ALPHA = np.array([0.13, 0.15, 0.17, 0.19, 0.21, 0.15])
@@ -159,4 +161,38 @@ def easi(
         engel,
         freedom,
         **options,
+    )
+
+
+def one_index(
+    rng: np.random.Generator, *, goods: int = 25, households: int = 3000, errors: str = "normal"
+) -> Simulation:
+    """One slope for each good. With 25 goods, about 75% of the shares are zero."""
+    whole_number("goods", goods, 3)
+    one_of("errors", errors, ("normal", "student"))
+    slope = rng.uniform(2, 6, goods) / goods
+    taste_sd = rng.uniform(0.6, 1.4, goods) * (1.5 if errors == "normal" else 0.5)
+    alpha = slope * rng.normal(0, 0.3, goods)
+    alpha += (1 - alpha.sum()) * slope / slope.sum()
+    x = rng.normal(0, 0.4, (households, goods))
+    shocks = rng.normal(size=x.shape) if errors == "normal" else rng.standard_t(2, x.shape)
+    latent = alpha - slope * (x - taste_sd * shocks)
+    shares = np.asarray(compiled(solve)(latent, slope[None]).shares)
+    budget = np.exp(rng.normal(4.6, 0.3, households)).round(2)
+    names = [f"s{k + 1}" for k in range(goods)]
+    prices = [f"p{k + 1}" for k in range(goods)]
+    table = pd.DataFrame(
+        np.column_stack([shares, np.exp(x) * budget[:, None], budget]),
+        columns=[*names, *prices, "budget"],
+    )
+
+    by_good = {"alpha": alpha, "error_sd": slope * taste_sd, "slope": slope, "taste_sd": taste_sd}
+    truth = {f"{site}[{name}]": x[k] for site, x in by_good.items() for k, name in enumerate(names)}
+    if goods <= LIMITS["goods with free slopes"]:
+        beta = np.outer(slope, slope) / slope.sum() - np.diag(slope)
+        pairs = zip(*np.triu_indices(goods), strict=True)
+        truth |= {f"beta[{names[i]},{names[j]}]": beta[i, j] for i, j in pairs}
+    options = {"shares": names, "prices": prices, "budget": "budget", "slopes": "one-index"}
+    return Simulation(
+        Translog, {"households": table}, truth_of(truth), options | {"errors": errors}
     )

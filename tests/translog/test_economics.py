@@ -1,9 +1,12 @@
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
 from checks import Z
 
 import demandzoo as dz
+from demandzoo.models.common.surveys.population import population, simulate
 from demandzoo.models.translog.questions import demand
 
 KINDS = ["nonlinear", pytest.param("tobit", marks=pytest.mark.long)]
@@ -26,18 +29,12 @@ def test_elasticities_add_up_and_match_a_small_price_change(fitted, kind):
 def test_engel_and_cournot_aggregation_and_slutsky_symmetry(fitted, x64):
     fit = fitted("nonlinear")
     model, draws = fit.model, {name: x[:2] for name, x in fit._draws().items()}
-    people = demand.population(model.inputs.households, np.zeros(120, int))
-    found = demand.simulate(demand.elasticities, 1, model.program, draws, 0, people)
-    spent = demand.simulate(
-        demand.changes,
-        1,
-        model.program,
-        draws,
-        0,
-        people,
-        demand.Change(*np.zeros((2, 3)), False),
-    )
-    shares = (spent["spending_before"] / spent["budget"])[0, 0]
+    people = population(model.inputs.households, np.zeros(120, int))
+    found = simulate(demand.elasticities, 1, model.program, draws, 0, people)
+    by_spending = dataclasses.replace(people, weight=people.budget)
+    shares = simulate(demand.expected_shares, 1, model.program, draws, 0, by_spending)["share"][
+        0, 0
+    ]
     assert shares @ found["budget"][0, 0] == pytest.approx(1)
     np.testing.assert_allclose(shares @ found["marshallian"][0, 0], -shares)
     slutsky = shares[:, None] * found["hicksian"][0, 0]

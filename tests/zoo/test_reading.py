@@ -239,7 +239,7 @@ def test_limits_are_refused_at_once(monkeypatch):
     wide = pd.DataFrame({"quantity": np.arange(1.0, 5001), "id": np.arange(5000), "tariff": "012"})
     with pytest.raises(dz.DataError, match="terms in a formula"):
         dz.BlockRate(wide, TARIFFS, covariates="C(id)")
-    with pytest.raises(dz.DataError, match="limit is 60 goods"):
+    with pytest.raises(dz.DataError, match="limit is 60 goods with free slopes"):
         dz.Translog(CLEAN, shares=[f"s{k}" for k in range(99)], prices=[f"p{k}" for k in range(99)])
     with pytest.raises(dz.DataError, match="products in a market"):
         dz.Market(wide.assign(market_ids=1, firm_ids=1, prices=1.0, shares=1e-6))

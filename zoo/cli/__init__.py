@@ -118,7 +118,7 @@ def compare(directories: tuple[str, ...], draws: int, seed: int, out: Path | Non
 
 
 @main.command()
-@click.argument("paper", type=click.Choice(list(FAMILIES)))
+@click.argument("paper", type=click.Choice([k for k, x in FAMILIES.items() if x.replicates]))
 @click.option("--seed", default=0, show_default=True, help="It fixes the data and the draws.")
 @click.option("--out", type=Path, metavar="DIR", help="Also write the tables to this folder.")
 def replicate(paper: str, seed: int, out: Path | None) -> None:

@@ -14,7 +14,7 @@ MATTERS = 0.1
 _MOST_UNSOLVED = 0.2  # of the households in the replicates
 
 Statistic = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""A function of the shares, and of a mask of the households that it may read."""
+"""A function of the shares or quantities, and of a mask of the households that it may read."""
 Place = tuple[int, ...]
 
 
@@ -49,6 +49,7 @@ class Comparison(NamedTuple):
 class Replicates(NamedTuple):
     observed: np.ndarray  # [household, good]
     drawn: np.ndarray  # [replicate, household, good]: NaN for a household with no coherent choice
+    remedy: str = ""  # for too many of those
 
     def compare(self, statistic: Statistic) -> Comparison:
         """Each replicate is compared with the survey on the households that it could solve.
@@ -60,13 +61,13 @@ class Replicates(NamedTuple):
         if (unsolved := 1 - solved.mean()) > _MOST_UNSOLVED:
             raise DataError(
                 f"{unsolved:.0%} of the households that the model generates have no coherent "
-                'choice. coherency="global" holds more widely.'
+                f"choice. {self.remedy}".strip()
             )
         observed = statistic(self.observed, np.ones(len(self.observed), bool))
         differences = []
-        for shares, kept in zip(self.drawn, solved, strict=True):
+        for amounts, kept in zip(self.drawn, solved, strict=True):
             baseline = observed if kept.all() else statistic(self.observed, kept)
-            differences.append(statistic(np.where(kept[:, None], shares, 0), kept) - baseline)
+            differences.append(statistic(np.where(kept[:, None], amounts, 0), kept) - baseline)
         if not np.isfinite(differences).all():
             raise DataError("its statistic is not finite in the survey, or in some replicates")
         return Comparison(

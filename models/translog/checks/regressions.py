@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from demandzoo.models.common.surveys.incidence import quantile_groups
 from demandzoo.models.translog.inputs.data import Survey, real_spending
-from demandzoo.models.translog.questions.incidence import quantile_groups
 
 RANGES = ("all budgets", *(f"the {x} third of budgets" for x in ("smallest", "middle", "largest")))
 

@@ -7,16 +7,17 @@ import numpy as np
 from scipy.special import stdtrit
 
 from demandzoo.models.answers.checks import Check, run_each
-from demandzoo.models.answers.results import Draws, sites_of, spaced
+from demandzoo.models.answers.results import Draws, sites_of
 from demandzoo.models.common.checking import Checks
 from demandzoo.models.common.identities import SAME_GENERATION, same_prior
+from demandzoo.models.common.surveys.checks import rates_of_zeros, replicates_of
+from demandzoo.models.common.surveys.replicates import MATTERS, UNLIKELY_Z, Comparison, Replicates
 from demandzoo.models.tables.errors import DataError, first_few
 from demandzoo.models.translog.checks.regressions import RANGES, ShareRegression
-from demandzoo.models.translog.checks.replicates import MATTERS, UNLIKELY_Z, Comparison, Replicates
 from demandzoo.models.translog.definition import TranslogDefinition
+from demandzoo.models.translog.inputs.options import MOST_DEGREE
 from demandzoo.models.translog.questions.over_draws import TranslogEconomics
 
-_REPLICATES = 60  # surveys that the model generates
 _ENGEL_ALARMS = 0.02  # the chance of a false one, shared among the goods and the budgets
 _MOST_INFLUENTIAL = 25
 _WIDER = 1.7  # a cluster-robust sd over the model's
@@ -27,7 +28,7 @@ class TranslogChecks(Checks):
     economics: TranslogEconomics
 
     def run(self, posterior: Draws) -> list[Check]:
-        return run_each(_Inspection(self, sites_of(posterior)).all())
+        return run_each(Inspection(self, sites_of(posterior)).all())
 
     def sites_with_priors(self, posterior: Draws) -> list[str]:
         """Under the shipped prior, very heavy tails are a finding, and no fault."""
@@ -50,8 +51,10 @@ class TranslogChecks(Checks):
         ]
 
 
-class _Inspection:
+class Inspection:
     """The checks of one posterior, which share their replicated surveys."""
+
+    remedy_for_inelastic = 'Fit again with corners="tobit", and leave `coherency` out.'
 
     def __init__(self, checks: TranslogChecks, posterior: Draws) -> None:
         self.checks = checks
@@ -75,9 +78,8 @@ class _Inspection:
 
     @functools.cached_property
     def _replicates(self) -> Replicates:
-        count = int(np.clip(3e7 // self.data.shares.size, 20, _REPLICATES))
-        drawn = self.checks.economics.replicated(spaced(self.posterior, count), 0)
-        return Replicates(self.data.shares, drawn)
+        remedy = 'coherency="global" holds more widely.'
+        return replicates_of(self.checks.economics, self.posterior, remedy)
 
     def _own_prices_in(self, regression: ShareRegression) -> Comparison:
         return self._replicates.compare(
@@ -118,7 +120,9 @@ class _Inspection:
         )
         remedy = 'Fit again with form="easi".'
         if scales is not None:
-            remedy = f"Try degree={min(len(scales) + 2, 7)}, or group the goods that few buy."
+            remedy = (
+                f"Try degree={min(len(scales) + 2, MOST_DEGREE)}, or group the goods that few buy."
+            )
         # The linear form claims to know these elasticities exactly. EASI gives them intervals.
         mild = scales is not None and not comparison.worst_elasticity()[1]
         return Check("engel curves", mild, comparison.distance.max(), meaning, remedy, caution=mild)
@@ -139,7 +143,7 @@ class _Inspection:
                 comparison.observed[place] > comparison.expected[place]
                 and not self.data.unconstrained
             ):
-                remedy = 'Fit again with corners="tobit", and leave `coherency` out.'
+                remedy = self.remedy_for_inelastic
             return Check("second opinion", False, comparison.distance.max(), meaning, remedy)
         meaning += " No good is further out."
         if wider.max() < _WIDER:
@@ -155,25 +159,10 @@ class _Inspection:
         )
 
     def zeros(self) -> Check:
-        """Whether the model reproduces each good's rate of zeros.
-
-        A share moves with prices only where it is bought, so its response errs in proportion.
-        """
-        comparison = self._replicates.compare(lambda shares, kept: (shares[kept] == 0).mean(0))
-        comparison = comparison._replace(sd=np.maximum(comparison.sd, 1 / len(self.data.shares)))
-        place, failed = comparison.worst(2 * MATTERS * (1 - comparison.observed))
-        doubtful_place, doubtful = comparison.worst(np.full(len(comparison.observed), 0.03))
-        place = place if failed else doubtful_place
-        figure = np.abs(comparison.observed - comparison.expected).max()
-        if not failed and not doubtful:
-            return Check("zeros", True, figure, "The model reproduces each good's rate of zeros.")
-        meaning = (
-            f"{comparison.observed[place]:.0%} of households buy no {self.inputs.goods[place[0]]}, "
-            f"and the model expects {comparison.expected[place]:.0%}. Do not rely on who starts or "
-            "stops buying."
-        )
-        return Check(
-            "zeros", not failed, figure, meaning, self._remedy_for_errors, caution=not failed
+        economics = self.checks.economics
+        goods = list(self.inputs.goods)
+        return rates_of_zeros(
+            "zeros", self._replicates, economics.counted, goods, self._remedy_for_errors
         )
 
     def heavy_tails(self) -> Check:

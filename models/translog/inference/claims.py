@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
-from demandzoo.kernels.translog.density import Goods
+from demandzoo.kernels.households import Goods
 from demandzoo.kernels.trees import Values
 from demandzoo.models.common.claims import (
     Claim,
@@ -13,14 +13,14 @@ from demandzoo.models.common.claims import (
     same_computation,
 )
 from demandzoo.models.common.definition import Definition
-from demandzoo.models.common.identities import SAME_LIKELIHOOD, other_terms_ignore
+from demandzoo.models.common.identities import SAME_LIKELIHOOD, ask_of_structure, other_terms_ignore
 from demandzoo.models.common.inference.gibbs import (
     USE_AUTO,
     shipped_conditional_prior,
     shipped_likelihood,
 )
 from demandzoo.models.common.programs import Program, Trace, trace_at
-from demandzoo.models.translog.claims import about_distribution, ask_of_structure, compiled_test
+from demandzoo.models.translog.claims import about_distribution, compiled_test
 from demandzoo.models.translog.distribution import BudgetShares, distribution_at
 from demandzoo.models.translog.inference.coefficients import COEFFICIENTS
 from demandzoo.models.translog.inputs.data import Survey, site_shapes

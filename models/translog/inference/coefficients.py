@@ -12,16 +12,14 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, PRNGKeyArray
 
+from demandzoo.kernels.households import Goods, Rows, row_sums
 from demandzoo.kernels.samplers.conjugate import Gaussian
 from demandzoo.kernels.translog.density import (
     Engel,
-    Goods,
-    Rows,
     Square,
     determinant_curvature,
     free_shares,
     log_determinants,
-    row_sums,
 )
 from demandzoo.kernels.translog.regression import half_sum_of_squares
 from demandzoo.kernels.translog.restrictions import completed, symmetric

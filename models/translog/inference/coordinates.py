@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from demandzoo.kernels.translog.density import Goods, System
+from demandzoo.kernels.households import Goods
+from demandzoo.kernels.translog.density import System
 from demandzoo.kernels.translog.quantiles import areas_of, gaps_at
 from demandzoo.kernels.translog.restrictions import completed, symmetric
 from demandzoo.kernels.trees import Values

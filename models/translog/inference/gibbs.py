@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from demandzoo.kernels.households import Goods, Rows
 from demandzoo.kernels.layouts import STATIC
 from demandzoo.kernels.samplers.conjugate import Covariance
 from demandzoo.kernels.samplers.metropolis import metropolis
 from demandzoo.kernels.samplers.sampler import Sampler, start_of
-from demandzoo.kernels.translog.density import Goods, Rows, log_standard
+from demandzoo.kernels.translog.density import log_standard
 from demandzoo.kernels.translog.gaps import GapPrior
 from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.answers.results import Draws

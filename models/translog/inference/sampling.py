@@ -26,13 +26,21 @@ from demandzoo.models.translog.inference.claims import (
 from demandzoo.models.translog.inference.gibbs import Gibbs, KnownPriors
 from demandzoo.models.translog.inference.nuts import NutsWithGaps, holding, settle
 from demandzoo.models.translog.inference.steps import steps_of
-from demandzoo.models.translog.inputs.screening import inelastic_goods
+from demandzoo.models.translog.inputs.screening import (
+    are_too_many_rare,
+    inelastic_goods,
+    rare_goods,
+)
 
 _LIKELY = 3  # standard errors by which a share rises with its own price
 _BEYOND_DOUBT = 6
 _USE_TOBIT = (
     "Do not use these results. The data contradict virtual prices, so more draws will not help. "
     'Fit again with corners="tobit".'
+)
+_USE_ONE_INDEX = (
+    "Do not use these results. Free slopes are hard to sample where several goods are rarely "
+    'bought, and more draws seldom help. Fit again with slopes="one-index".'
 )
 
 
@@ -63,7 +71,8 @@ class TranslogSampling(Sampling):
         return bool(inelastic_goods(self.definition.data, goods, least_z))
 
     def preferred(self) -> list[str]:
-        if self._is_contradicted(_BEYOND_DOUBT):  # NUTS would take far longer to fail
+        hopeless = are_too_many_rare(self.definition.data) or self._is_contradicted(_BEYOND_DOUBT)
+        if hopeless:  # NUTS would take far longer to fail
             return ["gibbs", "nuts"]
         # With heavy tails, many gaps pin the coefficients, and Gibbs hardly moves.
         pinned = (self.definition.data.shares == 0).mean() > 0.25 and self._holds_quantiles
@@ -87,7 +96,16 @@ class TranslogSampling(Sampling):
         )
         if self._is_contradicted(_BEYOND_DOUBT):
             return Plan(sampler, [], remedy=_USE_TOBIT)
+        if are_too_many_rare(definition.data):
+            return Plan(sampler, [])
         return Plan(sampler, [], fallback=lambda: self.nuts(rng))
+
+    def plan(self, sampler: str, rng: np.random.Generator, **options: bool) -> Plan:
+        plan = super().plan(sampler, rng, **options)
+        data = self.definition.data
+        if data.tobit or len(rare_goods(data)) < 3 or plan.remedy == _USE_TOBIT:
+            return plan
+        return plan._replace(remedy=_USE_ONE_INDEX)
 
     def nuts(self, rng: np.random.Generator) -> Sampler:
         if self.definition.claims.holds(*DIRECT_GAPS):

@@ -1,48 +1,37 @@
 """Reading the table of `dz.Translog`."""
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 
 from demandzoo.models.answers.results import Draws
-from demandzoo.models.common.inputs import Inputs, Priors, Program
-from demandzoo.models.tables.errors import DataError, one_of, whole_number
+from demandzoo.models.common.inputs import Priors, Program
+from demandzoo.models.common.surveys.households import (
+    Households,
+    SurveyInputs,
+    describe_goods,
+    read_weights,
+    weights_if_present,
+)
+from demandzoo.models.tables.errors import DataError
 from demandzoo.models.tables.formulas import Design, refuse_collinear
 from demandzoo.models.tables.ids import Names, names_in
 from demandzoo.models.tables.limits import require_memory, within
 from demandzoo.models.tables.table import Source, Table
 from demandzoo.models.translog.inputs.columns import Columns
-from demandzoo.models.translog.inputs.data import Survey, real_spending, typical_of, zeros_of
+from demandzoo.models.translog.inputs.data import (
+    OneIndex,
+    Survey,
+    grid_round,
+    real_spending,
+    typical_of,
+    zeros_of,
+)
+from demandzoo.models.translog.inputs.options import (
+    DEFAULT_PRICE_RANGE,
+    require_compatible,
+    require_suits_slopes,
+)
 from demandzoo.models.translog.inputs.screening import data_warnings
-
-_MOST_DEGREE = 7
-
-
-class Households(NamedTuple):
-    """The fitted table, or another that a question is about."""
-
-    table: Table
-    data: Survey  # without shares
-    log_budget: np.ndarray
-    weights: np.ndarray
-    notes: list[str]
-
-
-def _require_compatible(form: str, degree: int | None, coherency: str, corners: str) -> None:
-    one_of("form", form, ("linear", "nonlinear", "easi"))
-    one_of("coherency", coherency, ("local", "global", "mean"))
-    one_of("corners", corners, ("virtual-prices", "tobit"))
-    if degree is not None:
-        whole_number("degree", degree, 1)
-        if form != "easi" or degree > _MOST_DEGREE:
-            raise DataError(f'`degree` is for form="easi", and is at most {_MOST_DEGREE}.')
-    if corners == "tobit" and form == "nonlinear":
-        raise DataError('corners="tobit" has the linear form, or form="easi". Choose one of those.')
-    if corners != "tobit" and coherency == "mean":
-        raise DataError(
-            'coherency="mean" is for corners="tobit". Virtual prices need it at every household.'
-        )
 
 
 def _require_one_of_each(amounts: list[str], prices: list[str], labels: list[str]) -> None:
@@ -65,7 +54,7 @@ def _engel_scales(data: Survey, degree: int) -> np.ndarray:
     return y.std() ** -np.arange(1.0, degree + 1)
 
 
-class TranslogInputs(Inputs[Survey]):
+class TranslogInputs(SurveyInputs[Survey]):
     name = "translog"
 
     def __init__(
@@ -79,12 +68,15 @@ class TranslogInputs(Inputs[Survey]):
         log_prices: bool = False,
         goods: Names | None = None,
         demographics: str | None = None,
+        slopes: str = "free",
         form: str = "linear",
         degree: int | None = None,
         errors: str = "normal",
         weights: str | None = None,
         coherency: str = "local",
+        price_range: float | None = None,
         corners: str = "virtual-prices",
+        nodes: int | None = None,
         fill_prices: str | None = None,
         where: str | None = None,
         priors: Priors = None,
@@ -102,58 +94,74 @@ class TranslogInputs(Inputs[Survey]):
             log_prices: Prices and budget are logarithms already.
             goods: Labels for the goods. They default to the names of the share or spending columns.
             demographics: A formula for what shifts alpha.
+            slopes: "free" gives each pair of goods its own price effect. "one-index" gives each
+                good one slope, and suits many goods that few households buy.
             form: "linear", whose budget elasticities are all one; "nonlinear"; or "easi", which
                 has free Engel curves.
             degree: Of the polynomials that are EASI's Engel curves. The default is 3.
             errors: "normal", or "student" for heavy tails.
             weights: A column of survey weights, for totals and elasticities.
             coherency: "local" imposes curvature at the observed rows, or nowhere under tobit
-                corners. "global" imposes it everywhere. "mean", for tobit corners, imposes it at
-                the shares of total spending.
+                corners. "grid" also imposes it at prices round those observed, and "global"
+                everywhere. "mean", for tobit corners, imposes it at the shares of total spending.
+            price_range: How far the grid reaches. The default, 0.5, multiplies and divides each
+                price by 1.5.
             corners: "virtual-prices", or "tobit" for goods whose demand is inelastic.
+            nodes: Of the quadrature that one-index slopes need. The default is 15 for normal
+                errors and 25 for Student ones.
             fill_prices: A grouping column. A missing price for an unbought good is filled with its
                 group's geometric mean.
             where: Keep the rows that match, such as "year == 2022".
             priors: "paper", or priors by site name.
             program: An edited copy of the model function.
         """
-        _require_compatible(form, degree, coherency, corners)
-        one_of("errors", errors, ("normal", "student"))
+        require_compatible(form, degree, errors, coherency, price_range, corners)
+        require_suits_slopes(slopes, form, corners, nodes)
         if (shares is None) == (spending is None):
             raise DataError("Give the goods' columns as `shares` or as `spending`, and not both.")
         amounts = names_in(spending if shares is None else shares)
         labels = amounts if goods is None else list(map(str, names_in(goods)))
         columns = Columns(
-            amounts, spending is None, names_in(prices), budget, log_prices, fill_prices, weights
+            amounts, spending is None, names_in(prices), budget, log_prices, fill_prices
         )
         _require_one_of_each(amounts, columns.prices, labels)
         within("goods", len(amounts), "The model", "Group the goods into fewer.")
+        if slopes == "free":
+            remedy = 'Group the goods into fewer, or use slopes="one-index".'
+            within("goods with free slopes", len(amounts), "The model", remedy)
         whole = Table.open(households, "households")
         notes = whole.problems.notes
         table = whole.where(where, notes)
         bought = columns.read_amounts(table)
         log_budget = columns.read_budget(table, bought)
-        log_relative = columns.read_prices(table, bought, notes) - log_budget[:, None]
-        survey_weights = columns.read_weights(table)
+        logs_of_prices = columns.read_prices(table, bought, notes)
+        log_relative = logs_of_prices - log_budget[:, None]
+        survey_weights = read_weights(table, weights)
         fractions = columns.shares_of(table, bought, log_budget, notes)
         self._design, matrix = Design.learn(demographics, "demographics", table, intercept=True)
         refuse_collinear(matrix, self._design.names, "demographics", table)
         table.problems.raise_any()
 
-        require_memory(4 * len(table) * len(labels) ** 2, "This survey", "Fit a sample of it.")
+        for_each_cell = 4 * len(labels) if slopes == "free" else 40
+        require_memory(for_each_cell * fractions.size, "This survey", "Fit a sample of it.")
         typical = typical_of(fractions, log_relative, matrix[:, 1:])
         standard = (matrix[:, 1:] - typical.demographics) / typical.demographic_sd
         data = Survey(
             shares=fractions,
             log_prices=log_relative - typical.log_prices,
             demographics=standard,
-            zeros=zeros_of(fractions),
+            zeros=zeros_of(fractions if slopes == "free" else fractions[:0]),
             typical=typical,
             linear=form != "nonlinear",
             tobit=corners == "tobit",
             local=coherency != "global",
             student=errors == "student",
+            one_index=None if slopes == "free" else OneIndex.of(fractions),
+            nodes=nodes,
         )
+        if coherency == "grid":
+            reach = DEFAULT_PRICE_RANGE if price_range is None else price_range
+            data = data._replace(grid=grid_round(data.log_prices, reach))
         if form == "easi":
             degree = 3 if degree is None else degree
             data = data._replace(engel_scales=_engel_scales(data, degree))
@@ -162,7 +170,7 @@ class TranslogInputs(Inputs[Survey]):
             data = data._replace(curved_at=np.average(fractions, 0, spent))
         self._columns = columns
         self.households = Households(
-            table, data._replace(shares=None), log_budget, survey_weights, []
+            table, data._replace(shares=None), logs_of_prices, log_budget, survey_weights, []
         )
         self.goods = pd.Index(labels, name="good")
         square = {"good": labels, "other_good": labels}
@@ -185,6 +193,9 @@ class TranslogInputs(Inputs[Survey]):
                 "degree": degree,
                 "errors": errors,
                 "weights": weights,
+                "slopes": slopes,
+                "price_range": price_range,
+                "nodes": nodes,
             },
             axes={
                 "alpha": {"good": labels},
@@ -193,6 +204,8 @@ class TranslogInputs(Inputs[Survey]):
                 "engel": {"good": labels, "power": [str(n + 1) for n in range(degree or 0)]},
                 "error_sd": {"good": labels},
                 "error_corr": square,
+                "slope": {"good": labels},
+                "taste_sd": {"good": labels},
             },
             warnings=notes + data_warnings(data, labels),
             priors=priors,
@@ -204,43 +217,38 @@ class TranslogInputs(Inputs[Survey]):
         options = self.options
         columns = {"mean share": shares, "zeros": shares == 0}
         weights = self.households.weights
-        table = pd.DataFrame({k: np.average(x, 0, weights) for k, x in columns.items()}, self.goods)
+        means = {name: np.average(x, 0, weights) for name, x in columns.items()}
+        one_index = self.data.one_index is not None
         applies = {
+            "one-index slopes": one_index,
             "tobit corners": self.data.tobit,
             "Student errors": self.data.student,
-            f"{options['coherency']} coherency": not self.data.unconstrained,
+            f"{options['coherency']} coherency": not (self.data.unconstrained or one_index),
             f"weighted by {options['weights']}": options["weights"],
         }
         kind = ", ".join(phrase for phrase in applies if applies[phrase])
         return (
             f"Translog demand, {options['form']} form, {kind}: {len(shares):,} households, "
             f"{(shares == 0).any(1).mean():.0%} with a zero.\n"
-            f"{table.rename_axis(None).to_string(float_format='{:.3f}'.format)}\n"
+            f"{describe_goods(means, self.goods)}\n"
             f"Demographics: {', '.join(self._design.names[1:]) or 'none'}."
         )
 
     def others(self, households: Source, weighted: bool) -> Households:
-        """Read another table, on the fitted one's scale. Its weights count if `weighted`."""
         table = self.households.table.beside(households, "households")
         typical = self.data.typical
         log_budget = self._columns.read_budget(table, None)
-        log_relative = self._columns.read_prices(table, None, []) - log_budget[:, None]
+        log_prices = self._columns.read_prices(table, None, [])
         centred = self._design.matrix(table)[:, 1:] - typical.demographics
-        weights = np.ones(len(table))
-        if weighted and self._columns.weights in table:
-            weights = self._columns.read_weights(table)
-        elif weighted and self._columns.weights:
-            note = f"{table.name} has no column '{self._columns.weights}', so its rows count alike."
-            table.problems.notes.append(note)
+        weights = weights_if_present(table, self.options["weights"] if weighted else None)
         table.problems.raise_any()
         data = self.households.data._replace(
-            log_prices=log_relative - typical.log_prices,
+            log_prices=log_prices - log_budget[:, None] - typical.log_prices,
             demographics=centred / typical.demographic_sd,
         )
-        return Households(table, data, log_budget, weights, table.problems.notes)
+        return Households(table, data, log_prices, log_budget, weights, table.problems.notes)
 
     def held_fixed(self) -> list[str]:
-        """A warning for each price or budget that is also a demographic, and so cannot move."""
         columns = self._columns
         header = self.households.table.header
         budget = [columns.budget] if columns.budget else columns.amounts
@@ -267,7 +275,3 @@ class TranslogInputs(Inputs[Survey]):
             for other in self.goods[: place + 1 if len(self.goods) > 2 else 2]:
                 scalars.pop(f"error_corr[{one},{other}]", None)
         return scalars
-
-    @property
-    def rows(self) -> int:
-        return len(self.data.log_prices)

@@ -23,15 +23,6 @@ class Columns:
     budget: str | None
     logs: bool  # whether prices and budget are logarithms already
     fill_by: str | None  # the column whose groups fill missing prices
-    weights: str | None = None
-
-    def read_weights(self, table: Table) -> np.ndarray:
-        if self.weights is None:
-            return np.ones(len(table))
-        weights = table.numbers(self.weights, "weights")
-        remedy = "Correct it, or leave the household out with `where`."
-        table.refuse(weights <= 0, self.weights, "the weight is not positive", remedy)
-        return weights
 
     def read_amounts(self, table: Table) -> np.ndarray:
         keyword = "shares" if self.are_shares else "spending"

@@ -8,6 +8,8 @@ import numpy as np
 from demandzoo.kernels.layouts import STATIC, Regimes
 from demandzoo.models.tables.errors import DataError
 
+_ORDINARY_HOUSEHOLDS = 16  # in a grid, besides those whose prices are extreme
+
 
 class Typical(NamedTuple):
     """Averages and spreads of the fitted table. They centre the model and scale its priors."""
@@ -27,6 +29,27 @@ class Zeros(NamedTuple):
     regimes: tuple[Regimes, ...]
 
 
+class Grid(NamedTuple):
+    """The points at which coherency is imposed: each of these households, after each move."""
+
+    households: np.ndarray  # their rows
+    moves: np.ndarray  # [move, good], in log prices
+
+
+class OneIndex(NamedTuple):
+    """What slopes="one-index" takes from the fitted table."""
+
+    mean_share: np.ndarray  # [good]: the weights of the price index in real spending
+    buyers_share: np.ndarray  # [good]: the median among its buyers, which scales its priors
+    placing: np.ndarray  # [good − 1, good]: the identity, without the largest good's row
+
+    @classmethod
+    def of(cls, shares: np.ndarray) -> "OneIndex":
+        mean = shares.mean(0)
+        median = np.nanmedian(np.where(shares > 0, shares, np.nan), 0)
+        return cls(mean, median, np.delete(np.eye(len(mean)), mean.argmax(), 0))
+
+
 @dataclass(frozen=True, eq=False)
 class Survey:
     """`model.data`. To generate data, use `data._replace(shares=None)`."""
@@ -42,6 +65,9 @@ class Survey:
     student: bool = field(default=False, metadata=STATIC)
     engel_scales: np.ndarray | None = None  # [power], under EASI: one over that power of y's sd
     curved_at: np.ndarray | None = None  # [good], under coherency="mean": the aggregate shares
+    one_index: OneIndex | None = None  # with it there are no gaps to sample, so `zeros` is empty
+    nodes: int | None = field(default=None, metadata=STATIC)  # of its quadrature
+    grid: Grid | None = None  # under coherency="grid"
 
     @property
     def unconstrained(self) -> bool:
@@ -52,7 +78,8 @@ class Survey:
         """A copy with these fields changed. New `shares` bring their own `zeros`."""
         fields = vars(self).copy()
         fields.update(changes)
-        if "zeros" in changes or fields["shares"] is None or fields["shares"] is self.shares:
+        same_zeros = fields["shares"] is None or fields["shares"] is self.shares
+        if same_zeros or "zeros" in changes or self.one_index is not None:
             return Survey(**fields)
         try:
             shares = np.asarray(fields["shares"])
@@ -97,7 +124,18 @@ def typical_of(shares: np.ndarray, log_prices: np.ndarray, demographics: np.ndar
 
 def real_spending(data: Survey) -> np.ndarray:
     """The log budget over a price index with the mean shares, less its mean."""
-    return -data.log_prices @ data.shares.mean(0)
+    weights = data.shares.mean(0) if data.one_index is None else data.one_index.mean_share
+    return -data.log_prices @ weights
+
+
+def grid_round(log_prices: np.ndarray, price_range: float) -> Grid:
+    """Households that span the observed prices, and moves of each price and of all together."""
+    households, goods = log_prices.shape
+    columns = np.column_stack([log_prices, log_prices.mean(1)])
+    ordinary = np.linspace(0, households - 1, _ORDINARY_HOUSEHOLDS).astype(int)
+    rows = np.unique([*columns.argmin(0), *columns.argmax(0), *ordinary])
+    rises = np.log1p(price_range) * np.vstack([np.eye(goods), np.ones(goods)])
+    return Grid(rows, np.vstack([rises, -rises]))
 
 
 def site_shapes(data: Survey) -> dict[str, tuple[int, ...]]:

@@ -19,13 +19,37 @@ def data_warnings(data: Survey, goods: list[str]) -> list[str]:
             "Some prices do not vary apart from the others, the budget and the demographics, so "
             "part of beta rests on its prior and on functional form. Add data with other prices."
         )
+    if are_too_many_rare(data):
+        warnings.append(
+            f"{len(rare_goods(data))} goods are bought by under half of the households. With so "
+            'many, free slopes seldom converge. Use slopes="one-index".'
+        )
     if names := inelastic_goods(data, goods):
         warnings.append(
             f"The data contradict virtual prices: the shares of {', '.join(names)} rise with their "
             "own prices, so demand looks inelastic, and virtual prices need elastic demand for any "
-            'good with zeros. The price effects will be forced towards zero. Use corners="tobit".'
+            'good with zeros. The price effects will be forced towards zero. Use corners="tobit"'
+            f"{'' if data.one_index is None else ', with free slopes'}."
         )
     return warnings
+
+
+def rare_goods(data: Survey) -> np.ndarray:
+    """The places of the goods that most households do not buy."""
+    return np.flatnonzero((data.shares == 0).mean(0) > 0.5)
+
+
+def are_too_many_rare(data: Survey) -> bool:
+    """Whether the gaps of free slopes are likely to defeat every sampler.
+
+    Five rare goods do so if their buyers' shares are as skewed as in real surveys.
+    """
+    rare = data.shares[:, rare_goods(data)]
+    if data.tobit or data.one_index is not None or rare.shape[1] < 5:
+        return False
+    bought = np.where(rare > 0, rare, np.nan)
+    mean_over_median = np.nanmean(bought, 0) / np.nanmedian(bought, 0)
+    return rare.shape[1] >= 12 or np.median(mean_over_median) > 1.6
 
 
 def inelastic_goods(data: Survey, goods: list[str], least_z: float = 3) -> list[str]:

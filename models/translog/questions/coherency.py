@@ -15,6 +15,8 @@ from demandzoo.models.translog.inputs.data import Survey
 
 def _curvature(program: Program, values: Values, _: PRNGKeyArray, blank: Survey) -> Values:
     distribution = distribution_at(program, blank, values)
+    if blank.one_index is not None:  # its β is coherent everywhere if its slopes are positive
+        return dict.fromkeys(("not_concave", "not_global"), (distribution.slope <= 0).any())
     return {
         "not_concave": ~concave(distribution.system.beta, distribution.data.linear),
         "not_global": ~globally_coherent(distribution.system.beta, distribution.data.linear),

@@ -1,63 +1,24 @@
 """Expected demand, its elasticities and its response to a change of prices, by simulation.
 
-Expectations over the errors are simulated anew in each draw, in antithetic pairs, and one draw at
-a time, so that memory does not grow with draws × households.
+It runs the program at the new prices, and so follows any edit. The errors of BudgetShares come in
+antithetic pairs.
 """
-
-import math
-from collections.abc import Callable
-from dataclasses import field
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from demandzoo.kernels.layouts import STATIC
+from demandzoo.kernels.households import Goods
 from demandzoo.kernels.normal import open_uniform
-from demandzoo.kernels.translog.density import Goods
-from demandzoo.kernels.trees import Values, new_views, pytree
-from demandzoo.models.answers.results import Draws
-from demandzoo.models.common.programs import Program, each_draw
-from demandzoo.models.tables.errors import DataError
+from demandzoo.kernels.trees import Values
+from demandzoo.models.common.programs import Program
+from demandzoo.models.common.surveys.economics import Simulators
+from demandzoo.models.common.surveys.policies import Change, Reaction, outcomes_of
+from demandzoo.models.common.surveys.population import Population
 from demandzoo.models.translog.distribution import BudgetShares, distribution_at, inherits
-from demandzoo.models.translog.inputs.arguments import Households
 from demandzoo.models.translog.inputs.data import Survey
 from demandzoo.models.translog.questions.welfare import compensation
-
-_SIMULATED = 10_000  # households in each draw, at least
-_MOST_CELLS = 60_000_000
-
-
-@pytree
-class Population:
-    """Households to simulate, each with `copies` sets of errors."""
-
-    data: Survey
-    budget: np.ndarray  # [household]
-    weight: np.ndarray  # [household]
-    group: np.ndarray  # [household]
-    groups: int = field(metadata=STATIC)
-    copies: int = field(metadata=STATIC)
-
-
-@pytree
-class Change:
-    """Proportional changes of price, and tax rates, by good."""
-
-    price: np.ndarray
-    tax: np.ndarray
-    welfare: bool = field(metadata=STATIC)
-
-
-def population(households: Households, codes: np.ndarray, least: int = 2) -> Population:
-    """`codes` gives each household's group. Each gets at least `least` sets of errors."""
-    copies = max(math.ceil(_SIMULATED / len(codes)), least)
-    budget = np.exp(households.log_budget)
-    return Population(
-        new_views(households.data), budget, households.weights, codes, int(codes.max()) + 1, copies
-    )
 
 
 def _numerators(distribution: BudgetShares, key: PRNGKeyArray, copies: int) -> Goods:
@@ -75,7 +36,7 @@ def _numerators(distribution: BudgetShares, key: PRNGKeyArray, copies: int) -> G
 
 
 def _choices(
-    program: Program, values: Values, key: PRNGKeyArray, people: Population, shift: Array
+    program: Program, values: Values, key: PRNGKeyArray, people: Population, shift: Array | float
 ) -> tuple[Float[Array, "household copy good"], Bool[Array, "household copy"]]:
     """The program's shares once log(price/budget) has shifted, and which could be solved.
 
@@ -86,35 +47,23 @@ def _choices(
     distribution = distribution_at(program, data, values)
     shape = (len(people.budget), people.copies)
     if not inherits(distribution, "choice", "sample"):
-        shares = jax.vmap(distribution.sample, out_axes=1)(jax.random.split(key, people.copies))
+        shares = people.for_each_copy(distribution.sample, key)
         return shares, jnp.isfinite(shares).all(2)
     prices = jnp.repeat(distribution.system.log_prices, people.copies, 0)
     choice = distribution.choice_at(_numerators(distribution, key, people.copies), prices)[0]
     return choice.shares.reshape(*shape, -1), choice.solved.reshape(shape)
 
 
-def _averages(outcomes: Values, solved: Array, people: Population) -> Values:
-    """Each group's weighted mean of [household, copy, ...] arrays, over the solved choices."""
-
-    def by_group(by_household: Array) -> Array:
-        return jax.ops.segment_sum(by_household, people.group, people.groups)
-
-    means = {"unsolved": (~solved).mean(dtype=float)}
-    for name, outcome in outcomes.items():
-        kept = solved.reshape(*solved.shape, *[1] * (outcome.ndim - 2))
-        weight = jnp.reshape(people.weight, (-1, *[1] * (outcome.ndim - 2)))
-        totals = weight * jnp.where(kept, outcome, 0).sum(1, float)
-        counts = weight * kept.sum(1, float)
-        means[name] = by_group(totals) / by_group(counts)
-    return means
-
-
 def expected_shares(
-    program: Program, values: Values, key: PRNGKeyArray, people: Population, shift: Array
+    program: Program,
+    values: Values,
+    key: PRNGKeyArray,
+    people: Population,
+    shift: Array | float = 0.0,
 ) -> Values:
     """Each group's mean shares and chances of zero, once log(price/budget) has shifted."""
     shares, solved = _choices(program, values, key, people, shift)
-    return _averages({"share": shares, "probability_of_zero": shares == 0}, solved, people)
+    return people.averages({"share": shares, "probability_of_zero": shares == 0}, solved)
 
 
 def elasticities(program: Program, values: Values, key: PRNGKeyArray, people: Population) -> Values:
@@ -127,15 +76,14 @@ def elasticities(program: Program, values: Values, key: PRNGKeyArray, people: Po
     goods = people.data.log_prices.shape[1]
     derivatives, (shares, solved) = jax.jacfwd(demand, has_aux=True)(jnp.zeros(goods))
     budget = jnp.asarray(people.budget)[:, None, None]
-    marginal = budget * (
-        shares - derivatives.sum(3)
-    )  # a rise in the budget is a fall in every price
+    # A rise in the budget is a fall in every price.
+    marginal = budget * (shares - derivatives.sum(3))
     outcomes = {
         "spending": budget * shares,
         "derivatives": budget[..., None] * derivatives,
         "compensation": marginal[..., None] * shares[:, :, None],
     }
-    means = _averages(outcomes, solved, people)
+    means = people.averages(outcomes, solved)
     spending = means["spending"][..., None]
     marshallian = means["derivatives"] / spending - jnp.eye(goods)[None]
     return {
@@ -149,50 +97,25 @@ def elasticities(program: Program, values: Values, key: PRNGKeyArray, people: Po
 def changes(
     program: Program, values: Values, key: PRNGKeyArray, people: Population, change: Change
 ) -> Values:
-    """Each group's mean spending, zeros, tax and loss, with the same errors before and after."""
-    shift = jnp.log1p(change.price) + jnp.log1p(change.tax)
-    old, solved = _choices(program, values, key, people, jnp.zeros_like(shift))
+    """What each household spends, pays in tax and loses."""
+    shift = jnp.log(change.prices.factor)
+    old, solved = _choices(program, values, key, people, 0.0)
     new, still_solved = _choices(program, values, key, people, shift)
-    budget = jnp.asarray(people.budget)[:, None, None]
-    solved = solved & still_solved
-    outcomes = {
-        "budget": budget,
-        "spending_before": budget * old,
-        "spending_after": budget * new,
-        "zero_before": old == 0,
-        "zero_after": new == 0,
-        "tax_revenue": (budget * new) @ (change.tax / (1 + change.tax)),
-    }
+    budget = jnp.asarray(people.budget)[:, None]
+    money = None
     if change.welfare:
         distribution = distribution_at(program, people.data, values)
         market = _numerators(distribution, key, people.copies)
         prices = jnp.repeat(distribution.system.log_prices, people.copies, 0)
-        rise = compensation(distribution, market, prices, shift).reshape(solved.shape)
-        outcomes["compensating_variation"] = budget[..., 0] * jnp.expm1(rise)
-        solved &= jnp.isfinite(rise)
-    return _averages(outcomes, solved, people)
-
-
-def simulate(
-    work: Callable[..., Values],
-    cells: int,
-    program: Program,
-    draws: Draws,
-    seed: int,
-    people: Population,
-    *rest: object,
-) -> Draws:
-    """`work(program, values, key, people, *rest)` in each draw, stacked.
-
-    `cells` is about how many numbers it gives for each group. Too many in all are refused.
-    """
-    if cells * people.groups * len(next(iter(draws.values()))) > _MOST_CELLS:
-        raise DataError(
-            f"{people.groups:,} sets of results are too many. Ask for fewer, or lower `draws`."
-        )
-    return jax.device_get(each_draw(work, program, draws, jax.random.key(seed), people, *rest))
+        rise = compensation(distribution, market, prices, jnp.repeat(shift, people.copies, 0))
+        money = budget * jnp.expm1(rise.reshape(solved.shape))
+    spending = budget[..., None] * old, budget[..., None] * new
+    return outcomes_of(Reaction(*spending, money, solved & still_solved), people, change)
 
 
 def replicated(program: Program, values: Values, key: PRNGKeyArray, blank: Survey) -> Goods:
     """One new survey's shares. A household that has no coherent choice gets NaN."""
     return distribution_at(program, blank, values).sample(key)
+
+
+SIMULATORS = Simulators(expected_shares, elasticities, changes, replicated)

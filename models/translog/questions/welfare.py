@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from demandzoo.kernels.households import Goods, Rows, row_sums
 from demandzoo.kernels.translog.choice import log_compensation
-from demandzoo.kernels.translog.density import Goods, Rows
 from demandzoo.models.translog.distribution import BudgetShares
 
 
@@ -33,7 +33,7 @@ class _Progress(NamedTuple):
     derivative: Rows
 
 
-def compensation(distribution: BudgetShares, market: Goods, prices: Goods, change: Array) -> Array:
+def compensation(distribution: BudgetShares, market: Goods, prices: Goods, change: Goods) -> Array:
     """The rise in each log budget that makes up for a `change` in log prices.
 
     `market` holds the shares' numerators at the log `prices` before the change.
@@ -41,21 +41,19 @@ def compensation(distribution: BudgetShares, market: Goods, prices: Goods, chang
     if not distribution.corners.gaps_are_prices:
         return _along_a_path(distribution, market, prices, change)
     _, numerators = distribution.choice_at(market, prices)
-    shifts = jnp.broadcast_to(change, market.shape)
-    return log_compensation(numerators, shifts, distribution.system.beta, distribution.data.linear)
+    return log_compensation(numerators, change, distribution.system.beta, distribution.data.linear)
 
 
-def _along_a_path(distribution: BudgetShares, market: Goods, prices: Goods, change: Array) -> Array:
+def _along_a_path(distribution: BudgetShares, market: Goods, prices: Goods, change: Goods) -> Array:
     """Without a utility, integrate compensated demand along a line of log prices (Vartia 1983)."""
-    shifts = jnp.broadcast_to(change, market.shape)
 
     def advance(progress: _Progress, stage: _Stages) -> tuple[_Progress, None]:
         start = jnp.where(stage.starts_step, progress.rise, progress.at_step_start)
-        moved = stage.time * shifts - (start + stage.reach * progress.derivative)[:, None]
+        moved = stage.time * change - (start + stage.reach * progress.derivative)[:, None]
         choice, _ = distribution.choice_at(
             market + moved @ distribution.system.beta, prices + moved
         )
-        derivative = jnp.where(choice.solved, choice.shares @ change, jnp.nan)
+        derivative = jnp.where(choice.solved, row_sums(choice.shares * change), jnp.nan)
         return _Progress(start, progress.rise + stage.weight * derivative, derivative), None
 
     zero = jnp.zeros(len(market))

@@ -1,0 +1,41 @@
+"""Sampling for a family with no latent variables, which can guess where its mode is."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from demandzoo.kernels.approximations.modes import Mode, comparable, mode_near, with_rivals
+from demandzoo.kernels.samplers.hmc import Hmc
+from demandzoo.kernels.samplers.nuts import Nuts
+from demandzoo.kernels.samplers.sampler import Plan
+from demandzoo.models.answers.results import Draws
+from demandzoo.models.common.inference.gibbs import USE_AUTO
+from demandzoo.models.common.inference.sampling import Sampling
+from demandzoo.models.common.programs import unconstrain
+from demandzoo.models.common.target import Target
+from demandzoo.models.tables.errors import Unsuitable
+
+
+class FromAGuess(Sampling):
+    """Nothing here rests on a claim, so it serves any edit of the program."""
+
+    samplers: ClassVar[tuple[str, ...]] = ("independence", "hmc", "nuts")
+
+    def guess(self) -> Draws:
+        """Rough values of the shipped program's sites. Other sites start at zero, unconstrained."""
+        raise NotImplementedError
+
+    def search(self, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
+        target = self.definition.plain_target()
+        free = unconstrain(target.program, target.data, self.guess())
+        return target, with_rivals(target, mode_near(target, target.join(free), rng), rng)
+
+    def preferred(self) -> list[str]:
+        return ["hmc", "nuts"]
+
+    def hmc(self, rng: np.random.Generator) -> Plan:
+        target, modes = self.found
+        if len(comparable(modes)) > 1:
+            raise Unsuitable(f"sampler='hmc' needs one mode, and there are several. {USE_AUTO}")
+        hmc = Hmc.around(target, modes, rng)
+        return Plan(hmc, [], lambda: Nuts(hmc.target, hmc.centre, hmc.root, hmc.starts))

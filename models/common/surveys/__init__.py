@@ -1,0 +1,1 @@
+"""What the families that model a survey of households and goods share."""

@@ -1,0 +1,272 @@
+"""The questions that every model of a survey answers in the same way."""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.tree_util import Partial
+from jaxtyping import Array, PRNGKeyArray
+
+from demandzoo.kernels.cores import compiled
+from demandzoo.kernels.trees import Values
+from demandzoo.models.answers.counterfactual import Counterfactual
+from demandzoo.models.answers.results import (
+    Draws,
+    Groups,
+    check_table,
+    labelled,
+    sites_of,
+    spaced,
+    with_notes,
+)
+from demandzoo.models.common.definition import Definition
+from demandzoo.models.common.economics import Economics, Pointwise
+from demandzoo.models.common.inputs import Data
+from demandzoo.models.common.programs import Program, each_draw
+from demandzoo.models.common.surveys.households import Households, SurveyInputs
+from demandzoo.models.common.surveys.incidence import Wording, counterfactual_of
+from demandzoo.models.common.surveys.policies import Change
+from demandzoo.models.common.surveys.population import COPIES, population, simulate
+from demandzoo.models.tables.errors import DataError
+from demandzoo.models.tables.table import Source
+
+
+class SurveyDefinition(Definition[Data]):
+    """A family's subclass refuses the questions that an edit of its program defeats."""
+
+    inputs: SurveyInputs[Data]
+
+    def require_generating(self) -> None:
+        """Refuse unless the program can draw the outcomes that it was fitted to."""
+        raise NotImplementedError
+
+    def require_other_households(self, asked: Data) -> None:
+        raise NotImplementedError
+
+    def require_derivatives(self) -> None:
+        """Refuse unless demand can be differentiated in prices and in the budget."""
+        raise NotImplementedError
+
+
+class Simulators(NamedTuple):
+    """A family's work in one draw. Each takes the program, the values, a key and a `Population`."""
+
+    expected: Callable[..., Values]  # each group's mean outcomes, by good
+    elasticities: Callable[..., Values]
+    changes: Callable[..., Values]  # it also takes a `Change`
+    replicated: Callable[..., Array]  # a new survey. It takes blank data, and no `Population`
+
+
+def _statistics(amounts: Array, counted: Array) -> Array:
+    """Each good's rate of zeros, mean and sd, over the households that have a choice."""
+    amounts = jnp.where(counted, amounts, jnp.nan)
+    zero = jnp.where(jnp.isnan(amounts), jnp.nan, amounts == 0)
+    return jnp.stack([jnp.nanmean(zero, 0), jnp.nanmean(amounts, 0), jnp.nanstd(amounts, 0)])
+
+
+def _replicated_statistics(
+    program: Program,
+    values: Values,
+    key: PRNGKeyArray,
+    blank: object,
+    replicate: Partial,
+    counted: Array,
+) -> Values:
+    amounts = replicate(program, values, key, blank)
+    unsolved = jnp.isnan(amounts).any(1).mean()
+    return {"statistics": _statistics(amounts, counted), "unsolved": unsolved}
+
+
+class SurveyEconomics(Economics):
+    definition: SurveyDefinition
+    saved_tables: ClassVar[dict[str, tuple[str, ...]]] = {
+        "counterfactual": ("total", "by_good", "by_household")
+    }
+    why_unsolved: ClassVar[str]  # it completes "some simulated households ..."
+
+    def __init__(self, definition: SurveyDefinition) -> None:
+        super().__init__(definition)
+        self.inputs = definition.inputs
+        self.program = definition.program
+
+    @property
+    def simulators(self) -> Simulators:
+        raise NotImplementedError
+
+    @property
+    def counted(self) -> np.ndarray:
+        """[household, good]: the outcomes that enter a survey's statistics."""
+        return np.ones(self.observed().values.shape, bool)
+
+    def unsolved_notes(self, found: Draws) -> list[str]:
+        """A note on the simulated households that were left out, if there are any."""
+        unsolved = found["unsolved"]
+        if not unsolved.any():
+            return []
+        return [
+            f"In {100 * (unsolved > 0).mean():.3g}% of draws, some simulated households "
+            f"({100 * unsolved.mean():.2g}% of them) {self.why_unsolved}"
+        ]
+
+    def _households(self, households: Source | None, weighted: bool = False) -> Households:
+        if households is None:
+            return self.inputs.households
+        asked = self.inputs.others(households, weighted)
+        self.definition.require_other_households(asked.data)
+        return asked
+
+    def latent_values(self, values: Values, apart_from: str = "") -> Values:
+        """Those of a user's `values` that the program samples. It refuses if one is missing."""
+        sites = [site.name for site in self.definition.sites if site.name != apart_from]
+        if missing := [name for name in sites if name not in values]:
+            raise DataError(f"`values` lacks '{missing[0]}'. Give `model.start()`, or one draw.")
+        return {name: values[name] for name in sites}
+
+    def _pointwise(
+        self,
+        posterior: Draws,
+        draws: int,
+        seed: int,
+        shares: np.ndarray,
+        log_jacobian: np.ndarray | None = None,
+    ) -> Pointwise:
+        """The density of the `shares`. Give `log_jacobian` if the program's is of quantities."""
+        chosen = spaced(sites_of(posterior), draws)
+        with_mean = {name: np.concatenate([x, x.mean(0)[None]]) for name, x in chosen.items()}
+        found = self.log_likelihood(with_mean, seed) - (0 if log_jacobian is None else log_jacobian)
+        in_any_order = np.sort(shares, axis=1)
+        return Pointwise(
+            found[:-1], found[-1], "each household's shares", in_any_order, log_jacobian
+        )
+
+    def replicated(self, posterior: Draws, seed: int) -> np.ndarray:
+        """New outcomes. A household whose choice cannot be solved gets NaN."""
+        self.definition.require_generating()
+        blank = self.definition.blank
+        key = jax.random.key(seed)
+        return np.asarray(
+            each_draw(self.simulators.replicated, self.program, posterior, key, blank)
+        )
+
+    def elasticities(
+        self,
+        posterior: Draws,
+        households: Source | None = None,
+        *,
+        by: str | None = None,
+        each: bool = False,
+        draws: int = 400,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Marshallian, Hicksian and budget elasticities of expected demand.
+
+        They count households that enter and leave corners. Demand is added up over the fitted
+        `households` or others, at each one's own prices, and within the groups of column `by`.
+        With `each`, every household has its own. The column `at` says which it is.
+
+        Args:
+            households: A table with the fitted one's columns. The default is the fitted one.
+            by: A column whose groups each get their own answer.
+            each: Give each household's own elasticities, in place of a total's.
+            draws: How many posterior draws to use.
+            seed: The seed for what is simulated.
+
+        Examples:
+            >>> fit.elasticities().loc["budget"]
+        """
+        self.definition.require_derivatives()
+        asked = self._households(households, weighted=not each)
+        goods = self.inputs.goods
+        groups = Groups.each(asked.table) if each else asked.groups(by)
+        people = population(asked, groups.codes, COPIES if each else 2)
+        chosen = spaced(posterior, draws)
+        cells = 2 * len(goods) ** 2
+        found = simulate(self.simulators.elasticities, cells, self.program, chosen, seed, people)
+        prices = goods.rename("with_respect_to")
+        parts = {
+            name: labelled(found[name], groups.index, goods, columns)
+            for name, columns in (
+                ("marshallian", prices),
+                ("hicksian", prices),
+                ("budget", pd.Index(["budget"], name=prices.name)),
+            )
+        }
+        at = f"total demand of {len(asked.table):,} households"
+        if by is not None:
+            at += f", by {by}"
+        if np.ptp(asked.weights):
+            at += ", weighted"
+        table = pd.concat(parts, names=["elasticity"])
+        notes = [*self.unsolved_notes(found), *asked.notes, *groups.notes]
+        notes += self.inputs.held_fixed()
+        return with_notes(table.assign(at="each household's prices" if each else at), notes)
+
+    def own_price_draws(self, posterior: Draws) -> np.ndarray:
+        """[draw, good]: the Marshallian elasticities of total demand."""
+        self.definition.require_derivatives()
+        chosen = spaced(posterior, 100)
+        people = population(self.inputs.households, np.zeros(self.inputs.rows, int))
+        found = simulate(self.simulators.elasticities, 1, self.program, chosen, 0, people)
+        return np.diagonal(found["marshallian"][:, 0], 0, 1, 2)
+
+    def _predictions(
+        self, posterior: Draws, households: Source | None, draws: int, seed: int, amount: str
+    ) -> pd.DataFrame:
+        """Each household's mean `amount` and chance of zero, by good."""
+        self.definition.require_generating()
+        asked = self._households(households)
+        goods = self.inputs.goods
+        people = population(asked, np.arange(len(asked.table)), 20)
+        chosen = spaced(posterior, draws)
+        work = self.simulators.expected
+        found = simulate(work, 2 * len(goods), self.program, chosen, seed, people)
+        table = pd.DataFrame(index=pd.MultiIndex.from_product([asked.table.index, goods]))
+        for name in (amount, "probability_of_zero"):
+            table[name] = np.nanmean(found[name], 0).ravel()
+        return with_notes(table, [*self.unsolved_notes(found), *asked.notes])
+
+    def predictive_check(
+        self, posterior: Draws, *, draws: int = 400, seed: int = 0
+    ) -> pd.DataFrame:
+        """Each good's rate of zeros, and the mean and sd of its amounts, observed and replicated.
+
+        Args:
+            draws: How many posterior draws to use.
+            seed: The seed for what is simulated.
+
+        Examples:
+            >>> fit.predictive_check(draws=200)
+        """
+        self.definition.require_generating()
+        chosen = spaced(posterior, draws)
+        given = self.definition.blank, Partial(self.simulators.replicated), self.counted
+        key = jax.random.key(seed)
+        found = jax.device_get(each_draw(_replicated_statistics, self.program, chosen, key, *given))
+        index = pd.MultiIndex.from_product(
+            [["zeros", "mean", "sd"], self.inputs.goods], names=["statistic", "good"]
+        )
+        observed = compiled(_statistics)(self.observed().values, self.counted).ravel()
+        statistics = found["statistics"].reshape(-1, len(index))
+        return with_notes(check_table(statistics, observed, index), self.unsolved_notes(found))
+
+    def _incidence(
+        self,
+        posterior: Draws,
+        change: Change,
+        wording: Wording,
+        *,
+        by: str | None,
+        draws: int,
+        seed: int,
+    ) -> Counterfactual:
+        households = self.inputs.households
+        groups = households.groups(by)
+        people = population(households, np.arange(self.inputs.rows))
+        chosen = spaced(posterior, draws)
+        found = simulate(self.simulators.changes, 4, self.program, chosen, seed, people, change)
+        notes = [*self.unsolved_notes(found), *groups.notes, *self.inputs.held_fixed()]
+        wording = wording._replace(notes=notes + wording.notes)
+        return counterfactual_of(found, self.inputs, groups, wording)

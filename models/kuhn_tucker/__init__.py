@@ -1,0 +1,1 @@
+"""Kuhn–Tucker demand, also known as MDCEV (Bhat 2008)."""

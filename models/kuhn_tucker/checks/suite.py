@@ -1,0 +1,127 @@
+"""Whether Kuhn–Tucker demand suits its survey. Elasticities and welfare are at stake."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from demandzoo.kernels.corners.shocks import SHOCKS
+from demandzoo.models.answers.checks import Check, run_each
+from demandzoo.models.answers.results import Draws, sites_of
+from demandzoo.models.common.checking import Checks
+from demandzoo.models.common.surveys import checks as shared
+from demandzoo.models.common.surveys.replicates import MATTERS, UNLIKELY_Z, Replicates
+from demandzoo.models.kuhn_tucker.definition import KuhnTuckerDefinition
+from demandzoo.models.kuhn_tucker.questions.over_draws import KuhnTuckerEconomics
+
+_MERGE = "If that matters to your question, merge them into one good."
+
+
+class KuhnTuckerChecks(Checks):
+    definition: KuhnTuckerDefinition
+    economics: KuhnTuckerEconomics
+
+    def run(self, posterior: Draws) -> list[Check]:
+        return run_each(_Inspection(self, sites_of(posterior)).all())
+
+
+class _Inspection:
+    """The checks of one posterior, which share their replicated surveys."""
+
+    def __init__(self, checks: KuhnTuckerChecks, posterior: Draws) -> None:
+        self.checks = checks
+        self.posterior = posterior
+        self.data = checks.definition.data
+        self.goods = list(checks.definition.inputs.goods)
+
+    def all(self) -> dict[str, Callable[[], Check]]:
+        data = self.data
+        checks = {"participation": self.participation, "total quantity": self.total_quantity}
+        if not np.allclose(np.log(data.price), data.typical.log_price):
+            checks |= {"second opinion": self.second_opinion, "complements": self.complements}
+        if not data.has_closed_form:
+            checks["integration"] = self.integration
+        return checks | {"sense": lambda: self.checks.sense(self.posterior)}
+
+    @functools.cached_property
+    def _replicates(self) -> Replicates:
+        return shared.replicates_of(self.checks.economics, self.posterior)
+
+    @property
+    def _remedy(self) -> str:
+        """The next more flexible model."""
+        if self.data.errors == "gumbel":
+            return 'Fit again with errors="normal".'
+        if not self.data.scale_by_good:
+            return 'Fit again with scales="by-good".'
+        return "Add `covariates`, or group the goods that few households buy."
+
+    def participation(self) -> Check:
+        """Whether the model reproduces who buys each good, and who buys any."""
+
+        def with_total(amounts: np.ndarray) -> np.ndarray:
+            return np.concatenate([amounts, amounts.sum(-1, keepdims=True)], -1)
+
+        observed, drawn, _ = self._replicates
+        replicates = Replicates(with_total(observed), with_total(drawn))
+        counted = with_total(self.data.available) > 0
+        goods = [*self.goods, "good but the outside one"]
+        return shared.rates_of_zeros("participation", replicates, counted, goods, self._remedy)
+
+    def total_quantity(self) -> Check:
+        """Whether the model reproduces the mean of all quantities together.
+
+        A few replicates may have a huge one, so their spread is taken from their quartiles.
+        """
+        observed = self.data.quantity.sum(1).mean()
+        totals = np.nanmean(self._replicates.drawn.sum(2), 1)
+        low, expected, high = np.percentile(totals, [25, 50, 75])
+        excess = expected / observed - 1
+        meaning = (
+            f"Households buy {observed:.4g} units in all, on average, and the model expects "
+            f"{expected:.4g}."
+        )
+        if abs(expected - observed) < UNLIKELY_Z * (high - low) / 1.349 or abs(excess) < MATTERS:
+            return Check("total quantity", True, excess, meaning)
+        meaning += " Its predictions are off by that much, and its elasticities are in doubt."
+        return Check("total quantity", False, excess, meaning, self._remedy)
+
+    @functools.cached_property
+    def _least_squares(self) -> np.ndarray:
+        """[log price, household]: the weights that give a regression's slopes in the log prices.
+
+        It also has the log budget, and the leading combinations of the covariates.
+        """
+        data = self.data
+        controls = data.covariates.reshape(len(data.budget), -1)
+        directions, sizes, _ = np.linalg.svd(controls, full_matrices=False)
+        directions = directions[:, sizes > 1e-6][:, : len(data.budget) // 20]
+        design = np.column_stack([np.log(data.price), np.log(data.budget), directions])
+        return np.linalg.pinv(design - design.mean(0), 1e-8)[: len(self.goods)]
+
+    def _price_slopes(self, quantity: np.ndarray, kept: np.ndarray) -> np.ndarray:
+        return ((self._least_squares * kept) @ shared.damped(quantity, self.data.quantity)).T
+
+    def second_opinion(self) -> Check:
+        """Whether a regression finds the model's responses to own prices in the survey.
+
+        One scale sets both the spread of tastes and the response to prices, so it may miss either.
+        """
+        comparison = self._replicates.compare(lambda *given: np.diag(self._price_slopes(*given)))
+        place, failed = comparison.worst_elasticity()
+        meaning = (
+            f"A regression puts the response of {self.goods[place[0]]} to its own price at "
+            f"{comparison.at(place)}."
+        )
+        figure = comparison.distance.max()
+        if not failed:
+            return Check("second opinion", True, figure, f"{meaning} No good is further out.")
+        remedy = self._remedy if self.data.scale_by_good else 'Fit again with scales="by-good".'
+        return Check("second opinion", False, figure, meaning, remedy)
+
+    def complements(self) -> Check:
+        return shared.complements(self._replicates, self._price_slopes, self.goods, _MERGE)
+
+    def integration(self) -> Check:
+        nodes = self.data.nodes or SHOCKS[self.data.errors].nodes
+        return shared.integration(self.checks.economics, self.posterior, nodes)

@@ -1,0 +1,32 @@
+"""Which sampler a Kuhn–Tucker model gets, and where it starts."""
+
+import numpy as np
+from scipy.special import logit
+
+from demandzoo.models.answers.results import Draws
+from demandzoo.models.common.inference.from_a_guess import FromAGuess
+from demandzoo.models.kuhn_tucker.definition import KuhnTuckerDefinition
+
+_MOST_FOR_A_PROPOSAL = 80  # parameters
+
+
+class KuhnTuckerSampling(FromAGuess):
+    definition: KuhnTuckerDefinition
+
+    def guess(self) -> Draws:
+        """Under Gumbel errors, the chance of buying a good is nearly logistic in its appeal."""
+        data = self.definition.data
+        scale = 0.7
+        buyers = ((data.quantity > 0).sum(0) + 0.5) / (data.available.sum(0) + 1)
+        return {
+            "outside_curvature": np.array(0.3),
+            "error_scale": np.full((len(buyers) + 1,) if data.scale_by_good else (), scale),
+            "centred_appeal": scale * logit(buyers),
+            "satiation": data.typical.quantity,
+        }
+
+    def preferred(self) -> list[str]:
+        small = self.definition.plain_target().size <= _MOST_FOR_A_PROPOSAL
+        if small and self.definition.data.has_closed_form:
+            return ["independence", *super().preferred()]
+        return super().preferred()

@@ -1,0 +1,1 @@
+"""What the posterior says about demand and welfare."""
