@@ -2,7 +2,6 @@
 
 import importlib.util
 import os
-import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -12,11 +11,9 @@ import numpy as np
 import pandas as pd
 
 import demandzoo as dz
-from benchmarks.measure import Row, Runner, Settings, row_of
+from benchmarks.measure import Row, Runner, Settings
 from demandzoo.registry import inputs_class
-from demandzoo.run.convergence import convergence, shortfalls
 
-STAN_FILE = Path(__file__).with_name("block_rate.stan")
 CAR_FORMULAS = {
     "characteristics": "hpwt + air + mpd + space",
     "random": "hpwt + air + mpd + space",
@@ -134,48 +131,5 @@ def point_estimate(solve: Callable[[], Any]) -> Runner:
         converged = bool(solve().converged)
         seconds = {"compile": 0.0, "warmup": 0.0, "sampling": time.perf_counter() - began}
         return seconds | {"converged": converged, "ess": np.nan}
-
-    return run
-
-
-def stan(model: Callable[[], Any], draws: int) -> Runner:
-    """Our Stan program, built from nothing, with the paper's priors."""
-
-    def run(settings: Settings) -> Row:
-        built = model()
-        cache = tempfile.TemporaryDirectory()
-        os.environ["XDG_CACHE_HOME"] = cache.name
-        import stan as pystan
-
-        data = built.data
-        blocks, rows = data.log_price.shape
-        covariates = len(data.covariates)
-        given = {"n": rows, "K": blocks, "d": covariates, "y": np.log(data.quantity)}
-        given |= {"p": data.log_price.T, "q": data.log_income.T, "Z": data.covariates.T}
-        given |= {"yb": np.minimum(data.log_upper.T, 50), "r": -1 / data.cone, "c": 10.0, "a": 0.1}
-        began = time.perf_counter()
-        program = pystan.build(STAN_FILE.read_text(), given, random_seed=settings.seed)
-        compiled = time.perf_counter()
-        lengths = {"num_warmup": draws, "num_samples": draws, "save_warmup": True}
-        found = program.sample(num_chains=settings.chains, **lengths)
-        spent = time.perf_counter() - compiled
-
-        def chains(name: str, phase: int = 1) -> np.ndarray:
-            whole = found[name].reshape(-1, 2, draws, settings.chains)[:, phase].T
-            return whole if name == "delta" else whole[..., 0]
-
-        # Stan runs both phases in one call, so its time is split by their counts of gradients.
-        early, late = (float(chains("n_leapfrog__", phase).sum()) for phase in (0, 1))
-        seconds = {"compile": compiled - began, "warmup": spent * early / (early + late)}
-        seconds["sampling"] = spent - seconds["warmup"]
-        values = {
-            "price_elasticity": chains("b1"),
-            "income_elasticity": chains("b2"),
-            "effect": chains("delta"),
-        }
-        values |= {"noise_sd": chains("vu") ** 0.5, "heterogeneity_sd": chains("vv") ** 0.5}
-        parameters = built.parameters(values)
-        converged = not shortfalls(convergence(parameters), {"diverging": chains("divergent__")})
-        return row_of(parameters, seconds, converged, late)
 
     return run

@@ -14,7 +14,8 @@ import demandzoo as dz
 from benchmarks import peers, releases, surveys, utilities
 from benchmarks.bills import bills
 from benchmarks.measure import Row, Runner, Settings, design, ours, plain_nuts
-from benchmarks.peers import cars, point_estimate, stan
+from benchmarks.peers import cars, point_estimate
+from benchmarks.stan_peer import BLOCK_RATE, KUHN_TUCKER, stan
 from demandzoo.cli.programs import printed_source, program_in
 from demandzoo.models.block_rate.panel.inference import sampling as panel_sampling
 from demandzoo.models.translog.inference import coordinates
@@ -31,7 +32,7 @@ def _mode(model: Any) -> dict:
 
 def _with_stan(name: str) -> dict[str, Runner]:
     paper = design(name, "paper")
-    return {"auto": ours(paper), "stan": stan(paper, 1000)}
+    return {"auto": ours(paper), "stan": stan(BLOCK_RATE, paper, 1000)}
 
 
 def _bills(kind: str, count: int = 6000, **options: str) -> Callable[[], dz.Model]:
@@ -166,6 +167,14 @@ if (surveys.FOLDER / "canada-spending").is_dir():
         for form in ("easi", "linear")
     }
 
+if surveys.TRIPS.is_file():
+    RACES["recreation-kuhn-tucker"] = _in_tokyos(surveys.recreation_kuhn_tucker)
+    RACES["recreation-one-index"] = _in_tokyos(surveys.recreation_one_index)
+    RACES["recreation-stan"] = {
+        "auto": ours(surveys.recreation_kuhn_tucker),
+        "stan": stan(KUHN_TUCKER, surveys.recreation_kuhn_tucker, 1000),
+    }
+
 if utilities.SANTA_MONICA.is_dir():
     RACES["santa-monica-panel"] = _in_tokyos(utilities.santa_monica_panel)
     RACES["santa-monica-bills"] = _in_tokyos(utilities.santa_monica_bills)
@@ -174,6 +183,7 @@ SMALL = {
     "small-block-rate": design("two-block", households=200),
     "small-panel": design("utility-panel", households=20),
     "small-translog": design("many-goods", goods=3, households=200),
+    "small-kuhn-tucker": design("recreation", goods=3, households=200),
     "small-market": design("many-markets", markets=5),
 }
 """What a sweep over chains runs by default."""

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ import demandzoo as dz
 from demandzoo.models.translog.simulate import survey
 
 FOLDER = Path(os.environ.get("DEMANDZOO_DATA", ""))
-FIVE = ("hiking", "beach", "cycling", "camping", "photo")
+TRIPS = FOLDER / "canada-recreation" / "trips.csv"
 OWN_SLOPE = -0.4  # beta[s1,s1] in the simulated surveys
 
 
@@ -44,22 +45,31 @@ def mexico_food(**options: str) -> dz.Translog:
     )
 
 
-def canada_recreation(activities: Sequence[str] = FIVE, **options: str) -> dz.Translog:
+def recreation_kuhn_tucker(**options: str) -> dz.KuhnTucker:
     """The 2012 Canadian Nature Survey, as the R package rmdcev has it."""
-    trips = pd.read_csv(FOLDER / "canada-recreation" / "trips.csv")
+    columns = {"household": "id", "good": "alt", "quantity": "quant", "budget": "income"}
+    return dz.KuhnTucker(TRIPS, **columns, **options)
+
+
+def recreation_translog(activities: Sequence[str] = (), **options: Any) -> dz.Translog:
+    """The same survey's `activities`, or all 17, and the rest of income, with Student errors."""
+    trips = pd.read_csv(TRIPS)
     prices, days = (trips.pivot(index="id", columns="alt", values=x) for x in ("price", "quant"))
     people = trips.groupby("id")[["income", "urban", "ageindex", "university"]].first()
-    spent = (prices * days)[list(activities)]
+    spent = (prices * days)[list(activities or days)]
     spent["rest"] = people["income"] - spent.sum(axis=1)
     return dz.Translog(
         people.join(spent).join(prices.assign(rest=1.0).add_prefix("price_")),
         spending=list(spent),
         prices=[f"price_{good}" for good in spent],
         budget="income",
-        demographics="urban + ageindex + university",
         errors="student",
         **options,
     )
+
+
+def recreation_one_index() -> dz.Translog:
+    return recreation_translog(slopes="one-index", form="easi", degree=1)
 
 
 def simulated(kind: str, households: int, seed: int, **options: str) -> dz.Translog:

@@ -89,6 +89,34 @@ def translog(households, **options):
     )
 
 
+def one_index(households, **options):
+    """Every site's prior is in units of the goods' median shares, which are near a half."""
+    table = translog(households).tables["households"].assign(z=np.arange(households) % 2)
+    priors = {
+        "centred_alpha": "Normal(0.6, 0.3)",
+        "slope": "LogNormal(-0.9, 0.3)",
+        "taste_sd": "LogNormal(-0.5, 0.3)",
+    }
+    if options.get("form") == "easi":
+        priors |= {"centred_engel": "Normal(0, 0.1)", "centred_effect": "Normal(0, 0.2)"}
+        options |= {"degree": 1, "demographics": "z"}
+    columns = {"shares": "a,b,c", "prices": "p,q,r", "slopes": "one-index"}
+    return dz.Translog(table, **columns, priors=priors, **options)
+
+
+def kuhn_tucker(households, **options):
+    table = dz.simulate("recreation", goods=3, households=households).purchases
+    table["quantity"] = np.resize([2.0, 0.0, 5.0, 0.0], len(table))
+    priors = {
+        "centred_appeal": "Normal(0, 0.5)",
+        "centred_effect": "Normal(0, 0.3)",
+        "satiation": "LogNormal(1.5, 0.5)",
+        "outside_curvature": "Uniform(-0.5, 0.7)",
+        "error_scale": "LogNormal(-0.5, 0.3)",
+    }
+    return dz.KuhnTucker(table.drop(index=1), covariates="quality", priors=priors, **options)
+
+
 def market(markets, size=None, **options):
     rng, rows = np.random.default_rng(0), 4 * markets
     products = pd.DataFrame(

@@ -13,7 +13,16 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from small_models import FALLING, gaps_as_printed, market, panel, tariffs, translog
+from small_models import (
+    FALLING,
+    gaps_as_printed,
+    kuhn_tucker,
+    market,
+    one_index,
+    panel,
+    tariffs,
+    translog,
+)
 
 import demandzoo as dz
 from demandzoo.calibration import Calibration
@@ -46,6 +55,11 @@ VARIANTS = {
     "translog-easi": lambda: translog(25, form="easi"),
     "translog-easi-tobit": lambda: translog(25, form="easi", corners="tobit"),
     "translog-student": lambda: translog(25, errors="student"),
+    "translog-grid": lambda: translog(25, form="nonlinear", coherency="grid"),
+    "one-index": lambda: one_index(40),
+    "one-index-student-easi": lambda: one_index(40, errors="student", form="easi"),
+    "kuhn-tucker": lambda: kuhn_tucker(40),
+    "kuhn-tucker-normal-by-good": lambda: kuhn_tucker(40, errors="normal", scales="by-good"),
     "market-shares": lambda: market(3),
     "market-many-sales": lambda: market(3, size=10**6),
     "market-student-conduct": lambda: market(3, shocks="student", conduct="estimate"),

@@ -132,7 +132,8 @@ def test_the_tobit_approximation_is_near_the_exact_loss(made, fit):
 @long
 @pytest.mark.usefixtures("public_data")
 def test_virtual_prices_converge_on_two_kinds_of_recreation():
-    fit = dz.fit(surveys.canada_recreation(("beach", "camping")))
+    people = "urban + ageindex + university"
+    fit = dz.fit(surveys.recreation_translog(("beach", "camping"), demographics=people))
     assert fit.converged, fit.warnings
     assert fit.run["checks_passed"]
     assert (fit.summary().loc[["beta[beach,beach]", "beta[camping,camping]"], "q97.5"] < 0).all()
