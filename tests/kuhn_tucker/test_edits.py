@@ -43,21 +43,20 @@ def test_answers_follow_an_edit_of_tastes(fit, trips, draws):
         ("scale, data)", "scale, data._replace(price=2 * data.price))", "elasticities", "itself"),
         ("obs=data.quantity", "obs=2 * data.quantity", "predict", "obs=data.quantity"),
         (TASTE, f"{TASTE} + 0.1 * (data.quantity > 0)", "predict", "without reading"),
-        (TASTE, f"{TASTE} - (data.covariates @ effect).mean()", "covariate", "its own row"),
+        (TASTE, f"{TASTE} - (data.covariates @ effect).mean()", "counterfactual", "its own row"),
         (
             "(taste, satiation,",
             "(taste, satiation[None] * jnp.exp(data.covariates[..., 0]),",
-            "covariate",
+            "counterfactual",
             "only the `taste`",
         ),
     ],
 )
 def test_an_edit_that_defeats_a_question_is_refused(trips, draws, old, new, question, message):
     economics = with_edit(trips, old, new).economics
+    keywords = {"covariate_change": {"quality": 1}} if question == "counterfactual" else {}
     with pytest.raises(dz.DataError, match=message):
-        if question == "covariate":
-            economics.counterfactual(draws, covariate_change={"quality": 1})
-        getattr(economics, question)(draws)
+        getattr(economics, question)(draws, **keywords)
 
 
 def test_a_scale_for_each_good_in_an_edit_is_not_taken_for_a_common_one(trips, draws):

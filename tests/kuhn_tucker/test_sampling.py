@@ -1,4 +1,4 @@
-"""The posterior against true values, plain NUTS and rmdcev, and the checks on data that break it."""
+"""The posterior against the truth, plain NUTS and rmdcev, and the checks on data that break it."""
 
 import jax
 import numpy as np

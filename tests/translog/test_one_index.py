@@ -264,7 +264,7 @@ def test_complements_are_caught():
     fit = dz.fit(dz.Translog(made.households, **made.options, slopes="one-index"), progress=False)
     check = fit.checks().loc["complements"]
     assert not check["passed"]
-    assert "s2" in check["meaning"] and "s5" in check["meaning"]
+    assert check["meaning"].startswith(("s2 and s5", "s5 and s2"))
 
 
 @pytest.mark.long
