@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from demandzoo.kernels.corners.shocks import Contribution, Shocks, over_goods
+from demandzoo.kernels.corners.shocks import STUDENT_FREEDOM, Contribution, Shocks, over_goods
 from demandzoo.kernels.normal import open_uniform
 
 Cells = Float[Array, "good household"]
@@ -63,18 +63,37 @@ class Rule(NamedTuple):
         reach = self.shocks.reach * math.sqrt(self.size / self.shocks.nodes)
         u, step = np.linspace(-1, 1, self.size, retstep=True)
         end = math.asinh(reach / _STRETCH)
-        return _STRETCH * np.sinh(end * u), np.log(_STRETCH * end * step * np.cosh(end * u))
+        weights = _STRETCH * end * step * np.cosh(end * u)
+        if self.shocks.has_heavy_tails:  # beyond the ends, each term is a fixed part of the last
+            weights[[0, -1]] /= 1 - math.exp(-STUDENT_FREEDOM * end * step)
+        return _STRETCH * np.sinh(end * u), np.log(weights)
+
+
+def _start(shocks: Shocks, tobits: Tobits) -> Float[Array, " household"]:
+    """Where the climb to each household's peak starts.
+
+    Heavy tails put a small peak near each outlier, and least squares can start at one. So it is
+    compared with the indices that fit the highest, the lowest and the most precise purchase.
+    """
+    offset, slope, bought = tobits
+    least_squares = -over_goods(bought * slope * offset) / over_goods(bought * slope**2)
+    if not shocks.has_heavy_tails:
+        return least_squares
+    exact_fit = jnp.where(bought, -offset / slope, least_squares[None])
+    most_precise = jnp.take_along_axis(exact_fit, (bought * slope).argmax(0)[None], 0)[0]
+    starts = jnp.stack([least_squares, exact_fit.max(0), exact_fit.min(0), most_precise])
+    best = _log_products(shocks, tobits, starts).argmax(0)
+    return jnp.take_along_axis(starts, best[None], 0)[0]
 
 
 def _placed(rule: Rule, tobits: Tobits) -> tuple[Nodes, Nodes]:
-    """Each household's nodes and their log weights. The climb starts from least squares."""
-    offset, slope, bought = tobits = jax.lax.stop_gradient(tobits)
+    """Each household's nodes and their log weights."""
+    _, slope, bought = tobits = jax.lax.stop_gradient(tobits)
 
     def climb(_: int, peak: Array) -> Array:
         return peak + rule.shocks.climb(tobits.at(peak), slope, bought)
 
-    start = -over_goods(bought * slope * offset) / over_goods(bought * slope**2)
-    peak = jax.lax.fori_loop(0, _CLIMBS, climb, start)
+    peak = jax.lax.fori_loop(0, _CLIMBS, climb, _start(rule.shocks, tobits))
     width = jax.lax.rsqrt(over_goods(slope**2 * rule.shocks.curvature(tobits.at(peak), bought)))
     nodes, log_weights = rule.standard()
     return peak[None] + nodes[:, None] * width[None], log_weights[:, None] + jnp.log(width)[None]

@@ -14,6 +14,8 @@ from jaxtyping import Array
 from demandzoo.kernels.layouts import FAR
 from demandzoo.kernels.normal import LOG_ROOT_TWO_PI, scaled_tail, truncated_quantile
 
+STUDENT_FREEDOM = 2
+
 
 def over_goods(cells: Array) -> Array:
     """The sum over the first axis. On a CPU, a product is faster than a reduction."""
@@ -33,6 +35,7 @@ class Shocks:
 
     nodes: ClassVar[int]  # that a quadrature over these shocks has by default
     reach: ClassVar[float]  # how far its last node is from the peak, in widths of the peak
+    has_heavy_tails: ClassVar[bool] = False
 
     def contribution(self, z: Array, bought: Array) -> Contribution:
         raise NotImplementedError
@@ -88,6 +91,7 @@ class Student(Shocks):
 
     nodes = 25
     reach = 40.0
+    has_heavy_tails = True
 
     def contribution(self, z: Array, bought: Array) -> Contribution:
         # Beyond this F is one, to the digits that the subtraction below leaves.
