@@ -7,8 +7,6 @@ from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.inference.from_a_guess import FromAGuess
 from demandzoo.models.kuhn_tucker.definition import KuhnTuckerDefinition
 
-_MOST_FOR_A_PROPOSAL = 80  # parameters
-
 
 class KuhnTuckerSampling(FromAGuess):
     definition: KuhnTuckerDefinition
@@ -24,9 +22,3 @@ class KuhnTuckerSampling(FromAGuess):
             "centred_appeal": scale * logit(buyers),
             "satiation": data.typical.quantity,
         }
-
-    def preferred(self) -> list[str]:
-        small = self.definition.plain_target().size <= _MOST_FOR_A_PROPOSAL
-        if small and self.definition.data.has_closed_form:
-            return ["independence", *super().preferred()]
-        return super().preferred()
