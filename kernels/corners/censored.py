@@ -156,7 +156,20 @@ def _log_integral_jvp(
 
     zero = jnp.zeros_like(tobits.offset)
     (by_offset, by_slope), _ = jax.lax.scan(add, (zero, zero), (index, shares))
+    by_offset = _adding_to(0.0, by_offset, tobits.slope)
+    by_slope = _adding_to(-1.0, by_slope, tobits.slope)
     return value, (by_offset * tangents[0].offset + by_slope * tangents[0].slope).sum(0)
+
+
+def _adding_to(total: float, derivatives: Cells, slope: Cells) -> Cells:
+    """The derivatives, corrected so that their sum, weighted by the slopes, is `total`.
+
+    Shifting the index leaves the integral alone, and stretching it divides the integral. So these
+    sums are known. The correction falls on the steepest goods, whose F the nodes resolve worst.
+    """
+    cubes = slope**3
+    error = over_goods(slope * derivatives) - total
+    return derivatives - cubes * (error / over_goods(slope * cubes))[None]
 
 
 def draw_shortfalls(

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from checks import assert_matches_plain_nuts, assert_mean, assert_recovers, edited
+from scipy import stats
 from scipy.optimize import brentq, minimize
+from scipy.special import logsumexp
 
 import demandzoo as dz
 from demandzoo.kernels.corners.censored import Rule
@@ -69,6 +71,39 @@ def test_the_gradient_is_that_of_the_density(x64, errors):
     steps = 1e-6 * np.eye(9).reshape(9, 3, 3)
     differences = [(total(at + step) - total(at - step)) / 2e-6 for step in steps]
     np.testing.assert_allclose(jax.jit(jax.grad(total))(at).ravel(), differences, rtol=1e-3)
+
+
+def on_a_fine_grid(family, shares, systematic, slope, scale):
+    """The log density of one household's shares, from SciPy's densities."""
+    index, step = np.linspace(-150, 150, 300_001, retstep=True)
+    z = (shares - systematic - slope * index[:, None]) / scale
+    terms = np.where(shares > 0, family.logpdf(z) - np.log(scale), family.logcdf(z))
+    return logsumexp(terms.sum(1)) + np.log(step * slope[shares > 0].sum())
+
+
+def test_a_huge_purchase_does_not_draw_the_nodes_from_the_main_peak(x64):
+    """Least squares starts at the middling purchase, where the integrand has a small peak."""
+    shares = np.array([0.001, 0.001, 0.002, 0.07, 0.42, 0.506])
+    slope = np.array([0.01, 0.01, 0.01, 0.01, 0.01, 20.0])
+    given = shares, np.array([0, 0, 0, 0, 0, 0.5]), slope, 0.4 * slope
+    found = one_index.log_density(Rule(SHOCKS["student"]), *(x[None] for x in given))
+    assert found[0] == pytest.approx(on_a_fine_grid(stats.t(2), *given), abs=1e-3)
+
+
+@pytest.mark.parametrize("appeal", [-0.2, -0.1, 0.0, 0.1])
+def test_the_gradient_holds_where_a_steep_good_is_not_bought(x64, appeal):
+    """Its F is a step between two nodes, so they miss its score."""
+    shares = np.array([0.0, 0.4, 0.6])
+    rest = SLOPE, SCALE * [0.05, 1, 1]
+
+    def density(systematic):
+        given = shares, systematic, *rest
+        return one_index.log_density(Rule(SHOCKS["normal"]), *(x[None] for x in given))[0]
+
+    at = np.array([appeal, 0.1, 0.5])
+    moved = at + np.array([1e-4, 0, 0])
+    ahead, behind = (on_a_fine_grid(stats.norm, shares, x, *rest) for x in (moved, at))
+    assert jax.grad(density)(at)[0] == pytest.approx((ahead - behind) / 1e-4, rel=0.2)
 
 
 def numerical_cost(latent, slope, log_prices):
