@@ -88,7 +88,7 @@ def test_respond_has_each_households_elasticities(fit, trips, x64):
 def test_predictions_for_other_households_leave_out_the_goods_that_they_lack(fit, trips):
     others = trips.query("household <= 3 and good != 'site1'").drop(columns="quantity")
     predicted = fit.predict(others, draws=2)
-    assert (predicted.xs("site1", level="good") == [0, 1]).all(axis=None)
+    np.testing.assert_allclose(predicted.xs("site1", level="good"), [[0, 1]] * 3)
     assert (predicted.xs("site2", level="good")["quantity"] > 0).all()
     with pytest.raises(dz.DataError, match="no such good"):
         fit.predict(others.replace("site2", "site9"))

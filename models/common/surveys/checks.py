@@ -111,4 +111,5 @@ def integration(economics: SurveyEconomics, posterior: Draws, nodes: int) -> Che
         return Check("integration", True, error, meaning)
     meaning = f"A finer quadrature might move an estimate by {error:.1f} of its sd."
     remedy = f"Fit again with nodes={min(2 * nodes + 1, LIMITS['nodes'])}."
-    return Check("integration", error < 1, error, meaning, remedy, caution=error < 1)
+    passed = bool(error < 1)
+    return Check("integration", passed, error, meaning, remedy, caution=passed)

@@ -14,6 +14,8 @@ from demandzoo.models.common.surveys.replicates import MATTERS, UNLIKELY_Z, Repl
 from demandzoo.models.kuhn_tucker.definition import KuhnTuckerDefinition
 from demandzoo.models.kuhn_tucker.questions.over_draws import KuhnTuckerEconomics
 
+_DOUBTFUL_Z = 2.58
+_QUARTILES_APART = 1.349  # in the sds of a normal distribution
 _MERGE = "If that matters to your question, merge them into one good."
 
 
@@ -71,7 +73,7 @@ class _Inspection:
     def total_quantity(self) -> Check:
         """Whether the model reproduces the mean of all quantities together.
 
-        A few replicates may have a huge one, so their spread is taken from their quartiles.
+        A few replicates may have a huge one, so their spread is taken from their log quartiles.
         """
         observed = self.data.quantity.sum(1).mean()
         totals = np.nanmean(self._replicates.drawn.sum(2), 1)
@@ -81,10 +83,12 @@ class _Inspection:
             f"Households buy {observed:.4g} units in all, on average, and the model expects "
             f"{expected:.4g}."
         )
-        if abs(expected - observed) < UNLIKELY_Z * (high - low) / 1.349 or abs(excess) < MATTERS:
+        distance = abs(np.log1p(excess)) / (np.log(high / low) / _QUARTILES_APART)
+        if distance < _DOUBTFUL_Z or abs(excess) < MATTERS / 2:
             return Check("total quantity", True, excess, meaning)
         meaning += " Its predictions are off by that much, and its elasticities are in doubt."
-        return Check("total quantity", False, excess, meaning, self._remedy)
+        passed = bool(distance < UNLIKELY_Z or abs(excess) < MATTERS)
+        return Check("total quantity", passed, excess, meaning, self._remedy, caution=passed)
 
     @functools.cached_property
     def _least_squares(self) -> np.ndarray:
