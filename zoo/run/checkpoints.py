@@ -34,6 +34,7 @@ _ADDED: Record = {
     "`shocks`": "normal",
     "`conduct`": 0.0,
     "`errors`": "normal",
+    "`slopes`": "free",
 }
 """Options that demandzoo 0.1.0 lacked, at the values that give its models. Others are None."""
 _FUNCTIONS = "the functions that the program calls"  # releases up to 0475cfc did not record this
