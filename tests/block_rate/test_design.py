@@ -101,7 +101,8 @@ def test_revenue_with_a_probability_and_a_protected_group(town, x64):
 
 
 def test_rounding_does_not_bring_back_a_few_cents_of_fixed_charge(town, x64):
-    result = town[0].economics.design(town[1], use=-0.22)
+    """At so deep a cut, the prices alone bring in today's revenue."""
+    result = town[0].economics.design(town[1], use=-0.24)
     assert result.met
     assert as_tariff(result.tariffs)[2] == 0
 

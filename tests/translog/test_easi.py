@@ -129,7 +129,7 @@ def test_compensating_variation_solves_the_consumers_problem():
         expected.append(log_cost(utility, X + change, error))
     law = law_of(False, 12)
     market = law.system.at_market_prices(errors)
-    ours = compensation(law, market, prices, change)
+    ours = compensation(law, market, prices, change[None])
     np.testing.assert_allclose(ours, expected, atol=1e-6)
 
     # Where no corner is met, the path integral that tobit uses is the same thing.
@@ -139,7 +139,7 @@ def test_compensating_variation_solves_the_consumers_problem():
     ]
     inside = np.min(inside, 0) > 0.05
     assert 0 < inside.sum() < 12
-    by_path = compensation(law_of(True, 12), market, prices, change)
+    by_path = compensation(law_of(True, 12), market, prices, change[None])
     np.testing.assert_allclose(by_path[inside], ours[inside], atol=1e-6)
 
 

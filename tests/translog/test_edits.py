@@ -163,7 +163,7 @@ REFUSED = {
         DEMAND,
         "without reading `data.shares`",
     ),
-    "density alone": (Tempered, DEMAND, "override `errors_from` or `sample`"),
+    "density alone": (Tempered, DEMAND, "override `sample`, or the `errors_from`"),
     "another density": (Tempered, ["log_likelihood", "gibbs"], "BudgetShares itself|'shares'"),
     "budget slope": (FOLLOWED["budget slope"], ["virtual_prices"], "not a change of price"),
     "plain normal": (normal, ["coherency", "virtual_prices"], "BudgetShares"),
