@@ -27,6 +27,12 @@ def changed(row, **cells):
     return table
 
 
+def test_a_misspelt_good_is_named():
+    table = dz.simulate("recreation", goods=3, households=50).purchases
+    table.loc[table["quantity"].idxmax(), "good"] = "stie1"
+    assert "a row for: stie1." in KuhnTuckerInputs(table).warnings[1]
+
+
 def test_rows_are_placed_by_their_ids_and_a_missing_one_is_unavailable():
     inputs = KuhnTuckerInputs(TABLE.drop(index=3))
     assert list(inputs.households.table.index) == ["b", "a", "c"]

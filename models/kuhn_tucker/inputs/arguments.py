@@ -67,7 +67,7 @@ def _read_quantities(long: LongTable, column: str, offers: _Offers, budget: str)
     return quantity
 
 
-def _data_warnings(data: Purchases, price: str | None) -> list[str]:
+def _data_warnings(data: Purchases, goods: np.ndarray, price: str | None) -> list[str]:
     warnings: list[str] = []
     missing = (~data.available).sum()
     if missing and (data.quantity[data.available] > 0).all():
@@ -78,6 +78,12 @@ def _data_warnings(data: Purchases, price: str | None) -> list[str]:
     elif missing:
         note = f"{missing:,} pairs of household and good have no row, and count as unavailable."
         warnings.append(Routine(note))
+    offered_to = data.available.sum(0)
+    if (is_stray := (offered_to <= 2) & (offered_to < len(data.budget) / 10)).any():
+        warnings.append(
+            f"Only one or two households have a row for: {first_few(goods[is_stray])}. Each counts "
+            "as a good of its own. Check its spelling, or leave it out with `where`."
+        )
     if np.allclose(np.log(data.price), data.typical.log_price):
         reason = "There is no column of prices, so every price is one"
         warnings.append(
@@ -191,7 +197,7 @@ class KuhnTuckerInputs(SurveyInputs[Purchases]):
                 "nodes": nodes,
             },
             axes=axes,
-            warnings=notes + _data_warnings(data, price),
+            warnings=notes + _data_warnings(data, np.asarray(long.goods), price),
             priors=priors,
             program=program,
         )
