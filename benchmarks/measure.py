@@ -2,6 +2,7 @@
 
 import resource
 import sys
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,8 +12,10 @@ import numpyro
 from numpyro.infer import MCMC, NUTS, init_to_value
 
 import demandzoo as dz
+from demandzoo.kernels.approximations.modes import value_and_gradient_of
 from demandzoo.kernels.cores import numerics
 from demandzoo.models.common.model import Model
+from demandzoo.models.common.programs import unconstrain
 from demandzoo.run.convergence import convergence, shortfalls, summarise
 from demandzoo.run.timing import Stopwatch
 
@@ -89,6 +92,24 @@ def plain_nuts(model: Callable[[], Model], start: Callable[[Any], dict], draws: 
         converged = not shortfalls(convergence(parameters), stats)
         steps = mcmc.get_extra_fields()["num_steps"]
         return row_of(parameters, seconds, converged, steps.sum())
+
+    return run
+
+
+def gradients(model: Callable[[], Model], count: int = 200) -> Runner:
+    """The time of one log density with its gradient, as `ms_per_draw`, at the family's guess."""
+
+    def run(settings: Settings) -> Row:
+        built = model()
+        with numerics():
+            target = built.definition.plain_target()
+            position = target.join(unconstrain(built.program, built.data, built.sampling.guess()))
+            evaluate = value_and_gradient_of(target)
+            finite = bool(np.isfinite(evaluate(position)[0]))  # this call compiles
+            began = time.perf_counter()
+            for _ in range(count):
+                evaluate(position)
+        return {"converged": finite, "sampling": time.perf_counter() - began, "steps": count}
 
     return run
 

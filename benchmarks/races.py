@@ -13,7 +13,7 @@ import numpy as np
 import demandzoo as dz
 from benchmarks import peers, releases, surveys, utilities
 from benchmarks.bills import bills
-from benchmarks.measure import Row, Runner, Settings, design, ours, plain_nuts
+from benchmarks.measure import Row, Runner, Settings, design, gradients, ours, plain_nuts
 from benchmarks.peers import cars, point_estimate
 from benchmarks.stan_peer import BLOCK_RATE, KUHN_TUCKER, stan
 from demandzoo.cli.programs import printed_source, program_in
@@ -170,6 +170,7 @@ if (surveys.FOLDER / "canada-spending").is_dir():
 if surveys.TRIPS.is_file():
     RACES["recreation-kuhn-tucker"] = _in_tokyos(surveys.recreation_kuhn_tucker)
     RACES["recreation-one-index"] = _in_tokyos(surveys.recreation_one_index)
+    RACES["recreation-nuts"] = _against(surveys.recreation_kuhn_tucker, "nuts")
     RACES["recreation-stan"] = {
         "auto": ours(surveys.recreation_kuhn_tucker),
         "stan": stan(KUHN_TUCKER, surveys.recreation_kuhn_tucker, 1000),
@@ -204,3 +205,11 @@ RACES["scale-million"] = {
     f"{size:,} households": ours(design("tokyo", households=size), draws=50, warmup=4)
     for size in (100_000, 1_000_000)
 }
+for _name, _design, _errors in (
+    ("kuhn-tucker", "recreation", "gumbel"),
+    ("one-index", "one-index", "student"),
+):
+    RACES[f"goods-{_name}"] = {
+        f"{size} goods": gradients(design(_design, goods=size, households=2000, errors=_errors))
+        for size in (20, 50, 100, 200)
+    }

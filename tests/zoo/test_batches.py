@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 from checks import Toy, Z
-from small_models import market, panel, tariffs, translog
+from small_models import kuhn_tucker, market, panel, tariffs, translog
 
 import demandzoo as dz
 from demandzoo.kernels.approximations.modes import value_and_gradient_of
@@ -90,11 +90,11 @@ def test_an_error_inside_a_batch_loses_only_its_own_model(monkeypatch):
 
 @pytest.mark.long
 def test_every_family_is_batched_as_it_is_fitted_alone():
-    builders = tariffs, translog, panel, market
-    models = [build(size) for build, size in zip(builders, (40, 40, 8, 3), strict=True)]
+    builders = tariffs, translog, kuhn_tucker, panel, market
+    models = [build(size) for build, size in zip(builders, (40, 40, 40, 8, 3), strict=True)]
     options = {"draws": 10, "warmup": 10, "checks": False}
     fits = dz.fit_many(models * 8, **options)
-    for place, model in enumerate(models, 28):
+    for place, model in enumerate(models, 7 * len(models)):
         alone = dz.fit(model, seed=place, **options).summary()["mean"]
         np.testing.assert_allclose(fits[place].summary()["mean"], alone, rtol=1e-5)
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from small_models import market, panel, tariffs, translog
+from small_models import kuhn_tucker, market, one_index, panel, tariffs, translog
 
 import demandzoo as dz
 from demandzoo.run import checkpoints
@@ -56,11 +56,13 @@ def test_three_devices_give_the_draws_of_one(folder, method):
 
 
 @long
-@pytest.mark.parametrize("model", ["panel(7)", "translog(20)", "market(4)"])
+@pytest.mark.parametrize(
+    "model", ["panel(7)", "translog(20)", "one_index(20)", "kuhn_tucker(20)", "market(4)"]
+)
 def test_every_family_shards_its_chains_and_its_rows(model):
     script = f"""
 import numpy as np, demandzoo as dz
-from small_models import market, panel, translog
+from small_models import kuhn_tucker, market, one_index, panel, translog
 model = {model}
 alone, *shared = (
     dz.fit(model, chain_method=method, draws=10, warmup=5).summary()["mean"]
@@ -128,6 +130,8 @@ def test_a_run_that_loses_a_process_fails_clearly_and_resumes(folder):
 SAMPLERS = {
     "block-rate": (lambda: tariffs(12), ("auto", "nuts", "gibbs")),
     "translog": (lambda: translog(12, form="nonlinear"), ("gibbs", "nuts")),
+    "one-index": (lambda: one_index(12, errors="student"), ("hmc",)),
+    "kuhn-tucker": (lambda: kuhn_tucker(12), ("hmc",)),
     "panel": (lambda: panel(4), ("auto", "nuts", "gibbs")),
     "market": (lambda: market(3), ("auto", "nuts")),
     "market-sales": (lambda: market(1, size=40, nodes="latent"), ("auto", "gibbs")),
