@@ -19,7 +19,7 @@ def test_designs_recover_their_true_values(design):
     "options",
     [
         {"sampler": "nuts"},
-        {"sampler": "gibbs", "thin": 10, "draws": 2000},
+        pytest.param({"sampler": "gibbs", "thin": 10, "draws": 2000}, marks=pytest.mark.long),
         pytest.param(
             {"sampler": "gibbs", "thin": 10, "draws": 2000, "scale_move": False},
             marks=pytest.mark.long,

@@ -44,6 +44,7 @@ def test_a_table_is_for_many_bills_on_few_tariffs():
     assert not pays(dz.simulate("tokyo", seed=0).model)
 
 
+@pytest.mark.long
 def test_a_table_that_fails_at_the_draws_gives_way_to_a_finer_one(tables_always_pay, monkeypatch):
     true_errors = Tabulated.errors_at
     spacings = []

@@ -118,6 +118,7 @@ def failed(fit):
     return fit.checks().query("passed == False")
 
 
+@pytest.mark.long
 def test_the_likelihood_fails_its_second_opinion_and_moments_mend_it():
     table = markets("eye on demand", 30, 0)
     wrong = dz.fit(dz.Market(table, **OPTIONS))

@@ -72,7 +72,7 @@ def test_comparison_with_the_cross_section(small, small_fit, tmp_path, x64):
     with pytest.raises(dz.DataError, match="different data"):
         dz.compare({"pooled": pooled, "other": other})
     with pytest.raises(dz.DataError, match="offers no likelihood"):
-        dz.simulate("linear-1", households=50).model.economics.pointwise({}, 100, 0)
+        dz.simulate("many-markets", markets=3).model.economics.pointwise({}, 100, 0)
 
 
 def test_repeated_periods_are_listed_or_added_up(small):
