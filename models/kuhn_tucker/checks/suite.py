@@ -51,11 +51,9 @@ class _Inspection:
 
     @property
     def _remedy(self) -> str:
-        """The next more flexible model."""
-        if self.data.errors == "gumbel":
-            return 'Fit again with errors="normal".'
-        if not self.data.scale_by_good:
-            return 'Fit again with scales="by-good".'
+        """The most flexible model. Normal errors with one scale may fit worse than Gumbel ones."""
+        if self.data.errors == "gumbel" or not self.data.scale_by_good:
+            return 'Fit again with errors="normal" and scales="by-good".'
         return "Add `covariates`, or group the goods that few households buy."
 
     def participation(self) -> Check:
@@ -120,8 +118,7 @@ class _Inspection:
         figure = comparison.distance.max()
         if not failed:
             return Check("second opinion", True, figure, f"{meaning} No good is further out.")
-        remedy = self._remedy if self.data.scale_by_good else 'Fit again with scales="by-good".'
-        return Check("second opinion", False, figure, meaning, remedy)
+        return Check("second opinion", False, figure, meaning, self._remedy)
 
     def complements(self) -> Check:
         return shared.complements(self._replicates, self._price_slopes, self.goods, _MERGE)
