@@ -13,7 +13,11 @@ from demandzoo.registry import FAMILIES, model_class
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
-ON_PUBLIC_DATA = {"water.md": "santa-monica", "tax.md": "canada-spending"}
+ON_PUBLIC_DATA = {
+    "water.md": "santa-monica",
+    "tax.md": "canada-spending",
+    "recreation.md": "canada-recreation",
+}
 FIT_CLASSES = [fit_class(model_class(name)) for name in FAMILIES]
 QUICK = ("adding-a-model.md", "priors.md")
 
