@@ -171,7 +171,7 @@ def one_index(
     whole_number("goods", goods, 3)
     one_of("errors", errors, ("normal", "student"))
     slope = rng.uniform(2, 6, goods) / goods
-    typical_sd = (1.5 if errors == "normal" else 0.5) * min(goods / 25, 1) ** 0.5
+    typical_sd = (1.5 if errors == "normal" else 0.8) * min(goods / 25, 1) ** 0.5
     taste_sd = typical_sd * rng.uniform(0.6, 1.4, goods)
     alpha = slope * rng.normal(0, 0.3, goods)
     alpha += (1 - alpha.sum()) * slope / slope.sum()

@@ -67,10 +67,12 @@ def failed_checks(table, **options):
 
 @pytest.mark.long
 def test_a_response_to_prices_that_the_scale_does_not_give_is_caught():
-    """The recorded prices vary half as much as those that households faced."""
+    """Recorded prices vary half as much as those that were faced. Other spending is as it was."""
     table = dz.simulate("recreation", households=3000).purchases
     typical = table.groupby("good")["price"].transform("median")
-    table["price"] = np.sqrt(table["price"] * typical)
+    recorded = np.sqrt(table["price"] * typical)
+    dearer = ((recorded - table["price"]) * table["quantity"]).groupby(table["household"])
+    table = table.assign(price=recorded, budget=table["budget"] + dearer.transform("sum"))
     assert "second opinion" in failed_checks(table, covariates="quality + urban").index
 
 

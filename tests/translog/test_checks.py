@@ -15,6 +15,16 @@ def rate_of_zeros(shares, kept):
     return (shares[kept] == 0).mean(0)
 
 
+def test_a_sound_survey_exceeds_the_threshold_as_often_as_it_is_meant_to():
+    """Each column is a trial. Student's quantile alone would be exceeded a quarter too often."""
+    trials, chance = 400_000, 0.01
+    surveys = np.random.default_rng(0).normal(size=(21, 1, trials))
+    replicates = Replicates(surveys[0], surveys[1:])
+    found = replicates.compare(lambda amounts, kept: amounts[0])
+    rate = ((found.observed - found.expected) / found.sd > replicates.least_z(chance)).mean()
+    assert abs(rate - chance) < 4 * np.sqrt(chance / trials)
+
+
 def test_missing_choices_do_not_pull_a_statistic_towards_the_survey():
     rng = np.random.default_rng(0)
     observed = (rng.uniform(size=(2000, 1)) > 0.5) * 1.0

@@ -1,7 +1,6 @@
 """The checks that models of a survey share."""
 
 import numpy as np
-from scipy.special import stdtrit
 
 from demandzoo.models.answers.checks import Check
 from demandzoo.models.answers.results import Draws, spaced
@@ -69,7 +68,7 @@ def complements(
     `price_slopes` gives a regression's slopes of `damped` amounts, as [good, log price].
     """
     pairs = max(len(goods) * (len(goods) - 1), 1)
-    least_z = -stdtrit(len(replicates.drawn) - 1, _PAIR_ALARMS / pairs)
+    least_z = replicates.least_z(_PAIR_ALARMS / pairs)
     slopes = replicates.compare(price_slopes)
     is_negative = ~np.eye(len(goods), dtype=bool) & (slopes.observed < -2 * slopes.sd)
     suspect = is_negative & (slopes.observed < slopes.expected)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from demandzoo.models.tables.errors import DataError
 
@@ -50,6 +51,14 @@ class Replicates(NamedTuple):
     observed: np.ndarray  # [household, good]
     drawn: np.ndarray  # [replicate, household, good]: NaN for a household with no coherent choice
     remedy: str = ""  # for too many of those
+
+    def least_z(self, chance: float) -> float:
+        """The `distance` that a normal statistic exceeds with this chance, on one side.
+
+        It allows for a mean and an sd that come from so few replicates, as a t prediction does.
+        """
+        count = len(self.drawn)
+        return -stdtrit(count - 1, chance) * np.sqrt((count + 1) / (count - 1))
 
     def compare(self, statistic: Statistic) -> Comparison:
         """Each replicate is compared with the survey on the households that it could solve.

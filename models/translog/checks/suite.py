@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import stdtrit
 
 from demandzoo.models.answers.checks import Check, run_each
 from demandzoo.models.answers.results import Draws, sites_of
@@ -108,8 +107,7 @@ class Inspection:
             )
         )
         tail = _ENGEL_ALARMS / 2 / comparison.observed.size
-        least_z = -stdtrit(len(self._replicates.drawn) - 1, tail)
-        place, failed = comparison.worst_elasticity(least_z)
+        place, failed = comparison.worst_elasticity(self._replicates.least_z(tail))
         meaning = "The model's shares change with the budget as the survey's do."
         if not failed:
             return Check("engel curves", True, comparison.distance.max(), meaning)
