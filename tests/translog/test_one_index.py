@@ -284,10 +284,12 @@ def test_25_goods_with_three_quarters_zeros_are_recovered(errors):
     assert (made.model.data.shares == 0).mean() > 0.72
     fit = dz.fit(made.model, progress=False)
     assert_recovers(fit, made.truth)
-    # The survey with normal errors is a false alarm of `complements`: at the true values, one of
-    # its 600 pairs is four sds out by chance. The threshold's rate of alarms has its own test.
-    false_alarms = ["complements"] if errors == "normal" else []
-    assert fit.checks()["passed"].drop(false_alarms).all()
+    failed = fit.checks().query("not passed")["meaning"]
+    if errors == "normal":
+        # A false alarm: at the true values, this one of the survey's 600 pairs is four sds out by
+        # chance. The threshold's rate of alarms has its own test.
+        failed = failed[~failed.str.startswith("s21 and s6 look like complements")]
+    assert failed.empty, failed
 
 
 @pytest.mark.long
