@@ -16,7 +16,7 @@ def rate_of_zeros(shares, kept):
 
 
 def test_a_sound_survey_exceeds_the_threshold_as_often_as_it_is_meant_to():
-    """Each column is a trial. Student's quantile alone would be exceeded a quarter too often."""
+    """Each column is a trial. Student's quantile alone would be exceeded 30% too often."""
     trials, chance = 400_000, 0.01
     surveys = np.random.default_rng(0).normal(size=(21, 1, trials))
     replicates = Replicates(surveys[0], surveys[1:])

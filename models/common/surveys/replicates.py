@@ -55,7 +55,7 @@ class Replicates(NamedTuple):
     def least_z(self, chance: float) -> float:
         """The `distance` that a normal statistic exceeds with this chance, on one side.
 
-        It allows for a mean and an sd that come from so few replicates, as a t prediction does.
+        It is the end of a prediction interval, since the mean and sd come from few replicates.
         """
         count = len(self.drawn)
         return -stdtrit(count - 1, chance) * np.sqrt((count + 1) / (count - 1))
