@@ -12,7 +12,7 @@ import numpyro
 from numpyro.infer import MCMC, NUTS, init_to_value
 
 import demandzoo as dz
-from demandzoo.kernels.approximations.modes import value_and_gradient_of
+from demandzoo.kernels.approximations.climbing import evaluate
 from demandzoo.kernels.cores import numerics
 from demandzoo.models.common.model import Model
 from demandzoo.models.common.programs import unconstrain
@@ -96,7 +96,7 @@ def plain_nuts(model: Callable[[], Model], start: Callable[[Any], dict], draws: 
     return run
 
 
-def gradients(model: Callable[[], Model], count: int = 200) -> Runner:
+def gradients(model: Callable[[], Model], count: int = 64) -> Runner:
     """The time of one log density with its gradient, as `ms_per_draw`, at the family's guess."""
 
     def run(settings: Settings) -> Row:
@@ -104,11 +104,9 @@ def gradients(model: Callable[[], Model], count: int = 200) -> Runner:
         with numerics():
             target = built.definition.plain_target()
             position = target.join(unconstrain(built.program, built.data, built.sampling.guess()))
-            evaluate = value_and_gradient_of(target)
-            finite = bool(np.isfinite(evaluate(position)[0]))  # this call compiles
+            finite = bool(np.isfinite(evaluate(target, [position]).log_density[0]))  # it compiles
             began = time.perf_counter()
-            for _ in range(count):
-                evaluate(position)
+            evaluate(target, [position] * count)  # few enough for one call, on one core
         return {"converged": finite, "sampling": time.perf_counter() - began, "steps": count}
 
     return run

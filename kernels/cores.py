@@ -102,6 +102,11 @@ def is_float64() -> bool:
     return jax.dtypes.canonicalize_dtype(float).itemsize == 8
 
 
+def full_precision() -> contextlib.AbstractContextManager:
+    """Matrix products keep all of float32's digits, of which NVIDIA cards use only three."""
+    return contextlib.nullcontext() if is_float64() else jax.default_matmul_precision("highest")
+
+
 def core_count() -> int:
     affinity = getattr(os, "sched_getaffinity", None)
     return len(affinity(0)) if affinity else os.cpu_count() or 1

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from demandzoo.kernels.cores import full_precision
 from demandzoo.kernels.trees import Values, new_views, pytree
 
 Position = Float[Array, " coordinate"]
@@ -53,10 +54,12 @@ class LogDensity:
         return replace(self, target=self.target.on(data))
 
     def evaluate(self, point: Position) -> tuple[Array, Values]:
-        return new_views(self.target).evaluate(self.position(point))
+        with full_precision():
+            return new_views(self.target).evaluate(self.position(point))
 
     def __call__(self, point: Position) -> Array:
         return self.evaluate(point)[0]
 
     def constrain(self, point: Position) -> Values:
-        return new_views(self.target).constrain(self.position(point))
+        with full_precision():
+            return new_views(self.target).constrain(self.position(point))

@@ -5,6 +5,7 @@ import jax
 import pytest
 
 import demandzoo as dz
+from demandzoo.kernels import cores
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -54,3 +55,19 @@ def room_for_compilations():
     mappings = Path("/proc/self/maps")
     if mappings.exists() and mappings.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
+
+
+@pytest.fixture
+def as_on_an_accelerator(monkeypatch):
+    """The CPU takes the paths that a GPU would: batches, and vmapped chains."""
+    jax.clear_caches()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    yield
+    jax.clear_caches()
+    cores._compiler_options.cache_clear()
+
+
+@pytest.fixture(params=["cpu", "accelerator"])
+def on_any_device(request):
+    if request.param == "accelerator":
+        request.getfixturevalue("as_on_an_accelerator")

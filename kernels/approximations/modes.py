@@ -2,20 +2,20 @@
 
 import itertools
 import math
-from collections import deque
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from scipy.linalg.blas import dtrsv
 
+from demandzoo.kernels.approximations.climbing import Positions, climb, evaluate
 from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.errors import DataError
+from demandzoo.kernels.memory import in_calls, map_some_rows
 from demandzoo.kernels.posterior import Posterior
+from demandzoo.kernels.trees import Values
 
-ValueAndGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
-_MEMORY = 20  # steps
+_MOST_CONSTRAINED = 32  # positions in one call
 _MOST_WHITENINGS = 6
 _STRIDE = 5.0  # sds: the longest step of a climb from a rough guess
 NO_START = (
@@ -42,130 +42,42 @@ class Mode(NamedTuple):
         return math.hypot(*dtrsv(self.root, gap, lower=True)) < 1
 
 
-@compiled
-def _value_and_gradient(target: Posterior, position: jax.Array) -> jax.Array:
-    return jax.numpy.append(*jax.value_and_grad(target.log_density)(position))
-
-
-def value_and_gradient_of(target: Posterior) -> ValueAndGradient:
-    """The log density and its gradient, on the host. Any point that fails has density zero."""
-    target = jax.device_put(target)
-
-    def value_and_gradient(position: np.ndarray) -> tuple[float, np.ndarray]:
-        both = np.asarray(_value_and_gradient(target, position))
-        return float(both[0]) if math.isfinite(both.sum()) else -np.inf, both[1:]
-
-    return value_and_gradient
-
-
-def _lbfgs_step(gradient: np.ndarray, memory: deque[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """The L-BFGS step, from the last steps and how far the gradient fell over each.
-
-    This is the compact form of Byrd, Nocedal and Schnabel (1994), which takes few calls.
-    """
-    if not memory:
-        return gradient / max(1.0, math.sqrt(gradient @ gradient))
-    steps, gradient_falls = (np.array(each) for each in zip(*memory, strict=True))
-    products = steps @ gradient_falls.T  # only its upper triangle is read
-    scale = products[-1, -1] / (gradient_falls[-1] @ gradient_falls[-1])
-    along = dtrsv(products, steps @ gradient)
-    rest = scale * (gradient - along @ gradient_falls)
-    return (
-        rest
-        + dtrsv(products, products.diagonal() * along - gradient_falls @ rest, trans=True) @ steps
-    )
-
-
-def climb(
-    value_and_gradient: ValueAndGradient,
-    position: np.ndarray,
-    known: Iterable[Mode] = (),
-    steps: int = 400,
-    least_gain: float = 1e-5,
-) -> tuple[np.ndarray, float]:
-    """Maximise a log density by L-BFGS. Returns the position and the log density there.
-
-    The line search steps back from points of zero density, where SciPy's L-BFGS-B gives up. That
-    stopped short from two of six starts on the design `many-markets`, once by 39 in log density.
-
-    Args:
-        value_and_gradient: The log density and its gradient at a position.
-        position: Where to start. The density there must be positive.
-        known: Modes that have been found already. The search ends on coming near one.
-        steps: The most steps to take.
-        least_gain: The search ends after three steps in a row that each gain less.
-    """
-    value, gradient = value_and_gradient(position)
-    memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
-    stalled = 0
-    for _ in range(steps):
-        step = _lbfgs_step(gradient, memory)
-        if not step @ gradient > 0:
-            step = gradient
-            memory.clear()
-        step = step / max(1.0, np.abs(step).max())
-        for _ in range(25):
-            new_value, new_gradient = value_and_gradient(position + step)
-            if new_value >= value + 1e-4 * (step @ gradient):
-                break
-            step = step / 3
-        else:
-            break
-        if abs(step @ (gradient - new_gradient)) > 0:
-            memory.append((step, gradient - new_gradient))
-        stalled = stalled + 1 if new_value - value < least_gain else 0
-        position = position + step
-        value = new_value
-        gradient = new_gradient
-        if stalled == 3 or any(mode.is_near(position) for mode in known):
-            break
-    return position, value
-
-
-def _climb_whitened(
-    value_and_gradient: ValueAndGradient, start: np.ndarray, root: np.ndarray, least_gain: float
-) -> tuple[np.ndarray, float]:
-    def whitened(point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = value_and_gradient(start + root @ point)
-        return value, gradient @ root
-
-    point, value = climb(whitened, np.zeros(len(start)), least_gain=least_gain)
-    return start + root @ point, value
-
-
 def normal_root(
-    value_and_gradient: ValueAndGradient,
-    position: np.ndarray,
-    size: int | None = None,
-    step: float = 1e-5,
+    target: Posterior, position: np.ndarray, size: int | None = None, step: float = 1e-5
 ) -> np.ndarray:
     """A root of the inverse Hessian, from differences of the gradient, made positive."""
-    _, gradient = value_and_gradient(position)
-    rows = []
-    for shift in step * np.eye(size or len(position), len(position)):
-        value, moved = value_and_gradient(position + shift)
-        if value == -np.inf:  # the mode is against a wall
-            moved = 2 * gradient - value_and_gradient(position - shift)[1]
-        rows.append(np.nan_to_num((gradient - moved)[:size] / step, posinf=0, neginf=0))
-    curvature, axes = np.linalg.eigh((np.array(rows) + np.array(rows).T) / 2)
+    shifts = step * np.eye(size or len(position), len(position))
+    _, log_densities, gradients = evaluate(target, np.vstack([position, position + shifts]))
+    falls = gradients[0] - gradients[1:]
+    if (is_beyond_a_wall := log_densities[1:] == -np.inf).any():
+        behind = evaluate(target, position - shifts[is_beyond_a_wall])
+        falls[is_beyond_a_wall] = behind.gradient - gradients[0]
+    rows = np.nan_to_num(falls[:, :size] / step, posinf=0, neginf=0)
+    curvature, axes = np.linalg.eigh((rows + rows.T) / 2)
     curvature = np.maximum(np.abs(curvature), max(0.01, 1e-13 * np.abs(curvature).max()))
     return np.linalg.cholesky((axes / curvature) @ axes.T)
 
 
-def feasible(
-    value_and_gradient: ValueAndGradient, start: np.ndarray, rng: np.random.Generator
-) -> np.ndarray | None:
-    """The start, or a point near it, where the density is positive."""
-    for spread in np.linspace(0, 3, 40):
-        position = start + spread * rng.normal(size=len(start))
-        if value_and_gradient(position)[0] > -np.inf:
-            return position
-    return None
+def feasible(target: Posterior, guesses: Positions, rng: np.random.Generator) -> np.ndarray:
+    """Each guess, or a point near it, where the density is positive. Some may have none."""
+    positions = np.array(guesses, float)
+    fails = evaluate(target, positions).log_density == -np.inf
+    for place in np.flatnonzero(fails):
+        for spreads in np.array_split(np.linspace(0, 3, 40)[1:], 5):
+            normals = rng.normal(size=(len(spreads), positions.shape[1]))
+            tries = positions[place] + spreads[:, None] * normals
+            if len(usable := tries[evaluate(target, tries).log_density > -np.inf]):
+                positions[place] = usable[0]
+                fails[place] = False
+                break
+    if fails.all():
+        raise DataError(NO_START)
+    return positions[~fails]
 
 
 def find_modes(
     target: Posterior,
-    starts: Iterable[np.ndarray],
+    starts: Positions,
     rng: np.random.Generator,
     size: int | None = None,
     root: np.ndarray | None = None,
@@ -173,27 +85,20 @@ def find_modes(
 ) -> list[Mode]:
     """Climb from each start. The distinct modes come back with the heaviest first.
 
-    `size` limits the normal approximation to the first coordinates. `root`, a guess at the
-    approximation's shape, shortens the climb. `least_gain` is as for `climb`.
+    `size` limits the normal approximation to the first coordinates. `root` and `least_gain` are as
+    for `climb`.
     """
-    value_and_gradient = value_and_gradient_of(target)
+    summits = climb(target, feasible(target, starts, rng), root, least_gain=least_gain)
     modes: list[Mode] = []
-    for guess in starts:
-        if (start := feasible(value_and_gradient, guess, rng)) is None:
-            continue
-        position, value = (
-            climb(value_and_gradient, start, modes, least_gain=least_gain)
-            if root is None
-            else _climb_whitened(value_and_gradient, start, root, least_gain)
-        )
+    for place in np.argsort(-summits.log_density):
+        position = summits.position[place]
         if not any(mode.is_near(position) for mode in modes):
-            modes.append(Mode(position, value, normal_root(value_and_gradient, position, size)))
-    if not modes:
-        raise DataError(NO_START)
+            log_density = float(summits.log_density[place])
+            modes.append(Mode(position, log_density, normal_root(target, position, size)))
     modes.sort(key=lambda mode: -mode.log_mass)
     distinct: list[Mode] = []
     for mode in modes:
-        if not any(_on_one_peak(value_and_gradient, mode, other) for other in distinct):
+        if not any(_on_one_peak(target, mode, other) for other in distinct):
             distinct.append(mode)
     return distinct
 
@@ -203,42 +108,31 @@ def mode_near(target: Posterior, guess: np.ndarray, rng: np.random.Generator) ->
 
     Each climb is whitened by the Hessian at the end of the last one.
     """
-    value_and_gradient = value_and_gradient_of(target)
-    if (position := feasible(value_and_gradient, guess, rng)) is None:
-        raise DataError(NO_START)
-    value, _ = value_and_gradient(position)
-    mode = Mode(position, value, normal_root(value_and_gradient, position))
+    [position] = feasible(target, [guess], rng)
+    mode = Mode(position, -np.inf, normal_root(target, position))
     for _ in range(_MOST_WHITENINGS):
-        position, value = _climb_whitened(
-            value_and_gradient, mode.position, _STRIDE * mode.root, least_gain=1e-4
-        )
+        [position], [value], _ = climb(target, [position], _STRIDE * mode.root, least_gain=1e-4)
         if value - mode.log_density < 0.01:
             break
-        mode = Mode(position, value, normal_root(value_and_gradient, position))
+        mode = Mode(position, float(value), normal_root(target, position))
     return mode
 
 
 def with_rivals(target: Posterior, mode: Mode, rng: np.random.Generator) -> list[Mode]:
     """This mode, and any other that a climb from far out in its tails reaches, heaviest first."""
-    value_and_gradient = value_and_gradient_of(target)
     far = mode.position + _STRIDE * mode.root @ rng.normal(size=len(mode.position))
-    if value_and_gradient(far)[0] == -np.inf:
-        return [mode]
-    position, _ = _climb_whitened(value_and_gradient, far, _STRIDE * mode.root, least_gain=1e-4)
-    if mode.is_near(position):
+    [position], [value], _ = climb(target, [far], _STRIDE * mode.root, least_gain=1e-4)
+    if value == -np.inf or mode.is_near(position):
         return [mode]
     rival = mode_near(target, position, rng)
     modes = sorted([mode, rival], key=lambda each: -each.log_mass)
-    return modes[:1] if _on_one_peak(value_and_gradient, mode, rival) else modes
+    return modes[:1] if _on_one_peak(target, mode, rival) else modes
 
 
-def _on_one_peak(value_and_gradient: ValueAndGradient, one: Mode, other: Mode) -> bool:
+def _on_one_peak(target: Posterior, one: Mode, other: Mode) -> bool:
     """Whether no valley lies between two points, as when a climb stalls on a ridge."""
-    between = np.linspace(one.position, other.position, 9)[1:-1]
-    return (
-        min(value_and_gradient(point)[0] for point in between)
-        > min(one.log_density, other.log_density) - 0.1
-    )
+    between = evaluate(target, np.linspace(one.position, other.position, 9)[1:-1])
+    return between.log_density.min() > min(one.log_density, other.log_density) - 0.1
 
 
 def comparable(modes: list[Mode]) -> list[Mode]:
@@ -246,41 +140,48 @@ def comparable(modes: list[Mode]) -> list[Mode]:
     return [mode for mode in modes if mode.log_mass > modes[0].log_mass - COMPARABLE]
 
 
-def within_reach(value_and_gradient: ValueAndGradient, mode: Mode, step: np.ndarray) -> np.ndarray:
-    """A step from a mode, halved while it leads where the posterior never goes."""
-    while value_and_gradient(mode.position + step)[0] < mode.log_density - 10 - 3 * len(step):
-        step = step / 2
-    return mode.position + step
+def within_reach(target: Posterior, modes: list[Mode], steps: Positions) -> np.ndarray:
+    """A step from each mode, halved while it leads where the posterior never goes."""
+    steps = np.array(steps)
+    origins = np.array([mode.position for mode in modes])
+    floors = np.array([mode.log_density for mode in modes]) - 10 - 3 * steps.shape[1]
+    too_far = np.arange(len(steps))
+    while len(too_far):
+        reached = evaluate(target, (origins + steps)[too_far])
+        too_far = too_far[reached.log_density < floors[too_far]]
+        steps[too_far] /= 2
+    return origins + steps
 
 
 def scatter(target: Posterior, modes: list[Mode], rng: np.random.Generator) -> np.ndarray:
     """Overdispersed starts, dealt evenly among rival modes so that R-hat can see them."""
-    value_and_gradient = value_and_gradient_of(target)
-    rivals = comparable(modes)
-    positions = []
-    for index in range(16):
-        mode = rivals[index % len(rivals)]
-        step = rng.normal(size=len(mode.position))
+    dealt = list(itertools.islice(itertools.cycle(comparable(modes)), 16))
+    steps = rng.normal(size=(len(dealt), len(modes[0].position)))
+    for mode, step in zip(dealt, steps, strict=True):
         step[: len(mode.root)] = 1.5 * mode.root @ step[: len(mode.root)]
-        positions.append(within_reach(value_and_gradient, mode, step))
-    return np.array(positions)
+    return within_reach(target, dealt, steps)
 
 
 @compiled
-def constrain(target: Posterior, position: jax.Array) -> dict[str, jax.Array]:
+def constrain(target: Posterior, position: jax.Array) -> Values:
     return target.constrain(position)
 
 
 @compiled
-def constrain_each(target: Posterior, positions: jax.Array) -> dict[str, jax.Array]:
-    return jax.lax.map(target.constrain, positions)
+def _constrain_some(target: Posterior, positions: jax.Array, count: jax.Array) -> Values:
+    return map_some_rows(target.constrain, positions, 0, count)
+
+
+def constrain_each(target: Posterior, positions: Positions) -> dict[str, Any]:
+    """The sites' values at each position, stacked on the host."""
+    return in_calls(_constrain_some, target, np.array(positions), _MOST_CONSTRAINED)
 
 
 def site_near(target: Posterior, mode: Mode, name: str) -> tuple[float, float]:
     """A scalar site's value at a mode, and its sd under the normal approximation."""
     steps = np.pad(1e-4 * mode.root.T, ((1, 0), (0, len(mode.position) - len(mode.root))))
-    value, *moved = (float(constrain(target, mode.position + step)[name]) for step in steps)
-    return value, float(np.linalg.norm(np.subtract(moved, value)) / 1e-4)
+    values = constrain_each(target, mode.position + steps)[name]
+    return float(values[0]), float(np.linalg.norm(values[1:] - values[0]) / 1e-4)
 
 
 def differing_in(target: Posterior, modes: list[Mode], name: str) -> list[Mode]:

@@ -21,6 +21,7 @@ from demandzoo.kernels.block_rate.density import (
 )
 from demandzoo.kernels.block_rate.tastes import Components
 from demandzoo.kernels.layouts import FAR
+from demandzoo.kernels.memory import map_rows
 from demandzoo.kernels.normal import LOG_ROOT_TWO_PI, scaled_mass, signed_tail
 
 ByComponent = Float[Array, "component household"]
@@ -111,7 +112,7 @@ def _by_four_nodes(
     nodes = middle[None] + half[None] * jnp.asarray(_FEW_NODES)[:, None]
 
     def at_nodes(component: Demand) -> Array:
-        return jax.lax.map(lambda y: log_density(y, component), nodes)
+        return map_rows(lambda y: log_density(y, component), nodes)
 
     log_densities = components.each(at_nodes, demand)  # [component, node, household]
     mixed = logsumexp(log_densities + components.log_weight[:, None, None], 0)
@@ -185,7 +186,7 @@ def _rising_jvp(
 
     def at_both_ends(component: Demand, log_scale: Row) -> Demand:
         ends = jnp.stack([lower, upper])
-        return jax.lax.map(lambda end: _cdf_gradient(end, component, log_scale), ends)
+        return map_rows(lambda end: _cdf_gradient(end, component, log_scale), ends)
 
     gradients = components.each(at_both_ends, demand, value)  # [component, end, ...]
     net = jax.tree.map(lambda by_end: by_end[:, 1] - by_end[:, 0], gradients)

@@ -9,6 +9,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from demandzoo.kernels.block_rate.demand import Demand, Row
+from demandzoo.kernels.memory import map_rows
 
 T = TypeVar("T")
 Vector = Float[Array, " component"]
@@ -65,7 +66,7 @@ class Components(NamedTuple):
             mean, sd, *rest = parts
             return function(demand.shifted(mean)._replace(heterogeneity_sd=sd), *rest)
 
-        return jax.lax.map(one, (self.mean, self.sd, *by_component))
+        return map_rows(one, (self.mean, self.sd, *by_component))
 
     def mix(self, log_terms: Float[Array, "component household"]) -> Row:
         """The mixture's log density, from each component's."""

@@ -11,16 +11,17 @@ from demandzoo.kernels.approximations.mixture import Mixture
 from demandzoo.kernels.approximations.modes import Mode
 from demandzoo.kernels.approximations.proposal import GOOD, efficiency, fit_proposal
 from demandzoo.kernels.approximations.warp import Warp
-from demandzoo.kernels.cores import across_cores, compiled
+from demandzoo.kernels.cores import compiled
+from demandzoo.kernels.memory import Index, in_calls, map_some_rows
 from demandzoo.kernels.posterior import LogDensity, Posterior
-from demandzoo.kernels.samplers.metropolis import metropolis
+from demandzoo.kernels.samplers.metropolis import acceptance_chance
 from demandzoo.kernels.samplers.nuts import Nuts
-from demandzoo.kernels.samplers.sampler import Plan, Sampler
+from demandzoo.kernels.samplers.sampler import BlockSampler, Plan
 from demandzoo.kernels.trees import Values, pytree
 
 _LEAST_EFFICIENCY = 0.1
 _MOST_COORDINATES = 80
-_PIECE = 10
+_MOST_POINTS = 256  # whose densities one call evaluates
 
 
 class State(NamedTuple):
@@ -29,12 +30,18 @@ class State(NamedTuple):
     log_weight: Array
 
 
+class _Proposed(NamedTuple):
+    point: Array
+    log_prob: Array  # under the proposal
+    uniform: Array  # which decides whether it is accepted
+
+
 def _standard_normal_kernel(tail: Array | np.ndarray) -> Array | np.ndarray:
     return -(tail**2).sum(-1) / 2
 
 
 @pytree
-class Independence(Sampler):
+class Independence(BlockSampler):
     """The warped mixture proposes the first coordinates. Any others are standard normals."""
 
     name = "independence"
@@ -55,21 +62,38 @@ class Independence(Sampler):
         stats = {"acceptance_rate": jnp.zeros(()), "proposal_log_weight": nothing}
         return State(values, nothing, nothing), stats
 
-    def step(
-        self, key: PRNGKeyArray, state: tuple[State, Values], iteration: Array, warmup: int
-    ) -> tuple[State, Values]:
+    def _proposed(self, key: PRNGKeyArray) -> _Proposed:
         head_key, tail_key, accept_key = jax.random.split(key, 3)
         plain = self.proposal.sample(head_key)
         head, log_jacobian = self.warp.bend(plain)
         rest = len(self.target.centre) - len(head)
         tail = jax.random.normal(tail_key, (rest,)) if rest else jnp.zeros(0)
-        log_density, values = self.target.evaluate(jnp.concatenate([head, tail]))
-        proposed = self.proposal.log_prob(plain) - log_jacobian + _standard_normal_kernel(tail)
-        new = State(
-            values, log_density, jnp.where(log_density > -jnp.inf, log_density - proposed, -jnp.inf)
+        log_prob = self.proposal.log_prob(plain) - log_jacobian + _standard_normal_kernel(tail)
+        return _Proposed(jnp.concatenate([head, tail]), log_prob, jax.random.uniform(accept_key))
+
+    def steps(
+        self, keys: PRNGKeyArray, state: tuple[State, Values], start: Index, stop: Index
+    ) -> tuple[State, Values]:
+        """No proposal depends on the state, so only the decisions are made in turn."""
+        proposed = jax.vmap(self._proposed)(keys)
+        log_density, values = map_some_rows(self.target.evaluate, proposed.point, start, stop)
+        places = jnp.arange(len(keys))
+        possible = (start <= places) & (places < stop) & (log_density > -jnp.inf)
+        log_weight = jnp.where(possible, log_density - proposed.log_prob, -jnp.inf)
+        candidates = jax.tree.map(
+            lambda new, old: jnp.concatenate([new, old[None]]),
+            State(values, log_density, log_weight),
+            state[0],
         )
-        kept, chance = metropolis(accept_key, new.log_weight - state[0].log_weight, new, state[0])
-        return kept, {"acceptance_rate": chance, "proposal_log_weight": new.log_weight}
+
+        def decide(kept: Array, place: Array) -> tuple[Array, tuple[Array, Array]]:
+            chance = acceptance_chance(log_weight[place] - candidates.log_weight[kept])
+            kept = jnp.where(proposed.uniform[place] < chance, place, kept)
+            return kept, (kept, chance)
+
+        kept, chance = jax.lax.scan(decide, jnp.array(len(keys), places.dtype), places)[1]
+        stats = {"acceptance_rate": chance, "proposal_log_weight": log_weight}
+        return jax.tree.map(lambda rows: rows[kept], candidates), stats
 
     def report(self, state: tuple[State, Values]) -> tuple[Values, Values]:
         kept, stats = state
@@ -86,14 +110,14 @@ class Independence(Sampler):
 
 
 @compiled
-def _log_densities(density: LogDensity, points: Array) -> Array:
-    return jax.lax.map(density, points)
+def _log_densities(density: LogDensity, points: Array, count: Array) -> Array:
+    return map_some_rows(density, points, 0, count)
 
 
 def prepare_log_densities(target: Posterior, size: int) -> None:
     """Start to compile for a proposal in `size` coordinates, while the modes are being found."""
     density = LogDensity(target, np.zeros(size), np.eye(size))
-    _log_densities.ahead(jax.device_put(density), np.zeros((_PIECE, size)))
+    _log_densities.ahead(density, np.zeros((_MOST_POINTS, size)), 0)
 
 
 def independence_or_nuts(
@@ -110,15 +134,13 @@ def independence_or_nuts(
     """
     density = LogDensity(target, modes[0].position, modes[0].root)
     whole = len(density.centre)
-    placed = jax.device_put(density)
     size = head or whole
 
     def log_densities(heads: np.ndarray) -> np.ndarray:
         tails = rng.normal(size=(len(heads), whole - size))
-        pieces = np.hstack([heads, tails]).reshape(-1, _PIECE, whole)
-        found = [_log_densities(placed, pieces[0])]  # compile once, before the threads start
-        found += across_cores(lambda piece: _log_densities(placed, piece), pieces[1:])
-        return np.concatenate(found) - _standard_normal_kernel(tails)
+        points = np.hstack([heads, tails])
+        found = in_calls(_log_densities, density, points, _MOST_POINTS, is_slow=True)
+        return np.asarray(found) - _standard_normal_kernel(tails)
 
     def nuts() -> Nuts:
         return Nuts.around(target, modes, rng)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from demandzoo.kernels.memory import Index
 from demandzoo.kernels.trees import Values
 
 T = TypeVar("T")
@@ -48,6 +49,17 @@ class Sampler:
     def on(self, data: object) -> Self:
         """The same sampler on other data of the same model."""
         return dataclasses.replace(self, target=self.target.on(data))  # type: ignore[type-var]
+
+
+class BlockSampler(Sampler):
+    """A sampler that does not tune itself, and can work on many of its steps at once."""
+
+    def steps(self, keys: PRNGKeyArray, state: Any, start: Index, stop: Index) -> Any:
+        """The state after each step, stacked. Only the steps from `start` to `stop` are taken."""
+        raise NotImplementedError
+
+    def step(self, key: PRNGKeyArray, state: Any, iteration: Array, warmup: int) -> Any:
+        return jax.tree.map(lambda rows: rows[0], self.steps(key[None], state, 0, 1))
 
 
 class Plan(NamedTuple):

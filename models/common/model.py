@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 import pandas as pd
 from jaxtyping import ArrayLike
 
-from demandzoo.kernels.cores import is_float64
+from demandzoo.kernels.cores import full_precision, is_float64
 from demandzoo.kernels.posterior import LogDensity
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers import pages
@@ -166,7 +166,8 @@ class Model:
             >>> now = model.scenario()
             >>> model.respond(model.start(), now._replace(price=1.1 * now.price))["revenue"]
         """
-        return self.economics.respond(jax.tree.map(jnp.asarray, dict(values)), scenario)
+        with full_precision():
+            return self.economics.respond(jax.tree.map(jnp.asarray, dict(values)), scenario)
 
     def _require_precision(self) -> None:
         if not is_float64() and not self.sampling.single_precision_serves():

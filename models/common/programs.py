@@ -9,7 +9,8 @@ from jaxtyping import Array, PRNGKeyArray
 from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
 
-from demandzoo.kernels.cores import with_static
+from demandzoo.kernels.cores import compiled, with_static
+from demandzoo.kernels.memory import map_rows
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.inputs import Program
@@ -91,8 +92,7 @@ def recorded(trace: Trace, without: Collection[str] = ()) -> Values:
     return {site["name"]: site["value"] for site in kept if site["name"] not in without}
 
 
-@with_static("program")
-def unconstrain(program: Program, data: object, values: Values) -> Values:
+def free_values(program: Program, data: object, values: Values) -> Values:
     """NumPyro's free values for these sites. One that does not fit its site comes back as zero."""
     free = {}
 
@@ -112,10 +112,13 @@ def unconstrain(program: Program, data: object, values: Values) -> Values:
     return free
 
 
+unconstrain = compiled(free_values, "program")
+
+
 @with_static("work", "program")
 def each_draw(
     work: Callable[..., T], program: Program, draws: Draws, key: PRNGKeyArray, *given: object
 ) -> T:
-    """`work(program, values, key, *given)` for one draw after another, stacked."""
+    """`work(program, values, key, *given)` for each draw, stacked."""
     keys = jax.random.split(key, len(next(iter(draws.values()))))
-    return jax.lax.map(lambda each: work(program, *each, *given), (draws, keys))
+    return map_rows(lambda each: work(program, *each, *given), (draws, keys))

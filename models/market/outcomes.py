@@ -19,6 +19,7 @@ from demandzoo.kernels.market.demand import (
 )
 from demandzoo.kernels.market.nests import NestedLogit
 from demandzoo.kernels.market.supply import equilibrium, implied_costs
+from demandzoo.kernels.memory import map_rows
 from demandzoo.models.market.inputs.data import Arrays, Markets
 from demandzoo.models.market.messages import step
 from demandzoo.models.tables.errors import DataError
@@ -101,7 +102,7 @@ def spread(rows: Array | np.ndarray, data: Markets) -> Array:
 
 
 def each_market(work: Callable[..., T], data: Markets, tastes: Tastes, *padded: Padded) -> T:
-    """Stack `work(consumers, prices, firms, *padded)` over markets, in turn to save memory."""
+    """Stack `work(consumers, prices, firms, *padded)` over markets."""
 
     def one(market: tuple[Arrays, Tastes, tuple[Array, ...]]) -> T:
         arrays, tastes, rest = market
@@ -115,7 +116,7 @@ def each_market(work: Callable[..., T], data: Markets, tastes: Tastes, *padded: 
     def group(size: int, markets: tuple[int, ...]) -> T:
         arrays, tastes, rest = jax.tree.map(lambda x: x[np.array(markets)], inputs)
         narrow = arrays.narrowed(size)
-        results = jax.lax.map(
+        results = map_rows(
             jax.checkpoint(one) if large else one, (narrow, tastes, [x[:, :size] for x in rest])
         )
         padding = ((0, 0), (0, data.arrays.sold.shape[1] - size))

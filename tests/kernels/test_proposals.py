@@ -1,30 +1,16 @@
 """The search for a mode, and the proposals that are fitted about it."""
 
-from collections import deque
-
 import jax
 import numpy as np
 import pytest
 from checks import assert_mean
 from scipy import stats
-from scipy.optimize import LbfgsInvHessProduct
 
-from demandzoo.kernels.approximations.modes import Mode, _lbfgs_step
+from demandzoo.kernels.approximations.modes import Mode
 from demandzoo.kernels.approximations.proposal import efficiency, fit_proposal
 from demandzoo.kernels.approximations.warp import MOST_WARPED, Warp
 
 pytestmark = pytest.mark.usefixtures("x64")
-
-
-def test_the_step_uphill_is_that_of_scipys_lbfgs():
-    rng = np.random.default_rng(0)
-    steps, root, gradient = rng.normal(size=(5, 7)), rng.normal(size=(7, 7)), rng.normal(size=7)
-    falls = steps @ root @ root.T + rng.normal(size=(5, 7))
-    scale = steps[-1] @ falls[-1] / (falls[-1] @ falls[-1])
-    expected = scale * LbfgsInvHessProduct(steps, scale * falls).matvec(gradient)
-    np.testing.assert_allclose(
-        _lbfgs_step(gradient, deque(zip(steps, falls, strict=True))), expected
-    )
 
 
 def bent_funnel(points):

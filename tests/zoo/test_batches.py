@@ -10,7 +10,7 @@ from checks import Toy, Z
 from small_models import kuhn_tucker, market, panel, tariffs, translog
 
 import demandzoo as dz
-from demandzoo.kernels.approximations.modes import value_and_gradient_of
+from demandzoo.kernels.approximations.climbing import evaluate
 from demandzoo.models.block_rate.inference.tiled import Tiled
 from demandzoo.run import jobs
 
@@ -121,8 +121,6 @@ def test_padding_and_tiles_leave_the_posterior_as_it_is(x64):
     plain = dataclasses.replace(padded, data=model.data, counts={})
     assert len(padded.data.free) > 9001
     point = np.random.default_rng(0).uniform(-0.5, 0.5, plain.size)
-    expected = np.append(*value_and_gradient_of(plain)(point))
+    expected = np.append(*evaluate(plain, [point])[1:])
     for target in (padded, Tiled.of(padded)):
-        np.testing.assert_allclose(
-            np.append(*value_and_gradient_of(target)(point)), expected, rtol=1e-9
-        )
+        np.testing.assert_allclose(np.append(*evaluate(target, [point])[1:]), expected, rtol=1e-9)

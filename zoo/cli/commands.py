@@ -60,6 +60,9 @@ def _cluster_options() -> list[click.Option]:
         ),
         click.Option(["--processes"], type=int, help="How many processes there are."),
         click.Option(["--process-id"], type=int, help="Which one this is, from 0."),
+        click.Option(
+            ["--gpu"], type=int, multiple=True, help="This process's GPU, if several share a host."
+        ),
     ]
 
 
@@ -74,8 +77,11 @@ def fit_command(name: str) -> click.Command:
             raise DataError("--strict needs the checks that --no-checks turns off. Keep one.")
         cluster = [keywords.pop(name) for name in ("coordinator", "processes", "process_id")]
         has_other_processes = distributed or bool(cluster[0])
+        gpus = list(keywords.pop("gpu"))
         if has_other_processes:
-            devices.connect(*cluster)
+            devices.connect(*cluster, gpus or None)
+        elif gpus:
+            raise DataError("--gpu is for a run of several processes. Set CUDA_VISIBLE_DEVICES.")
         echo = click.echo if devices.leads() else lambda *_, **__: None
         require_writable(out, [*saving.FILES, checkpoints.FILE])
         model = family(**{option.name: keywords.pop(str(option.name)) for option in for_model})

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from tqdm.auto import tqdm
 
 from demandzoo.kernels.cores import across_cores, compiled
+from demandzoo.kernels.memory import accelerator_memory
 from demandzoo.kernels.samplers.sampler import Report, Sampler
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.tables.errors import DataError
@@ -24,10 +25,16 @@ _PIECE_SECONDS = 0.5
 _PIECE_BYTES = 2**25
 _OWN_WARMUP = 50  # steps that each of many chains takes apart from its family
 _DATA = re.compile(r"\.(data|counts\[)")  # in the name of an array that is not saved
+_PROPOSALS = 2**13  # at once over all chains, which is enough to fill an accelerator
 _BLOCK = 16  # chains in one call, when there are many on a CPU
 
 
 _advance_group = compiled(advance_group, "layout")
+
+
+def _steps_at_once(chains: int) -> int:
+    """For a sampler that takes its steps in blocks. Many chains take few steps each."""
+    return int(np.clip(_PROPOSALS // chains, 8, 256 if accelerator_memory() else 64))
 
 
 class Misfit(DataError):
@@ -93,7 +100,7 @@ class Chains:
         self.count = chains
         if method == "auto" and self.method == "cores" and chains >= MANY_CHAINS:
             self.method = "blocks"
-        self.rows = rows if self.method in ("rows", "vmap") else 0
+        self.rows = rows if self.method == "rows" else 0
         self.seed = np.int64(seed)
         self.warmup = warmup
         self.thin = thin
@@ -116,7 +123,7 @@ class Chains:
         shapes = jax.tree.leaves(jax.eval_shape(report, self.states[0]))
         self.numbers = len(self.groups) * sum(leaf.size for leaf in shapes)  # kept for each draw
         room = int(np.clip(_PIECE_BYTES // (8 * self.numbers), 1, room))
-        self.layout = Layout(self.method, self.rows, warmup, room)
+        self.layout = Layout(self.method, self.rows, warmup, room, _steps_at_once(chains))
         self.seconds = {"compile": time.perf_counter() - began, "warmup": 0.0, "sampling": 0.0}
 
     def compile(self) -> None:

@@ -43,12 +43,15 @@ def _error_of_mean(draws: np.ndarray) -> np.ndarray:
     return draws.std((1, 2), ddof=1) / np.sqrt(_mean_size(draws))
 
 
-def convergence(parameters: dict[str, np.ndarray]) -> pd.DataFrame:
-    """Bulk and tail effective sample sizes and R-hat, from [chain, draw] arrays."""
+def convergence(parameters: dict[str, np.ndarray], nested: bool = False) -> pd.DataFrame:
+    """Bulk and tail effective sample sizes and R-hat, from [chain, draw] arrays.
+
+    The R-hat is `nested` if that is asked for, and for many short chains.
+    """
     draws = np.stack(list(parameters.values())).astype(float)
     chains, length = draws.shape[1:]
     moved = np.ptp(draws, axis=2) > 0
-    if chains >= MANY_CHAINS and length < LEAST_DRAWS:
+    if nested or (chains >= MANY_CHAINS and length < LEAST_DRAWS):
         r_hat = _by_parameter(lambda x: statistics.nested_r_hat(x, FAMILIES), draws)
         frozen = moved.mean(1) < 0.9  # a few short chains may stand still by chance
     else:

@@ -1,7 +1,6 @@
 """Where the chains run: on cores, vmapped on one device, or over a mesh of devices and hosts."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -11,26 +10,33 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
+from demandzoo.kernels.memory import accelerator_memory, in_batches, map_rows
 from demandzoo.models.tables.errors import DataError
+from demandzoo.models.tables.limits import memory
 
 T = TypeVar("T")
 METHODS = ("auto", "cores", "vmap", "devices", "rows")
 _AXIS = "devices"
-_MOST_CELLS = 2**22  # chains × rows that are vmapped at once, which bounds the memory
 
 
 class LostProcess(RuntimeError):
     """Another process of a distributed run has stopped answering."""
 
 
-def connect(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
-    """Join a distributed run. What is left out is read from Slurm or Open MPI."""
+def connect(
+    coordinator: str | None, processes: int | None, process_id: int | None, gpus: list[int] | None
+) -> None:
+    """Join a distributed run. What is left out is read from Slurm or Open MPI.
+
+    `gpus` are the numbers of those that this process takes, where several share a host.
+    """
     local = (coordinator or "").startswith(("127.", "localhost:"))
     try:
         jax.distributed.initialize(
             coordinator,
             processes,
             process_id,
+            local_device_ids=gpus,
             heartbeat_timeout_seconds=30,
             coordinator_bind_address=coordinator if local else None,
         )
@@ -70,6 +76,21 @@ def watching_others() -> Iterator[None]:
         ) from None
 
 
+@contextlib.contextmanager
+def explaining_memory() -> Iterator[None]:
+    """Say what to do if an accelerator runs out of memory. The host's is checked beforehand."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if "RESOURCE_EXHAUSTED" not in str(error) or not (limit := accelerator_memory()):
+            raise
+        raise DataError(
+            f"This fit needs more than the {limit / 1e9:,.1f} GB that JAX may use on the "
+            f"{jax.local_devices()[0].device_kind}. Free the device of other work, fit a sample of "
+            "the data, or set JAX_PLATFORMS=cpu."
+        ) from error
+
+
 def agreed(tree: T) -> T:
     """The leading process's values, on the host of every process."""
     if jax.process_count() == 1:
@@ -91,14 +112,9 @@ def on_every_device(tree: T) -> T:
     return jax.tree.map(place, tree)
 
 
-def _together(one: Callable[..., T]) -> Callable[..., T]:
-    if jax.default_backend() == "cpu":
-        return lambda chains, states: jax.lax.map(lambda each: one(*each), (chains, states))
-    return jax.vmap(one)
-
-
-def vmapped_at_once(rows: int) -> int:
-    return max(_MOST_CELLS // max(rows, 1), 1)
+def vmapped(function: Callable[[Any], T], rows: object) -> T:
+    """`jax.vmap`, over as many rows at once as the device has memory for."""
+    return in_batches(function, rows, accelerator_memory() or memory())
 
 
 def over_chains(
@@ -113,9 +129,7 @@ def over_chains(
     if method == "cores":
         return work(shared, chains, states)
     if method == "vmap":
-        if len(chains) <= (size := vmapped_at_once(rows)):
-            return jax.vmap(work, (None, 0, 0))(shared, chains, states)
-        return jax.lax.map(lambda each: work(shared, *each), (chains, states), batch_size=size)
+        return vmapped(lambda each: work(shared, *each), (chains, states))
     if method == "blocks":
         return jax.lax.map(lambda each: work(shared, *each), (chains, states))
 
@@ -127,7 +141,7 @@ def over_chains(
         )
 
     def group(shared: object, chains: jax.Array, states: object) -> T:
-        return _together(functools.partial(work, shared))(chains, states)
+        return map_rows(lambda each: work(shared, *each), (chains, states))
 
     if method == "rows":  # XLA then divides all work on those rows among the devices
         found = group(jax.tree.map(split_rows, shared), chains, states)

@@ -60,7 +60,7 @@ def _advance_batch(
         return jax.lax.map(lambda group: advance(*group), (groups, by_group))
 
     if layout.method == "vmap":
-        return jax.vmap(one)((shared, states))
+        return devices.vmapped(one, (shared, states))
     return jax.lax.map(one, (shared, states))
 
 
@@ -139,7 +139,7 @@ class _Queues:
     def _size(self, run: Chains) -> int:
         """On a CPU, batches are kept small enough for every core to get several."""
         if run.method == "vmap":
-            return min(self.expected, _MOST_VMAPPED, devices.vmapped_at_once(run.count * run.rows))
+            return min(self.expected, _MOST_VMAPPED)
         return int(np.clip(self.expected // (4 * core_count()), 1, _MOST_IN_TURN))
 
     def add(self, place: int, request: Request) -> None:

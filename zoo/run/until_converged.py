@@ -59,7 +59,7 @@ def carry_on(
 ) -> Saved:
     """Fit one model, from the start or from `earlier` progress, which may be a finished fit's."""
     job = fit_job(model, options, folder, earlier)
-    with numerics():
+    with numerics(), devices.explaining_memory():
         while True:
             try:
                 request = next(job)

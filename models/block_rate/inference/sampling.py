@@ -106,6 +106,9 @@ class BlockRateSampling(Sampling):
         counts = {"quantity": np.bincount(places) * 1.0}
         return self._padded(dataclasses.replace(whole, data=take_rows(data, firsts), counts=counts))
 
+    def untuned(self) -> Target:
+        return self.target()
+
     def _padded(self, target: Target) -> Target:
         """The target with bills of no weight added, up to a size that shares compilations."""
         if not self.settings.pads_bills or jax.device_count() > 1:

@@ -4,17 +4,15 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, TypeVar, cast
 
-import jax
 import numpy as np
 
+from demandzoo.kernels.approximations.climbing import evaluate
 from demandzoo.kernels.approximations.modes import (
     Mode,
-    constrain,
+    constrain_each,
     differing_in,
     find_modes,
-    value_and_gradient_of,
 )
-from demandzoo.kernels.layouts import Numbers
 from demandzoo.kernels.posterior import Posterior
 from demandzoo.models.block_rate.heterogeneity import heterogeneity_of
 from demandzoo.models.block_rate.inference.absorbing import Absorbing, conditions
@@ -43,19 +41,18 @@ def relabelled(
     shapes = {site.name: site.shape for site in target.sites}
     if any(np.shape(target.data.components) != shapes.get(name) for name in MIXTURE_SITES):
         return modes
-    value_and_gradient = value_and_gradient_of(outer or target)
-    starts = []
+    swapped = []
     for mode in modes:
         free = target.split(mode.position)
         log_weight = np.append(0, free["component_weight"])
         order = np.argsort(-log_weight)
         free |= {name: free[name][order] for name in MIXTURE_SITES[1:]}
         free["component_weight"] = log_weight[order[1:]] - log_weight[order[0]]
-        start = np.append(target.join(free), mode.position[target.size :])
-        is_symmetric = (
-            value_and_gradient(start)[0] > mode.log_density - 1e-3
-        )  # an edited prior may tell them apart
-        starts.append(start if is_symmetric else mode.position)
+        swapped.append(np.append(target.join(free), mode.position[target.size :]))
+    # An edited prior may tell the components apart.
+    least = np.array([mode.log_density for mode in modes]) - 1e-3
+    is_symmetric = evaluate(outer or target, swapped).log_density > least
+    starts = np.where(is_symmetric[:, None], swapped, [mode.position for mode in modes])
     return find_modes(
         outer or target, starts, np.random.default_rng(0), target.size, least_gain=least_gain
     )
@@ -88,7 +85,7 @@ def with_narrow_bend(
 
     `factor` is how much narrower the posterior will be on all the bills.
     """
-    target = jax.device_put(inner_target(posterior))
+    target = inner_target(posterior)
     sites = {site.name: site for site in target.sites}
     bent = bent_site(sites)
     real = bent == BY_LEVEL or Site(bent, (), (), "real") in target.sites
@@ -97,11 +94,12 @@ def with_narrow_bend(
     rng = np.random.default_rng(0)
     best = modes[0]
     points = best.position + rng.normal(size=(30, target.size)) @ best.root.T
-    spread = np.std([constrain(target, point)[bent] for point in points], axis=0).min()
-    starts = []
-    for mode in modes:
-        elasticity = constrain(target, mode.position)[bent]
-        starts.append(target.join(target.split(mode.position) | {bent: elasticity}))
+    elasticities = constrain_each(target, [*points, *(mode.position for mode in modes)])[bent]
+    spread = elasticities[: len(points)].std(0).min()
+    starts = [
+        target.join(target.split(mode.position) | {bent: elasticity})
+        for mode, elasticity in zip(modes, elasticities[len(points) :], strict=True)
+    ]
     posterior = _retuned(posterior, bend=np.float64(0.3 * factor * spread))
     return posterior, find_modes(posterior, starts, rng, root=best.root, least_gain=least_gain)
 
@@ -136,20 +134,18 @@ def with_standard_effects(posterior: P, modes: list[Mode]) -> tuple[P, list[Mode
     position, _, root = modes[0]
     position = position[: target.size]
     head = target.size - len(absorbing.offset)
-    placed = jax.device_put(target)
-
-    def given(position: np.ndarray) -> dict[str, Numbers]:
-        return conditions(jax.device_get(constrain(placed, position)), target.split(position))
-
-    def joined(position: np.ndarray) -> np.ndarray:
-        return np.concatenate(list(given(position).values()))
-
+    positions = np.vstack([position, position + 1e-4 * root.T[:head]])
+    values = constrain_each(target, positions)
+    given = [
+        conditions({name: x[row] for name, x in values.items()}, target.split(each))
+        for row, each in enumerate(positions)
+    ]
     # Both are linear in the standard normals of the mode's approximation, so this is a regression.
-    at_mode = joined(position)
-    rises = np.array([joined(position + 1e-4 * step) - at_mode for step in root.T[:head]]) / 1e-4
+    at_mode, *moved = (np.concatenate(list(each.values())) for each in given)
+    rises = (np.array(moved) - at_mode) / 1e-4
     slope = np.linalg.lstsq(rises, root[head:, :head].T, rcond=1e-6)[0].T
     left = np.hstack([root[head:, :head] - slope @ rises.T, root[head:, head:]])
-    sizes = {name: len(x) for name, x in given(position).items()}
+    sizes = {name: len(x) for name, x in given[0].items()}
     more = np.split(absorbing.root @ slope, np.cumsum(list(sizes.values()))[:-1], axis=1)
     slopes = dict(zip(sizes, more, strict=True))
     for name, old in absorbing.slopes.items():

@@ -16,6 +16,7 @@ from demandzoo.kernels.block_rate.welfare import (
     expected_bill,
 )
 from demandzoo.kernels.layouts import Numbers, Schedule
+from demandzoo.kernels.memory import map_rows
 from demandzoo.kernels.trees import Values
 from demandzoo.models.block_rate.inputs.data import (
     BillData,
@@ -140,7 +141,7 @@ def _mean_loss(
         return bills[1] - bills[0] + beyond
 
     nodes = jnp.linspace(-6, 6, 49)  # in sds of v
-    return jax.nn.softmax(-(nodes**2) / 2) @ jax.lax.map(jax.checkpoint(at_taste), nodes)
+    return jax.nn.softmax(-(nodes**2) / 2) @ map_rows(jax.checkpoint(at_taste), nodes)
 
 
 @functools.partial(jax.jit, static_argnames=("program", "welfare"))

@@ -26,7 +26,7 @@ class FromAGuess(Sampling):
         raise NotImplementedError
 
     def search(self, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
-        target = self.definition.plain_target()
+        target = self.untuned()
         free = unconstrain(target.program, target.data, self.guess())
         return target, with_rivals(target, mode_near(target, target.join(free), rng), rng)
 

@@ -19,7 +19,7 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.distributions.transforms import Transform
 
-from demandzoo.kernels.cores import with_static
+from demandzoo.kernels.cores import full_precision, with_static
 from demandzoo.kernels.layouts import STATIC
 from demandzoo.kernels.samplers.conjugate import Covariance, Gaussian, Interval, Scale
 from demandzoo.kernels.samplers.metropolis import metropolis
@@ -301,5 +301,6 @@ class GibbsStep:
                 f"This step moves {list(self.sites)}, and was given {list(gibbs_sites)}. "
                 "Give it `list(step.sites)`."
             )
-        moved = self.move(rng_key, jax.tree.map(jnp.asarray, {**hmc_sites, **gibbs_sites}))
+        with full_precision():
+            moved = self.move(rng_key, jax.tree.map(jnp.asarray, {**hmc_sites, **gibbs_sites}))
         return {name: moved[name] for name in self.sites}

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from numpyro.infer import NUTS, init_to_value
-from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.infer.hmc import HMCState
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from demandzoo.kernels.cores import numerics
+from demandzoo.kernels.cores import full_precision, numerics
 from demandzoo.kernels.samplers.sampler import Plan, Sampler
 from demandzoo.kernels.trees import Values, new_views
 from demandzoo.models.common.inference.sampling import Sampling
@@ -24,6 +23,9 @@ from demandzoo.models.tables.errors import DataError
 
 Arguments = tuple[object, ...]
 Keywords = Mapping[str, object] | None
+# The keyword by which NumPyro's Gibbs kernels pass the sites that they hold. NumPyro 0.21, which
+# GPU images often carry, has no constant for it.
+GIBBS_SITES_KWARG = "_gibbs_sites"
 
 
 class KernelState(NamedTuple):
@@ -137,7 +139,8 @@ class Kernel(MCMCKernel):
             before = KernelState({}, {}, jnp.array(False), jnp.array(-1), None, key, flag)
             return self._state(sampler, inner, before, rest)
 
-        state = jax.jit(first_state if is_prng_key(rng_key) else jax.vmap(first_state))(rng_key)
+        with full_precision():
+            state = jax.jit(first_state if is_prng_key(rng_key) else jax.vmap(first_state))(rng_key)
         if held is None:
             return state
         start = self._sampling.start()  # other blocks read this before the sampler's first move
@@ -148,9 +151,12 @@ class Kernel(MCMCKernel):
     def sample(
         self, state: KernelState | HMCState, model_args: Arguments, model_kwargs: Keywords
     ) -> KernelState | HMCState:
-        if self._block:
-            return self._block.sample(state, model_args, model_kwargs)
-        data = self._other_data(model_args, model_kwargs)
+        with full_precision():
+            if self._block:
+                return self._block.sample(state, model_args, model_kwargs)
+            return self._next(state, self._other_data(model_args, model_kwargs))
+
+    def _next(self, state: KernelState, data: object | None) -> KernelState:
         sampler = self._on(data, second=state.other_data is not None)
 
         def advance(state: KernelState) -> KernelState:

@@ -102,9 +102,13 @@ class Sampling:
             values = constrain(dataclasses.replace(target, hidden=()), modes[0].position)
         return {site.name: np.array(values[site.name]) for site in self.definition.sites}
 
+    def untuned(self) -> Target:
+        """The posterior of every site in the family's coordinates, before `search` tunes them."""
+        return self.definition.plain_target()
+
     def search(self, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
-        """The posterior of every site in the family's coordinates, and its modes."""
-        target = self.definition.plain_target()
+        """`untuned`, with the constants of its coordinates set, and its modes."""
+        target = self.untuned()
         return target, find_modes(target, rng.uniform(-1, 1, (4, target.size)), rng)
 
     def search_warnings(self) -> list[str]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from demandzoo.kernels.approximations.modes import constrain
 from demandzoo.kernels.cores import with_static
+from demandzoo.kernels.memory import map_rows
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.checks import Check
 from demandzoo.models.common.inputs import Program
@@ -49,7 +50,7 @@ class _Instrumented(NamedTuple):
 @with_static("program")
 def _shares_at(program: Program, values: Values, data: Markets) -> jax.Array:
     drawn = observed(run(program, values, jax.random.key(0), data))
-    return jax.lax.map(lambda market: market.shares, drawn)
+    return map_rows(lambda market: market.shares, drawn)
 
 
 class LikelihoodInspection(Inspection):

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from typing import ClassVar
 
-import jax
 import numpy as np
 
 from demandzoo.kernels.approximations.modes import Mode, constrain_each, find_modes, scatter
@@ -45,18 +44,23 @@ class MarketSampling(Sampling):
             return target, find_modes(target, definition.first_step.modes, rng)
         return target, search.modes_of(target, definition.inputs.products.markets, rng)
 
-    def search(self, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
+    def untuned(self) -> Target:
         """Every site in one vector, with any latent nodes last."""
-        target, modes = self.given_nodes
+        target = self._target
         if not self.definition.data.latent_nodes:
-            return target, modes
-        tuning = dict(target.tuning)
-        nodes = np.ravel(tuning.pop("nodes"))
+            return target
+        tuning = {name: value for name, value in target.tuning.items() if name != "nodes"}
         sites = tuple(
             s._replace(free_shape=s.shape) if s.name == "nodes" else s for s in target.sites
         )
-        whole = dataclasses.replace(target, sites=sites, tuning=tuning)
-        return whole, [mode._replace(position=np.append(mode.position, nodes)) for mode in modes]
+        return dataclasses.replace(target, sites=sites, tuning=tuning)
+
+    def search(self, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
+        target, modes = self.given_nodes
+        if self.definition.data.latent_nodes:
+            nodes = target.tuning["nodes"]
+            modes = [mode._replace(position=np.append(mode.position, nodes)) for mode in modes]
+        return self.untuned(), modes
 
     def preferred(self) -> list[str]:
         if search.fitted_coordinates(self._target) is None:
@@ -127,7 +131,7 @@ class MarketSampling(Sampling):
         papers_sites = [*gibbs.parameters(definition.data), "nodes", "mean_utility"]
         added = added_sites(definition, papers_sites)
         target, modes = self.given_nodes
-        starts = jax.device_get(constrain_each(target, scatter(target, modes, rng)))
+        starts = constrain_each(target, scatter(target, modes, rng))
         return gibbs.Gibbs(target, starts, order, added, definition.is_shipped)
 
     def gibbs_steps(self) -> dict[str, GibbsStep]:

@@ -1,12 +1,14 @@
 """Choosing coordinates for the data at hand, and finding a start with positive costs."""
 
+import itertools
 import math
 from typing import Self
 
 import jax
 import numpy as np
 
-from demandzoo.kernels.approximations.modes import NO_START, Mode, find_modes, value_and_gradient_of
+from demandzoo.kernels.approximations.climbing import evaluate
+from demandzoo.kernels.approximations.modes import NO_START, Mode, find_modes
 from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.trees import pytree
 from demandzoo.models.common.inputs import Program
@@ -137,14 +139,16 @@ def _rising_price_tastes(target: Target, spread: float) -> list[np.ndarray]:
 def modes_of(target: Target, markets: list[str], rng: np.random.Generator) -> list[Mode]:
     """The likelihood's modes. Costs turn positive as the price taste grows, so starts raise it."""
     data = target.data
-    value_and_gradient = value_and_gradient_of(target)
     spreads = [0.3, 1.0] if len(data.on_price) else [0.3]
     if data.arrays.sold.size * data.arrays.income.shape[1] >= 100_000:
         spreads = [0.5]
     starts = []
     for spread in spreads:
         tries = _rising_price_tastes(target, spread)
-        feasible = (n for n, start in enumerate(tries) if value_and_gradient(start)[0] > -np.inf)
+        # Later tries are seldom needed, and their shares can be slow to invert.
+        in_pairs = (evaluate(target, tries[n : n + 2]).log_density for n in range(0, len(tries), 2))
+        log_densities = itertools.chain.from_iterable(in_pairs)
+        feasible = (n for n, log_density in enumerate(log_densities) if log_density > -np.inf)
         first = next(feasible, None)
         if first == 0:
             starts.append(tries[0])

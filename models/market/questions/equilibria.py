@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from demandzoo.kernels.market.conduct import NewConduct, Owners, conduct_after
 from demandzoo.kernels.market.demand import Square
 from demandzoo.kernels.market.supply import costs_for, equilibrium
+from demandzoo.kernels.memory import map_rows
 from demandzoo.kernels.trees import Values
 from demandzoo.models.common.inputs import Program
 from demandzoo.models.market.inputs.data import Arrays, Markets
@@ -80,7 +81,7 @@ def offsetting(
     program: Program, values: Values, key: PRNGKeyArray, data: Markets, change: Change
 ) -> Values:
     drawn = observed(run(program, values, key, data))
-    return jax.lax.map(lambda x: _offsetting(*x), (drawn, data.arrays.ownership, change))
+    return map_rows(lambda x: _offsetting(*x), (drawn, data.arrays.ownership, change))
 
 
 def _redesigned(
@@ -134,7 +135,7 @@ def changed(
         mean_utility = jnp.where(added, entrants.mean_utility, after.mean_utility)
         costs = jnp.where(added, entrants.costs, after.costs)
         after = dataclasses.replace(after, mean_utility=mean_utility, costs=costs)
-    results = jax.lax.map(lambda x: _compared(*x), (before, after, data.arrays.ownership, change))
+    results = map_rows(lambda x: _compared(*x), (before, after, data.arrays.ownership, change))
     if data.sales is not None:
         results["size"] = (traced.only("log_multinomial") or traced).data.market_size
     return results | {"liking_prices": share_liking_prices(before)}
@@ -153,7 +154,7 @@ def response(program: Program, values: Values, data: Markets, policy: Policy) ->
         held=jnp.zeros(sold.shape, bool),
         prices=jnp.full(sold.shape, jnp.nan),
     )
-    new, flags = jax.lax.map(lambda x: _solved(*x), (drawn, data.arrays.ownership, change))
+    new, flags = map_rows(lambda x: _solved(*x), (drawn, data.arrays.ownership, change))
     # The likelihood takes the observed prices for an equilibrium, whatever the second derivatives.
     unmoved = (jnp.isclose(new["price"], drawn.prices, rtol=1e-4) | ~sold).all(1)
     missing = jnp.where(flags["converged"] & (flags["maximum"] | unmoved), 0, jnp.nan)

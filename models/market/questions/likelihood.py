@@ -6,6 +6,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from demandzoo.kernels.market.demand import share_root
+from demandzoo.kernels.memory import map_rows
 from demandzoo.kernels.trees import Values
 from demandzoo.models.common.inputs import Program
 from demandzoo.models.market.inputs.data import Markets
@@ -55,7 +56,7 @@ def _precision_root(traced: Run) -> Float[Array, "market product product"]:
         counts = size * (jnp.diag(1 / jnp.where(sold, shares, 1)) + 1 / (1 - shares.sum()))
         return jnp.linalg.cholesky(jacobian @ counts @ jacobian + jnp.diag(prior + ~sold))
 
-    return jax.lax.map(one, (observed(traced), prior, traced.data.market_size))
+    return map_rows(one, (observed(traced), prior, traced.data.market_size))
 
 
 def by_market(program: Program, values: Values, key: PRNGKeyArray, data: Markets) -> ByMarket:
@@ -80,5 +81,5 @@ def by_market(program: Program, values: Values, key: PRNGKeyArray, data: Markets
     root = _precision_root(traced)
     centre = jax.lax.scan(newton_step, spread(values["mean_utility"], data), length=2)[0]
     standard = jax.random.normal(jax.random.fold_in(key, 1), (_PAIRS, *sold.shape))
-    log_mean = jax.nn.logmeanexp(jax.lax.map(log_weight, jnp.concatenate([standard, -standard])), 0)
+    log_mean = jax.nn.logmeanexp(map_rows(log_weight, jnp.concatenate([standard, -standard])), 0)
     return log_mean - jnp.log(jnp.diagonal(root, 0, 1, 2)).sum(1)

@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.market.demand import Square
 from demandzoo.kernels.market.supply import quantity_slopes
+from demandzoo.kernels.memory import map_rows
 from demandzoo.kernels.trees import Values
 from demandzoo.models.common.inputs import Program
 from demandzoo.models.market.inputs.data import Markets
@@ -31,7 +32,7 @@ def by_price_term(program: Program, values: Values, traced: Run) -> Array:
         slopes = quantity_slopes(drawn.choice, drawn.utility, weight, drawn.prices, drawn.form)
         return slopes * drawn.prices[None] / drawn.quantities[:, None]
 
-    return jax.lax.map(one, observed(traced))
+    return map_rows(one, observed(traced))
 
 
 def by_program(program: Program, values: Values, traced: Run) -> Array:
@@ -83,7 +84,7 @@ def describe(
     """The draw behind each table by product or by market."""
     traced = run(program, values, key, data)
     drawn = observed(traced)
-    outcomes = jax.lax.map(lambda market: outcomes_of(market, market.profit_weights), drawn)
+    outcomes = map_rows(lambda market: outcomes_of(market, market.profit_weights), drawn)
     return {
         "own_elasticities": jnp.diagonal(elasticities(program, values, traced), 0, 1, 2),
         "costs": drawn.costs,
@@ -100,13 +101,13 @@ def substitution(
 ) -> Values:
     """The draw behind each table by pair of products."""
     traced = run(program, values, key, data)
-    quantities = jax.lax.map(lambda drawn: drawn.quantities, observed(traced))
+    quantities = map_rows(lambda drawn: drawn.quantities, observed(traced))
     return {"elasticities": elasticities(program, values, traced), "quantities": quantities}
 
 
 def forecast(program: Program, values: Values, key: PRNGKeyArray, data: Markets) -> Values:
     """Shares at the given prices, with new demand shocks."""
-    return {"shares": jax.lax.map(lambda one: one.shares, generated(program, values, key, data))}
+    return {"shares": map_rows(lambda one: one.shares, generated(program, values, key, data))}
 
 
 def forecast_prices(program: Program, values: Values, key: PRNGKeyArray, data: Markets) -> Values:

@@ -19,7 +19,7 @@ from demandzoo.models.market.tracing.runs import Run, run
 
 @pytree
 class Drawn:
-    """All markets in one draw. Its properties are for one market, as `jax.lax.map` gives it."""
+    """All markets in one draw. Its properties are for one market, as `map_rows` gives it."""
 
     arrays: Arrays
     tastes: Tastes

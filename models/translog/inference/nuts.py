@@ -8,15 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from demandzoo.kernels.approximations.modes import (
-    NO_START,
-    Mode,
-    climb,
-    feasible,
-    normal_root,
-    scatter,
-    value_and_gradient_of,
-)
+from demandzoo.kernels.approximations.climbing import climb
+from demandzoo.kernels.approximations.modes import Mode, feasible, normal_root, scatter
 from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.posterior import LogDensity, Position
 from demandzoo.kernels.samplers.held import HeldNuts, Paths
@@ -25,7 +18,6 @@ from demandzoo.kernels.samplers.transition import NutsState, Point
 from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.common.programs import recorded
 from demandzoo.models.common.target import Target
-from demandzoo.models.tables.errors import DataError
 from demandzoo.models.translog.inference.coordinates import held_of
 
 
@@ -54,16 +46,13 @@ def settle(
 
     Without `redrawing`, the gaps keep the values that the target holds.
     """
-    if (point := feasible(value_and_gradient_of(target), position, rng)) is None:
-        raise DataError(NO_START)
+    [point] = feasible(target, [position], rng)
     for _ in range(12 if redrawing else 1):
         if redrawing:
             held = _next_held(jax.random.key(rng.integers(2**31)), target, point, 3)
             target = holding(target, jax.device_get(held))
-        point, log_density = climb(
-            value_and_gradient_of(target), point, steps=40 if redrawing else 200
-        )
-    return target, Mode(point, log_density, normal_root(value_and_gradient_of(target), point))
+        [point], [log_density], _ = climb(target, [point], steps=40 if redrawing else 200)
+    return target, Mode(point, float(log_density), normal_root(target, point))
 
 
 class Frame(NamedTuple):

@@ -123,9 +123,8 @@ class TranslogSampling(Sampling):
         program = self.definition.program
         data = self.definition.data
         values = coordinates.start(data, rng, spread)
-        place = coordinates.definite if self._factors_beta else coordinates.plain
         held = values["gap"] * np.asarray(coordinates.shares_per_gap(values, data))[data.zeros.good]
-        target = Target(program, self.definition.sites, place, data, {}, hidden=("gap",))
+        target = dataclasses.replace(self.untuned(), sites=self.definition.sites, tuning={})
         if quantiles:
             target = dataclasses.replace(target, tuning={"quantiles": jnp.ones(())})
             held = rng.uniform(0.2, 0.8, len(held))
@@ -146,12 +145,18 @@ class TranslogSampling(Sampling):
             slopes = np.asarray(constrain(target, mode.position)["centred_beta"])
         return target, mode
 
-    def search(self, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
+    def untuned(self) -> Target:
         """All sites in one vector, with the log gaps last."""
+        definition = self.definition
+        sites = tuple(sorted(definition.sites, key=lambda site: site.name == "gap"))
+        place = coordinates.definite if self._factors_beta else coordinates.plain
+        tuning = {"order": np.arange(len(definition.inputs.goods))} if self._factors_beta else {}
+        return Target(definition.program, sites, place, definition.data, {}, tuning, ("gap",))
+
+    def search(self, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
         target, mode = self._settle(rng, 0.3)
-        sites = tuple(sorted(self.definition.sites, key=lambda site: site.name == "gap"))
         tuning = {name: value for name, value in target.tuning.items() if name != "held"}
-        with_gaps = dataclasses.replace(target, sites=sites, tuning=tuning)
+        with_gaps = dataclasses.replace(self.untuned(), tuning=tuning)
         position = np.append(mode.position, np.log(target.tuning["held"]))[: with_gaps.size]
         return with_gaps, [mode._replace(position=position)]
 

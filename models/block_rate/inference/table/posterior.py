@@ -14,7 +14,6 @@ from demandzoo.kernels.approximations.modes import (
     comparable,
     constrain,
     find_modes,
-    value_and_gradient_of,
     within_reach,
 )
 from demandzoo.kernels.cores import across_cores, with_static
@@ -176,13 +175,12 @@ def _points(found: Found, rng: np.random.Generator) -> list[Values]:
     The sds set a table's resolution, so some points are as low in those as a draw is likely to be.
     """
     posterior, modes, _ = found
-    value_and_gradient = value_and_gradient_of(posterior)
     rivals = comparable(modes)
     steps = [(modes[0], step) for step in _towards_small_sds(posterior, modes[0])]
     for number in range(_POINTS - len(steps)):
         mode = rivals[number % len(rivals)]
         steps.append((mode, mode.root @ rng.normal(size=len(mode.root))))
-    positions = [within_reach(value_and_gradient, mode, step) for mode, step in steps]
+    positions = within_reach(posterior, [mode for mode, _ in steps], [step for _, step in steps])
     return posterior.values_at([*(mode.position for mode in rivals), *positions])
 
 

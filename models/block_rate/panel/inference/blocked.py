@@ -7,14 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from demandzoo.kernels.approximations.modes import (
-    NO_START,
-    Mode,
-    climb,
-    feasible,
-    normal_root,
-    value_and_gradient_of,
-)
+from demandzoo.kernels.approximations.climbing import climb
+from demandzoo.kernels.approximations.modes import Mode, feasible, normal_root
 from demandzoo.kernels.block_rate.effects import Latent
 from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.posterior import LogDensity, Position
@@ -33,7 +27,6 @@ from demandzoo.models.block_rate.panel.inference.pseudo_observations import (
 )
 from demandzoo.models.common.programs import recorded
 from demandzoo.models.common.target import Target
-from demandzoo.models.tables.errors import DataError
 
 
 @compiled
@@ -69,22 +62,18 @@ def stochastic_em(
 
     def iterate(target: Target, position: np.ndarray, count: int) -> _Progress:
         for _ in range(count):
-            position, value = climb(value_and_gradient_of(target), position, steps=12)
+            [position], [value], _ = climb(target, [position], steps=12)
             bound = value + float((target.tuning["held"] ** 2).sum()) / 2
             key = jax.random.key(rng.integers(2**31))
             pseudo, held = jax.device_get(_retuned(key, target, position))
             target = with_tuning(target, stand_in=pseudo, held=held)
         return _Progress(bound, target, position)
 
-    points = [feasible(value_and_gradient_of(target), start, rng) for start in starts]
-    usable = [point for point in points if point is not None]
-    if not usable:
-        raise DataError(NO_START)
+    usable = feasible(target, starts, rng)
     best = max((iterate(target, start, 3) for start in usable), key=lambda run: run.bound)
     best = iterate(best.target, best.position, 4)
-    value_and_gradient = value_and_gradient_of(best.target)
-    position, value = climb(value_and_gradient, best.position, steps=60)
-    return best.target, Mode(position, value, normal_root(value_and_gradient, position))
+    [position], [value], _ = climb(best.target, [best.position], steps=60)
+    return best.target, Mode(position, float(value), normal_root(best.target, position))
 
 
 class Effects(NamedTuple):

@@ -12,6 +12,7 @@ from scipy.special import logsumexp, ndtri
 
 from demandzoo.kernels.block_rate.effects import Latent, Normal, update_effects
 from demandzoo.kernels.cores import with_static
+from demandzoo.kernels.memory import map_rows
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.block_rate.heterogeneity import heterogeneity_of
@@ -114,12 +115,12 @@ def _integrals(program: Program, data: Panel, draws: Draws, pseudo: PseudoObserv
 
     def at_draw(values: Values) -> Array:
         normal, log_density = _household_density(program, data, values, pseudo)
-        log_densities = jax.lax.map(
+        log_densities = map_rows(
             lambda x: log_density(jnp.broadcast_to(x, normal.white.shape)), nodes
         )
         return jax.nn.logsumexp(log_densities + log_weight[:, None], 0) + normal.log_volume()
 
-    return jax.lax.map(at_draw, draws)
+    return map_rows(at_draw, draws)
 
 
 def integrate_effects(program: Program, data: Panel, draws: Draws) -> np.ndarray:

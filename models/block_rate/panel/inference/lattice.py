@@ -21,6 +21,7 @@ from demandzoo.kernels.approximations.modes import Mode, find_modes
 from demandzoo.kernels.block_rate.effects import lattice
 from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.layouts import STATIC, Numbers
+from demandzoo.kernels.memory import map_rows
 from demandzoo.kernels.normal import normal_logpdf
 from demandzoo.kernels.posterior import Position
 from demandzoo.kernels.trees import Values, pytree
@@ -114,7 +115,7 @@ class Lattice:
             by_bill = readings.shifted(shift[data.household]).log_prob(data.quantity)
             return data.by_household(by_bill).sum(1)
 
-        log_densities = jax.lax.map(bills, shifts) + normal_logpdf(
+        log_densities = map_rows(bills, shifts) + normal_logpdf(
             shifts, 0, prior_variance[None] ** 0.5
         )
         return shifts, log_densities + log_weights
@@ -153,7 +154,7 @@ def _refined_means(
 ) -> tuple[HouseholdMeans, Array]:
     """Means that match each shift's posterior, and the sd of the estimated log likelihood."""
     trace = target.inner.trace(parameters)[0]
-    shifts, terms = jax.lax.map(lambda row: target.terms(trace, row), scores)
+    shifts, terms = map_rows(lambda row: target.terms(trace, row), scores)
     chance = jax.nn.softmax(terms, (0, 1))
     mean = (chance * shifts).sum((0, 1))
     variance = (chance * (shifts - mean[None, None]) ** 2).sum((0, 1))

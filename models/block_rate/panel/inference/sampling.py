@@ -5,7 +5,6 @@ import functools
 import itertools
 from typing import ClassVar
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -44,6 +43,14 @@ def _hiding(sampler: Sampler, sites: tuple[str, ...]) -> Sampler:
     """The same sampler, whose draws leave out these sites."""
     target = dataclasses.replace(sampler.target, hidden=sites)
     return dataclasses.replace(sampler, target=target)  # type: ignore[type-var]
+
+
+def _with_free_effects(target: Target) -> Target:
+    """Every site in one vector, with the standardised effects last."""
+    tuning = dict(target.tuning)
+    held = tuning.pop("held")
+    sites = (*target.sites[:-1], target.sites[-1]._replace(free_shape=held.shape))
+    return dataclasses.replace(target, sites=sites, tuning=tuning, hidden=())
 
 
 class PanelSampling(BlockRateSampling):
@@ -99,14 +106,13 @@ class PanelSampling(BlockRateSampling):
         )
         return target, [mode]
 
+    def untuned(self) -> Target:
+        return _with_free_effects(self.target())
+
     def search(self, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
-        """Every site in one vector, with the standardised effects last."""
         target, [mode] = self._given_effects
-        tuning = dict(target.tuning)
-        held = tuning.pop("held")
-        sites = (*target.sites[:-1], target.sites[-1]._replace(free_shape=held.shape))
-        whole = dataclasses.replace(target, sites=sites, tuning=tuning, hidden=())
-        return whole, [mode._replace(position=np.append(mode.position, held))]
+        position = np.append(mode.position, target.tuning["held"])
+        return _with_free_effects(target), [mode._replace(position=position)]
 
     def search_warnings(self) -> list[str]:
         return []
@@ -217,7 +223,7 @@ class PanelSampling(BlockRateSampling):
         self.require("gibbs", *claims.SEPARABLE)
         target, modes = self._given_effects
         everything = dataclasses.replace(target, hidden=())
-        values = jax.device_get(constrain_each(everything, scatter(target, modes, rng)[:8]))
+        values = constrain_each(everything, scatter(target, modes, rng)[:8])
         starts = {site.name: values[site.name] for site in definition.sites}
         papers_priors = definition.is_shipped and definition.priors == "paper"
         relative = papers_priors and not self.data.kind.fixed_effects

@@ -24,6 +24,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from demandzoo.kernels.block_rate.interpolation import TAPS, interpolated_sums
 from demandzoo.kernels.cores import across_cores, with_static
 from demandzoo.kernels.layouts import STATIC
+from demandzoo.kernels.memory import map_rows
 from demandzoo.kernels.normal import normal_logpdf
 from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.block_rate.inference.table.cells import Shapes, shapes_of
@@ -214,7 +215,7 @@ class Households:
     def _scanned(self, at: _AtValues, moved: float) -> _Terms:
         """The terms at all the table's levels, as [household, node]."""
         firsts = moved + jnp.arange(0, len(self.table.levels), self.scan.length)
-        parts = jax.lax.map(lambda first: self._terms(at, self.scan, first), firsts)
+        parts = map_rows(lambda first: self._terms(at, self.scan, first), firsts)
         return _Terms(*(jnp.moveaxis(part, 0, 1).reshape(self.units, -1) for part in parts))
 
     def _greatest(self, by_window: Array) -> Array:
