@@ -84,7 +84,7 @@ def _over_batches(function: Wrapped, rows: object, size: int, start: Index, stop
             lambda x, part: dynamic_update_slice_in_dim(x, part, first, 0), found, new
         )
 
-    shapes = function.eval_shape(_shapes_of_a_row(rows))
+    shapes = jax.eval_shape(function, _shapes_of_a_row(rows))
     empty = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), shapes)
     return jax.lax.fori_loop(start // size, (stop + size - 1) // size, fill, empty)
 

@@ -13,6 +13,8 @@ from demandzoo.version import __version__ as __version__
 if TYPE_CHECKING:
     from demandzoo import plots as plots
     from demandzoo.batches import fit_many as fit_many
+    from demandzoo.benchmarks.catalogue import posteriors as posteriors
+    from demandzoo.benchmarks.known import posterior as posterior
     from demandzoo.caching import keep_compilations as keep_compilations
     from demandzoo.calibration import calibrate as calibrate
     from demandzoo.comparing import compare as compare
@@ -44,6 +46,8 @@ _HOMES = {
     "fit_many": "batches",
     "keep_compilations": "caching",
     "load": "loading",
+    "posterior": "benchmarks.known",
+    "posteriors": "benchmarks.catalogue",
     "read": "models.tables.files.reading",
     "simulate": "simulation",
 }

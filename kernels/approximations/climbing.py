@@ -171,7 +171,7 @@ def climb(
     whole_root = np.eye(max(len(given), min(starts.shape[1], _WHITENED)))
     whole_root[: len(given), : len(given)] = given
     task = _Task(target, whole_root, steps, float(least_gain))
-    return Points(*in_calls(_summits, task, starts, _MOST_ROWS, is_slow=steps > 0))
+    return Points._make(in_calls(_summits, task, starts, _MOST_ROWS, is_slow=steps > 0))
 
 
 def evaluate(target: Posterior, positions: Positions) -> Points:

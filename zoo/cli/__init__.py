@@ -10,6 +10,7 @@ import sys
 from collections.abc import Mapping
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import click
 
@@ -132,6 +133,47 @@ def source(model: str) -> None:
     """Print the model as one file, to edit and pass as --program."""
     programs = importlib.import_module("demandzoo.cli.programs")  # it loads pandas
     click.echo(programs.printed_source(model_class(model).default_program), nl=False)
+
+
+@main.command()
+@click.argument("names", nargs=-1, metavar="[POSTERIOR]...")
+@click.option("--list", "only_list", is_flag=True, help="List the posteriors, and run nothing.")
+@click.option(
+    "--samplers",
+    default="auto",
+    show_default=True,
+    help="With commas between them: those of `fit`, nuts for NumPyro's NUTS, or FILE.py:FUNCTION "
+    "for a function of (target, key, chains) that returns draws.",
+)
+@click.option("--chains", default="4", show_default=True, help="Counts, as in 4,64,1024.")
+@click.option(
+    "--coordinates",
+    default="tuned",
+    show_default=True,
+    help="tuned, plain or tuned,plain. They are for nuts and for your own samplers.",
+)
+@click.option("--device", help="A JAX platform, such as cpu or cuda. [default: JAX's choice]")
+@click.option("--seed", default=0, show_default=True, help="It fixes the starts and the draws.")
+@click.option(
+    "--time-limit",
+    type=click.FloatRange(0, min_open=True),
+    default=900,
+    show_default=True,
+    help="Seconds after which a run is stopped, and fails.",
+)
+@click.option("--out", type=Path, metavar="DIR", help="The folder for results.csv and report.html.")
+def benchmark(only_list: bool, **options: Any) -> None:
+    """Time and score samplers on posteriors with known answers (default: all).
+
+    A run that does not pass is a result, so the exit status is still 0.
+    """
+    benchmarking = importlib.import_module("demandzoo.cli.benchmarking")  # it loads pandas
+    if only_list:
+        benchmarking.list_posteriors()
+    elif options["out"] is None:
+        raise click.UsageError("Give --out DIR for the results, or --list.")
+    else:
+        benchmarking.benchmark(**options)
 
 
 _MODELS = {name: family.summary for name, family in FAMILIES.items()}

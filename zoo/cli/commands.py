@@ -75,11 +75,11 @@ def fit_command(name: str) -> click.Command:
     def run(out: Path, distributed: bool, strict: bool, **keywords: Any) -> None:
         if strict and not keywords["checks"]:
             raise DataError("--strict needs the checks that --no-checks turns off. Keep one.")
-        cluster = [keywords.pop(name) for name in ("coordinator", "processes", "process_id")]
-        has_other_processes = distributed or bool(cluster[0])
+        cluster = {name: keywords.pop(name) for name in ("coordinator", "processes", "process_id")}
+        has_other_processes = distributed or bool(cluster["coordinator"])
         gpus = list(keywords.pop("gpu"))
         if has_other_processes:
-            devices.connect(*cluster, gpus or None)
+            devices.connect(**cluster, gpus=gpus or None)
         elif gpus:
             raise DataError("--gpu is for a run of several processes. Set CUDA_VISIBLE_DEVICES.")
         echo = click.echo if devices.leads() else lambda *_, **__: None

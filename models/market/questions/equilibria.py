@@ -1,7 +1,7 @@
 """New Bertrand equilibria, in one draw. Results are arrays that start with the market."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -135,7 +135,7 @@ def changed(
         mean_utility = jnp.where(added, entrants.mean_utility, after.mean_utility)
         costs = jnp.where(added, entrants.costs, after.costs)
         after = dataclasses.replace(after, mean_utility=mean_utility, costs=costs)
-    results = map_rows(lambda x: _compared(*x), (before, after, data.arrays.ownership, change))
+    results: dict[str, Any] = map_rows(lambda x: _compared(*x), (before, after, data.arrays.ownership, change))
     if data.sales is not None:
         results["size"] = (traced.only("log_multinomial") or traced).data.market_size
     return results | {"liking_prices": share_liking_prices(before)}
