@@ -126,7 +126,9 @@ def _long_run(
         draws = int(draws * np.clip(1.1 * ess / least, 1.25, 4))
 
 
-def make_reference(name: str, seed: int, chains: int, ess: int, accept: float) -> Run:
+def make_reference(
+    name: str, seed: int, chains: int, ess: int, accept: float, dense_mass: bool = False
+) -> Run:
     """The pooled table, and the record of how it was made."""
     target = dz.posterior(name)
     sampling = target.model.sampling
@@ -135,12 +137,13 @@ def make_reference(name: str, seed: int, chains: int, ess: int, accept: float) -
         warmup = 2 * ours.default_warmup
         first = _long_run(target, _Pooling(ours, target._latent), warmup, chains, seed, ess)
         starts = np.asarray(target.initial(jax.random.key(seed + 1), chains))
-        nuts = NumPyroNuts(target._density, starts, target._latent, warmup=500, accept=accept)
+        nuts = NumPyroNuts(target._density, starts, target._latent, 500, accept, dense_mass)
         second = _long_run(target, nuts, nuts.warmup, chains, seed + 1, ess)
     gaps = gaps_between(first.table, second.table).abs()
     if not gaps.max(axis=None, skipna=False) < largest_z(gaps.size):
         raise click.ClickException(f"The two samplers disagree on {name}:\n{gaps.round(1)}")
     options = f"--seed {seed} --chains {chains} --ess {ess} --accept {accept}"
+    options += " --dense-mass" if dense_mass else ""
     packages = ("demandzoo", "jax", "numpyro", "numpy")
     record = {
         "command": f"python -m benchmarks.references {name} {options}",
@@ -161,9 +164,10 @@ def make_reference(name: str, seed: int, chains: int, ess: int, accept: float) -
 @click.option("--chains", default=4, show_default=True)
 @click.option("--ess", default=10_000, show_default=True, help="Effective draws of each sampler.")
 @click.option("--accept", default=0.95, show_default=True, help="NUTS's target acceptance rate.")
-def main(name: str, seed: int, chains: int, ess: int, accept: float) -> None:
+@click.option("--dense-mass", is_flag=True, help="NUTS adapts a whole covariance.")
+def main(name: str, **settings: Any) -> None:
     """Make and store the reference of the posterior NAME."""
-    table, record = make_reference(name, seed, chains, ess, accept)
+    table, record = make_reference(name, **settings)
     table.to_csv(catalogue.FOLDER / name / catalogue.REFERENCE, float_format="%.7g")
     text = json.dumps(record, indent=1) + "\n"
     (catalogue.FOLDER / name / catalogue.PROVENANCE).write_text(text, "utf-8")

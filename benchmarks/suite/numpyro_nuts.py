@@ -27,9 +27,14 @@ class NumPyroNuts(Sampler):
     latent: tuple[str, ...] = field(metadata=STATIC)
     warmup: int = field(default=1000, metadata=STATIC)
     accept: float = field(default=0.8, metadata=STATIC)
+    dense_mass: bool = field(default=False, metadata=STATIC)
 
     def _started(self, key: PRNGKeyArray, point: Array) -> tuple[NUTS, HMCState]:
-        kernel = NUTS(potential_fn=lambda x: -self.target(x), target_accept_prob=self.accept)
+        kernel = NUTS(
+            potential_fn=lambda x: -self.target(x),
+            target_accept_prob=self.accept,
+            dense_mass=self.dense_mass,
+        )
         return kernel, kernel.init(key, self.warmup, point)
 
     def init(self, key: PRNGKeyArray, chain: Array) -> HMCState:

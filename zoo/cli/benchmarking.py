@@ -19,10 +19,9 @@ _REPORT = "report.html"
 
 
 def list_posteriors() -> None:
-    table = posteriors()
-    width = table["difficulty"].str.len().max()
-    text = table.to_string(formatters={"difficulty": f"{{:<{width}}}".format}, justify="left")
-    click.echo("\n".join(line.rstrip() for line in text.splitlines()))
+    table = posteriors().reset_index()
+    for row in [table.columns, *table.to_numpy()]:
+        click.echo("{:<20}{:<17}{:>9}{:>7}  {}".format(*row))
 
 
 def _listed(text: str) -> list[str]:
