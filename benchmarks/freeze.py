@@ -100,7 +100,7 @@ def main(name: str) -> None:
     if folder.exists():
         raise click.UsageError(f"{name} is stored already. Give a changed posterior a new name.")
     model = RECIPES[name].model()
-    target, modes = model.sampling.found
+    target, modes = model.sampling.unpadded.found
     modes = comparable(modes)
     density = LogDensity(target, modes[0].position, modes[0].root)
     arrays = tuning_by_name(target) | {

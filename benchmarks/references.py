@@ -131,7 +131,7 @@ def make_reference(
 ) -> Run:
     """The pooled table, and the record of how it was made."""
     target = dz.posterior(name)
-    sampling = target.model.sampling
+    sampling = target.model.sampling.unpadded
     with numerics():
         ours = sampling.with_latents(sampling.plan("auto", np.random.default_rng(seed)).sampler)
         warmup = 2 * ours.default_warmup

@@ -37,7 +37,7 @@ class Regimes(NamedTuple):
     count: Any  # [regime]
 
 
-def padded_size(rows: int) -> int:
+def padded_size(rows: int, largest_step: int = 2**62) -> int:
     """One of four sizes in each doubling, so that tables of about one length share compilations."""
-    step = max(2 ** ((rows - 1).bit_length() - 3), 16)
+    step = min(max(2 ** ((rows - 1).bit_length() - 3), 16), largest_step)
     return -(-rows // step) * step

@@ -135,7 +135,7 @@ class KnownPosterior:
     @functools.cached_property
     def _tuned(self) -> LogDensity:
         with numerics(), jax.ensure_compile_time_eval():
-            target = jax.device_get(self.model.sampling.untuned())
+            target = jax.device_get(self.model.sampling.unpadded.untuned())
         stored = [self._arrays[name] for name in tuning_by_name(target)]
         tuning = jax.tree.unflatten(jax.tree.structure(target.tuning), stored)
         target = self._showing_latents(dataclasses.replace(target, tuning=tuning))

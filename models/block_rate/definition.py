@@ -41,7 +41,7 @@ _OPTIONS = {  # and their fields of the data
     "elasticity_by": "level",
     "absorb": "absorbed",
 }
-_MOST_PADDED = 50_000  # bills. More take longer to work through than to compile
+MOST_PADDED = 50_000  # bills. More take longer to work through than to compile
 
 
 class BlockRateDefinition(Definition[BillData]):
@@ -121,15 +121,15 @@ class BlockRateDefinition(Definition[BillData]):
         """Whether the likelihood may be read from a table of the bills' probabilities."""
         return self.takes_any_rows and self.claims.holds(claims.DIFFER_ONLY_IN_LEVEL)
 
-    def padding(self, rows: int) -> np.ndarray:
+    def filling(self, rows: int) -> np.ndarray:
         """Row numbers for a table of this length, repeated to fill one of a few common sizes."""
-        worthwhile = isinstance(self._data, Bills) and rows <= _MOST_PADDED
+        worthwhile = isinstance(self._data, Bills) and rows <= MOST_PADDED
         return np.arange(padded_size(rows) if worthwhile and self.takes_any_rows else rows) % rows
 
     @property
     def padded(self) -> BillData:
-        rows = self.padding(self.rows)
-        return self.data if len(rows) == self.rows else take_rows(self.data, rows)
+        rows = self.filling(self.rows)
+        return super().padded if len(rows) == self.rows else take_rows(self.data, rows)
 
     def with_mixture(self, components: int) -> Self | None:
         """The same program and priors with a mixture, or None if the program has no such branch."""

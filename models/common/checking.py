@@ -36,7 +36,7 @@ class Checks:
         It is multiplied by the number of entries (Bonferroni), since some of many will be far out.
         """
         definition = self.definition
-        means = {site.name: np.ones(site.shape) for site in definition.sites}
+        means = {site.name: np.ones(site.shape) for site in definition.padded_sites}
         means |= {name: posterior[name].mean(0) for name in means if name in posterior}
         names = tuple(self.sites_with_priors(posterior))
         tails = {}

@@ -1,9 +1,10 @@
 """A model's program with its priors and data: the one statement of the model."""
 
 import copy
+import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Generic, Self
+from typing import ClassVar, Generic, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +17,10 @@ from demandzoo.kernels.trees import Values, new_views
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.claims import Claims, abstract_values, computation_of, concretely
 from demandzoo.models.common.inputs import Data, Inputs, Program
+from demandzoo.models.common.padding import Padded
 from demandzoo.models.common.priors import Prior, from_text, with_priors
 from demandzoo.models.common.programs import (
+    Site,
     Trace,
     latent_sites,
     log_joint,
@@ -69,6 +72,8 @@ class Definition(Generic[Data]):
     is what everything runs: a snapshot of `function`, with any priors swapped. Code that relies on
     some structure in it asks `claims`.
     """
+
+    row_sites: ClassVar[frozenset[str]] = frozenset()  # latent sites that grow with padding
 
     def __init__(
         self,
@@ -130,10 +135,44 @@ class Definition(Generic[Data]):
     def data(self) -> Data:
         return self.as_read
 
+    def pad(self, data: Data) -> Padded | None:
+        """`data` with rows of no weight added, or None if the shipped program cannot take any."""
+        return None
+
+    @functools.cached_property
+    def padding(self) -> Padded | None:
+        """`as_read`, padded. An edited program gets none, since it may read or count the rows."""
+        ignores_rows = self.only_priors_are_swapped and not self.swapped_sites & self.row_sites
+        return self.pad(self._data) if ignores_rows and jax.device_count() == 1 else None
+
+    def without_padding(self) -> Self:
+        other = copy.copy(self)
+        vars(other).update(padding=None, padded_sites=self.sites)
+        return other
+
     @property
     def padded(self) -> Data:
         """`as_read`, with any rows that a family adds so that compilations are shared."""
-        return self.as_read
+        return new_views(self.padding.data) if self.padding else self.as_read
+
+    @functools.cached_property
+    def padded_sites(self) -> tuple[Site, ...]:
+        if not (self.padding and self.row_sites):
+            return self.sites
+        with concretely():
+            return latent_sites(self.program, self.padded)
+
+    def on_padded(self, target: Target) -> Target:
+        """The same posterior on `padded`. Any `row_sites` must be no part of its position."""
+        if not self.padding:
+            return target
+        grown = {site.name: site for site in self.padded_sites if site.name in self.row_sites}
+        sites = tuple(
+            grown[site.name]._replace(free_shape=(0,)) if site.name in grown else site
+            for site in target.sites
+        )
+        data, counts = new_views(self.padding)
+        return dataclasses.replace(target, sites=sites, data=data, counts=counts)
 
     @property
     def blank(self) -> Data:

@@ -116,14 +116,13 @@ class Model:
             options: Those of a family's Gibbs sampler, such as `scale_move`.
         """
         self._require_precision()
-        return Kernel(
-            self.sampling, self.sampling.plan(sampler, np.random.default_rng(0), **options)
-        )
+        sampling = self.sampling.unpadded
+        return Kernel(sampling, sampling.plan(sampler, np.random.default_rng(0), **options))
 
     def log_density(self) -> tuple[LogDensity, np.ndarray]:
         """The log posterior of one unconstrained, well-scaled vector, and a start at its mode."""
         self._require_precision()
-        target, (best, *_) = self.sampling.found
+        target, (best, *_) = self.sampling.unpadded.found
         return LogDensity(target, best.position, best.root), np.zeros(len(best.position))
 
     def reparametrised(self) -> tuple[Program, Draws]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 from numpyro import handlers
-from numpyro.distributions import Distribution, biject_to
+from numpyro.distributions import Distribution, Independent, biject_to
 
 from demandzoo.kernels.layouts import STATIC
 from demandzoo.kernels.posterior import Position
@@ -50,6 +50,13 @@ together with this one.
 """
 
 
+def _log_prob_by_row(site: Message) -> Array:
+    """For a site whose rows are in a plate, or were joined by `to_event(1)`."""
+    if isinstance(site["fn"], Independent) and not site["fn"].batch_shape:
+        site = site | {"fn": site["fn"].base_dist}
+    return site_log_prob(site)
+
+
 @pytree
 class Target:
     """The program is the only source of the density; coordinates change only the geometry."""
@@ -58,9 +65,7 @@ class Target:
     sites: tuple[Site, ...] = field(metadata=STATIC)
     coordinates: Coordinates | None = field(metadata=STATIC)
     data: Any
-    counts: dict[
-        str, np.ndarray
-    ]  # for an observed site, how many identical rows each row stands for
+    counts: dict[str, np.ndarray]  # by site: how many identical rows each of its rows stands for
     tuning: dict[str, Any] = field(default_factory=dict)  # constants of the coordinates
     hidden: tuple[str, ...] = field(default=(), metadata=STATIC)  # sites too large to keep
 
@@ -124,5 +129,5 @@ class Target:
         trace, total = self.trace(position)
         total += log_joint(trace, without=self.counts)
         for name, count in self.counts.items():
-            total += (site_log_prob(trace[name]) * count).sum()
+            total += (_log_prob_by_row(trace[name]) * count).sum()
         return jnp.where(jnp.isnan(total), -jnp.inf, total), recorded(trace, self.hidden)

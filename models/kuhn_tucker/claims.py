@@ -154,8 +154,7 @@ def _rows_are_separate(definition: Definition, values: Values) -> bool | None:
     """Whether each household keeps its preferences in a smaller survey, in another order."""
     data = definition.blank
     rows = np.random.default_rng(0).permutation(len(data.budget))[: len(data.budget) // 2 + 1]
-    fields = ("price", "budget", "available", "covariates")
-    sample = data._replace(**{name: getattr(data, name)[rows] for name in fields})
+    sample = data.take(rows)
     everyone = _preferences_at(definition.program, data, values)
     return agrees(_preferences_at(definition.program, sample, values), [x[rows] for x in everyone])
 

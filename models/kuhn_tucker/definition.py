@@ -1,5 +1,6 @@
 """The Kuhn–Tucker program, and the refusals of questions that an edit defeats."""
 
+from demandzoo.models.common.padding import Padded, counts_for, repeated
 from demandzoo.models.common.surveys.economics import SurveyDefinition
 from demandzoo.models.kuhn_tucker import claims
 from demandzoo.models.kuhn_tucker.inputs.arguments import KuhnTuckerInputs
@@ -8,6 +9,10 @@ from demandzoo.models.kuhn_tucker.inputs.data import Purchases
 
 class KuhnTuckerDefinition(SurveyDefinition[Purchases]):
     inputs: KuhnTuckerInputs
+
+    def pad(self, data: Purchases) -> Padded:
+        count = len(data.budget)
+        return Padded(data.take(repeated(count)), {"quantity": counts_for(count)})
 
     def require_generating(self) -> None:
         for claim in (

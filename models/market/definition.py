@@ -11,6 +11,7 @@ from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.claims import abstract_values, concretely
 from demandzoo.models.common.definition import Definition
 from demandzoo.models.common.inputs import Program
+from demandzoo.models.common.padding import Padded
 from demandzoo.models.common.priors import Prior, RootInverseGamma
 from demandzoo.models.market.inputs.arguments import MarketInputs
 from demandzoo.models.market.inputs.data import Markets, padded
@@ -70,14 +71,28 @@ class MarketDefinition(Definition[Markets]):
                     "one that `demandzoo source market` prints, or leave the option out."
                 )
 
+    def pad(self, data: Markets) -> Padded | None:
+        """A row for every cell of the markets' arrays. With sales, a row has a latent variable."""
+        if data.sales is not None:
+            return None
+        cells = data.arrays.sold.size
+        counts = 1.0 * (np.arange(cells) < len(data.slots))
+        return Padded(data._replace(slots=np.resize(data.slots, cells), row_counts=counts), {})
+
     @functools.cached_property
     def first_step(self) -> FirstStep:
         with concretely():
-            return first_step(self.program, self.sites, self.as_read, self.inputs.regression)
+            return first_step(self.program, self.sites, self.padded, self.inputs.regression)
+
+    def weighted(self, data: Markets) -> Markets:
+        """`data`, with the estimated covariance of any moments."""
+        if not self.inputs.moments:
+            return data
+        return data._replace(instruments=new_views(self.first_step.instruments))
 
     @property
     def data(self) -> Markets:
-        return new_views(self.first_step.data) if self.inputs.moments else self.as_read
+        return self.weighted(self.as_read)
 
     @functools.cached_property
     def probes(self) -> Probes:

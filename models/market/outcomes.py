@@ -203,7 +203,7 @@ def implied_by(mean_utility: Rows, tastes: Tastes, data: Markets) -> Implied:
     """Shares, the costs that make the observed prices a Bertrand equilibrium, and Jacobians."""
     markets = implied_by_market(mean_utility, tastes, data)
     log_cost, log_derivative = log_of_cost(data.rows(markets.costs), data)
-    price_jacobian = markets.log_cost_jacobian.sum() + log_derivative.sum()
+    price_jacobian = markets.log_cost_jacobian.sum() + data.total(log_derivative)
     return Implied(markets.shares, log_cost, price_jacobian, -markets.log_share_jacobian.sum())
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.claims import Claim
+from demandzoo.models.common.padding import Padded
 from demandzoo.models.common.priors import Prior
 from demandzoo.models.common.programs import Program, log_joint, recorded, trace_at
 from demandzoo.models.common.surveys.economics import SurveyDefinition
@@ -19,10 +20,12 @@ from demandzoo.models.translog import claims
 from demandzoo.models.translog.distribution import inherits
 from demandzoo.models.translog.inputs.arguments import TranslogInputs
 from demandzoo.models.translog.inputs.data import Survey, zeros_of
+from demandzoo.models.translog.inputs.padding import padded_survey
 
 
 class TranslogDefinition(SurveyDefinition[Survey]):
     inputs: TranslogInputs
+    row_sites = frozenset({"gap"})
 
     def __init__(
         self,
@@ -38,6 +41,9 @@ class TranslogDefinition(SurveyDefinition[Survey]):
             self.claims.require(claims.TAKES_ENGEL, "This form")
         if self.data.student:
             self.claims.require(claims.TAKES_FREEDOM, "This choice of errors")
+
+    def pad(self, data: Survey) -> Padded | None:
+        return padded_survey(data)
 
     def paper_priors(self) -> Mapping[str, Prior]:
         """The paper names its families and gives no values. These are diffuse members of them."""

@@ -48,10 +48,13 @@ def test_a_sampler_that_raises_gets_its_reason_and_the_next_is_run(tmp_path):
     assert list(table["passed"]) == [False, True]
     assert table["reason"][0] == "It raised ValueError in mine.py, line 6: <b>no</b> step size"
     ours = table.iloc[1]
-    assert ours["ess"] > 400 and 0 < ours["seconds"] < ours["whole_seconds"]
+    assert ours["ess"] > 400
+    assert 0 < ours["seconds"] < ours["whole_seconds"]
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
-    assert "&lt;b&gt;no" in page and "<b>no" not in page
-    assert page.count("<figure") == 2 and "Processor" in page
+    assert "&lt;b&gt;no" in page
+    assert "<b>no" not in page
+    assert page.count("<figure") == 2
+    assert "Processor" in page
 
 
 @pytest.mark.long
@@ -73,7 +76,8 @@ def test_every_kind_of_failure_is_a_row(tmp_path):
 @pytest.mark.long
 def test_nuts_and_auto_pass_with_few_chains_and_with_many(tmp_path):
     table = benchmark(tmp_path, ["auto", "nuts"], "--chains", "4,64")
-    assert list(table["chains"]) == [4, 64, 4, 64] and table["passed"].all(), table["reason"]
+    assert list(table["chains"]) == [4, 64, 4, 64]
+    assert table["passed"].all(), table["reason"]
 
 
 @pytest.mark.parametrize(
@@ -90,7 +94,8 @@ def test_nuts_and_auto_pass_with_few_chains_and_with_many(tmp_path):
 )
 def test_a_mistake_is_refused_before_anything_is_run(tmp_path, words, message):
     done = run("benchmark", *words, "--out", tmp_path / "out")
-    assert done.exit_code == 2 and message in done.stderr
+    assert done.exit_code == 2
+    assert message in done.stderr
     assert not (tmp_path / "out" / "results.csv").exists()
 
 

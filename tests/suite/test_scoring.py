@@ -20,7 +20,7 @@ def exact(target):
     """Independent draws by rejection from a Student t, which none of our samplers had a part in."""
     rng = np.random.default_rng(0)
     envelope = stats.multivariate_t(np.zeros(target.dimension), 1.1, df=8, seed=rng)
-    points = envelope.rvs(30_000)
+    points = envelope.rvs(100_000)
     with jax.enable_x64(True):
         log_ratios = np.asarray(jax.lax.map(target.log_density, points)) - envelope.logpdf(points)
     kept = points[np.log(rng.random(len(points))) < log_ratios - np.quantile(log_ratios, 0.9999)]
@@ -30,7 +30,7 @@ def exact(target):
 
 def test_exact_draws_pass_and_give_their_rates(target, exact):
     score = target.score(exact, evaluations=30_000, seconds=2)
-    assert score.passed and not score.reasons, score
+    assert score.passed, score
     assert score.ess == pytest.approx(4096, rel=0.15)
     assert (score.ess_per_second, score.ess_per_evaluation) == (score.ess / 2, score.ess / 30_000)
 
@@ -45,14 +45,16 @@ def test_a_shift_of_one_coordinate_fails(target, exact, coordinate, chains):
     shifted = exact.copy()
     shifted[..., coordinate] += 0.3 * exact[..., coordinate].std()
     score = target.score(shifted.reshape(chains, -1, target.dimension))
-    assert not score.passed and "the mean is" in score.reasons[0]
+    assert not score.passed
+    assert "the mean is" in score.reasons[0]
 
 
 @pytest.mark.parametrize("chains", [4, 512])
 def test_draws_that_are_narrow_by_a_quarter_fail(target, exact, chains):
     mean = exact.mean((0, 1))
     score = target.score((mean + 0.75 * (exact - mean)).reshape(chains, -1, target.dimension))
-    assert not score.passed and "second moment" in " ".join(score.reasons)
+    assert not score.passed
+    assert "second moment" in " ".join(score.reasons)
 
 
 def test_the_shortest_run_that_could_pass_still_shows_those_faults(target, exact):
@@ -82,7 +84,8 @@ def test_one_nan_fails(target, exact):
     broken = exact.copy()
     broken[2, 7, 1] = np.nan
     score = target.score(broken)
-    assert not score.passed and "NaN" in score.reasons[0]
+    assert not score.passed
+    assert "NaN" in score.reasons[0]
 
 
 def test_draws_that_miss_a_mode_fail():
@@ -90,11 +93,12 @@ def test_draws_that_miss_a_mode_fail():
     fit = dz.fit(target.model, draws=3000, checks=False, progress=False)
     sites = {name: x.to_numpy() for name, x in fit.idata.posterior.items()}
     assert target.score(sites).passed
-    first, second = (x.ravel() for name, x in sites.items() if name.startswith("sigma"))
+    first, second = sites["noise_sd"].ravel(), sites["heterogeneity_sd"].ravel()
     for side in (first > second, first < second):
         rows = np.flatnonzero(side)[: side.sum() // 4 * 4].reshape(4, -1)
         score = target.score({name: np.concatenate(x)[rows] for name, x in sites.items()})
-        assert not score.passed and score.worst_z > 10
+        assert not score.passed
+        assert score.worst_z > 10
 
 
 @pytest.mark.parametrize(

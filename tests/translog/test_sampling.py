@@ -61,7 +61,9 @@ def test_conditionals_agree_with_the_joint(three_goods, kind, x64):
 
         prior = log_prior_of(model.program, data, ["shares", "gap"])
         law = trace_at(model.program, data, one)["shares"]["fn"]
-        block = coefficients.Conditional(prior, one, law.gaps, law.system.whitener(), data)
+        block = coefficients.Conditional(
+            prior, one, law.gaps, law.system.whitener(), data, None, np.ones(len(law.gaps))
+        )
         moved = [name for name in coefficients.COEFFICIENTS if name in one]
         old, new = (ravel_pytree({n: each[n] for n in moved})[0] for each in (one, other))
         height = lambda theta: block.gaussian.log_kernel(theta) + block.remainder(theta)  # noqa: E731

@@ -149,11 +149,12 @@ class _Fitter:
         versions = {package: _version(package) for package in _PACKAGES}
         return record | {"versions": {"demandzoo": __version__} | versions}
 
-    def _plan(self, sampler: str) -> Plan:
+    def _plan(self, sampler: str, padded: bool = True) -> Plan:
+        sampling = self.model.sampling if padded else self.model.sampling.unpadded
         options = {name: x for name, x in self.options.items() if name not in _GENERAL_OPTIONS}
         rng = np.random.default_rng(self.options["seed"])
         with Stopwatch(self.keeper.seconds, "warmup"):
-            return self.model.sampling.plan(sampler, rng, **options)
+            return sampling.plan(sampler, rng, **options)
 
     def _fallback(self, plan: Plan) -> Plan:
         assert plan.fallback is not None
@@ -194,7 +195,9 @@ class _Fitter:
         self.keeper.seconds |= self.keeper.seconds_with(attempt.run)
         self.earlier = None
 
-    def _alternatives(self, plan: Plan, recorded: str | None) -> Iterator[Plan]:
+    def _alternatives(
+        self, plan: Plan, recorded: str | None, padded: bool = True
+    ) -> Iterator[Plan]:
         """This plan, and others that an earlier version might have chosen in its place.
 
         `recorded` is the name of the sampler that it did choose, if that is known.
@@ -206,7 +209,10 @@ class _Fitter:
         for sampler in self.model.sampling.samplers:
             if self.options["sampler"] == "auto" and recorded in (None, sampler):
                 with contextlib.suppress(DataError):
-                    yield self._plan(sampler)
+                    yield self._plan(sampler, padded)
+        if padded and self.model.definition.padding:
+            unpadded = self._plan(self.options["sampler"], padded=False)
+            yield from self._alternatives(unpadded, recorded, padded=False)
 
     def _chains(self, plan: Plan) -> Chains:
         options = self.options

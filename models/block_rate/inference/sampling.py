@@ -114,7 +114,7 @@ class BlockRateSampling(Sampling):
         if not self.settings.pads_bills or jax.device_count() > 1:
             return target
         count = len(target.data.free)
-        rows = self.definition.padding(count)
+        rows = self.definition.filling(count)
         counts = target.counts.get("quantity", np.ones(count))
         weights = {"quantity": np.pad(counts, (0, len(rows) - count))}
         return dataclasses.replace(target, data=take_rows(target.data, rows), counts=weights)

@@ -7,7 +7,9 @@ import numpy as np
 import numpyro.distributions as dist
 
 from demandzoo.kernels.trees import Values, new_views
-from demandzoo.models.block_rate.definition import BlockRateDefinition
+from demandzoo.models.block_rate.definition import MOST_PADDED, BlockRateDefinition
+from demandzoo.models.block_rate.heterogeneity import heterogeneity_of
+from demandzoo.models.block_rate.inputs.data import take_rows, with_fields
 from demandzoo.models.block_rate.panel.claims import (
     INTEGRABLE,
     READINGS_ARE_BLOCK_DEMAND,
@@ -15,6 +17,7 @@ from demandzoo.models.block_rate.panel.claims import (
 )
 from demandzoo.models.block_rate.panel.inputs.arguments import BlockRatePanelInputs
 from demandzoo.models.block_rate.panel.inputs.data import EFFECT, Kind, Panel, one_shift_each
+from demandzoo.models.common.padding import Padded, counts_for, repeated
 from demandzoo.models.common.priors import Prior, RootInverseGamma
 from demandzoo.models.tables.errors import DataError
 
@@ -24,10 +27,23 @@ jax.tree_util.register_dataclass(Kind)
 class PanelDefinition(BlockRateDefinition):
     inputs: BlockRatePanelInputs
     _data: Panel
+    row_sites = frozenset({EFFECT})
 
     @property
     def data(self) -> Panel:
         return new_views(self._data)
+
+    def pad(self, data: Panel) -> Padded | None:  # type: ignore[override]
+        """Copies of bills that no household lists, and of households that no bill names."""
+        suits = heterogeneity_of(data).settings.pads_bills and not data.kind.serial
+        if not suits or len(data.free) > MOST_PADDED:
+            return None
+        bills = repeated(len(data.free))
+        households = repeated(len(data.rows))
+        rows = np.where(data.rows < len(data.free), data.rows, len(bills))[households]
+        padded = with_fields(take_rows(data, bills), rows=rows)
+        counts = {"quantity": counts_for(len(data.free)), EFFECT: counts_for(len(data.rows))}
+        return Padded(padded, counts)
 
     def paper_priors(self) -> Mapping[str, Prior]:
         size = len(self.inputs.varying)

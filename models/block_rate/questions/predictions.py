@@ -74,7 +74,7 @@ def tiles(
     program = definition.program
     size = count = len(situations[0].data.free)
     if definition.claims.holds(claims.OWN_ROW):
-        size = len(definition.padding(count)) if pad else count
+        size = len(definition.filling(count)) if pad else count
         size = min(size, _TILE_BILLS, max(1, _TILE_CELLS // len(next(iter(draws.values())))))
     definition.require_to_run_on(situations[-1].data, {name: x[0] for name, x in draws.items()})
     on_device = jax.device_put(draws)  # once, since a panel's effects are large

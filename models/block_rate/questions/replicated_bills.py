@@ -42,7 +42,8 @@ def _readings(
 def generated(definition: BlockRateDefinition, draws: Draws, seed: int) -> np.ndarray:
     """Readings as [draw, 2, bill]: under each draw's own shocks, and under common ones."""
     key, shared = jax.random.split(jax.random.key(seed))
-    readings = each_draw(_readings, definition.program, draws, key, definition.padded, shared)
+    data = definition.data if definition.row_sites & draws.keys() else definition.padded
+    readings = each_draw(_readings, definition.program, draws, key, data, shared)
     return np.asarray(readings)[..., : definition.rows]
 
 

@@ -25,6 +25,9 @@ class FromAGuess(Sampling):
         """Rough values of the shipped program's sites. Other sites start at zero, unconstrained."""
         raise NotImplementedError
 
+    def untuned(self) -> Target:
+        return self.definition.on_padded(super().untuned())
+
     def search(self, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
         target = self.untuned()
         free = unconstrain(target.program, target.data, self.guess())

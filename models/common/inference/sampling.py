@@ -34,6 +34,11 @@ class Sampling:
     def __init__(self, definition: Definition) -> None:
         self.definition = definition
 
+    @functools.cached_property
+    def unpadded(self) -> "Sampling":
+        """For samplers that users give other data, and for chains that were saved unpadded."""
+        return type(self)(self.definition.without_padding()) if self.definition.padding else self
+
     def plan(self, sampler: str, rng: np.random.Generator, **options: bool) -> Plan:
         """Find starting values and make the named sampler ready. Only "auto" has a fallback."""
         name = self.definition.inputs.name

@@ -145,11 +145,10 @@ class SurveyEconomics(Economics):
     def replicated(self, posterior: Draws, seed: int) -> np.ndarray:
         """New outcomes. A household whose choice cannot be solved gets NaN."""
         self.definition.require_generating()
-        blank = self.definition.blank
+        blank = self.definition.padded_blank
         key = jax.random.key(seed)
-        return np.asarray(
-            each_draw(self.simulators.replicated, self.program, posterior, key, blank)
-        )
+        found = each_draw(self.simulators.replicated, self.program, posterior, key, blank)
+        return np.asarray(found)[:, : self.inputs.rows]
 
     def elasticities(
         self,

@@ -41,5 +41,11 @@ class Purchases:
         """Whether the density needs no quadrature."""
         return self.errors == "gumbel" and not self.scale_by_good
 
+    def take(self, rows: np.ndarray) -> "Purchases":
+        """These households. The priors keep the scales of the whole table."""
+        fields = ("quantity", "price", "budget", "available", "covariates")
+        given = {name: x for name in fields if (x := getattr(self, name)) is not None}
+        return self._replace(**{name: x[rows] for name, x in given.items()})
+
     def _replace(self, **changes: Any) -> "Purchases":
         return dataclasses.replace(self, **changes)

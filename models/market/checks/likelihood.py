@@ -69,14 +69,14 @@ class LikelihoodInspection(Inspection):
     def _by_instruments(self, regression: Regression) -> _Instrumented:
         """GMM by Gauss-Newton, with the tastes' spread held at its posterior mean."""
         program = self.definition.program
-        data = self.definition.as_read
+        data = self.definition.padded
         values = dict(self._posterior_mean)
         if data.sales is not None:
             shares = np.asarray(_shares_at(program, values, data))
             data = data._replace(shares=shares, sales=None, market_size=None)
         sites = tuple(name for name in ("price_taste", "taste_mean") if name in values)
         for _ in range(10):
-            shocks, derivatives = jax.device_get(shock_derivatives(program, sites, values, data))
+            shocks, derivatives = shock_derivatives(program, sites, values, data)
             terms = -np.column_stack([derivatives[name] for name in sites])
             step = regression.estimate(shocks, terms)
             alpha = values["price_taste"] + step.effects[0]
@@ -135,9 +135,9 @@ class LikelihoodInspection(Inspection):
     def influence(self) -> Check:
         if len(self.definition.as_read.slots) < ROWS_FOR_ONE_ODD:
             return TOO_FEW_ROWS
-        data = self.definition.as_read
+        data = self.definition.padded
         sd = float(self.alpha_draws.std())
-        odd = odd_rows(np.asarray(shocks_at(self.definition.program, self._posterior_mean, data)))
+        odd = odd_rows(shocks_at(self.definition.program, self._posterior_mean, data))
         if not len(odd):
             return NO_ODD_ROW
         remedy = 'Check those rows. If they are right, fit again with shocks="student".'

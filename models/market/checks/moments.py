@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import scipy  # its `stats` is slow to import, and loads on first use
 
@@ -72,8 +71,8 @@ class MomentsInspection(Inspection):
         definition = self.definition
         others = [site.name for site in definition.sites if site.name != "price_taste"]
         names = ("price_taste", *others)
-        shocks, derivatives = jax.device_get(
-            shock_derivatives(definition.program, names, self._mode, definition.as_read)
+        shocks, derivatives = shock_derivatives(
+            definition.program, names, self._mode, definition.padded
         )
         sites = np.repeat(names, [derivatives[name].shape[1] for name in names])
         terms = -np.hstack([derivatives[name] for name in names])

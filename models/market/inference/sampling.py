@@ -29,7 +29,8 @@ class MarketSampling(Sampling):
     @functools.cached_property
     def _target(self) -> Target:
         definition = self.definition
-        return search.target_of(definition.program, definition.sites, definition.data)
+        data = definition.weighted(definition.padded)
+        return search.target_of(definition.program, definition.sites, data)
 
     @functools.cached_property
     def given_nodes(self) -> tuple[Target, list[Mode]]:

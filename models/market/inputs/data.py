@@ -91,6 +91,7 @@ class Markets:
     instruments: Instruments | None = None  # under estimator="moments"
     cost_floor: np.float64 | None = None  # under shocks="student"; see `outcomes.log_of_cost`
     conduct: float | str = field(default=0.0, metadata=STATIC)
+    row_counts: np.ndarray | None = None  # [row]: zero where `slots` repeats a row, as padding
 
     def _replace(self, **changes: object) -> "Markets":
         return Markets(**{**vars(self), **changes})
@@ -98,6 +99,10 @@ class Markets:
     def rows(self, padded: Numbers) -> Numbers:
         """From [market, product, ...] to [row, ...]."""
         return padded.reshape(padded.shape[0] * padded.shape[1], *padded.shape[2:])[self.slots]
+
+    def total(self, by_row: Numbers) -> Numbers:
+        """The sum over the rows of the table."""
+        return (by_row if self.row_counts is None else by_row * self.row_counts).sum()
 
     @property
     def without_outcomes(self) -> "Markets":

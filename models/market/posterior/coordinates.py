@@ -60,15 +60,16 @@ def placed_after(data: Markets) -> list[PlacedSite]:
 
 def tuning_for(data: Markets) -> dict[str, Any]:
     """Each regression's projection, and a root of its inverse moment matrix; and any nodes."""
+    counted = 1 if data.row_counts is None else data.row_counts[:, None]
     if data.instruments is not None:
-        basis = data.rows(data.instruments.basis)
+        basis = counted * data.rows(data.instruments.basis)
         root = data.instruments.root
         whitened = np.linalg.solve(root, basis.T)
         across, triangle = np.linalg.qr(whitened @ data.rows(data.arrays.characteristics))
         return {"taste_mean": (whitened.T @ across, np.linalg.inv(triangle))}
     tuning: dict[str, object] = {"nodes": data.arrays.nodes} if data.latent_nodes else {}
     for equation in (DEMAND, COST):
-        basis, triangle = np.linalg.qr(equation.design(data))
+        basis, triangle = np.linalg.qr(counted * equation.design(data))
         tuning[equation.effect] = basis, np.linalg.inv(triangle)
     return tuning
 
@@ -82,9 +83,9 @@ def _regression(name: str, equation: Equation, y: Array, at: Placing) -> Placed:
     if not standard or at.sites[effect].shape != root.shape[:1]:
         return None
     projection = basis.T @ y
-    freedom = len(y) - len(root) + 1
+    freedom = at.data.total(np.ones(len(y))) - len(root) + 1
     # The floor stands in for the prior where the fit is nearly perfect.
-    squares = ((y - basis @ projection) ** 2).sum() + 5e-4
+    squares = at.data.total((y - basis @ projection) ** 2) + 5e-4
     log_sd = jnp.log(squares / freedom) / 2 + at.free[sd] / (2 * freedom) ** 0.5
     if name == sd:
         return jnp.exp(log_sd), log_sd

@@ -1,6 +1,6 @@
 """The demand shocks that a program implies, and the first step that weights their moments."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,24 +12,38 @@ from demandzoo.kernels.cores import with_static
 from demandzoo.kernels.trees import Values
 from demandzoo.models.common.inputs import Program
 from demandzoo.models.common.programs import Site
-from demandzoo.models.market.inputs.data import Markets
+from demandzoo.models.market.inputs.data import Instruments, Markets
 from demandzoo.models.market.inputs.regression import Regression
 from demandzoo.models.market.posterior import search
 from demandzoo.models.market.tracing.runs import run
 
 
+def _without_padding(by_row: object, data: Markets) -> Any:
+    rows = slice(None) if data.row_counts is None else data.row_counts > 0
+    return jax.tree.map(lambda x: np.asarray(x)[rows], by_row)
+
+
 @with_static("program")
-def shocks_at(program: Program, values: Values, data: Markets) -> Array:
-    """The shocks at these values, as [row, equation], with the demand shocks first."""
+def _shocks(program: Program, values: Values, data: Markets) -> Array:
     return run(program, values, jax.random.key(0), data).residuals
 
 
-@with_static("program", "sites")
+def shocks_at(program: Program, values: Values, data: Markets) -> np.ndarray:
+    """The shocks at these values, as [row, equation], with the demand shocks first."""
+    return _without_padding(_shocks(program, values, data), data)
+
+
 def shock_derivatives(
     program: Program, sites: tuple[str, ...], values: Values, data: Markets
-) -> tuple[Array, Values]:
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The demand shocks, and their derivatives in each of `sites`, as [row, element]."""
+    return _without_padding(_derivatives(program, sites, values, data), data)
 
+
+@with_static("program", "sites")
+def _derivatives(
+    program: Program, sites: tuple[str, ...], values: Values, data: Markets
+) -> tuple[Array, Values]:
     def shocks_twice(moved: Values) -> tuple[Array, Array]:
         shocks = run(program, values | moved, jax.random.key(0), data).residuals[:, 0]
         return shocks, shocks
@@ -46,7 +60,7 @@ def shock_derivatives(
 
 
 class FirstStep(NamedTuple):
-    data: Markets  # with the moments' estimated covariance
+    instruments: Instruments  # with the moments' estimated covariance
     modes: list[np.ndarray]  # of the posterior under the first weights
 
 
@@ -58,7 +72,6 @@ def first_step(
     target = search.target_of(program, sites, data)
     modes = find_modes(target, search.moment_starts(target), np.random.default_rng(0))
     best = max(modes, key=lambda mode: mode.log_density)
-    shocks = np.asarray(shocks_at(program, constrain(target, best.position), data))[:, 0]
+    shocks = shocks_at(program, constrain(target, best.position), data)[:, 0]
     root = np.linalg.cholesky(regression.covariance(regression.within(shocks)))
-    weighted = data._replace(instruments=data.instruments._replace(root=root))
-    return FirstStep(weighted, [mode.position for mode in modes])
+    return FirstStep(data.instruments._replace(root=root), [mode.position for mode in modes])

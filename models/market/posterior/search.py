@@ -86,7 +86,7 @@ def target_of(program: Program, sites: tuple[Site, ...], data: Markets) -> Targe
         tuple(s._replace(free_shape=(0,)) if s.name in held else s for s in ordered),
         _coordinates_for(data),
         data,
-        {},
+        {} if data.row_counts is None or data.instruments else {"shocks": data.row_counts},
         coordinates.tuning_for(data),
         hidden=tuple(hidden),
     )
@@ -102,7 +102,9 @@ def fitted_coordinates(target: Target) -> int | None:
     data = target.data
     if data.latent_nodes or target.coordinates in (coordinates.few_sales, coordinates.noisy_sales):
         return None  # independent draws of the latent variables would seldom be accepted
-    nearly_normal = data.instruments is not None or (len(data.slots) >= 200 and not data.student)
+    nearly_normal = data.instruments is not None or (
+        data.arrays.sold.sum() >= 200 and not data.student
+    )
     return _size(target, _LATENT + (coordinates.REGRESSION_SITES if nearly_normal else ()))
 
 

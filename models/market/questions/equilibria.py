@@ -135,7 +135,9 @@ def changed(
         mean_utility = jnp.where(added, entrants.mean_utility, after.mean_utility)
         costs = jnp.where(added, entrants.costs, after.costs)
         after = dataclasses.replace(after, mean_utility=mean_utility, costs=costs)
-    results: dict[str, Any] = map_rows(lambda x: _compared(*x), (before, after, data.arrays.ownership, change))
+    results: dict[str, Any] = map_rows(
+        lambda x: _compared(*x), (before, after, data.arrays.ownership, change)
+    )
     if data.sales is not None:
         results["size"] = (traced.only("log_multinomial") or traced).data.market_size
     return results | {"liking_prices": share_liking_prices(before)}

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, PRNGKeyArray
@@ -54,19 +55,21 @@ class Conditional:
         gaps: Goods,
         whitener: Array,
         data: Survey,
-        weights: Rows | None = None,
+        weights: Rows | None,
+        counts: Rows | np.ndarray,
     ) -> None:
-        """`whitener` is that of Σ, and `weights` are the rows' precisions under Student errors."""
+        """`whitener` is that of Σ. `weights` and `counts` are as in `Moves`."""
+        self._counts = counts
         self._log_prior = log_prior
         self._values = values
         self._whitener = whitener
         self._data = data
         self._corners = corners_of(data)
         self._shares, self._prices = self._corners.regression(data, gaps)
-        self._powers_of_denominator = free_shares(jnp.asarray(data.shares))
+        self._powers_of_denominator = counts * free_shares(jnp.asarray(data.shares))
         ones = jnp.ones((len(gaps), 1))
         self._regressors = jnp.column_stack([ones, data.demographics, self._prices])
-        self._root_weights = ones if weights is None else jnp.sqrt(weights)[:, None]
+        self._root_weights = jnp.sqrt(counts if weights is None else counts * weights)[:, None]
         self._stone_spending = -row_sums(self._prices * self._shares)
         self._squares = self._squares_at(self._stone_spending)
         theta, self._unravel = coefficients_in(values)
@@ -116,7 +119,7 @@ class Conditional:
         )
         errors = self._shares - self._regressors @ matrix[:first_power] - curves
         white_errors = self._root_weights * errors @ self._whitener
-        return jnp.log(marginal_cost).sum() - (white_errors**2).sum() / 2
+        return jnp.log(marginal_cost) @ self._counts - (white_errors**2).sum() / 2
 
     def remainder(self, theta: Array) -> Array:
         """All that the Gaussian leaves out: the Jacobians, and the errors of its approximations."""

@@ -68,13 +68,16 @@ class Moves(NamedTuple):
     log_prior: LogPrior
     gaps: Goods
     weights: Rows | None  # the households' precisions, under Student errors
+    counts: Rows | np.ndarray  # one for each household, and zero for a copy that pads the survey
 
     def distribution(self, values: Values) -> BudgetShares:
         return distribution_at(self.program, self.data, values)
 
     def conditional(self, values: Values) -> Conditional:
         whitener = self.distribution(values).system.whitener()
-        return Conditional(self.log_prior, values, self.gaps, whitener, self.data, self.weights)
+        return Conditional(
+            self.log_prior, values, self.gaps, whitener, self.data, self.weights, self.counts
+        )
 
     def _is_allowed(self, values: Values) -> Array:
         """Whether the system is coherent at these values, and the prior allows them."""
@@ -130,7 +133,8 @@ class Moves(NamedTuple):
         errors, _ = system.errors(jnp.asarray(self.data.shares), self.gaps)
         if self.weights is not None:
             errors *= jnp.sqrt(self.weights)[:, None]
-        evidence = Covariance.of(errors[:, :-1])
+        errors = errors[:, :-1] * self.counts[:, None]
+        evidence = Covariance(jnp.sum(self.counts), errors.T @ errors)
         return update(key, self.log_prior, values, "centred_covariance", evidence, conjugate)
 
     def tails(self, key: PRNGKeyArray, values: Values) -> Values:
@@ -140,6 +144,7 @@ class Moves(NamedTuple):
         """
         squares = self.distribution(values).squared_errors(self.gaps)
         size = self.gaps.shape[1] - 1
+        households = jnp.sum(self.counts)
 
         def scaled(log_factors: Array) -> Values:
             return values | {
@@ -151,8 +156,8 @@ class Moves(NamedTuple):
             moved = scaled(log_factors)
             rows = log_standard(squares * jnp.exp(-log_factors[1]), size, moved["error_freedom"])
             # The Jacobian of the scaling, and each row's factor det(Σ)^(−1/2).
-            volume = log_factors[0] + log_factors[1] * size * (size + 1 - len(squares)) / 2
-            return rows.sum() + volume + self.log_prior(moved)
+            volume = log_factors[0] + log_factors[1] * size * (size + 1 - households) / 2
+            return rows @ self.counts + volume + self.log_prior(moved)
 
         def walk(
             state: tuple[Array, Array], key: PRNGKeyArray
@@ -160,7 +165,7 @@ class Moves(NamedTuple):
             current, current_log_density = state
             length_key, step_key, accept_key = jax.random.split(key, 3)
             lengths = jnp.array([30.0, 6.0]) ** jax.random.uniform(length_key, (2,))
-            proposal = current + lengths / len(squares) ** 0.5 * jax.random.normal(step_key, (2,))
+            proposal = current + lengths / households**0.5 * jax.random.normal(step_key, (2,))
             proposed = log_density(proposal)
             return metropolis(
                 accept_key, proposed - current_log_density, (proposal, proposed), state
@@ -210,7 +215,9 @@ class Gibbs(Sampler):
         distribution = distribution_at(program, data, values)
         weights = distribution.next_weights(gap_key, state.gaps)
         gaps = distribution.next_gaps(gap_key, state.gaps, weights=weights)
-        moves = Moves(program, data, log_prior_of(program, data, _LIKELIHOOD), gaps, weights)
+        counts = self.target.counts.get("shares", np.ones(len(gaps)))
+        log_prior = log_prior_of(program, data, _LIKELIHOOD)
+        moves = Moves(program, data, log_prior, gaps, weights, counts)
 
         conditional = moves.conditional(values)
         climbing = iteration < warmup // 2

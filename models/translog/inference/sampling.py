@@ -88,8 +88,11 @@ class TranslogSampling(Sampling):
             normal_coefficients=definition.claims.holds(NORMAL_COEFFICIENTS),
             inverse_wishart=definition.claims.holds(INVERSE_WISHART),
         )
+        target = definition.on_padded(definition.plain_target())
+        for start in starts:
+            start["gap"] = np.resize(start["gap"], len(target.data.zeros.row))
         sampler = Gibbs(
-            target=dataclasses.replace(definition.plain_target(), hidden=("gap",)),
+            target=dataclasses.replace(target, hidden=("gap",)),
             starts=jax.tree.map(lambda *values: np.stack(values), *starts),
             added=added_sites(definition, known=starts[0]),
             priors=priors,

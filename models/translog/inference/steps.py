@@ -24,7 +24,8 @@ def _moves(program: Program, data: Survey, values: Values, key: PRNGKeyArray) ->
     log_prior = log_prior_of(program, data, ["shares"])
     distribution = distribution_at(program, data, values)
     gaps = distribution.gaps
-    return Moves(program, data, log_prior, gaps, distribution.next_weights(key, gaps))
+    weights = distribution.next_weights(key, gaps)
+    return Moves(program, data, log_prior, gaps, weights, np.ones(len(gaps)))
 
 
 @with_static("program")

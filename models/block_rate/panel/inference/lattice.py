@@ -50,12 +50,14 @@ class HouseholdMeans(NamedTuple):
 
 def initial_household_means(data: Panel) -> HouseholdMeans:
     pseudo = initial_pseudo_observations(data)
-    weight = np.bincount(data.household, pseudo.weight)
+
+    def total(by_row: Numbers) -> np.ndarray:
+        return np.insert(by_row, len(data.free), 0, axis=-1)[..., data.rows].sum(-1)
+
+    weight = total(pseudo.weight)
 
     def mean(by_row: Numbers) -> np.ndarray:
-        if by_row.ndim > 1:
-            return np.array([mean(x) for x in by_row])
-        return np.bincount(data.household, pseudo.weight * by_row) / weight
+        return total(pseudo.weight * by_row) / weight
 
     by_bill = pseudo.regressors | {"effect": data.covariates}
     regressors = {name: mean(x) for name, x in by_bill.items()}
@@ -125,13 +127,13 @@ class Lattice:
         trace, total = self.inner.trace(parameters)
         households = logsumexp(self.terms(trace, scores)[1], 0)
         total += log_joint(trace, without=("quantity", EFFECT)) - scores @ scores / 2
-        total += households.sum()
+        total += households @ self.unit_counts
         valid = one_shift_each(self.inner.data) & ~jnp.isnan(total)
         return _Terms(jnp.where(valid, total, -jnp.inf), households, trace)
 
     @property
     def unit_counts(self) -> np.ndarray:
-        return np.ones(len(self.means.level))
+        return self.inner.counts.get(EFFECT, np.ones(len(self.means.level)))
 
     def by_unit(self, position: Position) -> tuple[Array, Array]:
         terms = self._terms_at(position)
@@ -162,7 +164,7 @@ def _refined_means(
     old = target.means.weight
     weight = jnp.clip((1 / variance - 1 / prior_variance) * bill_variance, old / 8, 8 * old)
     level = fitted + mean * (1 + bill_variance / (weight * prior_variance))
-    noise = logsumexp(terms, 1).var(0, ddof=1).sum() ** 0.5
+    noise = (logsumexp(terms, 1).var(0, ddof=1) @ target.unit_counts) ** 0.5
     return target.means._replace(level=level, weight=weight), noise
 
 

@@ -143,7 +143,8 @@ class PanelSampling(BlockRateSampling):
         self.require(sampler, *claims.INTEGRABLE)
         count = self.settings.panel_starts
         if self.tabulated is None:
-            if on_lattice := lattice.integrate(target, self._starts(target, count), rng):
+            padded = self.definition.on_padded(target)
+            if on_lattice := lattice.integrate(padded, self._starts(target, count), rng):
                 return on_lattice
             if tabulation := self._tabulation(whatever_the_cost=True):
                 self.tabulated = self._first_table(tabulation)
