@@ -17,7 +17,8 @@ from benchmarks.measure import Row, Settings, measured
 from benchmarks.races import PEERS, RACES, SMALL
 
 COLUMNS = ["converged", "r_hat", "compile", "warmup", "sampling", "cold", "ess", "peak_gb"]
-_EXTRAS = ["cold_spread", "rate_spread", "fit", "design"]
+_EXTRAS = ["cold_spread", "rate_spread", "fit", "design", "longest_compile", "calls"]
+SUITE = "suite"
 _SHORT = 30  # seconds
 
 
@@ -122,8 +123,19 @@ def plot_chains(table: pd.DataFrame, path: Path, device: str) -> None:
     figure.savefig(path, dpi=130)
 
 
+def run_suite(chains: str, device: str, peers: bool, seed: int, out: Path) -> None:
+    """`auto` on every fixed posterior, beside NumPyro's NUTS in plain coordinates."""
+    options = f"--chains {chains} --device {device} --seed {seed} --coordinates plain"
+    words = ["benchmark", "--samplers", "auto,nuts" if peers else "auto", *options.split()]
+    subprocess.run(
+        [sys.executable, "-m", "demandzoo", *words, "--out", out / SUITE],
+        env=releases.environment(False),
+        check=True,
+    )
+
+
 @click.command()
-@click.argument("races", nargs=-1, type=click.Choice(list(RACES)))
+@click.argument("races", nargs=-1, type=click.Choice([*RACES, SUITE]))
 @click.option(
     "--chains", default="4", show_default=True, help="Counts to sweep, as in 1,4,64,1024."
 )
@@ -156,7 +168,8 @@ def main(
     out.mkdir(parents=True, exist_ok=True)
     tables = {}
     counts = [int(count) for count in chains.split(",")]
-    for race, count in itertools.product(races or (SMALL if len(counts) > 1 else RACES), counts):
+    chosen = races or (SMALL if len(counts) > 1 else [*RACES, SUITE])
+    for race, count in itertools.product([race for race in chosen if race != SUITE], counts):
         names = [name for name in RACES[race] if peers or name not in PEERS]
         if release and "release" not in names:
             names.append("release")
@@ -172,6 +185,8 @@ def main(
         plot(whole, out / "results.png")
         if len(counts) > 1 and "auto" in rows:
             plot_chains(whole, out / "chains.png", device)
+    if SUITE in chosen:
+        run_suite(chains, device, peers, seed, out)
 
 
 main()

@@ -51,8 +51,8 @@ RECIPES = {
     "small-panel": Recipe(
         _design("utility-panel", households=20), "Household effects under kinked budgets"
     ),
-    "tokyo-panel": Recipe(
-        _design("tokyo-panel"), "A funnel: four effects a household, seen in two bills"
+    "large-panel": Recipe(
+        _design("utility-panel", households=120), "A latent effect for each of 120 households"
     ),
     "three-goods": Recipe(
         _design("many-goods", goods=3, households=200), "A latent price for each zero, and a wall"

@@ -11,7 +11,7 @@ from unittest import mock
 import numpy as np
 
 import demandzoo as dz
-from benchmarks import peers, releases, surveys, utilities
+from benchmarks import peers, releases, reuse, surveys, utilities
 from benchmarks.bills import bills
 from benchmarks.measure import Row, Runner, Settings, design, gradients, ours, plain_nuts
 from benchmarks.peers import cars, point_estimate
@@ -123,6 +123,10 @@ RACES: dict[str, dict[str, Runner]] = {
         for name, again in (("first-fit", False), ("next-fit", True))
     },
     "fit-many": {"auto": releases.many_fits(False), "release": releases.many_fits(True)},
+    "reuse": {
+        name: reuse.after_another(name)
+        for name in ("tokyo", "small-panel", "three-goods", "three-sites", "five-markets")
+    },
     "design": {"auto": _fit_and_design},
     "confounded-towns": _in_tokyos(utilities.confounded_towns),
     "long-panel": {

@@ -67,14 +67,16 @@ def _named_from_positions(
 
 
 class Pace:
-    """How many steps fill a piece of about this many seconds."""
+    """How many steps fill a piece. Pieces start at about so many seconds, and then lengthen."""
 
     def __init__(self, seconds: float = _PIECE_SECONDS) -> None:
         self.seconds = seconds
+        self.longest = 4 * seconds
         self.steps = 8.0
 
     def took(self, steps: int, spent: float) -> None:
-        self.steps = steps * min(16.0, self.seconds / spent)
+        self.seconds = min(self.seconds + spent, self.longest)
+        self.steps = steps * min(64.0, self.seconds / spent)
 
 
 class Chains:
@@ -116,6 +118,8 @@ class Chains:
             for group in self.groups
         ]
         self.steps = 0
+        # Calling a group costs about half a millisecond, which must not fill the piece.
+        self._pace = Pace(_PIECE_SECONDS * max(1, len(self.groups) / 100))
         self._advance: Callable[..., tuple[object, Report]] | None = None
         self.pieces: list[tuple[Draws, Draws]] = []
 
@@ -194,12 +198,10 @@ class Chains:
             mininterval=0.2 if sys.stderr.isatty() else 15,
             disable=not (progress and devices.leads()),
         )
-        # Calling a group costs about half a millisecond, which must not fill the piece.
-        pace = Pace(_PIECE_SECONDS * max(1, len(self.groups) / 100))
         with bar:
             while self.steps < warmup or self.draws < draws:
                 began = time.perf_counter()
-                span = self.next_span(warmup, draws, pace)
+                span = self.next_span(warmup, draws, self._pace)
                 span = devices.agreed(span)
                 with devices.watching_others():
                     done = across_cores(
@@ -207,7 +209,7 @@ class Chains:
                     )
                 spent = time.perf_counter() - began
                 self.record(span, done, spent)
-                pace.took(span[1] * span[2], spent)
+                self._pace.took(span[1] * span[2], spent)
                 bar.update(span[1] * span[2])
                 if after_piece:
                     after_piece()

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from demandzoo.kernels.layouts import padded_size
 from demandzoo.kernels.trees import Values
-from demandzoo.models.answers.results import Draws
+from demandzoo.models.answers.results import Draws, sites_of
 from demandzoo.models.block_rate.definition import BlockRateDefinition
 from demandzoo.models.block_rate.heterogeneity import heterogeneity_of
 from demandzoo.models.block_rate.inputs.data import BillData
@@ -43,7 +43,7 @@ def generated(definition: BlockRateDefinition, draws: Draws, seed: int) -> np.nd
     """Readings as [draw, 2, bill]: under each draw's own shocks, and under common ones."""
     key, shared = jax.random.split(jax.random.key(seed))
     data = definition.data if definition.row_sites & draws.keys() else definition.padded
-    readings = each_draw(_readings, definition.program, draws, key, data, shared)
+    readings = each_draw(_readings, definition.program, sites_of(draws), key, data, shared)
     return np.asarray(readings)[..., : definition.rows]
 
 
