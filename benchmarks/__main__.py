@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import re
 import subprocess
 import sys
 import time
@@ -123,15 +124,20 @@ def plot_chains(table: pd.DataFrame, path: Path, device: str) -> None:
     figure.savefig(path, dpi=130)
 
 
-def run_suite(chains: str, device: str, peers: bool, seed: int, out: Path) -> None:
-    """`auto` on every fixed posterior, beside NumPyro's NUTS in plain coordinates."""
-    options = f"--chains {chains} --device {device} --seed {seed} --coordinates plain"
-    words = ["benchmark", "--samplers", "auto,nuts" if peers else "auto", *options.split()]
-    subprocess.run(
-        [sys.executable, "-m", "demandzoo", *words, "--out", out / SUITE],
-        env=releases.environment(False),
-        check=True,
-    )
+def run_suite(chains: str, device: str, peers: bool, seed: int, limit: int, out: Path) -> None:
+    """`auto` on every fixed posterior, beside NumPyro's NUTS and the manual's two samplers."""
+    runs = {"auto": f"--chains {chains}"}
+    if peers:
+        page = Path("docs", "benchmarks.md").read_text(encoding="utf-8")
+        code = re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0]
+        (out / "peers.py").write_text(code, encoding="utf-8")
+        runs["numpyro"] = f"--samplers nuts --coordinates plain --chains {chains}"
+        runs["blackjax"] = f"--samplers peers.py:nuts --chains {chains}"
+        runs["meads"] = "--samplers peers.py:meads --chains 64"
+    for name, options in runs.items():
+        options += f" --device {device} --seed {seed} --time-limit {limit} --out {SUITE}-{name}"
+        words = [sys.executable, "-m", "demandzoo", "benchmark", *options.split()]
+        subprocess.run(words, cwd=out, env=releases.environment(False), check=True)
 
 
 @click.command()
@@ -144,6 +150,7 @@ def run_suite(chains: str, device: str, peers: bool, seed: int, out: Path) -> No
 @click.option("--release", is_flag=True, help="Also run each race as the last release does.")
 @click.option("--seed", default=0, show_default=True)
 @click.option("--repeats", default=3, show_default=True, help="Runs of a short race.")
+@click.option("--time-limit", default=900, show_default=True, help="Seconds a run of the suite.")
 @click.option("--out", type=Path, default="build/benchmarks", show_default=True)
 @click.option("--entry", hidden=True)
 def main(
@@ -154,6 +161,7 @@ def main(
     release: bool,
     seed: int,
     repeats: int,
+    time_limit: int,
     out: Path,
     entry: str | None,
 ) -> None:
@@ -186,7 +194,7 @@ def main(
         if len(counts) > 1 and "auto" in rows:
             plot_chains(whole, out / "chains.png", device)
     if SUITE in chosen:
-        run_suite(chains, device, peers, seed, out)
+        run_suite(chains, device, peers, seed, time_limit, out)
 
 
 main()

@@ -57,9 +57,6 @@ RECIPES = {
     "three-goods": Recipe(
         _design("many-goods", goods=3, households=200), "A latent price for each zero, and a wall"
     ),
-    "nonlinear-translog": Recipe(
-        _design("nonlinear-3", households=500), "Six goods, with a wall for every household"
-    ),
     "linear-translog": Recipe(
         _design("linear-3", households=1500), "Six goods, and thousands of latent prices"
     ),

@@ -16,7 +16,7 @@ import demandzoo as dz
 TESTS = Path(__file__).parent
 RELEASES = {"cfd45f9": TESTS / "released", "0475cfc": TESTS / "released-0475cfc"}
 ON_PUBLIC_DATA = {"water": "santa-monica", "tax": "canada-spending"}
-QUICK = ("adding-a-model", "pipelines", "priors")
+QUICK = ("adding-a-model", "priors")
 DESIGNS = {
     "block-rate": ("two-block", {"households": 40}, {"uniform_price": 1.0}),
     "block-rate-panel": ("utility-panel", {"households": 8}, {"uniform_price": 3.0}),

@@ -16,6 +16,7 @@ def elasticity(fit):
     return fit.summary().loc["price_elasticity"]
 
 
+@pytest.mark.long
 def test_the_mixture_sees_through_empty_homes(tmp_path):
     households, tariffs = bills("away", 1500, 0)
     households.loc[:59, "quantity"] = 0

@@ -95,6 +95,7 @@ def test_the_tabulated_posterior_is_the_exact_one(
     assert_same_posterior(tabulated, exact)
 
 
+@pytest.mark.long
 def test_a_tables_household_effects_and_likelihoods_are_the_direct_ones(monkeypatch, x64):
     model = model_of(dz.BlockRatePanel, 30, varying="members")
     values = {

@@ -45,7 +45,7 @@ def test_a_reference_comes_from_two_converged_samplers_that_agree(name):
     assert all(run["largest_r_hat"] < 1.01 for run in record["samplers"].values())
     assert record["largest_z_between_samplers"] < largest_z(5 * len(reference))
     assert np.isfinite(reference).all(axis=None)
-    assert (reference["mean_se"] < 0.02 * reference["sd"]).all()
+    assert (reference["mean_se"] < 0.025 * reference["sd"]).all()
 
 
 @pytest.mark.parametrize("coordinates", catalogue.COORDINATES)

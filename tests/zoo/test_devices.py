@@ -163,3 +163,16 @@ def test_single_precision_is_refused_on_large_data():
     for use in (model.kernel, model.log_density):
         with pytest.raises(dz.DataError, match="jax_enable_x64"):
             use()
+
+
+@pytest.mark.parametrize(
+    "name", ["block-rate", *(pytest.param(name, marks=long) for name in list(SAMPLERS)[1:])]
+)
+def test_an_accelerators_batches_give_the_draws_of_a_cpu(name, request):
+    def means():
+        fit = dz.fit(SAMPLERS[name][0](), draws=10, warmup=5, checks=False, progress=False)
+        return fit.summary()["mean"]
+
+    on_a_cpu = means()
+    request.getfixturevalue("as_on_an_accelerator")
+    np.testing.assert_allclose(means(), on_a_cpu, rtol=1e-3)
