@@ -26,9 +26,10 @@ from demandzoo.kernels.samplers.sampler import Report, Sampler
 from demandzoo.kernels.trees import pytree
 from demandzoo.models.answers.results import Draws
 from demandzoo.run.chains import Chains
-from demandzoo.run.convergence import MOST_DIVERGENT, convergence, shortfalls
+from demandzoo.run.convergence import convergence, shortfalls
 
 QUANTILES = {"q2.5": 0.025, "q50": 0.5, "q97.5": 0.975}
+_MOST_DIVERGENT = 0.05  # a path that meets a wall counts as one, though it biases nothing
 STATISTICS = ["mean", "sd", *QUANTILES]
 
 
@@ -123,7 +124,7 @@ def _long_run(
         click.echo(f"{target.name}, {sampler.name}: {record}", err=True)
         if least >= ess and not shortfalls(diagnostics, {}):
             return Run(statistics_of(parameters | summaries), record)
-        if record["divergent_share"] > MOST_DIVERGENT:
+        if record["divergent_share"] > _MOST_DIVERGENT:
             raise click.ClickException(f"NUTS diverges on {target.name}. Try a higher --accept.")
         draws = int(draws * np.clip(1.1 * ess / least, 1.25, 4))
 

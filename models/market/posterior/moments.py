@@ -10,6 +10,7 @@ from jaxtyping import Array
 from demandzoo.kernels.approximations.modes import constrain, find_modes
 from demandzoo.kernels.cores import with_static
 from demandzoo.kernels.trees import Values
+from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.inputs import Program
 from demandzoo.models.common.programs import Site
 from demandzoo.models.market.inputs.data import Instruments, Markets
@@ -34,7 +35,7 @@ def shocks_at(program: Program, values: Values, data: Markets) -> np.ndarray:
 
 
 def shock_derivatives(
-    program: Program, sites: tuple[str, ...], values: Values, data: Markets
+    program: Program, sites: tuple[str, ...], values: Values | Draws, data: Markets
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The demand shocks, and their derivatives in each of `sites`, as [row, element]."""
     return _without_padding(_derivatives(program, sites, values, data), data)
