@@ -57,10 +57,14 @@ def largest_z(model, one_round, replications=2000, rounds=10):
     return np.abs(scores).max()
 
 
+def gibbs_of(model, **options):
+    """Without padding, since each round puts in new data of the model's own size."""
+    plan = model.sampling.unpadded.plan("gibbs", np.random.default_rng(0), **options)
+    return jax.device_put(plan.sampler)
+
+
 def block_rate_round(model, **options):
-    sampler = jax.device_put(
-        model.sampling.plan("gibbs", np.random.default_rng(0), **options).sampler
-    )
+    sampler = gibbs_of(model, **options)
 
     def one_round(values, data_key, step_key):
         law = trace_at(model.program, sampler.target.data, values)["quantity"]["fn"]
@@ -100,7 +104,7 @@ def test_panel(effects, choice):
 
 
 def translog_round(model):
-    sampler = jax.device_put(model.sampling.plan("gibbs", np.random.default_rng(0)).sampler)
+    sampler = gibbs_of(model)
     blank, rows = sampler.target.data, model.inputs.rows
     state = sampler.init(None, 0)
 
@@ -192,7 +196,7 @@ def test_the_augmentation_as_the_paper_prints_it_is_caught(monkeypatch):
 @long
 def test_market():
     model = market(1, size=40, nodes="latent", consumers=8)
-    sampler = jax.device_put(model.sampling.plan("gibbs", np.random.default_rng(0)).sampler)
+    sampler = gibbs_of(model)
     data = sampler.target.data
 
     def one_round(values, data_key, step_key):

@@ -12,26 +12,28 @@ import demandzoo as dz
 from demandzoo.run import chains, checkpoints
 
 
-def interrupted(monkeypatch, after, *arguments, **options):
-    take, calls = chains.Chains.record, iter(range(10**6))
+def interrupted(monkeypatch, counted, *arguments, **options):
+    """Stop a fit after 24 "steps" or "draws". Its pieces stay short, however fast the machine."""
+    take = chains.Chains.record
 
     def take_or_stop(self, *given, **keywords):
-        if next(calls) == after:
+        if getattr(self, counted) >= 24:
             raise KeyboardInterrupt
         take(self, *given, **keywords)
 
     with monkeypatch.context() as patch:
         patch.setattr(chains.Chains, "record", take_or_stop)
+        patch.setattr(chains.Pace, "took", lambda *_: None)
         with pytest.raises(KeyboardInterrupt):
             dz.fit(*arguments, **options)
 
 
 @pytest.mark.stack
-@pytest.mark.parametrize(("sampler", "after"), [("nuts", 2), ("auto", 3)])
-def test_a_resumed_run_has_the_draws_of_an_unbroken_one(tmp_path, monkeypatch, sampler, after):
+@pytest.mark.parametrize(("sampler", "counted"), [("nuts", "steps"), ("auto", "draws")])
+def test_a_resumed_run_has_the_draws_of_an_unbroken_one(tmp_path, monkeypatch, sampler, counted):
     options = {"sampler": sampler, "checkpoint": tmp_path, "thin": 2}
     whole = dz.fit(Toy(), sampler=sampler, thin=2)
-    interrupted(monkeypatch, after, Toy(), **options)
+    interrupted(monkeypatch, counted, Toy(), **options)
     assert 0 < checkpoints.find(tmp_path).arrays["steps"] < 1000
     with pytest.raises(dz.DataError, match="have changed: `seed`"):
         dz.fit(Toy(), **options, resume=True, seed=1)
