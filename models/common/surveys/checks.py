@@ -102,9 +102,10 @@ def integration(economics: SurveyEconomics, posterior: Draws, nodes: int) -> Che
     An error in the log likelihood moves a posterior mean by at most its sd, in posterior sds.
     """
     chosen = spaced(posterior, 12)
-    data = economics.definition.data
+    data = economics.definition.padded
     finer = economics.log_densities(chosen, data._replace(nodes=4 * nodes + 1))
-    error = (economics.log_densities(chosen, data) - finer).sum(1).std(ddof=1)
+    by_household = economics.log_densities(chosen, data) - finer
+    error = by_household[:, : economics.inputs.rows].sum(1).std(ddof=1)
     meaning = f"A finer quadrature would move no estimate by more than {error:.2f} of its sd."
     if error < 0.5:
         return Check("integration", True, error, meaning)
