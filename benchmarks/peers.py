@@ -120,7 +120,7 @@ def pyblp_europe_results() -> Any:
         nests="nesting_ids",
         characteristics=_EUROPE_TERMS,
     ).regression.rows
-    built = pd.DataFrame(rows.matrix[:, rows.own :]).add_prefix("demand_instruments")
+    built = pd.DataFrame(rows.matrix[:, rows.controls :]).add_prefix("demand_instruments")
     terms = pyblp.Formulation(f"prices + {_EUROPE_TERMS}", absorb="C(product_ids)")
     return pyblp.Problem(terms, pd.read_csv(EUROPE_FILE).join(built)).solve(rho=0.5)
 
