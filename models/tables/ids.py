@@ -1,5 +1,6 @@
 """Ids as text, and the options that list them or give a value for each."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -14,10 +15,28 @@ Amounts = str | Mapping[str, float] | Mapping[int, float]
 ById = str | Mapping[str, object] | Mapping[int, object]
 
 
+def _parts_of(text: str) -> list[str]:
+    """Split at each comma, except within a name that has double quotes round it."""
+    quoted = r'(?<![^,=\s])"[^"]*,[^"]*"'  # a quote that follows a digit is an inch mark
+    return re.findall(f",((?:{quoted}|[^,])*)", f",{text}")
+
+
+def _unquoted(text: str) -> str:
+    """A name without the double quotes that protect its commas."""
+    name = text.strip()
+    return name[1:-1] if re.fullmatch(r'"[^"]*,[^"]*"', name) else name
+
+
+def quoting_hint(known: Iterable[str]) -> str:
+    """A sentence on how to name an id that has a comma, if any has one."""
+    example = next((name for name in known if "," in name), None)
+    return f' Put double quotes round a name with a comma: "{example}".' if example else ""
+
+
 def names_in(names: Names | None) -> list[str]:
-    """A list of names, given as a list or as comma-separated text."""
+    """A list of names, given as a list or as text like `Acme,"Beta, Inc."`."""
     if isinstance(names, str):
-        return [name.strip() for name in names.split(",")]
+        return list(map(_unquoted, _parts_of(names)))
     return [] if names is None else list(np.atleast_1d(np.array(names, object)))
 
 
@@ -55,10 +74,18 @@ def pairs_in(given: ById | None, keyword: str) -> list[tuple[str, object]]:
     """Values by id, given as a mapping or as text like `a=1,b=2`."""
     if not isinstance(given, str):
         return [] if given is None else [(as_label(key), value) for key, value in given.items()]
-    parts = [part.rpartition("=") for part in names_in(given)]
+    parts = [part.rpartition("=") for part in _parts_of(given)]
     if not all(equals for _, equals, _ in parts):
-        raise DataError(f"`{keyword}` cannot be read: {given!r}. Write it like a=0.1,b=0.2.")
-    return [(key.strip(), value.strip()) for key, _, value in parts]
+        raise DataError(
+            f"`{keyword}` cannot be read: {given!r}. Write it like a=0.1,b=0.2, with double quotes "
+            "round any name that has a comma."
+        )
+    return [(_unquoted(key), _unquoted(value)) for key, _, value in parts]
+
+
+def is_by_id(given: object) -> bool:
+    """Whether an option gives values by id, and not one value for all."""
+    return isinstance(given, Mapping | pd.Series) or (isinstance(given, str) and "=" in given)
 
 
 def values_by_id(
@@ -91,13 +118,9 @@ def amounts_by(
         above: Each number that is given must exceed this.
     """
     ids = np.asarray(ids)
-    if (
-        given is None
-        or isinstance(given, Mapping | pd.Series)
-        or (isinstance(given, str) and "=" in given)
-    ):
-        values = values_by_id(given, ids, keyword, notes)
-    elif np.ndim(given) == 0:
+    if given is None or is_by_id(given):
+        values = values_by_id(given, ids, keyword, notes)  # type: ignore[arg-type]
+    elif np.asarray(given, object).ndim == 0:
         values = dict.fromkeys(ids, np.asarray(given).item())
     else:
         raise DataError(f"`{keyword}` is {given!r}. Give one number, or a dictionary by id.")
