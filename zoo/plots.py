@@ -1,7 +1,7 @@
 """`dz.plots`: each function draws on `ax`, or on new axes, and returns them.
 
 A family's own pictures are here too: `fitted_use`, `tariff`, `cone`, `elasticity_matrix`,
-`engel_curves`, `zeros`, `markups`, `shares` and `first_stage`.
+`engel_curves`, `zeros`, `markups`, `shares`, `first_stage` and `evidence`.
 """
 
 from collections.abc import Callable

@@ -62,6 +62,17 @@ def quantity_slopes(chosen: Choice, u: Utility, weight: Array, prices: Array, fo
     return units_of(prices, form)[:, None] * slopes
 
 
+def pricing_pressure(
+    slopes: Square, prices: PerProduct, costs: PerProduct, gained: Square
+) -> PerProduct:
+    """GUPPI: the value of the sales that a product diverts to new partners, over its price.
+
+    `slopes` is ∂q_j/∂p_k, and `gained` the rise in the weight that row puts on column's profit.
+    """
+    diversion = -slopes.T / jnp.diag(slopes)[:, None]
+    return (gained * diversion) @ (prices - costs) / prices
+
+
 def costs_for(
     consumers: Consumers, mean_utility: PerProduct, prices: PerProduct, ownership: Square, form: str
 ) -> PerProduct:

@@ -34,6 +34,7 @@ _OPTIONAL = (
     "by_group",
     "by_decile",
     "offsetting_savings",
+    "guppi",
     "by_tariff_and_block",
     "class_targets",
     "if_average_price",

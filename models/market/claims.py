@@ -206,8 +206,12 @@ def implied_costs(probe: Probe) -> bool:
     return is_modelled and _same(base.supply.prices, base.demand.prices)
 
 
-@_claim("the cost shock is added to the log cost from `implied_by`")
+@_claim("the cost shock is added to the log cost from `implied_by` or `log_costs`")
 def log_linear_costs(probe: Probe) -> bool:
+    if probe.data.has_supply_moments:
+        rise = probe.fractions(9) * probe.data.arrays.sold
+        moved = np.asarray(probe.with_other_costs(rise).cost_shocks) - rise[..., None]
+        return _same(moved, probe.base.cost_shocks)
     return all(_observes_log_cost(probe.base))
 
 

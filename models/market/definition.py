@@ -53,7 +53,8 @@ class MarketDefinition(Definition[Markets]):
         """A program that was written without an option's branch would ignore it in silence."""
         data = self.as_read
         options = {  # by the step or site that shows that the program follows it
-            "moments_of": ('estimator="moments"', data.instruments is not None),
+            "moments_of": ('estimator="moments"', data.has_moments),
+            "figures_of": ("`evidence`", data.evidence is not None),
             "with_nesting": ("`nests`", data.arrays.nests is not None),
             "with_shifts": ("`demographics`", data.shifts is not None),
             "with_conduct": ("`conduct`", bool(data.conduct)),
@@ -82,11 +83,11 @@ class MarketDefinition(Definition[Markets]):
     @functools.cached_property
     def first_step(self) -> FirstStep:
         with concretely():
-            return first_step(self.program, self.sites, self.padded, self.inputs.regression)
+            return first_step(self.program, self.sites, self.padded, self.inputs.regressions)
 
     def weighted(self, data: Markets) -> Markets:
         """`data`, with the estimated covariance of any moments."""
-        if not self.inputs.moments:
+        if not data.has_moments:
             return data
         return data._replace(instruments=new_views(self.first_step.instruments))
 
@@ -97,7 +98,8 @@ class MarketDefinition(Definition[Markets]):
     @functools.cached_property
     def probes(self) -> Probes:
         """What the numerical tests of the questions' claims share."""
-        return Probes(self.program, self.as_read, [site.name for site in self.sites])
+        data = self.as_read._replace(evidence=None)
+        return Probes(self.program, data, [site.name for site in self.sites])
 
     def trial_values(self) -> list[Values]:
         """Arbitrary values, and then some with demand so elastic that costs should be positive."""
@@ -117,6 +119,8 @@ class MarketDefinition(Definition[Markets]):
     def data_with(self, drawn: Draws, rng: np.random.Generator) -> Markets | None:
         if self.inputs.moments:
             raise DataError('estimator="moments" generates no data, so it has no calibration.')
+        if self.as_read.evidence is not None:
+            raise DataError("No `evidence` is generated, so calibrate a model without it.")
         data = self.data
         shape = self.data.arrays.sold.shape
         prices = padded(drawn["prices"], data.slots, shape, fill=1)

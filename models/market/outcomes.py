@@ -1,6 +1,6 @@
 """The kernels, applied to every market. These are the steps that the program is written in."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -17,14 +17,16 @@ from demandzoo.kernels.market.demand import (
     log_share_jacobian,
     utility,
 )
+from demandzoo.kernels.market.evidence import FIGURES, Market, Picked, Ratio
 from demandzoo.kernels.market.nests import NestedLogit
-from demandzoo.kernels.market.supply import equilibrium, implied_costs
+from demandzoo.kernels.market.supply import costs_for, equilibrium, implied_costs
 from demandzoo.kernels.memory import map_rows
-from demandzoo.models.market.inputs.data import Arrays, Markets
+from demandzoo.models.market.inputs.data import Arrays, Evidence, Markets
 from demandzoo.models.market.messages import step
 from demandzoo.models.tables.errors import DataError
 
 jax.tree_util.register_dataclass(Markets)
+jax.tree_util.register_dataclass(Evidence)
 
 T = TypeVar("T")
 Rows = Float[Array, " row"]
@@ -101,25 +103,29 @@ def spread(rows: Array | np.ndarray, data: Markets) -> Array:
     return whole.reshape(*data.arrays.sold.shape, *rows.shape[1:])
 
 
-def each_market(work: Callable[..., T], data: Markets, tastes: Tastes, *padded: Padded) -> T:
-    """Stack `work(consumers, prices, firms, *padded)` over markets."""
+def each_market(
+    work: Callable[..., T],
+    data: Markets,
+    tastes: Tastes,
+    *padded: Padded | np.ndarray,
+    by_agent: Sequence[np.ndarray] = (),
+) -> T:
+    """Stack `work(consumers, prices, firms, *padded, *by_agent)` over `data.groups`' markets."""
 
-    def one(market: tuple[Arrays, Tastes, tuple[Array, ...]]) -> T:
-        arrays, tastes, rest = market
-        return work(consumers_in(arrays, tastes), arrays.prices, arrays.firms, *rest)
+    def one(market: tuple[Arrays, Tastes, Sequence[Array], Sequence[Array]]) -> T:
+        arrays, tastes, rest, traits = market
+        return work(consumers_in(arrays, tastes), arrays.prices, arrays.firms, *rest, *traits)
 
-    inputs = jax.tree.map(jnp.asarray, (data.arrays, tastes, padded))
+    inputs = jax.tree.map(jnp.asarray, (data.arrays, tastes, padded, by_agent))
     if len(data.arrays.sold) == 1:
         return jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], inputs)))
     large = data.arrays.sold.size * data.arrays.income.shape[1] > _CHECKPOINT_CELLS
 
     def group(size: int, markets: tuple[int, ...]) -> T:
-        arrays, tastes, rest = jax.tree.map(lambda x: x[np.array(markets)], inputs)
-        narrow = arrays.narrowed(size)
-        results = map_rows(
-            jax.checkpoint(one) if large else one, (narrow, tastes, [x[:, :size] for x in rest])
-        )
-        padding = ((0, 0), (0, data.arrays.sold.shape[1] - size))
+        arrays, tastes, rest, traits = jax.tree.map(lambda x: x[np.array(markets)], inputs)
+        narrow = arrays.narrowed(size), tastes, [x[:, :size] for x in rest], traits
+        results = map_rows(jax.checkpoint(one) if large else one, narrow)
+        padding = ((0, 0), (0, data.arrays.sold.shape[1] - size), (0, 0))
         return jax.tree.map(lambda x: jnp.pad(x, padding[: x.ndim]), results)
 
     parts = [group(size, markets) for size, markets in data.groups]
@@ -141,10 +147,46 @@ def mean_utilities(shares: Padded | np.ndarray, tastes: Tastes, data: Markets) -
 
 
 @step
-def moments_of(shocks: Rows, data: Markets) -> Float[Array, " moment"]:
-    """Z'ξ: the demand shocks, summed against each instrument."""
+def moments_of(
+    shocks: Rows, data: Markets, cost_shocks: Rows | None = None
+) -> Float[Array, " moment"]:
+    """Z'ξ: the demand shocks, summed against each instrument. Any cost shocks' sums follow."""
     assert data.instruments is not None
-    return jnp.einsum("tj,tjm->m", spread(shocks, data), data.instruments.basis)
+    demand = jnp.einsum("tj,tjm->m", spread(shocks, data), data.instruments.basis)
+    if (basis := data.instruments.supply_basis) is None:
+        return demand
+    if cost_shocks is None:
+        raise DataError(
+            "This program gives `moments_of` no cost shocks, so it would ignore "
+            "`supply_instruments`. Start from the one that `demandzoo source market` prints."
+        )
+    return jnp.append(demand, jnp.einsum("tj,tjm->m", spread(cost_shocks, data), basis))
+
+
+@step
+def figures_of(mean_utility: Rows, tastes: Tastes, data: Markets) -> Float[Array, " figure"]:
+    """What the model gives for each row of the evidence."""
+    evidence = data.evidence
+    assert evidence is not None
+    kinds = np.array(evidence.kinds)
+    columns = {kind: np.flatnonzero(kinds == kind) for kind in dict.fromkeys(evidence.kinds)}
+
+    def one(
+        consumers: Consumers, prices: Array, firms: Array, delta: Array, *picks: Array
+    ) -> list[Ratio]:
+        market = Market(consumers, delta, prices, firms @ firms.T, data.price_term)
+        return [
+            FIGURES[kind](market, Picked(*(each[:, its_columns] for each in picks)))
+            for kind, its_columns in columns.items()
+        ]
+
+    spanned = data._replace(groups=evidence.groups)
+    by_product = spread(mean_utility, data), evidence.products, evidence.others
+    terms = each_market(one, spanned, tastes, *by_product, by_agent=[evidence.agents])
+    pooled = jax.tree.map(lambda x: evidence.sizes @ x.sum(1), terms)
+    by_kind = jnp.concatenate([numerator / denominator for numerator, denominator in pooled])
+    figures = by_kind[np.argsort(np.concatenate(list(columns.values())))]
+    return jnp.where(evidence.to_outside, 1 - figures, figures)
 
 
 def log_of_cost(costs: Array, data: Markets) -> tuple[Array, Array]:
@@ -152,16 +194,49 @@ def log_of_cost(costs: Array, data: Markets) -> tuple[Array, Array]:
 
     Under Student shocks the density of a cost would be unbounded at zero, and one wrong price would
     still force α up until its cost was positive. So the logarithm turns linear near `cost_floor`.
+    Under supply moments it does so only below that floor, which leaves the usual moments as they
+    are.
     """
     if (floor := data.cost_floor) is None:
         return jnp.log(costs), -jnp.log(costs)
-    return jnp.arcsinh(costs / (2 * floor)) + jnp.log(floor), -jnp.log(jnp.hypot(costs, 2 * floor))
+    if data.student:
+        log_cost = jnp.arcsinh(costs / (2 * floor)) + jnp.log(floor)
+        return log_cost, -jnp.log(jnp.hypot(costs, 2 * floor))
+    above = jnp.where(costs > floor, costs, floor)
+    log_cost = jnp.log(above) + jnp.arcsinh((costs - above) / floor)
+    return log_cost, -jnp.log(jnp.hypot(above, costs - above))
 
 
 def cost_of_log(log_cost: Array, data: Markets) -> Array:
     """The inverse of `log_of_cost`."""
-    below = 0 if data.cost_floor is None else data.cost_floor**2 * jnp.exp(-log_cost)
-    return jnp.exp(log_cost) - below
+    if (floor := data.cost_floor) is None:
+        return jnp.exp(log_cost)
+    if data.student:
+        return jnp.exp(log_cost) - floor**2 * jnp.exp(-log_cost)
+    above = jnp.maximum(log_cost, jnp.log(floor))
+    return jnp.exp(above) + floor * jnp.sinh(log_cost - above)
+
+
+def marginal_costs(mean_utility: Rows, tastes: Tastes, data: Markets) -> Padded:
+    """The costs at which the observed prices meet the firms' first-order conditions."""
+
+    def one(consumers: Consumers, prices: Array, firms: Array, delta: Array) -> Array:
+        return costs_for(consumers, delta, prices, firms @ firms.T, data.price_term)
+
+    return each_market(one, data, tastes, spread(mean_utility, data))
+
+
+@step
+def log_costs(mean_utility: Rows, tastes: Tastes, data: Markets) -> Rows:
+    """The log of `marginal_costs`, for supply moments."""
+    return log_of_cost(data.rows(marginal_costs(mean_utility, tastes, data)), data)[0]
+
+
+def share_of_sensible_costs(log_cost: Rows, data: Markets) -> Array:
+    """The share of products whose costs lie between zero and their prices."""
+    costs = cost_of_log(log_cost, data)
+    is_sensible = (costs > 0) & (costs < data.rows(data.arrays.prices))
+    return data.total(1.0 * is_sensible) / data.total(jnp.ones(len(costs)))
 
 
 class Implied(NamedTuple):

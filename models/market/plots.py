@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from demandzoo.kernels.cores import numerics
-from demandzoo.models.answers.drawing import BLUE, GREY, against, axes
+from demandzoo.models.answers.drawing import BLUE, GREY, against, axes, literal
 from demandzoo.models.answers.pages import report_draws, with_interval
-from demandzoo.models.answers.results import sites_of, stacked
+from demandzoo.models.answers.results import intervals, sites_of, stacked
 from demandzoo.models.common.model import Fitted
+from demandzoo.models.tables.errors import DataError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,9 +33,16 @@ def answer(fit: Fitted) -> tuple[str, pd.DataFrame]:
             f", and the markup is {with_interval(table.iloc[1], lambda x: f'{x:.0%}')} of price"
         )
     if inputs.moments:
-        assumed = f"This assumes that the instruments ({inputs.regression.rows.source}) are "
-        assumed += "unrelated to the demand shocks."
-        if "markups" in found:
+        assumed = "This rests on the evidence alone, and on the form of demand."
+        if sources := " and ".join(each.rows.source for each in inputs.regressions):
+            shocks = "demand and cost shocks" if inputs.has_cost_equation else "demand shocks"
+            assumed = (
+                f"This assumes that the instruments ({sources}) are unrelated to the {shocks}."
+            )
+        has_margins = inputs.data.evidence is not None and "margin" in inputs.data.evidence.kinds
+        if inputs.has_cost_equation or has_margins:
+            assumed += f" It also assumes {inputs.pricing}."
+        elif "markups" in found:
             assumed += f" The markup also assumes {inputs.pricing}."
     else:
         assumed = f"Both assume {inputs.pricing}, and {inputs.options['shocks']} shocks."
@@ -51,7 +59,9 @@ def first_stage(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
     Examples:
         >>> dz.plots.first_stage(fit)
     """
-    regression = fit.model.inputs.instrumented([]).regression()
+    if not fit.model.inputs.has_demand_equation:
+        raise DataError("This fit has no instruments, so it has no first stage. Plot `evidence`.")
+    regression = fit.model.inputs.equations.instrumented([]).regression()
     prices = regression.within(fit.model.inputs.products.prices)
     count = regression.rows.controls
     controls = regression.basis[:, :count]
@@ -111,11 +121,42 @@ def shares(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-PICTURES = (markups, shares, first_stage)
+def evidence(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
+    """The model's figure for each row of evidence, about the measured one, in units of its sd.
+
+    Args:
+        fit: A fit of this family, with `evidence`.
+        ax: The axes to draw on. The default is a new figure.
+
+    Examples:
+        >>> dz.plots.evidence(fit)
+    """
+    inputs = fit.model.inputs
+    measured = inputs.data.evidence
+    if measured is None or "fitted_evidence" not in fit._draws():
+        raise DataError("This fit has no `evidence` to plot.")
+    gaps = intervals((fit._draws()["fitted_evidence"] - measured.value) / measured.sd)
+    ax = axes(ax, "Fitted less measured, in sds, with 95% interval")
+    places = -np.arange(len(gaps))
+    ax.axvspan(-2, 2, color=GREY, alpha=0.15, linewidth=0)
+    ax.axvline(0, color=GREY, linewidth=1)
+    ax.hlines(places, gaps["q2.5"], gaps["q97.5"], color=BLUE)
+    ax.scatter(gaps["mean"], places, s=18, color=BLUE)
+    labels = map(literal, inputs.evidence_labels)
+    ax.set_yticks(places, labels, fontsize=min(10, 170 / len(gaps)))
+    return ax
+
+
+PICTURES = (markups, shares, first_stage, evidence)
 
 
 def shown(fit: Fitted) -> "Sequence[Callable[..., Axes]]":
     """Those of `PICTURES` that suit this fit's report."""
-    if not fit.model.inputs.moments:
-        return markups, shares
-    return (markups, first_stage) if fit.model.inputs.reader.owned else (first_stage,)
+    inputs = fit.model.inputs
+    suits = {
+        markups: inputs.reader.owned,
+        shares: not inputs.moments,
+        first_stage: bool(inputs.regressions),
+        evidence: inputs.data.evidence is not None,
+    }
+    return [picture for picture in PICTURES if suits[picture]]

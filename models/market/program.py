@@ -11,10 +11,13 @@ from demandzoo.models.market.outcomes import (
     Implied,
     Tastes,
     bertrand,
+    figures_of,
     implied_by,
+    log_costs,
     log_multinomial,
     mean_utilities,
     moments_of,
+    share_of_sensible_costs,
     tastes_of,
     with_conduct,
     with_nesting,
@@ -47,6 +50,7 @@ def market(data: Markets) -> None:
     tastes = consumer_tastes(price_taste, RootInverseGamma(0.75, 0.1 * typical.taste_sd**2), data)
     mean_utility = observed_mean_utility(tastes, data)
     numpyro.factor("demand_slopes_down", jnp.where(price_taste > 0, 0.0, -jnp.inf))
+    weigh_evidence(mean_utility, tastes, data)
 
     # The costs that prices imply, and the change of variables from outcomes to shocks.
     if mean_utility is not None:
@@ -73,13 +77,14 @@ def market(data: Markets) -> None:
 
 
 def demand_from_moments(data: Markets) -> None:
-    """estimator="moments": demand alone, from instruments Z (Chernozhukov and Hong 2003).
+    """estimator="moments": demand from instruments Z (Chernozhukov and Hong 2003).
 
     Utility is as in `market`. Shares give δ, and so the demand shocks ξ = δ − x'β. In large samples
 
         Z'ξ ~ N(0, Ω),
 
-    where Ω is estimated in a first step. The shocks get no distribution, so this generates no data.
+    where Ω is estimated in a first step. With `supply_instruments`, the moments of the cost shocks
+    η = log c − z'γ are stacked under those. No shock has a distribution, so this generates no data.
     """
     typical = data.typical
     arrays = data.arrays
@@ -88,15 +93,39 @@ def demand_from_moments(data: Markets) -> None:
     price_taste = numpyro.sample("price_taste", dist.Normal(0.0, 10 * typical.price_taste))
     tastes = consumer_tastes(price_taste, dist.HalfNormal(3 * typical.taste_sd), data)
     mean_utility = observed_mean_utility(tastes, data)
-    taste_mean = jnp.zeros(0)  # absorbed effects may leave no characteristic
+    weigh_evidence(mean_utility, tastes, data)
+    if not data.has_moments:
+        return
+
+    log_cost = None
+    if mean_utility is not None and data.has_supply_moments:
+        log_cost = numpyro.deterministic("log_cost", log_costs(mean_utility, tastes, data))
+        # As α nears zero, all log costs become alike, which would satisfy any instruments.
+        is_sensible = share_of_sensible_costs(log_cost, data) > 0.5
+        numpyro.factor("most_costs_are_sensible", jnp.where(is_sensible, 0.0, -jnp.inf))
+
+    # Absorbed effects may leave an equation with no term of its own.
+    taste_mean = cost_effect = jnp.zeros(0)
     if len(typical.taste_mean):
         wide = dist.Normal(0.0, 30 * typical.taste_mean)
         taste_mean = numpyro.sample("taste_mean", wide.to_event(1))
+    if data.has_supply_moments and len(typical.cost_effect):
+        wide = dist.Normal(typical.cost_centre, 30 * typical.cost_effect)
+        cost_effect = numpyro.sample("cost_effect", wide.to_event(1))
 
     if mean_utility is not None and data.instruments is not None:
-        moments = moments_of(mean_utility - data.rows(arrays.characteristics @ taste_mean), data)
+        shocks = mean_utility - data.rows(arrays.characteristics @ taste_mean)
+        cost_shocks = None if log_cost is None else log_cost - data.rows(arrays.costs @ cost_effect)
         normal = dist.MultivariateNormal(0.0, scale_tril=data.instruments.root)
-        numpyro.sample("moments", normal, obs=moments)
+        numpyro.sample("moments", normal, obs=moments_of(shocks, data, cost_shocks))
+
+
+def weigh_evidence(mean_utility: Array | None, tastes: Tastes, data: Markets) -> None:
+    """`evidence`: each measured figure is normal about the one that the model gives."""
+    if data.evidence is not None and mean_utility is not None:
+        figures = numpyro.deterministic("fitted_evidence", figures_of(mean_utility, tastes, data))
+        errors = dist.Normal(figures, data.evidence.sd, validate_args=False)
+        numpyro.sample("evidence", errors.to_event(1), obs=data.evidence.value)
 
 
 def with_weight_on_rivals(data: Markets) -> Markets:

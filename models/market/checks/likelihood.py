@@ -1,5 +1,6 @@
 """Checks of the likelihood: do instruments agree with it, and do a few rows carry it?"""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -26,7 +27,7 @@ from demandzoo.models.market.checks.inspection import (
     odd_rows,
     require_finite,
 )
-from demandzoo.models.market.inputs.data import Markets, padded
+from demandzoo.models.market.inputs.data import Markets, padded, size_groups
 from demandzoo.models.market.inputs.regression import Regression
 from demandzoo.models.market.posterior import search
 from demandzoo.models.market.posterior.moments import shock_derivatives, shocks_at
@@ -77,8 +78,8 @@ class LikelihoodInspection(Inspection):
         sites = tuple(name for name in ("price_taste", "taste_mean") if name in values)
         for _ in range(10):
             shocks, derivatives = shock_derivatives(program, sites, values, data)
-            terms = -np.column_stack([derivatives[name] for name in sites])
-            step = regression.estimate(shocks, terms)
+            terms = -np.column_stack([derivatives[name][:, 0] for name in sites])
+            step = regression.estimate(shocks[:, 0], terms)
             alpha = values["price_taste"] + step.effects[0]
             error = step.covariance[0, 0] ** 0.5
             if abs(step.effects[0]) < 0.02 * error or not 0 < alpha < 5 * self.alpha:
@@ -92,7 +93,7 @@ class LikelihoodInspection(Inspection):
         name = "second opinion"
         alpha = self.alpha
         pricing = self.inputs.pricing
-        rows = self.inputs.instrumented([])
+        rows = self.inputs.equations.instrumented([])
         untested = f"The answer rests on {pricing}, which instruments could not test"
         units = len(rows.matrix) if rows.clusters is None else len(np.unique(rows.clusters))
         if len(rows.names) == rows.controls:
@@ -125,9 +126,25 @@ class LikelihoodInspection(Inspection):
         products, fewer = Listing.of(self.inputs.products.take(kept), self.inputs.agents, data)
         if len(products.markets) < self.inputs.rows:
             raise DataError("the odd rows are all the products of a market")
+        if data.evidence and products.markets != self.inputs.products.markets:
+            raise DataError("with `evidence`, it needs the table to be sorted by market")
+        slots = fewer.slots
+        shape = fewer.arrays.sold.shape
+
+        def of_kept(by_product: np.ndarray) -> np.ndarray:
+            return padded(data.rows(by_product)[kept], slots, shape)
+
         outcome = "shares" if data.sales is None else "sales"
-        amounts = data.rows(getattr(data, outcome))[kept]
-        fewer = fewer._replace(**{outcome: padded(amounts, fewer.slots, fewer.arrays.sold.shape)})
+        fewer = fewer._replace(**{outcome: of_kept(getattr(data, outcome))})
+        if evidence := data.evidence:
+            picked = of_kept(evidence.products)
+            if not picked.any((0, 1)).all():
+                raise DataError("a row of `evidence` is about the odd rows alone")
+            spanned = np.flatnonzero(evidence.products.any((1, 2)))
+            groups = size_groups(fewer.arrays.sold, spanned)
+            others = of_kept(evidence.others)
+            evidence = dataclasses.replace(evidence, products=picked, others=others, groups=groups)
+            fewer = fewer._replace(evidence=evidence)
         target = search.target_of(definition.program, definition.on(fewer).sites, fewer)
         mode = search.modes_of(target, products.markets, np.random.default_rng(0))[0]
         return float(constrain(target, mode.position)["price_taste"])

@@ -1,12 +1,8 @@
-"""Checks of demand from instruments.
-
-The shocks are taken as linear in the parameters about the mode, as a logit's are.
-"""
+"""Checks of demand, and of any supply, from instruments."""
 
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import scipy  # its `stats` is slow to import, and loads on first use
@@ -25,20 +21,12 @@ from demandzoo.models.market.checks.inspection import (
     odd_rows,
     require_finite,
 )
-from demandzoo.models.market.posterior.moments import shock_derivatives
+from demandzoo.models.market.checks.linearised import Equation, System, equations_at
 from demandzoo.models.market.questions.descriptions import Descriptions
 from demandzoo.models.market.questions.requirements import FOR_MARKUPS
 
 _MANY = 0.05  # of the products
 _FEWEST_CLUSTERS = 30
-
-
-class _Linearised(NamedTuple):
-    """The demand shocks as a regression, net of any absorbed effects."""
-
-    shocks: np.ndarray
-    terms: np.ndarray  # [row, parameter], with α first
-    sites: np.ndarray  # each parameter's
 
 
 def _shares_of_products(is_beyond: np.ndarray) -> tuple[float, float]:
@@ -59,6 +47,12 @@ class MomentsInspection(Inspection):
         }
         if not self.inputs.reader.owned:
             del checks["costs"]
+        if not self.inputs.has_demand_equation:
+            for name in ("weak instruments", "overidentification", "influence"):
+                del checks[name]
+        if self.inputs.has_cost_equation:
+            checks["supply instruments"] = self.supply_instruments
+            checks["supply moments"] = self.supply_moments
         return checks
 
     @functools.cached_property
@@ -66,19 +60,26 @@ class MomentsInspection(Inspection):
         return self.checks.sampling.start()
 
     @functools.cached_property
-    def _linear(self) -> _Linearised:
+    def _equations(self) -> list[Equation]:
         require_finite("α", self.alpha)
-        definition = self.definition
-        others = [site.name for site in definition.sites if site.name != "price_taste"]
-        names = ("price_taste", *others)
-        shocks, derivatives = shock_derivatives(
-            definition.program, names, self._mode, definition.padded
-        )
-        sites = np.repeat(names, [derivatives[name].shape[1] for name in names])
-        terms = -np.hstack([derivatives[name] for name in names])
-        require_finite("the shocks", shocks, terms)
-        within = self.inputs.regression.within
-        return _Linearised(within(shocks), within(terms), sites)
+        return equations_at(self._mode, self.definition)
+
+    @property
+    def _linear(self) -> Equation:
+        return self._equations[0]
+
+    @functools.cached_property
+    def _system(self) -> System:
+        system = System.of(self._equations, self.definition)
+        if (evidence := self.definition.as_read.evidence) is None:
+            return system
+        return system.with_evidence(evidence, self.posterior, self._mode, self._linear.sites)
+
+    def _moved(self, change: float) -> str:
+        """Where α would go. Far from the mode, only the direction of a change can be trusted."""
+        if abs(change) > abs(self.alpha):
+            return f"far {'up' if change > 0 else 'down'} from {self.alpha:.3g}"
+        return f"from {self.alpha:.3g} to {self.alpha + change:.3g}"
 
     @functools.cached_property
     def _overview(self) -> Draws:
@@ -88,7 +89,7 @@ class MomentsInspection(Inspection):
 
     def weak_instruments(self) -> Check:
         name = "weak instruments"
-        regression = self.inputs.regression
+        regression = self.inputs.regressions[0]
         endogenous = self._linear.terms[:, np.isin(self._linear.sites, ["price_taste", "nesting"])]
         labels = ["price", *self.inputs.reader.nests.endogenous_terms]
         strengths = [
@@ -114,7 +115,7 @@ class MomentsInspection(Inspection):
         name = "overidentification"
         shocks = self._linear.shocks
         terms = self._linear.terms
-        regression = self.inputs.regression
+        regression = self.inputs.regressions[0]
         rows = regression.rows
         whole = regression.estimate(shocks, terms)
         if whole.spare < 1:
@@ -126,15 +127,17 @@ class MomentsInspection(Inspection):
         )
         if chance > 0.01:
             return Check(name, True, whole.hansen, meaning)
+        fitted = self._system.estimate().effects[0]
+        directions = np.linalg.inv(regression.triangle).T  # of each instrument, in the basis
         changes = {
-            rows.names[k]: regression.estimate(shocks, terms, k).effects[0] - whole.effects[0]
+            rows.names[k]: self._system.estimate(directions[:, [k]]).effects[0] - fitted
             for k in range(rows.controls, len(rows.names))
         }
         worst = max(changes, key=lambda instrument: abs(changes[instrument]))
         meaning += (
             " So the instruments disagree, or the model leaves something out, and the intervals "
-            f"understate the doubt. Leaving out one instrument moves α from {self.alpha:.3g} at "
-            f"most to {self.alpha + changes[worst]:.3g}, without '{worst}'."
+            f"understate the doubt. The instrument that matters most is '{worst}': leaving it out "
+            f"moves α {self._moved(changes[worst])}."
         )
         passed = not self.matters(changes[worst], float(self.alpha_draws.std()))
         remedy = (
@@ -142,12 +145,57 @@ class MomentsInspection(Inspection):
         )
         return Check(name, passed, whole.hansen, meaning, remedy, caution=passed)
 
+    def supply_instruments(self) -> Check:
+        """Their first stage is for the change in log cost that other conduct or another α gives."""
+        name = "supply instruments"
+        _, terms, sites = self._equations[1]
+        estimates_conduct = "conduct" in sites
+        term = terms[:, list(sites).index("conduct") if estimates_conduct else 0]
+        strength = self.inputs.regressions[1].strength(term, terms[:, :0])
+        require_finite("the first-stage F", strength)
+        what = "the markups that conduct adds" if estimates_conduct else "markups"
+        meaning = f"The first-stage F of the supply instruments is {strength:.3g}, for {what}."
+        if strength >= WEAK:
+            return Check(name, True, strength, meaning)
+        remedy = (
+            "Give `supply_instruments` that move markups: demand shifters, or counts of rivals."
+        )
+        if estimates_conduct:
+            meaning += " Below 10, they cannot tell conduct from costs."
+            return Check(name, False, strength, meaning, remedy)
+        return inconclusive(name, f"{meaning} Below 10, they add little.", remedy, strength)
+
+    def supply_moments(self) -> Check:
+        """Whether they agree with demand's, by the rise that they cause in Hansen's J."""
+        name = "supply moments"
+        first, count = (each.basis.shape[1] for each in self.inputs.regressions)
+        both = self._system.estimate()
+        demand = self._system.estimate(np.eye(first + count)[:, first:])
+        if (spare := both.spare - demand.spare) < 1:
+            return inconclusive(name, "There is no spare supply instrument to test pricing with.")
+        rise = both.hansen - demand.hansen
+        chance = scipy.stats.chi2.sf(rise, spare)
+        meaning = (
+            f"The supply moments raise Hansen's J by {rise:.3g} on {spare} degrees of freedom "
+            f"(p = {chance:.2g})."
+        )
+        if chance > 0.01:
+            return Check(name, True, rise, meaning)
+        change = demand.effects[0] - both.effects[0]
+        meaning += (
+            f" So doubt {self.inputs.pricing}, `costs` or `supply_instruments`. Leaving those "
+            f"moments out moves α {self._moved(change)}."
+        )
+        passed = not self.matters(change, demand.covariance[0, 0] ** 0.5)
+        remedy = 'Try conduct="estimate" or other `costs`, or leave out `supply_instruments`.'
+        return Check(name, passed, rise, meaning, remedy, caution=passed)
+
     def influence(self) -> Check:
         if len(self.definition.as_read.slots) < ROWS_FOR_ONE_ODD:
             return TOO_FEW_ROWS
         shocks = self._linear.shocks
         terms = self._linear.terms
-        regression = self.inputs.regression
+        regression = self.inputs.regressions[0]
         log_price = regression.within(np.log(self.inputs.products.prices))
         unexplained = log_price - regression.basis @ (regression.basis.T @ log_price)
         odd = odd_rows(np.column_stack([shocks, unexplained]))
@@ -186,9 +234,9 @@ class MomentsInspection(Inspection):
 
     def _nesting_faults(self) -> list[str]:
         """The prior keeps nesting within its bounds, so this works out where the data put it."""
-        if "nesting" not in self._mode:
+        if not self.inputs.regressions or "nesting" not in self._mode:
             return []
-        step = self.inputs.regression.estimate(self._linear.shocks, self._linear.terms)
+        step = self.inputs.regressions[0].estimate(self._linear.shocks, self._linear.terms)
         is_nesting = self._linear.sites == "nesting"
         estimate = self._mode["nesting"] + step.effects[is_nesting]
         return self.inputs.reader.nests.faults(estimate, step.covariance[is_nesting][:, is_nesting])

@@ -3,6 +3,7 @@
 from demandzoo.models.answers.checks import Check, run_each
 from demandzoo.models.answers.results import Draws, sites_of
 from demandzoo.models.common.checking import Checks
+from demandzoo.models.market.checks.evidence import EvidenceInspection
 from demandzoo.models.market.checks.likelihood import LikelihoodInspection
 from demandzoo.models.market.checks.moments import MomentsInspection
 from demandzoo.models.market.definition import MarketDefinition
@@ -13,7 +14,10 @@ class MarketChecks(Checks):
 
     def run(self, posterior: Draws) -> list[Check]:
         kind = MomentsInspection if self.definition.inputs.moments else LikelihoodInspection
-        return run_each(kind(self, self.definition, sites_of(posterior)).by_name())
+        checks = kind(self, self.definition, sites_of(posterior)).by_name()
+        if self.definition.as_read.evidence is not None:
+            checks |= EvidenceInspection(self, self.definition, sites_of(posterior)).by_name()
+        return run_each(checks)
 
     def sites_with_priors(self, posterior: Draws) -> list[str]:
         """Tails as heavy as they can be, and no collusion at all, are findings and not faults."""
@@ -22,6 +26,8 @@ class MarketChecks(Checks):
 
     def remarks(self, posterior: Draws) -> list[str]:
         data = self.definition.as_read
+        if not self.definition.inputs.has_demand_equation:
+            return []
         if len(data.slots) >= 3 * (len(data.on_price) + 1) + data.arrays.characteristics.shape[2]:
             return []
         return [

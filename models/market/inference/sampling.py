@@ -41,8 +41,10 @@ class MarketSampling(Sampling):
         definition.claims.holds(claims.REGRESSIONS_COME_LAST)
         target = self._target
         rng = np.random.default_rng(0)
-        if definition.inputs.moments:
+        if target.data.has_moments:
             return target, find_modes(target, definition.first_step.modes, rng)
+        if definition.inputs.moments:
+            return target, find_modes(target, search.moment_starts(target), rng)
         return target, search.modes_of(target, definition.inputs.products.markets, rng)
 
     def untuned(self) -> Target:
@@ -112,10 +114,11 @@ class MarketSampling(Sampling):
 
     def _require_papers_likelihood(self, who: str) -> None:
         data = self.definition.as_read
-        if data.instruments is not None or data.shifts is not None or data.student or data.conduct:
+        has_more = any(part is not None for part in (data.instruments, data.shifts, data.evidence))
+        if has_more or data.student or data.conduct:
             raise Unsuitable(
-                f"{who} is for the paper's likelihood: normal shocks, and no `demographics` or "
-                f"`conduct`. {USE_AUTO}"
+                f"{who} is for the paper's likelihood: normal shocks, and no `demographics`, "
+                f"`conduct` or `evidence`. {USE_AUTO}"
             )
         require_claim(self.definition, claims.PAPERS_LIKELIHOOD, who)
 

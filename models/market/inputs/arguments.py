@@ -1,14 +1,13 @@
 """Reading the tables of `dz.Market`."""
 
 import itertools
+from collections import Counter
 
 import numpy as np
-import pandas as pd
 
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.inputs import Axes, Inputs, Priors, Program
 from demandzoo.models.market.inputs.data import (
-    Instruments,
     Markets,
     arrays_of,
     padded,
@@ -16,23 +15,28 @@ from demandzoo.models.market.inputs.data import (
     size_groups,
     typical_of,
 )
-from demandzoo.models.market.inputs.instruments import (
-    BUILT,
-    built_from,
-    instrumented,
-    read_instruments,
-    require_enough,
-)
+from demandzoo.models.market.inputs.equations import Equations
+from demandzoo.models.market.inputs.evidence import EvidenceReader, labels_of
 from demandzoo.models.market.inputs.nests import Nests
-from demandzoo.models.market.inputs.options import conduct_of, notes_on, require_compatible
+from demandzoo.models.market.inputs.notes import (
+    on_agents,
+    on_cost_shifters,
+    on_evidence_alone,
+    on_options,
+)
+from demandzoo.models.market.inputs.options import conduct_of, require_compatible
 from demandzoo.models.market.inputs.reading import FORMULAS, Reader
-from demandzoo.models.market.inputs.regression import Instrumented
-from demandzoo.models.tables.errors import DataError, one_of, whole_number
+from demandzoo.models.market.inputs.regression import Regression
+from demandzoo.models.market.inputs.sizes import Sizes, sizes_in
+from demandzoo.models.tables.errors import DataError, Routine, one_of, whole_number
 from demandzoo.models.tables.ids import Names, names_in
 from demandzoo.models.tables.table import Source, Table
 
 PRICE_TERMS = ("log-income", "over-income", "linear", "log")
-_NOT_SUMMARISED = "shocks prices shares mean_utility taste_covariance nodes tastes implied"
+_NOT_SUMMARISED = (
+    "shocks prices shares mean_utility taste_covariance nodes tastes implied log_cost "
+    "fitted_evidence"
+)
 
 
 def _range(values: np.ndarray, style: str, unit: str = "") -> str:
@@ -54,6 +58,8 @@ class MarketInputs(Inputs[Markets]):
         price: str | None = None,
         estimator: str = "likelihood",
         instruments: str | None = None,
+        supply_instruments: str | None = None,
+        evidence: Source | None = None,
         clusters: str | None = None,
         nests: Names | None = None,
         absorb: Names | None = None,
@@ -92,12 +98,17 @@ class MarketInputs(Inputs[Markets]):
                 shares are of spending. The default is log-income where agents have incomes and
                 there are no `demographics`, and linear otherwise.
             estimator: "likelihood" fits demand and Bertrand supply together. "moments" fits demand
-                alone, from instruments.
+                from instruments or from evidence.
             instruments: A formula, "differentiation" or "sums", or several joined by "+". The
-                default is the columns demand_instruments0, demand_instruments1 and so on.
-            clusters: A column within whose values the demand shocks may be correlated.
+                default is "columns": demand_instruments0, demand_instruments1 and so on.
+            supply_instruments: What moves markups and not costs, in the same forms. It adds
+                moments for the cost shocks. "columns" is supply_instruments0 and so on.
+            evidence: One row a measured figure, with the columns kind, products, other, value and
+                sd. The kinds are margin, elasticity, diversion, second_choice, buyer_mean and
+                share.
+            clusters: A column within whose values the shocks may be correlated.
             nests: One or two columns that group close substitutes, the outer first.
-            absorb: Columns whose values each get a fixed effect.
+            absorb: Columns whose values each get a fixed effect, in demand and in any costs.
             demographics: A formula on the agents' columns, for what shifts their tastes.
             interactions: Which tastes they shift, as in "price:income, sugar:age". The default is
                 every demographic on price and on each term of `random`.
@@ -130,7 +141,11 @@ class MarketInputs(Inputs[Markets]):
         moments = estimator == "moments"
         people = None if agents is None else Table.open(agents, "agents", whole.problems)
         has_income = people is not None and people.optional(income, "income", notes)
-        price = price or ("log-income" if has_income and not demographics else "linear")
+        measured = None if evidence is None else Table.open(evidence, "evidence", whole.problems)
+        if not price and has_income and not demographics:
+            price = "log-income"
+            notes.append(Routine('The agents have incomes, so `price` is "log-income".'))
+        price = price or "linear"
         one_of("price", price, PRICE_TERMS)
         one_of("nodes", nodes, ("auto", "fixed", "latent"))
         whole_number("consumers", consumers, 1)
@@ -147,6 +162,7 @@ class MarketInputs(Inputs[Markets]):
             **columns,
             "estimator": estimator,
             "instruments": instruments,
+            "supply_instruments": supply_instruments,
             "clusters": clusters,
             "nests": names_in(nests) or None,
             "absorb": names_in(absorb) or None,
@@ -155,13 +171,14 @@ class MarketInputs(Inputs[Markets]):
             "shocks": shocks,
             "conduct": conduct_of(conduct),
         }
-        require_compatible(options)
-        notes += notes_on(options, whole, people)
+        require_compatible(options, measured is not None)
+        notes += on_options(options, whole)
 
         self.table = table = whole.where(where, notes)
         formulas = {"characteristics": characteristics, "random": random or "0"}
-        formulas["costs"] = "1" if moments else costs or "1"
-        owned = not moments or table.optional(firm_ids, "firm_ids", notes) is not None
+        formulas["costs"] = (self.has_cost_equation and costs) or "1"
+        owned = self.has_cost_equation or table.optional(firm_ids, "firm_ids", notes) is not None
+        equations = ("characteristics", "costs") if supply_instruments else ("characteristics",)
         self.reader = reader = Reader(
             columns,
             formulas,
@@ -171,8 +188,9 @@ class MarketInputs(Inputs[Markets]):
             nests=Nests(names_in(nests)),
             demographics=demographics,
             interactions=interactions,
-            absorbs=bool(absorb),
+            absorbing=equations if absorb else (),
         )
+        reader.match_nodes(table, people, notes)
         reader.learn_demographics(people)
         self.products = listed = reader.products(table)
         amounts, size = self._outcomes()
@@ -185,6 +203,7 @@ class MarketInputs(Inputs[Markets]):
 
         if nodes == "auto":
             few = size is not None and size.max() <= 5000 and len(table) <= 100
+            few = few and measured is None
             nodes = "latent" if few and (people is None or "nodes0" not in people) else "fixed"
         if nodes == "latent" and size is None:
             raise DataError('nodes="latent" needs `sales` and `market_size`. Use nodes="fixed".')
@@ -193,6 +212,7 @@ class MarketInputs(Inputs[Markets]):
         options["nodes"] = nodes
         typical = typical_of(listed, arrays, reader.on_price, price)
         shifted_terms = [term for term, _ in reader.shifts]
+        allows_negative_costs = shocks == "student" or supply_instruments is not None
         data = Markets(
             arrays,
             shares=observed if size is None else None,
@@ -207,16 +227,27 @@ class MarketInputs(Inputs[Markets]):
             latent_nodes=nodes == "latent" and bool(reader.names("random")),
             groups=size_groups(arrays.sold),
             shifts=shifts_of(listed, arrays, shifted_terms, typical.price_taste),
-            cost_floor=listed.prices.min() / 100 if shocks == "student" else None,
+            cost_floor=listed.prices.min() / 100 if allows_negative_costs else None,
             conduct=conduct_of(conduct),
         )
+        self.evidence_labels = []
+        if measured is not None:
+            data = self._with_evidence(data, measured, people)
+            self.evidence_labels = labels_of(measured)
+        self.equations = Equations(table, listed, reader, options)
+        self.regressions: list[Regression] = []
         if moments:
-            data = data._replace(instruments=self._first_weights(data, notes))
+            self.regressions, first_weights = self.equations.first_weights(data, notes)
+            data = data._replace(instruments=first_weights)
+            notes += [] if self.regressions else on_evidence_alone(options)
         elif instruments is not None or clusters is not None:
-            self.instrumented(notes)  # their problems are reported now, and not by a check
+            self.equations.instrumented(notes)  # their problems are reported now, not by a check
+        notes += [] if people is None else on_agents(people, reader, measured, data)
+        notes += on_cost_shifters(listed, reader.names("costs"), data.rows(data.observed_shares))
+        given = {"products": whole, "agents": people, "evidence": measured}
         super().__init__(
             data,
-            tables={"products": whole.frame} | ({} if people is None else {"agents": people.frame}),
+            tables={name: each.frame for name, each in given.items() if each is not None},
             options=options,
             axes=self._axes(),
             warnings=notes,
@@ -237,6 +268,26 @@ class MarketInputs(Inputs[Markets]):
             return self.reader.sales(table, self.products.market)
         return self.reader.shares(table, self.products.market), None
 
+    def _with_evidence(self, data: Markets, table: Table, people: Table | None) -> Markets:
+        sizes = self.market_sizes()
+        reader = EvidenceReader(
+            self.table, self.products.market, people, self.agents, self.reader.owned
+        )
+        evidence = reader.read(table, data, sizes.by_market[self.products.markets].to_numpy())
+        if (evidence.products.any(1).sum(0) > 1).any():
+            note = f"A row of `evidence` that spans markets pools them {sizes.basis}."
+            table.problems.notes.append(Routine(note))
+        has_supply = self.has_cost_equation or "margin" in evidence.kinds
+        if data.conduct == "estimate" and not has_supply:
+            raise DataError(
+                'conduct="estimate" needs a margin in `evidence`, or `supply_instruments`. Demand '
+                "alone says nothing of how firms price."
+            )
+        return data._replace(evidence=evidence)
+
+    def market_sizes(self) -> Sizes:
+        return sizes_in(self.table, self.options["market_size"], self.products)
+
     def _axes(self) -> dict[str, Axes]:
         """The labels of each site's entries."""
         reader = self.reader
@@ -251,51 +302,21 @@ class MarketInputs(Inputs[Markets]):
             "cost_effect": {"cost_shifter": reader.names("costs")},
             "demand_shock_sd": {},
             "cost_shock_sd": {},
+            "fitted_evidence": {"evidence": self.evidence_labels},
         }
-
-    def instrumented(self, notes: list[str]) -> Instrumented:
-        """The instruments. If none are given, checks use cost shifters and built ones."""
-        table = self.table.afresh()
-        options = self.options
-        reader = self.reader
-        listed = self.products
-        outcomes = {options[name] for name in ("prices", "shares", "sales")}
-        given, kinds = read_instruments(options["instruments"], table, outcomes)
-        source = options["instruments"] or "the demand_instruments columns"
-        if not (given or kinds or self.moments):
-            given = dict(zip(reader.names("costs"), listed.costs.T, strict=True))
-            given = {name: x for name, x in given.items() if np.ptp(x)}
-            kinds = list(BUILT)
-            source = "the cost shifters, and counts and sums of other products"
-        codes = [pd.factorize(table.labels(x, "absorb"))[0] for x in options["absorb"] or ()]
-        effects = np.array(codes, int).reshape(-1, len(table)).T
-        clusters = None
-        if options["clusters"]:
-            clusters = pd.factorize(table.labels(options["clusters"], "clusters"))[0]
-        table.problems.raise_any()
-        notes += [note for note in table.problems.notes if note not in notes]
-        controls = dict(zip(reader.names("characteristics"), listed.characteristics.T, strict=True))
-        built = built_from(kinds, listed, reader.terms(listed), reader.nests.columns)
-        return instrumented(controls, given, built, effects, clusters, source, notes)
-
-    def _first_weights(self, data: Markets, notes: list[str]) -> Instruments:
-        """The weights of two-stage least squares, scaled up so that no prior has a say."""
-        rows = self.instrumented(notes)
-        random = len(data.on_price)
-        spreads = random * (random + 1) // 2 if data.correlated else random
-        require_enough(rows, 1 + spreads + len(self.reader.shifts) + len(self.reader.nests.columns))
-        self.regression = regression = rows.regression()
-        shares = data.observed_shares
-        listed = self.products
-        odds = np.log(data.rows(shares / (1 - shares.sum(1, keepdims=True))))
-        terms = regression.within(np.column_stack([listed.prices, listed.characteristics]))
-        sd = max(regression.first_step(regression.within(odds), terms).std(), 1e-3)
-        basis = padded(regression.basis, data.slots, shares.shape[:2])
-        return Instruments(basis, sd / 10 * np.eye(len(rows.names)))
 
     @property
     def moments(self) -> bool:
         return bool(self.options["estimator"] == "moments")
+
+    @property
+    def has_demand_equation(self) -> bool:
+        """Whether mean utility is regressed on characteristics. Evidence alone does without."""
+        return not self.moments or bool(self.regressions)
+
+    @property
+    def has_cost_equation(self) -> bool:
+        return not self.moments or self.options["supply_instruments"] is not None
 
     @property
     def pricing(self) -> str:
@@ -314,7 +335,7 @@ class MarketInputs(Inputs[Markets]):
         shares = data.observed_shares
         kind = "exact shares" if data.sales is None else "sales counts"
         firms = f"{len(set(self.products.firm))} firms" if reader.owned else "no firms"
-        sides = "demand" if self.moments else "demand and supply"
+        sides = "demand and supply" if self.has_cost_equation else "demand"
         lines = [
             f"Market {sides}: {sizes.sum():,} products in "
             f"{len(sizes):,} markets ({sizes.min()} to {sizes.max()} each), {firms}, {kind}.",
@@ -325,18 +346,25 @@ class MarketInputs(Inputs[Markets]):
         ]
         if (agents := data.arrays.income.shape[1]) > 1:
             lines[-1] += f" Up to {agents:,} agents a market, with {options['nodes']} nodes."
-        keywords = [key for key in FORMULAS if key != "costs" or not self.moments]
+        is_used = {"characteristics": self.has_demand_equation, "costs": self.has_cost_equation}
+        keywords = [key for key in FORMULAS if is_used.get(key, True)]
         lists = {key.title(): reader.names(key) for key in keywords}
         lines += [f"{title}: {', '.join(names) or 'none'}." for title, names in lists.items()]
         lists = {"Nests": reader.nests.columns, "Absorbed": options["absorb"]}
         lists["Interactions"] = [":".join(pair) for pair in reader.shifts]
         lines += [f"{title}: {', '.join(names)}." for title, names in lists.items() if names]
-        if self.moments:
-            rows = self.regression.rows
+        if data.evidence is not None:
+            counts = Counter(data.evidence.kinds).items()
+            lines.append(f"Evidence: {', '.join(f'{kind} ({n})' for kind, n in counts)}.")
+        for title, each in zip(
+            ("Instruments", "Supply instruments"), self.regressions, strict=False
+        ):
+            count = len(each.rows.names) - each.rows.controls
+            lines.append(f"{title}: {count}, from {each.rows.source}.")
+        if self.regressions:
             errors = f"clustered by {options['clusters']}" if options["clusters"] else "robust"
-            count = len(rows.names) - rows.controls
-            lines.append(f"Instruments: {count}, from {rows.source}. Intervals are {errors}.")
-        else:
+            lines[-1] += f" Intervals are {errors}."
+        if not self.moments:
             lines.append(f"The likelihood assumes {self.pricing}, and {options['shocks']} shocks.")
         return "\n".join(lines)
 

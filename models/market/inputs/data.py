@@ -1,5 +1,6 @@
 """Products and agents as arrays, one padded row a market."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from jax import Array
 
 Numbers = TypeVar("Numbers", np.ndarray, "Array")
+Groups = tuple[tuple[int, tuple[int, ...]], ...]  # see `size_groups`
 
 
 class Typical(NamedTuple):
@@ -69,6 +71,26 @@ class Shifts(NamedTuple):
 class Instruments(NamedTuple):
     basis: np.ndarray  # [market, product, moment], orthonormal, and free of any absorbed effects
     root: np.ndarray  # [moment, moment], the Cholesky factor of the moments' covariance
+    supply_basis: np.ndarray | None = None  # its moments follow those of `basis`
+
+    def with_bases(self, change: Callable[[np.ndarray], np.ndarray]) -> "Instruments":
+        supply = None if self.supply_basis is None else change(self.supply_basis)
+        return Instruments(change(self.basis), self.root, supply)
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """Measured figures. The last axis of each array but `sizes` is the row of their table."""
+
+    value: np.ndarray
+    sd: np.ndarray
+    products: np.ndarray  # [market, product, figure], one where the row picks the product
+    others: np.ndarray  # likewise, for those that lost sales go to
+    agents: np.ndarray  # [market, agent, figure], a trait, or one for the members of a group
+    to_outside: np.ndarray  # whether the figure is what the others do not get
+    sizes: np.ndarray  # of the markets in `groups`, in the table's order
+    kinds: tuple[str, ...] = field(metadata=STATIC)
+    groups: Groups = field(metadata=STATIC)  # of the markets that any row is about
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,12 +108,13 @@ class Markets:
     correlated: bool = field(metadata=STATIC)
     correlated_shocks: bool = field(metadata=STATIC)
     latent_nodes: bool = field(metadata=STATIC)
-    groups: tuple[tuple[int, tuple[int, ...]], ...] = field(metadata=STATIC)  # see `size_groups`
+    groups: Groups = field(metadata=STATIC)
     shifts: Shifts | None = None
     instruments: Instruments | None = None  # under estimator="moments"
-    cost_floor: np.float64 | None = None  # under shocks="student"; see `outcomes.log_of_cost`
+    cost_floor: np.float64 | None = None  # see `outcomes.log_of_cost`
     conduct: float | str = field(default=0.0, metadata=STATIC)
     row_counts: np.ndarray | None = None  # [row]: zero where `slots` repeats a row, as padding
+    evidence: Evidence | None = None
 
     def _replace(self, **changes: object) -> "Markets":
         return Markets(**{**vars(self), **changes})
@@ -111,7 +134,16 @@ class Markets:
 
     @property
     def student(self) -> bool:
-        return self.cost_floor is not None
+        return self.cost_floor is not None and self.instruments is None
+
+    @property
+    def has_moments(self) -> bool:
+        """Under estimator="moments", evidence may take the place of all instruments."""
+        return self.instruments is not None and len(self.instruments.root) > 0
+
+    @property
+    def has_supply_moments(self) -> bool:
+        return self.instruments is not None and self.instruments.supply_basis is not None
 
     @property
     def counts(self) -> tuple[np.ndarray, np.ndarray]:
@@ -173,6 +205,7 @@ class Agents(NamedTuple):
     weight: np.ndarray
     nodes: np.ndarray
     demographics: np.ndarray  # [agent, shift]
+    rows: np.ndarray  # in the table of agents, if there is one
 
 
 def padded(
@@ -247,13 +280,15 @@ def arrays_of(products: Products, agents: dict[str, Agents]) -> tuple[Arrays, np
     return arrays, slots
 
 
-def size_groups(sold: np.ndarray) -> tuple[tuple[int, tuple[int, ...]], ...]:
+def size_groups(sold: np.ndarray, markets: np.ndarray | None = None) -> Groups:
     """Up to three groups of markets, each with its widest size. Work grows as that size squared."""
-    sizes = sold.sum(1)
+    all_sizes = sold.sum(1)
+    markets = np.arange(len(sold)) if markets is None else markets
+    sizes = all_sizes[markets]
     is_uneven = sizes.max() > 60 and sizes.mean() < 0.85 * sizes.max()
     count = min(3, len(sizes)) if is_uneven else 1
-    groups = np.array_split(np.argsort(sizes, kind="stable"), count)
-    return tuple((int(sizes[group].max()), tuple(sorted(group.tolist()))) for group in groups)
+    groups = np.array_split(markets[np.argsort(sizes, kind="stable")], count)
+    return tuple((int(all_sizes[group].max()), tuple(sorted(group.tolist()))) for group in groups)
 
 
 def _effect_scales(matrix: np.ndarray) -> np.ndarray:

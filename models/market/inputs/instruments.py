@@ -1,18 +1,41 @@
 """Instruments for prices: the table's columns, a formula, or built from other products."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from demandzoo.models.market.inputs.data import Products
 from demandzoo.models.market.inputs.regression import Instrumented, independent, without_effects
-from demandzoo.models.tables.errors import DataError, Routine, first_few
 from demandzoo.models.tables.formulas import Design, split_terms
 from demandzoo.models.tables.table import Table
 
 Columns = dict[str, np.ndarray]
 BUILT = ("differentiation", "sums")
+
+
+class Side(NamedTuple):
+    """Demand or supply."""
+
+    name: str
+    keyword: str  # the option that gives its instruments
+    controls: str  # the option that gives its equation's terms
+    remedy: str  # for a term that the absorbed effects leave nothing of
+
+
+DEMAND = Side(
+    "demand",
+    "instruments",
+    "characteristics",
+    "its mean taste cannot be estimated. Drop it from `characteristics`; it may stay in `random`.",
+)
+SUPPLY = Side(
+    "supply",
+    "supply_instruments",
+    "costs",
+    "its effect on cost cannot be estimated. Drop it from `costs`.",
+)
 
 
 def pyblp_columns(table: Table, side: str = "demand") -> list[str]:
@@ -71,64 +94,40 @@ def built_from(kinds: list[str], products: Products, terms: Columns, nests: list
 
 
 def read_instruments(
-    text: str | None, table: Table, outcomes: set[str]
+    text: str | None, table: Table, outcomes: set[str], side: Side
 ) -> tuple[Columns, list[str]]:
-    """The columns that `instruments` gives, and the kinds that it asks to have built."""
-    if text is None:
-        return {name: table.numbers(name) for name in pyblp_columns(table)}, []
-    parts = split_terms(text, "+")
-    kinds = [part for part in parts if part in BUILT and part not in table]
-    if not (formula := " + ".join(part for part in parts if part not in kinds)):
-        return {}, kinds
-    design, matrix = Design.learn(formula, "instruments", table)
-    if odd := [term for term, read in design.terms.items() if read & outcomes]:
+    """The columns that a side's option gives, and the kinds that it asks to have built."""
+    parts = [] if text is None else split_terms(text, "+")
+    words = [part for part in parts if part in (*BUILT, "columns") and part not in table]
+    given = Columns()
+    if text is None or "columns" in words:
+        given = {name: table.numbers(name) for name in pyblp_columns(table, side.name)}
+    if "columns" in words and not given:
         table.problems.append(
-            f"`instruments` has the term {odd[0]}, which depends on the market's outcome, and so "
-            "on the demand shock. Drop it."
+            f'`{side.keyword}` says "columns", but {table.name} has no {side.name}_instruments0. '
+            "Add such columns, or give a formula."
         )
-    return {k: x for k, x in zip(design.names, matrix.T, strict=True) if k != "Intercept"}, kinds
+    if formula := " + ".join(part for part in parts if part not in words):
+        design, matrix = Design.learn(formula, side.keyword, table)
+        if odd := [term for term, read in design.terms.items() if read & outcomes]:
+            table.problems.append(
+                f"`{side.keyword}` has the term {odd[0]}, which depends on the market's outcome, "
+                f"and so on the {side.name} shock. Drop it."
+            )
+        given |= {k: x for k, x in zip(design.names, matrix.T, strict=True) if k != "Intercept"}
+    return given, [word for word in words if word in BUILT]
 
 
 def instrumented(
     controls: Columns,
-    given: Columns,
-    built: Columns,
+    excluded: Columns,
     effects: np.ndarray,
     clusters: np.ndarray | None,
     source: str,
-    notes: list[str],
 ) -> Instrumented:
-    """All instruments, less those that add nothing. `controls` are utility's characteristics."""
-    columns = controls | {name: x for name, x in (given | built).items() if name not in controls}
+    """All instruments, less those that add nothing. `controls` are the equation's own terms."""
+    columns = controls | {name: x for name, x in excluded.items() if name not in controls}
     matrix = np.reshape(list(columns.values()), (len(columns), len(effects))).T
     kept = independent(without_effects(matrix, effects), np.linalg.norm(matrix, axis=0))
     names = [name for name, keep in zip(columns, kept, strict=True) if keep]
-    if absorbed := [name for name in controls if name not in names]:
-        raise DataError(
-            f"`absorb` leaves nothing of {first_few(absorbed)}, so its mean taste cannot be "
-            "estimated. Drop it from `characteristics`; it may stay in `random`."
-        )
-    if idle := [name for name in given if name not in names]:
-        notes.append(Routine(f"These instruments add nothing to the rest: {first_few(idle)}."))
     return Instrumented(matrix[:, kept], names, len(controls), effects, clusters, source)
-
-
-def require_enough(rows: Instrumented, unknowns: int) -> None:
-    """Refuse too few instruments or rows. `unknowns` leaves out the characteristics' tastes."""
-    total = len(rows.names)
-    outside = len(rows.names) - rows.controls
-    if outside < unknowns:
-        raise DataError(
-            f'estimator="moments" needs at least {unknowns} instrument(s) here, one for price and '
-            f"for each nest, random taste and interaction, and has {outside}. Give `instruments`: "
-            'a formula of cost shifters, "differentiation" or "sums", or several joined by "+". '
-            "Columns named demand_instruments0, demand_instruments1 and so on serve too."
-        )
-    absorbed = sum(len(np.unique(codes)) for codes in rows.effects.T)
-    units = len(rows.matrix) - absorbed if rows.clusters is None else len(np.unique(rows.clusters))
-    if units <= total:
-        what = "rows beyond the absorbed effects" if rows.clusters is None else "clusters"
-        raise DataError(
-            f"There are {total} moments and only {max(units, 0)} {what}, too few to estimate their "
-            "covariance. Use fewer instruments, or finer `clusters`."
-        )

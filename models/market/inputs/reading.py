@@ -35,7 +35,7 @@ class Reader:
     nests: Nests = field(default_factory=lambda: Nests([]))
     demographics: str | None = None
     interactions: Names | None = None
-    absorbs: bool = False  # if so, `characteristics` loses its constant
+    absorbing: tuple[str, ...] = ()  # the formulas whose constant gives way to absorbed effects
     designs: dict[str, Design] = field(default_factory=dict)
 
     def names(self, keyword: str) -> list[str]:
@@ -47,7 +47,7 @@ class Reader:
         if keyword == "random":
             return set()
         left_out = {"price", self.columns["prices"]}
-        if self.absorbs and keyword == "characteristics":
+        if keyword in self.absorbing:
             left_out.add("Intercept")
         return left_out
 
@@ -56,6 +56,32 @@ class Reader:
         pairs = zip(self.names("characteristics"), products.characteristics.T, strict=True)
         terms = dict(zip(self.names("random"), products.random.T, strict=True)) | dict(pairs)
         return {name: values for name, values in terms.items() if name != "price"}
+
+    @property
+    def used_columns(self) -> list[str]:
+        """The products' columns that the formulas and the nests read, apart from prices."""
+        used = [column for keyword in FORMULAS for column in self.designs[keyword].columns]
+        return [x for x in dict.fromkeys(used + self.nests.columns) if x != self.columns["prices"]]
+
+    def match_nodes(self, products: Table, agents: Table | None, notes: list[str]) -> None:
+        """Allow for pyblp's agents, who have no column of nodes for a term whose sigma is zero."""
+        if agents is None or "nodes0" not in agents:
+            return
+        count = next(k for k in itertools.count() if f"nodes{k}" not in agents)
+        names = Design.learn(self.formulas["random"], "random", products)[0].names
+        price = self.columns["prices"]
+        if len(names) == count + 1 and price in names and self.demographics is not None:
+            self.formulas["random"] += f" - `{price}`"
+            notes.append(
+                f"The agents have {count} columns of nodes for {len(names)} terms of `random`. So "
+                "price is taken to vary with `demographics` alone, as where pyblp's sigma is zero."
+            )
+        elif len(names) > count:
+            raise DataError(
+                f"{agents.name}: there is no column 'nodes{count}', and `random` has {len(names)} "
+                "terms. pyblp gives no nodes to a term whose sigma is zero: leave those out of "
+                "`random`. `interactions` may still name price, and any of `characteristics`."
+            )
 
     def learn_demographics(self, table: Table | None) -> None:
         if self.demographics is None:
@@ -237,7 +263,8 @@ class Reader:
             )
         count = self.consumers if len(self.on_price) else 1
         nodes = self._quasi_random(count)
-        agents = Agents(np.ones(count), np.full(count, 1 / count), nodes, np.zeros((count, 0)))
+        weight = np.full(count, 1 / count)
+        agents = Agents(np.ones(count), weight, nodes, np.zeros((count, 0)), np.zeros(0, int))
         return dict.fromkeys(markets, agents)
 
     def agents(self, table: Table | None, markets: list[str]) -> dict[str, Agents]:
@@ -281,7 +308,7 @@ class Reader:
                 copies = max(self.consumers // len(rows), 1) if size else 1
                 rows = np.repeat(rows[np.argsort(income[rows], kind="stable")], copies)
                 nodes = self._quasi_random(len(rows))
-            by_market[name] = Agents(income[rows], weight[rows] / copies, nodes, traits[rows])
+            by_market[name] = Agents(income[rows], weight[rows] / copies, nodes, traits[rows], rows)
         return by_market
 
     def refuse_unreachable(

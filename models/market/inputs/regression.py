@@ -47,9 +47,21 @@ class Estimate(NamedTuple):
     spare: int  # its degrees of freedom
 
 
+def gmm(moments: np.ndarray, jacobian: np.ndarray, root: np.ndarray) -> Estimate:
+    """The effects that bring moments − jacobian·effects nearest zero, given their covariance."""
+    jacobian = np.linalg.solve(root, jacobian)
+    lengths = np.linalg.norm(jacobian, axis=0)
+    lengths[lengths == 0] = 1  # a parameter that is in another equation
+    inverse = np.linalg.pinv(jacobian / lengths, rcond=1e-9) / lengths[:, None]
+    moments = np.linalg.solve(root, moments)
+    left = moments - jacobian @ (inverse @ moments)
+    spare = len(moments) - round(np.trace(jacobian @ inverse))
+    return Estimate(inverse @ moments, inverse @ inverse.T, float(left @ left), spare)
+
+
 @dataclass(frozen=True)
 class Instrumented:
-    """The instruments of a table's rows. The first `controls` are characteristics in utility."""
+    """The instruments of a table's rows. The first `controls` are the equation's own terms."""
 
     matrix: np.ndarray  # [row, instrument], with no redundant column
     names: list[str]
@@ -82,8 +94,8 @@ class Regression(NamedTuple):
         """The columns, net of the absorbed effects."""
         return without_effects(matrix, self.rows.effects)
 
-    def covariance(self, residuals: np.ndarray) -> np.ndarray:
-        """The covariance of the moments basis'·residuals, allowing for what was fitted."""
+    def scores(self, residuals: np.ndarray) -> np.ndarray:
+        """Each row's or cluster's part of basis'·residuals, scaled up for what was fitted."""
         scores = self.basis * residuals[:, None]
         clusters = self.rows.clusters
         fitted = self.rows.controls + 1
@@ -98,30 +110,21 @@ class Regression(NamedTuple):
             np.add.at(sums, codes, scores)
             scores = sums
             factor = factor * len(names) / (len(names) - 1)
-        # A category of one row fits it exactly, which would leave a moment with no variance.
-        floor = 1e-8 * np.mean(residuals**2) * np.eye(scores.shape[1])
-        return factor * scores.T @ scores + floor
+        return factor**0.5 * scores
+
+    def covariance(self, residuals: np.ndarray) -> np.ndarray:
+        """The covariance of the moments basis'·residuals."""
+        return joint_covariance([self], [residuals])
 
     def first_step(self, outcome: np.ndarray, terms: np.ndarray) -> np.ndarray:
         """The residuals of two-stage least squares."""
         effects = np.linalg.lstsq(self.basis.T @ terms, self.basis.T @ outcome, rcond=None)[0]
         return outcome - terms @ effects
 
-    def estimate(
-        self, outcome: np.ndarray, terms: np.ndarray, without: int | None = None
-    ) -> Estimate:
-        """Regress `outcome` on `terms`. `without` is the number of an instrument to leave out."""
+    def estimate(self, outcome: np.ndarray, terms: np.ndarray) -> Estimate:
+        """Regress `outcome` on `terms`."""
         root = np.linalg.cholesky(self.covariance(self.first_step(outcome, terms)))
-        jacobian = self.basis.T @ terms
-        if without is not None:
-            jacobian = np.column_stack([jacobian, np.linalg.inv(self.triangle)[without]])
-        jacobian = np.linalg.solve(root, jacobian)
-        lengths = np.linalg.norm(jacobian, axis=0) + 1e-300
-        inverse = np.linalg.pinv(jacobian / lengths, rcond=1e-9) / lengths[:, None]
-        moments = np.linalg.solve(root, self.basis.T @ outcome)
-        left = moments - jacobian @ (inverse @ moments)
-        spare = len(moments) - round(np.trace(jacobian @ inverse))
-        return Estimate(inverse @ moments, inverse @ inverse.T, float(left @ left), spare)
+        return gmm(self.basis.T @ outcome, self.basis.T @ terms, root)
 
     def strength(self, term: np.ndarray, others: np.ndarray) -> float:
         """The first stage's effective F (Montiel Olea and Pflueger 2013), net of the other
@@ -133,3 +136,12 @@ class Regression(NamedTuple):
         noise = np.diag(self.covariance(left - self.basis @ explained))[controls:]
         spare = len(noise) - others.shape[1]
         return float(explained[controls:] @ explained[controls:] / (noise.mean() * max(spare, 1)))
+
+
+def joint_covariance(regressions: list[Regression], residuals: list[np.ndarray]) -> np.ndarray:
+    """The covariance of several equations' moments, whose shocks may be correlated in a row."""
+    pairs = list(zip(regressions, residuals, strict=True))
+    scores = np.hstack([regression.scores(shocks) for regression, shocks in pairs])
+    # A category of one row fits it exactly, which would leave a moment with no variance.
+    floors = [np.full(each.basis.shape[1], 1e-8 * np.mean(shocks**2)) for each, shocks in pairs]
+    return scores.T @ scores + np.diag(np.concatenate(floors))

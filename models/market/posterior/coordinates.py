@@ -5,12 +5,14 @@ their least-squares fits, where they are nearly standard normal whatever the tas
 sales the demand shocks are close to their prior, and are placed as multiples of their sd.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from scipy.linalg import block_diag
 
 from demandzoo.kernels.samplers.conjugate import bartlett
 from demandzoo.models.common.target import Placing
@@ -46,7 +48,11 @@ def placed_after(data: Markets) -> list[PlacedSite]:
     """The sites that get these coordinates only if the program has reached another site first."""
     taste_mean = PlacedSite(DEMAND.effect, data.typical.taste_mean.shape, "mean_utility")
     if data.instruments is not None:
-        return [taste_mean] if len(data.typical.taste_mean) else []
+        sites = [taste_mean] if data.has_moments else []
+        if data.has_supply_moments:
+            cost_effect = PlacedSite(COST.effect, data.typical.cost_effect.shape, "log_cost")
+            sites = [taste_mean._replace(after="log_cost"), cost_effect]
+        return [site for site in sites if site.shape != (0,)]
     sites = [
         taste_mean,
         PlacedSite(DEMAND.sd, (), "mean_utility"),
@@ -58,14 +64,24 @@ def placed_after(data: Markets) -> list[PlacedSite]:
     return sites
 
 
+def _equations(data: Markets) -> list[Equation]:
+    """Those that have moments."""
+    return [DEMAND, COST] if data.has_supply_moments else [DEMAND]
+
+
 def tuning_for(data: Markets) -> dict[str, Any]:
     """Each regression's projection, and a root of its inverse moment matrix; and any nodes."""
     counted = 1 if data.row_counts is None else data.row_counts[:, None]
     if data.instruments is not None:
-        basis = counted * data.rows(data.instruments.basis)
-        root = data.instruments.root
-        whitened = np.linalg.solve(root, basis.T)
-        across, triangle = np.linalg.qr(whitened @ data.rows(data.arrays.characteristics))
+        if not data.has_moments:
+            return {}
+        bases = [
+            x for x in (data.instruments.basis, data.instruments.supply_basis) if x is not None
+        ]
+        basis = block_diag(*(counted * data.rows(x) for x in bases))
+        terms = block_diag(*(equation.design(data) for equation in _equations(data)))
+        whitened = np.linalg.solve(data.instruments.root, basis.T)
+        across, triangle = np.linalg.qr(whitened @ terms)
         return {"taste_mean": (whitened.T @ across, np.linalg.inv(triangle))}
     tuning: dict[str, object] = {"nodes": data.arrays.nodes} if data.latent_nodes else {}
     for equation in (DEMAND, COST):
@@ -111,8 +127,24 @@ def _shared(name: str, at: Placing) -> Placed:
     return None
 
 
+def _about_gmm(name: str, at: Placing) -> Placed:
+    """Place the mean tastes and any effects on cost together, as their moments are correlated."""
+    wanted = placed_after(at.data)
+    # Both must get the same answer, so only the sites that came before either one count.
+    earlier = list(itertools.takewhile(lambda site: site not in REGRESSION_SITES, at.values))
+    outcomes = ["mean_utility", "log_cost"][: len(_equations(at.data))]
+    is_usual = all(at.are("real", x.name) and at.free[x.name].shape == x.shape for x in wanted)
+    if not (wanted and is_usual and set(outcomes) <= set(earlier)):
+        return None
+    basis, root = at.tuning[DEMAND.effect]
+    centre = basis.T @ jnp.concatenate([at.values[outcome] for outcome in outcomes])
+    effects = root @ (centre + jnp.concatenate([at.free[site.name] for site in wanted]))
+    tastes, costs = jnp.split(effects, [len(at.data.typical.taste_mean)])
+    return tastes if name == DEMAND.effect else costs, jnp.zeros(())
+
+
 def moments(name: str, at: Placing) -> Placed:
-    """Mean tastes are placed about their GMM estimate, where they are standard normal."""
+    """The linear terms are placed about their GMM estimate, where they are standard normal."""
     free = at.free[name]
     typical = at.data.typical
     if name == "price_taste" and at.are("real", name):
@@ -125,10 +157,8 @@ def moments(name: str, at: Placing) -> Placed:
         part, inner = jax.nn.sigmoid(free)
         jacobian = jnp.log(inner) + jax.nn.log_sigmoid(free).sum() + jax.nn.log_sigmoid(-free).sum()
         return jnp.stack([part * inner, inner]), jacobian
-    if name == "taste_mean" and at.are("real", name) and "mean_utility" in at.values:
-        basis, root = at.tuning[name]
-        if free.shape == root.shape[:1]:
-            return root @ (basis.T @ at.values["mean_utility"] + free), jnp.zeros(())
+    if name in (equation.effect for equation in _equations(at.data)) and at.data.has_moments:
+        return _about_gmm(name, at)
     return _shared(name, at)
 
 

@@ -1,4 +1,4 @@
-"""The demand shocks that a program implies, and the first step that weights their moments."""
+"""The shocks that a program implies, and the first step that weights their moments."""
 
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.inputs import Program
 from demandzoo.models.common.programs import Site
 from demandzoo.models.market.inputs.data import Instruments, Markets
-from demandzoo.models.market.inputs.regression import Regression
+from demandzoo.models.market.inputs.regression import Regression, joint_covariance
 from demandzoo.models.market.posterior import search
 from demandzoo.models.market.tracing.runs import run
 
@@ -37,7 +37,7 @@ def shocks_at(program: Program, values: Values, data: Markets) -> np.ndarray:
 def shock_derivatives(
     program: Program, sites: tuple[str, ...], values: Values | Draws, data: Markets
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The demand shocks, and their derivatives in each of `sites`, as [row, element]."""
+    """The shocks, and their derivatives in each of `sites`, as [row, equation, element]."""
     return _without_padding(_derivatives(program, sites, values, data), data)
 
 
@@ -46,17 +46,17 @@ def _derivatives(
     program: Program, sites: tuple[str, ...], values: Values, data: Markets
 ) -> tuple[Array, Values]:
     def shocks_twice(moved: Values) -> tuple[Array, Array]:
-        shocks = run(program, values | moved, jax.random.key(0), data).residuals[:, 0]
+        shocks = run(program, values | moved, jax.random.key(0), data).residuals
         return shocks, shocks
 
-    # Mean tastes are many and do not pass through the inversion of shares, so they go apart.
-    linear = [name for name in sites if name == "taste_mean"]
-    nonlinear = [name for name in sites if name != "taste_mean"]
+    # Linear effects are many and do not pass through the inversion of shares, so they go apart.
+    linear = [name for name in sites if name in ("taste_mean", "cost_effect")]
+    nonlinear = [name for name in sites if name not in linear]
     derivatives: Values = {}
     for group in filter(None, (nonlinear, linear)):
         at = {name: values[name] for name in group}
         jacobians, shocks = jax.jacfwd(shocks_twice, has_aux=True)(at)
-        derivatives |= {name: jnp.reshape(x, (len(shocks), -1)) for name, x in jacobians.items()}
+        derivatives |= {name: jnp.reshape(x, (*shocks.shape, -1)) for name, x in jacobians.items()}
     return shocks, derivatives
 
 
@@ -66,13 +66,14 @@ class FirstStep(NamedTuple):
 
 
 def first_step(
-    program: Program, sites: tuple[Site, ...], data: Markets, regression: Regression
+    program: Program, sites: tuple[Site, ...], data: Markets, regressions: list[Regression]
 ) -> FirstStep:
     """Estimate the moments' covariance from the shocks at the mode, as two-step GMM does."""
     assert data.instruments is not None
     target = search.target_of(program, sites, data)
     modes = find_modes(target, search.moment_starts(target), np.random.default_rng(0))
     best = max(modes, key=lambda mode: mode.log_density)
-    shocks = shocks_at(program, constrain(target, best.position), data)[:, 0]
-    root = np.linalg.cholesky(regression.covariance(regression.within(shocks)))
+    shocks = shocks_at(program, constrain(target, best.position), data)
+    within = [regressions[0].within(column) for column in shocks.T]
+    root = np.linalg.cholesky(joint_covariance(regressions, within))
     return FirstStep(data.instruments._replace(root=root), [mode.position for mode in modes])

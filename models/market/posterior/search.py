@@ -79,6 +79,8 @@ def target_of(program: Program, sites: tuple[Site, ...], data: Markets) -> Targe
     ordered = sorted(sites, key=lambda site: last.index(site.name) if site.name in last else -1)
     held = ["nodes"] if data.latent_nodes else []
     hidden = ["tastes", "implied", *held]
+    if data.has_supply_moments:
+        hidden.append("log_cost")
     if data.sales is None:
         hidden.append("mean_utility")
     return MarketTarget(
@@ -116,12 +118,12 @@ def _free_covariance(spread: float, size: int) -> np.ndarray:
 def moment_starts(target: Target) -> list[np.ndarray]:
     """Starts with narrow and wide tastes. With no random taste, the moments have one mode."""
     size = len(target.data.on_price)
+    price_taste = 2.0 if target.data.has_supply_moments else 1.0  # so that costs are positive
     starts = []
     for spread in (0.3, 1.0) if size else (0.3,):
         covariance = _free_covariance(spread, size)
-        starts.append(
-            target.join({"price_taste": 1.0, "taste_sd": spread, "taste_covariance": covariance})
-        )
+        tastes = {"taste_sd": np.array(spread), "taste_covariance": covariance}
+        starts.append(target.join(tastes | {"price_taste": price_taste}))
     return starts
 
 

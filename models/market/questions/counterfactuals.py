@@ -16,15 +16,16 @@ from demandzoo.models.answers.results import (
     with_notes,
 )
 from demandzoo.models.market import claims
-from demandzoo.models.market.inputs.data import Products, padded
+from demandzoo.models.market.inputs.data import padded
 from demandzoo.models.market.questions import equilibria
+from demandzoo.models.market.questions.entrants import Entrants, read_entrants
 from demandzoo.models.market.questions.equilibria import Policy
 from demandzoo.models.market.questions.requirements import (
     FOR_EQUILIBRIUM,
     FOR_SURPLUS,
     Questions,
 )
-from demandzoo.models.market.questions.scenarios import Scenario, among, redesigned
+from demandzoo.models.market.questions.scenarios import Scenario, redesigned, unsold_notes
 from demandzoo.models.market.questions.tabulating import (
     Answer,
     in_each_market,
@@ -52,6 +53,8 @@ class Counterfactuals(Questions):
         *,
         merge: Names | None = None,
         owners: Amounts | None = None,
+        efficiencies: Amounts | float | None = None,
+        conduct: float | None = None,
         cost_change: Amounts | float | None = None,
         tax: Amounts | float | None = None,
         tax_rate: Amounts | float | None = None,
@@ -72,13 +75,17 @@ class Counterfactuals(Questions):
         Args:
             merge: Firm ids that become one firm.
             owners: New firm ids by product id, as in p1=3,p2=3.
+            efficiencies: Savings in marginal cost by firm id, as in 3=0.05, or one for all the
+                firms of `merge`. A product that is divested gets none.
+            conduct: The weight on rivals' profits after the change, from 0 to 1.
             cost_change: Proportional changes in marginal cost by product id, or one for all.
             tax: Taxes for each unit sold, by product id, or one for all.
             tax_rate: Taxes as a rate on the price that sellers keep, likewise.
             prices: Prices to set, by product id.
             price_change: Proportional changes in price by product id, or one for all.
             characteristics: New values in the table's columns, as in p1:fuel=6,p2:fuel=5.
-            add: A table of new products. Their shocks come from the population.
+            add: A table of new products. Each takes the shocks of the product that it is `like`,
+                or has its own `mean_utility` and `cost`, or draws shocks from the population.
             remove: Product ids to withdraw.
             remove_nests: Nests to withdraw. An inner one is written OUTER/INNER.
             hold: Product ids whose prices stay as they are.
@@ -92,14 +99,12 @@ class Counterfactuals(Questions):
             >>> fit.counterfactual(merge=[16, 18], markets=[1990]).by_firm
         """
         amounts = {"cost_change": cost_change, "tax": tax, "tax_rate": tax_rate}
-        changes_firms = _any_given(merge, owners, *amounts.values())
+        changes_firms = _any_given(merge, owners, efficiencies, conduct, add, *amounts.values())
         withdraws = _any_given(remove, remove_nests)
-        if not (
-            changes_firms or withdraws or _any_given(prices, price_change, characteristics, add)
-        ):
+        if not (changes_firms or withdraws or _any_given(prices, price_change, characteristics)):
             raise DataError(
-                "Give a change: merge, owners, cost_change, tax, tax_rate, prices, price_change, "
-                "characteristics, add, remove or remove_nests."
+                "Give a change: merge, owners, efficiencies, conduct, cost_change, tax, tax_rate, "
+                "prices, price_change, characteristics, add, remove or remove_nests."
             )
         inputs = self.definition.inputs
         if inputs.reader.owned or changes_firms:
@@ -114,35 +119,50 @@ class Counterfactuals(Questions):
             self._require("remove", claims.free_withdrawal)
 
         notes: list[str] = []
-        added = None if add is None else self._entrants(add, hold, notes)
+        entrants = None if add is None else self._entrants(add, hold, notes)
+        added = None if entrants is None else entrants.products
         scenario = Scenario.of(inputs.products, added, merge, owners, amounts, remove, hold, notes)
         scenario = scenario.without_nests(remove_nests, notes).priced(prices, price_change, notes)
+        scenario = scenario.with_efficiencies(efficiencies, notes).with_conduct(conduct)
         if characteristics is not None:
+            if not inputs.has_demand_equation:
+                raise DataError(
+                    "`characteristics` needs the mean tastes, which evidence alone does not give. "
+                    "Fit again with `instruments`."
+                )
             self._require("characteristics", claims.independent_rows, claims.log_linear_costs)
             new = redesigned(inputs, characteristics, notes)
             new = new if added is None else new.joined(added)
             scenario = dataclasses.replace(scenario, redesigned=new)
         scenario = scenario.repriced_by(reprice)
-        answers = self._solve(scenario, spaced(posterior, draws), markets, seed)
+        answers = self._solve(scenario, entrants, spaced(posterior, draws), markets, seed)
+        naming = dict[str, object](amounts, merge=merge, owners=owners, efficiencies=efficiencies)
+        naming |= {"prices": prices, "price_change": price_change, "hold": hold, "remove": remove}
+        naming["characteristics"] = characteristics
+        notes += unsold_notes(naming, scenario, np.concatenate([x.rows for x in answers]))
         result = counterfactual_of(answers, scenario, inputs, notes)
         self._require_under("counterfactual", self._ownership(scenario, answers))
         self._require_at("counterfactual", self._price_range(answers))
         return result
 
     def _solve(
-        self, scenario: Scenario, posterior: Draws, markets: Names | None, seed: int
+        self,
+        scenario: Scenario,
+        entrants: Entrants | None,
+        posterior: Draws,
+        markets: Names | None,
+        seed: int,
     ) -> list[Answer]:
         agents = self.definition.inputs.agents
         listing = self._fitted
-        entrants = None
-        if not scenario.old.all():
-            listing, entrants = listing.with_entrants(scenario.products, agents)
+        entry = None
+        if entrants is not None:
+            listing = listing.with_entrants(scenario.products, agents)
+            entry = entrants.entry(listing.data)
         change = scenario.change(listing.data, agents)
         work = equilibria.changed
         return list(
-            in_each_market(
-                self.definition, work, posterior, listing, markets, seed, change, entrants
-            )
+            in_each_market(self.definition, work, posterior, listing, markets, seed, change, entry)
         )
 
     def _ownership(self, scenario: Scenario, answers: Sequence[Answer]) -> np.ndarray:
@@ -179,30 +199,24 @@ class Counterfactuals(Questions):
         by_market = [padded(prices, data.slots, data.arrays.sold.shape, 1) for prices in known]
         self._require(question, claims.holds_at_prices(by_market))
 
-    def _entrants(self, add: Source, hold: Names | None, notes: list[str]) -> Products:
-        self._require("add", claims.generates_demand, claims.generates_costs)
+    def _entrants(self, add: Source, hold: Names | None, notes: list[str]) -> Entrants:
+        entrants = read_entrants(add, self.definition.inputs, hold, notes)
+        if entrants.from_population.any():
+            self._require("add", claims.generates_demand, claims.generates_costs)
+        if (entrants.like >= 0).any():
+            self._require("add", claims.log_linear_costs)
         self._require(
             "add", claims.separable_markets, claims.free_withdrawal, claims.independent_rows
         )
-        inputs = self.definition.inputs
-        table = inputs.table.beside(add, "add")
-        prices = inputs.options["prices"]
-        added = inputs.reader.products(table, priced=prices in table)
-        if prices not in table:
-            held = among(hold, np.append(added.product, inputs.products.product), "hold", [])
-            table.refuse(
-                held[: len(table)], prices, "a held product has no price", "Add the column."
-            )
-        table.problems.raise_any()
-        notes += table.problems.notes
-        return added
+        return entrants
 
     def offsetting_savings(
         self, posterior: Draws, merge: Names, markets: Names | None = None, *, draws: int = 400
     ) -> pd.DataFrame:
         """The fall in each product's marginal cost that would keep prices as they are in a merger.
 
-        It is a share of that cost (Werden 1996), and missing where the cost is not positive.
+        It is a share of that cost (Werden 1996), and missing where the cost is not positive. At 1
+        or more, no saving could keep that price as it is.
 
         Args:
             merge: Firm ids that become one firm.
@@ -225,6 +239,7 @@ class Counterfactuals(Questions):
         for market in answers:
             require_known_conduct(market, "offsetting_savings")
         self._require_under("offsetting_savings", self._ownership(scenario, answers))
+        notes += unsold_notes({"merge": merge}, scenario, np.concatenate([x.rows for x in answers]))
         tables = [savings_table(market, scenario.merging) for market in answers]
         return with_notes(pd.concat(tables), notes)
 

@@ -91,8 +91,8 @@ class Descriptions(Questions):
             values = market.draws[name]
             parts.append(intervals(values, market.index if values.ndim == 1 else market.products))
             liking_prices.append(market.draws["liking_prices"].mean())
-        notes = liking_prices_note(liking_prices) if name == "consumer_surplus" else []
-        return with_notes(pd.concat(parts), notes)
+        notes = liking_prices_note(liking_prices, self.definition.as_read)
+        return with_notes(pd.concat(parts), notes if name == "consumer_surplus" else [])
 
     def costs(
         self, posterior: Draws, markets: Names | None = None, *, draws: int = 400

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.market.demand import Square
-from demandzoo.kernels.market.supply import quantity_slopes
 from demandzoo.kernels.memory import map_rows
 from demandzoo.kernels.trees import Values
 from demandzoo.models.common.inputs import Program
@@ -28,9 +27,7 @@ def by_price_term(program: Program, values: Values, traced: Run) -> Array:
     """Elasticities in closed form, where prices enter through the price term alone."""
 
     def one(drawn: Drawn) -> Square:
-        weight = drawn.consumers.weight
-        slopes = quantity_slopes(drawn.choice, drawn.utility, weight, drawn.prices, drawn.form)
-        return slopes * drawn.prices[None] / drawn.quantities[:, None]
+        return drawn.quantity_slopes * drawn.prices[None] / drawn.quantities[:, None]
 
     return map_rows(one, observed(traced))
 

@@ -38,21 +38,24 @@ class Listing(NamedTuple):
     def of(cls, products: Products, agents: dict[str, Agents], like: Markets) -> "Listing":
         arrays, slots = arrays_of(products, agents)
         groups = size_groups(arrays.sold)
-        return cls(products, like._replace(arrays=arrays, slots=slots, groups=groups))
+        data = like._replace(arrays=arrays, slots=slots, groups=groups, evidence=None)
+        return cls(products, data)
 
-    def with_entrants(
-        self, products: Products, agents: dict[str, Agents]
-    ) -> tuple["Listing", np.ndarray]:
-        """Add slots for the further rows of `products`, not yet sold, and return their mask."""
+    def with_entrants(self, products: Products, agents: dict[str, Agents]) -> "Listing":
+        """Add slots for the further rows of `products`, which are not yet sold."""
         old = self.data
         data = Listing.of(products, agents, self.data).data
         slots = data.slots[: len(old.slots)]
         shape = data.arrays.sold.shape
-        sold, shares, sales = jax.tree.map(
-            lambda x: padded(old.rows(x), slots, shape), (old.arrays.sold, old.shares, old.sales)
-        )
+
+        def widened(by_product: np.ndarray) -> np.ndarray:
+            return padded(old.rows(by_product), slots, shape)
+
+        sold, shares, sales = jax.tree.map(widened, (old.arrays.sold, old.shares, old.sales))
         wider = data._replace(arrays=data.arrays._replace(sold=sold), shares=shares, sales=sales)
-        return Listing(products, wider), data.arrays.sold & ~sold
+        if old.instruments is not None:
+            wider = wider._replace(instruments=old.instruments.with_bases(widened))
+        return Listing(products, wider)
 
 
 class Answer(NamedTuple):
@@ -123,11 +126,15 @@ def in_each_market(
         yield Answer(name, rows, index[rows], draws)
 
 
-def liking_prices_note(shares: list[float]) -> list[str]:
+def liking_prices_note(shares: list[float], data: Markets) -> list[str]:
     """A note on surplus, given each market's share of consumers who like higher prices."""
+    remedy = "The fit leaves the sign of α in doubt, so it needs stronger instruments or evidence."
+    if data.shifts is not None and data.shifts.on_price.any():
+        remedy = "Leave price out of `interactions` to avoid it."
+    if data.on_price.any():
+        remedy = "Drop `prices` from `random` to avoid it."
     note = (
         f"On average {np.mean(shares):.2%} of consumers like higher prices. Consumer surplus "
-        "leaves them out, and is dominated by those who barely mind price. Drop `prices` from "
-        "`random` to avoid it."
+        f"leaves them out, and is dominated by those who barely mind price. {remedy}"
     )
     return [note] if np.mean(shares) > 1e-4 else []

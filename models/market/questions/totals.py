@@ -1,4 +1,4 @@
-"""A counterfactual's answers, added up by firm, by market and in all, and put in words."""
+"""A counterfactual's answers, added up by firm, by market and in all."""
 
 from collections.abc import Sequence
 
@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from demandzoo.models.answers.counterfactual import Counterfactual
-from demandzoo.models.answers.pages import with_interval
 from demandzoo.models.answers.results import Draws, by_outcome, intervals, stacked
 from demandzoo.models.market.inputs.arguments import MarketInputs
+from demandzoo.models.market.questions.headlines import basis_of, headline_of, per_cent
 from demandzoo.models.market.questions.scenarios import Scenario
 from demandzoo.models.market.questions.tabulating import Answer, liking_prices_note
 from demandzoo.models.tables.errors import DataError, Routine, first_few
@@ -35,22 +35,9 @@ def savings_table(market: Answer, merging: np.ndarray) -> pd.DataFrame:
     return intervals(saving / np.where(cost > 0, cost, np.nan), market.products[chosen])
 
 
-def _weights(names: list[str], inputs: MarketInputs, notes: list[str]) -> np.ndarray:
-    """With shares: each market's part of all the potential consumers in these markets."""
-    column = inputs.options["market_size"]
-    table = inputs.table.afresh()
-    sizes = np.ones(len(names))
-    basis = f"as if of one size. Add a column '{column}' to weight them"
-    if column in table:
-        by_market = pd.Series(table.numbers(column)).groupby(inputs.products.market)
-        if not table.problems and (by_market.nunique() == 1).all() and by_market.min().min() > 0:
-            sizes = by_market.first()[names].to_numpy()
-            basis = f"weighted by '{column}'"
-        else:
-            basis = f"as if of one size, since '{column}' is not one positive number a market"
-    if len(names) > 1:
-        notes.append(Routine(f"`total` is for each potential consumer, over markets {basis}."))
-    return sizes / sizes.sum()
+def _guppi_table(market: Answer, merging: np.ndarray) -> pd.DataFrame:
+    chosen = merging[market.rows]
+    return intervals(market.draws["guppi"][:, chosen], market.products[chosen])
 
 
 def _failures(market: Answer) -> list[str]:
@@ -72,68 +59,61 @@ def _parts_by_product(draws: Draws) -> Draws:
     parts = {name: draws[name] for name in ("share_before", "share_change", "profit_change")}
     parts["spent"] = np.where(staying, quantity * draws["price_before"], 0)
     parts["dearer"] = np.where(staying, quantity * draws["price_change"], 0)
-    return parts | {name: np.nan_to_num(quantity * draws[name]) for name in ("cost", "saving")}
-
-
-def _per_cent(parts: Draws, top: str, bottom: str, rows: np.ndarray) -> np.ndarray:
-    below = parts[bottom][:, rows].sum(1)
-    return 100 * parts[top][:, rows].sum(1) / np.where(below > 0, below, np.nan)
-
-
-def _by_firm(parts: Draws, firms: np.ndarray) -> pd.DataFrame:
-    """Under the old owners. Price changes are weighted by the old sales."""
-    names = sorted(set(firms), key=lambda name: (len(name) * name.isdigit(), name))
-    outcomes = {
-        "price_change_percent": [_per_cent(parts, "dearer", "spent", firms == x) for x in names],
-        "share_change_percent": [
-            _per_cent(parts, "share_change", "share_before", firms == x) for x in names
-        ],
-        "profit_change": [parts["profit_change"][:, firms == x].sum(1) for x in names],
+    for_each_unit = {
+        "cost": np.maximum(draws["cost"], 0),
+        "saving": draws["saving"],
+        "revenue": draws["today"],
+        "diverted": draws["guppi"] * draws["today"],
     }
+    return parts | {name: np.nan_to_num(quantity * x) for name, x in for_each_unit.items()}
+
+
+def _by_firm(parts: Draws, sellers: np.ndarray, is_a_merger: bool) -> pd.DataFrame:
+    """Under the old owners, with divested products apart. Prices are weighted by the old sales."""
+    ratios = {
+        "price_change_percent": ("dearer", "spent"),
+        "share_change_percent": ("share_change", "share_before"),
+    }
+    if is_a_merger:
+        ratios["guppi_percent"] = ("diverted", "revenue")
+
+    def numbers_in_order(name: str) -> tuple[int, str]:
+        firm = name.partition(" to ")[0]
+        return len(firm) * firm.isdigit(), name
+
+    names = sorted(set(sellers), key=numbers_in_order)
+    outcomes = {
+        outcome: [per_cent(parts, *ratio, sellers == name) for name in names]
+        for outcome, ratio in ratios.items()
+    }
+    outcomes["profit_change"] = [parts["profit_change"][:, sellers == x].sum(1) for x in names]
     return stacked({k: np.transpose(x) for k, x in outcomes.items()}, pd.Index(names, name="firm"))
 
 
-def _in_words(
-    parts: Draws, rows: np.ndarray, scenario: Scenario, inputs: MarketInputs, markets: list[str]
-) -> list[str]:
-    def per_cent(top: str, bottom: str, chosen: np.ndarray, style: str = "+.2f") -> str:
-        row = intervals(_per_cent(parts, top, bottom, chosen)).iloc[0]
-        return with_interval(row, lambda x: f"{x:{style}}%")
-
-    where = f"market {markets[0]}" if len(markets) == 1 else f"{len(markets):,} markets"
-    staying = (scenario.old & scenario.new)[rows]
-    touched = scenario.touched[rows] & staying
-    merging = scenario.merging[rows]
-    sentences = [f"In {where}, prices change by {per_cent('dearer', 'spent', staying)} on average."]
-    if inputs.reader.owned and touched.any() and (staying & ~touched).any():
-        firms = list(dict.fromkeys(scenario.products.firm[rows][touched]))
-        noun = "firms" if len(firms) > 1 else "firm"
-        sentences = [
-            f"In {where}, the prices of {noun} {first_few(firms)} change by "
-            f"{per_cent('dearer', 'spent', touched)}, and their rivals' by "
-            f"{per_cent('dearer', 'spent', ~touched)}."
+def _negative_costs_note(answers: Sequence[Answer], scenario: Scenario) -> list[str]:
+    """A note on the products whose costs were to change in proportion, and are not positive."""
+    is_changed = (scenario.amounts[0] != 0) & scenario.old
+    names = [
+        f"{product} in market {market.name}"
+        for market in answers
+        for _, product in market.products[
+            is_changed[market.rows] & ((market.draws["cost"] <= 0).mean(0) > 0.025)
         ]
-    if merging.any() and staying.all():
-        sentences.append(
-            "For the new ownership alone to leave prices as they were, those firms' marginal costs "
-            f"would have to fall by {per_cent('saving', 'cost', merging, '.1f')}."
-        )
-    return sentences
+    ]
+    note = (
+        f"The implied cost of {first_few(names)} is not positive in some or all draws, and is left "
+        "as it is there. So the change in costs is understated. Doubt the model for those products."
+    )
+    return [note] if names else []
 
 
-def _basis(inputs: MarketInputs) -> str:
-    whom = "for each potential consumer" if inputs.data.sales is None else "for all consumers"
-    whom = "for each unit of potential spending" if inputs.data.price_term == "log" else whom
-    basis = f"Money is in the unit of prices, {whom}."
-    if inputs.reader.owned:
-        basis += f" Costs, profits and new prices assume {inputs.pricing}."
-    return basis
-
-
-def _outcomes(market: Answer, has_firms: bool) -> Draws:
+def _outcomes(market: Answer, has_firms: bool, is_a_merger: bool) -> Draws:
     """The draws that are reported, without the flags and the parts of other figures."""
     names = tuple(name for name in _OUTCOMES if has_firms or name not in _OF_FIRMS)
-    return {name: x for name, x in market.draws.items() if name.startswith(names)}
+    outcomes = {name: x for name, x in market.draws.items() if name.startswith(names)}
+    if is_a_merger:
+        outcomes["concentration_change_pro_forma"] = market.draws["pro_forma"]
+    return outcomes
 
 
 def _for_whole_market(outcomes: Draws) -> Draws:
@@ -176,9 +156,15 @@ def counterfactual_of(
     if has_counts:
         weights = [market.draws["size"] for market in answers]
     else:
-        weights = list(_weights(names, inputs, input_notes))
+        sizes = inputs.market_sizes()
+        weights = list(sizes.by_market[names] / sizes.by_market[names].sum())
+        if len(names) > 1:
+            note = f"`total` is for each potential consumer, over markets {sizes.basis}."
+            input_notes.append(Routine(note))
 
-    outcomes = [_outcomes(market, inputs.reader.owned) for market in answers]
+    merging = scenario.merging
+    is_a_merger = bool(merging.any())
+    outcomes = [_outcomes(market, inputs.reader.owned, is_a_merger) for market in answers]
     by_market = list(map(_for_whole_market, outcomes))
     totals = _totals(by_market, weights)
     pooled = _pooled(answers, weights)
@@ -189,27 +175,28 @@ def counterfactual_of(
     }
     gains = pd.Series(dtype=float)
     if inputs.reader.owned:
-        firms = scenario.products.firm[rows]
-        tables["by_firm"] = _by_firm(pooled, firms)
+        firms = scenario.sellers[rows]
+        tables["by_firm"] = _by_firm(pooled, firms, is_a_merger)
         gains = (
             pd.DataFrame(pooled["profit_change"]).mean().groupby(firms).sum().add_prefix("Firm ")
         )
     surplus = tables["by_market"]["mean"].loc["consumer_surplus_change"].to_numpy()
     gains["Consumers"] = np.nansum(surplus * [np.mean(weight) for weight in weights])
-    merging = scenario.merging
-    if merging.any():
-        savings = [savings_table(market, merging & scenario.old) for market in answers]
-        tables["offsetting_savings"] = pd.concat(savings)
+    if is_a_merger:
+        parties = merging & scenario.old
+        tables["offsetting_savings"] = pd.concat([savings_table(x, parties) for x in answers])
+        tables["guppi"] = pd.concat([_guppi_table(market, parties) for market in answers])
 
     notes = [note for market in answers for note in _failures(market)]
     if not scenario.touched[rows].any():
         notes.append("The change falls on no product of these markets. Check `markets`.")
-    notes += liking_prices_note([market.draws["liking_prices"].mean() for market in answers])
+    notes += _negative_costs_note(answers, scenario)
+    notes += liking_prices_note([x.draws["liking_prices"].mean() for x in answers], inputs.data)
     return Counterfactual(
         tables,
         notes + input_notes,
         float(np.isnan(totals["consumer_surplus_change"]).mean()),
         gains.rename("Gain" if has_counts else "Gain for each potential consumer"),
-        " ".join(_in_words(pooled, rows, scenario, inputs, names)),
-        _basis(inputs),
+        headline_of(pooled, answers, scenario, inputs),
+        basis_of(scenario, inputs),
     )

@@ -7,13 +7,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.layouts import STATIC
-from demandzoo.kernels.market.demand import Choice, Consumers, Utility, utility
-from demandzoo.kernels.market.supply import costs_for, units_of
+from demandzoo.kernels.market.demand import Choice, Consumers, Square, Utility, utility
+from demandzoo.kernels.market.supply import quantity_slopes, units_of
 from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.common.inputs import Program
 from demandzoo.models.market.inputs.data import Arrays, Markets
 from demandzoo.models.market.messages import Call
-from demandzoo.models.market.outcomes import Tastes, consumers_in, cost_of_log, each_market, spread
+from demandzoo.models.market.outcomes import (
+    Tastes,
+    consumers_in,
+    cost_of_log,
+    marginal_costs,
+    spread,
+)
 from demandzoo.models.market.tracing.runs import Run, run
 
 
@@ -65,6 +71,11 @@ class Drawn:
     def quantities(self) -> Array:
         return self.shares * units_of(self.prices, self.form)
 
+    @property
+    def quantity_slopes(self) -> Square:
+        weight = self.consumers.weight
+        return quantity_slopes(self.choice, self.utility, weight, self.prices, self.form)
+
 
 def observed(traced: Run) -> Drawn:
     """The markets with the mean utilities and costs that the data imply. A cost may be negative."""
@@ -73,12 +84,8 @@ def observed(traced: Run) -> Drawn:
         firms = jnp.asarray(traced.data.arrays.firms)
         return Drawn.of(traced.demand, jnp.full(firms.shape[:2], jnp.nan), firms)
 
-    def implied(consumers: Consumers, prices: Array, firms: Array, mean_utility: Array) -> Array:
-        return costs_for(consumers, mean_utility, prices, firms @ firms.T, supply.data.price_term)
-
     if "implied_by" not in traced.calls or traced.log_cost is supply.result.log_cost:
-        mean_utility = spread(supply.mean_utility, supply.data)
-        costs = each_market(implied, supply.data, supply.tastes, mean_utility)
+        costs = marginal_costs(supply.mean_utility, supply.tastes, supply.data)
     else:
         costs = spread(cost_of_log(traced.log_cost, traced.data), traced.data)
     return Drawn.of(traced.demand, costs, supply.data.arrays.firms)

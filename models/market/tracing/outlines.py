@@ -34,7 +34,8 @@ def _unknown_results(data: Markets) -> dict[str, object]:
 
     rows = unknown(len(data.slots))
     implied = Implied._make([unknown(*data.arrays.sold.shape), rows, unknown(), unknown()])
-    return {"mean_utilities": rows, "implied_by": implied, "bertrand": (rows, rows)}
+    results = {"mean_utilities": rows, "log_costs": rows, "implied_by": implied}
+    return results | {"bertrand": (rows, rows)}
 
 
 def _read_by_questions(traced: Run) -> dict[str, object]:

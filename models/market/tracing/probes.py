@@ -146,7 +146,8 @@ def _read(program: Program, values: Values, data: Markets, stand_ins: StandIns) 
     implied = Implied(shares, log_cost, jnp.array(_PRICE_JACOBIAN), jnp.array(_SHARE_JACOBIAN))
     values = values | {"mean_utility": mean_utility}
     key = jax.random.key(0)
-    traced = run(program, values, key, data, mean_utilities=mean_utility, implied_by=implied)
+    results = {"mean_utilities": mean_utility, "log_costs": log_cost, "implied_by": implied}
+    traced = run(program, values, key, data, **results)
 
     terms = [site_log_prob(site).sum() for site in traced.observed_sites.values()]
     total = sum(jnp.nan_to_num(term, neginf=0) for term in terms)
@@ -193,6 +194,12 @@ class Probe:
         data = self.data._replace(**{name: getattr(self.data, name) * self.fractions(3)})
         shares = self.stand_ins.shares * self.fractions(4)
         return self.read(data, StandIns(self.fractions(5), self.stand_ins.log_cost, shares))
+
+    def with_other_costs(self, rise: np.ndarray) -> Reading:
+        """The reading when the log costs are higher."""
+        return self.read(
+            self.data, self.stand_ins._replace(log_cost=self.stand_ins.log_cost + rise)
+        )
 
     def alone(self, number: int) -> Reading:
         """The reading when the program is given just this market."""

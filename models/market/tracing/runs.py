@@ -47,9 +47,9 @@ class Run(NamedTuple):
 
     @property
     def supply(self) -> Call | None:
-        """The call whose firms set prices. Moments have no supply side, so it is then demand's."""
+        """The call whose firms set prices. Under moments of demand alone, it is demand's."""
         if self.data.instruments is not None and "implied_by" not in self.calls:
-            return self.demand
+            return self.only("log_costs") if "log_costs" in self.calls else self.demand
         return self.only("implied_by")
 
     @property
@@ -69,15 +69,19 @@ class Run(NamedTuple):
         observed = self.observed_sites
         if "shocks" in observed and observed["shocks"]["value"].shape == (rows, 2):
             return [observed["shocks"]]
+        observed.pop("evidence", None)
         valued = [site for site in observed.values() if np.size(site["value"])]  # not factors
         return [site for site in valued if np.shape(site["value"])[:1] == (rows,)]
 
     @property
     def residuals(self) -> Float[Array, "row equation"]:
         """The shocks: each observed value, less the centre of its distribution."""
-        if self.data.instruments is not None:
+        if self.data.has_moments:
             (call,) = self.calls["moments_of"]
-            return call.shocks[:, None]
+            cost_shocks = [call.cost_shocks] if self.data.has_supply_moments else []
+            return jnp.column_stack([call.shocks, *cost_shocks])
+        if self.data.instruments is not None:  # nothing explains mean utility
+            return self.demand.mean_utility[:, None]
         columns = []
         for site in self.regressions:
             distribution = _elementwise(site["fn"])
@@ -131,11 +135,12 @@ def market_alone(
     fields = {name: getattr(data, name) for name in ("arrays", "shares", "sales", "market_size")}
     fields = jax.tree.map(lambda x: x[number : number + 1], fields)
     if data.instruments is not None:
-        fields["instruments"] = data.instruments._replace(basis=data.instruments.basis[[number]])
+        fields["instruments"] = data.instruments.with_bases(lambda x: x[number : number + 1])
     part = dict(values)
     if "mean_utility" in part:  # added products are not among its rows, hence the clipping
         rows = np.resize(np.flatnonzero(data.slots // width == number), width)
         part["mean_utility"] = part["mean_utility"].take(rows, axis=-1, mode="clip")
     if "nodes" in part:
         part["nodes"] = part["nodes"][..., number : number + 1, :, :]
+    fields["evidence"] = None  # no question needs it, and a row may span markets
     return data._replace(**fields, slots=np.arange(width), groups=((width, (0,)),)), part
