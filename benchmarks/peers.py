@@ -21,20 +21,33 @@ CAR_FORMULAS = {
 }
 
 
+def pyblp_table(name: str, **options: Any) -> pd.DataFrame:
+    """One that ships with pyblp. Finding it does not load pyblp."""
+    folder = Path(importlib.util.find_spec("pyblp").origin).with_name("data")
+    return pd.read_csv(folder / f"{name}.csv", **options)
+
+
 def car_tables() -> tuple[pd.DataFrame, pd.DataFrame]:
     """The data of Berry, Levinsohn and Pakes (1995, 1999), as pyblp ships them."""
-    import pyblp
-
-    return pd.read_csv(pyblp.data.BLP_PRODUCTS_LOCATION), pd.read_csv(
-        pyblp.data.BLP_AGENTS_LOCATION
-    )
+    return pyblp_table("blp_products"), pyblp_table("blp_agents")
 
 
 def cars(**changes: Any) -> dz.Market:
     return dz.Market(*car_tables(), **CAR_FORMULAS | {"price": "over-income"} | changes)
 
 
-def pyblp_cars_results() -> Any:
+SUPPLY_MOMENTS = {
+    "estimator": "moments",
+    "supply_instruments": "columns",
+    "clusters": "clustering_ids",
+}
+
+
+def cars_with_supply() -> dz.Market:
+    return cars(**SUPPLY_MOMENTS)
+
+
+def pyblp_cars_results(**changes: Any) -> Any:
     """Two-step GMM with a supply side, set up as in pyblp's tutorial on these data."""
     import pyblp
 
@@ -58,7 +71,7 @@ def pyblp_cars_results() -> Any:
         costs_bounds=(0.001, None),
         W_type="clustered",
         se_type="clustered",
-        initial_update=True,
+        **{"initial_update": True} | changes,
     )
 
 
@@ -75,9 +88,8 @@ _EUROPE_TERMS = "horsepower + fuel + width + height + domestic + year + C(countr
 
 
 def _cereal_tables() -> list[pd.DataFrame]:
-    """The artificial data of Nevo (2000). Finding them does not load pyblp."""
-    folder = Path(importlib.util.find_spec("pyblp").origin).with_name("data")
-    return [pd.read_csv(folder / f"nevo_{name}.csv") for name in ("products", "agents")]
+    """The artificial data of Nevo (2000)."""
+    return [pyblp_table(f"nevo_{name}") for name in ("products", "agents")]
 
 
 def nevo() -> dz.Market:
@@ -113,13 +125,17 @@ def pyblp_europe_results() -> Any:
     import pyblp
 
     pyblp.options.verbose = False
-    rows = inputs_class("market")(
-        EUROPE_FILE,
-        estimator="moments",
-        instruments="sums",
-        nests="nesting_ids",
-        characteristics=_EUROPE_TERMS,
-    ).regression.rows
+    rows = (
+        inputs_class("market")(
+            EUROPE_FILE,
+            estimator="moments",
+            instruments="sums",
+            nests="nesting_ids",
+            characteristics=_EUROPE_TERMS,
+        )
+        .regressions[0]
+        .rows
+    )
     built = pd.DataFrame(rows.matrix[:, rows.controls :]).add_prefix("demand_instruments")
     terms = pyblp.Formulation(f"prices + {_EUROPE_TERMS}", absorb="C(product_ids)")
     return pyblp.Problem(terms, pd.read_csv(EUROPE_FILE).join(built)).solve(rho=0.5)

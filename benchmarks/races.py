@@ -11,7 +11,7 @@ from unittest import mock
 import numpy as np
 
 import demandzoo as dz
-from benchmarks import peers, releases, reuse, surveys, utilities
+from benchmarks import mergers, minivans, peers, releases, reuse, surveys, utilities
 from benchmarks.bills import bills
 from benchmarks.measure import Row, Runner, Settings, design, gradients, ours, plain_nuts
 from benchmarks.peers import cars, point_estimate
@@ -109,6 +109,12 @@ RACES: dict[str, dict[str, Runner]] = {
         "gibbs": ours(design("one-market"), sampler="gibbs", draws=2000, thin=10),
     },
     "cars": {"auto": ours(cars), "pyblp": point_estimate(peers.pyblp_cars_results)},
+    "cars-supply": {
+        "auto": ours(peers.cars_with_supply),
+        "pyblp": point_estimate(peers.pyblp_cars_results),
+    },
+    "minivans": {"auto": ours(minivans.model), "pyblp": point_estimate(minivans.pyblp_results)},
+    "one-market-evidence": _in_tokyos(lambda: mergers.one_market(0).model()),
     "nevo": {"auto": ours(peers.nevo), "pyblp": point_estimate(peers.pyblp_nevo_results)},
     "checks": {"auto": ours(_bills("normal"), checks=True), "no checks": ours(_bills("normal"))},
     "mixture": {
