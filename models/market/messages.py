@@ -58,6 +58,7 @@ class RecordSteps(Messenger):
 
     def postprocess_message(self, msg: Message) -> None:
         if self._applies_to(msg):
-            arguments = inspect.signature(msg["fn"]).bind(*msg["args"], **msg["kwargs"]).arguments
-            call = Call(**arguments, result=msg["value"])
+            bound = inspect.signature(msg["fn"]).bind(*msg["args"], **msg["kwargs"])
+            bound.apply_defaults()
+            call = Call(**bound.arguments, result=msg["value"])
             self.calls.setdefault(msg["fn"].__name__, []).append(call)
