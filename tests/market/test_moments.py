@@ -181,7 +181,7 @@ def test_nests_in_the_wrong_order_fail_the_sense_check(public_data):
         ({"demographics": "age"}, "Give `agents`"),
         ({"estimator": "moments"}, "Give `instruments`"),
         (MOMENTS | {"shocks": "student"}, 'needs estimator="likelihood"'),
-        (MOMENTS | {"conduct": "estimate"}, 'needs estimator="likelihood"'),
+        (MOMENTS | {"conduct": "estimate"}, "needs `supply_instruments`"),
         (MOMENTS | {"instruments": "log(prices)"}, "depends on the market's outcome"),
         (MOMENTS | {"nests": "product_ids"}, "holds more than one product"),
         (MOMENTS | {"characteristics": "firm_ids", "absorb": "product_ids"}, "leaves nothing of"),

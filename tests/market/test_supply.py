@@ -49,6 +49,7 @@ def assert_same_moments(model, values, theirs):
     return traced.trace
 
 
+@long
 def test_the_cars_have_the_supply_moments_of_pyblp(x64):
     theirs = peers.pyblp_cars_results(**AS_GIVEN, initial_update=False)
     values = {"price_taste": 43.501, "taste_sd": np.array([3.612, 4.628, 1.818, 1.050, 2.056])}
