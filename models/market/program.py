@@ -116,8 +116,9 @@ def demand_from_moments(data: Markets) -> None:
     if mean_utility is not None and data.instruments is not None:
         shocks = mean_utility - data.rows(arrays.characteristics @ taste_mean)
         cost_shocks = None if log_cost is None else log_cost - data.rows(arrays.costs @ cost_effect)
+        moments = moments_of(shocks, data, cost_shocks)
         normal = dist.MultivariateNormal(0.0, scale_tril=data.instruments.root)
-        numpyro.sample("moments", normal, obs=moments_of(shocks, data, cost_shocks))
+        numpyro.sample("moments", normal, obs=moments)
 
 
 def weigh_evidence(mean_utility: Array | None, tastes: Tastes, data: Markets) -> None:
