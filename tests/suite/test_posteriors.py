@@ -131,9 +131,11 @@ def test_a_density_lowers_for_cuda_and_keeps_the_digits_of_float32(name, coordin
 
 
 @each_posterior(quick=["two-block"])
-def test_the_default_sampler_and_the_search_lower_for_cuda(name, as_on_an_accelerator, x64):
+def test_the_default_sampler_and_the_search_lower_for_cuda(name, request, x64):
+    """The sampler is planned first, since a GPU's batches can deadlock a CPU's LAPACK."""
     sampling = dz.posterior(name).model.sampling
     sampler = sampling.plan("auto", np.random.default_rng(0)).sampler
+    request.getfixturevalue("as_on_an_accelerator")
     run = functools.partial(advance, warmup=10, room=4)
 
     def chain(sampler, number):
