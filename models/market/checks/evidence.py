@@ -12,7 +12,7 @@ from demandzoo.models.market.checks.inspection import Inspection, inconclusive, 
 from demandzoo.models.tables.errors import DataError, first_few
 
 _FALSE_ALARMS = 0.01  # of honest tables
-_LEAST_SPARE = 0.1  # a row that tells more than the rest of its own figure's precision is untested
+_LEAST_SPARE = 0.1  # of a figure's precision. If the other data give less, its row is untested
 _TIED = 0.9  # of the worst row's distance. Rows this close cannot be told apart
 _AT_ITS_PRIOR = 0.6  # of the prior's mass, within the posterior's central 80%
 

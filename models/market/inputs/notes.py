@@ -9,11 +9,11 @@ import pandas as pd
 
 from demandzoo.models.market.inputs.data import Markets, Products
 from demandzoo.models.market.inputs.instruments import DEMAND, SUPPLY, Side, pyblp_columns
+from demandzoo.models.market.inputs.options import USE_MOMENTS
 from demandzoo.models.market.inputs.reading import Reader
 from demandzoo.models.tables.errors import Routine, first_few
 from demandzoo.models.tables.table import Table
 
-_MOMENTS = 'Use estimator="moments"'
 Options = Mapping[str, Any]
 
 
@@ -44,7 +44,7 @@ def on_options(options: Options, table: Table) -> list[str]:
     given = given or ("`clusters`" if options["clusters"] else "")
     if given and not moments:
         notes.append(
-            f"{given}: the likelihood uses this only in a check. {_MOMENTS} to fit with it."
+            f"{given}: the likelihood uses this only in a check. {USE_MOMENTS} to fit with it."
         )
     supply = [] if has_supply else pyblp_columns(table, SUPPLY.name)
     if idle := supply + [x for x in table.frame if re.fullmatch(r"ownership\d+", x)]:
@@ -55,7 +55,7 @@ def on_options(options: Options, table: Table) -> list[str]:
     if not moments and options["costs"] is None:
         notes.append(
             f"With no `costs` the likelihood still assumes Bertrand pricing, and one mean cost. "
-            f"{_MOMENTS} for demand alone."
+            f"{USE_MOMENTS} for demand alone."
         )
     if options["price"] == "log":
         notes.append(Routine('Under price="log", shares are of potential spending, not of units.'))

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from demandzoo.models.tables.errors import DataError, one_of
 
-_MOMENTS = 'Use estimator="moments"'
+USE_MOMENTS = 'Use estimator="moments"'
 
 
 def conduct_of(given: float | str, may_estimate: bool = True) -> float | str:
@@ -41,11 +41,11 @@ def require_compatible(options: Mapping[str, object], has_evidence: bool) -> Non
     else:
         refusals = {
             f"The likelihood takes no `nests`: it would infer them from the shape of the shocks. "
-            f"{_MOMENTS}.": options["nests"],
-            f"The likelihood takes no `absorb`. {_MOMENTS}, or put C(COLUMN) in `characteristics` "
-            "and `costs`.": options["absorb"],
-            f'The likelihood takes no price="log". {_MOMENTS}.': options["price"] == "log",
-            f"The likelihood takes no `supply_instruments`. {_MOMENTS}.": (
+            f"{USE_MOMENTS}.": options["nests"],
+            f"The likelihood takes no `absorb`. {USE_MOMENTS}, or put C(COLUMN) in "
+            "`characteristics` and `costs`.": options["absorb"],
+            f'The likelihood takes no price="log". {USE_MOMENTS}.': options["price"] == "log",
+            f"The likelihood takes no `supply_instruments`. {USE_MOMENTS}.": (
                 options["supply_instruments"] is not None
             ),
             'nodes="latent" cannot be used with `evidence`. Use nodes="fixed".': (

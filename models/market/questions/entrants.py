@@ -42,14 +42,14 @@ class Entrants(NamedTuple):
         )
 
 
-def _says(table: Table, column: str, inputs: MarketInputs) -> bool:
-    """Whether the table has one of our own columns. One that the fitted table has is the user's."""
+def _has_keyword_column(table: Table, column: str, inputs: MarketInputs) -> bool:
+    """Whether `add` has `like`, `mean_utility` or `cost`, and not as a fitted table's column."""
     return column in table and column not in inputs.table
 
 
 def _rows_like(table: Table, inputs: MarketInputs) -> np.ndarray:
     """For each entrant, the fitted row that `like` names in its market, or −1."""
-    if not _says(table, "like", inputs):
+    if not _has_keyword_column(table, "like", inputs):
         return np.full(len(table), -1)
     fitted = inputs.products
     markets = table.labels(inputs.options["market_ids"], "market_ids")
@@ -99,7 +99,7 @@ def read_entrants(
     like = _rows_like(table, inputs)
     mean_utility, cost = (
         table.numbers(name, blanks=True)
-        if _says(table, name, inputs)
+        if _has_keyword_column(table, name, inputs)
         else np.full(len(like), np.nan)
         for name in ("mean_utility", "cost")
     )

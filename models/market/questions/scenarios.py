@@ -220,7 +220,8 @@ def unsold_notes(
         is_of_firms = keyword in ("merge", "efficiencies")
         ids = products.firm if is_of_firms else products.product
         names = spelt_as(_ids_named_by(keyword, given), ids, keyword, [])
-        if not (unsold := [name for name in names if name not in ids[solved_rows]]):
+        solved = set(ids[solved_rows])
+        if not (unsold := [name for name in names if name not in solved]):
             continue
         note = (
             f"`{keyword}` names the {'firm' if is_of_firms else 'product'} {first_few(unsold)}, "
