@@ -46,7 +46,9 @@ def evidence() -> pd.DataFrame:
 
 
 def model() -> dz.Market:
-    return dz.Market(*tables(), **OPTIONS, evidence=evidence())
+    """Petrin's nodes are skewed, so the sign of a spread matters. pyblp leaves it free too."""
+    priors = {"taste_sd": "Normal(0, 5)"}
+    return dz.Market(*tables(), **OPTIONS, evidence=evidence(), priors=priors)
 
 
 def _pyblp_moments(agents: pd.DataFrame, products: pd.DataFrame) -> list[Any]:

@@ -1,6 +1,5 @@
 """Checks of the likelihood: do instruments agree with it, and do a few rows carry it?"""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -27,7 +26,7 @@ from demandzoo.models.market.checks.inspection import (
     odd_rows,
     require_finite,
 )
-from demandzoo.models.market.inputs.data import Markets, padded, size_groups
+from demandzoo.models.market.inputs.data import Markets, padded
 from demandzoo.models.market.inputs.regression import Regression
 from demandzoo.models.market.posterior import search
 from demandzoo.models.market.posterior.moments import shock_derivatives, shocks_at
@@ -123,11 +122,10 @@ class LikelihoodInspection(Inspection):
         data = definition.as_read
         definition.claims.require(claims.separable_markets, "It")
         kept = np.setdiff1d(np.arange(len(data.slots)), odd)
+        kept = kept[np.argsort(data.slots[kept])]  # so that the markets keep their order
         products, fewer = Listing.of(self.inputs.products.take(kept), self.inputs.agents, data)
         if len(products.markets) < self.inputs.rows:
             raise DataError("the odd rows are all the products of a market")
-        if data.evidence and products.markets != self.inputs.products.markets:
-            raise DataError("with `evidence`, it needs the table to be sorted by market")
         slots = fewer.slots
         shape = fewer.arrays.sold.shape
 
@@ -136,14 +134,10 @@ class LikelihoodInspection(Inspection):
 
         outcome = "shares" if data.sales is None else "sales"
         fewer = fewer._replace(**{outcome: of_kept(getattr(data, outcome))})
-        if evidence := data.evidence:
-            picked = of_kept(evidence.products)
-            if not picked.any((0, 1)).all():
+        if data.evidence:
+            evidence = data.evidence.rearranged(of_kept, fewer.arrays.sold)
+            if not evidence.products.any((0, 1)).all():
                 raise DataError("a row of `evidence` is about the odd rows alone")
-            spanned = np.flatnonzero(evidence.products.any((1, 2)))
-            groups = size_groups(fewer.arrays.sold, spanned)
-            others = of_kept(evidence.others)
-            evidence = dataclasses.replace(evidence, products=picked, others=others, groups=groups)
             fewer = fewer._replace(evidence=evidence)
         target = search.target_of(definition.program, definition.on(fewer).sites, fewer)
         mode = search.modes_of(target, products.markets, np.random.default_rng(0))[0]

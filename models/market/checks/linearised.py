@@ -9,7 +9,7 @@ from demandzoo.models.answers.results import Draws
 from demandzoo.models.market.checks.inspection import require_finite
 from demandzoo.models.market.definition import MarketDefinition
 from demandzoo.models.market.inputs.data import Evidence
-from demandzoo.models.market.inputs.regression import Estimate, gmm, joint_covariance
+from demandzoo.models.market.inputs.regression import Estimate, Regression, gmm, joint_covariance
 from demandzoo.models.market.posterior.moments import shock_derivatives
 
 
@@ -19,6 +19,14 @@ class Equation(NamedTuple):
     shocks: np.ndarray
     terms: np.ndarray  # [row, parameter], with α first
     sites: np.ndarray  # each parameter's
+
+    def on_rows(self, rows: np.ndarray, regression: Regression) -> "Equation":
+        """`regression` is that of these rows alone."""
+        return Equation(*(regression.within(x[rows]) for x in self[:2]), self.sites)
+
+    def after(self, step: np.ndarray) -> "Equation":
+        """Once the parameters have moved by `step`."""
+        return self._replace(shocks=self.shocks - self.terms @ step)
 
 
 def equations_at(mode: Draws, definition: MarketDefinition) -> list[Equation]:
@@ -43,8 +51,7 @@ class System(NamedTuple):
     covariance: np.ndarray
 
     @classmethod
-    def of(cls, equations: list[Equation], definition: MarketDefinition) -> "System":
-        regressions = definition.inputs.regressions
+    def of(cls, equations: list[Equation], regressions: list[Regression]) -> "System":
         pairs = list(zip(regressions, equations, strict=True))
         return cls(
             np.concatenate([each.basis.T @ equation.shocks for each, equation in pairs]),

@@ -22,6 +22,7 @@ from demandzoo.models.market.checks.inspection import (
     require_finite,
 )
 from demandzoo.models.market.checks.linearised import Equation, System, equations_at
+from demandzoo.models.market.inputs.regression import Estimate, Regression
 from demandzoo.models.market.questions.descriptions import Descriptions
 from demandzoo.models.market.questions.requirements import FOR_MARKUPS
 
@@ -68,12 +69,25 @@ class MomentsInspection(Inspection):
     def _linear(self) -> Equation:
         return self._equations[0]
 
-    @functools.cached_property
-    def _system(self) -> System:
-        system = System.of(self._equations, self.definition)
+    def _system_of(self, equations: list[Equation], regressions: list[Regression]) -> System:
+        system = System.of(equations, regressions)
         if (evidence := self.definition.as_read.evidence) is None:
             return system
         return system.with_evidence(evidence, self.posterior, self._mode, self._linear.sites)
+
+    @functools.cached_property
+    def _system(self) -> System:
+        return self._system_of(self._equations, self.inputs.regressions)
+
+    def _estimate_on(self, rows: np.ndarray) -> Estimate:
+        """The step from the mode that these rows ask for, weighted as in two-step GMM."""
+        regressions = [each.rows.take(rows).regression() for each in self.inputs.regressions]
+        pairs = zip(self._equations, regressions, strict=True)
+        equations = [equation.on_rows(rows, each) for equation, each in pairs]
+        first = self._system_of(equations, regressions)
+        step = first.estimate().effects
+        second = self._system_of([equation.after(step) for equation in equations], regressions)
+        return first._replace(covariance=second.covariance).estimate()
 
     def _moved(self, change: float) -> str:
         """Where α would go. Far from the mode, only the direction of a change can be trusted."""
@@ -193,18 +207,15 @@ class MomentsInspection(Inspection):
     def influence(self) -> Check:
         if len(self.definition.as_read.slots) < ROWS_FOR_ONE_ODD:
             return TOO_FEW_ROWS
-        shocks = self._linear.shocks
-        terms = self._linear.terms
         regression = self.inputs.regressions[0]
         log_price = regression.within(np.log(self.inputs.products.prices))
         unexplained = log_price - regression.basis @ (regression.basis.T @ log_price)
-        odd = odd_rows(np.column_stack([shocks, unexplained]))
+        odd = odd_rows(np.column_stack([unexplained, *(each.shocks for each in self._equations)]))
         if not len(odd):
             return NO_ODD_ROW
-        kept = np.setdiff1d(np.arange(len(shocks)), odd)
-        fewer = regression.rows.take(kept).regression()
-        rest = fewer.estimate(fewer.within(shocks[kept]), fewer.within(terms[kept]))
-        without = self.alpha + rest.effects[0] - regression.estimate(shocks, terms).effects[0]
+        every_row = np.arange(len(log_price))
+        rest = self._estimate_on(np.setdiff1d(every_row, odd))
+        without = self.alpha + rest.effects[0] - self._estimate_on(every_row).effects[0]
         remedy = "Check those rows, and correct them or leave them out with `where`."
         return self.influence_of(odd, without, rest.covariance[0, 0] ** 0.5, remedy)
 
@@ -236,7 +247,7 @@ class MomentsInspection(Inspection):
         """The prior keeps nesting within its bounds, so this works out where the data put it."""
         if not self.inputs.regressions or "nesting" not in self._mode:
             return []
-        step = self.inputs.regressions[0].estimate(self._linear.shocks, self._linear.terms)
+        step = self._estimate_on(np.arange(len(self._linear.shocks)))
         is_nesting = self._linear.sites == "nesting"
         estimate = self._mode["nesting"] + step.effects[is_nesting]
         return self.inputs.reader.nests.faults(estimate, step.covariance[is_nesting][:, is_nesting])

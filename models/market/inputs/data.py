@@ -1,7 +1,7 @@
 """Products and agents as arrays, one padded row a market."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
@@ -91,6 +91,11 @@ class Evidence:
     sizes: np.ndarray  # of the markets in `groups`, in the table's order
     kinds: tuple[str, ...] = field(metadata=STATIC)
     groups: Groups = field(metadata=STATIC)  # of the markets that any row is about
+
+    def rearranged(self, move: Callable[[np.ndarray], np.ndarray], sold: np.ndarray) -> "Evidence":
+        """For the same markets, after `move` has put their products where `sold` has them."""
+        groups = size_groups(sold, np.flatnonzero(self.products.any((1, 2))))
+        return replace(self, products=move(self.products), others=move(self.others), groups=groups)
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,6 +24,9 @@ from demandzoo.models.market.inputs.regression import Instrumented, Regression
 from demandzoo.models.tables.errors import DataError, Routine, first_few
 from demandzoo.models.tables.table import Table
 
+FIRST_STEP_SHARPNESS = 10
+"""The first step divides every sd by this, so that no prior has a say."""
+
 
 class Weighted(NamedTuple):
     regressions: list[Regression]  # demand's and then cost's. Evidence alone needs neither
@@ -125,7 +128,7 @@ class Equations:
         ]
 
     def first_weights(self, data: Markets, notes: list[str]) -> Weighted:
-        """The weights of two-stage least squares, scaled up so that no prior has a say."""
+        """The weights of two-stage least squares, sharpened for the first step."""
         shape = data.arrays.sold.shape
         sides = [self.instrumented(notes, side) for side in self._sides(data)]
         if not sides:
@@ -133,7 +136,7 @@ class Equations:
         self._require_enough(sides, data)
         regressions = [side.regression() for side in sides]
         roots = [
-            max(shocks.std(), 1e-3) / 10 * np.eye(len(side.names))
+            max(shocks.std(), 1e-3) / FIRST_STEP_SHARPNESS * np.eye(len(side.names))
             for shocks, side in zip(self._rough_shocks(regressions, data), sides, strict=True)
         ]
         demand, *supply = (padded(each.basis, data.slots, shape) for each in regressions)

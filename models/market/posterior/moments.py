@@ -1,5 +1,6 @@
 """The shocks that a program implies, and the first step that weights their moments."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,9 +15,12 @@ from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.inputs import Program
 from demandzoo.models.common.programs import Site
 from demandzoo.models.market.inputs.data import Instruments, Markets
+from demandzoo.models.market.inputs.equations import FIRST_STEP_SHARPNESS
 from demandzoo.models.market.inputs.regression import Regression, joint_covariance
 from demandzoo.models.market.posterior import search
 from demandzoo.models.market.tracing.runs import run
+
+_LEAST_GAIN = 1e-4  # of a climb, in log density. The first step only has to give weights
 
 
 def _without_padding(by_row: object, data: Markets) -> Any:
@@ -69,11 +73,16 @@ def first_step(
     program: Program, sites: tuple[Site, ...], data: Markets, regressions: list[Regression]
 ) -> FirstStep:
     """Estimate the moments' covariance from the shocks at the mode, as two-step GMM does."""
-    assert data.instruments is not None
+    instruments = data.instruments
+    assert instruments is not None
+    if evidence := data.evidence:  # it must keep its weight against the moments
+        data = data._replace(evidence=replace(evidence, sd=evidence.sd / FIRST_STEP_SHARPNESS))
     target = search.target_of(program, sites, data)
-    modes = find_modes(target, search.moment_starts(target), np.random.default_rng(0))
+    starts = search.moment_starts(target)
+    least_gain = _LEAST_GAIN * FIRST_STEP_SHARPNESS**2
+    modes = find_modes(target, starts, np.random.default_rng(0), least_gain=least_gain)
     best = max(modes, key=lambda mode: mode.log_density)
     shocks = shocks_at(program, constrain(target, best.position), data)
     within = [regressions[0].within(column) for column in shocks.T]
     root = np.linalg.cholesky(joint_covariance(regressions, within))
-    return FirstStep(data.instruments._replace(root=root), [mode.position for mode in modes])
+    return FirstStep(instruments._replace(root=root), [mode.position for mode in modes])

@@ -75,7 +75,7 @@ def _on_savings(parts: Draws, merging: np.ndarray) -> list[str]:
     is_needed = parts["saving"][:, merging].sum(1) > 0
     beyond_reach = (is_needed & ~(needed < 100)).mean()
     opening = (
-        "For the new ownership alone to leave prices as they were, those firms' marginal costs"
+        "For the new ownership alone to leave prices as they were, the merging firms' costs"
     )
     if is_needed.mean() < 0.5:
         return []
@@ -102,7 +102,7 @@ def headline_of(
         if (scenario.old & scenario.new)[rows].all():
             sentences += _on_savings(parts, merging)
         guppi = _quoted(per_cent(parts, "diverted", "revenue", merging), ".1f")
-        sentences.append(f"The upward pricing pressure on their products (GUPPI) is {guppi}.")
+        sentences.append(f"The merging firms' upward pricing pressure (GUPPI) is {guppi}.")
         sentences.append(_on_concentration(answers))
     return " ".join(sentences)
 
