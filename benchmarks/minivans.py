@@ -46,9 +46,7 @@ def evidence() -> pd.DataFrame:
 
 
 def model() -> dz.Market:
-    """Petrin's nodes are skewed, so the sign of a spread matters. pyblp leaves it free too."""
-    priors = {"taste_sd": "Normal(0, 5)"}
-    return dz.Market(*tables(), **OPTIONS, evidence=evidence(), priors=priors)
+    return dz.Market(*tables(), **OPTIONS, evidence=evidence())
 
 
 def _pyblp_moments(agents: pd.DataFrame, products: pd.DataFrame) -> list[Any]:
