@@ -19,14 +19,17 @@ import jax
 import pandas as pd
 
 import demandzoo as dz
-from benchmarks import markets, surveys
+from benchmarks import markets, surveys, villages
 from benchmarks.bills import ELASTICITY, bills
 from benchmarks.histories import history
 
 Sizes = tuple[int, ...]  # the seeds take turns
 _BATCH = 10
 _MOST_REFITS = 2
-_REMEDIES = "heterogeneity|groups|absorb|elasticity_by|perception|estimator|shocks|form|errors"
+_REMEDIES = (
+    "heterogeneity|groups|absorb|elasticity_by|perception|estimator|shocks|form|errors|clusters|"
+    "slopes_by|budget_instruments|average_prices"
+)
 _SHORT = {"chains": 2, "draws": 150, "warmup": 20}
 
 
@@ -35,6 +38,7 @@ class Case(NamedTuple):
     parameter: str
     truth: float
     sampling: Mapping[str, object] = MappingProxyType({})  # keywords of `dz.fit`
+    size: float | None = None  # that of an elasticity of one, if the parameter is not an elasticity
 
 
 def _bills(
@@ -83,6 +87,17 @@ def _surveys(kind: str) -> Case:
     return Case(model, "beta[s1,s1]", surveys.OWN_SLOPE)
 
 
+def _villages(
+    kind: str, parameter: str = "beta[s1,s1]", truth: float = villages.BETA[0, 0]
+) -> Case:
+    def model(seed: int, **options: str) -> dz.Model:
+        if "slopes_by" in options:  # the thirds of income or of the budget would have no one truth
+            options["slopes_by"] = "means"
+        return villages.villages(kind, (800, 1600)[seed % 2], seed).model(**options)
+
+    return Case(model, parameter, truth, {"chains": 2, "draws": 300}, villages.ALPHA[0])
+
+
 _SURVEYS = ("translog", "engel curves", "wild shares", "mistyped prices")
 _PRICING = ("bertrand", "cost-plus", "collusion", "eye on demand", "wrong prices", "heavy tails")
 CASES = {
@@ -103,12 +118,22 @@ CASES = {
     **{kind: _markets(kind) for kind in _PRICING},
     "eye on demand, moments": _markets("eye on demand", estimator="moments"),
     **{kind: _surveys(kind) for kind in _SURVEYS},
+    "villages": _villages("villages"),
+    "shared tastes": _villages("shared tastes"),
+    "the poor respond more": _villages(
+        "the poor respond more", "beta[poor,s1,s1]", villages.POOR_BETA[0, 0]
+    ),
+    "unit values": _villages("unit values"),
+    "recalled budgets": _villages("recalled budgets", "engel[s1,1]", villages.ENGEL[0]),
+    "asymmetric": _villages("asymmetric", "beta[s1,s2]", (villages.BETA + villages.SKEW)[0, 1]),
+    "not concave": _villages("not concave", truth=3.2 * villages.BETA[0, 0]),
+    "heavy buyers oversampled": _villages("heavy buyers oversampled"),
 }
 
 
 def _named_option(fit: dz.Fit) -> dict[str, str]:
     remedies = fit.checks().query("passed == False")["remedy"]
-    found = re.search(rf'({_REMEDIES})="([\w,:]+)"', " ".join(remedies))
+    found = re.search(rf'({_REMEDIES})="([\w,:()]+)"', " ".join(remedies))
     return {found[1]: found[2]} if found else {}
 
 
@@ -122,7 +147,8 @@ def trial(name: str, seed: int, first: dz.Fit, mend: bool) -> dict[str, object]:
     def answer(fit: dz.Fit) -> dict[str, float]:
         """A fit with one elasticity gives that for every level."""
         table = fit.summary()
-        row = case.parameter if case.parameter in table.index else case.parameter.split("[")[0]
+        without_level = re.sub(r"(?<=\[)\w+,|\[\w+\]", "", case.parameter, count=1)
+        row = case.parameter if case.parameter in table.index else without_level
         return table.loc[row, ["mean", "sd", "q2.5", "q97.5"]].to_dict()
 
     last = first
@@ -134,7 +160,12 @@ def trial(name: str, seed: int, first: dz.Fit, mend: bool) -> dict[str, object]:
         last = fitted(options)
     failed = list(first.checks().query("passed == False").index)
     found = {"case": name, "seed": seed, "truth": case.truth, "converged": first.converged}
-    found |= {"failed": failed, **answer(first), "options": options}
+    found |= {
+        "size": case.size or abs(case.truth),
+        "failed": failed,
+        **answer(first),
+        "options": options,
+    }
     found["still failed"] = list(last.checks().query("passed == False").index)
     return found | {f"mended {key}": value for key, value in answer(last).items() if options}
 
@@ -143,7 +174,7 @@ def rates(results: pd.DataFrame) -> pd.DataFrame:
     """A fit is far off if it is more than 4 sd and 10% from the truth."""
     truth = results["truth"]
     error = (results["mean"] - truth).abs()
-    far = (error > 4 * results["sd"]) & (error > 0.1 * truth.abs())
+    far = (error > 4 * results["sd"]) & (error > 0.1 * results["size"])
     alarm = results["failed"].map(bool)
     mended = results["options"].map(bool)
     ends = results.reindex(columns=["mended q2.5", "mended q97.5"]).to_numpy(float).T

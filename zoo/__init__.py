@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from demandzoo.comparing import compare as compare
     from demandzoo.fitting import fit as fit
     from demandzoo.loading import load as load
+    from demandzoo.models.answers.draws import as_matrix as as_matrix
+    from demandzoo.models.answers.draws import draws as draws
     from demandzoo.models.block_rate.model import BlockRate as BlockRate
     from demandzoo.models.block_rate.panel.model import BlockRatePanel as BlockRatePanel
     from demandzoo.models.common.model import Model as Model
@@ -40,8 +42,10 @@ _HOMES = {
     "Model": "models.common.model",
     "Fit": "results.fit",
     "RootInverseGamma": "models.common.priors",
+    "as_matrix": "models.answers.draws",
     "calibrate": "calibration",
     "compare": "comparing",
+    "draws": "models.answers.draws",
     "fit": "fitting",
     "fit_many": "batches",
     "keep_compilations": "caching",

@@ -103,28 +103,32 @@ def find_modes(
     return distinct
 
 
-def mode_near(target: Posterior, guess: np.ndarray, rng: np.random.Generator) -> Mode:
+def mode_near(
+    target: Posterior, guess: np.ndarray, rng: np.random.Generator, size: int | None = None
+) -> Mode:
     """The mode above a rough guess, for coordinates whose scales differ by orders of magnitude.
 
-    Each climb is whitened by the Hessian at the end of the last one.
+    Each climb is whitened by the Hessian at the end of the last one. `size` is as for `find_modes`.
     """
     [position] = feasible(target, [guess], rng)
-    mode = Mode(position, -np.inf, normal_root(target, position))
+    mode = Mode(position, -np.inf, normal_root(target, position, size))
     for _ in range(_MOST_WHITENINGS):
         [position], [value], _ = climb(target, [position], _STRIDE * mode.root, least_gain=1e-4)
         if value - mode.log_density < 0.01:
             break
-        mode = Mode(position, float(value), normal_root(target, position))
+        mode = Mode(position, float(value), normal_root(target, position, size))
     return mode
 
 
 def with_rivals(target: Posterior, mode: Mode, rng: np.random.Generator) -> list[Mode]:
     """This mode, and any other that a climb from far out in its tails reaches, heaviest first."""
-    far = mode.position + _STRIDE * mode.root @ rng.normal(size=len(mode.position))
+    size = len(mode.root)
+    far = mode.position.copy()
+    far[:size] += _STRIDE * mode.root @ rng.normal(size=size)
     [position], [value], _ = climb(target, [far], _STRIDE * mode.root, least_gain=1e-4)
     if value == -np.inf or mode.is_near(position):
         return [mode]
-    rival = mode_near(target, position, rng)
+    rival = mode_near(target, position, rng, size)
     modes = sorted([mode, rival], key=lambda each: -each.log_mass)
     return modes[:1] if _on_one_peak(target, mode, rival) else modes
 

@@ -1,7 +1,8 @@
 """Which goods a household buys: a linear complementarity problem, solved by principal pivoting.
 
 With c the share numerators at market prices, find z ≥ 0 such that w = c − β'z ≥ 0 and w'z = 0.
-The shares are w/e'w. Each pivot costs K², and a household needs about one for each zero.
+The shares are w/e'w. Each pivot costs K², and a household needs about one for each zero. There may
+be one β, or one for each household.
 """
 
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from demandzoo.kernels.households import Goods, Rows
 from demandzoo.kernels.translog.density import Engel, Square
+from demandzoo.kernels.translog.slopes import households_last, times
 
 
 class Choice(NamedTuple):
@@ -34,8 +36,7 @@ class _Tableau(NamedTuple):
 
 
 def _pivot(market: Goods, beta: Square) -> _Tableau:
-    goods = len(beta)
-    rows = len(market)
+    rows, goods = market.shape
     number = jnp.arange(goods)[:, None]
 
     def unfinished(state: tuple[Array, _Tableau]) -> Array:
@@ -58,7 +59,7 @@ def _pivot(market: Goods, beta: Square) -> _Tableau:
         table = table - factor[:, None] * (row - chosen)[None]
         return count + 1, _Tableau(basic, table, zero ^ (chosen & moving[None]), solvable)
 
-    table = jnp.broadcast_to(-beta.T[..., None], (goods, goods, rows))
+    table = jnp.broadcast_to(-households_last(beta.mT), (goods, goods, rows))
     start = _Tableau(market.T, table, jnp.zeros((goods, rows), bool), jnp.ones(rows, bool))
     return jax.lax.while_loop(unfinished, swap, (jnp.array(0), start))[1]
 
@@ -82,7 +83,7 @@ def _solve_jvp(
     """Within its regime the solution is linear, and the last tableau holds the inverse."""
     tableau = _pivot(*primals)
     basic, zero, solved = _solution_in(tableau)
-    forcing = tangents[0] - jnp.where(zero, basic, 0) @ tangents[1]
+    forcing = tangents[0] - times(jnp.where(zero, basic, 0), tangents[1])
     through_gaps = jnp.einsum("ijh,hj->hi", tableau.table, jnp.where(zero, forcing, 0))
     basic_tangent = jnp.where(zero, 0, forcing) - through_gaps
     zero_tangent = np.zeros(zero.shape, jax.dtypes.float0)
@@ -124,7 +125,7 @@ def with_curves(
             shares = choice.shares
             faced = prices - choice.gaps
         marginal_cost = 1 + (faced * derivatives).sum(1)
-        excess = y + (faced * (shares - faced @ beta / 2)).sum(1)
+        excess = y + (faced * (shares - times(faced, beta) / 2)).sum(1)
         return excess / jax.lax.stop_gradient(jnp.maximum(marginal_cost, 0.05)), marginal_cost
 
     def improve(state: tuple[Array, Rows, Rows]) -> tuple[Array, Rows, Rows]:
@@ -153,9 +154,10 @@ def log_compensation(before: Goods, change: Goods, beta: Square, linear: bool) -
     """
 
     def loss(shift: Goods) -> tuple[Array, Array]:
-        choice = choose(before + shift @ beta, beta, tobit=False)
+        choice = choose(before + times(shift, beta), beta, tobit=False)
         y = shift - choice.gaps
-        return jnp.where(choice.solved, (y * (before + y @ beta / 2)).sum(1), jnp.nan), choice.total
+        value = (y * (before + times(y, beta) / 2)).sum(1)
+        return jnp.where(choice.solved, value, jnp.nan), choice.total
 
     loss_before, _ = loss(jnp.zeros_like(change))
 

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from demandzoo.kernels.households import Goods
-from demandzoo.kernels.translog.density import Square
+from demandzoo.kernels.layouts import Numbers
+from demandzoo.kernels.translog.slopes import Slopes, households_last, own
 
 
 def positive_definite(matrices: Float[Array, "size size *batch"]) -> Bool[Array, "*batch"]:
@@ -18,19 +19,24 @@ def positive_definite(matrices: Float[Array, "size size *batch"]) -> Bool[Array,
     return positive
 
 
-def concave(beta: Square, linear: bool) -> Array:
+def concave(beta: Slopes, linear: bool) -> Array:
     """Whether β is negative definite, apart from the direction e that the linear form fixes."""
-    block = beta[:-1, :-1] if linear else beta
+    block = beta[..., :-1, :-1] if linear else beta
     return jnp.isfinite(jnp.linalg.cholesky(-block)).all()
 
 
-def globally_coherent(beta: Square, linear: bool) -> Array:
+def globally_coherent(beta: Slopes, linear: bool) -> Array:
     """The conditions on β of van Soest and Kooreman (1990). D > 0 is tested by the density."""
-    return concave(beta, linear) & (linear or (beta.sum(1) <= 0).all())
+    return concave(beta, linear) & (linear or (beta.sum(-1) <= 0).all())
 
 
 def locally_coherent(
-    beta: Square, shares: Goods, total: Float[Array, " household"], linear: bool
+    beta: Slopes,
+    shares: Goods,
+    total: Float[Array, " household"],
+    group: "Numbers | None" = None,
+    *,
+    linear: bool,
 ) -> Bool[Array, " household"]:
     """Whether ss' − diag(s) + (I − se')β(I − es')/D is negative semidefinite in each row.
 
@@ -39,11 +45,12 @@ def locally_coherent(
 
     def test() -> Array:
         s = shares.T[:-1]
-        sums = beta.sum(1)
-        mixed = sums[:-1, None] + s * (total[None] + sums.sum()) / -2
+        slopes = households_last(own(beta, group))
+        sums = slopes.sum(1)
+        mixed = sums[:-1] + s * (total + sums.sum(0))[None] / -2
         cross = s[:, None] * mixed[None] + mixed[:, None] * s[None]
         diagonal = jnp.eye(len(s))[..., None] * (s * total[None])[None]
-        return positive_definite(diagonal + cross - beta[:-1, :-1, None])
+        return positive_definite(diagonal + cross - slopes[:-1, :-1])
 
     passed = jax.lax.cond(concave(beta, linear), lambda: jnp.ones(len(total), bool), test)
     return passed & (total > 0)

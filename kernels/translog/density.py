@@ -6,7 +6,7 @@ With x = log(price/budget), gaps z ≥ 0 (log market price less log virtual pric
 
 A row that leaves m of K goods unbought, the set Z, has the density
 N(ε; 0, Σ)·|det β_ZZ|·D^(K−m−1). Under tobit corners the gaps are minus the negative latent shares.
-That is the same formula with −I in selection of β wherever it multiplies z.
+That is the same formula with −I in place of β wherever it multiplies z.
 
 EASI (Lewbel and Pendakur 2009) adds Engel curves m(y) to the linear form. With π = x − z, log real
 spending is y = −x's + π'βπ/2, and the density gains the factor 1 + π'm′(y). Under tobit, π is x and
@@ -26,12 +26,16 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from demandzoo.kernels.households import Goods, Rows, row_sums
 from demandzoo.kernels.layouts import Numbers, Regimes
 from demandzoo.kernels.normal import LOG_ROOT_TWO_PI
+from demandzoo.kernels.translog.slopes import Slopes, dot, own, times
 
 Square = Float[Array, "good good"]
 
 
 class Engel(NamedTuple):
-    """EASI's Engel curves m(y): for each good, a polynomial in log real spending."""
+    """EASI's Engel curves m(y): for each good, a polynomial in log real spending.
+
+    Its methods take one β, or one for each household.
+    """
 
     coefficients: Numbers  # [power, good]: of y, y², and so on
     virtual: Numbers  # one where a gap is a change of price, and zero under tobit
@@ -50,7 +54,7 @@ class Engel(NamedTuple):
         faced = prices - self.virtual * gaps
         negative = (1 - self.virtual) * gaps
         latent = shares * (1 + row_sums(negative)[:, None]) - negative
-        return row_sums(faced * (faced @ beta / 2 - latent)), faced
+        return row_sums(faced * (times(faced, beta) / 2 - latent)), faced
 
     def implied(
         self, beta: Square, prices: Goods, shares: Goods, gaps: Goods
@@ -69,13 +73,13 @@ class Engel(NamedTuple):
         """
         start, faced = self.real_spending(beta, prices, shares, gaps)
         under_tobit = faced[:, k] - row_sums(faced * shares)
-        y_per_gap = jnp.where(self.virtual, shares[:, k] - faced @ beta[k], under_tobit)
+        y_per_gap = jnp.where(self.virtual, shares[:, k] - dot(faced, beta[..., k, :]), under_tobit)
         coefficients = jnp.asarray(self.coefficients)
         white = coefficients @ whitener
         costs = coefficients @ faced.T
 
         def implied(gap: Rows) -> tuple[Array, Rows]:
-            y = start + gap * (y_per_gap + self.virtual * gap * beta[k, k] / 2)
+            y = start + gap * (y_per_gap + self.virtual * gap * beta[..., k, k] / 2)
             curves = jnp.zeros((len(y), whitener.shape[1]))
             marginal_cost = jnp.ones(len(y))
             for n, coefficient in enumerate(coefficients[:, k]):
@@ -90,29 +94,34 @@ class System(NamedTuple):
     """A demand system at each household's prices."""
 
     intercept: Goods  # α, with the demographics' shift
-    beta: Square
+    beta: Slopes
     covariance: Float[Array, "good-1 good-1"]  # without the last error: minus the others' sum
     log_prices: Goods  # x
-    response: Square  # what multiplies the gaps: β, or −I under tobit
+    response: Slopes  # what multiplies the gaps: β, or −I under tobit
     engel: Engel | None = None
     freedom: Array | None = None  # of Student errors, whose scale matrix is then `covariance`
+    group: "Numbers | None" = None  # each household's, if `beta` and `response` are by group
+
+    @property
+    def own_beta(self) -> Array:
+        return own(self.beta, self.group)
 
     def at_market_prices(self, error: Goods | float = 0.0) -> Goods:
-        return self.intercept + self.log_prices @ self.beta + error
+        return self.intercept + times(self.log_prices, self.own_beta) + error
 
     def errors(self, shares: Goods, gaps: Goods) -> tuple[Goods, Float[Array, " household"]]:
         """The errors ε, and the denominators D, that these shares and gaps imply."""
-        numerator = self.at_market_prices() - gaps @ self.response
+        numerator = self.at_market_prices() - times(gaps, own(self.response, self.group))
         total = row_sums(numerator)
         if self.engel is not None:
-            numerator += self.engel.implied(self.beta, self.log_prices, shares, gaps)[0]
+            numerator += self.engel.implied(self.own_beta, self.log_prices, shares, gaps)[0]
         return shares * total[:, None] - numerator, total
 
     def log_jacobians(self, shares: Goods, gaps: Goods, total: Rows) -> Rows:
         """Each row's, without its determinant. It is NaN where D or marginal cost is negative."""
         logs = free_shares(shares) * jnp.log(total)
         if self.engel is not None:
-            logs += jnp.log(self.engel.implied(self.beta, self.log_prices, shares, gaps)[1])
+            logs += jnp.log(self.engel.implied(self.own_beta, self.log_prices, shares, gaps)[1])
         return logs
 
     def whitener(self) -> Float[Array, "good good-1"]:

@@ -1,6 +1,7 @@
 """Gibbs draws of the gaps between market and virtual prices, given the parameters."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,10 @@ from demandzoo.kernels.households import Goods, Rows, row_sums
 from demandzoo.kernels.normal import area_beyond, open_uniform, point_with_area
 from demandzoo.kernels.samplers.metropolis import metropolis
 from demandzoo.kernels.translog.density import System, free_shares
+from demandzoo.kernels.translog.slopes import dot, own, times
 
-RowTest = Callable[[Goods, Rows], Bool[Array, " household"]]
-"""Whether each household is coherent, given its shares and its denominator D."""
+RowTest = Callable[[Goods, Rows, Any], Bool[Array, " household"]]
+"""Whether each household is coherent, given its shares, its denominator D and any group."""
 GapPrior = Callable[[Goods], Array]
 
 
@@ -82,13 +84,12 @@ def draw_gaps(
     if log_prior is not None:
         key, accept_key = jax.random.split(key)
     whitener = system.whitener()
-    response_sums = jnp.sum(system.response, 1)
-    goods = len(response_sums)
+    goods = shares.shape[1]
     engel = system.engel
     errors, denominators = system._replace(engel=None).errors(shares, jnp.zeros_like(gaps))
     white_errors = errors @ whitener
     white_shares = shares @ whitener
-    white_response = system.response @ whitener
+    white_responses = jnp.einsum("...jk,ke->...je", system.response, whitener)
     needs_correction = engel is not None or not fixed_denominator
 
     def one_good(gaps: Goods, scanned: tuple[Array, Array, Array]) -> tuple[Goods, None]:
@@ -97,23 +98,28 @@ def draw_gaps(
         def take(by_row: Array) -> Array:
             return jnp.take(by_row, rows, axis=0, mode="clip")
 
+        group = None if system.group is None else take(jnp.asarray(system.group))
+        white_response = own(white_responses, group)
+        response_sums = own(jnp.sum(system.response, -1), group)
+        own_sum = response_sums[..., k]
         current = take(gaps)[:, k]
         other_gaps = take(gaps) * (jnp.arange(goods) != k)[None]
         # The whitened error is `offset + direction * gap`.
-        offset = take(white_errors) + other_gaps @ white_response
-        direction = jnp.broadcast_to(white_response[k], offset.shape)
+        offset = take(white_errors) + times(other_gaps, white_response)
+        direction = jnp.broadcast_to(white_response[..., k, :], offset.shape)
         tilt = jnp.zeros(())  # the derivative of the log Jacobian in the gap
         if not fixed_denominator:
-            fall = other_gaps @ response_sums
+            fall = dot(other_gaps, response_sums)
             offset -= take(white_shares) * fall[:, None]
-            direction -= take(white_shares) * response_sums[k]
+            direction -= take(white_shares) * own_sum.reshape(-1, 1)
             at_no_gap = take(denominators) - fall
             power = free_shares(take(shares))
-            log_derivative = jnp.where(at_no_gap > 0, -response_sums[k] / at_no_gap, 0)
+            log_derivative = jnp.where(at_no_gap > 0, -own_sum / at_no_gap, 0)
             tilt = power * log_derivative
         if engel is not None:
+            beta = own(system.beta, group)
             curves_at = engel.along(
-                k, system.beta, take(system.log_prices), take(shares), other_gaps, whitener
+                k, beta, take(system.log_prices), take(shares), other_gaps, whitener
             )
             zeros = jnp.zeros_like(current)
             curves_at_zero, tangent, _ = jax.jvp(curves_at, (zeros,), (zeros + 1,), has_aux=True)
@@ -127,12 +133,12 @@ def draw_gaps(
         accepted = proposal > 0
         log_ratio = jnp.zeros(())
         if not fixed_denominator:
-            at_proposal = at_no_gap - response_sums[k] * proposal
-            at_current = at_no_gap - response_sums[k] * current
+            at_proposal = at_no_gap - own_sum * proposal
+            at_current = at_no_gap - own_sum * current
             along_tangent = log_derivative * (proposal - current)
             log_ratio = power * (jnp.log(at_proposal / at_current) - along_tangent)
             if is_coherent is not None:
-                accepted &= is_coherent(take(shares), at_proposal)
+                accepted &= is_coherent(take(shares), at_proposal, group)
         if engel is not None:
 
             def log_weight(gap: Array) -> Array:

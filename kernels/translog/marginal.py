@@ -14,6 +14,7 @@ from demandzoo.kernels.translog.density import (
     log_standard,
     precisions,
 )
+from demandzoo.kernels.translog.slopes import joined
 
 _POINTS = 32
 
@@ -40,7 +41,12 @@ def log_marginals(
     errors, total = system.errors(shares, jnp.zeros_like(shares))
     freedom = system.freedom
     bought_less_one = free_shares(shares)
-    response = jnp.pad(system.response, ((0, 1), (0, 0)))[unbought]
+    all_responses = system.response.reshape(-1, shares.shape[1])
+    places = unbought  # among the goods of all groups
+    if system.group is not None:
+        first = shares.shape[1] * system.group[:, None]
+        places = jnp.where(is_gap, first + unbought, len(all_responses))
+    response = jnp.pad(all_responses, ((0, 1), (0, 0)))[places]
     sums = response.sum(2)
     directions = (response - sums[..., None] * shares[:, None]) @ whitener[None]
     white_errors = errors @ whitener
@@ -79,9 +85,9 @@ def log_marginals(
             assumed = white_errors + (gaps * directions).sum(1)
             log_ratio = log_standard((true**2).sum(1), true.shape[1], freedom)
             log_ratio -= log_standard((assumed**2).sum(1), assumed.shape[1], freedom)
-            marginal_cost = engel.implied(system.beta, system.log_prices, shares, by_good)[1]
+            marginal_cost = engel.implied(system.own_beta, system.log_prices, shares, by_good)[1]
             return jnp.where(marginal_cost > 0, log_ratio + jnp.log(marginal_cost), -jnp.inf)
 
         log_weight += jax.lax.map(engel_correction, gaps.swapaxes(0, 1))
     orthant = jax.nn.logsumexp(log_weight, axis=0) - jnp.log(_POINTS)
-    return normal + orthant + block_inverses(system.response, unbought.T)[0]
+    return normal + orthant + block_inverses(joined(system.response), places.T)[0]

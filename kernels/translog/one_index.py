@@ -77,11 +77,11 @@ class Consumers(NamedTuple):
         curves = 0 if self.engel is None else self.engel.at(y)[0]
         return solve(self.latent + curves - self.slope * shift, self.slope)
 
-    def shares(self, shift: Goods | None = None) -> Goods:
-        """Demand once log(price/budget) has shifted. It is NaN if cost does not rise with y."""
+    def real_spending_after(self, shift: Goods) -> Rows:
+        """y, once log(price/budget) has shifted. It is NaN if cost does not rise with y."""
         engel = self.engel
-        if shift is None or engel is None:
-            return self._solved(0.0 if shift is None else shift, self.real_spending).shares
+        if engel is None:
+            return self.real_spending - self.log_compensation(shift)
 
         def excess(y: Rows) -> Tangent:
             old = self._solved(0.0, y)
@@ -96,7 +96,15 @@ class Consumers(NamedTuple):
 
         y = increasing_root(guarded, self.real_spending)
         rises = excess(y).derivative > _LEAST_MARGINAL_COST
-        return jnp.where(rises[:, None], self._solved(shift, y).shares, jnp.nan)
+        return jnp.where(rises, y, jnp.nan)
+
+    def shares(self, shift: Goods | None = None) -> Goods:
+        """Demand once log(price/budget) has shifted."""
+        if shift is None:
+            return self._solved(0.0, self.real_spending).shares
+        y = self.real_spending_after(shift)
+        shares = self._solved(shift, jnp.nan_to_num(y)).shares
+        return shares if self.engel is None else jnp.where(jnp.isnan(y)[:, None], jnp.nan, shares)
 
     def log_compensation(self, shift: Goods) -> Rows:
         """The rise in each log budget that makes up for this shift in log prices."""

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from demandzoo.kernels.households import Goods
+from demandzoo.kernels.translog.clusters import Integrated
 
 
 def half_sum_of_squares(
@@ -41,3 +43,33 @@ def half_sum_of_squares(
         return sums @ weighted_moments @ sums / 2 + (white * (moments @ white / 2 - cross)).sum()
 
     return with_denominator
+
+
+def gain_from_clusters(
+    response: Goods,
+    regressors: Float[Array, "household regressor"],
+    effects: Integrated,
+    scaled: bool,
+) -> Callable[[Float[Array, "regressor good"]], Array]:
+    """`effects.gain` as a function of B, for the errors of `half_sum_of_squares`.
+
+    It too reads only moments. Neither `response` nor `regressors` is weighted.
+    """
+    clustering = effects.clustering
+    size = effects.scores.shape[1]
+    factors = regressors if scaled else jnp.ones((len(response), 1))  # D is linear in these
+    products = (response @ effects.scores)[..., None] * factors[:, None]
+    of_response = clustering.sums(products.reshape(len(response), -1))
+    of_response = of_response.reshape(-1, size, factors.shape[1]).swapaxes(0, 1)
+    of_regressors = jnp.tile(clustering.sums(regressors), (size, 1, 1))
+    terms = jnp.concatenate([of_response, -of_regressors], 2)  # [effect, cluster, term]
+    moments = (terms * effects.variances.T[..., None]).mT @ terms
+
+    def gain(coefficients: Array) -> Array:
+        in_denominator = coefficients.sum(1) if scaled else jnp.ones(1)
+        by_effect = jnp.hstack(
+            [jnp.tile(in_denominator, (size, 1)), (coefficients @ effects.scores).T]
+        )
+        return jnp.einsum("es,est,et->", by_effect, moments, by_effect) / 2
+
+    return gain

@@ -47,7 +47,7 @@ class Check(NamedTuple):
             "figure": float(self.figure) if math.isfinite(self.figure) else None,
             "meaning": self.meaning,
             "remedy": self.remedy,
-            "caution": self.caution,
+            "caution": bool(self.caution),
         }
 
 

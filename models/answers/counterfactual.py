@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _SHOWN = (
     "total",
     "by_good",
+    "by_content",
     "by_firm",
     "by_market",
     "by_decile",
@@ -33,6 +34,7 @@ _SHOWN = (
 _OPTIONAL = (
     "by_group",
     "by_decile",
+    "by_content",
     "offsetting_savings",
     "guppi",
     "by_tariff_and_block",
@@ -46,6 +48,8 @@ _SENTENCES = {
     "consumer_surplus_change": "Consumer surplus changes by",
     "tax_revenue": "Tax revenue is",
     "compensating_variation": "To be as well off as before, households would need in all",
+    "paid_by_sellers": "Sellers pay",
+    "deadweight_loss": "The deadweight loss is",
 }
 
 
@@ -66,6 +70,8 @@ def answer_files(folder: Path, tables: Iterable[str]) -> list[str]:
 @dataclass(frozen=True, repr=False)
 class Counterfactual:
     """What a change would do. Each of `tables` is also an attribute, as in `result.total`.
+
+    `dz.draws` gives the posterior draws behind any of them.
 
     `failed_share` is the share of posterior draws in which the change breaks a condition of the
     model. `warnings` says which condition, and what was done with those draws. `gains` holds each
@@ -112,7 +118,8 @@ class Counterfactual:
             parts.append(pages.paragraph(self.basis, "note"))
         parts += self._gainers_and_losers()
         for name, table in self._shown().items():
-            parts += [pages.heading(name.replace("_", " ").capitalize()), pages.table(table)]
+            title = [name.replace("_", " ").capitalize(), table.columns.name]
+            parts += [pages.heading(", ".join(filter(None, title))), pages.table(table)]
         return self._page("What the change would do", parts)
 
     def _findings(self) -> str:
@@ -164,6 +171,8 @@ class Counterfactual:
             for name, table in self.tables.items():
                 has_labels = name != "tariffs"  # which is read back as it is
                 flat = table.reset_index(drop=not has_labels, allow_duplicates=True)
+                if "ranked_on" in table.attrs:
+                    flat["ranked_on"] = table.attrs["ranked_on"]
                 write_csv(flat, staging / f"{name}.csv")
             for name, content in self._other_files().items():
                 (staging / name).write_bytes(content)

@@ -11,6 +11,7 @@ import pandas as pd
 import scipy  # it loads `sparse` on first use
 from numpy.typing import ArrayLike
 
+from demandzoo.models.answers.draws import Parts, with_draws
 from demandzoo.models.tables.errors import whole_number
 from demandzoo.models.tables.ids import Names, names_in
 from demandzoo.models.tables.table import Table
@@ -64,24 +65,31 @@ def intervals(values: ArrayLike, index: pd.Index | None = None) -> pd.DataFrame:
         part = draws[:, partial]
         ends = np.nanquantile(part, [0.025, 0.975], axis=0)
         table[partial] = np.column_stack([np.nanmean(part, 0), np.nanstd(part, 0, ddof=1), *ends])
-    return pd.DataFrame(table, index=index, columns=STATISTICS)
+    return with_draws(pd.DataFrame(table, index=index, columns=STATISTICS), draws)
 
 
 def labelled(draws: ArrayLike, *axes: pd.Index | None) -> pd.DataFrame:
-    """`intervals` with one level of the index for each axis. None stands for an axis of one."""
-    return intervals(draws, pd.MultiIndex.from_product([axis for axis in axes if axis is not None]))
+    """`intervals` with the levels of each axis in its index. None stands for an axis of one."""
+    present = [axis for axis in axes if axis is not None]
+    places = np.indices([len(axis) for axis in present]).reshape(len(present), -1)
+    levels = [
+        axis.get_level_values(level)[its_places]
+        for axis, its_places in zip(present, places, strict=True)
+        for level in range(axis.nlevels)
+    ]
+    return intervals(draws, pd.MultiIndex.from_arrays(levels))
 
 
 def stacked(draws: Mapping[str, ArrayLike], index: pd.Index | None = None) -> pd.DataFrame:
     """`intervals` for several outcomes, with the outcome as the first level of the index."""
-    tables = {name: intervals(values, index) for name, values in draws.items()}
-    table = pd.concat(tables, names=["outcome"])
+    parts = Parts(intervals(values, index) for values in draws.values())
+    table = parts.joined(keys=list(draws), names=["outcome"])
     return table.droplevel(1) if index is None else table
 
 
-def by_outcome(parts: list[pd.DataFrame]) -> pd.DataFrame:
+def by_outcome(parts: Parts) -> pd.DataFrame:
     """Join `stacked` tables of different rows, keeping each outcome's rows together."""
-    table = pd.concat(parts)
+    table = parts.joined()
     outcomes, _ = pd.factorize(table.index.get_level_values(0))
     return table.iloc[np.argsort(outcomes, kind="stable")]
 
@@ -94,6 +102,13 @@ def check_table(replicated: ArrayLike, observed: ArrayLike, index: pd.Index) -> 
     table = intervals(replicated, index)
     table.insert(0, "observed", observed)
     return table.assign(p_value=np.where(tied, 0.5, replicated > observed).mean(0))
+
+
+def ranked_on(measure: str, table: pd.DataFrame) -> pd.DataFrame:
+    """A table by decile that says, when it is printed or saved, what the deciles are of."""
+    table.attrs["ranked_on"] = measure
+    table.columns.name = f"ranked on {measure}"
+    return table
 
 
 def with_notes(table: pd.DataFrame, notes: Iterable[str]) -> pd.DataFrame:

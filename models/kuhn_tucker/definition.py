@@ -1,7 +1,7 @@
 """The Kuhn–Tucker program, and the refusals of questions that an edit defeats."""
 
 from demandzoo.models.common.padding import Padded, counts_for, repeated
-from demandzoo.models.common.surveys.economics import SurveyDefinition
+from demandzoo.models.common.surveys.definition import SurveyDefinition
 from demandzoo.models.kuhn_tucker import claims
 from demandzoo.models.kuhn_tucker.inputs.arguments import KuhnTuckerInputs
 from demandzoo.models.kuhn_tucker.inputs.data import Purchases
@@ -9,10 +9,12 @@ from demandzoo.models.kuhn_tucker.inputs.data import Purchases
 
 class KuhnTuckerDefinition(SurveyDefinition[Purchases]):
     inputs: KuhnTuckerInputs
+    slope_sites = ("satiation",)
 
     def pad(self, data: Purchases) -> Padded:
         count = len(data.budget)
-        return Padded(data.take(repeated(count)), {"quantity": counts_for(count)})
+        counts = dict.fromkeys(("quantity", *data.structure.row_sites), counts_for(count))
+        return Padded(data.take(repeated(count)), counts)
 
     def require_generating(self) -> None:
         for claim in (

@@ -4,7 +4,9 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from jax.typing import ArrayLike
 
+from demandzoo.models.common.surveys.program import with_taste_shifts
 from demandzoo.models.kuhn_tucker.distribution import Quantities
 from demandzoo.models.kuhn_tucker.inputs.data import Purchases
 
@@ -23,32 +25,37 @@ def kuhn_tucker(data: Purchases) -> None:
     """
     typical = data.typical
     households, goods = data.price.shape
+    groups = data.structure.group_shape  # `slopes_by` gives each group its own γ, σ and appeal
+
+    def by_good(values: ArrayLike) -> Array:
+        return jnp.broadcast_to(values, (*groups, goods))
 
     curvature = numpyro.sample("outside_curvature", dist.TruncatedNormal(0.0, 2.0, high=1.0))
-    scale = error_scales(goods) if data.scale_by_good else error_scale()
-    with numpyro.plate("good", goods):
-        centred_appeal = numpyro.sample("centred_appeal", dist.Normal(0.0, 5.0))
-        satiation = numpyro.sample("satiation", dist.LogNormal(jnp.log(typical.quantity), 2.0))
+    scale = error_scale(data)
+    centred_appeal = numpyro.sample("centred_appeal", dist.Normal(by_good(0.0), 5.0).to_event())
+    log_typical = by_good(jnp.log(typical.quantity))
+    satiation = numpyro.sample("satiation", dist.LogNormal(log_typical, 2.0).to_event())
     effect = covariate_effects(data)
 
-    typical_taste = centred_appeal + typical.log_price + (curvature - 1) * typical.log_outside
-    numpyro.deterministic(
-        "appeal", typical_taste - typical.covariates @ (effect / typical.covariate_sd)
-    )
-    taste = typical_taste[None] + data.covariates @ effect
+    appeal = centred_appeal + by_good(typical.log_price + (curvature - 1) * typical.log_outside)
+    of_typical_covariates = typical.covariates @ (effect / typical.covariate_sd)
+    numpyro.deterministic("appeal", appeal - by_good(of_typical_covariates))
+    if groups:
+        group = data.structure.group
+        appeal, satiation, scale = (
+            x[group] for x in (appeal, satiation, scale.reshape(*groups, -1))
+        )
+    taste = with_taste_shifts(jnp.atleast_2d(appeal) + data.covariates @ effect, data.structure)
     with numpyro.plate("household", households):
         quantities = Quantities(taste, satiation, curvature, scale, data)
         numpyro.sample("quantity", quantities, obs=data.quantity)
 
 
-def error_scale() -> Array:
-    """σ, when all goods share it."""
-    return numpyro.sample("error_scale", dist.LogNormal(0.0, 1.0))
-
-
-def error_scales(goods: int) -> Array:
-    """A σ for each good, with the outside good's first."""
-    return numpyro.sample("error_scale", dist.LogNormal(0.0, 1.0).expand([goods + 1]).to_event(1))
+def error_scale(data: Purchases) -> Array:
+    """σ. Under scales="by-good" there is one for each good, with the outside good's first."""
+    by_good = (data.price.shape[1] + 1,) if data.scale_by_good else ()
+    shape = (*data.structure.group_shape, *by_good)
+    return numpyro.sample("error_scale", dist.LogNormal(0.0, 1.0).expand(shape).to_event())
 
 
 def covariate_effects(data: Purchases) -> Array:

@@ -107,8 +107,9 @@ def amounts_by(
     keyword: str,
     notes: list[str],
     above: float = -np.inf,
+    default: float | np.ndarray = 0.0,
 ) -> np.ndarray:
-    """A number for each of `ids`: the one that an option gives it, or zero.
+    """A number for each of `ids`: the one that an option gives it, or the default.
 
     Args:
         given: The option's value: numbers by id, or one number for all.
@@ -116,6 +117,7 @@ def amounts_by(
         keyword: The option's name, for messages.
         notes: Gets a note if an id is read in another spelling.
         above: Each number that is given must exceed this.
+        default: For the ids that are given none.
     """
     ids = np.asarray(ids)
     if given is None or is_by_id(given):
@@ -124,7 +126,7 @@ def amounts_by(
         values = dict.fromkeys(ids, np.asarray(given).item())
     else:
         raise DataError(f"`{keyword}` is {given!r}. Give one number, or a dictionary by id.")
-    amounts = np.zeros(len(ids))
+    amounts = np.zeros(len(ids)) + default
     places = pd.Series(ids).groupby(ids).indices
     for key, value in values.items():
         if key not in places:
@@ -137,3 +139,20 @@ def amounts_by(
         if not above < number < np.inf:
             raise DataError(f"`{keyword}` is {value!r} for '{key}'. Give a number above {above:g}.")
     return amounts
+
+
+def rates_by(
+    given: ById | float | np.generic | None,
+    ids: ArrayLike,
+    keyword: str,
+    notes: list[str],
+    default: float | np.ndarray = 0.0,
+) -> np.ndarray:
+    """`amounts_by`, for proportional changes. One above 100% may be a slip, and gets a warning."""
+    rates = amounts_by(given, ids, keyword, notes, above=-1, default=default)
+    if (largest := np.where(rates == default, 0, rates).max(initial=0)) > 1:
+        notes.append(
+            f"`{keyword}` is {largest:g}, which means {largest:,.0%}. Did you mean "
+            f"{largest / 100:g}, for {largest:g}%?"
+        )
+    return rates

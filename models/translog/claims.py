@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array
 
 from demandzoo.kernels.cores import compiled
+from demandzoo.kernels.translog.slopes import times
 from demandzoo.kernels.trees import Values
 from demandzoo.models.common.claims import (
     Claim,
@@ -230,10 +231,7 @@ def _takes_other_households(
 ) -> bool:
     if asked is None:  # two more rows, which no array made for the fitted households can match
         data = definition.blank
-        rows = np.arange(-2, len(data.log_prices))
-        asked = data._replace(
-            log_prices=data.log_prices[rows], demographics=data.demographics[rows]
-        )
+        asked = data.take(np.arange(-2, len(data.log_prices)))
     fields = ("log_prices", "demographics")
     return all(_rows_are_separate(definition, values, asked, field) for field in fields)
 
@@ -282,7 +280,7 @@ def _apart_from_beta(program: Program, data: Survey, values: Values) -> list[obj
     distribution = distribution_at(program, data, values)
     system = distribution.system
     errors = distribution.errors_from(jnp.ones_like(distribution.gaps[:, 1:]))
-    level = system.at_market_prices(errors) - data.log_prices @ system.beta
+    level = system.at_market_prices(errors) - times(jnp.asarray(data.log_prices), system.own_beta)
     offset = None if system.engel is None else system.log_prices - data.log_prices
     same_corners = distribution.data.tobit == data.tobit
     return [same_corners, level, offset, system.beta, system.engel, system.freedom]
@@ -315,7 +313,7 @@ PRICES_ACT_THROUGH_BETA = Claim(
 def _is_symmetric(program: Program, data: Survey, values: Values) -> Array:
     distribution = distribution_at(program, data, values)
     beta = distribution.system.beta
-    return jnp.allclose(beta, beta.T) & distribution.keeps_its_form()
+    return jnp.allclose(beta, beta.mT) & (not data.linear or jnp.allclose(beta.sum(-1), 0))
 
 
 SYMMETRIC_BETA = Claim(

@@ -12,6 +12,7 @@ from demandzoo.kernels.translog.choice import choose, with_curves
 from demandzoo.kernels.translog.coherency import concave, globally_coherent, locally_coherent
 from demandzoo.kernels.translog.density import Square, System
 from demandzoo.kernels.translog.gaps import RowTest
+from demandzoo.kernels.translog.slopes import Slopes, own, times
 from demandzoo.models.translog.inputs.data import Survey
 
 
@@ -24,7 +25,7 @@ class Coherency:
     def holds(self, system: System, shares: Goods, gaps: Goods) -> Array:
         return jnp.array(True)
 
-    def row_test(self, beta: Square) -> RowTest | None:
+    def row_test(self, beta: Slopes) -> RowTest | None:
         """The test that a household must pass when its gaps move, if they can make it fail."""
         return None
 
@@ -44,9 +45,9 @@ class Local(Coherency):
 
     def holds(self, system: System, shares: Goods, gaps: Goods) -> Array:
         _, denominators = system.errors(shares, gaps)
-        return self.row_test(system.beta)(shares, denominators).all()
+        return self.row_test(system.beta)(shares, denominators, system.group).all()
 
-    def row_test(self, beta: Square) -> RowTest:
+    def row_test(self, beta: Slopes) -> RowTest:
         return functools.partial(locally_coherent, beta, linear=self.data.linear)
 
     @property
@@ -64,16 +65,18 @@ class OnGrid(Local):
         beta = system.beta
 
         def on_grid() -> Array:
-            def moved(observed: Goods, shifts: Array) -> Goods:
-                return (jnp.asarray(observed)[rows, None] + shifts[None]).reshape(-1, len(beta))
-
-            market = moved(system.at_market_prices(), moves @ beta)
+            households = jnp.repeat(rows, len(moves))
+            shifts = jnp.tile(moves, (len(rows), 1))
+            group = None if system.group is None else jnp.asarray(system.group)[households]
+            slopes = own(beta, group)
+            market = system.at_market_prices()[households] + times(shifts, slopes)
             found = jnp.array(True)
             if system.engel is not None:
-                prices = moved(system.log_prices, jnp.asarray(moves))
-                market, found = with_curves(market, prices, beta, system.engel, tobit=False)
-            choice = choose(market, beta, tobit=False)
-            return (found & choice.solved & self.row_test(beta)(choice.shares, choice.total)).all()
+                prices = system.log_prices[households] + shifts
+                market, found = with_curves(market, prices, slopes, system.engel, tobit=False)
+            choice = choose(market, slopes, tobit=False)
+            is_coherent = self.row_test(beta)(choice.shares, choice.total, group)
+            return (found & choice.solved & is_coherent).all()
 
         everywhere = concave(beta, True) & (self.data.linear and system.engel is None)
         passed = jax.lax.cond(everywhere, lambda: jnp.array(True), on_grid)
@@ -96,7 +99,8 @@ class Curvature(Coherency):
     """Under tobit corners: β is concave, or under coherency="mean", β + ss' − diag(s) is."""
 
     def holds(self, system: System, shares: Goods, gaps: Goods) -> Array:
-        return concave(system.beta - self.upper_bound(), linear=True)
+        bound = jnp.broadcast_to(self.upper_bound(), system.beta.shape)
+        return concave(system.beta - bound, linear=True)
 
     def upper_bound(self) -> Square:
         shares = self.data.curved_at

@@ -7,7 +7,7 @@ import numpy as np
 
 from demandzoo.kernels.households import Goods, row_sums
 from demandzoo.kernels.layouts import Numbers, Regimes
-from demandzoo.kernels.translog.density import Square
+from demandzoo.kernels.translog.slopes import Slopes
 from demandzoo.models.translog.inputs.data import Survey
 
 
@@ -24,7 +24,7 @@ class Corners(Protocol):
     gaps_are_prices: bool
     """Whether a gap is a change of price. Only then does demand come from a utility function."""
 
-    def response(self, beta: Square) -> Square:
+    def response(self, beta: Slopes) -> Slopes:
         """The matrix that multiplies the gaps."""
 
     def determinant_regimes(self, data: Survey) -> tuple[Regimes, ...]:
@@ -34,7 +34,7 @@ class Corners(Protocol):
         """The shares and prices that would have been seen if there were no corners."""
 
     def shares_per_gap(self, beta: Numbers) -> Numbers:
-        """For each good, the share that one unit of its gap stands for."""
+        """For each good, the share that one unit of its gap stands for, over any groups."""
 
 
 class VirtualPrices:
@@ -42,7 +42,7 @@ class VirtualPrices:
 
     gaps_are_prices = True
 
-    def response(self, beta: Square) -> Square:
+    def response(self, beta: Slopes) -> Slopes:
         return beta
 
     def determinant_regimes(self, data: Survey) -> tuple[Regimes, ...]:
@@ -52,8 +52,8 @@ class VirtualPrices:
         return Regression(jnp.asarray(data.shares), data.log_prices - gaps)
 
     def shares_per_gap(self, beta: Numbers) -> Numbers:
-        diagonal: Any = beta.diagonal()  # of NumPy or of JAX, as β is
-        return abs(diagonal)
+        diagonals: Any = beta.diagonal(0, -2, -1)  # of NumPy or of JAX, as β is
+        return abs(diagonals.reshape(-1, beta.shape[-1]).mean(0))
 
 
 class Tobit:
@@ -61,8 +61,8 @@ class Tobit:
 
     gaps_are_prices = False
 
-    def response(self, beta: Square) -> Square:
-        return -jnp.eye(len(beta))
+    def response(self, beta: Slopes) -> Slopes:
+        return -jnp.broadcast_to(jnp.eye(beta.shape[-1]), beta.shape)
 
     def determinant_regimes(self, data: Survey) -> tuple[Regimes, ...]:
         return ()
@@ -72,7 +72,7 @@ class Tobit:
         return Regression(latent, jnp.asarray(data.log_prices))
 
     def shares_per_gap(self, beta: Numbers) -> Numbers:
-        return np.ones(len(beta))
+        return np.ones(beta.shape[-1])
 
 
 def corners_of(data: Survey) -> Corners:

@@ -14,7 +14,7 @@ from demandzoo.models.common.claims import Claim
 from demandzoo.models.common.padding import Padded
 from demandzoo.models.common.priors import Prior
 from demandzoo.models.common.programs import Program, log_joint, recorded, trace_at
-from demandzoo.models.common.surveys.economics import SurveyDefinition
+from demandzoo.models.common.surveys.definition import SurveyDefinition
 from demandzoo.models.tables.errors import DataError
 from demandzoo.models.translog import claims
 from demandzoo.models.translog.distribution import inherits
@@ -26,6 +26,7 @@ from demandzoo.models.translog.inputs.padding import padded_survey
 class TranslogDefinition(SurveyDefinition[Survey]):
     inputs: TranslogInputs
     row_sites = frozenset({"gap"})
+    slope_sites = ("centred_beta", "slope")
 
     def __init__(
         self,
@@ -70,13 +71,14 @@ class TranslogDefinition(SurveyDefinition[Survey]):
 
     def data_with(self, drawn: Draws, rng: np.random.Generator) -> Survey | None:
         self.require_generating()
+        self.require_calibration()
         shares = drawn["shares"]
         if self.data.one_index is not None:
             return self.data._replace(shares=shares)
         small = self.inputs.rows <= 100
         if not shares.any(0).all() or (small and (shares == 0).sum() != len(self.data.zeros.row)):
             return None  # small surveys keep one count of zeros, so that they share a compilation
-        return self.data._replace(shares=shares, zeros=zeros_of(shares, padded=small))
+        return self.data._replace(shares=shares, zeros=zeros_of(shares, self.data.structure, small))
 
     def _here_and_at(self, claim: Claim, asked: Survey | None) -> list[Claim]:
         """The claim, and the same on a question's own data unless identity settles it for all."""

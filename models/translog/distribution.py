@@ -11,7 +11,6 @@ from demandzoo.kernels.households import Goods, Rows
 from demandzoo.kernels.translog.choice import Choice, choose, with_curves
 from demandzoo.kernels.translog.density import (
     Engel,
-    Square,
     System,
     log_determinants,
     log_rows,
@@ -19,12 +18,13 @@ from demandzoo.kernels.translog.density import (
 )
 from demandzoo.kernels.translog.gaps import GapPrior, draw_gaps
 from demandzoo.kernels.translog.restrictions import completed
+from demandzoo.kernels.translog.slopes import Slopes, joined
 from demandzoo.kernels.trees import Values
 from demandzoo.models.common.programs import Program, trace_at
 from demandzoo.models.tables.errors import DataError
 from demandzoo.models.translog.coherency import coherency_of
 from demandzoo.models.translog.corners import Corners, corners_of
-from demandzoo.models.translog.inputs.data import Survey
+from demandzoo.models.translog.inputs.data import Survey, sites_by_group
 
 jax.tree_util.register_dataclass(Survey)
 
@@ -32,7 +32,8 @@ jax.tree_util.register_dataclass(Survey)
 class BudgetShares(dist.Distribution):
     """All households' shares: s·D = intercept + β(x − z) + ε, with ε normal.
 
-    `engel`, as [power, good], adds EASI's curves. `freedom` makes ε Student.
+    `engel`, as [power, good], adds EASI's curves. `freedom` makes ε Student. Under `slopes_by`,
+    `beta` has one matrix for each group.
 
     `log_prob` is the joint density of the shares and of `gap`, which holds z for each zero. It is
     zero where coherency fails. `sample` needs no gaps: it solves for each household's corner.
@@ -45,24 +46,32 @@ class BudgetShares(dist.Distribution):
     def __init__(
         self,
         intercept: Goods,
-        beta: Square,
+        beta: Slopes,
         covariance: Array,
         data: Survey,
         gap: Array | None,
         engel: Array | None = None,
         freedom: Array | None = None,
     ) -> None:
-        if jnp.ndim(beta) != 2 or jnp.ndim(covariance) != 2:
+        groups = data.structure.group_shape
+        if groups and jnp.shape(beta)[:-2] != groups:
+            raise DataError(
+                "Under `slopes_by`, BudgetShares takes a `beta` for each group. Start from the "
+                "program that `demandzoo source translog` prints."
+            )
+        if jnp.ndim(beta) != 2 + len(groups) or jnp.ndim(covariance) != 2:
             raise DataError(
                 "BudgetShares takes one `beta` and one `covariance`. For slopes that differ by "
-                "household, add their product with `data.log_prices` to the intercept."
+                "group, give `slopes_by`. Otherwise add their product with `data.log_prices` to "
+                "the intercept."
             )
         self.data = data
         response = self.corners.response(beta)
         virtual = float(self.corners.gaps_are_prices)
         curves = None if engel is None else Engel(engel, jnp.asarray(virtual))
         prices = jnp.asarray(data.log_prices)
-        self.system = System(intercept, beta, covariance, prices, response, curves, freedom)
+        group = data.structure.group
+        self.system = System(intercept, beta, covariance, prices, response, curves, freedom, group)
         self.gaps = jnp.zeros(intercept.shape)
         if gap is not None:
             self.gaps = self.gaps.at[data.zeros.row, data.zeros.good].set(gap)
@@ -81,7 +90,7 @@ class BudgetShares(dist.Distribution):
         """Whether β's rows add to zero, where that is what fixes D."""
         if not self.has_fixed_denominator:
             return jnp.array(True)
-        return jnp.allclose(self.system.beta.sum(1), 0)
+        return jnp.allclose(self.system.beta.sum(-1), 0)
 
     def errors_from(self, normal: Array) -> Goods:
         """The errors of all goods, from standard normal draws for all but the last."""
@@ -93,9 +102,14 @@ class BudgetShares(dist.Distribution):
             return jnp.ones((count, 1))
         return precisions(jax.random.fold_in(key, 1), jnp.zeros((count, 1)), 0, freedom) ** -0.5
 
+    def slopes_for(self, rows: Goods) -> Array:
+        """β for these rows, in which each household may be repeated in a run of equal length."""
+        beta = self.system.own_beta
+        return beta if beta.ndim == 2 else jnp.repeat(beta, len(rows) // len(beta), 0)
+
     def choice_at(self, market: Goods, log_prices: Goods) -> tuple[Choice, Goods]:
         """The choices at these numerators, and the numerators with any Engel curves added."""
-        beta = self.system.beta
+        beta = self.slopes_for(market)
         engel = self.system.engel
         tobit = self.data.tobit
         if engel is None:
@@ -126,7 +140,8 @@ class BudgetShares(dist.Distribution):
 
     def log_prob(self, value: Goods) -> Array:
         total = log_rows(self.system, value, self.gaps)
-        total += log_determinants(self.system.beta, self.corners.determinant_regimes(self.data))
+        regimes = self.corners.determinant_regimes(self.data)
+        total += log_determinants(joined(self.system.beta), regimes)
         possible = self.coherent(self.gaps, value)
         if value is not self.data.shares:  # other shares must have their zeros where the gaps are
             possible &= ((value == 0) == (self.gaps > 0)).all()
@@ -164,12 +179,15 @@ class BudgetShares(dist.Distribution):
             self.next_weights(key, gaps) if weights is None else weights,
         )
 
-    def next_gap(self, key: PRNGKeyArray, sweeps: int, log_prior: GapPrior | None = None) -> Array:
+    def next_gap(
+        self, key: PRNGKeyArray, sweeps: int | Array, log_prior: GapPrior | None = None
+    ) -> Array:
         """The site `gap`, after that many sweeps from its present value."""
-        keys = jax.random.split(key, sweeps)
-        gaps = jax.lax.fori_loop(
-            0, sweeps, lambda i, gaps: self.next_gaps(keys[i], gaps, log_prior), self.gaps
-        )
+
+        def sweep(number: Array, gaps: Goods) -> Goods:
+            return self.next_gaps(jax.random.fold_in(key, number), gaps, log_prior)
+
+        gaps = jax.lax.fori_loop(0, sweeps, sweep, self.gaps)
         return gaps[self.data.zeros.row, self.data.zeros.good]
 
 
@@ -187,12 +205,16 @@ def inherits(distribution: dist.Distribution, *methods: str) -> bool:
 
 
 def in_users_units(
-    alpha: Array, effect: Array, beta: Square, covariance: Array, data: Survey
+    alpha: Array, effect: Array, beta: Slopes, covariance: Array, data: Survey
 ) -> dict[str, Array]:
     """Undo the centring of prices and the standardising of demographics.
 
-    In the non-linear form that rescales everything, because D must be one where x is zero.
+    In the non-linear form that rescales everything, because D must be one where x is zero. What
+    then depends on a group's β is given for each group.
     """
+    if beta.ndim > 2:
+        by_group = jax.vmap(lambda one: in_users_units(alpha, effect, one, covariance, data))(beta)
+        return {name: x if name in sites_by_group(data) else x[0] for name, x in by_group.items()}
     typical = data.typical
     scale = 1 / (1 - beta.sum(0) @ typical.log_prices)
     effect = effect.T / typical.demographic_sd[None]

@@ -16,7 +16,7 @@ from demandzoo.kernels.translog.density import Engel
 from demandzoo.kernels.translog.one_index import Consumers
 from demandzoo.kernels.trees import Values
 from demandzoo.models.tables.limits import LIMITS
-from demandzoo.models.translog.inputs.data import OneIndex, Survey, real_spending
+from demandzoo.models.translog.inputs.data import OneIndex, Survey, real_spending, sites_by_group
 
 
 def rule_of(data: Survey) -> Rule:
@@ -104,6 +104,9 @@ def for_all_goods(relative: Array, layout: OneIndex, total: float = 0.0) -> Arra
 
 def in_users_terms(alpha: Array, effect: Array, slope: Array, scale: Array, data: Survey) -> Values:
     """Undo the centring of prices and the standardising of demographics."""
+    if slope.ndim > 1:
+        by_group = jax.vmap(lambda d, sd: in_users_terms(alpha, effect, d, sd, data))(slope, scale)
+        return {name: x if name in sites_by_group(data) else x[0] for name, x in by_group.items()}
     typical = data.typical
     beta = one_index.slope_matrix(slope)
     effect = effect.T / typical.demographic_sd[None]

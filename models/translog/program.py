@@ -7,6 +7,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from demandzoo.kernels.translog.restrictions import completed, symmetric
+from demandzoo.kernels.translog.slopes import own
+from demandzoo.models.common.surveys.program import with_taste_shifts
 from demandzoo.models.translog.distribution import BudgetShares, in_users_units
 from demandzoo.models.translog.inputs.data import OneIndex, Survey
 from demandzoo.models.translog.one_index import OneIndexShares, for_all_goods, in_users_terms
@@ -36,7 +38,8 @@ def translog(data: Survey) -> None:
     effect = demographic_effects(data)
     # The upper triangle of β, row by row. The linear form leaves out the diagonal.
     free = goods * (goods - 1 if data.linear else goods + 1) // 2
-    slopes = numpyro.sample("centred_beta", dist.Normal(0.0, 1.0).expand([free]).to_event(1))
+    shape = (*data.structure.group_shape, free)  # `slopes_by` gives each group its own
+    slopes = numpyro.sample("centred_beta", dist.Normal(0.0, 1.0).expand(shape).to_event())
     covariance = numpyro.sample(
         "centred_covariance", dist.InverseWishart(goods + 1.0, 0.1 * data.typical.share_spread)
     )
@@ -49,8 +52,8 @@ def translog(data: Survey) -> None:
     for name, value in in_users_units(alpha, effect, beta, covariance, data).items():
         numpyro.deterministic(name, value)
 
+    intercept = with_taste_shifts(alpha[None] + data.demographics @ effect, data.structure)
     gap = None if data.shares is None else price_gaps(data)
-    intercept = alpha[None] + data.demographics @ effect
     shares = BudgetShares(intercept, beta, covariance, data, gap, engel, freedom)
     numpyro.sample("shares", shares, obs=data.shares)
 
@@ -112,9 +115,10 @@ def one_index(data: Survey, layout: OneIndex) -> None:
         return numpyro.sample(name, prior)
 
     alpha = for_all_goods(shifts("centred_alpha", 20.0), layout, total=1.0)
-    with numpyro.plate("good", goods):
-        slope = numpyro.sample("slope", dist.LogNormal(jnp.log(layout.buyers_share), 1.5))
-        taste_sd = numpyro.sample("taste_sd", dist.LogNormal(-0.7, 1.0))
+    shape = (*data.structure.group_shape, goods)  # `slopes_by` gives each group its own
+    typical_slope = jnp.broadcast_to(layout.buyers_share, shape)
+    slope = numpyro.sample("slope", dist.LogNormal(jnp.log(typical_slope), 1.5).to_event())
+    taste_sd = numpyro.sample("taste_sd", dist.LogNormal(-0.7, 1.0).expand(shape).to_event())
     effect = jnp.zeros((data.demographics.shape[1], goods))
     if len(effect):
         effect = for_all_goods(shifts("centred_effect", 2.0, len(effect)), layout)
@@ -126,7 +130,8 @@ def one_index(data: Survey, layout: OneIndex) -> None:
 
     for name, value in in_users_terms(alpha, effect, slope, slope * taste_sd, data).items():
         numpyro.deterministic(name, value)
-    intercept = alpha[None] + data.demographics @ effect
+    intercept = with_taste_shifts(alpha[None] + data.demographics @ effect, data.structure)
+    slope, scale = (own(x, data.structure.group) for x in (slope, slope * taste_sd))
     with numpyro.plate("household", len(intercept)):
-        shares = OneIndexShares(intercept, slope, slope * taste_sd, data, engel)
+        shares = OneIndexShares(intercept, slope, scale, data, engel)
         numpyro.sample("shares", shares, obs=data.shares)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import demandzoo as dz
-from demandzoo.models.common.surveys.replicates import Replicates
+from demandzoo.models.common.surveys.checks.replicates import Replicates
 from demandzoo.models.translog.inference import coordinates
 
 SURVEY_CHECKS = ["engel curves", "second opinion", "zeros", "heavy tails", "influence"]

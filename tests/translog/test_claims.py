@@ -20,7 +20,9 @@ pytestmark = pytest.mark.usefixtures("x64")
 long = pytest.mark.long
 ROWS = 60
 SLOPES = "dist.Normal(0.0, 1.0)"
-INTERCEPT = "intercept = alpha[None] + data.demographics @ effect"
+INTERCEPT = (
+    "intercept = with_taste_shifts(alpha[None] + data.demographics @ effect, data.structure)"
+)
 QUESTIONS = (
     claims.OBSERVES_SHARES,
     claims.DRAWS_MATCH_DENSITY,

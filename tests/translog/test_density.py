@@ -189,4 +189,4 @@ def test_local_coherency_is_the_sign_of_the_slutsky_matrix():
         slutsky = np.outer(s, s) - np.diag(s) + side @ beta @ side.T / d
         expected.append(np.linalg.eigvalsh(slutsky).max() < 1e-12)
     assert 0.1 < np.mean(expected) < 0.9
-    np.testing.assert_array_equal(locally_coherent(beta, shares, total, False), expected)
+    np.testing.assert_array_equal(locally_coherent(beta, shares, total, linear=False), expected)

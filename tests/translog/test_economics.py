@@ -6,7 +6,7 @@ import pytest
 from checks import Z
 
 import demandzoo as dz
-from demandzoo.models.common.surveys.population import population, simulate
+from demandzoo.models.common.surveys.questions.population import population, simulate
 from demandzoo.models.translog.questions import demand
 
 KINDS = ["nonlinear", pytest.param("tobit", marks=pytest.mark.long)]

@@ -76,6 +76,7 @@ def summarise(
     draws = np.stack(list(parameters.values())).astype(float)
     diagnostics = convergence(parameters) if diagnostics is None else diagnostics
     table = intervals(draws.reshape(len(draws), -1).T, diagnostics.index)
+    table.attrs.clear()  # a fit holds these draws already
     length = draws.shape[2]
     effective = _by_parameter(_mean_size, draws)
     early = draws[..., : max(length // 10, 1)]

@@ -15,6 +15,7 @@ from jaxtyping import Array, PRNGKeyArray
 from demandzoo.kernels.block_rate.demand import Row
 from demandzoo.kernels.cores import across_cores, core_count
 from demandzoo.kernels.trees import Values
+from demandzoo.models.answers.draws import Parts
 from demandzoo.models.answers.results import (
     Draws,
     Groups,
@@ -139,12 +140,12 @@ def predicted_use(
 def predict(
     definition: BlockRateDefinition, draws: Draws, seed: int, situation: Situation, index: pd.Index
 ) -> pd.DataFrame:
-    parts = []
+    parts = Parts()
     for rows, by_bill in tiles(predicted_use, definition, draws, seed, situation):
         parts.append(
             intervals(by_bill["use"], index[rows]).assign(mean=by_bill["expected"].mean(0))
         )
-    return pd.concat(parts)
+    return parts.joined()
 
 
 def _statistics(use: np.ndarray, data: BillData) -> dict[str, float]:

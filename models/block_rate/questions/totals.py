@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from demandzoo.models.answers.counterfactual import Counterfactual
+from demandzoo.models.answers.draws import Parts
 from demandzoo.models.answers.pages import with_interval
 from demandzoo.models.answers.results import STATISTICS, Draws, Groups, by_outcome, stacked
 from demandzoo.models.block_rate import claims
@@ -204,7 +205,7 @@ def evaluate(
     bands = {name: np.zeros((count, len(BANDS))) for name in ("bill_at_same_use", "bill_after")}
     same_use = np.zeros(len(index))
     is_broken = np.zeros(count, bool)
-    parts = []
+    parts = Parts()
     undefined = 0
     sums: Draws = {}
     by_class: Draws = {}

@@ -9,8 +9,10 @@ from demandzoo.kernels.corners.shocks import SHOCKS
 from demandzoo.models.answers.checks import Check, run_each
 from demandzoo.models.answers.results import Draws, sites_of
 from demandzoo.models.common.checking import Checks
-from demandzoo.models.common.surveys import checks as shared
-from demandzoo.models.common.surveys.replicates import MATTERS, UNLIKELY_Z, Replicates
+from demandzoo.models.common.surveys.checks import predictive as shared
+from demandzoo.models.common.surveys.checks.regression import Regression, Slopes
+from demandzoo.models.common.surveys.checks.replicates import MATTERS, UNLIKELY_Z, Replicates
+from demandzoo.models.common.surveys.checks.specification import Specification
 from demandzoo.models.kuhn_tucker.definition import KuhnTuckerDefinition
 from demandzoo.models.kuhn_tucker.questions.over_draws import KuhnTuckerEconomics
 
@@ -34,11 +36,16 @@ class _Inspection:
         self.checks = checks
         self.posterior = posterior
         self.data = checks.definition.data
-        self.goods = list(checks.definition.inputs.goods)
+        self.inputs = checks.definition.inputs
+        self.goods = list(self.inputs.goods)
+        self.specification = Specification(
+            self.inputs, lambda: Slopes(self._regression, self._replicates)
+        )
 
     def all(self) -> dict[str, Callable[[], Check]]:
         data = self.data
         checks = {"participation": self.participation, "total quantity": self.total_quantity}
+        checks |= {"mean shares": self.mean_shares, **self.specification.all()}
         if not np.allclose(np.log(data.price), data.typical.log_price):
             checks |= {"second opinion": self.second_opinion, "complements": self.complements}
         if not data.has_closed_form:
@@ -88,18 +95,27 @@ class _Inspection:
         passed = bool(distance < UNLIKELY_Z or abs(excess) < MATTERS)
         return Check("total quantity", passed, excess, meaning, self._remedy, caution=passed)
 
+    def mean_shares(self) -> Check:
+        observed, drawn, _ = self._replicates
+        share_of_one_unit = self.data.price / self.data.budget[:, None]
+        shares = Replicates(observed * share_of_one_unit, drawn * share_of_one_unit)
+        return shared.mean_shares(shares, self.inputs, self._remedy)
+
+    @functools.cached_property
+    def _regression(self) -> Regression:
+        """On the log prices, the log budget, and the leading combinations of the covariates."""
+        data = self.data
+        covariates = data.covariates.reshape(len(data.budget), -1)
+        directions, sizes, _ = np.linalg.svd(covariates, full_matrices=False)
+        directions = directions[:, sizes > 1e-6][:, : len(data.budget) // 20]
+        controls = np.column_stack([np.log(data.budget), directions * len(directions) ** 0.5])
+        budget = np.eye(len(self.goods) + controls.shape[1])[len(self.goods)]
+        outcomes = functools.partial(shared.damped, observed=data.quantity)
+        return Regression(outcomes, np.log(data.price), controls, budget)
+
     @functools.cached_property
     def _least_squares(self) -> np.ndarray:
-        """[log price, household]: the weights that give a regression's slopes in the log prices.
-
-        It also has the log budget, and the leading combinations of the covariates.
-        """
-        data = self.data
-        controls = data.covariates.reshape(len(data.budget), -1)
-        directions, sizes, _ = np.linalg.svd(controls, full_matrices=False)
-        directions = directions[:, sizes > 1e-6][:, : len(data.budget) // 20]
-        design = np.column_stack([np.log(data.price), np.log(data.budget), directions])
-        return np.linalg.pinv(design - design.mean(0), 1e-8)[: len(self.goods)]
+        return self._regression.own_price()
 
     def _price_slopes(self, quantity: np.ndarray, kept: np.ndarray) -> np.ndarray:
         return ((self._least_squares * kept) @ shared.damped(quantity, self.data.quantity)).T
@@ -110,6 +126,7 @@ class _Inspection:
         One scale sets both the spread of tastes and the response to prices, so it may miss either.
         """
         comparison = self._replicates.compare(lambda *given: np.diag(self._price_slopes(*given)))
+        comparison = comparison._replace(sd=comparison.sd * self.specification.widening())
         place, failed = comparison.worst_elasticity()
         meaning = (
             f"A regression puts the response of {self.goods[place[0]]} to its own price at "

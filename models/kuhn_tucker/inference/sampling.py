@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import logit
 
 from demandzoo.models.answers.results import Draws
-from demandzoo.models.common.inference.from_a_guess import FromAGuess
+from demandzoo.models.common.surveys.from_a_guess import FromAGuess
 from demandzoo.models.kuhn_tucker.definition import KuhnTuckerDefinition
 
 
@@ -16,9 +16,11 @@ class KuhnTuckerSampling(FromAGuess):
         data = self.definition.data
         scale = 0.7
         buyers = ((data.quantity > 0).sum(0) + 0.5) / (data.available.sum(0) + 1)
+        groups = data.structure.group_shape
+        scales = (len(buyers) + 1,) if data.scale_by_good else ()
         return {
             "outside_curvature": np.array(0.3),
-            "error_scale": np.full((len(buyers) + 1,) if data.scale_by_good else (), scale),
-            "centred_appeal": scale * logit(buyers),
-            "satiation": data.typical.quantity,
+            "error_scale": np.full((*groups, *scales), scale),
+            "centred_appeal": np.tile(scale * logit(buyers), (*groups, 1)),
+            "satiation": np.tile(data.typical.quantity, (*groups, 1)),
         }

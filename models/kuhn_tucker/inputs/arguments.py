@@ -3,21 +3,25 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from demandzoo.models.answers.results import Draws
-from demandzoo.models.common.inputs import Priors, Program
-from demandzoo.models.common.surveys.households import (
+from demandzoo.models.common.inputs import Axes, Priors, Program
+from demandzoo.models.common.surveys.inputs.households import (
     Households,
     SurveyInputs,
+    averaged_prices,
     describe_goods,
     read_weights,
+    require_constant,
     weights_if_present,
 )
+from demandzoo.models.common.surveys.inputs.structure import Situation, Structure, StructureReader
 from demandzoo.models.kuhn_tucker.inputs.data import Purchases, Typical
 from demandzoo.models.kuhn_tucker.inputs.long_table import LongTable
-from demandzoo.models.tables.errors import DataError, Routine, first_few, one_of
+from demandzoo.models.tables.errors import Routine, first_few, one_of
 from demandzoo.models.tables.formulas import Design, refuse_collinear
-from demandzoo.models.tables.ids import Amounts, amounts_by
+from demandzoo.models.tables.ids import Amounts
 from demandzoo.models.tables.limits import require_nodes
 from demandzoo.models.tables.table import Source, Table
 
@@ -50,6 +54,15 @@ def _read_offers(long: LongTable, price: str | None, budget: str) -> _Offers:
     return _Offers(prices, long.by_household(budgets, budget))
 
 
+def _averaged(long: LongTable, offers: _Offers, column: str | None) -> _Offers:
+    if column is None:
+        return offers
+    places = pd.factorize(long.table.labels(column, "average_prices"))[0]
+    codes = places * len(long.goods) + long.good
+    log_prices = averaged_prices(np.log(offers.price), codes, column, long.table)
+    return offers._replace(price=np.exp(log_prices))
+
+
 def _read_quantities(long: LongTable, column: str, offers: _Offers, budget: str) -> np.ndarray:
     table = long.table
     quantity = table.numbers(column, "quantity")
@@ -65,6 +78,11 @@ def _read_quantities(long: LongTable, column: str, offers: _Offers, budget: str)
     for good in long.goods[np.bincount(long.good, quantity != 0) == 0]:
         table.problems.append(f"{table.name}: nobody buys '{good}'. Leave it out with `where`.")
     return quantity
+
+
+def _situation_of(long: LongTable, household: str, data: Purchases) -> Situation:
+    logs = np.log(data.price), np.log(data.budget)
+    return Situation.of(long.households(household), *logs, data.covariates.mean(1))
 
 
 def _data_warnings(data: Purchases, goods: np.ndarray, price: str | None) -> list[str]:
@@ -109,6 +127,10 @@ class KuhnTuckerInputs(SurveyInputs[Purchases]):
         errors: str = "gumbel",
         scales: str = "common",
         weights: str | None = None,
+        slopes_by: str | None = None,
+        clusters: str | None = None,
+        budget_instruments: str | None = None,
+        average_prices: str | None = None,
         where: str | None = None,
         nodes: int | None = None,
         priors: Priors = None,
@@ -128,6 +150,15 @@ class KuhnTuckerInputs(SurveyInputs[Purchases]):
             errors: "gumbel", whose density has a closed form, or "normal".
             scales: "common" gives all errors one scale. "by-good" gives each good its own.
             weights: A column of survey weights, for totals and elasticities.
+            slopes_by: A column whose groups each get their own response to prices. Numbers with
+                many values are cut into thirds.
+            clusters: A column, such as the village, whose households share effects on tastes.
+                "prices" stands for the sets of households whose prices are nearly equal.
+            budget_instruments: A formula, such as "log(income)", for what moves the budget and not
+                tastes. It corrects for error in the budget.
+            average_prices: A column, such as the village. Each price is replaced by its geometric
+                mean there, which removes the quality that unit values include. Spending stays as it
+                was, so quantities change.
             where: Keep the rows that match, such as "year == 2022".
             nodes: Of the quadrature that normal errors and scales by good need. The default is
                 15 for normal errors and 21 for Gumbel ones.
@@ -144,15 +175,18 @@ class KuhnTuckerInputs(SurveyInputs[Purchases]):
         self._long = long = LongTable.of(table, household, good)
         offers = _read_offers(long, price, budget)
         bought = _read_quantities(long, quantity, offers, budget)
+        averaged = _averaged(long, offers, average_prices)
+        bought = bought * (offers.price / averaged.price)
+        offers = averaged
         survey_weights = long.by_household(read_weights(table, weights), weights or "")
-        self._design, matrix = Design.learn(covariates, "covariates", table, intercept=True)
-        self.terms = self._design.names[1:]
+        self.design, matrix = Design.learn(covariates, "covariates", table, intercept=True)
+        self.terms = self.design.names[1:]
         means = long.mean_by_good(matrix)[:, 1:]
         centred = matrix[:, 1:] - means[long.good]
         # Each good has an appeal of its own, so a term must vary between its households.
         varying = np.where(np.abs(centred) > 1e-10 * np.abs(matrix[:, 1:]), centred, 0)
         refuse_collinear(varying, self.terms, "covariates", table)
-        if table.header(quantity) in map(table.header, self._design.columns):
+        if table.header(quantity) in map(table.header, self.design.columns):
             table.problems.append(f"`covariates` reads '{quantity}', the outcome. Drop that term.")
         table.problems.raise_any()
 
@@ -167,19 +201,30 @@ class KuhnTuckerInputs(SurveyInputs[Purchases]):
         )
         data = Purchases(
             quantity=quantities,
-            **self._situation(long, offers, matrix, typical),
+            **self._faced(long, offers, matrix, typical),
             typical=typical,
             errors=errors,
             scale_by_good=scales == "by-good",
             nodes=nodes,
+            structure=Structure(),
         )
         self.goods = long.goods
+        self.shares = data.price * quantities / data.budget[:, None]
+        self.modelled_columns = [quantity, household, good, *filter(None, [price, weights])]
+        self.situation = _situation_of(long, household, data)
+        against_outside = np.vstack([-np.ones(len(long.goods)), np.eye(len(long.goods))])
+        self.structure_reader = StructureReader(
+            self.situation,
+            against_outside,
+            slopes_by=slopes_by,
+            clusters=clusters,
+            budget_instruments=budget_instruments,
+        )
+        varying_columns = long.varying_columns()
+        for keyword, read in self.structure_reader.columns.items():
+            require_constant(table, varying_columns, read, keyword)
+        data = data._replace(structure=self.structure_reader.structure)
         self.households = self._households_of(long, household, data, survey_weights, [])
-        labels = list(self.goods)
-        outside = "outside good" if "outside" in labels else "outside"
-        axes = {"appeal": {"good": labels}, "satiation": {"good": labels}, "outside_curvature": {}}
-        axes["error_scale"] = {"any_good": [outside, *labels]} if data.scale_by_good else {}
-        axes["effect"] = {"term": self.terms}
         super().__init__(
             data,
             tables={"purchases": whole.frame},
@@ -195,12 +240,27 @@ class KuhnTuckerInputs(SurveyInputs[Purchases]):
                 "weights": weights,
                 "where": where,
                 "nodes": nodes,
+                "average_prices": average_prices,
+                **self.structure_reader.options,
             },
-            axes=axes,
+            axes=self._axes(data),
             warnings=notes + _data_warnings(data, np.asarray(long.goods), price),
             priors=priors,
             program=program,
         )
+
+    def _axes(self, data: Purchases) -> dict[str, Axes]:
+        labels = list(self.goods)
+        outside = "outside good" if "outside" in labels else "outside"
+        groups = self.structure_reader.group_axis
+        return {
+            "appeal": groups | {"good": labels},
+            "satiation": groups | {"good": labels},
+            "outside_curvature": {},
+            "error_scale": groups
+            | ({"any_good": [outside, *labels]} if data.scale_by_good else {}),
+            "effect": {"term": self.terms},
+        } | self.structure_reader.axes(labels)
 
     @staticmethod
     def _standardised(long: LongTable, matrix: np.ndarray, typical: Typical) -> np.ndarray:
@@ -208,7 +268,7 @@ class KuhnTuckerInputs(SurveyInputs[Purchases]):
         return long.cells(centred / typical.covariate_sd, 0.0)
 
     @classmethod
-    def _situation(
+    def _faced(
         cls, long: LongTable, offers: _Offers, matrix: np.ndarray, typical: Typical
     ) -> dict[str, np.ndarray]:
         """The fields of `Purchases` that say what each household faces."""
@@ -238,28 +298,20 @@ class KuhnTuckerInputs(SurveyInputs[Purchases]):
         table = self._long.table.beside(households, "households")
         long = LongTable.of(table, options["household"], options["good"], self.goods)
         offers = _read_offers(long, options["price"], options["budget"])
+        offers = _averaged(long, offers, options["average_prices"])
         weights = weights_if_present(table, options["weights"] if weighted else None)
         weights = long.by_household(weights, options["weights"] or "")
-        matrix = self._design.matrix(table)
+        matrix = self.design.matrix(table)
         table.problems.raise_any()
-        data = self.data._replace(**self._situation(long, offers, matrix, self.data.typical))
+        data = self.data._replace(**self._faced(long, offers, matrix, self.data.typical))
+        situation = _situation_of(long, options["household"], data)
+        data = data._replace(structure=self.structure_reader.of_others(situation))
         return self._households_of(long, options["household"], data, weights, table.problems.notes)
 
     def covariates_after(self, change: Amounts, where: str | None, notes: list[str]) -> np.ndarray:
         """`data.covariates`, once these amounts are added to columns, in the rows that match."""
-        table = self._long.table.afresh()
-        columns = self._design.columns
-        if not columns:
-            raise DataError("The fit has no `covariates` to change. Fit again with some.")
-        if not isinstance(change, dict) and "=" not in str(change):
-            raise DataError(f"Give `covariate_change` by column, as in {columns[0]}=1.")
-        amounts = amounts_by(change, columns, "covariate_change", notes)
-        rows = True if where is None else table.matching(where, "covariate_where")
-        for column, amount in zip(columns, amounts, strict=True):
-            if amount:
-                table = table.with_column(column, table.numbers(column) + rows * amount)
-        table.problems.raise_any()
-        return self._standardised(self._long, self._design.matrix(table), self.data.typical)
+        matrix = self.terms_after(self._long.table, change, where, "covariate", notes)
+        return self._standardised(self._long, matrix, self.data.typical)
 
     def held_fixed(self) -> list[str]:
         header = self._long.table.header
@@ -267,7 +319,7 @@ class KuhnTuckerInputs(SurveyInputs[Purchases]):
         return [
             f"`covariates` reads '{name}'. Those terms are held fixed when prices or the budget "
             "move."
-            for name in self._design.columns
+            for name in self.design.columns
             if header(name) in moving
         ]
 
@@ -288,6 +340,7 @@ class KuhnTuckerInputs(SurveyInputs[Purchases]):
             f"Kuhn–Tucker demand, {kind}: {self.rows:,} households and {len(self.goods):,} goods, "
             f"besides the outside good.\n{describe_goods(columns, self.goods)}\n"
             f"Covariates: {first_few(self.terms, 30) or 'none'}."
+            f"{self.structure_reader.describe()}"
         )
 
     def parameters(self, draws: Draws) -> Draws:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from demandzoo.kernels.layouts import STATIC
+from demandzoo.models.common.surveys.inputs.structure import Structure
 
 
 class Typical(NamedTuple):
@@ -35,6 +36,7 @@ class Purchases:
     errors: str = field(metadata=STATIC)
     scale_by_good: bool = field(metadata=STATIC)
     nodes: int | None = field(metadata=STATIC)
+    structure: Structure = field(default_factory=Structure)
 
     @property
     def has_closed_form(self) -> bool:
@@ -45,7 +47,8 @@ class Purchases:
         """These households. The priors keep the scales of the whole table."""
         fields = ("quantity", "price", "budget", "available", "covariates")
         given = {name: x for name in fields if (x := getattr(self, name)) is not None}
-        return self._replace(**{name: x[rows] for name, x in given.items()})
+        taken = {name: x[rows] for name, x in given.items()}
+        return self._replace(**taken, structure=self.structure.take(rows))
 
     def _replace(self, **changes: Any) -> "Purchases":
         return dataclasses.replace(self, **changes)

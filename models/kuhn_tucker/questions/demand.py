@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from demandzoo.kernels.households import Goods
-from demandzoo.kernels.kuhn_tucker.demand import compensating_variation, demand, response
+from demandzoo.kernels.households import Goods, Rows
+from demandzoo.kernels.kuhn_tucker.demand import Consumers, compensating_variation, demand, response
 from demandzoo.kernels.trees import Values
 from demandzoo.models.common.programs import Program
-from demandzoo.models.common.surveys.economics import Simulators
-from demandzoo.models.common.surveys.policies import Change, Reaction, outcomes_of
-from demandzoo.models.common.surveys.population import Population
+from demandzoo.models.common.surveys.questions.economics import Simulators
+from demandzoo.models.common.surveys.questions.policies import Change, Losses, Reaction, outcomes_of
+from demandzoo.models.common.surveys.questions.population import Population
 from demandzoo.models.kuhn_tucker.distribution import distribution_at, offer_in
 from demandzoo.models.kuhn_tucker.inputs.data import Purchases
 
@@ -35,17 +35,28 @@ def changes(
     today = distribution_at(program, people.data, values)
     shift = distribution_at(program, change.after, values).preferences.taste
     shift -= today.preferences.taste
-    observed = None if change.observed is None else jnp.asarray(change.observed)
+    observed = None if change.observed is None else jnp.asarray(change.observed.quantity)
+    each = people.copied(lambda key: today.consumers(key, observed), key)
+    offer = offer_in(change.after)
 
-    def react(key: PRNGKeyArray) -> Reaction:
-        before = today.consumers(key, observed)
-        after = before._replace(worth=before.worth + shift, offer=offer_in(change.after))
-        old = before.offer.price * demand(before).quantity
-        new = after.offer.price * demand(after).quantity
-        solved = jnp.isfinite(old + new).all(1)
-        return Reaction(old, new, compensating_variation(before, after), solved)
+    def changed(before: Consumers, rebate: Rows) -> Consumers:
+        new = offer._replace(price=offer.price * change.prices.factor, budget=offer.budget + rebate)
+        return before._replace(worth=before.worth + shift, offer=new)
 
-    return outcomes_of(people.for_each_copy(react, key), people, change, people.data.price)
+    def spending(consumers: Consumers) -> Goods:
+        return consumers.offer.price * demand(consumers).quantity
+
+    def losses(before: Consumers, rebate: Rows) -> Losses:
+        after = changed(before, rebate)
+        forth = compensating_variation(before, after)
+        return Losses(forth - rebate, -compensating_variation(after, before) - rebate)
+
+    reaction = Reaction(
+        each(spending),
+        lambda rebate: each(lambda before: spending(changed(before, rebate))),
+        lambda rebate: each(lambda before: losses(before, rebate)),
+    )
+    return outcomes_of(reaction, people, change)
 
 
 def replicated(program: Program, values: Values, key: PRNGKeyArray, blank: Purchases) -> Goods:

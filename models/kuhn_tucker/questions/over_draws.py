@@ -14,10 +14,16 @@ from demandzoo.kernels.trees import Values, new_views
 from demandzoo.models.answers.counterfactual import Counterfactual
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.economics import Observed, Pointwise
-from demandzoo.models.common.surveys.economics import Simulators, SurveyEconomics
-from demandzoo.models.common.surveys.incidence import Wording
-from demandzoo.models.common.surveys.policies import Change, new_prices
-from demandzoo.models.common.surveys.population import COPIES, population
+from demandzoo.models.common.surveys.questions.contents import Contents
+from demandzoo.models.common.surveys.questions.economics import (
+    Question,
+    Setting,
+    Simulators,
+    SurveyEconomics,
+)
+from demandzoo.models.common.surveys.questions.incidence import Wording
+from demandzoo.models.common.surveys.questions.population import COPIES, population
+from demandzoo.models.common.surveys.questions.taxes import PriceOptions
 from demandzoo.models.kuhn_tucker import claims
 from demandzoo.models.kuhn_tucker.definition import KuhnTuckerDefinition
 from demandzoo.models.kuhn_tucker.inputs.arguments import KuhnTuckerInputs
@@ -129,11 +135,19 @@ class KuhnTuckerEconomics(SurveyEconomics):
         price_change: Amounts | None = None,
         tax: Amounts | None = None,
         unit_tax: Amounts | None = None,
+        existing_tax: Amounts | None = None,
+        existing_unit_tax: Amounts | None = None,
+        pass_through: Amounts | float = 1.0,
+        rebate: bool = False,
+        rebate_by: str | None = None,
         close: Names | None = None,
         covariate_change: Amounts | None = None,
         covariate_where: str | None = None,
+        content: Contents | None = None,
         given_shares: bool = True,
-        by: str | None = None,
+        rank_by: str | None = None,
+        equivalence_scale: str | None = None,
+        by: Names | None = None,
         draws: int = 200,
         seed: int = 0,
     ) -> Counterfactual:
@@ -141,22 +155,40 @@ class KuhnTuckerEconomics(SurveyEconomics):
 
         Args:
             price_change: Proportional changes by good: fishing=0.1 makes fishing 10% dearer.
-            tax: Tax rates by good, as in fishing=0.1. Buyers pay all of the tax.
+            tax: Tax rates by good, as in fishing=0.1.
             unit_tax: A tax or fee for each unit, by good, in the units of the prices.
+            existing_tax: The rates that the survey's prices include. `tax` then replaces those
+                of the goods that it names, and revenue is the change in what all taxes raise.
+            existing_unit_tax: The same, for `unit_tax`.
+            pass_through: The share of a change in tax that reaches the price, for all goods or by
+                good. Sellers bear the rest.
+            rebate: Return the revenue, as one sum for each household.
+            rebate_by: A column, such as household size, in proportion to which it is returned.
             close: The goods that can no longer be bought.
             covariate_change: Amounts to add to the columns of `covariates`, as in quality=1.
             covariate_where: The rows in which those change, such as "good == 'lake'".
+            content: What one unit of each good contains, as in {"sugar": {"soda": 106}}. A table
+                with the column `good`, and one for each content, serves too.
             given_shares: Draw each household's errors given what it bought, so that "before" is
                 the survey itself. Otherwise they are drawn afresh.
-            by: A column to total by.
+            rank_by: A column, such as income, for the deciles. The default is real spending.
+            equivalence_scale: A column, or arithmetic such as "sqrt(size)", that divides what the
+                deciles rank on.
+            by: One or more columns to total by.
             draws: How many posterior draws to use.
             seed: The seed for the simulated errors.
 
         Examples:
             >>> fit.counterfactual(close="fishing").total
         """
+        options = PriceOptions(
+            price_change, tax, unit_tax, existing_tax, existing_unit_tax, pass_through
+        )
+        question = Question(
+            options, rebate, rebate_by, content, rank_by, equivalence_scale, by, draws, seed
+        )
         closing = [as_label(name) for name in names_in(close)]
-        if not (price_change or tax or unit_tax or closing or covariate_change):
+        if not (options.moves_prices or closing or covariate_change):
             raise DataError(
                 "Give `price_change`, `tax` or `unit_tax` by good, as in fishing=0.1; the goods to "
                 "`close`; or a `covariate_change`."
@@ -166,16 +198,15 @@ class KuhnTuckerEconomics(SurveyEconomics):
         self.definition.require_derivatives()
         inputs = self.inputs
         notes: list[str] = []
-        prices = new_prices(inputs, notes, price_change=price_change, tax=tax, unit_tax=unit_tax)
+        prices = options.new_prices(inputs, notes)
         closed = amounts_by(dict.fromkeys(closing, 1), inputs.goods, "close", notes) > 0
         data = inputs.households.data
-        after = data._replace(price=data.price * prices.factor, available=data.available & ~closed)
+        after = data._replace(available=data.available & ~closed)
         if covariate_change:
             self.definition.require_covariate_response()
             covariates = inputs.covariates_after(covariate_change, covariate_where, notes)
             after = after._replace(covariates=covariates)
-        observed = self.definition.data.quantity if given_shares else None
-        start = "what it bought" if given_shares else "new errors, and not from what it bought"
-        wording = Wording(notes, f"Each household starts from {start}.", physical=True)
-        change = Change(prices, observed, welfare=True, after=after)
-        return self._incidence(posterior, change, wording, by=by, draws=draws, seed=seed)
+        prices_alone = not (closing or covariate_change)
+        wording = Wording(notes, [], physical=True)
+        setting = Setting(prices, after, given_shares, True, prices_alone, wording)
+        return self._incidence(posterior, question, setting)

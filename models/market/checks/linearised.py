@@ -22,7 +22,8 @@ class Equation(NamedTuple):
 
     def on_rows(self, rows: np.ndarray, regression: Regression) -> "Equation":
         """`regression` is that of these rows alone."""
-        return Equation(*(regression.within(x[rows]) for x in self[:2]), self.sites)
+        shocks, terms = (regression.within(x[rows]) for x in (self.shocks, self.terms))
+        return Equation(shocks, terms, self.sites)
 
     def after(self, step: np.ndarray) -> "Equation":
         """Once the parameters have moved by `step`."""

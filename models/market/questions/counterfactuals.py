@@ -10,6 +10,7 @@ import pandas as pd
 
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.counterfactual import Counterfactual
+from demandzoo.models.answers.draws import Parts
 from demandzoo.models.answers.results import (
     Draws,
     spaced,
@@ -240,8 +241,8 @@ class Counterfactuals(Questions):
             require_known_conduct(market, "offsetting_savings")
         self._require_under("offsetting_savings", self._ownership(scenario, answers))
         notes += unsold_notes({"merge": merge}, scenario, np.concatenate([x.rows for x in answers]))
-        tables = [savings_table(market, scenario.merging) for market in answers]
-        return with_notes(pd.concat(tables), notes)
+        tables = Parts(savings_table(market, scenario.merging) for market in answers)
+        return with_notes(tables.joined(), notes)
 
     def scenario(self) -> Policy:
         data = self.definition.as_read

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from demandzoo.models.answers.draws import Parts
 from demandzoo.models.answers.pages import report_draws
 from demandzoo.models.answers.results import (
     Draws,
@@ -85,14 +86,14 @@ class Descriptions(Questions):
     def _table(
         self, name: str, posterior: Draws, markets: Names | None, draws: int
     ) -> pd.DataFrame:
-        parts = []
+        parts = Parts()
         liking_prices = []
         for market in self.described(posterior, [name], markets, draws):
             values = market.draws[name]
             parts.append(intervals(values, market.index if values.ndim == 1 else market.products))
             liking_prices.append(market.draws["liking_prices"].mean())
         notes = liking_prices_note(liking_prices, self.definition.as_read)
-        return with_notes(pd.concat(parts), notes if name == "consumer_surplus" else [])
+        return with_notes(parts.joined(), notes if name == "consumer_surplus" else [])
 
     def costs(
         self, posterior: Draws, markets: Names | None = None, *, draws: int = 400
@@ -189,7 +190,7 @@ class Descriptions(Questions):
             raise DataError(
                 "There are too many pairs of products for that many draws. Lower `draws`."
             )
-        parts = []
+        parts = Parts()
         work = one_draw.substitution
         for market in in_each_market(
             self.definition, work, chosen, self._fitted, markets, 0, elasticities
@@ -200,7 +201,7 @@ class Descriptions(Questions):
             if question == "diversion_ratios":
                 pairs = _diversion_ratios(pairs, market.draws["quantities"])
             parts.append(labelled(pairs, market.index, ids, ids.rename(other)))
-        return pd.concat(parts)
+        return parts.joined()
 
     def elasticities(
         self, posterior: Draws, markets: Names | None = None, *, draws: int = 200

@@ -74,9 +74,7 @@ def _on_savings(parts: Draws, merging: np.ndarray) -> list[str]:
     needed = per_cent(parts, "saving", "cost", merging)
     is_needed = parts["saving"][:, merging].sum(1) > 0
     beyond_reach = (is_needed & ~(needed < 100)).mean()
-    opening = (
-        "For the new ownership alone to leave prices as they were, the merging firms' costs"
-    )
+    opening = "For the new ownership alone to leave prices as they were, the merging firms' costs"
     if is_needed.mean() < 0.5:
         return []
     if beyond_reach >= 0.5:

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from demandzoo.models.answers.draws import Parts
 from demandzoo.models.answers.results import (
     Draws,
     check_table,
@@ -96,7 +97,7 @@ class Predictions(Questions):
             chosen.pop("nodes", None)
         work = one_draw.forecast if new.has_prices else one_draw.forecast_prices
         notes = new.notes
-        parts = []
+        parts = Parts()
         order = []
         for market in in_each_market(self.definition, work, chosen, listing, None, seed):
             part = intervals(market.draws["shares"], market.products)
@@ -110,7 +111,7 @@ class Predictions(Questions):
                     f"Market {market.name}: {failed:.1%} of draws have no equilibrium, and are "
                     "left out."
                 )
-        return with_notes(pd.concat(parts).iloc[np.argsort(np.concatenate(order))], notes)
+        return with_notes(parts.joined().iloc[np.argsort(np.concatenate(order))], notes)
 
     def predictive_check(
         self, posterior: Draws, *, draws: int = 200, seed: int = 0
@@ -126,7 +127,7 @@ class Predictions(Questions):
         """
         self._require("predictive_check", claims.generates_demand, claims.table_outcomes)
         data = self.definition.as_read
-        parts = []
+        parts = Parts()
         rng = np.random.default_rng(seed)
         chosen = spaced(posterior, draws)
         work = one_draw.forecast
@@ -140,7 +141,7 @@ class Predictions(Questions):
             )
             replicated = np.column_stack([shares.sum(1), shares.max(1)])
             parts.append(check_table(replicated, [seen.sum(), seen.max()], index))
-        return pd.concat(parts)
+        return parts.joined()
 
     def observed(self) -> Observed:
         """Shares or sales. Where a market has fewer products than the largest, the rest are NaN."""

@@ -23,6 +23,7 @@ from demandzoo.models.tables.ids import (
     names_in,
     pairs_in,
     quoting_hint,
+    rates_by,
     spelt_as,
     values_by_id,
 )
@@ -87,7 +88,7 @@ class Scenario:
         for product, firm in zip(buyers, firms, strict=True):
             owner[among([product], ids, "owners", notes)] = successors.get(firm, firm)
         numbers = [
-            amounts_by(amount, ids, keyword, notes, above=-np.inf if keyword == "tax" else -1)
+            (amounts_by if keyword == "tax" else rates_by)(amount, ids, keyword, notes)
             for keyword, amount in amounts.items()
         ]
         old = np.arange(len(ids)) < len(fitted.product)

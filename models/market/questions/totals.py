@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from demandzoo.models.answers.counterfactual import Counterfactual
+from demandzoo.models.answers.draws import Parts
 from demandzoo.models.answers.results import Draws, by_outcome, intervals, stacked
 from demandzoo.models.market.inputs.arguments import MarketInputs
 from demandzoo.models.market.questions.headlines import basis_of, headline_of, per_cent
@@ -170,8 +171,8 @@ def counterfactual_of(
     pooled = _pooled(answers, weights)
     tables = {
         "total": stacked(totals),
-        "by_market": by_outcome(list(map(stacked, by_market, [x.index for x in answers]))),
-        "by_product": by_outcome(list(map(_by_product, answers, outcomes))),
+        "by_market": by_outcome(Parts(map(stacked, by_market, [x.index for x in answers]))),
+        "by_product": by_outcome(Parts(map(_by_product, answers, outcomes))),
     }
     gains = pd.Series(dtype=float)
     if inputs.reader.owned:
@@ -184,8 +185,8 @@ def counterfactual_of(
     gains["Consumers"] = np.nansum(surplus * [np.mean(weight) for weight in weights])
     if is_a_merger:
         parties = merging & scenario.old
-        tables["offsetting_savings"] = pd.concat([savings_table(x, parties) for x in answers])
-        tables["guppi"] = pd.concat([_guppi_table(market, parties) for market in answers])
+        tables["offsetting_savings"] = Parts(savings_table(x, parties) for x in answers).joined()
+        tables["guppi"] = Parts(_guppi_table(market, parties) for market in answers).joined()
 
     notes = [note for market in answers for note in _failures(market)]
     if not scenario.touched[rows].any():

@@ -6,7 +6,7 @@ import numpy as np
 
 from demandzoo.models.answers.checks import Check, run_each
 from demandzoo.models.answers.results import Draws, sites_of
-from demandzoo.models.common.surveys import checks as shared
+from demandzoo.models.common.surveys.checks import predictive as shared
 from demandzoo.models.translog.checks.suite import Inspection, TranslogChecks
 from demandzoo.models.translog.one_index import rule_of
 

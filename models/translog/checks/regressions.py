@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from demandzoo.models.common.surveys.incidence import quantile_groups
+from demandzoo.models.common.surveys.checks.predictive import damped
+from demandzoo.models.common.surveys.checks.regression import Regression
+from demandzoo.models.common.surveys.questions.ranking import quantile_groups
 from demandzoo.models.translog.inputs.data import Survey, real_spending
 
 RANGES = ("all budgets", *(f"the {x} third of budgets" for x in ("smallest", "middle", "largest")))
@@ -75,15 +77,22 @@ class ShareRegression(NamedTuple):
         residuals = (shares - self.design @ (inverse @ shares)) / (1 - leverage)[:, None]
         return (self.own_price @ inverse).T * residuals / self.shares[0]
 
-    def clustered_sds(self, data: Survey) -> tuple[np.ndarray, int]:
-        """Cluster-robust sds of the own-price elasticities, and the number of sets of prices.
 
-        Households with the same prices are a cluster. The sds are zero unless there are few sets.
-        """
-        goods = data.shares.shape[1]
-        sets = np.unique(self.design[:, : goods - 1].round(7), axis=0, return_inverse=True)[1]
-        count = int(sets.max()) + 1
-        if not 2 * goods < count < len(sets) / 5:
-            return np.zeros(goods), count
-        sums = np.array([np.bincount(sets.ravel(), x) for x in self.influences(data.shares).T])
-        return np.sqrt((sums**2).sum(1) * count / (count - goods)), count
+def for_specification(data: Survey) -> Regression:
+    """Shares on log(price/budget), demographics and a curve in real spending.
+
+    The rare goods of a model with one index have their shares damped.
+    """
+    y = real_spending(data)
+    line = np.column_stack([np.ones(len(y)), y])
+    curve = (y[:, None] / (y.std() + 1e-12)) ** np.array([2, 3])
+    curve -= line @ np.linalg.lstsq(line, curve, rcond=None)[0]  # so the prices keep the mean slope
+
+    def outcomes(shares: np.ndarray) -> np.ndarray:
+        if data.one_index is None:
+            return shares / data.shares.mean(0)
+        return damped(shares, data.shares)
+
+    controls = np.column_stack([data.demographics, curve])
+    budget = np.append(-np.ones(data.shares.shape[1]), np.zeros(controls.shape[1]))
+    return Regression(outcomes, data.log_prices, controls, budget)

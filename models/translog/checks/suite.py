@@ -9,17 +9,28 @@ from demandzoo.models.answers.checks import Check, run_each
 from demandzoo.models.answers.results import Draws, sites_of
 from demandzoo.models.common.checking import Checks
 from demandzoo.models.common.identities import SAME_GENERATION, same_prior
-from demandzoo.models.common.surveys.checks import rates_of_zeros, replicates_of
-from demandzoo.models.common.surveys.replicates import MATTERS, UNLIKELY_Z, Comparison, Replicates
+from demandzoo.models.common.surveys.checks.predictive import (
+    mean_shares,
+    rates_of_zeros,
+    replicates_of,
+)
+from demandzoo.models.common.surveys.checks.regression import Slopes
+from demandzoo.models.common.surveys.checks.replicates import (
+    MATTERS,
+    UNLIKELY_Z,
+    Comparison,
+    Replicates,
+)
+from demandzoo.models.common.surveys.checks.specification import Specification
 from demandzoo.models.tables.errors import DataError, first_few
-from demandzoo.models.translog.checks.regressions import RANGES, ShareRegression
+from demandzoo.models.translog.checks.concavity import concavity
+from demandzoo.models.translog.checks.regressions import RANGES, ShareRegression, for_specification
 from demandzoo.models.translog.definition import TranslogDefinition
 from demandzoo.models.translog.inputs.options import MOST_DEGREE
 from demandzoo.models.translog.questions.over_draws import TranslogEconomics
 
 _ENGEL_ALARMS = 0.02  # the chance of a false one, shared among the goods and the budgets
 _MOST_INFLUENTIAL = 25
-_WIDER = 1.7  # a cluster-robust sd over the model's
 
 
 class TranslogChecks(Checks):
@@ -60,16 +71,23 @@ class Inspection:
         self.posterior = posterior
         self.data = checks.definition.data
         self.inputs = checks.definition.inputs
+        self.specification = Specification(
+            self.inputs, lambda: Slopes(for_specification(self.data), self._replicates)
+        )
 
     def all(self) -> dict[str, Callable[[], Check]]:
-        return {
+        checks = {
             "engel curves": self.engel_curves,
+            **self.specification.all(),
             "second opinion": self.second_opinion,
             "zeros": self.zeros,
+            "mean shares": self.mean_shares,
             "heavy tails": self.heavy_tails,
             "influence": self.influence,
-            "sense": self.sense,
         }
+        if self.data.unconstrained:
+            checks["concavity"] = lambda: concavity(self.checks.definition, self.posterior)
+        return checks | {"sense": self.sense}
 
     @functools.cached_property
     def _regression(self) -> ShareRegression:
@@ -106,6 +124,7 @@ class Inspection:
                 regression.coefficients(shares, kept)
             )
         )
+        comparison = comparison._replace(sd=comparison.sd * self.specification.budget_widening())
         tail = _ENGEL_ALARMS / 2 / comparison.observed.size
         place, failed = comparison.worst_elasticity(self._replicates.least_z(tail))
         meaning = "The model's shares change with the budget as the survey's do."
@@ -129,9 +148,7 @@ class Inspection:
         """Whether a regression finds the model's own-price elasticities in the survey."""
         comparison = self._own_prices
         goods = self.inputs.goods
-        clustered, count = self._regression.clustered_sds(self.data)
-        wider = np.maximum(clustered / comparison.sd, 1)
-        comparison = comparison._replace(sd=comparison.sd * wider)
+        comparison = comparison._replace(sd=comparison.sd * self.specification.widening())
         place, failed = comparison.worst_elasticity()
         good = goods[place[0]]
         meaning = f"A regression puts the own-price elasticity of {good} at {comparison.at(place)}."
@@ -144,17 +161,10 @@ class Inspection:
                 remedy = self.remedy_for_inelastic
             return Check("second opinion", False, comparison.distance.max(), meaning, remedy)
         meaning += " No good is further out."
-        if wider.max() < _WIDER:
-            return Check("second opinion", True, comparison.distance.max(), meaning)
-        meaning += (
-            f" But there are only {count} sets of prices, and households that share one are alike "
-            f"in other ways. So intervals may be too narrow, by {wider.max():.1f} times for "
-            f"{goods[wider.argmax()]}."
-        )
-        remedy = "Add region or year to `demographics`."
-        return Check(
-            "second opinion", True, comparison.distance.max(), meaning, remedy, caution=True
-        )
+        return Check("second opinion", True, comparison.distance.max(), meaning)
+
+    def mean_shares(self) -> Check:
+        return mean_shares(self._replicates, self.inputs, self._remedy_for_errors)
 
     def zeros(self) -> Check:
         economics = self.checks.economics

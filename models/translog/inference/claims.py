@@ -13,13 +13,19 @@ from demandzoo.models.common.claims import (
     same_computation,
 )
 from demandzoo.models.common.definition import Definition
-from demandzoo.models.common.identities import SAME_LIKELIHOOD, ask_of_structure, other_terms_ignore
+from demandzoo.models.common.identities import (
+    SAME_LIKELIHOOD,
+    ask_of_structure,
+    other_terms_ignore,
+    same_prior,
+)
 from demandzoo.models.common.inference.gibbs import (
     USE_AUTO,
     shipped_conditional_prior,
     shipped_likelihood,
 )
 from demandzoo.models.common.programs import Program, Trace, trace_at
+from demandzoo.models.common.surveys.cluster_coordinates import EFFECTS
 from demandzoo.models.translog.claims import about_distribution, compiled_test
 from demandzoo.models.translog.distribution import BudgetShares, distribution_at
 from demandzoo.models.translog.inference.coefficients import COEFFICIENTS
@@ -168,6 +174,31 @@ SURVEY_PRICES = Claim(
     _has_survey_prices,
     fast_path=_DIRECT_GAPS,
     follows_from=(SAME_LIKELIHOOD,),
+)
+
+
+def _has_shipped_shifts(definition: Definition, values: Values) -> bool:
+    if not definition.claims.holds(SAME_LIKELIHOOD):
+        return False
+    if EFFECTS not in values:
+        return True
+
+    def with_other_effects(values: Values, data: object) -> tuple[Values, object]:
+        return values | {EFFECTS: 2 * values[EFFECTS]}, data
+
+    return definition.claims.holds(same_prior(EFFECTS)) and other_terms_ignore(
+        definition, values, with_other_effects, apart_from=("shares", EFFECTS), recorded=False
+    )
+
+
+SHIPPED_SHIFTS = Claim(
+    "shipped_shifts",
+    f"the budget's equation and the prior of '{EFFECTS}' are the shipped ones, and no factor reads "
+    "those effects",
+    _has_shipped_shifts,
+    fast_path="the Gibbs sampler",
+    remedy=USE_AUTO,
+    exact=True,
 )
 
 

@@ -1,6 +1,7 @@
 """The coefficients' conditional given the gaps and Σ, and a Newton proposal for it.
 
 All the coefficients, those of α, the demographics, β and any Engel curves, form one vector θ.
+Any clusters' effects are integrated out, since prices may vary only between clusters.
 """
 
 from collections.abc import Callable
@@ -15,21 +16,28 @@ from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.households import Goods, Rows, row_sums
 from demandzoo.kernels.samplers.conjugate import Gaussian
+from demandzoo.kernels.translog.clusters import Integrated
 from demandzoo.kernels.translog.density import (
     Engel,
-    Square,
     determinant_curvature,
     free_shares,
     log_determinants,
 )
-from demandzoo.kernels.translog.regression import half_sum_of_squares
+from demandzoo.kernels.translog.regression import gain_from_clusters, half_sum_of_squares
 from demandzoo.kernels.translog.restrictions import completed, symmetric
+from demandzoo.kernels.translog.slopes import Slopes, joined, own, times
 from demandzoo.kernels.trees import Values
 from demandzoo.models.common.inference.gibbs import LogPrior
 from demandzoo.models.translog.corners import corners_of
 from demandzoo.models.translog.inputs.data import Survey
 
-COEFFICIENTS = ("centred_alpha", "centred_effect", "centred_beta", "centred_engel")
+COEFFICIENTS = (
+    "centred_alpha",
+    "centred_effect",
+    "centred_beta",
+    "centred_engel",
+    "centred_residual_effect",
+)
 
 
 def coefficients_in(values: Values) -> tuple[Array, Callable[[Array], Values]]:
@@ -39,6 +47,14 @@ def coefficients_in(values: Values) -> tuple[Array, Callable[[Array], Values]]:
 
 def _finite(array: Array) -> Array:
     return jnp.where(jnp.isfinite(array), array, 0)
+
+
+def _by_group(prices: Goods, data: Survey) -> Array:
+    """Under `slopes_by`, a set of columns for each group, which are zero for the others."""
+    if (groups := data.structure.slope_groups) is None:
+        return prices
+    is_member = jax.nn.one_hot(groups.codes, len(groups.sizes))
+    return (is_member[..., None] * prices[:, None]).reshape(len(prices), -1)
 
 
 class Conditional:
@@ -57,9 +73,11 @@ class Conditional:
         data: Survey,
         weights: Rows | None,
         counts: Rows | np.ndarray,
+        effects: Integrated | None = None,
     ) -> None:
         """`whitener` is that of Σ. `weights` and `counts` are as in `Moves`."""
         self._counts = counts
+        self._effects = effects
         self._log_prior = log_prior
         self._values = values
         self._whitener = whitener
@@ -67,8 +85,12 @@ class Conditional:
         self._corners = corners_of(data)
         self._shares, self._prices = self._corners.regression(data, gaps)
         self._powers_of_denominator = counts * free_shares(jnp.asarray(data.shares))
-        ones = jnp.ones((len(gaps), 1))
-        self._regressors = jnp.column_stack([ones, data.demographics, self._prices])
+        self._price_terms = _by_group(self._prices, data)
+        columns = [jnp.ones(len(gaps)), jnp.asarray(data.demographics), self._price_terms]
+        if (equation := data.structure.budget_equation) is not None:
+            fitted = equation.regressors @ values["centred_budget_effect"]
+            columns.append(equation.log_budget - fitted)
+        self._regressors = jnp.column_stack(columns)
         self._root_weights = jnp.sqrt(counts if weights is None else counts * weights)[:, None]
         self._stone_spending = -row_sums(self._prices * self._shares)
         self._squares = self._squares_at(self._stone_spending)
@@ -80,9 +102,12 @@ class Conditional:
     def _prior(self, theta: Array) -> Array:
         return self._log_prior(self._values | self._unravel(theta))
 
-    def _beta(self, theta: Array) -> Square:
+    def _beta(self, theta: Array) -> Slopes:
         goods = self._shares.shape[1]
         return symmetric(self._unravel(theta)["centred_beta"], goods, self._data.linear)
+
+    def _own_beta(self, theta: Array) -> Array:
+        return own(self._beta(theta), self._data.structure.group)
 
     def _matrix(self, theta: Array) -> Array:
         """θ as [regressor, good]."""
@@ -90,7 +115,11 @@ class Conditional:
         rows = [completed(sites["centred_alpha"], 1.0)]
         if self._data.demographics.shape[1]:
             rows.append(completed(sites["centred_effect"]))
-        rows.append(self._beta(theta))
+        rows.append(self._beta(theta).reshape(-1, self._shares.shape[1]))
+        if "centred_residual_effect" in sites:
+            rows.append(
+                sites["centred_residual_effect"] @ jnp.asarray(self._data.structure.loadings)
+            )
         if (scales := self._data.engel_scales) is not None:
             rows.append(completed(sites["centred_engel"] * scales[:, None]))
         return jnp.vstack(rows)
@@ -100,10 +129,15 @@ class Conditional:
         scales = self._data.engel_scales
         degree = 0 if scales is None else len(scales)
         powers = [real_spending ** (n + 1) for n in range(degree)]
-        regressors = jnp.column_stack([self._regressors, *powers]) * self._root_weights
+        regressors = jnp.column_stack([self._regressors, *powers])
         scaled = not self._data.linear  # then D multiplies the shares, and carries the weights
         shares = self._shares if scaled else self._shares * self._root_weights
-        return half_sum_of_squares(shares, regressors, self._whitener, scaled)
+        weighted = regressors * self._root_weights
+        squares = half_sum_of_squares(shares, weighted, self._whitener, scaled)
+        if self._effects is None:
+            return squares
+        gain = gain_from_clusters(self._shares, regressors, self._effects, scaled)
+        return lambda matrix: squares(matrix) - gain(matrix)
 
     def _regression(self, theta: Array) -> Array:
         return -self._squares(self._matrix(theta))
@@ -115,19 +149,22 @@ class Conditional:
         engel = Engel(matrix[first_power:], jnp.ones(()))
         no_gaps = jnp.zeros_like(self._shares)  # the shares and prices already allow for them
         curves, marginal_cost = engel.implied(
-            self._beta(theta), self._prices, self._shares, no_gaps
+            self._own_beta(theta), self._prices, self._shares, no_gaps
         )
         errors = self._shares - self._regressors @ matrix[:first_power] - curves
         white_errors = self._root_weights * errors @ self._whitener
-        return jnp.log(marginal_cost) @ self._counts - (white_errors**2).sum() / 2
+        total = jnp.log(marginal_cost) @ self._counts - (white_errors**2).sum() / 2
+        if self._effects is not None:
+            total += self._effects.gain(self._effects.clustering.sums(errors))
+        return total
 
     def remainder(self, theta: Array) -> Array:
         """All that the Gaussian leaves out: the Jacobians, and the errors of its approximations."""
         total = self._prior(theta) - self._normal_prior.log_kernel(theta)
-        beta = self._beta(theta)
+        beta = joined(self._beta(theta))
         total += log_determinants(beta, self._corners.determinant_regimes(self._data))
         if not self._data.linear:
-            total += self._powers_of_denominator @ jnp.log1p(self._prices @ beta.sum(1))
+            total += self._powers_of_denominator @ jnp.log1p(self._price_terms @ beta.sum(1))
         if self._data.engel_scales is not None:
             total += self._easi_log_likelihood(theta) - self._regression(theta)
         return total
@@ -137,13 +174,13 @@ class Conditional:
 
         With `conjugate`, the prior is known to be normal, and so to add nothing.
         """
-        beta = self._beta(theta)
-        jacobian = jax.jacfwd(self._beta)(theta)
+        beta = joined(self._beta(theta))
+        jacobian = jax.jacfwd(lambda moved: joined(self._beta(moved)))(theta)
         flat_jacobian = jacobian.reshape(beta.size, -1)
         regimes = self._corners.determinant_regimes(self._data)
         total = flat_jacobian.T @ determinant_curvature(beta, regimes) @ flat_jacobian
-        weights = self._powers_of_denominator / (1 + self._prices @ beta.sum(1)) ** 2
-        price_moments = (self._prices * weights[:, None]).T @ self._prices
+        weights = self._powers_of_denominator / (1 + self._price_terms @ beta.sum(1)) ** 2
+        price_moments = (self._price_terms * weights[:, None]).T @ self._price_terms
         total += jacobian.sum(1).T @ price_moments @ jacobian.sum(1)
         if conjugate:
             return total
@@ -159,7 +196,7 @@ class Conditional:
 
     def precision_at(self, theta: Array) -> Array:
         """The Gaussian's precision, with real spending taken at this β."""
-        second_order = row_sums(self._prices * (self._prices @ self._beta(theta))) / 2
+        second_order = row_sums(self._prices * times(self._prices, self._own_beta(theta))) / 2
         squares = self._squares_at(self._stone_spending + second_order)
         regression = Gaussian.read(lambda other: -squares(self._matrix(other)), theta)
         return self._normal_prior.times(regression).precision

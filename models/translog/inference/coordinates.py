@@ -16,6 +16,7 @@ from demandzoo.kernels.translog.quantiles import areas_of, gaps_at
 from demandzoo.kernels.translog.restrictions import completed, symmetric
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import Draws
+from demandzoo.models.common.surveys.cluster_coordinates import place_effects
 from demandzoo.models.common.target import Placing
 from demandzoo.models.translog.coherency import coherency_of
 from demandzoo.models.translog.corners import corners_of
@@ -30,7 +31,7 @@ def _triangle(data: Survey) -> tuple[np.ndarray, np.ndarray]:
 def shares_per_gap(values: Values | Draws, data: Survey) -> Array:
     """By good, the share that a unit of gap stands for; one if the program has no such β."""
     goods = data.log_prices.shape[1]
-    if jnp.shape(values.get("centred_beta", 0.0)) != _triangle(data)[0].shape:
+    if jnp.shape(values.get("centred_beta", 0.0))[-1:] != _triangle(data)[0].shape:
         return jnp.ones(goods)
     beta = symmetric(jnp.asarray(values["centred_beta"]), goods, data.linear)
     return jnp.asarray(corners_of(data).shares_per_gap(beta))
@@ -57,12 +58,12 @@ def held_of(gaps: Goods, values: Values, tuning: Values, data: Survey) -> Array:
 
 
 def plain(name: str, at: Placing) -> tuple[Array, Array] | None:
-    """Place the gaps, and leave other sites to NumPyro.
+    """Place the gaps and any clusters' effects, and leave other sites to NumPyro.
 
     A sampler that draws the gaps between its steps passes them as `tuning["held"]`.
     """
     if name != "gap" or not at.are("positive", name):
-        return None
+        return place_effects(name, at)
     if "quantiles" in at.tuning:
         shares = jnp.asarray(at.data.shares)
         where = at.data.zeros[:2]
@@ -124,10 +125,10 @@ def start(data: Survey, rng: np.random.Generator, spread: float = 0.3) -> Draws:
     if not data.linear:
         beta -= np.diag(size) * min(0.05, 0.2 / np.abs(data.log_prices @ size).max(initial=1e-9))
     per_gap = corners_of(data).shares_per_gap(beta)
-    values = {
+    values = data.structure.guess() | {
         "centred_alpha": shares.mean(0)[:-1],
         "centred_effect": np.zeros((data.demographics.shape[1], goods - 1)),
-        "centred_beta": beta[_triangle(data)],
+        "centred_beta": np.tile(beta[_triangle(data)], (*data.structure.group_shape, 1)),
         "centred_covariance": data.typical.share_spread * np.exp(rng.normal(0, 0.3)),
         "gap": (0.5 * shares.std(0) / per_gap)[data.zeros.good],
     }

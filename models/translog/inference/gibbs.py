@@ -25,6 +25,7 @@ from demandzoo.models.common.inference.gibbs import (
     update_added_sites,
 )
 from demandzoo.models.common.programs import Program, recorded, trace_at
+from demandzoo.models.common.surveys.cluster_coordinates import EFFECTS, SPREAD
 from demandzoo.models.common.target import Target
 from demandzoo.models.translog.distribution import BudgetShares, distribution_at
 from demandzoo.models.translog.inference.coefficients import (
@@ -32,10 +33,11 @@ from demandzoo.models.translog.inference.coefficients import (
     coefficients_in,
     newton_proposal,
 )
+from demandzoo.models.translog.inference.shifts import ShiftMoves
 from demandzoo.models.translog.inputs.data import Survey
 
 _LEAST_ACCEPTANCE = 0.15
-_LIKELIHOOD = ("shares", "gap")
+_LIKELIHOOD = ("shares", "gap", "log_budget", EFFECTS)
 _TAIL_STEPS = 8
 
 
@@ -75,8 +77,17 @@ class Moves(NamedTuple):
 
     def conditional(self, values: Values) -> Conditional:
         whitener = self.distribution(values).system.whitener()
-        return Conditional(
-            self.log_prior, values, self.gaps, whitener, self.data, self.weights, self.counts
+        effects = self.shifts(values).integrated(values[SPREAD]) if EFFECTS in values else None
+        given = self.gaps, whitener, self.data, self.weights, self.counts
+        return Conditional(self.log_prior, values, *given, effects)
+
+    def shifts(self, values: Values) -> ShiftMoves:
+        system = self.distribution(values).system
+        errors, _ = system.errors(jnp.asarray(self.data.shares), self.gaps)
+        counts = jnp.asarray(self.counts)
+        weights = counts if self.weights is None else counts * self.weights
+        return ShiftMoves(
+            self.data.structure, self.log_prior, errors, system.whitener(), weights, counts
         )
 
     def _is_allowed(self, values: Values) -> Array:
@@ -87,7 +98,7 @@ class Moves(NamedTuple):
         allowed = distribution.coherent(self.gaps, shares)
         if system.engel is not None:  # cost must rise with real spending
             _, marginal_cost = system.engel.implied(
-                system.beta, system.log_prices, shares, self.gaps
+                system.own_beta, system.log_prices, shares, self.gaps
             )
             allowed &= (marginal_cost > 0).all()
         return allowed & jnp.isfinite(self.log_prior(values))
@@ -231,6 +242,11 @@ class Gibbs(Sampler):
         values, stats = moves.coefficients(
             coefficient_keys, values, conditional, curvature, climbing
         )
+        if EFFECTS in values:  # this must come next, since that move left the effects out
+            values = moves.shifts(values).clusters(jax.random.fold_in(key, 6), values)
+        if data.structure.budget_equation is not None:
+            budget_key = jax.random.fold_in(key, 7)
+            values = moves.shifts(values).budget(budget_key, values, self.priors.shipped)
         values = moves.covariance(covariance_key, values, self.priors.inverse_wishart)
         if data.student:
             values = moves.tails(jax.random.fold_in(covariance_key, 1), values)

@@ -17,6 +17,11 @@ from demandzoo.kernels.samplers.sampler import start_of
 from demandzoo.kernels.samplers.transition import NutsState, Point
 from demandzoo.kernels.trees import Values, pytree
 from demandzoo.models.common.programs import recorded
+from demandzoo.models.common.surveys.cluster_coordinates import (
+    expanded_at,
+    has_clusters,
+    parameter_count,
+)
 from demandzoo.models.common.target import Target
 from demandzoo.models.translog.inference.coordinates import held_of
 
@@ -47,12 +52,15 @@ def settle(
     Without `redrawing`, the gaps keep the values that the target holds.
     """
     [point] = feasible(target, [position], rng)
-    for _ in range(12 if redrawing else 1):
+    size = parameter_count(target) if has_clusters(target) else None
+    for _ in range(12 if redrawing or size else 1):
         if redrawing:
             held = _next_held(jax.random.key(rng.integers(2**31)), target, point, 3)
             target = holding(target, jax.device_get(held))
+        if size:
+            target, point = expanded_at(target, point)
         [point], [log_density], _ = climb(target, [point], steps=40 if redrawing else 200)
-    return target, Mode(point, float(log_density), normal_root(target, point))
+    return target, Mode(point, float(log_density), normal_root(target, point, size))
 
 
 class Frame(NamedTuple):

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from demandzoo.models.answers.results import Draws
-from demandzoo.models.common.inference.from_a_guess import FromAGuess
+from demandzoo.models.common.surveys.from_a_guess import FromAGuess
 from demandzoo.models.translog.definition import TranslogDefinition
 
 
@@ -22,8 +22,9 @@ class OneIndexSampling(FromAGuess):
         is_common = buyers > 0.75
         scale = np.where(is_common, np.ptp(quartiles, axis=0) / 1.35 + 1e-3 * typical, typical)
         alpha = np.where(is_common, typical, scale * ndtri(buyers))
+        for_each_group = (*self.definition.data.structure.group_shape, 1)
         return {
             "centred_alpha": layout.placing @ (alpha / typical),
-            "slope": typical,
-            "taste_sd": scale / typical,
+            "slope": np.tile(typical, for_each_group),
+            "taste_sd": np.tile(scale / typical, for_each_group),
         }

@@ -10,10 +10,12 @@ import numpy as np
 from demandzoo.kernels.approximations.modes import Mode, constrain
 from demandzoo.kernels.samplers.nuts import Nuts
 from demandzoo.kernels.samplers.sampler import Plan, Sampler
-from demandzoo.models.common.inference.gibbs import GibbsStep, added_sites, require_claim
+from demandzoo.models.common.inference.gibbs import USE_AUTO, GibbsStep, added_sites, require_claim
 from demandzoo.models.common.inference.sampling import Sampling
 from demandzoo.models.common.programs import unconstrain
+from demandzoo.models.common.surveys.cluster_coordinates import with_effects_last
 from demandzoo.models.common.target import Target
+from demandzoo.models.tables.errors import Unsuitable
 from demandzoo.models.translog.coherency import coherency_of
 from demandzoo.models.translog.definition import TranslogDefinition
 from demandzoo.models.translog.inference import coordinates
@@ -22,6 +24,7 @@ from demandzoo.models.translog.inference.claims import (
     INVERSE_WISHART,
     NORMAL_COEFFICIENTS,
     SHIPPED_MODEL,
+    SHIPPED_SHIFTS,
 )
 from demandzoo.models.translog.inference.gibbs import Gibbs, KnownPriors
 from demandzoo.models.translog.inference.nuts import NutsWithGaps, holding, settle
@@ -52,7 +55,7 @@ class TranslogSampling(Sampling):
     def _holds_quantiles(self) -> bool:
         """Whether NUTS holds each gap's quantile fixed between draws, in place of its size."""
         data = self.definition.data
-        suits = data.student and data.linear and not data.tobit
+        suits = data.student and data.linear and not data.tobit and data.structure.is_plain
         return suits and self.definition.claims.holds(*SHIPPED_MODEL, *DIRECT_GAPS)
 
     @property
@@ -61,6 +64,7 @@ class TranslogSampling(Sampling):
         supports = {site.name: site.support for site in self.definition.sites}
         return (
             supports.get("centred_beta") == "real"
+            and self.definition.data.structure.slope_groups is None
             and coherency_of(self.definition.data).bounds_beta
             and self.definition.claims.holds(*SHIPPED_MODEL, *DIRECT_GAPS)
         )
@@ -83,6 +87,13 @@ class TranslogSampling(Sampling):
         starts = [coordinates.start(definition.data, rng) for _ in range(8)]
         for claim in (*SHIPPED_MODEL, *DIRECT_GAPS):
             require_claim(definition, claim)
+        if definition.data.structure.loadings is not None:
+            require_claim(definition, SHIPPED_SHIFTS)
+            if definition.data.grid is not None:  # coherency would then depend on the shifts
+                raise Unsuitable(
+                    "sampler='gibbs' cannot join coherency=\"grid\" to `clusters` or "
+                    f"`budget_instruments`. {USE_AUTO}"
+                )
         priors = KnownPriors(
             shipped=definition.is_shipped,
             normal_coefficients=definition.claims.holds(NORMAL_COEFFICIENTS),
@@ -128,6 +139,7 @@ class TranslogSampling(Sampling):
         values = coordinates.start(data, rng, spread)
         held = values["gap"] * np.asarray(coordinates.shares_per_gap(values, data))[data.zeros.good]
         target = dataclasses.replace(self.untuned(), sites=self.definition.sites, tuning={})
+        target = with_effects_last(target)
         if quantiles:
             target = dataclasses.replace(target, tuning={"quantiles": jnp.ones(())})
             held = rng.uniform(0.2, 0.8, len(held))
@@ -154,7 +166,8 @@ class TranslogSampling(Sampling):
         sites = tuple(sorted(definition.sites, key=lambda site: site.name == "gap"))
         place = coordinates.definite if self._factors_beta else coordinates.plain
         tuning = {"order": np.arange(len(definition.inputs.goods))} if self._factors_beta else {}
-        return Target(definition.program, sites, place, definition.data, {}, tuning, ("gap",))
+        target = Target(definition.program, sites, place, definition.data, {}, tuning, ("gap",))
+        return with_effects_last(target)
 
     def search(self, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
         target, mode = self._settle(rng, 0.3)

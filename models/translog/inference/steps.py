@@ -12,6 +12,7 @@ from demandzoo.kernels.trees import Values, new_views
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.inference.gibbs import GibbsStep, log_prior_of, require_claim
 from demandzoo.models.common.programs import Program
+from demandzoo.models.tables.errors import DataError
 from demandzoo.models.translog.definition import TranslogDefinition
 from demandzoo.models.translog.distribution import distribution_at
 from demandzoo.models.translog.inference.claims import FLAT_GAPS, GAP_DENSITY, SHIPPED_MODEL
@@ -41,6 +42,11 @@ def steps_of(definition: TranslogDefinition, mode: Callable[[], Draws]) -> dict[
     """
     program = definition.program
     require_claim(definition, GAP_DENSITY, "A Gibbs step")
+    if definition.data.structure.loadings is not None:
+        raise DataError(
+            "There are no separate Gibbs steps under `clusters` or `budget_instruments`, whose "
+            'moves are made together. Use model.kernel("gibbs").'
+        )
     curvature = None
     if definition.claims.holds(*SHIPPED_MODEL):
         with numerics():

@@ -1,20 +1,28 @@
 """Reading the table of `dz.Translog`."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 
 from demandzoo.models.answers.results import Draws
-from demandzoo.models.common.inputs import Priors, Program
-from demandzoo.models.common.surveys.households import (
+from demandzoo.models.common.inputs import Axes, Priors, Program
+from demandzoo.models.common.surveys.inputs.households import (
     Households,
     SurveyInputs,
     describe_goods,
     read_weights,
     weights_if_present,
 )
+from demandzoo.models.common.surveys.inputs.structure import (
+    Situation,
+    Structure,
+    StructureReader,
+    share_loadings,
+)
 from demandzoo.models.tables.errors import DataError
 from demandzoo.models.tables.formulas import Design, refuse_collinear
-from demandzoo.models.tables.ids import Names, names_in
+from demandzoo.models.tables.ids import Amounts, Names, names_in
 from demandzoo.models.tables.limits import require_memory, within
 from demandzoo.models.tables.table import Source, Table
 from demandzoo.models.translog.inputs.columns import Columns
@@ -23,6 +31,7 @@ from demandzoo.models.translog.inputs.data import (
     Survey,
     grid_round,
     real_spending,
+    sites_by_group,
     typical_of,
     zeros_of,
 )
@@ -54,6 +63,17 @@ def _engel_scales(data: Survey, degree: int) -> np.ndarray:
     return y.std() ** -np.arange(1.0, degree + 1)
 
 
+def _groups_needing_intercepts(matrix: np.ndarray, structure: Structure) -> list[int]:
+    """The groups of `slopes_by` whose own mean shares the formula's `matrix` cannot give."""
+    needing = []
+    for group in range(1, max(structure.group_shape, default=0)):
+        wider = np.column_stack([matrix, structure.group == group])
+        if np.linalg.matrix_rank(wider / np.linalg.norm(wider, axis=0), 1e-9) == wider.shape[1]:
+            matrix = wider
+            needing.append(group)
+    return needing
+
+
 class TranslogInputs(SurveyInputs[Survey]):
     name = "translog"
 
@@ -77,7 +97,11 @@ class TranslogInputs(SurveyInputs[Survey]):
         price_range: float | None = None,
         corners: str = "virtual-prices",
         nodes: int | None = None,
-        fill_prices: str | None = None,
+        slopes_by: str | None = None,
+        clusters: str | None = None,
+        budget_instruments: str | None = None,
+        average_prices: str | None = None,
+        fill_prices: Names | None = None,
         where: str | None = None,
         priors: Priors = None,
         program: Program | None = None,
@@ -109,8 +133,16 @@ class TranslogInputs(SurveyInputs[Survey]):
             corners: "virtual-prices", or "tobit" for goods whose demand is inelastic.
             nodes: Of the quadrature that one-index slopes need. The default is 15 for normal
                 errors and 25 for Student ones.
-            fill_prices: A grouping column. A missing price for an unbought good is filled with its
-                group's geometric mean.
+            slopes_by: A column whose groups each get their own response to prices. Numbers with
+                many values are cut into thirds.
+            clusters: A column, such as the village, whose households share effects on tastes.
+                "prices" stands for the sets of households whose prices are nearly equal.
+            budget_instruments: A formula, such as "log(income)", for what moves the budget and not
+                tastes. It corrects for error in the budget.
+            average_prices: A column, such as the village. Each price is replaced by its geometric
+                mean there, which removes the quality that unit values include.
+            fill_prices: Grouping columns, finest first, or "all" for the whole table. A missing
+                price for an unbought good gets the geometric mean of the first group that has one.
             where: Keep the rows that match, such as "year == 2022".
             priors: "paper", or priors by site name.
             program: An edited copy of the model function.
@@ -122,7 +154,13 @@ class TranslogInputs(SurveyInputs[Survey]):
         amounts = names_in(spending if shares is None else shares)
         labels = amounts if goods is None else list(map(str, names_in(goods)))
         columns = Columns(
-            amounts, spending is None, names_in(prices), budget, log_prices, fill_prices
+            amounts,
+            spending is None,
+            names_in(prices),
+            budget,
+            log_prices,
+            fill_prices,
+            average_prices,
         )
         _require_one_of_each(amounts, columns.prices, labels)
         within("goods", len(amounts), "The model", "Group the goods into fewer.")
@@ -138,26 +176,47 @@ class TranslogInputs(SurveyInputs[Survey]):
         log_relative = logs_of_prices - log_budget[:, None]
         survey_weights = read_weights(table, weights)
         fractions = columns.shares_of(table, bought, log_budget, notes)
-        self._design, matrix = Design.learn(demographics, "demographics", table, intercept=True)
-        refuse_collinear(matrix, self._design.names, "demographics", table)
+        self.design, matrix = Design.learn(demographics, "demographics", table, intercept=True)
+        refuse_collinear(matrix, self.design.names, "demographics", table)
         table.problems.raise_any()
+        self.shares = fractions
+        self.modelled_columns = [*amounts, *columns.prices, *filter(None, [weights])]
+        self.situation = Situation.of(table, logs_of_prices, log_budget, matrix[:, 1:])
+        one_index = None if slopes == "free" else OneIndex.of(fractions)
+        scales = fractions.std(0) if one_index is None else one_index.buyers_share
+        self.structure_reader = StructureReader(
+            self.situation,
+            share_loadings(scales, fractions.mean(0)),
+            slopes_by=slopes_by,
+            clusters=clusters,
+            budget_instruments=budget_instruments,
+        )
+        structure = self.structure_reader.structure
+        self._own_intercepts = _groups_needing_intercepts(matrix, structure)
+        terms = self._terms(matrix, structure)
+        if budget_instruments is not None and form == "linear":
+            notes.append(
+                "In the linear form every budget elasticity is one, so `budget_instruments` "
+                'corrects none of them. Use form="easi".'
+            )
 
         for_each_cell = 4 * len(labels) if slopes == "free" else 40
         require_memory(for_each_cell * fractions.size, "This survey", "Fit a sample of it.")
-        typical = typical_of(fractions, log_relative, matrix[:, 1:])
-        standard = (matrix[:, 1:] - typical.demographics) / typical.demographic_sd
+        typical = typical_of(fractions, log_relative, terms)
+        standard = (terms - typical.demographics) / typical.demographic_sd
         data = Survey(
             shares=fractions,
             log_prices=log_relative - typical.log_prices,
             demographics=standard,
-            zeros=zeros_of(fractions if slopes == "free" else fractions[:0]),
+            zeros=zeros_of(fractions[:0]) if one_index else zeros_of(fractions, structure),
             typical=typical,
             linear=form != "nonlinear",
             tobit=corners == "tobit",
             local=coherency != "global",
             student=errors == "student",
-            one_index=None if slopes == "free" else OneIndex.of(fractions),
+            one_index=one_index,
             nodes=nodes,
+            structure=structure,
         )
         if coherency == "grid":
             reach = DEFAULT_PRICE_RANGE if price_range is None else price_range
@@ -165,15 +224,15 @@ class TranslogInputs(SurveyInputs[Survey]):
         if form == "easi":
             degree = 3 if degree is None else degree
             data = data._replace(engel_scales=_engel_scales(data, degree))
+        spent = survey_weights * np.exp(log_budget - log_budget.max())
+        self.aggregate_shares = np.average(fractions, 0, spent)
         if coherency == "mean":
-            spent = survey_weights * np.exp(log_budget - log_budget.max())
-            data = data._replace(curved_at=np.average(fractions, 0, spent))
+            data = data._replace(curved_at=self.aggregate_shares)
         self._columns = columns
         self.households = Households(
             table, data._replace(shares=None), logs_of_prices, log_budget, survey_weights, []
         )
         self.goods = pd.Index(labels, name="good")
-        square = {"good": labels, "other_good": labels}
         super().__init__(
             data,
             tables={"households": whole.frame},
@@ -196,21 +255,52 @@ class TranslogInputs(SurveyInputs[Survey]):
                 "slopes": slopes,
                 "price_range": price_range,
                 "nodes": nodes,
+                "average_prices": average_prices,
+                **self.structure_reader.options,
             },
-            axes={
-                "alpha": {"good": labels},
-                "beta": square,
-                "effect": {"good": labels, "demographic": self._design.names[1:]},
-                "engel": {"good": labels, "power": [str(n + 1) for n in range(degree or 0)]},
-                "error_sd": {"good": labels},
-                "error_corr": square,
-                "slope": {"good": labels},
-                "taste_sd": {"good": labels},
-            },
+            axes=self._axes(data, degree or 0),
             warnings=notes + data_warnings(data, labels),
             priors=priors,
             program=program,
         )
+
+    def _terms(self, matrix: np.ndarray, structure: Structure) -> np.ndarray:
+        """The formula's terms without its intercept, and the intercepts that `slopes_by` adds."""
+        added = [structure.group == group for group in self._own_intercepts]
+        return np.column_stack([matrix[:, 1:], *added])
+
+    def _axes(self, data: Survey, degree: int) -> dict[str, Axes]:
+        reader = self.structure_reader
+        labels = list(self.goods)
+        terms = self.design.names[1:]
+        if reader.levels:
+            terms += [
+                f"{reader.levels.column}={reader.levels.labels[x]}" for x in self._own_intercepts
+            ]
+        by_good = {"good": labels}
+        square = {"good": labels, "other_good": labels}
+        axes = {
+            "alpha": by_good,
+            "beta": square,
+            "effect": by_good | {"demographic": terms},
+            "engel": by_good | {"power": [str(n + 1) for n in range(degree)]},
+            "error_sd": by_good,
+            "error_corr": square,
+            "slope": by_good,
+            "taste_sd": by_good,
+        }
+        by_group = {name: reader.group_axis | axes[name] for name in sites_by_group(data)}
+        return axes | by_group | reader.axes(labels)
+
+    def _standardised(self, matrix: np.ndarray, structure: Structure) -> np.ndarray:
+        typical = self.data.typical
+        return (self._terms(matrix, structure) - typical.demographics) / typical.demographic_sd
+
+    def data_after(self, change: Amounts, where: str | None, notes: list[str]) -> Survey:
+        """The households, once these amounts are added to columns, in the rows that match."""
+        data = self.households.data
+        matrix = self.terms_after(self.households.table, change, where, "demographic", notes)
+        return data._replace(demographics=self._standardised(matrix, data.structure))
 
     def describe(self) -> str:
         shares = self.data.shares
@@ -231,7 +321,8 @@ class TranslogInputs(SurveyInputs[Survey]):
             f"Translog demand, {options['form']} form, {kind}: {len(shares):,} households, "
             f"{(shares == 0).any(1).mean():.0%} with a zero.\n"
             f"{describe_goods(means, self.goods)}\n"
-            f"Demographics: {', '.join(self._design.names[1:]) or 'none'}."
+            f"Demographics: {', '.join(self.design.names[1:]) or 'none'}."
+            f"{self.structure_reader.describe()}"
         )
 
     def others(self, households: Source, weighted: bool) -> Households:
@@ -239,12 +330,15 @@ class TranslogInputs(SurveyInputs[Survey]):
         typical = self.data.typical
         log_budget = self._columns.read_budget(table, None)
         log_prices = self._columns.read_prices(table, None, [])
-        centred = self._design.matrix(table)[:, 1:] - typical.demographics
+        matrix = self.design.matrix(table)
         weights = weights_if_present(table, self.options["weights"] if weighted else None)
         table.problems.raise_any()
+        situation = Situation.of(table, log_prices, log_budget, matrix[:, 1:])
+        structure = self.structure_reader.of_others(situation)
         data = self.households.data._replace(
             log_prices=log_prices - log_budget[:, None] - typical.log_prices,
-            demographics=centred / typical.demographic_sd,
+            demographics=self._standardised(matrix, structure),
+            structure=structure,
         )
         return Households(table, data, log_prices, log_budget, weights, table.problems.notes)
 
@@ -256,7 +350,7 @@ class TranslogInputs(SurveyInputs[Survey]):
         return [
             f"`demographics` reads '{name}'. Those terms are held fixed when prices or the budget "
             'move. For Engel curves that move, use form="easi".'
-            for name in self._design.columns
+            for name in self.design.columns
             if header(name) in moving
         ]
 
@@ -264,13 +358,13 @@ class TranslogInputs(SurveyInputs[Survey]):
         """The scalars in the user's units, without those that symmetry repeats."""
         reported = [name for name in draws if not name.startswith("centred_") and name != "gap"]
         scalars = super().parameters({name: draws[name] for name in reported})
+        groups = [f"{label}," for label in self.structure_reader.group_axis.get("group", ())]
         for place, one in enumerate(self.goods):
-            for other in self.goods[:place]:
-                mirror = scalars.get(f"beta[{other},{one}]")
-                if mirror is not None and np.allclose(
-                    scalars[f"beta[{one},{other}]"], mirror, equal_nan=True
-                ):
-                    del scalars[f"beta[{one},{other}]"]
+            for group, other in itertools.product(groups or [""], self.goods[:place]):
+                name = f"beta[{group}{one},{other}]"
+                mirror = scalars.get(f"beta[{group}{other},{one}]")
+                if mirror is not None and np.allclose(scalars[name], mirror, equal_nan=True):
+                    del scalars[name]
             # With two goods the errors are opposite, so their correlation is no parameter.
             for other in self.goods[: place + 1 if len(self.goods) > 2 else 2]:
                 scalars.pop(f"error_corr[{one},{other}]", None)

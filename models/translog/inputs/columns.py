@@ -5,9 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from demandzoo.models.common.surveys.inputs.groupings import group_means
+from demandzoo.models.common.surveys.inputs.households import averaged_prices
 from demandzoo.models.tables.errors import Routine, first_few
+from demandzoo.models.tables.ids import Names, names_in
 from demandzoo.models.tables.table import Table
 
+_WHOLE_SAMPLE = "all"
 _SUM_TOLERANCE = 0.02
 """Shares that add to one within this much are rescaled."""
 _ROUNDING = 1e-5  # as in a file of single precision; not worth a note
@@ -22,7 +26,8 @@ class Columns:
     prices: list[str]
     budget: str | None
     logs: bool  # whether prices and budget are logarithms already
-    fill_by: str | None  # the column whose groups fill missing prices
+    fill_by: Names | None  # the columns whose groups fill missing prices
+    average_by: str | None
 
     def read_amounts(self, table: Table) -> np.ndarray:
         keyword = "shares" if self.are_shares else "spending"
@@ -71,17 +76,55 @@ class Columns:
                     "a good that was not bought has no price, and the model needs the price faced",
                     "Set `fill_prices` to a column such as region, to use its groups' averages.",
                 )
-            elif missing.any() and self.fill_by is not None:
-                groups = table.labels(self.fill_by, "fill_prices")
-                logs = np.where(missing, pd.Series(logs).groupby(groups).transform("mean"), logs)
-                rule = f"nobody with the same '{self.fill_by}' has a price"
-                table.refuse(missing & np.isnan(logs), name, rule, "Fill from wider groups.")
-                notes.append(
-                    f"Filled {missing.sum():,} missing prices in '{name}' with the geometric mean "
-                    f"for the same '{self.fill_by}'. The intervals treat them as known."
-                )
+            elif missing.any():
+                logs = self._filled(table, name, logs, missing, notes)
             columns.append(logs)
-        return np.column_stack(columns)
+        log_prices = np.column_stack(columns)
+        if self.average_by is None:
+            return log_prices
+        codes = pd.factorize(table.labels(self.average_by, "average_prices"))[0]
+        return averaged_prices(log_prices, codes, self.average_by, table)
+
+    def _fillings(self, table: Table) -> dict[str, np.ndarray]:
+        """The groups that fill prices, finest first, by how a note names them.
+
+        Each column is crossed with the wider ones, since villages may be numbered within regions.
+        """
+        is_one_name = isinstance(self.fill_by, str) and self.fill_by in table  # commas and all
+        names = [str(self.fill_by)] if is_one_name else names_in(self.fill_by)
+        columns = [name for name in names if name in table or name != _WHOLE_SAMPLE]
+        labels = pd.DataFrame({name: table.labels(name, "fill_prices") for name in columns})
+        if len(columns) > 1 and labels.iloc[:, -1].nunique() == len(labels.drop_duplicates()):
+            columns.reverse()  # the finest came last
+        fillings = {
+            f"for the same '{name}'": labels.groupby(columns[place:]).ngroup().to_numpy()
+            for place, name in enumerate(columns)
+        }
+        if len(columns) < len(names):
+            fillings["of the whole table"] = np.zeros(len(table), int)
+        return fillings
+
+    def _filled(
+        self, table: Table, name: str, logs: np.ndarray, missing: np.ndarray, notes: list[str]
+    ) -> np.ndarray:
+        """The log prices, each `missing` one from the finest group in which some are known."""
+        filled = logs.copy()
+        counts: list[str] = []
+        source = ""
+        for source, codes in self._fillings(table).items():
+            means = group_means(logs, codes)
+            rows = missing & np.isnan(filled) & ~np.isnan(means)
+            filled[rows] = means[rows]
+            if rows.any():
+                what = (
+                    "with that" if counts else f"missing prices in '{name}' with the geometric mean"
+                )
+                counts.append(f"{rows.sum():,} {what} {source}")
+        rule = f"nobody {source.replace('for', 'with', 1)} has a price"
+        remedy = f"Fill from wider groups: add a column, or {_WHOLE_SAMPLE}, to `fill_prices`."
+        table.refuse(missing & np.isnan(filled), name, rule, remedy)
+        notes.append(f"Filled {', and '.join(counts)}. The intervals treat them as known.")
+        return filled
 
     def shares_of(
         self, table: Table, amounts: np.ndarray, log_budget: np.ndarray, notes: list[str]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from demandzoo.kernels.layouts import STATIC, Regimes
+from demandzoo.models.common.surveys.inputs.structure import Structure
 from demandzoo.models.tables.errors import DataError
 
 _ORDINARY_HOUSEHOLDS = 16  # in a grid, besides those whose prices are extreme
@@ -68,6 +69,7 @@ class Survey:
     one_index: OneIndex | None = None  # with it there are no gaps to sample, so `zeros` is empty
     nodes: int | None = field(default=None, metadata=STATIC)  # of its quadrature
     grid: Grid | None = None  # under coherency="grid"
+    structure: Structure = field(default_factory=Structure)
 
     @property
     def unconstrained(self) -> bool:
@@ -90,21 +92,37 @@ class Survey:
             ) from None
         if shares.shape != (shape := np.shape(fields["log_prices"])):
             raise DataError(f"`shares` has shape {shares.shape}. Give it the prices', {shape}.")
-        return Survey(**fields)._replace(zeros=zeros_of(shares))
+        return Survey(**fields)._replace(zeros=zeros_of(shares, fields["structure"]))
+
+    def take(self, rows: np.ndarray, **changes: object) -> "Survey":
+        """These households. The priors keep the scales of the whole table."""
+        fields = ("shares", "log_prices", "demographics")
+        taken = {name: x[rows] for name in fields if (x := getattr(self, name)) is not None}
+        return self._replace(**taken, structure=self.structure.take(rows), **changes)
 
 
-def zeros_of(shares: np.ndarray, padded: bool = False) -> Zeros:
-    """Find the zeros. With `padded`, shapes depend only on the survey's size and their count."""
+def zeros_of(shares: np.ndarray, structure: Structure | None = None, padded: bool = False) -> Zeros:
+    """Find the zeros. With `padded`, shapes depend only on the survey's size and their count.
+
+    Under `slopes_by`, the regimes number each group's goods after those of the group before.
+    """
     zero = shares == 0
     goods = shares.shape[1]
     by_good = np.sort(np.where(zero.T, np.arange(len(zero)), len(zero)), axis=1)
     row, good = np.nonzero(zero)
+    numbers = np.arange(goods)
+    beyond = goods
+    if structure and (groups := structure.slope_groups):
+        numbers = numbers + goods * groups.codes[:, None]
+        beyond = goods * len(groups.sizes)
+    unbought = np.where(zero, numbers, beyond)
     if padded:
-        by_row = Regimes(np.where(zero, np.arange(goods), goods).T, np.ones(len(zero)))
-        return Zeros(row, good, by_good, (by_row,))
-    patterns, counts = np.unique(zero[zero.any(1)], axis=0, return_counts=True)
-    listed = np.sort(np.where(patterns, np.arange(goods), goods), axis=1)
-    sizes = patterns.sum(1)
+        return Zeros(row, good, by_good, (Regimes(unbought.T, np.ones(len(zero))),))
+    _, first, counts = np.unique(
+        (beyond - unbought)[zero.any(1)], axis=0, return_index=True, return_counts=True
+    )
+    listed = np.sort(unbought[zero.any(1)][first], axis=1)
+    sizes = (listed < beyond).sum(1)
     # Many regimes go in groups of similar size, so that little work is spent on padding.
     group = np.zeros(len(sizes))
     if len(sizes) > 200:
@@ -141,9 +159,10 @@ def grid_round(log_prices: np.ndarray, price_range: float) -> Grid:
 def site_shapes(data: Survey) -> dict[str, tuple[int, ...]]:
     """The latent sites that the shipped program has for this survey."""
     goods = data.log_prices.shape[1]
-    shapes: dict[str, tuple[int, ...]] = {
+    free = goods * (goods - 1 if data.linear else goods + 1) // 2
+    shapes = data.structure.site_shapes() | {
         "centred_alpha": (goods - 1,),
-        "centred_beta": (goods * (goods - 1 if data.linear else goods + 1) // 2,),
+        "centred_beta": (*data.structure.group_shape, free),
         "centred_covariance": (goods - 1, goods - 1),
         "gap": data.zeros.row.shape,
     }
@@ -154,3 +173,10 @@ def site_shapes(data: Survey) -> dict[str, tuple[int, ...]]:
     if data.student:
         shapes["error_freedom"] = ()
     return shapes
+
+
+def sites_by_group(data: Survey) -> tuple[str, ...]:
+    """The reported sites that have an entry for each group of `slopes_by`."""
+    if data.one_index is not None:
+        return ("alpha", "beta", "error_sd", "slope", "taste_sd")
+    return ("alpha", "beta") if data.linear else ("alpha", "beta", "effect", "error_sd")

@@ -7,6 +7,7 @@ from demandzoo.models.tables.limits import require_nodes
 
 MOST_DEGREE = 7
 DEFAULT_PRICE_RANGE = 0.5
+_LIKE_EASI = {"aids": 1, "la-aids": 1, "laaids": 1, "quaids": 2}  # with its degree
 
 
 def require_compatible(
@@ -17,6 +18,12 @@ def require_compatible(
     price_range: float | None,
     corners: str,
 ) -> None:
+    if (degree_like := _LIKE_EASI.get(str(form).lower())) is not None:
+        raise DataError(
+            f'There is no form={form!r}. The nearest is form="easi" with degree={degree_like}, '
+            'and corners="tobit". Its shares too are linear in log prices, with a polynomial of '
+            "that degree in log real spending, but its price index is another."
+        )
     one_of("form", form, ("linear", "nonlinear", "easi"))
     one_of("errors", errors, ("normal", "student"))
     one_of("coherency", coherency, ("local", "grid", "global", "mean"))

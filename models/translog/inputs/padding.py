@@ -28,11 +28,6 @@ def _padded_zeros(zeros: Zeros, households: int) -> Zeros:
     return Zeros(_filled(zeros.row), _filled(zeros.good), by_good, regimes)
 
 
-def _taking(data: Survey, rows: np.ndarray, **changes: object) -> Survey:
-    fields = ("shares", "log_prices", "demographics")
-    return data._replace(**{name: getattr(data, name)[rows] for name in fields}, **changes)
-
-
 def padded_survey(data: Survey) -> Padded | None:
     """With gaps, the copies are of a household that has none, so that they add no wall.
 
@@ -40,12 +35,12 @@ def padded_survey(data: Survey) -> Padded | None:
     only to generate shares, and for the Gibbs sampler, which reads the counts.
     """
     count = len(data.shares)
-    counts = {"shares": counts_for(count)}
+    counts = dict.fromkeys(("shares", *data.structure.row_sites), counts_for(count))
     if data.one_index is not None:
-        return Padded(_taking(data, repeated(count)), counts)
+        return Padded(data.take(repeated(count)), counts)
     buys_all = (data.shares > 0).all(1)
     if not buys_all.any():
         return None
     rows = np.where(counts["shares"], repeated(count), buys_all.argmax())
     grid = data.grid and data.grid._replace(households=_filled(data.grid.households))
-    return Padded(_taking(data, rows, zeros=_padded_zeros(data.zeros, count), grid=grid), counts)
+    return Padded(data.take(rows, zeros=_padded_zeros(data.zeros, count), grid=grid), counts)

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from demandzoo.kernels.cores import with_static
@@ -13,6 +14,9 @@ from demandzoo.models.translog.distribution import BudgetShares, distribution_at
 from demandzoo.models.translog.inference.coordinates import shares_per_gap
 from demandzoo.models.translog.inference.gibbs import gap_prior
 from demandzoo.models.translog.inputs.data import Survey
+
+_FEWEST_SWEEPS = 3  # of the gaps, for each draw
+_MOST_SWEEPS = 15
 
 
 def log_likelihood(
@@ -34,17 +38,20 @@ def log_likelihood(
 def draw_gaps(program: Program, draws: Draws, key: PRNGKeyArray, data: Survey, flat: bool) -> Array:
     """Gaps for each draw, as [draw, zero], by sweeps that start from the last draw's.
 
-    `flat` says that their prior is flat.
+    `flat` says that their prior is flat. A large survey's parameters hardly move between draws, so
+    it needs fewer sweeps.
     """
+    keys = jax.random.split(key, len(next(iter(draws.values()))))
+    usual = int(np.clip(15_000 / len(data.shares), _FEWEST_SWEEPS, _MOST_SWEEPS))
+    sweeps = jnp.full(len(keys), usual).at[0].set(2 * _MOST_SWEEPS)
 
-    def one(in_shares: Array, draw: tuple[Values, PRNGKeyArray]) -> tuple[Array, Array]:
-        parameters, draw_key = draw
+    def one(in_shares: Array, draw: tuple[Values, PRNGKeyArray, Array]) -> tuple[Array, Array]:
+        parameters, draw_key, its_sweeps = draw
         scale = shares_per_gap(parameters, data)[data.zeros.good]
         values = parameters | {"gap": in_shares / scale}
         log_prior = None if flat else gap_prior(program, data, values)
-        gap = distribution_at(program, data, values).next_gap(draw_key, 15, log_prior)
+        gap = distribution_at(program, data, values).next_gap(draw_key, its_sweeps, log_prior)
         return gap * scale, gap
 
-    keys = jax.random.split(key, len(next(iter(draws.values()))))
     first = 0.5 * jnp.std(data.shares, 0)[data.zeros.good]
-    return jax.lax.scan(one, first, (jax.tree.map(jnp.asarray, draws), keys))[1]
+    return jax.lax.scan(one, first, (jax.tree.map(jnp.asarray, draws), keys, sweeps))[1]

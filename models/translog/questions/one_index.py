@@ -3,11 +3,13 @@
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from demandzoo.kernels.households import Goods, Rows
+from demandzoo.kernels.translog.one_index import Consumers
 from demandzoo.kernels.trees import Values
 from demandzoo.models.common.programs import Program
-from demandzoo.models.common.surveys.economics import Simulators
-from demandzoo.models.common.surveys.policies import Change, Reaction, outcomes_of
-from demandzoo.models.common.surveys.population import Population
+from demandzoo.models.common.surveys.questions.economics import Simulators
+from demandzoo.models.common.surveys.questions.policies import Change, Losses, Reaction, outcomes_of
+from demandzoo.models.common.surveys.questions.population import Population
 from demandzoo.models.translog.distribution import distribution_at
 from demandzoo.models.translog.inputs.data import Survey
 from demandzoo.models.translog.questions.demand import replicated
@@ -39,19 +41,35 @@ def changes(
     program: Program, values: Values, key: PRNGKeyArray, people: Population, change: Change
 ) -> Values:
     """What each household spends, pays in tax and loses."""
-    distribution = distribution_at(program, people.data, values)
+    today = distribution_at(program, people.data, values)
+    new_tastes = distribution_at(program, change.after, values).intercept - today.intercept
     budget = jnp.asarray(people.budget)
     shift = jnp.log(change.prices.factor)
-    observed = None if change.observed is None else jnp.asarray(change.observed)
+    observed = None if change.observed is None else jnp.asarray(change.observed.shares)
+    each = people.copied(lambda key: today.consumers(key, observed), key)
 
-    def react(key: PRNGKeyArray) -> Reaction:
-        consumers = distribution.consumers(key, observed)
-        old = budget[:, None] * consumers.shares()
-        new = budget[:, None] * consumers.shares(shift)
-        compensation = budget * jnp.expm1(consumers.log_compensation(shift))
-        return Reaction(old, new, compensation, jnp.isfinite(old + new).all(1))
+    def changed(consumers: Consumers) -> Consumers:
+        return consumers._replace(latent=consumers.latent + new_tastes)
 
-    return outcomes_of(people.for_each_copy(react, key), people, change)
+    def with_rebate(rebate: Rows) -> Goods:
+        return shift - jnp.log1p(rebate / budget)[:, None]
+
+    def spending(consumers: Consumers, rebate: Rows) -> Goods:
+        return (budget + rebate)[:, None] * changed(consumers).shares(with_rebate(rebate))
+
+    def losses(consumers: Consumers, rebate: Rows) -> Losses:
+        """At the old prices, the log cost of a standard of living is its log real spending."""
+        consumers = changed(consumers)
+        gain = consumers.real_spending_after(with_rebate(rebate)) - consumers.real_spending
+        needed = budget * jnp.expm1(consumers.log_compensation(shift))
+        return Losses(needed - rebate, -budget * jnp.expm1(gain))
+
+    reaction = Reaction(
+        each(lambda consumers: budget[:, None] * consumers.shares()),
+        lambda rebate: each(lambda consumers: spending(consumers, rebate)),
+        lambda rebate: each(lambda consumers: losses(consumers, rebate)),
+    )
+    return outcomes_of(reaction, people, change)
 
 
 def gaps(program: Program, values: Values, key: PRNGKeyArray, data: Survey, zeros: Array) -> Array:

@@ -15,17 +15,25 @@ from demandzoo.models.answers.results import (
     Draws,
     intervals,
     labelled,
+    ranked_on,
     spaced,
     with_notes,
 )
 from demandzoo.models.common.economics import Observed, Pointwise
 from demandzoo.models.common.programs import each_draw
-from demandzoo.models.common.surveys.economics import Simulators, SurveyEconomics
-from demandzoo.models.common.surveys.incidence import Wording, quantile_groups
-from demandzoo.models.common.surveys.policies import Change, new_prices
-from demandzoo.models.common.surveys.population import COPIES, population, simulate
+from demandzoo.models.common.surveys.questions.contents import Contents
+from demandzoo.models.common.surveys.questions.economics import (
+    Question,
+    Setting,
+    Simulators,
+    SurveyEconomics,
+)
+from demandzoo.models.common.surveys.questions.incidence import Wording
+from demandzoo.models.common.surveys.questions.population import COPIES, population, simulate
+from demandzoo.models.common.surveys.questions.ranking import quantile_groups
+from demandzoo.models.common.surveys.questions.taxes import PriceOptions
 from demandzoo.models.tables.errors import DataError, whole_number
-from demandzoo.models.tables.ids import Amounts
+from demandzoo.models.tables.ids import Amounts, Names
 from demandzoo.models.tables.table import Source
 from demandzoo.models.translog import claims
 from demandzoo.models.translog.definition import TranslogDefinition
@@ -43,6 +51,11 @@ _NO_WELFARE = (
     "There is no compensating variation: it needs a translog utility, in which prices and the "
     "budget act only through the symmetric `beta` of BudgetShares, or the `slope` of "
     "OneIndexShares."
+)
+_NEW_ERRORS = (
+    "This program's errors cannot be drawn given the shares, which needs BudgetShares or "
+    "OneIndexShares itself. So they are drawn afresh, and a household may lose on a good that it "
+    "did not buy."
 )
 
 
@@ -172,8 +185,7 @@ class TranslogEconomics(SurveyEconomics):
         else:
             for claim in (claims.PRICES_ACT_THROUGH_BETA, GAP_DENSITY):
                 definition.claims.require(claim, "A virtual price")
-            flat = definition.claims.holds(FLAT_GAPS)
-            gaps = likelihood.draw_gaps(self.program, chosen, key, data, flat)
+            gaps = self._gaps(chosen, seed)
         table = self.inputs.households.table
         market = np.exp(self.inputs.households.log_prices[row, good])
         index = pd.MultiIndex.from_arrays([table.index[row], self.inputs.goods[good]])
@@ -198,46 +210,108 @@ class TranslogEconomics(SurveyEconomics):
         price_change: Amounts | None = None,
         tax: Amounts | None = None,
         unit_tax: Amounts | None = None,
-        by: str | None = None,
+        existing_tax: Amounts | None = None,
+        existing_unit_tax: Amounts | None = None,
+        pass_through: Amounts | float = 1.0,
+        rebate: bool = False,
+        rebate_by: str | None = None,
+        demographic_change: Amounts | None = None,
+        demographic_where: str | None = None,
+        content: Contents | None = None,
+        given_shares: bool = True,
+        rank_by: str | None = None,
+        equivalence_scale: str | None = None,
+        by: Names | None = None,
         draws: int = 200,
         seed: int = 0,
     ) -> Counterfactual:
-        """Shares, zeros, tax revenue, and who pays, at other prices.
+        """Shares, quantities, tax revenue, and who pays, at other prices or demographics.
 
         Args:
             price_change: Proportional changes by good: meat=0.1 makes meat 10% dearer.
-            tax: Tax rates by good, as in meat=0.1. Buyers pay all of the tax.
+            tax: Tax rates by good, as in meat=0.1.
             unit_tax: A tax or fee for each unit, by good, in the units of the prices.
-            by: A column to total by.
+            existing_tax: The rates that the survey's prices include. `tax` then replaces those
+                of the goods that it names, and revenue is the change in what all taxes raise.
+            existing_unit_tax: The same, for `unit_tax`.
+            pass_through: The share of a change in tax that reaches the price, for all goods or by
+                good. Sellers bear the rest.
+            rebate: Return the revenue, as one sum for each household.
+            rebate_by: A column, such as household size, in proportion to which it is returned.
+            demographic_change: Amounts to add to the columns of `demographics`, as in age=5.
+            demographic_where: The households in which those change, such as "region == 'north'".
+            content: What one unit of each good contains, as in {"sugar": {"soda": 106}}. A table
+                with the column `good`, and one for each content, serves too.
+            given_shares: Draw each household's errors given what it bought, so that "before" is
+                the survey itself. Otherwise they are drawn afresh.
+            rank_by: A column, such as income, for the deciles. The default is real spending.
+            equivalence_scale: A column, or arithmetic such as "sqrt(size)", that divides what the
+                deciles rank on.
+            by: One or more columns to total by.
             draws: How many posterior draws to use.
             seed: The seed for the simulated errors.
 
         Examples:
             >>> fit.counterfactual(tax={"meat": 0.1}).by_decile
         """
-        if not (price_change or tax or unit_tax):
-            raise DataError("Give `price_change` or `tax`, by good, as in meat=0.1.")
+        options = PriceOptions(
+            price_change, tax, unit_tax, existing_tax, existing_unit_tax, pass_through
+        )
+        question = Question(
+            options, rebate, rebate_by, content, rank_by, equivalence_scale, by, draws, seed
+        )
+        if not (options.moves_prices or demographic_change):
+            raise DataError(
+                "Give `price_change`, `tax` or `unit_tax` by good, as in meat=0.1, or a "
+                "`demographic_change`."
+            )
+        if demographic_where is not None and not demographic_change:
+            raise DataError(
+                "`demographic_where` picks the rows of a `demographic_change`. Give both."
+            )
         definition = self.definition
         data = self.inputs.households.data
-        notes: list[str] = []
-        prices = new_prices(
-            self.inputs, notes, price_change=price_change, tax=tax, unit_tax=unit_tax
-        )
+        wording = Wording([], [], approximate=data.tobit)
+        prices = options.new_prices(self.inputs, wording.notes)
+        if demographic_change:
+            data = self.inputs.data_after(demographic_change, demographic_where, wording.notes)
+            definition.require_other_households(data)
+            wording.assumptions.append(
+                "Welfare is that of the change in prices, at the new demographics."
+            )
         asked = data._replace(log_prices=data.log_prices + np.log(prices.factor))
         definition.require_price_response(asked)
-        welfare = definition.has_utility(asked)
-        assumptions = []
+        if rebate:
+            definition.claims.require(claims.BUDGET_MOVES, "A rebate")
+        welfare = options.moves_prices and definition.has_utility(asked)
+        if options.moves_prices and (not welfare or data.tobit):
+            wording.notes.append(_APPROXIMATE if welfare else _NO_WELFARE)
         if self.inputs.options["form"] == "linear":
-            assumptions.append("In the linear form, shares do not change with the budget.")
-        observed = None
-        if self.simulators is one_index.SIMULATORS:
-            observed = definition.data.shares
-            assumptions.append("Each household starts from what it bought.")
-        if not welfare or data.tobit:
-            notes.append(_APPROXIMATE if welfare else _NO_WELFARE)
-        wording = Wording(notes, " ".join(assumptions), approximate=data.tobit)
-        change = Change(prices, observed, welfare)
-        return self._incidence(posterior, change, wording, by=by, draws=draws, seed=seed)
+            wording.assumptions.append("In the linear form, shares do not change with the budget.")
+        if given_shares and not self._can_draw_errors:
+            given_shares = False
+            wording.notes.append(_NEW_ERRORS)
+        setting = Setting(prices, data, given_shares, welfare, not demographic_change, wording)
+        return self._incidence(posterior, question, setting)
+
+    @property
+    def _can_draw_errors(self) -> bool:
+        """Whether the errors can be drawn given the observed shares."""
+        definition = self.definition
+        if definition.data.one_index is not None:
+            return definition.has_one_index
+        return definition.claims.holds(GAP_DENSITY)
+
+    def _gaps(self, draws: Draws, seed: int) -> jax.Array:
+        """Under free slopes, as [draw, zero]."""
+        flat = self.definition.claims.holds(FLAT_GAPS)
+        key = jax.random.key(seed)
+        return likelihood.draw_gaps(self.program, draws, key, self.definition.data, flat)
+
+    def with_latents(self, draws: Draws, seed: int) -> Draws:
+        if self.definition.data.one_index is not None:
+            return draws
+        return draws | {"gap": np.asarray(self._gaps(draws, seed))}
 
     def engel_curves(
         self, posterior: Draws, *, groups: int = 10, draws: int = 100, seed: int = 0
@@ -270,4 +344,4 @@ class TranslogEconomics(SurveyEconomics):
         table = labelled(means["share"], ranked.index, goods)
         table.insert(0, "observed", observed[:, 1:].ravel())
         table.insert(0, "relative_budget", np.exp(observed[:, 0]).repeat(len(goods)))
-        return with_notes(table, self.unsolved_notes(means))
+        return with_notes(ranked_on("real spending", table), self.unsolved_notes(means))

@@ -1,5 +1,6 @@
 """The questions that every model of a survey answers in the same way."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
@@ -13,6 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.counterfactual import Counterfactual
+from demandzoo.models.answers.draws import Parts
 from demandzoo.models.answers.results import (
     Draws,
     Groups,
@@ -22,33 +24,51 @@ from demandzoo.models.answers.results import (
     spaced,
     with_notes,
 )
-from demandzoo.models.common.definition import Definition
 from demandzoo.models.common.economics import Economics, Pointwise
-from demandzoo.models.common.inputs import Data
 from demandzoo.models.common.programs import Program, each_draw
-from demandzoo.models.common.surveys.households import Households, SurveyInputs
-from demandzoo.models.common.surveys.incidence import Wording, counterfactual_of
-from demandzoo.models.common.surveys.policies import Change
-from demandzoo.models.common.surveys.population import COPIES, population, simulate
+from demandzoo.models.common.surveys.definition import SurveyDefinition
+from demandzoo.models.common.surveys.inputs.households import Households
+from demandzoo.models.common.surveys.questions.contents import Contents, read_contents
+from demandzoo.models.common.surveys.questions.incidence import (
+    Incidence,
+    Wording,
+    counterfactual_of,
+)
+from demandzoo.models.common.surveys.questions.policies import Change
+from demandzoo.models.common.surveys.questions.population import COPIES, population, simulate
+from demandzoo.models.common.surveys.questions.ranking import deciles_of
+from demandzoo.models.common.surveys.questions.taxes import NewPrices, PriceOptions
 from demandzoo.models.tables.errors import DataError
+from demandzoo.models.tables.ids import Names, names_in
 from demandzoo.models.tables.table import Source
 
+_NEGLIGIBLE = 1e-4  # a share of the households
+_WIDE_PRICE_LEVELS = 0.25  # the sd of the log price index, as when many years are pooled
 
-class SurveyDefinition(Definition[Data]):
-    """A family's subclass refuses the questions that an edit of its program defeats."""
 
-    inputs: SurveyInputs[Data]
+class Question(NamedTuple):
+    """The keywords of `counterfactual` that every model of a survey has."""
 
-    def require_generating(self) -> None:
-        """Refuse unless the program can draw the outcomes that it was fitted to."""
-        raise NotImplementedError
+    prices: PriceOptions
+    rebate: bool
+    rebate_by: str | None
+    content: Contents | None
+    rank_by: str | None
+    equivalence_scale: str | None
+    by: Names | None
+    draws: int
+    seed: int
 
-    def require_other_households(self, asked: Data) -> None:
-        raise NotImplementedError
 
-    def require_derivatives(self) -> None:
-        """Refuse unless demand can be differentiated in prices and in the budget."""
-        raise NotImplementedError
+class Setting(NamedTuple):
+    """What a family adds to a `Question`."""
+
+    prices: NewPrices
+    after: object  # as in `Change`
+    given_shares: bool
+    welfare: bool
+    prices_alone: bool  # whether nothing but prices bears on welfare
+    wording: Wording
 
 
 class Simulators(NamedTuple):
@@ -102,9 +122,9 @@ class SurveyEconomics(Economics):
         return np.ones(self.observed().values.shape, bool)
 
     def unsolved_notes(self, found: Draws) -> list[str]:
-        """A note on the simulated households that were left out, if there are any."""
+        """A note on the simulated households that were left out, unless they are very few."""
         unsolved = found["unsolved"]
-        if not unsolved.any():
+        if unsolved.mean() < _NEGLIGIBLE:
             return []
         return [
             f"In {100 * (unsolved > 0).mean():.3g}% of draws, some simulated households "
@@ -155,7 +175,7 @@ class SurveyEconomics(Economics):
         posterior: Draws,
         households: Source | None = None,
         *,
-        by: str | None = None,
+        by: Names | None = None,
         each: bool = False,
         draws: int = 400,
         seed: int = 0,
@@ -165,10 +185,11 @@ class SurveyEconomics(Economics):
         They count households that enter and leave corners. Demand is added up over the fitted
         `households` or others, at each one's own prices, and within the groups of column `by`.
         With `each`, every household has its own. The column `at` says which it is.
+        `dz.as_matrix` lays the table out for a paper.
 
         Args:
             households: A table with the fitted one's columns. The default is the fitted one.
-            by: A column whose groups each get their own answer.
+            by: One or more columns, whose groups each get their own answer.
             each: Give each household's own elasticities, in place of a total's.
             draws: How many posterior draws to use.
             seed: The seed for what is simulated.
@@ -195,10 +216,10 @@ class SurveyEconomics(Economics):
         }
         at = f"total demand of {len(asked.table):,} households"
         if by is not None:
-            at += f", by {by}"
+            at += f", by {' and '.join(map(str, names_in(by)))}"
         if np.ptp(asked.weights):
             at += ", weighted"
-        table = pd.concat(parts, names=["elasticity"])
+        table = Parts(parts.values()).joined(keys=list(parts), names=["elasticity"])
         notes = [*self.unsolved_notes(found), *asked.notes, *groups.notes]
         notes += self.inputs.held_fixed()
         return with_notes(table.assign(at="each household's prices" if each else at), notes)
@@ -251,21 +272,72 @@ class SurveyEconomics(Economics):
         statistics = found["statistics"].reshape(-1, len(index))
         return with_notes(check_table(statistics, observed, index), self.unsolved_notes(found))
 
-    def _incidence(
-        self,
-        posterior: Draws,
-        change: Change,
-        wording: Wording,
-        *,
-        by: str | None,
-        draws: int,
-        seed: int,
-    ) -> Counterfactual:
+    def with_latents(self, draws: Draws, seed: int) -> Draws:
+        """The draws, with any sites that the errors behind the observed outcomes depend on."""
+        return draws
+
+    def _rebate_shares(self, question: Question, wording: Wording) -> np.ndarray | None:
         households = self.inputs.households
-        groups = households.groups(by)
-        people = population(households, np.arange(self.inputs.rows))
-        chosen = spaced(posterior, draws)
-        found = simulate(self.simulators.changes, 4, self.program, chosen, seed, people, change)
-        notes = [*self.unsolved_notes(found), *groups.notes, *self.inputs.held_fixed()]
-        wording = wording._replace(notes=notes + wording.notes)
-        return counterfactual_of(found, self.inputs, groups, wording)
+        if not isinstance(question.rebate, bool | np.bool_):
+            raise DataError(
+                f"`rebate` is {question.rebate!r}. Give True, to return all the revenue."
+            )
+        if not question.rebate:
+            if question.rebate_by is not None:
+                raise DataError("`rebate_by` says how a `rebate` is shared. Give both.")
+            return None
+        if not question.prices.has_tax:
+            raise DataError("A `rebate` returns what a `tax` or a `unit_tax` raises. Give one.")
+        if question.rebate_by is not None:
+            wording.assumptions.append(
+                f"The revenue is returned in proportion to {question.rebate_by}."
+            )
+            return households.numbers(question.rebate_by, "rebate_by", positive=True)
+        wording.assumptions.append("The revenue is returned as one sum for each household.")
+        if self.inputs.log_price_index.std() > _WIDE_PRICE_LEVELS:
+            wording.notes.append(
+                "Price levels differ widely, as between years, so an equal rebate is worth far "
+                "more to some households. For equal real sums, give a price index as `rebate_by`."
+            )
+        return np.ones(self.inputs.rows)
+
+    def _incidence(self, posterior: Draws, question: Question, setting: Setting) -> Counterfactual:
+        inputs = self.inputs
+        households = inputs.households
+        wording = setting.wording
+        groups = households.groups(question.by)
+        deciles = deciles_of(inputs, question.rank_by, question.equivalence_scale)
+        contents = read_contents(question.content, inputs, wording.notes)
+        start = "what it bought" if setting.given_shares else "new errors, not from what it bought"
+        wording.assumptions.extend(
+            [f"Each household starts from {start}.", *question.prices.basis()]
+        )
+        change = Change(
+            prices=setting.prices,
+            after=setting.after,
+            observed=self.definition.data if setting.given_shares else None,
+            rebate=self._rebate_shares(question, wording),
+            old_prices=np.exp(households.log_prices),
+            contents=contents.to_numpy(float),
+            welfare=setting.welfare,
+        )
+        people = population(households, np.arange(inputs.rows))
+        chosen = spaced(posterior, question.draws)
+        if setting.given_shares:  # so a household's interval holds the doubt about its own errors
+            people = dataclasses.replace(people, copies=1)
+            chosen = self.with_latents(chosen, question.seed)
+        work = self.simulators.changes
+        found = simulate(work, 4, self.program, chosen, question.seed, people, change)
+
+        has_tax = question.prices.has_tax
+        is_shown = {
+            "tax_revenue": True,
+            "compensating_variation": setting.welfare,
+            "equivalent_variation": setting.welfare,
+            "deadweight_loss": setting.welfare and has_tax and setting.prices_alone,
+            "paid_by_sellers": question.prices.sellers_pay,
+            "rebate": question.rebate,
+        }
+        incidence = Incidence(found, inputs, list(filter(is_shown.get, is_shown)), contents)
+        wording.notes[:0] = [*self.unsolved_notes(found), *groups.notes, *inputs.held_fixed()]
+        return counterfactual_of(incidence, groups, deciles, wording)

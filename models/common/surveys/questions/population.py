@@ -6,12 +6,13 @@ does not grow with draws × households.
 
 import math
 from collections.abc import Callable
-from dataclasses import field
+from dataclasses import field, replace
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.corners.responses import Response, of_totals
@@ -19,7 +20,7 @@ from demandzoo.kernels.layouts import STATIC
 from demandzoo.kernels.trees import Values, new_views, pytree
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.programs import Program, each_draw
-from demandzoo.models.common.surveys.households import Households
+from demandzoo.models.common.surveys.inputs.households import Households
 from demandzoo.models.tables.errors import DataError
 
 T = TypeVar("T")
@@ -42,6 +43,21 @@ class Population:
     def for_each_copy(self, work: Callable[[PRNGKeyArray], T], key: PRNGKeyArray) -> T:
         """What `work` gives for every household from one key, stacked as [household, copy, ...]."""
         return jax.vmap(work, out_axes=1)(jax.random.split(key, self.copies))
+
+    def copied(self, make: Callable[[PRNGKeyArray], T], key: PRNGKeyArray) -> Callable[..., Any]:
+        """`for_each_copy`, for any number of functions of what `make` gives, which is made once."""
+        made = jax.vmap(make)(jax.random.split(key, self.copies))
+        return lambda work: jax.vmap(work, out_axes=1)(made)
+
+    def in_fitted_clusters(self, key: PRNGKeyArray) -> "Population":
+        """Each cluster that was not fitted takes the effects of a fitted one, picked at random."""
+        structure = self.data.structure
+        if (clusters := structure.clusters) is None:
+            return self
+        picks = jax.random.randint(key, clusters.codes.shape, 0, len(clusters.sizes))
+        codes = jnp.where(clusters.codes < 0, picks[-1 - clusters.codes], clusters.codes)
+        structure = structure._replace(clusters=clusters._replace(codes=codes))
+        return replace(self, data=self.data._replace(structure=structure))
 
     def averages(self, outcomes: Values, solved: Array) -> Values:
         """Each group's weighted mean of [household, copy, ...] arrays, over the solved choices."""
@@ -76,6 +92,17 @@ def population(households: Households, codes: np.ndarray, least: int = 2) -> Pop
     )
 
 
+def _in_one_draw(
+    program: Program,
+    values: Values,
+    key: PRNGKeyArray,
+    work: Partial,
+    people: Population,
+    *rest: object,
+) -> Values:
+    return work(program, values, key, people.in_fitted_clusters(jax.random.fold_in(key, 99)), *rest)
+
+
 def simulate(
     work: Callable[..., Values],
     cells: int,
@@ -93,4 +120,5 @@ def simulate(
         raise DataError(
             f"{people.groups:,} sets of results are too many. Ask for fewer, or lower `draws`."
         )
-    return jax.device_get(each_draw(work, program, draws, jax.random.key(seed), people, *rest))
+    given = Partial(work), people, *rest
+    return jax.device_get(each_draw(_in_one_draw, program, draws, jax.random.key(seed), *given))

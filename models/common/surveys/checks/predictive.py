@@ -4,8 +4,14 @@ import numpy as np
 
 from demandzoo.models.answers.checks import Check
 from demandzoo.models.answers.results import Draws, spaced
-from demandzoo.models.common.surveys.economics import SurveyEconomics
-from demandzoo.models.common.surveys.replicates import MATTERS, Replicates, Statistic
+from demandzoo.models.common.surveys.checks.replicates import (
+    MATTERS,
+    Comparison,
+    Replicates,
+    Statistic,
+)
+from demandzoo.models.common.surveys.inputs.households import SurveyInputs
+from demandzoo.models.common.surveys.questions.economics import SurveyEconomics
 from demandzoo.models.tables.limits import LIMITS
 
 _REPLICATES = 60  # surveys that the model generates
@@ -50,6 +56,33 @@ def rates_of_zeros(
         f"expects {comparison.expected[place]:.0%}. Do not rely on who starts or stops buying."
     )
     return Check(name, not failed, figure, meaning, remedy, caution=not failed)
+
+
+def mean_shares(replicates: Replicates, inputs: SurveyInputs, remedy: str) -> Check:
+    """Whether the model reproduces the survey's mean shares, which the replicates hold."""
+
+    def compared(weights: np.ndarray | float) -> Comparison:
+        return replicates.compare(lambda shares, kept: np.average(shares, 0, weights * kept))
+
+    comparison = compared(inputs.households.weights)
+    observed = comparison.observed
+    noticeable = np.maximum(MATTERS / 2 * observed, 0.002)
+    place, failed = comparison.worst(5 * noticeable)
+    doubtful_place, doubtful = comparison.worst(noticeable)
+    figure = np.abs(observed - comparison.expected).max()
+    if not doubtful:
+        return Check("mean shares", True, figure, "The model reproduces each good's mean share.")
+    place = place if failed else doubtful_place
+    meaning = (
+        f"The mean share of {inputs.goods[place[0]]} is {observed[place]:.3f}, and the model "
+        f"expects {comparison.expected[place]:.3f}. Predictions are off by that much. "
+        "Counterfactuals start from what was bought, and so are not."
+    )
+    if not compared(1.0).worst(noticeable)[1]:
+        remedy = (
+            f"The cause is the weights. Add what they were built from to `{inputs.design.keyword}`."
+        )
+    return Check("mean shares", not failed, figure, meaning, remedy, caution=not failed)
 
 
 def _bought_together(amounts: np.ndarray, kept: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
-"""Sampling for a family with no latent variables, which can guess where its mode is."""
+"""Sampling for a model of a survey that has no gaps, and can guess where its mode is."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -12,6 +13,7 @@ from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.inference.gibbs import USE_AUTO
 from demandzoo.models.common.inference.sampling import Sampling
 from demandzoo.models.common.programs import unconstrain
+from demandzoo.models.common.surveys import cluster_coordinates as clustered
 from demandzoo.models.common.target import Target
 from demandzoo.models.tables.errors import Unsuitable
 
@@ -26,12 +28,22 @@ class FromAGuess(Sampling):
         raise NotImplementedError
 
     def untuned(self) -> Target:
-        return self.definition.on_padded(super().untuned())
+        target = self.definition.on_padded(super().untuned())
+        if not clustered.has_clusters(target):
+            return target
+        return clustered.with_effects_last(replace(target, coordinates=clustered.place_effects))
 
     def search(self, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
         target = self.untuned()
-        free = unconstrain(target.program, target.data, self.guess())
-        return target, with_rivals(target, mode_near(target, target.join(free), rng), rng)
+        guess = self.guess() | target.data.structure.guess()
+        position = target.join(unconstrain(target.program, target.data, guess))
+        size = None
+        if clustered.has_clusters(target):
+            size = clustered.parameter_count(target)
+            target, position = clustered.tuned(
+                target, position, lambda under, start: mode_near(under, start, rng, size).position
+            )
+        return target, with_rivals(target, mode_near(target, position, rng, size), rng)
 
     def preferred(self) -> list[str]:
         return ["hmc", "nuts"]
