@@ -18,7 +18,8 @@ from benchmarks.measure import Row, Settings, measured
 from benchmarks.races import PEERS, RACES, SMALL
 
 COLUMNS = ["converged", "r_hat", "compile", "warmup", "sampling", "cold", "ess", "peak_gb"]
-_EXTRAS = ["cold_spread", "rate_spread", "fit", "design", "longest_compile", "calls"]
+_EXTRAS = ["cold_spread", "rate_spread", "longest_compile", "calls"]
+_EXTRAS += ["fit", "design", "counterfactual"]
 SUITE = "suite"
 _SHORT = 30  # seconds
 

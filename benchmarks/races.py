@@ -87,6 +87,21 @@ def _fit_and_design(settings: Settings) -> Row:
     }
 
 
+def _fit_and_tax(**options: str) -> Runner:
+    """A default fit of Mexican food, with checks, and then a tax on meat."""
+
+    def run(settings: Settings) -> Row:
+        model = surveys.mexico_food(form="easi", corners="tobit", **options)
+        began = time.perf_counter()
+        fit = dz.fit(model, **settings._asdict(), progress=False)
+        fitted = time.perf_counter()
+        fit.counterfactual(tax={"s3": 0.2})
+        seconds = {"fit": fitted - began, "counterfactual": time.perf_counter() - fitted}
+        return {"converged": fit.converged, **fit.run["seconds"], **seconds}
+
+    return run
+
+
 PEERS = ("stan", "numpyro", "nuts", "blocked-nuts", "gibbs", "pyblp", "release")
 RACES: dict[str, dict[str, Runner]] = {
     "two-block": _with_stan("two-block"),
@@ -176,6 +191,9 @@ if (surveys.FOLDER / "canada-spending").is_dir():
         form: ours(lambda form=form: surveys.canada_spending(form=form), checks=True)
         for form in ("easi", "linear")
     }
+
+if (surveys.FOLDER / "mexico-food").is_dir():
+    RACES["mexico-food"] = {"auto": _fit_and_tax(), "clusters": _fit_and_tax(clusters="prices")}
 
 if surveys.TRIPS.is_file():
     RACES["recreation-kuhn-tucker"] = _in_tokyos(surveys.recreation_kuhn_tucker)

@@ -80,13 +80,11 @@ def translog(households, **options):
         priors["centred_engel"], options["degree"] = dist.Normal(0 * sds, sds), 2
     if options.get("errors") == "student":
         priors["error_freedom"] = dist.Gamma(8.0, 1.5)
-    return dz.Translog(
-        pd.DataFrame(table, columns=[*"abcpqr"]),
-        shares="a,b,c",
-        prices="p,q,r",
-        priors=priors,
-        **options,
-    )
+    table = pd.DataFrame(table, columns=[*"abcpqr"])
+    if "clusters" in options:
+        table = table.assign(village=table.index % 6, group=table.index // 5 % 2)
+        priors["centred_cluster_sd"] = dist.LogNormal(-0.7, 0.4)
+    return dz.Translog(table, shares="a,b,c", prices="p,q,r", priors=priors, **options)
 
 
 def one_index(households, **options):
@@ -114,6 +112,9 @@ def kuhn_tucker(households, **options):
         "outside_curvature": "Uniform(-0.5, 0.7)",
         "error_scale": "LogNormal(-0.5, 0.3)",
     }
+    if "clusters" in options:
+        table["village"] = pd.factorize(table["household"])[0] % 6
+        priors["centred_cluster_sd"] = "LogNormal(-1, 0.4)"
     return dz.KuhnTucker(table.drop(index=1), covariates="quality", priors=priors, **options)
 
 

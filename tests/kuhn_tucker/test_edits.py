@@ -8,7 +8,7 @@ from checks import edited
 import demandzoo as dz
 
 pytestmark = pytest.mark.usefixtures("x64")
-TASTE = "taste = typical_taste[None] + data.covariates @ effect"
+TASTE = "jnp.atleast_2d(appeal) + data.covariates @ effect"
 
 
 @pytest.fixture(scope="module")
@@ -22,7 +22,7 @@ def with_edit(trips, old, new):
 
 
 def test_a_new_prior_changes_no_answer(fit, trips, draws):
-    model = with_edit(trips, "Normal(0.0, 5.0)", "Normal(0.0, 1.0)")
+    model = with_edit(trips, "by_good(0.0), 5.0)", "by_good(0.0), 1.0)")
     pd.testing.assert_frame_equal(
         model.economics.counterfactual(draws, close="site1").total,
         fit.model.economics.counterfactual(draws, close="site1").total,

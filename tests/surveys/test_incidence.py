@@ -279,7 +279,7 @@ def test_the_command_line_takes_a_whole_policy(village_fit, ask, tmp_path):
     done = run("counterfactual", tmp_path, *words, "--rank-by", "income", "--draws", DRAWS)
     assert "Did you mean 0.2, for 20%?" in done.output
     saved = pd.read_csv(tmp_path / "counterfactual" / "total.csv", index_col=0)
-    same = ask(tax={"s2": 20}, rebate=True, pass_through=0.8, content={"s2": 3})
+    same = ask(tax=pd.Series({"s2": 20}), rebate=True, pass_through=0.8, content={"s2": 3})
     np.testing.assert_allclose(saved, same.total)
 
 

@@ -143,9 +143,10 @@ def start_for(fit):
 
 
 def test_a_prior_on_the_gaps_loses_their_direct_draws(model_with):
-    factor = f'{INTERCEPT}; gap is None or numpyro.factor("far", -jnp.maximum(gap - 1e6, 0).sum())'
+    gaps = "else price_gaps(data)"
+    factor = f'{gaps}; gap is None or numpyro.factor("far", -jnp.maximum(gap - 1e6, 0).sum())'
     for model in (
-        model_with(Edit(INTERCEPT, factor, "nuts")),
+        model_with(Edit(gaps, factor, "nuts")),
         model_with(priors={"gap": dist.Exponential(4.0)}),
     ):
         assert failing(model) == {"flat_gaps"}

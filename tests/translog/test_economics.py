@@ -20,7 +20,8 @@ def test_elasticities_add_up_and_match_a_small_price_change(fitted, kind):
     np.testing.assert_allclose(marshallian.sum(axis=1), -budget)
     np.testing.assert_allclose(table["hicksian"].unstack().sum(axis=1), 0, atol=1e-10)
     # The same draws and errors, through the corner solver alone.
-    by_good = fit.counterfactual(price_change={"s2": 1e-7}, draws=2).by_good["mean"]
+    change = fit.counterfactual(price_change={"s2": 1e-7}, given_shares=False, draws=2)
+    by_good = change.by_good["mean"]
     np.testing.assert_allclose(
         by_good["relative_quantity_change"] / 1e-7, marshallian["s2"], atol=1e-4
     )

@@ -126,7 +126,7 @@ def test_answers_match_a_simulation_of_the_edited_program(model_with, edit):
     assert_agrees(table.loc["marshallian"].xs("s2", level=1), slope(second) - now * second, now)
     assert_agrees(table.loc["budget"], now + slope(-np.ones(3)), now)
 
-    result = model.economics.counterfactual(DRAWS, tax={"s2": 0.3})
+    result = model.economics.counterfactual(DRAWS, tax={"s2": 0.3}, given_shares=False)
     taxed = np.asarray(spending(np.log(1.3) * second))
     assert_agrees(
         result.by_good.loc["relative_quantity_change"] + [1, 0, 0, 0], taxed / 1.3**second, now

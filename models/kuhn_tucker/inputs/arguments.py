@@ -54,11 +54,10 @@ def _read_offers(long: LongTable, price: str | None, budget: str) -> _Offers:
     return _Offers(prices, long.by_household(budgets, budget))
 
 
-def _averaged(long: LongTable, offers: _Offers, column: str | None) -> _Offers:
-    if column is None:
-        return offers
+def _averaged(long: LongTable, offers: _Offers, column: str) -> _Offers:
     places = pd.factorize(long.table.labels(column, "average_prices"))[0]
     codes = places * len(long.goods) + long.good
+    long.table.problems.raise_any()  # a price that is not positive has no logarithm
     log_prices = averaged_prices(np.log(offers.price), codes, column, long.table)
     return offers._replace(price=np.exp(log_prices))
 
@@ -175,9 +174,10 @@ class KuhnTuckerInputs(SurveyInputs[Purchases]):
         self._long = long = LongTable.of(table, household, good)
         offers = _read_offers(long, price, budget)
         bought = _read_quantities(long, quantity, offers, budget)
-        averaged = _averaged(long, offers, average_prices)
-        bought = bought * (offers.price / averaged.price)
-        offers = averaged
+        if average_prices is not None:
+            spending = bought * offers.price
+            offers = _averaged(long, offers, average_prices)
+            bought = spending / offers.price
         survey_weights = long.by_household(read_weights(table, weights), weights or "")
         self.design, matrix = Design.learn(covariates, "covariates", table, intercept=True)
         self.terms = self.design.names[1:]

@@ -1,13 +1,13 @@
 """What taxes and changes of price do to the price that each household pays, and who gets it."""
 
-import numbers
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from demandzoo.models.common.surveys.inputs.households import SurveyInputs
 from demandzoo.models.tables.errors import DataError, first_few
-from demandzoo.models.tables.ids import Amounts, amounts_by, rates_by
+from demandzoo.models.tables.ids import Amounts, amounts_by, is_by_id, rates_by
 
 _MOST_PASSED_ON = 3  # of a tax
 
@@ -34,6 +34,10 @@ class NewPrices(NamedTuple):
     from_sellers: np.ndarray  # the fall in the sellers' price, as a share of the new price
 
 
+def _is_given(amounts: Amounts | None) -> bool:
+    return not amounts.empty if isinstance(amounts, pd.Series) else bool(amounts)
+
+
 class PriceOptions(NamedTuple):
     """The keywords of `counterfactual` that move prices."""
 
@@ -46,11 +50,11 @@ class PriceOptions(NamedTuple):
 
     @property
     def has_tax(self) -> bool:
-        return bool(self.tax or self.unit_tax)
+        return _is_given(self.tax) or _is_given(self.unit_tax)
 
     @property
     def moves_prices(self) -> bool:
-        return self.has_tax or bool(self.price_change)
+        return self.has_tax or _is_given(self.price_change)
 
     def _passed_on(self, inputs: SurveyInputs, notes: list[str]) -> np.ndarray:
         passed = amounts_by(self.pass_through, inputs.goods, "pass_through", notes, default=1.0)
@@ -95,12 +99,13 @@ class PriceOptions(NamedTuple):
 
     @property
     def sellers_pay(self) -> bool:
-        return not (isinstance(self.pass_through, numbers.Real) and self.pass_through == 1)
+        """The command line gives even one number as text."""
+        return is_by_id(self.pass_through) or pd.to_numeric(self.pass_through) != 1
 
     def basis(self) -> list[str]:
         """Sentences on what the totals mean."""
         sentences = []
-        if self.existing_tax or self.existing_unit_tax:
+        if _is_given(self.existing_tax) or _is_given(self.existing_unit_tax):
             sentences.append("Tax revenue is the change in what all the taxes raise.")
         if self.sellers_pay:
             sentences.append(
