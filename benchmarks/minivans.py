@@ -103,3 +103,37 @@ def pyblp_results(**changes: Any) -> Any:
     return problem.solve(
         np.diag(np.pad(PUBLISHED["taste_sd"], (0, 5))), shifts, **settings | changes
     )
+
+
+def _in_1984() -> pd.DataFrame:
+    """The year in which the minivan came out. `households` are thousands, and so are prices."""
+    return tables()[0].query("market_ids == 1984")
+
+
+def gain(fit: dz.Fit) -> pd.Series:
+    """What the minivans were worth to consumers, in millions of dollars, once rivals reprice."""
+    cars = _in_1984()
+    result = fit.counterfactual(remove=list(cars.index[cars["mi"] == 1]), markets=[1984])
+    return -dz.draws(result.total.loc["consumer_surplus_change"]) * cars["households"].iloc[0]
+
+
+def pyblp_gain(results: Any) -> float:
+    """The same, from pyblp."""
+    import pyblp
+
+    cars = _in_1984()
+    kept = cars[cars["mi"] == 0]
+    demand, varying, _ = results.problem.product_formulations
+    without = pyblp.Simulation(
+        (demand, varying),
+        kept,
+        results.beta,
+        results.sigma,
+        results.pi,
+        agent_formulation=results.problem.agent_formulation,
+        agent_data=tables()[1].query("market_ids == 1984"),
+        xi=results.xi[kept.index],
+    ).replace_endogenous(results.compute_costs()[kept.index], kept["prices"])
+    change = results.compute_consumer_surpluses(market_id=1984)
+    change -= without.compute_consumer_surpluses()
+    return float(change.item() * cars["households"].iloc[0])
