@@ -32,7 +32,7 @@ nav:
   - choosing.md
   - Walk-throughs: [water.md, tax.md, recreation.md, merger.md]
   - checks.md
-  - Models: [block-rate.md, block-rate-panel.md, rate-study.md, translog.md, kuhn-tucker.md, market.md, market-evidence.md]
+  - Models: [block-rate.md, block-rate-panel.md, rate-study.md, translog.md, kuhn-tucker.md, incidence.md, market.md, market-evidence.md]
   - Using it: [input-files.md, fitting.md, priors.md, pipelines.md, benchmarks.md, gpu.md, coming-from.md, adding-a-model.md]
   - Evidence: [evidence.md, performance.md, departures.md]
   - Reference: [api.md, reference.md, notation.md]
