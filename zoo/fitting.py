@@ -8,12 +8,13 @@ from demandzoo import fits
 from demandzoo.models.answers.folders import require_writable
 from demandzoo.models.common.model import Model
 from demandzoo.models.tables.errors import DataError, one_of, whole_number
+from demandzoo.models.tables.limits import require_seed, within
 from demandzoo.results.fit import Fit
 from demandzoo.results.saving import Record, Saved
 from demandzoo.run import checkpoints, devices
 from demandzoo.run.until_converged import carry_on
 
-_LEAST = {"chains": 1, "draws": 4, "warmup": 0, "thin": 1, "max_draws": 4, "seed": 0}
+_LEAST = {"chains": 1, "draws": 4, "warmup": 0, "thin": 1, "max_draws": 4}
 
 
 class Options(TypedDict, total=False):
@@ -98,6 +99,10 @@ def require_valid(options: Record) -> None:
     for name, least in _LEAST.items():
         if options[name] is not None or name not in ("draws", "warmup"):
             whole_number(name, options[name], least)
+    require_seed(options["seed"])
+    within("chains", options["chains"], "`chains`", "Run fewer, with more draws in each.")
+    steps = int(options["warmup"] or 0) + int(options["thin"]) * int(options["draws"] or 1000)
+    within("steps in a chain", steps, "The run", "Lower `draws`, `thin` or `warmup`.")
     one_of("chain_method", options["chain_method"], devices.METHODS)
 
 

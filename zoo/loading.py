@@ -107,11 +107,12 @@ def _require_same(
 def _under_earlier_rules(saved: saving.Saved) -> saving.Saved:
     """Mark the tables, and add a warning wherever the current rules would read them otherwise."""
     record = saved.record
-    if record["table_rules"] != FIRST_RULES and "tariffs" not in saved.tables:
-        return saved  # only the reading of tariffs has changed since
     warnings = list(saved.record["warnings"])
     marked = EARLIER_FRAMES[record["table_rules"]]
     tables: dict[str, pd.DataFrame] = {name: marked(x) for name, x in saved.tables.items()}
+    may_differ = "tariffs" in tables or record["options"].get("where")
+    if record["table_rules"] != FIRST_RULES and not may_differ:
+        return saved._replace(tables=tables)
     # A fit whose model cannot be built still opens. Its questions say what is wrong.
     with contextlib.suppress(ValueError, LookupError, TypeError, AttributeError):
         found = inputs_class(record["model"])(**tables, **_model_options(record)).warnings

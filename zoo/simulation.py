@@ -7,7 +7,8 @@ import numpy as np
 
 from demandzoo.kernels.cores import numerics
 from demandzoo.models.common.designs import Simulation
-from demandzoo.models.tables.errors import DataError, whole_number
+from demandzoo.models.tables.errors import DataError, suggestion, whole_number
+from demandzoo.models.tables.limits import within
 from demandzoo.registry import design_function
 
 
@@ -29,10 +30,14 @@ def simulate(design: str, *, seed: int = 0, **sizes: Any) -> Simulation:
     known = dict(list(inspect.signature(function).parameters.items())[1:])
     for name, value in sizes.items():
         if name not in known:
-            raise DataError(f"The design '{design}' has no `{name}`. It has: {', '.join(known)}.")
+            raise DataError(
+                f"The design '{design}' has no `{name}`.{suggestion(name, known)} It has: "
+                f"{', '.join(known)}."
+            )
         if known[name].annotation is int or (
             value is not None and known[name].annotation == int | None
         ):
             whole_number(name, value, 1)
+            within("rows", value, f"`{name}`", "Give fewer.")
     with numerics():
         return function(np.random.default_rng(seed), **sizes)

@@ -117,7 +117,7 @@ def with_notes(table: pd.DataFrame, notes: Iterable[str]) -> pd.DataFrame:
     A table does not print its attrs, so each note is also a Python warning.
     """
     if distinct := list(dict.fromkeys(notes)):
-        table.attrs["warnings"] = distinct
+        table.attrs["warnings"] = [*distinct, *table.attrs.get("warnings", ())]
     for note in distinct:
         warnings.warn(note, stacklevel=4)  # past the question and the fit, to their caller
     return table

@@ -1,5 +1,6 @@
 """A model's tables, read and checked. Nothing here loads JAX, so `demandzoo check` is quick."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Generic, TypeVar
@@ -7,8 +8,10 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
+from demandzoo.models.answers.checks import Check
 from demandzoo.models.answers.pages import notice_lines
 from demandzoo.models.answers.results import Draws
+from demandzoo.models.common.screens.findings import Screens, run_screens
 
 Data = TypeVar("Data")
 Program = Callable[[Any], None]
@@ -54,8 +57,21 @@ class Inputs(Generic[Data]):
         """The data, in a few lines."""
         return f"A {self.name} model."
 
+    def screens(self) -> Screens:
+        """What to look for in the tables, by name."""
+        return {}
+
+    @functools.cached_property
+    def screened(self) -> list[Check]:
+        return run_screens(self.screens())
+
+    @property
+    def all_warnings(self) -> list[str]:
+        """What the screens found, and then the notes from reading the tables."""
+        return [*(check.warning for check in self.screened if check.warning), *self.warnings]
+
     def __repr__(self) -> str:
-        return "\n".join([self.describe(), *notice_lines(self.warnings)])
+        return "\n".join([self.describe(), *notice_lines(self.all_warnings)])
 
     def site_axes(self, name: str, shape: tuple[int, ...]) -> Axes:
         axes = self.axes.get(name, {})

@@ -1,6 +1,7 @@
 """`dz.Model`: the parts that a model holds, and what it offers to a JAX pipeline."""
 
 import functools
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Concatenate, NamedTuple, ParamSpec, Protocol
 
@@ -24,7 +25,7 @@ from demandzoo.models.common.inference.gibbs import GibbsStep
 from demandzoo.models.common.inference.kernel import Kernel, known_to_equal
 from demandzoo.models.common.inference.sampling import Sampling
 from demandzoo.models.common.inputs import Inputs, Priors, Program
-from demandzoo.models.tables.errors import DataError
+from demandzoo.models.tables.errors import DataError, require_arguments
 
 P = ParamSpec("P")
 
@@ -78,9 +79,13 @@ class Model:
         self.economics = parts.economics(self.definition)
         self.checks = parts.checks(self.sampling, self.economics)
         self.program = self.definition.program
-        self.warnings = inputs.warnings
         self.tables = inputs.tables
         self.options = inputs.options
+
+    @functools.cached_property
+    def warnings(self) -> list[str]:
+        """Faults that the screens found in the tables, and notes on how those were read."""
+        return self.inputs.all_warnings
 
     @property
     def data(self) -> Any:
@@ -192,6 +197,7 @@ def reading(inputs: Callable[P, Inputs]) -> Callable[Concatenate[Model, P], None
 
     @functools.wraps(inputs.__init__)
     def __init__(self: Model, /, *args: P.args, **keywords: P.kwargs) -> None:
+        require_arguments(type(self).__name__, inspect.signature(inputs), args, keywords)
         self._assemble(inputs(*args, **keywords))
 
     return __init__

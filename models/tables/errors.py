@@ -1,7 +1,8 @@
 """Collecting and wording the problems in bad input."""
 
 import difflib
-from collections.abc import Iterable, Sequence
+import inspect
+from collections.abc import Iterable, Mapping, Sequence
 
 from demandzoo.kernels.errors import DataError as DataError
 
@@ -53,6 +54,27 @@ def whole_number(keyword: str, value: object, least: int) -> None:
     """Refuse an option unless it is an integer, and at least `least`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise DataError(f"`{keyword}` is {value!r}. Give a whole number, {least} or more.")
+
+
+class WrongArguments(DataError, TypeError):
+    """It is also the error that Python would raise, which a caller may be catching."""
+
+
+def require_arguments(
+    name: str, signature: inspect.Signature, args: Sequence[object], keywords: Mapping[str, object]
+) -> None:
+    """Refuse a call that does not fit the signature. `name` is what the user called."""
+    try:
+        signature.bind(*args, **keywords)
+    except TypeError as error:
+        known = list(signature.parameters)
+        problems = [
+            f"{name} has no keyword `{keyword}`.{suggestion(keyword, known)} It takes: "
+            f"{', '.join(known)}."
+            for keyword in keywords
+            if keyword not in known
+        ]
+        raise WrongArguments(*problems or [f"{name}: {error}. See its help()."]) from None
 
 
 class Unsuitable(DataError):

@@ -5,10 +5,11 @@ import functools
 import operator
 import re
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import pandas as pd
 
+from demandzoo.models.tables.comparisons import Compared, Constant, Form
 from demandzoo.models.tables.errors import DataError
 from demandzoo.models.tables.files.cells import best_numbers
 
@@ -50,12 +51,14 @@ def _comparable(sides: list[Operand]) -> list[Operand]:
     ]
 
 
-def parse(text: str) -> tuple[ast.expr, dict[str, str]]:
-    """Parse an expression in which `back ticks` quote a name.
+class Parsed(NamedTuple):
+    tree: ast.expr  # it has a stand-in for each quoted name
+    names: dict[str, str]  # the real name of each stand-in
+    text: str  # that which the tree's positions refer to
 
-    Returns the syntax tree, which has a stand-in for each quoted name, and the real name of each
-    stand-in.
-    """
+
+def parse(text: str) -> Parsed:
+    """Parse an expression in which `back ticks` quote a name."""
     names: dict[str, str] = {}
     prefix = "quoted_name_"
     while prefix in text:
@@ -68,53 +71,92 @@ def parse(text: str) -> tuple[ast.expr, dict[str, str]]:
         names[stand_in] = match[1]
         return f" {stand_in} "
 
-    return ast.parse(_TOKENS.sub(replace, text).strip(), mode="eval").body, names
+    replaced = _TOKENS.sub(replace, text).strip()
+    return Parsed(ast.parse(replaced, mode="eval").body, names, replaced)
 
 
-def matching_rows(
-    column_of: Callable[[str], pd.Series], where: str, place: str, key: Callable[[str], str]
-) -> pd.Series:
-    """For each row, whether it passes a filter.
+class Columns(NamedTuple):
+    """How a filter reads the names and the constants in it."""
 
-    Args:
-        column_of: Gives the column of a name that the filter uses.
-        where: The filter.
-        place: The table's name, for messages.
-        key: Two texts are equal when this gives the same result for both.
-    """
-    remedy = "Write comparisons joined by `and` or `or`, as in \"kind == 'house' and use > 0\"."
+    cells: Callable[[str], pd.Series]
+    key: Callable[[str], str]  # two texts are equal when this gives the same result for both
+    compared: Callable[[str], Compared] | None  # None under the earlier rules, which compare text
 
-    def as_key(cell: Operand) -> Operand:
-        return key(cell) if isinstance(cell, str) else cell
 
-    def value(node: ast.expr) -> Operand:
+class _Filter:
+    def __init__(self, text: str, columns: Columns) -> None:
+        self.tree, self._names, parsed = parse(text)
+        self._lines = parsed.encode().splitlines()
+        self._columns = columns
+
+    def _as_key(self, cell: Operand) -> Operand:
+        return self._columns.key(cell) if isinstance(cell, str) else cell
+
+    def value(self, node: ast.expr) -> Operand:
         match node:
             case ast.Constant(value=constant):
-                return as_key(constant)
+                return self._as_key(constant)
             case ast.Name(id=name):
-                cells = column_of(names.get(name, name))
-                return cells if cells.dtype.kind != "O" else cells.astype(object).map(as_key)
+                cells = self._columns.cells(self._names.get(name, name))
+                return cells if cells.dtype.kind != "O" else cells.astype(object).map(self._as_key)
             case ast.List(elts=items) | ast.Tuple(elts=items):
-                return [value(item) for item in items]
+                return [self.value(item) for item in items]
             case ast.UnaryOp(op=op, operand=operand):
-                return _OPERATORS[type(op)](value(operand))
+                return _OPERATORS[type(op)](self.value(operand))
             case ast.BinOp(left=left, op=op, right=right):
                 # Adding 0.0 refuses text and lists, which `*` would otherwise repeat.
-                numbers = [operator.add(value(side), 0.0) for side in (left, right)]
+                numbers = [operator.add(self.value(side), 0.0) for side in (left, right)]
                 return _OPERATORS[type(op)](*numbers)
             case ast.BoolOp(op=op, values=items):
-                return functools.reduce(_OPERATORS[type(op)], map(value, items))
+                return functools.reduce(_OPERATORS[type(op)], map(self.value, items))
             case ast.Compare(left=left, ops=ops, comparators=others):
-                sides = _comparable([value(side) for side in (left, *others)])
-                tests = (_OPERATORS[type(op)](*sides[i : i + 2]) for i, op in enumerate(ops))
+                tests = map(self._test, ops, (left, *others), others)
                 return functools.reduce(operator.and_, tests)
             case ast.Call(func=ast.Attribute(value=column, attr=method), args=[], keywords=[]):
-                return _METHODS[method](value(column))
+                return _METHODS[method](self.value(column))
         raise SyntaxError
 
+    def _constant(self, node: ast.expr) -> Constant:
+        source = self._lines[node.lineno - 1][node.col_offset : node.end_col_offset].decode()
+        value = node.value if isinstance(node, ast.Constant) else self.value(node)
+        if not isinstance(value, str | int | float):
+            raise SyntaxError
+        return Constant(value, source)
+
+    def _test(self, op: ast.cmpop, left: ast.expr, right: ast.expr) -> Operand:
+        test = _OPERATORS[type(op)]
+        named, other = (left, right) if isinstance(left, ast.Name) else (right, left)
+        is_constant = not any(isinstance(node, ast.Name) for node in ast.walk(other))
+        if not (self._columns.compared and isinstance(named, ast.Name) and is_constant):
+            return test(*_comparable([self.value(left), self.value(right)]))
+        column = self._columns.compared(self._names.get(named.id, named.id))
+        if isinstance(op, ast.In | ast.NotIn):
+            found = self._is_among(column, right)
+            return found if isinstance(op, ast.In) else ~found
+        is_ordering = not isinstance(op, ast.Eq | ast.NotEq)
+        form, constant = column.reading_of(self._constant(other), is_ordering)
+        sides = [column.as_form(form), constant]
+        return test(*sides) if named is left else test(*reversed(sides))
+
+    def _is_among(self, column: Compared, listed: ast.expr) -> pd.Series:
+        if not isinstance(listed, ast.List | ast.Tuple):
+            raise SyntaxError
+        by_form: dict[Form, list[object]] = {}
+        for item in listed.elts:
+            form, constant = column.reading_of(self._constant(item), is_ordering=False)
+            by_form.setdefault(form, []).append(constant)
+        found = pd.Series(False, column.cells.index)
+        for form, constants in by_form.items():
+            found |= column.as_form(form).isin(constants)
+        return found
+
+
+def matching_rows(columns: Columns, where: str, place: str) -> pd.Series:
+    """For each row, whether it passes the filter `where`. `place` names the table."""
+    remedy = "Write comparisons joined by `and` or `or`, as in \"kind == 'house' and use > 0\"."
     try:
-        tree, names = parse(where)
-        keep = value(tree)
+        parsed = _Filter(where, columns)
+        keep = parsed.value(parsed.tree)
     except DataError:
         raise
     except (
@@ -125,6 +167,7 @@ def matching_rows(
         AttributeError,
         ArithmeticError,
         RecursionError,
+        MemoryError,  # Python's parser raises it for deep nesting
     ):
         raise DataError(f"{place}: `where` cannot be read: {where!r}. {remedy}") from None
     if not isinstance(keep, pd.Series) or not pd.api.types.is_bool_dtype(keep):

@@ -14,9 +14,12 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from demandzoo.models.tables.expressions import parse
+from demandzoo.models.tables.limits import LIMITS
 
 _MATHS = {name: getattr(np, name) for name in ("log", "log10", "log1p", "exp", "sqrt", "abs")}
 _STATEFUL = ("center", "scale", "standardize", "poly", "bs")  # they learn from the fitted table
+_SIZES = ("df", "knots", "degree")
+_BASES = {"bs": _SIZES, "poly": ("degree",)}  # with the arguments that follow the column
 FUNCTIONS = _MATHS | {name: TRANSFORMS[name] for name in ("C", "I", *_STATEFUL)}
 _CALLS = FUNCTIONS | {f"np.{name}": function for name, function in _MATHS.items()}
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -56,9 +59,22 @@ class Expression:
     """
 
     def __init__(self, text: str) -> None:
-        self._tree, self._quoted_names = parse(text)
+        self._tree, self._quoted_names, _ = parse(text)
         self._states: dict[ast.Call, dict[str, Any]] = {}
         self.columns = self._checked_columns(self._tree)
+
+    @property
+    def width(self) -> int:
+        """About how many columns its splines and polynomials make."""
+        calls = [x for x in ast.walk(self._tree) if isinstance(x, ast.Call)]
+        sizes = [
+            len(part.elts) if isinstance(part, ast.List | ast.Tuple) else part.value
+            for call in calls
+            if ast.unparse(call.func) in _BASES
+            for part in (*call.args[1:2], *(x.value for x in call.keywords if x.arg in _SIZES))
+            if isinstance(part, ast.List | ast.Tuple | ast.Constant)
+        ]
+        return max([1, *(size for size in sizes if isinstance(size, int))])
 
     def evaluate(self, frame: pd.DataFrame) -> Any:
         """The factor's values. `frame` has all of `columns`."""
@@ -101,7 +117,10 @@ class Expression:
             case ast.UnaryOp(op=op, operand=operand):
                 return _OPERATORS[type(op)](self._value(operand, frame))
             case ast.BinOp(left=left, op=op, right=right):
-                return _OPERATORS[type(op)](self._value(left, frame), self._value(right, frame))
+                sides = [self._value(side, frame) for side in (left, right)]
+                if not isinstance(op, ast.Add) and any(map(_holds_text, sides)):
+                    raise TypeError("text cannot be used in arithmetic")  # `*` would repeat it
+                return _OPERATORS[type(op)](*sides)
             case ast.Compare():
                 return self._comparison(node, frame)
             case ast.Call():
@@ -120,9 +139,23 @@ class Expression:
         name = ast.unparse(node.func)
         arguments = [self._value(argument, frame) for argument in node.args]
         keywords = {str(each.arg): self._value(each.value, frame) for each in node.keywords}
+        if name in _BASES:
+            _require_small(dict(zip(_BASES[name], arguments[1:], strict=False)) | keywords)
         if name in _STATEFUL:
             keywords["_state"] = self._states.setdefault(node, {})
         return _CALLS[name](*arguments, **keywords)
+
+
+def _holds_text(value: Any) -> bool:
+    return isinstance(value, str | bytes) or (
+        isinstance(value, pd.Series) and value.dtype.kind == "O"
+    )
+
+
+def _require_small(settings: dict[str, Any]) -> None:
+    for name, limit in (("df", "columns in a spline"), ("degree", "degrees of a polynomial")):
+        if not (settings.get(name) is None or settings[name] <= LIMITS[limit]):
+            raise ValueError(f"the limit is {LIMITS[limit]} {limit}")
 
 
 def _is_allowed_call(node: ast.Call) -> bool:

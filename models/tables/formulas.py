@@ -10,17 +10,21 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos import tokenize
-from formulaic.parser.types import Factor, Term, Token
+from formulaic.parser.types import ASTNode, Factor, Term, Token
 
 from demandzoo.models.tables.errors import DataError, first_few
 from demandzoo.models.tables.factors import FUNCTIONS, Expression
 from demandzoo.models.tables.files.cells import (
+    LATER_BLANKS,
     MISSING,
     MISSING_NUMBER,
+    are_numbered,
     best_numbers,
     folded,
     is_identifier,
+    is_number,
     tidy,
 )
 from demandzoo.models.tables.limits import require_memory, within
@@ -38,12 +42,33 @@ def _has_code_on_left(text: str) -> bool:
     return False
 
 
+def _most_terms(node: ASTNode | Token | None) -> float:
+    """How many terms a formula can have, from its grammar alone. Expanding it may take for ever."""
+    if not isinstance(node, ASTNode):
+        return 1
+    sizes = [min(_most_terms(argument), 1e12) for argument in node.args]
+    match node.operator.symbol, sizes:
+        case ":", _:
+            return math.prod(sizes)
+        case "*", [left, right]:
+            return left + right + left * right
+        case "**" | "^", [size, _]:
+            # formulaic lists every ordered product, and then drops the repeats.
+            power = min(int(str(node.args[1])), 20) if str(node.args[1]).isdecimal() else 1
+            distinct = sum(math.comb(int(size), k + 1) for k in range(power))
+            return max(distinct, max(size, 2) ** power / 50)
+        case _:
+            return sum(sizes)
+
+
 class _Formula:
     """A formula's terms. formulaic parses their grammar, and is never asked to evaluate code."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, keyword: str) -> None:
         if _has_code_on_left(text):
             raise SyntaxError
+        size = int(_most_terms(DefaultFormulaParser().get_ast(text)))
+        within("terms in a formula", size, f"`{keyword}`", "Name only the products that you need.")
         self.terms: list[Term] = list(formulaic.Formula(text))
         self._factors = [factor for term in self.terms for factor in term.factors]
         self._expressions = {
@@ -61,6 +86,15 @@ class _Formula:
             elif factor.eval_method is Factor.EvalMethod.LOOKUP:
                 columns.append(factor.expr)
         return columns
+
+    def width_of(self, factor: Factor) -> int:
+        """How many columns a factor makes, apart from any categories that it reads."""
+        return self._expressions[factor.expr].width if factor.expr in self._expressions else 1
+
+    @property
+    def categorical(self) -> list[str]:
+        """The columns that `C` makes categories of."""
+        return self.columns_read(x for x in self._factors if x.expr.startswith("C("))
 
     def of_lookups(self) -> formulaic.Formula:
         """The same terms, in which each expression is only a name to look up in `values`."""
@@ -85,7 +119,9 @@ class _Formula:
 
 def _parsed(text: str, keyword: str) -> _Formula:
     try:
-        return _Formula(tidy(text))
+        return _Formula(tidy(text), keyword)
+    except DataError:
+        raise
     except (
         FormulaicError,
         SyntaxError,
@@ -153,6 +189,11 @@ class Design:
         return self.formula.columns
 
     @property
+    def numeric_columns(self) -> list[str]:
+        """Those that it does not ask to be taken as categories."""
+        return [name for name in self.columns if name not in self.formula.categorical]
+
+    @property
     def terms(self) -> dict[str, set[str]]:
         """The columns that each term reads."""
         return {
@@ -198,37 +239,57 @@ class Design:
         def width(factor: Factor) -> int:
             columns = [frame[name] for name in self.formula.columns_read([factor])]
             coded = [x for x in columns if factor.expr.startswith("C(") or x.dtype.kind == "O"]
-            return math.prod(x.nunique() for x in coded)
+            return math.prod(x.nunique() for x in coded) * self.formula.width_of(factor)
 
         terms = sum(math.prod(map(width, term.factors)) for term in self.formula.terms)
-        remedy = f"Drop from `{self.keyword}` any column with a category for nearly every row."
+        remedy = (
+            f"Drop from `{self.keyword}` any column with a category for nearly every row, and give "
+            "any spline a small `df`."
+        )
         within("terms in a formula", terms, table.name, remedy)
         require_memory(6 * terms * len(table), f"`{self.keyword}`", remedy)
 
-    @staticmethod
-    def _column(table: Table, column: str) -> np.ndarray | pd.api.extensions.ExtensionArray:
+    def _column(self, table: Table, column: str) -> np.ndarray | pd.api.extensions.ExtensionArray:
         """A column as numbers if it holds numbers, and otherwise as categories."""
+        table = table.with_na_as_a_name(column)
         cells = table[column]
         table.complete(column)
+        asks_for_categories = column in self.formula.categorical
         if isinstance(cells.dtype, pd.CategoricalDtype):
-            return table.categories(column).cat.remove_unused_categories().array
+            categories = table.categories(column).cat.remove_unused_categories()
+            if not asks_for_categories:
+                self._note_numbers_as_categories(table, column, list(categories.cat.categories))
+            return categories.array
         if pd.api.types.is_numeric_dtype(cells):
             return cells.to_numpy()
         values = best_numbers(cells)
         present = cells.notna().to_numpy()
         numeric = np.isfinite(values)
-        holds_ids = is_identifier(list(map(str, cells.unique())))
+        texts = list(map(str, cells.unique()))
+        holds_ids = is_identifier(texts)
+        holds_ids |= asks_for_categories and table.has_current_rules and are_numbered(texts)
         if table.in_doubt(column) or (numeric.all() and not holds_ids):
             return values if (values % 1).any() else values.astype(int)
         # One stray word would turn a column of numbers into categories.
         words = cells[~numeric & present]
-        words_are_blanks = len(words) > 0 and all(
-            folded(word) in MISSING | MISSING_NUMBER for word in words.unique()
-        )
+        blanks = (MISSING | MISSING_NUMBER) - (set() if table.has_current_rules else LATER_BLANKS)
+        words_are_blanks = len(words) > 0 and set(map(folded, words.unique())) <= blanks
         mostly_numbers = cells[numeric].nunique() > max(10, words.nunique())
         if numeric.any() and not holds_ids and (words_are_blanks or mostly_numbers):
             table.refuse(~numeric & present, column, "text among numbers", "Write a number there.")
+        if not (asks_for_categories or holds_ids):
+            self._note_numbers_as_categories(table, column, list(cells.dropna().unique()))
         return pd.Series(table.labels(column), dtype=object).array
+
+    def _note_numbers_as_categories(self, table: Table, column: str, levels: list[object]) -> None:
+        """A few words, such as a label on one code, make categories of a column of numbers."""
+        words = [repr(level) for level in levels if not is_number(level)]
+        if 0 < len(words) < len(levels) / 2 and not self.names:
+            table.note(
+                f"{table.name}: '{column}' holds numbers and also {first_few(words, 3)}, so "
+                f"`{self.keyword}` takes it as {len(levels):,} categories. For one slope, write "
+                f"numbers there. For categories, write C({column})."
+            )
 
 
 def refuse_collinear(matrix: np.ndarray, names: list[str], keyword: str, table: Table) -> None:

@@ -8,7 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from demandzoo.models.tables.errors import DataError, first_few, suggestion
-from demandzoo.models.tables.files.cells import date_text, id_key, tidy
+from demandzoo.models.tables.files.cells import id_key, tidy
+from demandzoo.models.tables.files.dates import date_text
 
 Names = str | Sequence[str]
 Amounts = str | Mapping[str, float] | Mapping[int, float]

@@ -11,11 +11,16 @@ LIMITS = {
     "rows": 20_000_000,
     "columns": 10_000,
     "terms in a formula": 2_000,
+    "columns in a spline": 200,
+    "degrees of a polynomial": 30,
     "blocks in a tariff": 100,
     "goods": 200,
     "goods with free slopes": 60,
     "nodes": 1_001,
     "products in a market": 3_000,
+    "consumers in a market": 1_000_000,
+    "chains": 65_536,
+    "steps in a chain": 1_000_000_000,
     "bytes of YAML": 2_000_000,
     "levels of YAML nesting": 30,
     "YAML aliases": 1_000,
@@ -30,6 +35,12 @@ def within(limit: str, count: int, place: object, remedy: str) -> None:
         )
 
 
+def require_seed(seed: int, least: int = 0) -> None:
+    whole_number("seed", seed, least)
+    if seed >= 2**63:
+        raise DataError(f"`seed` is {seed}. Give a whole number below 2**63.")
+
+
 def require_nodes(nodes: int | None, has_quadrature: bool) -> None:
     """Refuse a number of quadrature nodes that is out of range, or that would be ignored."""
     if nodes is None:
@@ -41,12 +52,17 @@ def require_nodes(nodes: int | None, has_quadrature: bool) -> None:
 
 
 def memory() -> float:
-    """The machine's memory in bytes, or the container's if that is less."""
+    """The machine's memory in bytes, or the cap on this container or process if that is less."""
     found = [float("inf")]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         found.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     with contextlib.suppress(ValueError, OSError):
         found.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with contextlib.suppress(ImportError):  # Windows has no such module
+        import resource
+
+        cap = resource.getrlimit(resource.RLIMIT_AS)[0]
+        found += [cap] if cap > 0 else []
     return min(found)
 
 

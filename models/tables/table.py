@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -10,17 +10,23 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from demandzoo.models.tables.comparisons import Compared
 from demandzoo.models.tables.errors import DataError, Problems, Routine, first_few, suggestion
-from demandzoo.models.tables.expressions import matching_rows
+from demandzoo.models.tables.expressions import Columns, matching_rows
+from demandzoo.models.tables.files import written
 from demandzoo.models.tables.files.cells import (
+    MERGED,
+    NO_SAVED_VALUE,
     best_numbers,
     doubt,
     folded,
     id_key,
-    iso_dates,
+    is_missing_code,
 )
+from demandzoo.models.tables.files.dates import is_month, iso_dates, serial_days
 from demandzoo.models.tables.files.reading import read_file
 from demandzoo.models.tables.files.rules import (
+    SECOND_RULES,
     FirstRulesProblems,
     SecondRulesFrame,
     SecondRulesProblems,
@@ -32,11 +38,28 @@ from demandzoo.models.tables.ids import as_label, note_spellings
 from demandzoo.models.tables.limits import within
 
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
-_TIME = r"[T ]\d{1,2}:\d\d.*$"
+_TIME = r"(?:[T ]|(?<=\d{4}):)\d{1,2}:\d\d.*$"
+_YEARS = (1800, 2200)  # a date beyond them, such as 9999-12-31, stands for none
+_ERRORS = {
+    NO_SAVED_VALUE: (
+        "this is a formula with no saved value",
+        "Open the workbook in a spreadsheet and save it, so that its formulas are worked out.",
+    ),
+    MERGED: ("this cell is merged with the number on its left", "Give it a value of its own."),
+}
 
 
 def _header_key(name: object) -> str:
     return folded(name).replace(" ", "_")
+
+
+def _shortened(cell: object) -> str:
+    return f"{cell:.7g}" if isinstance(cell, float) and len(str(cell)) > 12 else str(cell)[:40]
+
+
+def _stamps(texts: list[str]) -> pd.Series:
+    iso = pd.Series(iso_dates(texts, None) or texts, dtype=object)
+    return pd.to_datetime(iso, format="ISO8601", errors="coerce", utc=True)
 
 
 @dataclass(frozen=True)
@@ -69,14 +92,17 @@ class Table:
         if isinstance(source, str | os.PathLike):
             frame, lines = read_file(source, problems.notes)
             name = os.fspath(source)
+            kept = frame.attrs
         elif isinstance(source, pd.DataFrame | dict | np.ndarray):
             frame = pd.DataFrame(source).rename(columns=str).copy()
             name = f"the {role} table"
-            problems.notes += getattr(source, "attrs", {}).get("notes", [])
+            kept = getattr(source, "attrs", {})
+            problems.notes += kept.get("notes", [])
         else:
             raise DataError(f"`{role}` is {type(source).__name__}. Give a DataFrame or a path.")
         if isinstance(problems, SecondRulesProblems) and (fitted or problems.fitting):
             frame = problems.frame_type(frame)
+        frame.attrs = {written.KEY: kept[written.KEY]} if written.KEY in kept else {}
         if len(repeated := frame.columns[frame.columns.duplicated()]):
             raise DataError(f"{name}: columns repeat: {first_few(repeated)}. Rename them.")
         if not len(frame):
@@ -112,6 +138,17 @@ class Table:
         """A column, whatever the letter case and the spaces in its header."""
         return self.frame[self.header(column)]
 
+    def _written(self, column: str) -> written.Written:
+        return written.written_in(self.frame, self.header(column))
+
+    @property
+    def has_current_rules(self) -> bool:
+        return not isinstance(self.problems, SecondRulesProblems)
+
+    def note(self, text: str) -> None:
+        if text not in self.problems.notes:
+            self.problems.notes.append(text)
+
     @property
     def index(self) -> pd.Index:
         """The rows' labels, as one named level."""
@@ -146,6 +183,14 @@ class Table:
             self.problems.raise_any()
         return self[column]
 
+    def _compared(self, column: str) -> Compared:
+        place = f"{self.name}: `where` compares '{column}'"
+        return Compared(self._for_where(column), self._written(column), place)
+
+    def _passing(self, expression: str, key: Callable[[str], str] = id_key) -> np.ndarray:
+        columns = Columns(self._for_where, key, self._compared if self.has_current_rules else None)
+        return matching_rows(columns, expression, self.name).to_numpy()
+
     def in_doubt(self, column: str) -> bool:
         """Whether the column could be read in two ways, which is a problem."""
         found = doubt(self[column])
@@ -156,7 +201,7 @@ class Table:
     def matching(self, expression: str, keyword: str) -> np.ndarray:
         """The rows that an option picks, in the language of `where`."""
         try:
-            chosen = matching_rows(self._for_where, expression, self.name, id_key).to_numpy()
+            chosen = self._passing(expression)
         except DataError as error:
             raise DataError(str(error).replace("`where`", f"`{keyword}`")) from None
         if not chosen.any():
@@ -167,17 +212,17 @@ class Table:
         """The rows that pass a filter. `warnings` gets a count of those left out."""
         if expression is None:
             return self
-        keep = np.flatnonzero(matching_rows(self._for_where, expression, self.name, id_key))
+        keep = np.flatnonzero(self._passing(expression))
         if isinstance(self.problems, FirstRulesProblems):
-            by_first_rules = np.flatnonzero(
-                matching_rows(self._for_where, expression, self.name, folded)
-            )
+            by_first_rules = np.flatnonzero(self._passing(expression, folded))
             if differing := len(np.setxor1d(keep, by_first_rules)):
                 note_outdated(
                     warnings,
                     f"{self.name}: `where` tells spellings of one id apart in {differing:,} rows",
                 )
             keep = by_first_rules
+        if not self.has_current_rules:
+            self._note_other_constants(expression, warnings)
         if not len(keep):
             raise DataError(f"{self.name}: no row matches {expression!r}. Check its spelling.")
         if len(keep) < len(self):
@@ -185,22 +230,47 @@ class Table:
             warnings.append(Routine(f"`where` kept {len(keep):,} rows and left out {left_out:,}."))
         return self.take(keep)
 
+    def _note_other_constants(self, expression: str, warnings: list[str]) -> None:
+        """Warn if the current rules, which read a constant as its column was, keep other rows."""
+        try:
+            now = replace(self, problems=Problems())._passing(expression)
+        except DataError:
+            now = ~self._passing(expression)
+        if (now != self._passing(expression)).any():
+            difference = f"{self.name}: `where` compares dates or numbers as text"
+            note_outdated(warnings, difference, SECOND_RULES)
+
+    def place_of(self, rows: np.ndarray, column: str | None = None) -> str:
+        """Where these rows are, with the first few cells of any `column`."""
+        shown = [str(place) for place in self.places[rows[:5]]]
+        if column is not None and column in self:
+            shown = [
+                place if pd.isna(cell) else f"{place} ({_shortened(cell)})"
+                for place, cell in zip(shown, self[column].iloc[rows[:5]], strict=True)
+            ]
+        more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
+        unit = f"{self.unit}s" if len(rows) > 1 else self.unit
+        named = "" if column is None else f"column '{column}', "
+        return f"{self.name}, {named}{unit} {', '.join(shown)}{more}"
+
     def refuse(self, bad: np.ndarray, column: str, rule: str, remedy: str) -> None:
         """Record a problem with the rows where `bad` holds, if there are any."""
         if not len(rows := np.flatnonzero(bad)):
             return
-        shown = [str(place) for place in self.places[rows[:5]]]
-        if column in self:
-            cells = self[column].iloc[rows[:5]]
-            shown = [
-                place if pd.isna(cell) else f"{place} ({str(cell)[:40]})"
-                for place, cell in zip(shown, cells, strict=True)
-            ]
-        more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
-        unit = f"{self.unit}s" if len(rows) > 1 else self.unit
-        self.problems.append(
-            f"{self.name}, column '{column}', {unit} {', '.join(shown)}{more}: {rule}. {remedy}"
-        )
+        if column in self and all(map(is_missing_code, self[column].iloc[rows[:5]])):
+            remedy = f"If that is a code for a missing value, leave those rows out. {remedy}"
+        self.problems.append(f"{self.place_of(rows, column)}: {rule}. {remedy}")
+
+    def refuse_errors(self, column: str) -> np.ndarray:
+        """Record a problem for cells such as #N/A, which read as blank. Returns their rows."""
+        errors = dict(self._written(column).errors)
+        if not errors:
+            return np.zeros(len(self), bool)
+        texts = pd.Series(self.frame.index.map(errors.get)).where(self[column].isna().to_numpy())
+        for text in texts.dropna().unique():
+            usual = f"{text} stands for a value that is not known", "Give the value."
+            self.refuse((texts == text).to_numpy(), column, *_ERRORS.get(text, usual))
+        return texts.notna().to_numpy()
 
     def has(self, column: str, keyword: str | None = None) -> bool:
         """Whether the column is there. Its absence is a problem."""
@@ -215,7 +285,21 @@ class Table:
     def complete(self, column: str) -> None:
         """Record a problem if the column has empty cells."""
         remedy = "Fill it in, or leave the row out."
-        self.refuse(self[column].isna().to_numpy(), column, "the value is missing", remedy)
+        is_blank = self[column].isna().to_numpy() & ~self.refuse_errors(column)
+        self.refuse(is_blank, column, "the value is missing", remedy)
+
+    def with_errors_as_blanks(self) -> "Table":
+        """For a column in which a value that is not known is as good as none."""
+        frame = self.frame.copy(deep=False)
+        frame.attrs = {}
+        return replace(self, frame=frame)
+
+    def with_na_as_a_name(self, column: str) -> "Table":
+        """Among codes such as EU and APAC, the cells that said NA are a name, and not blank."""
+        if not (self._written(column).blanks_were_na and self[column].isna().any()):
+            return self
+        self.note(f"{self.name}, column '{column}': read NA as a name, and not as a missing value.")
+        return self.with_column(column, self[column].astype(object).fillna("NA"))
 
     def numbers(self, column: str, keyword: str | None = None, blanks: bool = False) -> np.ndarray:
         """A column of finite numbers. Each cell with a problem comes back as NaN."""
@@ -233,34 +317,52 @@ class Table:
         if bad[:1].any() and has_no_figures(self.frame.iloc[0].dropna().tolist()):
             remedy = f"If {self.unit} {self.places[0]} is a row of units, delete it. {remedy}"
         self.refuse(bad, column, "this is not a finite number", remedy)
-        if not blanks:
-            self.complete(column)
+        (self.refuse_errors if blanks else self.complete)(column)
         return np.where(bad, np.nan, values)
 
     def dates(self, column: str) -> pd.Series:
         """A column of dates. A cell that is not one comes back as NaT."""
-        texts = self[column].astype(object).map(as_label).reset_index(drop=True)
-        distinct = list(texts.unique())
-        texts = texts.map(dict(zip(distinct, iso_dates(distinct, None) or distinct, strict=True)))
-        return pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
+        codes, distinct = pd.factorize(self[column])
+        return _stamps(list(map(as_label, distinct))).reindex(codes).reset_index(drop=True)
 
     def day_numbers(
-        self, column: str, keyword: str | None = None, blanks: bool = False
+        self, column: str, keyword: str | None = None, blanks: bool = False, ends: bool = False
     ) -> np.ndarray:
-        """A column of dates, as days since 1970. Each cell with a problem comes back as NaN."""
+        """A column of dates, as days since 1970. Each cell with a problem comes back as NaN.
+
+        A month stands for its first day or, with `ends`, for its last.
+        """
         if not self.has(column, keyword) or self.in_doubt(column):
             return np.full(len(self), np.nan)
-        # A time of day or a time zone does not move the day that was written.
-        texts = self[column].astype(object).map(as_label).str.replace(_TIME, "", regex=True)
-        dates = self.with_column(column, texts).dates(column)
-        names_a_day = texts.str.count(r"\w+").ge(3) | texts.str.fullmatch(r"\d{8}")
-        days = (dates - pd.Timestamp(0, tz="UTC")).dt.days.to_numpy(float, na_value=np.nan)
-        days = np.where(names_a_day, days, np.nan)
+        if (days := serial_days(self[column])) is None:
+            days = self._written_days(column, ends)
+        else:
+            first = np.nanargmin(days)
+            self.note(
+                f"{self.name}, column '{column}': read numbers as Excel's dates, so that "
+                f"{self[column].iloc[first]:g} is {np.datetime64(int(days[first]), 'D')}."
+            )
         bad = np.isnan(days) & self[column].notna().to_numpy()
         self.refuse(bad, column, "this is not a day's date", "Write it like 2024-03-31.")
-        if not blanks:
-            self.complete(column)
+        (self.refuse_errors if blanks else self.complete)(column)
         return days
+
+    def _written_days(self, column: str, ends: bool) -> np.ndarray:
+        codes, distinct = pd.factorize(self[column])
+        # A time of day or a time zone does not move the day that was written.
+        texts = pd.Series(list(map(as_label, distinct)), dtype=object)
+        texts = texts.str.replace(_TIME, "", regex=True)
+        stamps = _stamps(list(texts)).dt.tz_localize(None)
+        months = texts.map(is_month).astype(bool)
+        months |= self._written(column).dates == "month" and bool((stamps.dt.day == 1).all())
+        names_a_day = texts.str.count(r"[^\W\d]+|\d+").ge(3) | texts.str.fullmatch(r"\d{8}")
+        is_real = stamps.dt.year.between(_YEARS[0] if ends else 1, _YEARS[1])
+        stamps = stamps.where((months | names_a_day) & is_real)
+        days = np.where(stamps.isna(), np.nan, stamps.to_numpy("M8[D]").astype(float))
+        if ends and months.any():
+            days = days + months.to_numpy() * (stamps.dt.days_in_month.to_numpy(float) - 1)
+            self.note(Routine(f"{self.name}, column '{column}': a month stands for its last day."))
+        return np.append(days, np.nan)[codes]
 
     def labels(self, column: str, keyword: str | None = None) -> np.ndarray:
         """A column of ids, as text. A missing one comes back empty.
@@ -270,14 +372,15 @@ class Table:
         """
         if not self.has(column, keyword):
             return np.full(len(self), "", dtype=object)
-        self.complete(column)
-        codes, distinct = pd.factorize(self[column])
+        named = self.with_na_as_a_name(column)
+        named.complete(column)
+        codes, distinct = pd.factorize(named[column])
         known = self._first_spellings(list(map(as_label, distinct)), column, keyword or column)
         return np.array([*known, ""], dtype=object)[codes]
 
     def categories(self, column: str) -> pd.Series:
         """A column with its text spelt as in `labels`. Other values, blanks and the type stay."""
-        cells = self[column]
+        cells = self.with_na_as_a_name(column)[column]
         texts = [cell for cell in cells.dropna().unique() if isinstance(cell, str)]
         if isinstance(self.problems, FirstRulesProblems):
             self._note_apart(texts, column)

@@ -9,7 +9,7 @@ from checks import edited, run
 
 import demandzoo as dz
 from benchmarks.bills import ELASTICITY, bills
-from demandzoo.models.block_rate.checks import screens
+from demandzoo.models.block_rate.checks import statistics
 from demandzoo.models.block_rate.questions.replicated_bills import Replicates
 
 ROWS = 2000  # one size, so that the fits share their compilations
@@ -187,6 +187,6 @@ def test_noise_in_a_large_groups_pull_raises_no_alarm():
     logs = [level + rng.normal(0, 0.6, shape) for shape in ((101, 4000), (1, 4000))]
     logs[0][0] += np.array([1, -1, 0.5, -0.5, 1, 0])[codes]
     replicates = Replicates(*np.exp(logs, dtype=np.float32), None, False, None)
-    found = screens.grouping(replicates, rng.normal(-0.4, 0.15, 100), codes)
+    found = statistics.grouping(replicates, rng.normal(-0.4, 0.15, 100), codes)
     assert found.p_value < 1e-6
     assert found.extra_sd < 0.05

@@ -244,7 +244,7 @@ def test_limits_are_refused_at_once(monkeypatch):
     with pytest.raises(dz.DataError, match="products in a market"):
         dz.Market(wide.assign(market_ids=1, firm_ids=1, prices=1.0, shares=1e-6))
     with pytest.raises(dz.DataError, match="would need about"):
-        dz.fit(dz.BlockRate(CLEAN, TARIFFS), draws=10**12)
+        dz.fit(dz.BlockRate(CLEAN, TARIFFS), draws=10**9)
     monkeypatch.setattr(limits, "memory", lambda: 1e6)
     with pytest.raises(dz.DataError, match="would need about"):
         dz.BlockRate(wide, TARIFFS)

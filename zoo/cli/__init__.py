@@ -15,11 +15,14 @@ from typing import Any
 import click
 
 from demandzoo.caching import keep_compilations
+from demandzoo.cli import messages
 from demandzoo.models.tables.errors import DataError
 from demandzoo.registry import DESIGNS, FAMILIES, model_class
 from demandzoo.version import __version__
 
 BAD_INPUT = 2
+NOT_CONVERGED = 3
+FAILED_CHECK = 4
 
 
 def _commands() -> ModuleType:
@@ -43,6 +46,7 @@ class _Group(click.Group):
         name, command, words = super().resolve_command(ctx, args)
         if command is not None and command.params and not ctx.resilient_parsing:
             options = importlib.import_module("demandzoo.cli.options")  # it loads pandas
+            messages.know(x.name for x in command.params if isinstance(x, click.Option))
             options.refuse_repeats(command, words, ctx)
         return name, command, words
 
@@ -56,7 +60,7 @@ class _Root(_Group):
         try:
             return super().invoke(ctx)
         except DataError as error:
-            click.echo(f"Error: {error}", err=True)
+            click.echo(f"Error: {messages.with_flags(str(error))}", err=True)
             raise SystemExit(BAD_INPUT) from None
         except KeyboardInterrupt:
             click.echo(
@@ -181,7 +185,7 @@ _DESIGNS = {name: family.summary for name, family in DESIGNS.items()}
 for _command in (
     _ByFirstArgument("simulate", "DESIGN", _DESIGNS, "Write a design's tables and true values."),
     _ByFirstArgument(
-        "check", "MODEL TABLE", _MODELS, "Read and describe the data, without fitting."
+        "check", "MODEL TABLE", _MODELS, "Read, describe and screen the data, without fitting."
     ),
     _ByFirstArgument("fit", "MODEL TABLE", _MODELS, "Fit a model and save the result."),
     _ByFirstArgument("counterfactual", "DIR", {}, "Ask a saved fit what a change would do."),

@@ -5,6 +5,8 @@ from typing import Any
 
 import click
 
+from demandzoo.cli import FAILED_CHECK
+from demandzoo.cli.messages import with_flags
 from demandzoo.cli.options import model_parameters, with_dialect
 from demandzoo.registry import FAMILIES, inputs_class, model_class
 
@@ -12,11 +14,15 @@ from demandzoo.registry import FAMILIES, inputs_class, model_class
 def check_command(name: str) -> click.Command:
     inputs = inputs_class(name)
 
-    def check(**keywords: Any) -> None:
+    def check(strict: bool, **keywords: Any) -> None:
         tries_code = keywords["priors"] or keywords["program"]
-        build: Callable[..., object] = model_class(name) if tries_code else inputs
-        click.echo(repr(build(**keywords)))
+        build: Callable[..., Any] = model_class(name) if tries_code else inputs
+        built = build(**keywords)
+        click.echo(with_flags(repr(built)))
+        screened = (built.inputs if tries_code else built).screened
+        if strict and not all(each.passed for each in screened):
+            raise SystemExit(FAILED_CHECK)
 
-    return with_dialect(
-        click.Command(name, None, check, model_parameters(inputs), FAMILIES[name].summary)
-    )
+    text = f"Exit with status {FAILED_CHECK} if a screen of the table fails."
+    parameters = [*model_parameters(inputs), click.Option(["--strict"], is_flag=True, help=text)]
+    return with_dialect(click.Command(name, None, check, parameters, FAMILIES[name].summary))

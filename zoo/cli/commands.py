@@ -10,7 +10,8 @@ from typing import Any
 import click
 
 from demandzoo.batches import fit_many
-from demandzoo.cli import BAD_INPUT
+from demandzoo.cli import BAD_INPUT, FAILED_CHECK, NOT_CONVERGED
+from demandzoo.cli.messages import know, with_flags
 from demandzoo.cli.options import flag, model_parameters, options_of, program_option, with_dialect
 from demandzoo.comparing import compare
 from demandzoo.fits import fit_class
@@ -29,9 +30,6 @@ from demandzoo.results import saving
 from demandzoo.results.fit import Fit, shown
 from demandzoo.run import checkpoints, devices
 from demandzoo.simulation import simulate
-
-NOT_CONVERGED = 3
-FAILED_CHECK = 4
 
 
 def _status(result: Fit, strict: bool) -> int:
@@ -85,7 +83,7 @@ def fit_command(name: str) -> click.Command:
         echo = click.echo if devices.leads() else lambda *_, **__: None
         require_writable(out, [*saving.FILES, checkpoints.FILE])
         model = family(**{option.name: keywords.pop(str(option.name)) for option in for_model})
-        echo(f"{model!r}\n", err=True)
+        echo(with_flags(f"{model!r}\n"), err=True)
         if (out / checkpoints.FILE).exists() and not keywords["resume"]:
             echo(
                 "This starts afresh. To carry on the unfinished run here, stop now and add "
@@ -100,7 +98,7 @@ def fit_command(name: str) -> click.Command:
         try:
             outdated = result._save(out)
         finally:  # the estimates are shown even if they could not be saved
-            echo(repr(result))
+            echo(with_flags(repr(result)))
         echo(f"\nSaved to {out}")
         for folder in outdated:
             echo(f"The answer in {folder} came from an earlier fit, and is now out of date.")
@@ -161,12 +159,13 @@ def _question_command(directory: str, question: str) -> click.Command:
 
     def run(out: Path | None, program: Program | None, strict: bool, **keywords: Any) -> None:
         saved = load(directory, program=program)
+        know(saved.run["options"])  # the fit's own warnings name these
         out = out or Path(directory) / question
         require_writable(out, _answer_files(name, question, out))
         if strict:
             saved.checks()  # a fit that was saved without them runs them now
         result = getattr(saved, question)(**keywords)
-        click.echo(repr(result))
+        click.echo(with_flags(repr(result)))
         result.save(out)
         click.echo(f"\nSaved to {out}")
         raise SystemExit(_status(saved, strict) if getattr(result, "met", True) else BAD_INPUT)

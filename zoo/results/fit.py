@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import math
 import os
 import time
@@ -21,6 +22,7 @@ from demandzoo.models.answers.checks import (
     NOT_CONVERGED,
     Verdict,
     all_passed,
+    is_alarm,
     not_run,
     table_of,
     verdict_on,
@@ -29,12 +31,18 @@ from demandzoo.models.answers.counterfactual import Counterfactual
 from demandzoo.models.answers.folders import replacing, require_writable
 from demandzoo.models.answers.origins import Origin, mark_out_of_date
 from demandzoo.models.answers.pages import among_notices, notices, paragraph, table
-from demandzoo.models.answers.results import Draws, sites_of
+from demandzoo.models.answers.results import Draws, sites_of, with_notes
 from demandzoo.models.common.model import Model
-from demandzoo.models.tables.errors import Routine, whole_number
-from demandzoo.models.tables.limits import require_memory
+from demandzoo.models.common.screens import findings
+from demandzoo.models.tables.errors import Routine, require_arguments, whole_number
+from demandzoo.models.tables.limits import require_memory, require_seed
 from demandzoo.results import saving
 from demandzoo.results.arviz_data import inference_data
+
+
+def _require_key(seed: Any) -> None:
+    """JAX makes a key of any seed that fits in 64 bits."""
+    require_seed(seed, least=-(2**63))
 
 
 class FitServices(NamedTuple):
@@ -83,6 +91,11 @@ class Fit:
         routine = self.run["notes"]
         return [Routine(line) if line in routine else line for line in self.run["warnings"]]
 
+    @property
+    def _alarms(self) -> list[str]:
+        """The warnings that spoil every answer from this fit."""
+        return list(filter(is_alarm, self.warnings))
+
     def checks(self) -> pd.DataFrame:
         """Whether the model suits the data, with one row a check.
 
@@ -95,7 +108,7 @@ class Fit:
             model = self.model
             with numerics():
                 model.definition.claims.learn_from(self._draws())
-                found = model.checks.run(self._draws())
+                found = findings.before(model.inputs.screened, model.checks.run(self._draws()))
             lines = [check.warning for check in found if check.warning]
             self.run["warnings"] = list(dict.fromkeys([*self.run["warnings"], *lines]))
             self.run["checks"] = [check.row() for check in found]
@@ -126,6 +139,7 @@ class Fit:
         Examples:
             >>> fit.to_arviz(log_likelihood=True)
         """
+        _require_key(seed)
         groups = {name: group.copy() for name, group in self._groups.items()}
         economics = self.model.economics
         posterior = groups["posterior"]
@@ -153,7 +167,9 @@ class Fit:
 
     def summary(self) -> pd.DataFrame:
         """One row a population-level parameter: its estimate and its diagnostics."""
-        return self._summary.copy()
+        summary = self._summary.copy()
+        summary.attrs = {"warnings": self._alarms} if self._alarms else {}
+        return summary
 
     def save(self, directory: str | os.PathLike[str]) -> None:
         """Write the fit, with its input tables. If this fails, an earlier result stays whole.
@@ -247,12 +263,18 @@ class Fit:
         """Put one of the family's questions to this posterior."""
         if not hasattr(self.model.economics, question):
             raise AttributeError(f"A fit of the {self.run['model']} model has no '{question}'.")
+        ask = getattr(self.model.economics, question)
+        signature = inspect.signature(functools.partial(ask, {}))
+        require_arguments(f"fit.{question}", signature, args, keywords)
+        _require_key(keywords.get("seed", 0))
         is_recommendation = question in self.model.economics.recommendations
         if is_recommendation:
             self.checks()
         with numerics():
             self.model.definition.claims.learn_from(self._draws())
-            answer = getattr(self.model.economics, question)(self._draws(), *args, **keywords)
+            answer = ask(self._draws(), *args, **keywords)
+        if isinstance(answer, pd.DataFrame | pd.Series):
+            return with_notes(answer, self._alarms)
         if isinstance(answer, Counterfactual):  # it is no better than the fit behind it
             if missing := not_run(self.run["checks"]):
                 answer.warnings.append(

@@ -6,6 +6,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from demandzoo.models.tables.files import written
+
 Arrays = dict[str, np.ndarray]
 Column: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray
 
@@ -42,7 +44,7 @@ def pack(frame: pd.DataFrame, name: str, arrays: Arrays) -> dict[str, object]:
     """Put the frame's values in `arrays`, and return the layout that reads them back."""
     levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
     parts = {"index": levels, "columns": [frame[column] for column in frame]}
-    return {
+    layout: dict[str, object] = {
         part: [
             {"name": None if cells.name is None else _for_json(cells.name)}
             | _pack_column(cells, f"{name}.{part}.{place}", arrays)
@@ -50,6 +52,9 @@ def pack(frame: pd.DataFrame, name: str, arrays: Arrays) -> dict[str, object]:
         ]
         for part, columns in parts.items()
     }
+    if written.KEY in frame.attrs:
+        layout[written.KEY] = frame.attrs[written.KEY]
+    return layout
 
 
 def unpack(layout: Mapping[str, Any], name: str, arrays: Mapping[str, np.ndarray]) -> pd.DataFrame:
@@ -64,4 +69,6 @@ def unpack(layout: Mapping[str, Any], name: str, arrays: Mapping[str, np.ndarray
     names, levels = zip(*read("index"), strict=True)
     index = pd.MultiIndex.from_arrays(levels, names=names)
     frame = pd.DataFrame(dict(read("columns")))
+    if written.KEY in layout:
+        frame.attrs[written.KEY] = layout[written.KEY]
     return frame.set_axis(index if len(names) > 1 else index.get_level_values(0))

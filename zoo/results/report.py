@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from demandzoo.models.answers import pages
+from demandzoo.models.answers.checks import is_alarm
 from demandzoo.results import plots
 
 if TYPE_CHECKING:
@@ -61,7 +62,8 @@ def _tried(part: Callable[[], str]) -> str:
             text = part()
     except Exception as error:
         return pages.paragraph(f"This part could not be made: {str(error)[:300]}", "note failed")
-    return text + pages.notices(dict.fromkeys(str(each.message) for each in caught))
+    messages = dict.fromkeys(str(each.message) for each in caught)
+    return text + pages.notices(line for line in messages if not is_alarm(line))  # they are on top
 
 
 def _caption(plot: Callable[..., object]) -> str:

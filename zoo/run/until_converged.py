@@ -299,6 +299,7 @@ class _Fitter:
         if not self.options["checks"]:  # otherwise one of the checks says this
             warnings += model.checks.held_back(attempt.pooled_draws)
 
+        screened = model.inputs.screened
         summary = summarise(model.parameters(posterior), attempt.diagnostics)
         record = self.record | {
             "seed": self.options["seed"],
@@ -311,7 +312,7 @@ class _Fitter:
             "claims": claims.record(),
             "converged": not problems,
             "checks": [],
-            "checks_passed": None,
+            "checks_passed": False if any(x.passed is False for x in screened) else None,
             "warnings": warnings,
             "notes": [line for line in warnings if isinstance(line, Routine)],
             "seconds": final.seconds,

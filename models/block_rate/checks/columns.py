@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from demandzoo.models.block_rate.inputs.amounts import ADDED_UP
 from demandzoo.models.block_rate.inputs.arguments import BlockRateInputs
 
 _LEAST_BILLS = 10  # in a group, on average
@@ -32,6 +33,7 @@ def shared_columns(inputs: BlockRateInputs) -> list[Column]:
     table = inputs.households.table
     options = inputs.options
     left_out = {table.header(options.get(key)) for key in ("quantity", "household")}
+    left_out.add(ADDED_UP)
     left_out |= {table.header(factor.name) for factor in inputs.absorbed}
     times = {table.header(options.get(key)) for key in ("period", "date")}
     found = []

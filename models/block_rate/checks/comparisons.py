@@ -19,7 +19,7 @@ from demandzoo.models.block_rate.checks.regression import (
     Regressions,
     Term,
 )
-from demandzoo.models.block_rate.checks.screens import controls_of, log_price_at
+from demandzoo.models.block_rate.checks.statistics import controls_of, log_price_at
 from demandzoo.models.block_rate.inputs.data import BillData, Bills, take_rows
 from demandzoo.models.block_rate.questions.replicated_bills import Replicates, means_by
 

@@ -9,21 +9,24 @@ import pandas as pd
 
 from demandzoo.models.answers.checks import Check, run_each
 from demandzoo.models.answers.results import Draws, sites_of
-from demandzoo.models.block_rate.checks import behaviour, confounding, screens
+from demandzoo.models.block_rate.checks import behaviour, confounding, statistics
 from demandzoo.models.block_rate.checks.columns import Column, shared_columns
 from demandzoo.models.block_rate.checks.comparisons import Comparisons
 from demandzoo.models.block_rate.checks.estimate import Estimate, elasticity_in, modal_elasticity
+from demandzoo.models.block_rate.checks.influence import Influence
 from demandzoo.models.block_rate.definition import BlockRateDefinition
 from demandzoo.models.block_rate.economics import BlockRateEconomics
 from demandzoo.models.block_rate.heterogeneity import heterogeneity_of
 from demandzoo.models.block_rate.inference.sampling import BlockRateSampling
 from demandzoo.models.block_rate.questions.replicated_bills import Replicates, draws_needed
+from demandzoo.models.common import influence
 from demandzoo.models.common.checking import Checks
 from demandzoo.models.tables.errors import first_few
 
 _MISFIT_SDS = 3.5  # replicated sds, beyond which the shape of use is looked into
 _TOO_ELASTIC = -3.0
 _MOST_COLUMNS = 8
+_SYMPTOMS = ("second opinion", "groups", influence.NAME)
 _CONTROL = "Add the covariates that differ between tariffs, or set `groups`."
 _NO_REMEDY = (
     "No option can mend this, since the data cannot tell the change in prices from whatever else "
@@ -39,14 +42,14 @@ def _pointing_to_causes(checks: list[Check]) -> list[Check]:
 
     def remedy(check: Check) -> str:
         later = f"If this check then still fails, {check.remedy[:1].lower()}{check.remedy[1:]}"
-        is_symptom = check.name in ("second opinion", "groups") or check.remedy == _CONTROL
+        is_symptom = check.name in _SYMPTOMS or check.remedy == _CONTROL
         if first is not None and is_symptom:
             return first.remedy
         if first is not None and check.name in ("shape", "sense"):
             return f"{first.remedy} {later}"
         if causes and is_symptom:
             return causes[0].remedy
-        if "shape" in failed and check.name in ("second opinion", "groups"):
+        if "shape" in failed and check.name in _SYMPTOMS:
             return f"Mend the shape first. {later}"
         return check.remedy
 
@@ -86,7 +89,8 @@ class _PosteriorChecks:
             "shape": self.shape,
             "second opinion": self.second_opinion,
             "groups": self.groups,
-            "influence": self.influence,
+            "influence": lambda: self._influence.of_bills(self.remedies.true_outliers),
+            influence.NAME: lambda: self._influence.of_groups(),
             "sense": self.sense,
             confounding.NAME: lambda: self._confounding.check,
             behaviour.ELASTICITIES: lambda: self._of_behaviour(behaviour.equal_elasticities),
@@ -141,11 +145,11 @@ class _PosteriorChecks:
     def shape(self) -> Check:
         """Does the model reproduce the distribution of use? If not, does that matter?"""
         replicates = self._replicates
-        distance, feature = screens.misfit(replicates)
+        distance, feature = statistics.misfit(replicates)
         if distance < _MISFIT_SDS:
             return Check("shape", True, distance, "The model reproduces the distribution of use.")
         far = f"{distance:.0f} sds"
-        if distance == screens.FARTHEST:
+        if distance == statistics.FARTHEST:
             far += " or more"
         meaning = f"The model misses the {feature}, by {far}."
         count = self.remedies.components
@@ -165,7 +169,7 @@ class _PosteriorChecks:
         excess = np.median(totals[1:]) / totals[0] - 1
         if (
             replicates.household is None
-            and abs(screens.distance(totals)) > 3
+            and abs(statistics.distance(totals)) > 3
             and abs(excess) > 0.05
         ):
             meaning += f" Its predictions of total use are off by {excess:+.0%}."
@@ -177,7 +181,7 @@ class _PosteriorChecks:
         """Do instrumental variables give the same slope on the real bills as on replicated ones?"""
         name = "second opinion"
         sd = self._estimate.sd
-        slopes = screens.instrumented_slopes(self._replicates, self.definition.data)
+        slopes = statistics.instrumented_slopes(self._replicates, self.definition.data)
         if slopes is None or slopes.reduced_form_sd > max(0.5, 4 * sd):
             warnings = (line for line in self.inputs.warnings if "functional form" in line)
             meaning = next(
@@ -218,7 +222,7 @@ class _PosteriorChecks:
         if not groupings:
             return Check("groups", True, 1.0, "No column sorts the bills into groups to compare.")
         by_column = {
-            name: screens.grouping(self._replicates, self._answers, codes)
+            name: statistics.grouping(self._replicates, self._answers, codes)
             for name, codes in groupings.items()
         }
         clear = {
@@ -252,27 +256,15 @@ class _PosteriorChecks:
             )
         return Check("groups", False, robust / sd, meaning, remedy)
 
-    def influence(self) -> Check:
-        """Does the elasticity rest on a few bills?"""
-        rows = screens.outstanding_bills(self._replicates, self._answers)
-        if not len(rows):
-            return Check("influence", True, 0.0, "No few bills stand out from the rest.")
-        mean, sd = self._estimate
-        table = self.inputs.households.table
-        without = self.definition.on(self.inputs.data_without(rows))
-        change = self._refitted(without) - modal_elasticity(self.checks.sampling)
-        unit = table.unit if len(rows) == 1 else f"{table.unit}s"
-        meaning = (
-            f"Without {unit} {first_few(table.places[rows], 10)} of "
-            f"{table.name}, the price elasticity within a block is "
-            f"{self._estimate.against(mean + change)}."
+    @property
+    def _influence(self) -> Influence:
+        def change_without(rows: np.ndarray) -> float:
+            without = self.definition.on(self.inputs.data_without(rows))
+            return self._refitted(without) - modal_elasticity(self.checks.sampling)
+
+        return Influence(
+            self.inputs, self._replicates, self._answers, self._estimate, change_without
         )
-        if not self._estimate.matters(change):
-            return Check("influence", True, abs(change) / sd, meaning)
-        remedy = (
-            f"Correct those bills, or leave them out with `where`. {self.remedies.true_outliers}"
-        )
-        return Check("influence", False, abs(change) / sd, meaning, remedy.strip())
 
     def sense(self) -> Check:
         """Is the elasticity plausible, and does no prior hold a parameter back?"""

@@ -31,10 +31,13 @@ from demandzoo.models.block_rate.inputs.identification import (
     identification_warnings,
     untested_levels,
 )
+from demandzoo.models.block_rate.inputs.screens import BillScreens
 from demandzoo.models.block_rate.tariffs.assignment import Assignment, assign
 from demandzoo.models.block_rate.tariffs.periods import Periods, read_periods
 from demandzoo.models.block_rate.tariffs.rate_files import Tariffs, as_one_table
 from demandzoo.models.common.inputs import Axes, Inputs, Priors, Program
+from demandzoo.models.common.screens.findings import Screens
+from demandzoo.models.common.screens.repeats import Sequence
 from demandzoo.models.tables.errors import DataError, first_few, one_of, whole_number
 from demandzoo.models.tables.ids import Names
 from demandzoo.models.tables.table import Source, Table
@@ -92,6 +95,7 @@ class BlockRateInputs(Inputs[BillData]):
         date: str | None = None,
         days: str | None = None,
         rounding: float | None = None,
+        billed: str | None = None,
         where: str | None = None,
         priors: Priors = None,
         program: Program | None = None,
@@ -123,6 +127,8 @@ class BlockRateInputs(Inputs[BillData]):
             days: The column of each period's length. Demand grows in proportion, and so do the
                 thresholds and charges of a tariff that has `per_days`.
             rounding: The meter's step. A reading is then an interval.
+            billed: The column of the amounts charged, which are checked against the tariffs. The
+                default is any with a name such as amount or total_charge.
             where: Keep the rows that match, such as "kind == 'house'".
             priors: "paper", or priors by site name.
             program: An edited copy of the model function.
@@ -142,6 +148,7 @@ class BlockRateInputs(Inputs[BillData]):
             "elasticity_by": elasticity_by,
             "date": date,
             "days": days,
+            "billed": billed,
         }
         self._open(households, tariffs, priors, program)
 
@@ -156,7 +163,7 @@ class BlockRateInputs(Inputs[BillData]):
             raise DataError(f'`groups` is {groups!r}. Give the name of one column, such as "town".')
         whole = Table.open(households, "households")
         notes = whole.problems.notes
-        blocks = Table.open(as_one_table(tariffs), "tariffs", whole.problems)
+        self._blocks = blocks = Table.open(as_one_table(tariffs), "tariffs", whole.problems)
         super().__init__(
             self._read(
                 whole.where(self.options["where"], notes), blocks, self.options["covariates"], notes
@@ -180,6 +187,8 @@ class BlockRateInputs(Inputs[BillData]):
         assignment = self._assigned(blocks, table)
         self.standard_days = assignment.standard_days()
         use = self._readings(table)
+        if options["billed"] is not None:
+            table.with_errors_as_blanks().numbers(options["billed"], "billed", blanks=True)
         groups = table.labels(options["groups"], "groups") if options["groups"] else None
         self.households, self.design = read_households(
             table, assignment, use, options["income"], formula, self.standard_days
@@ -335,6 +344,14 @@ class BlockRateInputs(Inputs[BillData]):
             "group_effect": {"group": groups},
             ABSORBED: {"absorbed": absorbed},
         }
+
+    def _by_household(self) -> Sequence | None:
+        """The bills in order of household and time, if they are a panel."""
+        return None
+
+    def screens(self) -> Screens:
+        read = self.households, self._blocks, self.design, self.options
+        return BillScreens(*read, self._by_household()).all()
 
     def describe(self) -> str:
         households = self.households

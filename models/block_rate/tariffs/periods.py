@@ -74,7 +74,7 @@ def month_number(day: np.ndarray) -> np.ndarray:
 
 
 def read_periods(table: Table, date: str | None, days: str | None) -> Periods:
-    last = None if date is None else table.day_numbers(date, "date")
+    last = None if date is None else table.day_numbers(date, "date", ends=True)
     lengths = None if days is None else table.numbers(days, "days")
     if lengths is not None and days is not None:
         remedy = "Give the days from the last reading to this one."

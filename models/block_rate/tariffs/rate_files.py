@@ -15,7 +15,8 @@ from demandzoo.models.block_rate.tariffs.periods import Periods, day_text
 from demandzoo.models.block_rate.tariffs.schedules import Book, Terms
 from demandzoo.models.block_rate.tariffs.season_column import MONTHS
 from demandzoo.models.tables.errors import DataError, Routine, first_few
-from demandzoo.models.tables.files.cells import folded, id_key, iso_dates
+from demandzoo.models.tables.files.cells import folded, id_key
+from demandzoo.models.tables.files.dates import iso_dates
 from demandzoo.models.tables.files.reading import RATE_FILES, read_file
 from demandzoo.models.tables.files.rules import (
     SECOND_RULES,
@@ -164,6 +165,9 @@ def _on_file(
 ) -> tuple[list[Terms], np.ndarray]:
     """Each distinct tariff that these households face, and each one's place among them."""
     used = {word: households[word].to_numpy() for word in sorted(file.words) if word in households}
+    for word in used:  # a blank cell takes the file's value, and an error must not
+        if households.refuse_errors(word).any():
+            households.problems.raise_any()
     alike = pd.DataFrame({"": kinds, **used}).groupby(["", *used], sort=False, dropna=False)
     rows = alike.ngroup().to_numpy()
     places = dict[tuple[float, ...], int]()

@@ -28,6 +28,8 @@ def read_seasons(table: Table, ids: np.ndarray, starts: np.ndarray, dated: bool)
     The column is set aside, with a note, where it divides no tariff and cannot be seasons.
     """
     all_year = np.full(len(table), ALL_YEAR)
+    if MONTHS in table:
+        table.refuse_errors(MONTHS)
     if MONTHS not in table or table[MONTHS].isna().all():
         return all_year
     notes = table.problems.notes

@@ -23,6 +23,7 @@ def read_book(table: Table, column: str, dated: bool) -> Book:
 
     A table with no id column is one tariff, `UNNAMED`. `dated` says that the bills have dates.
     """
+    table = _with_open_ends_blank(table)
     known = len(table.problems)
     notes = table.problems.notes
     column = column if column in table else "tariff"
@@ -49,7 +50,7 @@ def read_book(table: Table, column: str, dated: bool) -> Book:
     notes += unused
     _refuse_all_units(table, column)
     price = table.numbers("price")
-    upper = table.numbers("upper", blanks=True)
+    upper = table.with_errors_as_blanks().numbers("upper", blanks=True)
     charges = {
         name: table.numbers(found, blanks=True) if found else np.full(len(table), np.nan)
         for name, found in columns.items()
@@ -106,6 +107,15 @@ def read_book(table: Table, column: str, dated: bool) -> Book:
     return book if len(table.problems) == known else {}
 
 
+def _with_open_ends_blank(table: Table) -> Table:
+    """A last block's `upper` may say in words that it has none."""
+    if "upper" not in table:
+        return table
+    upper = table["upper"].astype(object)
+    is_open = upper.map(lambda cell: bool(_NO_LIMIT.fullmatch(id_key(cell))))
+    return table.with_column("upper", upper.mask(is_open)) if is_open.any() else table
+
+
 def _starts(table: Table, ids: np.ndarray, dated: bool) -> np.ndarray:
     """Each row's first day. A blank one has always been in force."""
     always = np.full(len(table), -np.inf)
@@ -142,11 +152,11 @@ def _refuse_partly_stated(
 def _refuse_all_units(table: Table, id_column: str) -> None:
     """Refuse a column that says that all use is priced at the price of its last block."""
     for header in table.frame:
-        named = re.search(_ALL_UNITS, _words(header))
+        named = re.search(_ALL_UNITS, words_of(header))
         if header == table.header(id_column) or (table[header].dtype.kind in "if" and not named):
             continue
         codes, cells = pd.factorize(table[header])
-        words = [_words(as_label(cell)) for cell in cells]
+        words = [words_of(as_label(cell)) for cell in cells]
         marked = [x not in _NO if named else bool(re.search(_ALL_UNITS, x)) for x in words]
         table.refuse(np.array([*marked, False])[codes], header, "this is all-units pricing", JUMPS)
 
@@ -157,6 +167,10 @@ _CHARGES = {
     "minimum": re.compile(r"minimum|min(imum)? ?(bill|charge|fee|payment)s?"),
     "per_days": re.compile(r"per ?days"),
 }
+_NO_LIMIT = re.compile(
+    r"\+?inf(inity|inite)?|∞|\+|>|((and|&|or) )?(above|over|more|up|upwards?|beyond|higher)"
+    r"|unlimited|no (upper )?limit|none|open|max|rest|remainder|thereafter"
+)
 _ALL_UNITS = r"\ball ?units?\b|volume differentiated"
 _NO = ("", "0", "no", "n", "false")
 _DATED = re.compile(r"\b(valid|effective|date|since)\b")
@@ -168,7 +182,7 @@ _ABOUT_MONEY = re.compile(
 )
 
 
-def _words(header: str) -> str:
+def words_of(header: str) -> str:
     """A header in lower-case words: `FixedCharge` and `fixed_charge (EUR)` are `fixed charge`."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header)
     words = re.findall(r"[^\W_]+", id_key(spaced))
@@ -179,7 +193,7 @@ def _charge_column(table: Table, charge: str, tariff: list[np.ndarray]) -> str |
     """The column of that name, or else the only one that means it and has one amount a tariff."""
     if charge in table:
         return charge
-    alike = [x for x in table.frame if _CHARGES[charge].fullmatch(_words(x)) and "%" not in x]
+    alike = [x for x in table.frame if _CHARGES[charge].fullmatch(words_of(x)) and "%" not in x]
     if len(alike) != 1:
         return None
     trial = table.afresh()
@@ -230,7 +244,7 @@ def _unused(table: Table, used: list[str]) -> list[str]:
     headers = set(map(table.header, used))
     notes = []
     for header in (each for each in table.frame if each not in headers):
-        words = _words(header)
+        words = words_of(header)
         note = f"{table.name}: the column '{header}' is not used"
         if _DATED.search(words):
             note += ". If it is the first day of a tariff's version, name it `valid_from`."

@@ -7,6 +7,8 @@ import pandas as pd
 
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.inputs import Axes, Priors, Program
+from demandzoo.models.common.screens.findings import Screens
+from demandzoo.models.common.screens.scales import Amount
 from demandzoo.models.common.surveys.inputs.households import (
     Households,
     SurveyInputs,
@@ -16,6 +18,7 @@ from demandzoo.models.common.surveys.inputs.households import (
     require_constant,
     weights_if_present,
 )
+from demandzoo.models.common.surveys.inputs.screens import Layout, SurveyScreens
 from demandzoo.models.common.surveys.inputs.structure import Situation, Structure, StructureReader
 from demandzoo.models.kuhn_tucker.inputs.data import Purchases, Typical
 from demandzoo.models.kuhn_tucker.inputs.long_table import LongTable
@@ -322,6 +325,18 @@ class KuhnTuckerInputs(SurveyInputs[Purchases]):
             for name in self.design.columns
             if header(name) in moving
         ]
+
+    def screens(self) -> Screens:
+        long = self._long
+        options = self.options
+        relative = np.log(self.data.price) - self.data.typical.log_price
+        price = Amount(options["price"], relative[long.household, long.good])
+        budget = Amount.of(options["budget"], self.data.budget[long.household])
+        ids = [options["household"], options["good"]]
+        prices = [price] if options["price"] else []
+        return SurveyScreens(
+            self, Layout(long.table, [options["quantity"]], prices, budget, ids)
+        ).all()
 
     def describe(self) -> str:
         data = self.data

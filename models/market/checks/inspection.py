@@ -2,11 +2,14 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 
 from demandzoo.models.answers.checks import Check
 from demandzoo.models.answers.results import Draws
+from demandzoo.models.common import influence
 from demandzoo.models.common.checking import Checks
 from demandzoo.models.market import claims
 from demandzoo.models.market.definition import MarketDefinition
@@ -18,6 +21,7 @@ BETTER_INSTRUMENTS = "Give `instruments` that move prices, such as cost shifters
 NO_ODD_ROW = Check("influence", True, 0.0, "No row lies far enough out to carry the answer.")
 _ODD = 5.0  # robust sds beyond which a row is looked into
 _MOST_ODD_ROWS = 25
+_WORTH_A_REFIT = 1.5  # sds
 ROWS_FOR_ONE_ODD = 30
 
 
@@ -73,6 +77,35 @@ class Inspection:
         """Whether this change in α is large against both its uncertainty and its size."""
         require_finite("the change in α", change, sd)
         return abs(change) > max(2 * sd, MATTERS * abs(self.alpha))
+
+    def influence_of_markets(
+        self,
+        weights: np.ndarray,
+        residuals: np.ndarray,
+        refit: Callable[[np.ndarray, float], tuple[float, float]],
+    ) -> Check:
+        """Whether one market carries α.
+
+        The arrays are as [equation, row], for `most_influential`. `refit` takes the rows to leave
+        out and about how much that widens the sd. It gives α and its sd without them.
+        """
+        codes, markets = pd.factorize(self.inputs.products.market)
+        if len(markets) < influence.FEWEST_GROUPS:
+            return Check(influence.NAME, True, 0.0, "There are too few markets to leave one out.")
+        require_finite("the shocks", weights, residuals)
+        standard = residuals / np.maximum(residuals.std(1, keepdims=True), 1e-12)
+        every_code = np.tile(codes, len(weights))
+        found = influence.most_influential(weights.ravel(), standard.ravel(), every_code)
+        if found.distance < _WORTH_A_REFIT:
+            return Check(influence.NAME, True, found.distance, "No one market carries α.")
+        without, sd = refit(np.flatnonzero(codes == found.group), found.widening)
+        market = markets[found.group]
+        meaning = f"Without market {market}, α is {without:.3g} in place of {self.alpha:.3g}."
+        passed = not self.matters(without - self.alpha, sd)
+        remedy = (
+            "" if passed else "Check that market's prices and units, or leave it out with `where`."
+        )
+        return Check(influence.NAME, passed, abs(without - self.alpha) / sd, meaning, remedy)
 
     def influence_of(self, rows: np.ndarray, without: float, sd: float, remedy: str) -> Check:
         """The verdict on some odd rows, given the α of a fit without them."""

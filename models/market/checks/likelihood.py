@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 
 from demandzoo.kernels.approximations.modes import constrain
 from demandzoo.kernels.cores import with_static
 from demandzoo.kernels.memory import map_rows
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.checks import Check
+from demandzoo.models.common.influence import NAME as GROUP_INFLUENCE
 from demandzoo.models.common.inputs import Program
 from demandzoo.models.market import claims
 from demandzoo.models.market.checks.inspection import (
@@ -58,6 +60,7 @@ class LikelihoodInspection(Inspection):
         return {
             "second opinion": self.second_opinion,
             "influence": self.influence,
+            GROUP_INFLUENCE: self.group_influence,
             "sense": lambda: self.checks.sense(self.posterior),
         }
 
@@ -66,15 +69,25 @@ class LikelihoodInspection(Inspection):
         names = [site.name for site in self.definition.sites if site.name != "nodes"]
         return {name: self.posterior[name].mean(0) for name in names}
 
+    @functools.cached_property
+    def _with_shares(self) -> Markets:
+        """The data, with any counts of sales replaced by the shares at the posterior mean."""
+        data = self.definition.padded
+        if data.sales is None:
+            return data
+        shares = np.asarray(_shares_at(self.definition.program, self._posterior_mean, data))
+        return data._replace(shares=shares, sales=None, market_size=None)
+
+    @property
+    def _demand_sites(self) -> tuple[str, ...]:
+        return tuple(x for x in ("price_taste", "taste_mean") if x in self._posterior_mean)
+
     def _by_instruments(self, regression: Regression) -> _Instrumented:
         """GMM by Gauss-Newton, with the tastes' spread held at its posterior mean."""
         program = self.definition.program
-        data = self.definition.padded
+        data = self._with_shares
         values = dict(self._posterior_mean)
-        if data.sales is not None:
-            shares = np.asarray(_shares_at(program, values, data))
-            data = data._replace(shares=shares, sales=None, market_size=None)
-        sites = tuple(name for name in ("price_taste", "taste_mean") if name in values)
+        sites = self._demand_sites
         for _ in range(10):
             shocks, derivatives = shock_derivatives(program, sites, values, data)
             terms = -np.column_stack([derivatives[name][:, 0] for name in sites])
@@ -124,8 +137,9 @@ class LikelihoodInspection(Inspection):
         kept = np.setdiff1d(np.arange(len(data.slots)), odd)
         kept = kept[np.argsort(data.slots[kept])]  # so that the markets keep their order
         products, fewer = Listing.of(self.inputs.products.take(kept), self.inputs.agents, data)
-        if len(products.markets) < self.inputs.rows:
-            raise DataError("the odd rows are all the products of a market")
+        places = pd.Index(self.inputs.products.markets).get_indexer(products.markets)
+        if data.market_size is not None:
+            fewer = fewer._replace(market_size=data.market_size[places])
         slots = fewer.slots
         shape = fewer.arrays.sold.shape
 
@@ -135,13 +149,34 @@ class LikelihoodInspection(Inspection):
         outcome = "shares" if data.sales is None else "sales"
         fewer = fewer._replace(**{outcome: of_kept(getattr(data, outcome))})
         if data.evidence:
-            evidence = data.evidence.rearranged(of_kept, fewer.arrays.sold)
+            evidence = data.evidence.rearranged(of_kept, fewer.arrays.sold, places)
             if not evidence.products.any((0, 1)).all():
                 raise DataError("a row of `evidence` is about the odd rows alone")
             fewer = fewer._replace(evidence=evidence)
         target = search.target_of(definition.program, definition.on(fewer).sites, fewer)
         mode = search.modes_of(target, products.markets, np.random.default_rng(0))[0]
         return float(constrain(target, mode.position)["price_taste"])
+
+    def group_influence(self) -> Check:
+        """It screens by least squares, on the shocks as linear in α and in their own terms."""
+        sd = float(self.alpha_draws.std())
+        products = self.inputs.products
+        given = self._demand_sites, self._posterior_mean, self._with_shares
+        shocks, derivatives = shock_derivatives(self.definition.program, *given)
+        require_finite("the shocks", shocks, derivatives["price_taste"])
+        outcomes = []
+        slopes = []
+        for number, terms in enumerate((products.characteristics, products.costs)):
+            both = np.column_stack([shocks[:, number], derivatives["price_taste"][:, number]])
+            both -= terms @ np.linalg.lstsq(terms, both, rcond=None)[0]
+            outcome, slope = both.T / max(both[:, 0].std(), 1e-12)
+            outcomes.append(outcome)
+            slopes.append(slope)
+        weights = np.array(slopes)
+        residuals = outcomes - weights * np.vdot(weights, outcomes) / np.vdot(weights, weights)
+        return self.influence_of_markets(
+            weights, residuals, lambda rows, widening: (self._alpha_without(rows), sd * widening)
+        )
 
     def influence(self) -> Check:
         if len(self.definition.as_read.slots) < ROWS_FOR_ONE_ODD:

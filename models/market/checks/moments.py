@@ -9,6 +9,7 @@ import scipy  # its `stats` is slow to import, and loads on first use
 
 from demandzoo.models.answers.checks import Check
 from demandzoo.models.answers.results import Draws
+from demandzoo.models.common.influence import NAME as GROUP_INFLUENCE
 from demandzoo.models.market import claims
 from demandzoo.models.market.checks.inspection import (
     BETTER_INSTRUMENTS,
@@ -42,6 +43,7 @@ class MomentsInspection(Inspection):
             "weak instruments": self.weak_instruments,
             "overidentification": self.overidentification,
             "influence": self.influence,
+            GROUP_INFLUENCE: self.group_influence,
             "inelastic demand": self.inelastic_demand,
             "costs": self.costs,
             "sense": self.sense,
@@ -49,7 +51,7 @@ class MomentsInspection(Inspection):
         if not self.inputs.reader.owned:
             del checks["costs"]
         if not self.inputs.has_demand_equation:
-            for name in ("weak instruments", "overidentification", "influence"):
+            for name in ("weak instruments", "overidentification", "influence", GROUP_INFLUENCE):
                 del checks[name]
         if self.inputs.has_cost_equation:
             checks["supply instruments"] = self.supply_instruments
@@ -213,11 +215,26 @@ class MomentsInspection(Inspection):
         odd = odd_rows(np.column_stack([unexplained, *(each.shocks for each in self._equations)]))
         if not len(odd):
             return NO_ODD_ROW
-        every_row = np.arange(len(log_price))
-        rest = self._estimate_on(np.setdiff1d(every_row, odd))
-        without = self.alpha + rest.effects[0] - self._estimate_on(every_row).effects[0]
         remedy = "Check those rows, and correct them or leave them out with `where`."
-        return self.influence_of(odd, without, rest.covariance[0, 0] ** 0.5, remedy)
+        return self.influence_of(odd, *self._alpha_without(odd), remedy)
+
+    def _alpha_without(self, rows: np.ndarray) -> tuple[float, float]:
+        """With its standard error."""
+        every_row = np.arange(len(self._linear.shocks))
+        rest = self._estimate_on(np.setdiff1d(every_row, rows))
+        change = rest.effects[0] - self._estimate_on(every_row).effects[0]
+        return self.alpha + change, rest.covariance[0, 0] ** 0.5
+
+    def group_influence(self) -> Check:
+        shocks, terms, _ = self._linear
+        regression = self.inputs.regressions[0]
+        explained = regression.basis.T @ terms
+        lengths = np.maximum(np.linalg.norm(explained, axis=0), 1e-300)
+        weights = regression.basis @ np.linalg.pinv(explained / lengths, rcond=1e-9)[0]
+        residuals = regression.first_step(shocks, terms)
+        return self.influence_of_markets(
+            weights[None], residuals[None], lambda rows, _: self._alpha_without(rows)
+        )
 
     def inelastic_demand(self) -> Check:
         likely, sure = _shares_of_products(self._overview["own_elasticities"] > -1)

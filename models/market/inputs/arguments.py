@@ -7,6 +7,7 @@ import numpy as np
 
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.inputs import Axes, Inputs, Priors, Program
+from demandzoo.models.common.screens.findings import Screens
 from demandzoo.models.market.inputs.data import (
     Markets,
     arrays_of,
@@ -27,9 +28,11 @@ from demandzoo.models.market.inputs.notes import (
 from demandzoo.models.market.inputs.options import conduct_of, require_compatible
 from demandzoo.models.market.inputs.reading import FORMULAS, Reader
 from demandzoo.models.market.inputs.regression import Regression
+from demandzoo.models.market.inputs.screens import ProductScreens
 from demandzoo.models.market.inputs.sizes import Sizes, sizes_in
 from demandzoo.models.tables.errors import DataError, Routine, one_of, whole_number
 from demandzoo.models.tables.ids import Names, names_in
+from demandzoo.models.tables.limits import within
 from demandzoo.models.tables.table import Source, Table
 
 PRICE_TERMS = ("log-income", "over-income", "linear", "log")
@@ -149,6 +152,7 @@ class MarketInputs(Inputs[Markets]):
         one_of("price", price, PRICE_TERMS)
         one_of("nodes", nodes, ("auto", "fixed", "latent"))
         whole_number("consumers", consumers, 1)
+        within("consumers in a market", consumers, "`consumers`", "A few thousand are plenty.")
         self.options = options = {
             "characteristics": characteristics,
             "random": random,
@@ -326,6 +330,9 @@ class MarketInputs(Inputs[Markets]):
         if conduct:
             return f"Bertrand pricing with a weight of {conduct:g} on rivals' profits"
         return "Bertrand pricing"
+
+    def screens(self) -> Screens:
+        return ProductScreens(self.table, self.products, self.data, self.reader, self.options).all()
 
     def describe(self) -> str:
         data = self.data

@@ -92,10 +92,22 @@ class Evidence:
     kinds: tuple[str, ...] = field(metadata=STATIC)
     groups: Groups = field(metadata=STATIC)  # of the markets that any row is about
 
-    def rearranged(self, move: Callable[[np.ndarray], np.ndarray], sold: np.ndarray) -> "Evidence":
-        """For the same markets, after `move` has put their products where `sold` has them."""
-        groups = size_groups(sold, np.flatnonzero(self.products.any((1, 2))))
-        return replace(self, products=move(self.products), others=move(self.others), groups=groups)
+    def rearranged(
+        self, move: Callable[[np.ndarray], np.ndarray], sold: np.ndarray, kept: np.ndarray
+    ) -> "Evidence":
+        """For the markets that are `kept`, once `move` has put their products as in `sold`."""
+        sizes = np.zeros(len(self.products))
+        sizes[self.products.any((1, 2))] = self.sizes
+        products = move(self.products)
+        involved = np.flatnonzero(products.any((1, 2)))
+        return replace(
+            self,
+            products=products,
+            others=move(self.others),
+            agents=self.agents[kept],
+            sizes=sizes[kept][involved],
+            groups=size_groups(sold, involved),
+        )
 
 
 @dataclass(frozen=True, eq=False)

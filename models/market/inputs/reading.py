@@ -14,6 +14,7 @@ from demandzoo.models.market.inputs.nests import Nests
 from demandzoo.models.tables.errors import DataError, first_few
 from demandzoo.models.tables.formulas import Design, refuse_collinear, split_terms
 from demandzoo.models.tables.ids import Names, as_label
+from demandzoo.models.tables.limits import require_memory
 from demandzoo.models.tables.table import Table
 
 FORMULAS = ("characteristics", "random", "costs")
@@ -272,6 +273,9 @@ class Reader:
         if table is None:
             return self._default_agents(markets)
         size = len(self.on_price)
+        if size and "nodes0" not in table:
+            numbers = 2 * len(markets) * self.consumers * (size + 3)
+            require_memory(numbers, "These markets' agents", "Lower `consumers`.")
         market = table.labels(self.columns["market_ids"], "market_ids")
         income = np.ones(len(table))
         if self._needs_income:

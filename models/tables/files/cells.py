@@ -1,16 +1,27 @@
-"""Cells as people type them: numbers, dates, missing values and names."""
+"""Cells as people type them: numbers, missing values and names."""
 
-import datetime
 import re
+import string
 import unicodedata
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-MISSING = {"", "na", "n/a", "n.a.", "n.a", "nan", "null", "#n/a", "#na", "<na>", "nat", "\\n"}
-MISSING |= {".", "..", "...", "-", "--", "–", "—", "?", "#null!", "#div/0!", "#value!"}
-MISSING_NUMBER = {"none", "missing", "nil", "unknown", "n/d", "k.a."}  # these could be categories
+from demandzoo.models.tables.files.dates import iso_dates
+
+NO_SAVED_VALUE = "#FORMULA!"  # in a workbook, a formula that was never worked out
+MERGED = "#MERGED!"  # a cell that is merged with the number on its left
+_RARER_ERRORS = {"??", "#ref!", "#name?", "#num!", "#spill!", "#calc!", "#error!"}
+_STATA_BLANKS = {f".{letter}" for letter in string.ascii_lowercase}
+LATER_BLANKS = _RARER_ERRORS | _STATA_BLANKS  # the earlier table rules took these for categories
+# These stand for a value that could not be had. That is not the same as having none.
+ERRORS = {"?", "#n/a", "#na", "#null!", "#div/0!", "#value!", *_RARER_ERRORS}
+ERRORS |= {NO_SAVED_VALUE.casefold(), MERGED.casefold()}
+UNKNOWN_NUMBER = {"missing", "unknown", "n/d", "k.a."}
+MISSING = {"", "na", "n/a", "n.a.", "n.a", "nan", "null", "<na>", "nat", "\\n", *ERRORS}
+MISSING |= {".", "..", "...", "-", "--", "–", "—"}
+MISSING_NUMBER = {"none", "nil", *UNKNOWN_NUMBER, *_STATA_BLANKS}  # these could be categories
 
 _TO_ASCII = str.maketrans("−－０１２３４５６７８９．，％￥", "--0123456789.,%¥")
 _CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹₩₱]|USD|EUR|GBP|JPY|CAD|AUD|CHF|MXN|kr\.?|円)"
@@ -30,13 +41,13 @@ _DIGITS = {
     for point, other in (".,", ",.")
 }
 _IDENTIFIER = re.compile(r"0\d+|\d{16,}")  # as a number it would lose zeros, or its last digits
-_NUMERIC_DATE = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d{2})((?:[ T]\d.*)?)")
-_OTHER_DATE = re.compile(
-    r"\d{4}[/.]\d\d?[/.]\d\d?( .*)?|(?=.*\b\d{4}\b|\d+-.*-\d\d$)[\w ,./-]*", re.I
-)
+_NUMBERED = re.compile(r"\d+\.[1-9]\d*")  # as in 2020.9, 2020.10 and 2020.11
+_YEAR_AND_MONTH = re.compile(r"(19|20)\d\d\.(1[0-2]|[1-9])")
+_ACCOUNTING_ZERO = re.compile(rf"{_CURRENCY} ?[-–—]|[-–—] ?{_CURRENCY}")
+_MISSING_CODE = re.compile(r"-?9+[5-9](\.9+)?|-9(\.9+)?|-?(8{3,}|7{3,})|-88|-77|-?2147483647")
+_SIGNS = {"$": "USD", "US$": "USD", "€": "EUR", "£": "GBP", "¥": "JPY", "円": "JPY", "kr.": "kr"}
 _OTHER_WIDTH = re.compile("[\uff01-\uffee]+")
 _LAST_STOP = re.compile(r"(?<=[^.。 ]) ?[.。]$")
-_MONTH = re.compile(r"\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)", re.I)
 
 
 def tidy(text: str) -> str:
@@ -65,7 +76,9 @@ def id_key(name: object) -> str:
 def number(text: str, point: str) -> float | None:
     """The number in a cell whose decimal mark is `point`, if it holds one."""
     match = _FORMATTED_NUMBER.fullmatch(text.translate(_TO_ASCII)) if len(text) < 400 else None
-    if not match or not _DIGITS[point].fullmatch(match["digits"]):
+    if not match:
+        return 0.0 if _ACCOUNTING_ZERO.fullmatch(text) else None
+    if not _DIGITS[point].fullmatch(match["digits"]):
         return None
     try:
         value = float(re.sub(rf"[^\d{point}eE+-]", "", match["digits"]).replace(",", "."))
@@ -73,6 +86,18 @@ def number(text: str, point: str) -> float | None:
         return None
     negative = match["bracket"] or "-" in match.group("first_sign", "second_sign", "last_sign")
     return (-value if negative else value) / (100 if match["per_cent"] else 1)
+
+
+def currency_in(text: str) -> str | None:
+    """The code of the currency that a formatted number names, if it names one."""
+    match = re.search(_CURRENCY, text.translate(_TO_ASCII))
+    return _SIGNS.get(match[0], match[0]) if match else None
+
+
+def is_missing_code(value: object) -> bool:
+    """Whether a number is one that surveys and old systems put in place of a missing value."""
+    is_numeric = isinstance(value, int | float | np.number)
+    return is_numeric and _MISSING_CODE.fullmatch(f"{value:.12g}") is not None
 
 
 def is_number(cell: object) -> bool:
@@ -104,38 +129,17 @@ def is_identifier(texts: list[str]) -> bool:
     return any(map(_IDENTIFIER.fullmatch, texts))
 
 
-def iso_dates(texts: list[str], order: str | None) -> list[str] | None:
-    """The cells as ISO dates, if all are dates and it is clear which part is the day.
-
-    `order` is "dmy" or "mdy", and is used only if the cells allow both.
-    """
-    if not texts:
-        return None
-    if not all(map(_NUMERIC_DATE.fullmatch, texts)):
-        return _parsed_dates(texts) if all(map(_is_unambiguous_date, texts)) else None
-    readings = {}
-    for name, month_place, month_first in (("dmy", 1, r"\2/\1/\3\4"), ("mdy", 0, r"\1/\2/\3\4")):
-        if all(int(re.split("[/.-]", text)[month_place]) <= 12 for text in texts):
-            readings[name] = _parsed_dates([_NUMERIC_DATE.sub(month_first, text) for text in texts])
-    agree = len({tuple(dates or ()) for dates in readings.values()}) == 1
-    return next(iter(readings.values())) if agree else readings.get(order or "")
+def are_months(texts: list[str]) -> bool:
+    """Whether these are written as in 2020.9 and 2020.10."""
+    return all(map(_YEAR_AND_MONTH.fullmatch, texts))
 
 
-def _is_unambiguous_date(text: str) -> bool:
-    """Whether the text looks like a date that starts with its year, or names its month."""
-    if not 7 < len(text) < 40 or not _OTHER_DATE.fullmatch(text):
+def are_numbered(texts: list[str]) -> bool:
+    """Whether these are ids with two parts, in which a last zero counts."""
+    if not all(map(_NUMBERED.fullmatch, texts)):
         return False
-    return text[4] in "/." or _MONTH.search(text) is not None
-
-
-def _parsed_dates(texts: list[str]) -> list[str] | None:
-    stamps = pd.to_datetime(pd.Series(texts), format="mixed", errors="coerce", utc=True)
-    return None if stamps.isna().any() else [date_text(stamp) for stamp in stamps]
-
-
-def date_text(stamp: datetime.date) -> str:
-    """An ISO date, with its time of day unless that is midnight."""
-    return pd.Timestamp(stamp).tz_localize(None).isoformat(" ").removesuffix(" 00:00:00")
+    shortened = {text.rstrip("0") for text in texts if text.endswith("0")}
+    return bool(shortened) and (not shortened.isdisjoint(texts) or are_months(texts))
 
 
 class Doubt(NamedTuple):

@@ -1,17 +1,16 @@
-"""Text files and workbooks as rows of cells, and finding the table among them."""
+"""Text files as rows of cells, and finding the table among such rows."""
 
 import codecs
 import csv
-import datetime
 import io
 import itertools
-import zipfile
+import math
+import re
 from collections import Counter
 from collections.abc import Sequence
-from pathlib import Path
 
 from demandzoo.models.tables.errors import DataError, first_few
-from demandzoo.models.tables.files.cells import date_text, folded, is_number, tidy
+from demandzoo.models.tables.files.cells import folded, is_number, number, tidy
 from demandzoo.models.tables.files.units import is_row_of_units
 from demandzoo.models.tables.limits import within
 
@@ -27,6 +26,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _TOTALS = {"total", "totals", "grand total", "sum", "subtotal"}
+_TOTAL_WORDS = re.compile(r"total|\bsum|somme|gesamt|totaal|итого|合計|\ball\b|overall", re.I)
 SPLIT = "Split the data, or keep the rows and columns that you need."
 
 
@@ -97,42 +97,6 @@ def text_grid(text: str, name: str) -> tuple[Grid, str]:
     return list(grid[1:] if declared else grid), mark
 
 
-def sheet_grid(path: Path, sheet: str | None, notes: list[str]) -> Grid:
-    """The rows of the named sheet of a workbook, or else of its first sheet that is not empty."""
-    import openpyxl
-
-    def cell(value: object) -> Cell:
-        if isinstance(value, datetime.date):
-            return date_text(value)
-        if isinstance(value, int | float) and not isinstance(value, bool):
-            return value
-        return "" if value is None else str(value)
-
-    with path.open("rb") as file:
-        unpacked = sum(entry.file_size for entry in zipfile.ZipFile(file).infolist())
-        within("bytes in a table's file", unpacked, path, SPLIT)
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        pages = [
-            page for page in book.worksheets if sheet is None or folded(page.title) == folded(sheet)
-        ]
-        if not pages:
-            raise DataError(
-                f"{path}: there is no sheet '{sheet}'. It has: {first_few(book.sheetnames, 15)}."
-            )
-        grid: Grid
-        for page in pages:
-            page.reset_dimensions()  # a file's own idea of its size is often wrong
-            rows = enumerate(([*map(cell, row)] for row in page.iter_rows(values_only=True)), 1)
-            if grid := [(line, row) for line, row in rows if any(str(x).strip() for x in row)]:
-                break
-    if len(pages) > 1:
-        notes.append(
-            f"{path} has several sheets, and '{page.title}' was read. Name another as "
-            f"{path.name}#SHEET."
-        )
-    return grid
-
-
 def _holds_units(grid: Grid, place: int) -> bool:
     rows = [row for _, row in grid[place : place + 60]]
     return len(rows) > 1 and is_row_of_units(rows[0], rows[1:])
@@ -142,9 +106,24 @@ def _filled(row: Sequence[Cell]) -> set[int]:
     return {place for place, cell in enumerate(row) if str(cell).strip()}
 
 
-def _is_total(row: Sequence[Cell]) -> bool:
-    label = row[min(_filled(row))]
-    return folded(label).rstrip(":") in _TOTALS
+def _number_at(row: Sequence[Cell], place: int) -> float | None:
+    cell = row[place] if place < len(row) else ""
+    return number(tidy(cell), ".") if isinstance(cell, str) else cell
+
+
+def _ends_in_total(body: Grid) -> bool:
+    """Whether the last row says that it is a total, or has a label and adds up the rows above."""
+    last = body[-1][1]
+    label = last[min(_filled(last))]
+    if folded(label).rstrip(":") in _TOTALS:
+        return True
+    if is_number(label) or len(body) < 4 or not _TOTAL_WORDS.search(str(label)):
+        return False
+    return any(
+        math.isclose(sum(_number_at(row, place) or 0 for _, row in body[:-1]), total, rel_tol=1e-3)
+        for place in _filled(last)
+        if (total := _number_at(last, place))
+    )
 
 
 def _header_place(grid: Grid) -> int:
@@ -192,7 +171,7 @@ def split_header(grid: Grid, name: str, notes: list[str]) -> tuple[list[str], Gr
         notes.append(
             f"{name}: line {line} holds units ({units}), and was skipped. No number is converted."
         )
-    if body and _is_total(body[-1][1]):
+    if body and _ends_in_total(body):
         line, _ = body.pop()
         notes.append(f"{name}: line {line} is a total, and was skipped.")
     return header, body

@@ -13,15 +13,12 @@ import pandas as pd
 
 from demandzoo.models.tables.errors import DataError, first_few, one_of
 from demandzoo.models.tables.files import cells
-from demandzoo.models.tables.files.columns import typed
-from demandzoo.models.tables.files.grids import (
-    SPLIT,
-    Grid,
-    decoded,
-    sheet_grid,
-    split_header,
-    text_grid,
-)
+from demandzoo.models.tables.files.binary import read_parquet, read_stata
+from demandzoo.models.tables.files.columns import Typed, typed, unguarded
+from demandzoo.models.tables.files.dates import date_text
+from demandzoo.models.tables.files.grids import SPLIT, Grid, decoded, split_header, text_grid
+from demandzoo.models.tables.files.workbooks import sheet_grid
+from demandzoo.models.tables.files.written import Written, keep_with
 from demandzoo.models.tables.limits import within
 
 _YAML = (".owrs", ".yaml", ".yml")
@@ -127,9 +124,10 @@ def _frame_of(
     rows = [row if len(row) == width else [*row, *[""] * width][:width] for _, row in body]
     raw = pd.DataFrame(rows, columns=range(width), dtype=object)
     columns = _typed({place: raw[place] for place in raw}, semicolons=mark == ";")
-    kept = [place for place, title in enumerate(header) if title or columns[place].notna().any()]
-    frame = pd.DataFrame({place: columns[place] for place in kept}, index=raw.index)
-    frame.columns = [header[place] or f"column {place + 1}" for place in kept]
+    kept = [k for k, title in enumerate(header) if title or columns[k].values.notna().any()]
+    frame = pd.DataFrame({place: columns[place].values for place in kept}, index=raw.index)
+    frame.columns = [unguarded(header[place]) or f"column {place + 1}" for place in kept]
+    keep_with(frame, {x: columns[place].written for x, place in zip(frame, kept, strict=True)})
     return frame, np.array([line for line, _ in body])
 
 
@@ -148,38 +146,10 @@ def _refusing_damage(name: object, kind: str) -> Iterator[None]:
         ) from None
 
 
-def _stata(path: Path, notes: list[str]) -> pd.DataFrame:
-    """Read a Stata file. Codes that share a label, which pandas refuses, are kept apart."""
-    with contextlib.suppress(ValueError):
-        return pd.read_stata(path)
-    with pd.read_stata(path, iterator=True, convert_categoricals=False) as reader:
-        frame = reader.read()
-        label_sets = reader.value_labels()
-        set_names = reader._lbllist  # nothing public says which column has which labels
-    for column, set_name in zip(list(frame), set_names, strict=True):
-        if set_name not in label_sets:
-            continue
-        coded = pd.Categorical(frame[column], ordered=True)
-        labels = [label_sets[set_name].get(code, code) for code in coded.categories]
-        repeated = np.flatnonzero(pd.Index(labels).duplicated(keep=False))
-        for place in repeated:
-            labels[place] = f"{labels[place]} ({int(coded.categories[place])})"
-        frame[column] = coded.rename_categories(labels)
-        if len(repeated):
-            notes.append(
-                f"{path}, column '{column}': codes that share a label are kept apart, as "
-                f"{first_few(repr(labels[place]) for place in repeated)}."
-            )
-    return frame
-
-
 def _parquet_or_stata(path: Path, parquet: bool, notes: list[str]) -> pd.DataFrame:
     with _refusing_damage(path, "Parquet" if parquet else "Stata"):
-        if parquet:
-            import pyarrow.parquet
-
-            within("rows", pyarrow.parquet.read_metadata(path).num_rows, path, SPLIT)
-        frame = pd.read_parquet(path) if parquet else _stata(path, notes)
+        frame, months = (read_parquet(path), []) if parquet else read_stata(path, notes)
+        written = dict.fromkeys(months, Written(dates="month"))
         frame = frame.reset_index(drop=not any(frame.index.names))
         frame = frame.rename(columns=lambda header: cells.tidy(str(header)))
         for place in range(frame.shape[1]):
@@ -187,12 +157,15 @@ def _parquet_or_stata(path: Path, parquet: bool, notes: list[str]) -> pd.DataFra
             if column.dtype == np.float32:  # as the digits that were typed: 2.87, not 2.8699999
                 frame.isetitem(place, column.astype(str).astype(float))
             elif column.dtype.kind == "M":
-                frame.isetitem(place, column.map(cells.date_text, na_action="ignore"))
+                frame.isetitem(place, column.map(date_text, na_action="ignore"))
             elif column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype):
-                frame.isetitem(place, _typed({0: column.map(str, na_action="ignore")})[0])
+                found = _typed({0: column.map(str, na_action="ignore")})[0]
+                frame.isetitem(place, found.values)
+                written[frame.columns[place]] = found.written
+    keep_with(frame, written)
     return frame
 
 
-def _typed(raw: dict[int, pd.Series], semicolons: bool = False) -> dict[int, pd.Series]:
+def _typed(raw: dict[int, pd.Series], semicolons: bool = False) -> dict[int, Typed]:
     settings = _DIALECT.get()
     return typed(raw, settings.decimal, settings.dates, semicolons)

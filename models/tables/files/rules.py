@@ -1,7 +1,8 @@
 """The rules by which tables are read, and the earlier rules, which fits saved under them keep.
 
 Under the second rules, a tariff's `months` does not count, and a rate file's field beats a
-household's column.
+household's column. `where` compares a constant as it is typed, and ids such as 2020.1 and 2020.10
+are numbers in a formula and as a panel's periods.
 
 The first rules are those too. Besides, only letter case and stray spaces make two spellings one id,
 and not even those in `by` or in a categorical column. Of a tariff's charges, only a column named

@@ -29,7 +29,7 @@ from demandzoo.models.translog.inference.claims import (
 from demandzoo.models.translog.inference.gibbs import Gibbs, KnownPriors
 from demandzoo.models.translog.inference.nuts import NutsWithGaps, holding, settle
 from demandzoo.models.translog.inference.steps import steps_of
-from demandzoo.models.translog.inputs.screening import (
+from demandzoo.models.translog.inputs.suitability import (
     are_too_many_rare,
     inelastic_goods,
     rare_goods,

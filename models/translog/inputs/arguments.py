@@ -7,6 +7,8 @@ import pandas as pd
 
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.common.inputs import Axes, Priors, Program
+from demandzoo.models.common.screens.findings import Screens
+from demandzoo.models.common.screens.scales import Amount
 from demandzoo.models.common.surveys.inputs.households import (
     Households,
     SurveyInputs,
@@ -14,6 +16,7 @@ from demandzoo.models.common.surveys.inputs.households import (
     read_weights,
     weights_if_present,
 )
+from demandzoo.models.common.surveys.inputs.screens import Layout, SurveyScreens
 from demandzoo.models.common.surveys.inputs.structure import (
     Situation,
     Structure,
@@ -40,7 +43,7 @@ from demandzoo.models.translog.inputs.options import (
     require_compatible,
     require_suits_slopes,
 )
-from demandzoo.models.translog.inputs.screening import data_warnings
+from demandzoo.models.translog.inputs.suitability import data_warnings
 
 
 def _require_one_of_each(amounts: list[str], prices: list[str], labels: list[str]) -> None:
@@ -301,6 +304,13 @@ class TranslogInputs(SurveyInputs[Survey]):
         data = self.households.data
         matrix = self.terms_after(self.households.table, change, where, "demographic", notes)
         return data._replace(demographics=self._standardised(matrix, data.structure))
+
+    def screens(self) -> Screens:
+        columns = self._columns
+        table, _, log_prices, log_budget, *_ = self.households
+        prices = [Amount(name, x) for name, x in zip(columns.prices, log_prices.T, strict=True)]
+        budget = Amount(columns.budget or columns.amounts[0], log_budget)
+        return SurveyScreens(self, Layout(table, columns.amounts, prices, budget, [])).all()
 
     def describe(self) -> str:
         shares = self.data.shares

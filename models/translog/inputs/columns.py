@@ -60,7 +60,7 @@ class Columns:
         """Log prices. One that is missing for an unbought good may be filled from its group."""
         columns = []
         for k, name in enumerate(self.prices):
-            values = table.numbers(name, "prices", blanks=True)
+            values = table.with_errors_as_blanks().numbers(name, "prices", blanks=True)
             if name not in table:
                 columns.append(values)
                 continue

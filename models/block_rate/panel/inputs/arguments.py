@@ -19,6 +19,7 @@ from demandzoo.models.block_rate.panel.inputs.periods import (
 from demandzoo.models.block_rate.tariffs.periods import Periods
 from demandzoo.models.block_rate.tariffs.rate_files import Tariffs
 from demandzoo.models.common.inputs import Axes, Priors, Program
+from demandzoo.models.common.screens.repeats import Sequence
 from demandzoo.models.tables.errors import DataError, one_of
 from demandzoo.models.tables.formulas import Design
 from demandzoo.models.tables.ids import Names
@@ -55,6 +56,7 @@ class BlockRatePanelInputs(BlockRateInputs):
         date: str | None = None,
         days: str | None = None,
         rounding: float | None = None,
+        billed: str | None = None,
         where: str | None = None,
         priors: Priors = None,
         program: Program | None = None,
@@ -96,6 +98,8 @@ class BlockRatePanelInputs(BlockRateInputs):
             days: The column of each period's length. Demand grows in proportion, and so do the
                 thresholds and charges of a tariff that has `per_days`.
             rounding: The meter's step. A reading is then an interval.
+            billed: The column of the amounts charged, which are checked against the tariffs. The
+                default is any with a name such as amount or total_charge.
             where: Keep the rows that match, such as "kind == 'house'".
             priors: "paper", or priors by site name.
             program: An edited copy of the model function.
@@ -126,6 +130,7 @@ class BlockRatePanelInputs(BlockRateInputs):
             "elasticity_by": elasticity_by,
             "date": date,
             "days": days,
+            "billed": billed,
             "repeats": repeats,
             "rounding": rounding,
             "where": where,
@@ -201,6 +206,10 @@ class BlockRatePanelInputs(BlockRateInputs):
         panel = panel_of(bills, calendar, self._step or 1.0, places, self.kind)
         size = np.sqrt((self.households.covariates[places] ** 2).mean(1))  # the fitted table's
         return panel._replace(varying_size=size)
+
+    def _by_household(self) -> Sequence:
+        order = self._calendar.gaps()[0]
+        return Sequence(order, self.data.household[order], "the household's bill {lag} before", 13)
 
     def parameters(self, draws: Draws) -> Draws:
         left_out = ("effect_covariance", EFFECT)

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from demandzoo.models.block_rate.inputs.amounts import ADDED_UP
 from demandzoo.models.block_rate.inputs.data import Bills, log_reading
 from demandzoo.models.block_rate.panel.inputs.data import Kind, Panel
 from demandzoo.models.block_rate.tariffs.periods import DAYS_IN_A_MONTH, read_periods
 from demandzoo.models.tables.errors import DataError, Routine
+from demandzoo.models.tables.files.cells import are_months, are_numbered
 from demandzoo.models.tables.limits import require_memory
 from demandzoo.models.tables.table import Table
 
@@ -44,6 +46,8 @@ def read_calendar(table: Table, household: str, period: str, needs_time: bool) -
     ids = table.labels(household, "household")
     labels = table.labels(period, "period")
     table.problems.raise_any()
+    if table.has_current_rules and are_numbered(distinct := list(pd.unique(labels))):
+        return _numbered_calendar(ids, labels, are_months(distinct))
     numbers = pd.to_numeric(pd.Series(labels), errors="coerce").to_numpy(float)
     if np.isfinite(numbers).all():
         year, month = np.divmod(numbers, 100)
@@ -62,6 +66,14 @@ def read_calendar(table: Table, household: str, period: str, needs_time: bool) -
         table.refuse(dates.isna().to_numpy(), period, "this is neither a number nor a date", remedy)
         table.problems.raise_any()
     return Calendar(ids, pd.factorize(labels)[0].astype(float), False)
+
+
+def _numbered_calendar(ids: np.ndarray, labels: np.ndarray, monthly: bool) -> Calendar:
+    """Periods such as 2020.9 and 2020.10. A year has as many as the highest number says."""
+    year, part = pd.Series(labels).str.split(".", expand=True).to_numpy(float).T
+    if monthly:
+        return Calendar(ids, 12 * year + part, True, DAYS_IN_A_MONTH)
+    return Calendar(ids, part.max() * year + part, True)
 
 
 def without_repeats(
@@ -95,6 +107,7 @@ def without_repeats(
         )
     )
     summed = table.take(first).with_column(options["quantity"], np.bincount(groups, use))
+    summed = summed.with_column(ADDED_UP, repeated[first])
     return summed, Calendar(calendar.household[first], calendar.time[first], calendar.ordered)
 
 

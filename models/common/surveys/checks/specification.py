@@ -1,12 +1,14 @@
 """The checks of how a survey was drawn and measured, and of what its model assumes about prices."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from demandzoo.models.answers.checks import Check
+from demandzoo.models.common import influence
 from demandzoo.models.common.surveys.checks import columns
 from demandzoo.models.common.surveys.checks.regression import (
     Likeness,
@@ -22,6 +24,7 @@ _ALARMS = 0.004  # each check's chance of a false one, shared among all that it 
 _FEWEST_BUYERS = 30
 _WIDER = 1.2  # a slope's sd with clusters, over that without. More than this gets a caution
 _MUCH_WIDER = 1.4  # and more than this fails
+_FAR_OUT = 3  # sds
 _WEAK = 10  # a first-stage F
 _LEAST_QUALITY_ELASTICITY = 0.03
 
@@ -40,7 +43,7 @@ def _slopes_on(term: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nda
     return slopes, slopes / (errors + 1e-9)
 
 
-class Finding(NamedTuple):
+class Gap(NamedTuple):
     """The entry of a comparison that is furthest out."""
 
     comparison: Comparison
@@ -57,6 +60,15 @@ class Finding(NamedTuple):
     def check(self, name: str, meaning: str, remedy: str = "") -> Check:
         figure = self.comparison.distance.max()
         return Check(name, not self.failed, figure, meaning, remedy, self.doubtful > self.failed)
+
+
+class _Carrier(NamedTuple):
+    """The household or cluster that moves one good's elasticity most."""
+
+    size: float  # above one if the change is both beyond chance and large
+    column: str
+    good: int
+    found: influence.LeftOut
 
 
 class Specification:
@@ -84,6 +96,7 @@ class Specification:
             "budget instruments": (self.budget_instruments, has_instruments),
             "slopes": (self.slopes, prices_vary),
             "symmetry": (self.symmetry, prices_vary and len(self.goods) > 2),
+            influence.NAME: (self.group_influence, prices_vary),
             "weights": (self.weights, np.ptp(inputs.households.weights) > 0),
         }
         return {name: check for name, (check, is_wanted) in applies.items() if is_wanted}
@@ -131,15 +144,15 @@ class Specification:
     def _compare(self, weights: Weights) -> Comparison:
         return self._slopes.compare(weights, self.shared_tastes and self.shared_tastes[1])
 
-    def _judged(self, comparison: Comparison, matters: float, tests: int | None = None) -> Finding:
+    def _judged(self, comparison: Comparison, matters: float, tests: int | None = None) -> Gap:
         """A gap beyond chance fails if it `matters`, and cautions if it is half as large."""
         least_z = self._slopes.surveys.least_z(_ALARMS / 2 / (tests or comparison.sd.size))
         sizes = np.full(comparison.sd.shape, matters)
         place, failed = comparison.worst(sizes, least_z)
         if failed:
-            return Finding(comparison, place, failed=True, doubtful=True)
+            return Gap(comparison, place, failed=True, doubtful=True)
         place, doubtful = comparison.worst(sizes / 2, least_z)
-        return Finding(comparison, place, failed=False, doubtful=doubtful)
+        return Gap(comparison, place, failed=False, doubtful=doubtful)
 
     def clusters(self) -> Check:
         """Whether households that share prices also share tastes that the model leaves out."""
@@ -227,6 +240,37 @@ class Specification:
             "effect matters to your question, merge the two goods."
         )
         return found.check("symmetry", meaning, remedy)
+
+    def group_influence(self) -> Check:
+        """Whether one household or cluster carries a regression's own-price elasticity."""
+        table = self.inputs.households.table
+        own_price = self._regression.own_price()
+        residuals = self._slopes.residuals()
+        sds = np.maximum(residuals.std(0), 1e-12)
+        widening = self.widening()
+        divisions = [columns.Division("", np.arange(len(table)), []), *self._clusterings]
+
+        def left_out(column: str, codes: np.ndarray, good: int) -> _Carrier:
+            weights = own_price[good] * sds[good]
+            found = influence.most_influential(weights, residuals[:, good] / sds[good], codes)
+            distance = np.nan_to_num(found.distance) / widening[good]
+            size = min(distance / _FAR_OUT, abs(found.change) / (2 * MATTERS))
+            return _Carrier(size, column, good, found)
+
+        pairs = itertools.product(divisions, range(len(self.goods)))
+        size, column, good, found = max(left_out(x.column, x.codes, good) for x, good in pairs)
+        if not size > 1:
+            meaning = "No one household or cluster carries an elasticity."
+            return Check(influence.NAME, True, found.distance, meaning)
+        codes = next(division.codes for division in divisions if division.column == column)
+        rows = np.flatnonzero(codes == found.group)
+        named = f" whose '{column}' is {table[column].iloc[rows[0]]}" if column in table else ""
+        meaning = (
+            f"{table.place_of(rows)}: without the household(s){named}, a regression's own-price "
+            f"elasticity of {self.goods[good]} moves by {found.change:+.2f}."
+        )
+        remedy = "Check those prices and their units, or leave those households out with `where`."
+        return Check(influence.NAME, False, found.distance, meaning, remedy)
 
     def weights(self) -> Check:
         """Whether weighting moves a regression (DuMouchel and Duncan 1983)."""

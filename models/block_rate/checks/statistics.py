@@ -126,7 +126,7 @@ def instrumented_slopes(replicates: Replicates, data: BillData) -> InstrumentedS
     return InstrumentedSlopes(use / price, float(use[1:].std() / (instrument @ instrument)))
 
 
-def _covariance(answers: np.ndarray, sets: np.ndarray) -> np.ndarray:
+def covariance(answers: np.ndarray, sets: np.ndarray) -> np.ndarray:
     return (answers - answers.mean()) @ (sets - sets.mean(0)) / (len(answers) - 1)
 
 
@@ -152,7 +152,7 @@ def grouping(replicates: Replicates, answers: np.ndarray, codes: np.ndarray) -> 
         return Grouping(1.0, 0.0)
     squares = ((means[0] - means[1:].mean(0)) ** 2 / variance).sum() / (1 + 1 / len(answers))
     between = max(squares - freedom, 0) / (unfitted / variance).sum()
-    influence = _covariance(answers, common_shock[1:]) / variance
+    influence = covariance(answers, common_shock[1:]) / variance
     # Those covariances come from few draws, whose error alone would give a large group influence.
     errors = answers.var() * common_shock[1:].var(0) / len(answers) / variance**2
     excess = influence @ influence - errors.sum()
@@ -166,7 +166,7 @@ def outstanding_bills(replicates: Replicates, answers: np.ndarray) -> np.ndarray
     outliers = np.flatnonzero(size[0] > size[1:].max())
     residuals = np.nan_to_num(replicates.clipped(replicates.residuals, 4))
     common_shock = np.nan_to_num(replicates.clipped(replicates.common_shock_residuals, 4))
-    influence = np.abs(_covariance(answers, common_shock[1:]) * residuals[0]) / residuals[1:].var()
+    influence = np.abs(covariance(answers, common_shock[1:]) * residuals[0]) / residuals[1:].var()
     heavy = np.flatnonzero(influence > max(0.5 * answers.std(), 4 * np.sqrt(np.mean(influence**2))))
     if influence[heavy].sum() < 1.5 * answers.std():
         heavy = heavy[:0]
