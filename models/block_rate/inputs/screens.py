@@ -9,6 +9,7 @@ import pandas as pd
 
 from demandzoo.models.block_rate.inputs.amounts import amount_columns, billed_amounts
 from demandzoo.models.block_rate.inputs.households import Households
+from demandzoo.models.block_rate.tariffs.schedules import block_of
 from demandzoo.models.common.screens import repeats, scales, values
 from demandzoo.models.common.screens.findings import Finding, Screens
 from demandzoo.models.common.screens.groupings import Grouping, groupings_in
@@ -18,6 +19,7 @@ from demandzoo.models.tables.ids import names_in
 from demandzoo.models.tables.table import Table
 
 _FAR_FROM_BLOCKS = 15  # a factor
+_TYPICAL_ELASTICITY = 0.35  # in size
 _SAME_UNITS = "Give use in the unit of the tariff's thresholds and prices"
 
 
@@ -105,8 +107,14 @@ class BillScreens:
         return repeats.duplicates(self.table, rows)
 
     def trimmed_tails(self) -> Finding | None:
-        column = self.options["quantity"]
-        return values.cliffs(self.table, column, self.use, self._step, ("lower", "upper"))
+        """It matters if the bills say enough about a typical elasticity to show the bias."""
+        schedule = self.households.schedule
+        price = np.take_along_axis(schedule.price, block_of(self.use, schedule)[None], 0)[0]
+        priced = (self.use > 0) & (price > 0)
+        information = np.log(price[priced]).var() * priced.sum() if priced.any() else 0.0
+        sd = np.log(self.use[self.use > 0]).std() / max(information, 1e-9) ** 0.5
+        read = self.table, self.options["quantity"], self.use, self._step
+        return values.cliffs(*read, ("lower", "upper"), sd / _TYPICAL_ELASTICITY)
 
     def scale(self) -> Finding | None:
         options = self.options

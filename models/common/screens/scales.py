@@ -103,10 +103,11 @@ def _rows_apart(amount: Amount) -> _Apart | None:
     odd, rest = sorted((ordered[:split], ordered[split:]), key=len)
     log_factor = np.median(odd) - np.median(rest)
     spread = _robust_sd(rest)
-    is_wide = gaps.max() > max(np.log(NEAR), spread) and len(np.unique(rest)) >= 10
-    # A long tail has gaps by chance, so one or two rows must lie much further out.
+    # A long tail has gaps by chance, so a few rows must lie much further out.
     is_few = len(odd) < (3 if log_factor > 0 else max(5, len(ordered) / 100))
-    if not is_wide or abs(log_factor) < max(np.log(300 if is_few else _ABSURD), 6 * spread):
+    least_gap, least_factor = np.log([FAR, 300] if is_few else [NEAR, _ABSURD])
+    is_wide = gaps.max() > max(least_gap, spread) and len(np.unique(rest)) >= 10
+    if not is_wide or abs(log_factor) < max(least_factor, 6 * spread):
         return None
     rows = np.flatnonzero((logs >= odd[0]) & (logs <= odd[-1]))
     return _Apart(amount, rows, log_factor, "", groups=0)

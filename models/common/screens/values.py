@@ -175,24 +175,34 @@ def steepness(values: np.ndarray, step: float) -> dict[str, float]:
     }
 
 
-def cliff(place: str, what: str, edges: list[float], steepest: float) -> Finding:
+def cliff(place: str, what: str, edges: list[float], steep: float, fails: bool) -> Finding:
     at = " and ".join(f"{edge:.4g}" for edge in edges)
     return Finding(
         f"{place}: {what} stop at a cliff, at {at}, where a real tail would thin out. So the table "
         "was probably trimmed or capped, which hides part of the response to prices.",
         "Fit the whole table, with the rows or the values that were cut off.",
-        steepest,
-        fails=steepest > STEEP,
+        steep,
+        fails,
     )
 
 
 def cliffs(
-    table: Table, column: str, values: np.ndarray, step: float, tails: Collection[str]
+    table: Table,
+    column: str,
+    values: np.ndarray,
+    step: float,
+    tails: Collection[str],
+    relative_sd: float = 0.0,
 ) -> Finding | None:
-    """Those of the "lower" and "upper" `tails` that end while values are still dense."""
+    """Those of the "lower" and "upper" `tails` that end while values are still dense.
+
+    Cutting off a normal's tail flattens a slope by about twice the steepness. That fails if it is
+    over a twentieth, and over twice the slope's `relative_sd`.
+    """
     found = {x: steep for x, steep in steepness(values, step).items() if x in tails}
     if not (cut := [tail for tail in found if found[tail] > STEEP / 2]):
         return None
     edges = [values[values > 0].min() if tail == "lower" else values.max() for tail in cut]
     place = table.place_of(np.flatnonzero(np.isin(values, edges)), column)
-    return cliff(place, "the values", edges, max(found.values()))
+    steep = sum(found.values())
+    return cliff(place, "the values", edges, steep, fails=steep > max(STEEP, relative_sd))

@@ -129,5 +129,5 @@ class SurveyScreens:
                 rows = np.flatnonzero(each == np.nanmax(each))
                 place = self.by_household.place_of(rows, None if self.layout.ids else column)
                 edge = shares[rows[0], self.inputs.goods.get_loc(good)]
-                return values.cliff(place, f"the shares of {good}", [edge], steepness)
+                return values.cliff(place, f"the shares of {good}", [edge], steepness, fails=True)
         return None
