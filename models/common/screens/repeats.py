@@ -71,10 +71,11 @@ def duplicated_rows(
     repeats = _repeats(own + beside + _hashes(others, rows))
     if repeats.sum() < least:
         return np.zeros(0, int)
-    without_others = _repeats(own + beside).sum() if others else 0
+    alike = _repeats(own + beside).sum() if others else 0
     for column in others:
-        if _repeats(own + beside + _hashes([column], rows)).sum() < 0.9 * without_others:
-            beside = beside * _MIXER + _hashes([column], rows) * _MIXER
+        refined = (beside + _hashes([column], rows)) * _MIXER
+        if (still_alike := _repeats(own + refined).sum()) < 0.9 * alike:
+            beside, alike = refined, still_alike
     counts = np.bincount(pd.factorize(own + beside)[0])
     all_repeat_alike = len(counts) >= 20 and np.gcd.reduce(counts) > 1
     by_chance = 4 * _repeats(np.random.default_rng(0).permutation(own) + beside).sum()
