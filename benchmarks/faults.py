@@ -17,11 +17,9 @@ import demandzoo as dz
 from benchmarks import markets, villages
 from benchmarks.bills import bills
 from benchmarks.histories import history
+from benchmarks.later_faults import LATER_FAULTS, Rng, Spoiler
 from demandzoo.models.answers.checks import Check
 from demandzoo.registry import inputs_class
-
-Rng = np.random.Generator
-Spoiler = Callable[[pd.DataFrame, Rng], pd.DataFrame]
 
 
 class Sound(NamedTuple):
@@ -73,9 +71,17 @@ def _trips(seed: int) -> Sound:
     return Sound("kuhn-tucker", table, {"covariates": "quality + urban"})
 
 
+def _unusual_bills(seed: int) -> Sound:
+    """These break the model, and yet their table has no fault."""
+    kind = ("skewed", "away", "towns", "one-odd-town", "empty")[seed % 5]
+    table, tariffs = bills(kind, (300, 1000, 6000)[seed % 3], seed)
+    return Sound("block-rate", table, {"tariffs": tariffs})
+
+
 SOUND = {
     "bills": _bills,
     "bare bills": _bare_bills,
+    "unusual bills": _unusual_bills,
     "panel": _panel,
     "products": _products,
     "survey": _survey,
@@ -219,6 +225,17 @@ FAULTS = {
     "people twice": Fault("trips", _twice(0.2, "household"), "duplicates"),
     "a quality of −99": Fault("trips", _some("quality", 0.01, lambda _: -99), "sentinels"),
 }
+# The screens that now name those of the later faults that any screen can see.
+_SEEN_LATER = {
+    "unread meters given the mean": "filled readings",
+    "one town's use sorted alone": "billed amounts",
+    "missed readings caught up": "missed readings",
+    "one town's use to date": "running totals",
+    "an unasked good as zero": "false zeros",
+    "stay-at-homes lost in a join": "lost zeros",
+}
+FAULTS |= {name: Fault(*LATER_FAULTS[name], screens) for name, screens in _SEEN_LATER.items()}
+UNSEEN = {name: Fault(*fault, "") for name, fault in LATER_FAULTS.items() if name not in FAULTS}
 
 
 @functools.cache
@@ -245,7 +262,7 @@ def main(seeds: int) -> None:
     for table in SOUND:
         alarms = sum(bool(screened(table, seed)) for seed in range(seeds))
         click.echo(f"{table}, sound: {alarms} of {seeds} get a warning")
-    for name, fault in FAULTS.items():
+    for name, fault in (FAULTS | UNSEEN).items():
         named = sum(is_named(fault, seed) for seed in range(seeds))
         click.echo(f"{fault.table}, {name}: {named} of {seeds} are named")
 

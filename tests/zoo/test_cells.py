@@ -198,7 +198,7 @@ def test_a_month_ends_on_its_last_day(billed, saved):
 
 @pytest.mark.parametrize("date", ["9999-12-31", "0001-01-01", "23449"])
 def test_a_date_that_stands_for_none_is_refused(billed, date):
-    with pytest.raises(dz.DataError, match="line 3 .*not a day's date"):
+    with pytest.raises(dz.DataError, match=r"line 3 .*not a day's date"):
         billed(f"quantity,read\n4,2024-06-14\n12,{date}\n", SEASONS, date="read")
 
 
@@ -248,7 +248,7 @@ def test_statas_blanks_and_labels_leave_numbers_as_numbers(saved, tmp_path):
 def test_a_huge_formula_is_refused_before_it_is_worked_out(formula):
     table = pd.DataFrame(np.random.default_rng(0).random((50, 20))).add_prefix("x")
     tariffs = pd.DataFrame({"upper": [None], "price": [1]})
-    with pytest.raises(dz.DataError, match="the limit is|text cannot be used"):
+    with pytest.raises(dz.DataError, match=r"the limit is|text cannot be used"):
         BlockRate(table.assign(quantity=table["x0"], town="a"), tariffs, covariates=formula)
 
 

@@ -111,7 +111,7 @@ def test_a_faulty_table_comes_first_and_every_answer_says_so():
     with pytest.warns(UserWarning, match="Failed check"):
         answer = fit.elasticities(draws=10)
     assert answer.attrs["warnings"][0] == fit.summary().attrs["warnings"][0] == fit.warnings[0]
-    with pytest.raises(dz.DataError, match="no keyword `tarifs`. Did you mean 'tariffs'"):
+    with pytest.raises(dz.DataError, match=r"no keyword `tarifs`. Did you mean 'tariffs'"):
         fit.counterfactual(tarifs=tariffs)
     with pytest.raises(dz.DataError, match=r"below 2\*\*63"):
         fit.predict(seed=2**64)

@@ -345,13 +345,11 @@ class BlockRateInputs(Inputs[BillData]):
             ABSORBED: {"absorbed": absorbed},
         }
 
-    def _by_household(self) -> Sequence | None:
-        """The bills in order of household and time, if they are a panel."""
-        return None
+    def _bill_screens(self, by_household: Sequence | None = None) -> BillScreens:
+        return BillScreens(self.households, self._blocks, self.design, self.options, by_household)
 
     def screens(self) -> Screens:
-        read = self.households, self._blocks, self.design, self.options
-        return BillScreens(*read, self._by_household()).all()
+        return self._bill_screens().all()
 
     def describe(self) -> str:
         households = self.households

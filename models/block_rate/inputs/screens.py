@@ -50,12 +50,13 @@ class BillScreens:
         amounts = [column, options["income"]]
         read = [*amounts, options["days"], *self.design.numeric_columns]
         return {
-            "totals": lambda: values.totals(table, {column: self.use}, self._groupings),
+            "totals": lambda: values.totals(table, {column: self.use}, self.groupings),
             "sentinels": lambda: values.sentinels(table, values.numbers_in(table, read)),
             "currencies": lambda: scales.currencies(table, amounts) or self._tariffs_currencies(),
             "units": self.units,
             "scale": self.scale,
             "billed amounts": lambda: billed_amounts(self.households, options),
+            "filled readings": lambda: self._fillings,
             "duplicates": self.duplicates,
             "copied readings": lambda: self._copies,
             "trimmed tails": self.trimmed_tails,
@@ -65,7 +66,7 @@ class BillScreens:
         return scales.currencies(self.blocks, ["price", "fixed", "minimum"])
 
     @functools.cached_property
-    def _groupings(self) -> list[Grouping]:
+    def groupings(self) -> list[Grouping]:
         options = self.options
         first = [options["tariff"], options.get("period"), options["date"], options["groups"]]
         left_out = [options["quantity"], options["income"], options.get("household")]
@@ -80,7 +81,7 @@ class BillScreens:
         households = self.households
         income = [] if households.income is None else [households.income]
         times = [self.options.get("period"), self.options["date"]]
-        periods = [x.codes for x in self._groupings if x.column in map(self.table.header, times)]
+        periods = [x.codes for x in self.groupings if x.column in map(self.table.header, times)]
         return [households.assignment.which, *households.covariates[1:], *income, *periods]
 
     @functools.cached_property
@@ -96,6 +97,11 @@ class BillScreens:
         sequences = [*filter(None, [self.by_household])]
         sequences.append(repeats.Sequence(rows, None, "the row before"))
         return repeats.copies(self.table, self.options["quantity"], self.use, self._step, sequences)
+
+    @functools.cached_property
+    def _fillings(self) -> Finding | None:
+        column = self.options["quantity"]
+        return repeats.fillings(self.table, column, self.use, self._step, self.groupings)
 
     def duplicates(self) -> Finding | None:
         """Or that repeat in all that the model reads, as under a new account number."""
@@ -125,7 +131,7 @@ class BillScreens:
             amounts.append(scales.Amount.of(options["income"], households.income / length))
         amounts += scales.terms_of(self.table, self.design.numeric_columns)
         with_effects = [*self.design.columns, *names_in(options["absorb"]), options["groups"]]
-        return scales.scales(self.table, amounts, self._groupings, with_effects)
+        return scales.scales(self.table, amounts, self.groupings, with_effects)
 
     def _on_tariffs(self, is_odd: np.ndarray) -> np.ndarray:
         """The bills of the tariffs on which nearly all bills, and at least three, are odd."""
@@ -184,7 +190,8 @@ class BillScreens:
             return None
         ratio = self.households.schedule.bill(self.use) / income
         rows = np.flatnonzero(ratio > 1)
-        if len(rows) < len(ratio) / 10 and not len(rows := self._on_tariffs(ratio > 1)):
+        is_common = np.mean(ratio > 1) > 0.5 or np.mean(ratio > 3) > 0.1
+        if not is_common and not len(rows := self._on_tariffs(ratio > 1)):
             return None
         return Finding(
             f"{self.table.place_of(rows, self.options['income'])}: the bill is more than the "

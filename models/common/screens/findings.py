@@ -10,7 +10,12 @@ CLEAN = "table"
 """The name of the check that a table passes if no screen finds anything."""
 
 # These screens are also tripped by other faults, which must be mended before they can be judged.
-_CAUSES = {"scale": ("totals", "sentinels", "units"), "trimmed tails": ("sentinels", "scale")}
+_CAUSES = {
+    "scale": ("totals", "sentinels", "units", "running totals"),
+    "trimmed tails": ("sentinels", "scale"),
+    "duplicates": ("filled readings",),
+    "copied readings": ("filled readings",),
+}
 
 
 class Finding(NamedTuple):

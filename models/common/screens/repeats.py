@@ -1,4 +1,4 @@
-"""Rows that were entered twice, and outcomes that were copied from other rows."""
+"""Rows that were entered twice, and outcomes that were copied or filled in from other rows."""
 
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from demandzoo.models.common.screens.findings import Finding
+from demandzoo.models.common.screens.groupings import Grouping
 from demandzoo.models.tables.table import Table
 
 _MANY = 0.05  # of the rows. So many repeats bias an answer, or narrow its interval by a twentieth
 _SOME = 0.01
 _MOST_COLUMNS = 40
 _SHORTEST_SERIES = 6
+_LEAST_IN_GROUP = 20  # rows, on average
 _LEAST_STEPS = 10  # of the meter. Smaller readings often tie
 _MOST_COMPARED = 200_000  # rows, in the search for the lag at which values repeat
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
@@ -181,4 +183,32 @@ def copies(
         "Leave out the rows that were not measured, with `where`.",
         max(shares),
         fails=max(shares) >= _MANY / 2,
+    )
+
+
+def fillings(
+    table: Table, column: str, values: np.ndarray, step: float, groupings: list[Grouping]
+) -> Finding | None:
+    """Outcomes that are exactly the mean of the table, or of a group, far too often."""
+    whole = Grouping("", np.zeros(len(values), int), pd.Index([0]))
+    best, rows, where = _SOME, np.zeros(0, int), ""
+    for name, codes, labels in (whole, *groupings):
+        if len(values) < _LEAST_IN_GROUP * len(labels):
+            continue
+        means = np.bincount(codes, values) / np.bincount(codes)
+        steps_away = np.abs(values - means[codes]) / max(step, 1e-9 * means.max())
+        is_mean = steps_away <= 0.5
+        expected = 1.15 * (np.count_nonzero(steps_away < 1.5) - is_mean.sum()) / 2
+        excess = (is_mean.sum() - expected - 4 * np.sqrt(1.5 * expected + 1)) / len(values)
+        if excess > best and np.median(means) > _LEAST_STEPS * step:
+            best, rows = excess, np.flatnonzero(is_mean)
+            where = f"for its '{name}'" if name else "of the table"
+    if not len(rows):
+        return None
+    return Finding(
+        f"{table.place_of(rows, column)}: the value is the mean {where}, in far more rows than "
+        "chance gives. So blanks were probably filled in, and those cannot respond to a price.",
+        "Leave out the rows that were not measured, with `where`.",
+        best,
+        fails=best >= _MANY / 2,
     )

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from demandzoo.models.common.screens.findings import Finding
 from demandzoo.models.common.screens.groupings import Grouping
@@ -147,11 +148,17 @@ def totals(
 def _density_at_top(ordered: np.ndarray, count: int, sd: float) -> float:
     """That at the last of these values, times the sd. It is zero if they thin out as a tail does.
 
-    In a normal tail the last 25 values spread twice as wide as the 75 before them. Before a cliff
-    they spread a third as wide.
+    In a normal tail the last 25 values spread about twice as wide as the 75 before them. Before a
+    cliff they spread a third to a half as wide.
     """
-    last = ordered[-1] - ordered[-_EDGE - 1]
-    if last > 0.6 * (ordered[-_EDGE - 1] - ordered[-4 * _EDGE - 1]):
+
+    def ratio(outermost: float, middle: float, innermost: float) -> float:
+        return (outermost - middle) / max(middle - innermost, 1e-300)
+
+    places = np.array([0, _EDGE, 4 * _EDGE])
+    ends = ordered[-1 - places]
+    last = ends[0] - ends[1]
+    if ratio(*ends) > min(0.43 * ratio(*-ndtri((places + 0.6) / count)), 0.8):
         return 0.0
     return min(_EDGE / count * sd / max(last, 1e-12), 1.0)
 

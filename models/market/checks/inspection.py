@@ -51,6 +51,19 @@ def odd_rows(columns: np.ndarray) -> np.ndarray:
     return furthest[distances[furthest] > _ODD]
 
 
+def _odd_market(residuals: np.ndarray, codes: np.ndarray) -> int | None:
+    """That whose mean shock is furthest out, if it is far beyond chance and the other markets."""
+    sizes = np.bincount(codes)
+    distances = np.zeros(len(sizes))
+    for shocks in residuals:
+        means = np.bincount(codes, shocks) / sizes
+        gaps = np.abs(means - np.median(means))
+        by_chance = np.median(np.abs(shocks - means[codes])) / np.sqrt(sizes)
+        robust_sds = 1.4826 * np.maximum(by_chance, np.median(gaps)) + 1e-9
+        distances = np.maximum(distances, gaps / robust_sds)
+    return int(distances.argmax()) if distances.max() > _ODD else None
+
+
 class Inspection:
     """One fit under inspection. Each check runs the user's own program, with its priors."""
 
@@ -96,10 +109,14 @@ class Inspection:
         standard = residuals / np.maximum(residuals.std(1, keepdims=True), 1e-12)
         every_code = np.tile(codes, len(weights))
         found = influence.most_influential(weights.ravel(), standard.ravel(), every_code)
-        if found.distance < _WORTH_A_REFIT:
-            return Check(influence.NAME, True, found.distance, "No one market carries α.")
-        without, sd = refit(np.flatnonzero(codes == found.group), found.widening)
-        market = markets[found.group]
+        group, _, widening, distance = found
+        if distance < _WORTH_A_REFIT:
+            # A market whose shocks are all far out widens their spread, and so moves α too.
+            if (odd := _odd_market(residuals, codes)) is None:
+                return Check(influence.NAME, True, distance, "No one market carries α.")
+            group, widening = odd, (1 - np.mean(codes == odd)) ** -0.5
+        without, sd = refit(np.flatnonzero(codes == group), widening)
+        market = markets[group]
         meaning = f"Without market {market}, α is {without:.3g} in place of {self.alpha:.3g}."
         passed = not self.matters(without - self.alpha, sd)
         remedy = (

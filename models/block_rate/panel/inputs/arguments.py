@@ -16,9 +16,11 @@ from demandzoo.models.block_rate.panel.inputs.periods import (
     with_lags,
     without_repeats,
 )
+from demandzoo.models.block_rate.panel.inputs.screens import HistoryScreens
 from demandzoo.models.block_rate.tariffs.periods import Periods
 from demandzoo.models.block_rate.tariffs.rate_files import Tariffs
 from demandzoo.models.common.inputs import Axes, Priors, Program
+from demandzoo.models.common.screens.findings import Screens
 from demandzoo.models.common.screens.repeats import Sequence
 from demandzoo.models.tables.errors import DataError, one_of
 from demandzoo.models.tables.formulas import Design
@@ -207,9 +209,14 @@ class BlockRatePanelInputs(BlockRateInputs):
         size = np.sqrt((self.households.covariates[places] ** 2).mean(1))  # the fitted table's
         return panel._replace(varying_size=size)
 
-    def _by_household(self) -> Sequence:
-        order = self._calendar.gaps()[0]
-        return Sequence(order, self.data.household[order], "the household's bill {lag} before", 13)
+    def screens(self) -> Screens:
+        calendar = self._calendar
+        order = calendar.gaps()[0]
+        earlier = "the household's bill {lag} before"
+        bills = self._bill_screens(Sequence(order, self.data.household[order], earlier, lags=13))
+        if not calendar.ordered:
+            return bills.all()
+        return {**bills.all(), **HistoryScreens(bills, calendar, self._step or 1.0).all()}
 
     def parameters(self, draws: Draws) -> Draws:
         left_out = ("effect_covariance", EFFECT)

@@ -24,7 +24,7 @@ _ALARMS = 0.004  # each check's chance of a false one, shared among all that it 
 _FEWEST_BUYERS = 30
 _WIDER = 1.2  # a slope's sd with clusters, over that without. More than this gets a caution
 _MUCH_WIDER = 1.4  # and more than this fails
-_FAR_OUT = 3  # sds
+_FAR_OUT = 2  # sds
 _WEAK = 10  # a first-stage F
 _LEAST_QUALITY_ELASTICITY = 0.03
 
@@ -254,7 +254,7 @@ class Specification:
             weights = own_price[good] * sds[good]
             found = influence.most_influential(weights, residuals[:, good] / sds[good], codes)
             distance = np.nan_to_num(found.distance) / widening[good]
-            size = min(distance / _FAR_OUT, abs(found.change) / (2 * MATTERS))
+            size = min(distance / _FAR_OUT, abs(found.change) / MATTERS)
             return _Carrier(size, column, good, found)
 
         pairs = itertools.product(divisions, range(len(self.goods)))

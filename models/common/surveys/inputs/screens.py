@@ -1,6 +1,7 @@
 """The screens of a survey, whether it has a row for each household or for each of its goods."""
 
 import functools
+import itertools
 import re
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from demandzoo.models.common.screens import repeats, scales, values
 from demandzoo.models.common.screens.findings import Finding, Screens
 from demandzoo.models.common.screens.groupings import Grouping, groupings_in
 from demandzoo.models.common.surveys.inputs.households import SurveyInputs
+from demandzoo.models.tables.errors import first_few
+from demandzoo.models.tables.ids import as_label
 from demandzoo.models.tables.table import Table
 
 _NAMED_LIKE_A_LOG = re.compile(r"(ln|log)(_|\b|p|[A-Z])|.*_(ln|log)$")
@@ -50,6 +53,8 @@ class SurveyScreens:
             "duplicates": self.duplicates,
             "copied purchases": self.copied_purchases,
             "trimmed tails": self.trimmed_tails,
+            "false zeros": self.false_zeros,
+            "lost zeros": self.lost_zeros,
         }
 
     @functools.cached_property
@@ -131,3 +136,39 @@ class SurveyScreens:
                 edge = shares[rows[0], self.inputs.goods.get_loc(good)]
                 return values.cliff(place, f"the shares of {good}", [edge], steepness, fails=True)
         return None
+
+    def false_zeros(self) -> Finding | None:
+        """Whole groups in which no one buys a good that nearly everyone else does."""
+        if self.layout.ids:  # a long table says what was not on offer by having no row
+            return None
+        bought = self.inputs.shares > 0
+        for (name, codes, labels), (good, buys) in itertools.product(
+            self._groupings, zip(self.layout.bought, bought.T, strict=True)
+        ):
+            sizes = np.bincount(codes)
+            has_none = (np.bincount(codes, buys) == 0) & (sizes >= 8)
+            rows = np.flatnonzero(has_none[codes])
+            # With few groups, the column may only record who bought it, or who could.
+            if len(rows) and len(labels) >= 5 and np.delete(buys, rows).mean() > 0.8:
+                names = first_few(f"'{as_label(label)}'" for label in labels[has_none])
+                return Finding(
+                    f"{self.table.place_of(rows, good)}: where '{name}' is {names}, no one buys a "
+                    "good that most others do. It was probably not asked about, or not on sale.",
+                    "Leave those households out with `where`, or merge the good with another.",
+                    len(rows) / len(buys),
+                )
+        return None
+
+    def lost_zeros(self) -> Finding | None:
+        """A survey with an outside good that has no one who buys only that, and should have."""
+        bought = self.inputs.shares > 0
+        expected = len(bought) * np.prod(1 - bought.mean(0))
+        if not self.layout.ids or expected < 10 or not bought.any(1).all():
+            return None
+        return Finding(
+            f"{self.table.name}: every household buys something, though these rates of zeros "
+            f"suggest that about {expected:,.0f} would buy nothing. Those were probably lost, as "
+            "in a join or a survey on site, so the model overstates demand.",
+            "Add the households that bought nothing, with their prices.",
+            expected,
+        )
