@@ -101,7 +101,7 @@ def billed_amounts(households: Households, options: Mapping[str, Any]) -> Findin
         return None
     if ADDED_UP in table:
         columns = {name: np.where(table[ADDED_UP], np.nan, x) for name, x in columns.items()}
-    due = households.schedule.bill(use)
+    due = np.asarray(households.schedule.bill(use))
     # An amount may be rounded to whole money, and may come from a reading before it was rounded.
     of_reading = (options["rounding"] or 0) / 2 * np.max(households.schedule.price, 0)
     wrong = {
@@ -123,5 +123,5 @@ def billed_amounts(households: Households, options: Mapping[str, Any]) -> Findin
         "Correct those bills' tariff, or the tariffs' prices, charges and units. If "
         f"'{column}' is not the whole amount for that use, rename it or name another as `billed`.",
         share,
-        fails=share >= _MANY,
+        fails=bool(share >= _MANY),
     )

@@ -188,7 +188,7 @@ class BillScreens:
         income = self.households.income
         if income is None:
             return None
-        ratio = self.households.schedule.bill(self.use) / income
+        ratio = np.asarray(self.households.schedule.bill(self.use)) / income
         rows = np.flatnonzero(ratio > 1)
         is_common = np.mean(ratio > 1) > 0.5 or np.mean(ratio > 3) > 0.1
         if not is_common and not len(rows := self._on_tariffs(ratio > 1)):

@@ -1,7 +1,7 @@
 """Rows that were entered twice, and outcomes that were copied or filled in from other rows."""
 
 from collections.abc import Collection, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -122,7 +122,7 @@ def _excess_ties(later: np.ndarray, earlier: np.ndarray, step: float) -> float:
     Rounding alone makes a difference of none about as likely as one of a step.
     """
 
-    def counts(gaps: np.ndarray) -> tuple[int, float]:
+    def counts(gaps: np.ndarray) -> tuple[Any, Any]:
         return np.count_nonzero(gaps == 0), np.count_nonzero((gaps > 0) & (gaps < 1.5 * step)) / 2
 
     ties, near = counts(np.abs(later - earlier))
@@ -137,7 +137,7 @@ def _excess_ties(later: np.ndarray, earlier: np.ndarray, step: float) -> float:
 def _is_sorted(values: np.ndarray) -> bool:
     steps = np.diff(values)
     rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
-    return min(rises, falls) < 0.2 * (rises + falls)
+    return bool(min(rises, falls) < 0.2 * (rises + falls))
 
 
 def resolution_of(values: np.ndarray) -> float:
@@ -165,7 +165,7 @@ def copies(
     def excess_share(candidate: tuple[Sequence, int]) -> float:
         later, earlier = pairs(*candidate, _MOST_COMPARED)
         judged = np.count_nonzero(~np.isnan(large[candidate[0].rows[:_MOST_COMPARED]]))
-        return _excess_ties(values[later], values[earlier], step) / max(judged, 1)
+        return _excess_ties(values[later], values[earlier], step) / max(int(judged), 1)
 
     unsorted = [x for x in sequences if x.series is not None or not _is_sorted(values[x.rows])]
     candidates = [(x, lag + 1) for x in unsorted for lag in range(min(x.lags, len(x.rows) - 1))]

@@ -91,7 +91,8 @@ def _restore_hidden_cells(page: Any, rows: Rows) -> list[str]:
             saved = element.findtext("{*}v")
             is_empty_text = saved == "" and element.get("t") == "str"
             if not (saved or is_empty_text or element.find("{*}is") is not None):
-                _put(rows, *coordinate_to_tuple(element.get("r")), NO_SAVED_VALUE)
+                line, column = coordinate_to_tuple(element.get("r"))
+                _put(rows, line, column, NO_SAVED_VALUE)
         elif tag == "mergeCell" and _unmerge(rows, *range_boundaries(element.get("ref"))):
             filled.append(str(element.get("ref")))
     return filled
