@@ -31,6 +31,7 @@ nav:
   - index.md
   - choosing.md
   - Walk-throughs: [water.md, tax.md, recreation.md, merger.md]
+  - screens.md
   - checks.md
   - Models: [block-rate.md, block-rate-panel.md, rate-study.md, translog.md, kuhn-tucker.md, incidence.md, market.md, market-evidence.md]
   - Using it: [input-files.md, fitting.md, priors.md, pipelines.md, benchmarks.md, gpu.md, coming-from.md, adding-a-model.md]

@@ -19,7 +19,7 @@ from benchmarks.races import PEERS, RACES, SMALL
 
 COLUMNS = ["converged", "r_hat", "compile", "warmup", "sampling", "cold", "ess", "peak_gb"]
 _EXTRAS = ["cold_spread", "rate_spread", "longest_compile", "calls"]
-_EXTRAS += ["fit", "design", "counterfactual"]
+_EXTRAS += ["fit", "design", "counterfactual", "reading", "screens"]
 SUITE = "suite"
 _SHORT = 30  # seconds
 

@@ -13,12 +13,14 @@ import numpy as np
 import demandzoo as dz
 from benchmarks import mergers, minivans, peers, releases, reuse, surveys, utilities
 from benchmarks.bills import bills
+from benchmarks.histories import history
 from benchmarks.measure import Row, Runner, Settings, design, gradients, ours, plain_nuts
 from benchmarks.peers import cars, point_estimate
 from benchmarks.stan_peer import BLOCK_RATE, KUHN_TUCKER, stan
 from demandzoo.cli.programs import printed_source, program_in
 from demandzoo.models.block_rate.panel.inference import sampling as panel_sampling
 from demandzoo.models.translog.inference import coordinates
+from demandzoo.registry import inputs_class
 
 
 def _translog_start(model: Any) -> dict:
@@ -102,6 +104,25 @@ def _fit_and_tax(**options: str) -> Runner:
     return run
 
 
+def _checking(family: str, count: int) -> Runner:
+    """What `demandzoo check` does with a file of bills, with the time of its screens apart."""
+
+    def run(settings: Settings) -> Row:
+        made = history(count // 12, settings.seed)
+        amounts = made.under(made.tariffs)["amount"].round(2)
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "bills.csv")
+            made.bills.assign(amount=amounts).to_csv(path, index=False)
+            began = time.perf_counter()
+            inputs = inputs_class(family)(path, made.tariffs, covariates="members", rounding=1)
+            inputs.describe()
+        read = time.perf_counter()
+        passed = all(check.passed for check in inputs.screened)
+        return {"converged": passed, "reading": read - began, "screens": time.perf_counter() - read}
+
+    return run
+
+
 PEERS = ("stan", "numpyro", "nuts", "blocked-nuts", "gibbs", "pyblp", "release")
 RACES: dict[str, dict[str, Runner]] = {
     "two-block": _with_stan("two-block"),
@@ -149,6 +170,11 @@ RACES: dict[str, dict[str, Runner]] = {
         for name in ("tokyo", "small-panel", "three-goods", "three-sites", "five-markets")
     },
     "design": {"auto": _fit_and_design},
+    "screens": {
+        f"{family}, {count:,} bills": _checking(family, count)
+        for family in ("block-rate", "block-rate-panel")
+        for count in (100_000, 1_000_000)
+    },
     "confounded-towns": _in_tokyos(utilities.confounded_towns),
     "long-panel": {
         f"{count:,} bills": ours(lambda count=count: utilities.long_panel(count), checks=True)

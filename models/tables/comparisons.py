@@ -106,7 +106,10 @@ class Compared:
             return "numbers", constant.value
         if self._holds_numbers and (value := number(text, ".")) is not None:
             return "numbers", value
-        if not text.isdecimal() and (dates.ISO.fullmatch(text) or dates.iso_dates([text], "dmy")):
+        # Among such as "2016-03-01" and "pending", ISO dates still sort as text does.
+        is_sortable = dates.ISO.fullmatch(text) and any(map(dates.ISO.match, self._labels))
+        is_date = dates.ISO.fullmatch(text) or dates.iso_dates([text], "dmy")
+        if is_date and not is_sortable:
             remedy = "Write every cell of it as a date, or leave the cell empty."
             raise self._mismatch(text, "text that is not all dates", remedy)
         return "text", id_key(text)

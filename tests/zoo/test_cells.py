@@ -152,6 +152,12 @@ def test_a_fit_under_the_earlier_rules_keeps_its_rows_and_says_so(saved):
     assert "compares dates or numbers as text" in notes[0]
 
 
+def test_labels_that_only_look_like_dates_stay_text():
+    table = Table.open(pd.DataFrame({"year": ["2010-11", "2011-12", "2012-13"]}), "households")
+    assert list(table.where("year >= '2011-12'", []).places) == [1, 2]
+    assert list(table.where("year == '2012-13'", []).places) == [2]
+
+
 def test_long_ids_are_compared_digit_for_digit():
     ids = ["12345678901234567890", "12345678901234567891"]
     table = Table.open(pd.DataFrame({"id": ids}), "households")

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
-ISO = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d\d:\d\d.*)?)?")
+ISO = re.compile(r"(1[89]|2[01])\d\d-(0[1-9]|1[0-2])(-[0-3]\d([ T]\d\d:\d\d.*)?)?")
 _NUMERIC_DATE = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d{2})((?:[ T]\d.*)?)")
 _OTHER_DATE = re.compile(
     r"\d{4}[/.]\d\d?[/.]\d\d?( .*)?|(?=.*\b\d{4}\b|\d+-.*-\d\d$)[\w ,./:-]*", re.I
