@@ -18,7 +18,7 @@ from demandzoo.kernels.posterior import LogDensity
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers import pages
 from demandzoo.models.answers.results import Draws
-from demandzoo.models.common.checking import Checks
+from demandzoo.models.common.checks.base import Checks
 from demandzoo.models.common.definition import Definition
 from demandzoo.models.common.economics import Economics
 from demandzoo.models.common.inference.gibbs import GibbsStep

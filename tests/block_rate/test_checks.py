@@ -134,7 +134,8 @@ def test_checks_can_be_left_out_and_run_later(away, tmp_path):
     assert "was not checked" in repr(fit)
     fit.save(tmp_path)
     later = dz.load(tmp_path)
-    pd.testing.assert_frame_equal(later.checks(), away.checks())
+    # A figure in sds from two searches for a mode is only as exact as they are.
+    pd.testing.assert_frame_equal(later.checks(), away.checks(), atol=0.01)
     assert later.warnings == away.warnings
 
 

@@ -51,7 +51,7 @@ def test_each_bill_gets_its_version_and_its_length():
         ({"date": "2024-01-15"}, OPTIONS, "begins before its tariff's first date, 2024-01-01"),
         ({"date": "March"}, OPTIONS, "not a day's date"),
         ({"date": 2024}, OPTIONS, "not a day's date"),
-        ({"date": "2024-03"}, OPTIONS, "not a day's date"),
+        ({"date": "2024-13"}, OPTIONS, "not a day's date"),
         ({"date": "03/04/2024"}, OPTIONS, "dmy"),
         ({"days": 0}, OPTIONS, "the period is not positive"),
         ({"days": None}, OPTIONS, "missing"),

@@ -192,7 +192,7 @@ class TestQuestions:
 
     def test_predict_names_the_unused_columns_of_new_tariffs_only(self, model):
         fitted = model.economics.predict(POSTERIOR, BILLS)
-        assert not fitted.attrs
+        assert "warnings" not in fitted.attrs
         with pytest.warns(UserWarning, match="the tariffs table") as caught:
             again = model.economics.predict(
                 POSTERIOR, tariffs=BLOCKS.assign(fixed=15, minimum=25, levy=1)

@@ -11,7 +11,7 @@ from checks import run
 import demandzoo as dz
 from benchmarks import faults, surveys, utilities
 from benchmarks.bills import bills
-from demandzoo.models.common.influence import most_influential
+from demandzoo.models.common.checks.influence import most_influential
 from demandzoo.registry import inputs_class
 
 BlockRate = inputs_class("block-rate")

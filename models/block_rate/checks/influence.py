@@ -11,7 +11,7 @@ from demandzoo.models.block_rate.checks import statistics
 from demandzoo.models.block_rate.checks.estimate import Estimate
 from demandzoo.models.block_rate.inputs.arguments import BlockRateInputs
 from demandzoo.models.block_rate.questions.replicated_bills import Replicates, means_by
-from demandzoo.models.common.influence import FEWEST_GROUPS, NAME, most_influential
+from demandzoo.models.common.checks.influence import FEWEST_GROUPS, NAME, most_influential
 from demandzoo.models.tables.errors import first_few
 
 _WORTH_A_REFIT = 1.5  # sds

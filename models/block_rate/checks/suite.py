@@ -19,8 +19,8 @@ from demandzoo.models.block_rate.economics import BlockRateEconomics
 from demandzoo.models.block_rate.heterogeneity import heterogeneity_of
 from demandzoo.models.block_rate.inference.sampling import BlockRateSampling
 from demandzoo.models.block_rate.questions.replicated_bills import Replicates, draws_needed
-from demandzoo.models.common import influence
-from demandzoo.models.common.checking import Checks
+from demandzoo.models.common.checks import influence
+from demandzoo.models.common.checks.base import Checks
 from demandzoo.models.tables.errors import first_few
 
 _MISFIT_SDS = 3.5  # replicated sds, beyond which the shape of use is looked into
@@ -90,11 +90,11 @@ class _PosteriorChecks:
             "second opinion": self.second_opinion,
             "groups": self.groups,
             "influence": lambda: self._influence.of_bills(self.remedies.true_outliers),
-            influence.NAME: lambda: self._influence.of_groups(),
             "sense": self.sense,
             confounding.NAME: lambda: self._confounding.check,
             behaviour.ELASTICITIES: lambda: self._of_behaviour(behaviour.equal_elasticities),
             behaviour.PERCEPTION: lambda: self._of_behaviour(behaviour.perceived_price),
+            influence.NAME: lambda: self._influence.of_groups(),
         }
 
     @functools.cached_property

@@ -51,12 +51,13 @@ def run_screens(screens: Screens) -> list[Check]:
 
 
 def before(screened: list[Check], checks: list[Check]) -> list[Check]:
-    """Both lists. A faulty table also fails checks of the model, whose advice then misleads."""
-    faults = ", ".join(check.name for check in screened if check.passed is False)
+    """Both lists, with failed screens first. Those fail other checks, whose advice misleads."""
+    failed = [check for check in screened if check.passed is False]
+    faults = ", ".join(check.name for check in failed)
 
     def deferred(check: Check) -> Check:
         if not (faults and check.warning):
             return check
         return check._replace(remedy=f"Mend the table first ({faults}), which may be the cause.")
 
-    return [*screened, *map(deferred, checks)]
+    return [*failed, *map(deferred, checks), *screened[len(failed) :]]

@@ -8,7 +8,7 @@ import numpy as np
 from demandzoo.kernels.corners.shocks import SHOCKS
 from demandzoo.models.answers.checks import Check, run_each
 from demandzoo.models.answers.results import Draws, sites_of
-from demandzoo.models.common.checking import Checks
+from demandzoo.models.common.checks.base import Checks
 from demandzoo.models.common.surveys.checks import predictive as shared
 from demandzoo.models.common.surveys.checks.regression import Regression, Slopes
 from demandzoo.models.common.surveys.checks.replicates import MATTERS, UNLIKELY_Z, Replicates

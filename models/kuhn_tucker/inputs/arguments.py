@@ -301,7 +301,8 @@ class KuhnTuckerInputs(SurveyInputs[Purchases]):
         table = self._long.table.beside(households, "households")
         long = LongTable.of(table, options["household"], options["good"], self.goods)
         offers = _read_offers(long, options["price"], options["budget"])
-        offers = _averaged(long, offers, options["average_prices"])
+        if options["average_prices"] is not None:
+            offers = _averaged(long, offers, options["average_prices"])
         weights = weights_if_present(table, options["weights"] if weighted else None)
         weights = long.by_household(weights, options["weights"] or "")
         matrix = self.design.matrix(table)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from demandzoo.models.answers.checks import Check
-from demandzoo.models.common.prior_tails import prior_cdfs
+from demandzoo.models.common.checks.prior_tails import prior_cdfs
 from demandzoo.models.market.checks.inspection import Inspection, inconclusive, require_finite
 from demandzoo.models.tables.errors import DataError, first_few
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from demandzoo.models.answers.checks import Check
 from demandzoo.models.answers.results import Draws
-from demandzoo.models.common import influence
-from demandzoo.models.common.checking import Checks
+from demandzoo.models.common.checks import influence
+from demandzoo.models.common.checks.base import Checks
 from demandzoo.models.market import claims
 from demandzoo.models.market.definition import MarketDefinition
 from demandzoo.models.tables.errors import DataError, first_few

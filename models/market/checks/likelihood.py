@@ -13,7 +13,7 @@ from demandzoo.kernels.cores import with_static
 from demandzoo.kernels.memory import map_rows
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.checks import Check
-from demandzoo.models.common.influence import NAME as GROUP_INFLUENCE
+from demandzoo.models.common.checks.influence import NAME as GROUP_INFLUENCE
 from demandzoo.models.common.inputs import Program
 from demandzoo.models.market import claims
 from demandzoo.models.market.checks.inspection import (
@@ -60,8 +60,8 @@ class LikelihoodInspection(Inspection):
         return {
             "second opinion": self.second_opinion,
             "influence": self.influence,
-            GROUP_INFLUENCE: self.group_influence,
             "sense": lambda: self.checks.sense(self.posterior),
+            GROUP_INFLUENCE: self.group_influence,
         }
 
     @functools.cached_property

@@ -9,7 +9,7 @@ import scipy  # its `stats` is slow to import, and loads on first use
 
 from demandzoo.models.answers.checks import Check
 from demandzoo.models.answers.results import Draws
-from demandzoo.models.common.influence import NAME as GROUP_INFLUENCE
+from demandzoo.models.common.checks.influence import NAME as GROUP_INFLUENCE
 from demandzoo.models.market import claims
 from demandzoo.models.market.checks.inspection import (
     BETTER_INSTRUMENTS,
@@ -43,10 +43,10 @@ class MomentsInspection(Inspection):
             "weak instruments": self.weak_instruments,
             "overidentification": self.overidentification,
             "influence": self.influence,
-            GROUP_INFLUENCE: self.group_influence,
             "inelastic demand": self.inelastic_demand,
             "costs": self.costs,
             "sense": self.sense,
+            GROUP_INFLUENCE: self.group_influence,
         }
         if not self.inputs.reader.owned:
             del checks["costs"]

@@ -2,7 +2,7 @@
 
 from demandzoo.models.answers.checks import Check, run_each
 from demandzoo.models.answers.results import Draws, sites_of
-from demandzoo.models.common.checking import Checks
+from demandzoo.models.common.checks.base import Checks
 from demandzoo.models.market.checks.evidence import EvidenceInspection
 from demandzoo.models.market.checks.likelihood import LikelihoodInspection
 from demandzoo.models.market.checks.moments import MomentsInspection

@@ -7,7 +7,7 @@ import numpy as np
 
 from demandzoo.models.answers.checks import Check, run_each
 from demandzoo.models.answers.results import Draws, sites_of
-from demandzoo.models.common.checking import Checks
+from demandzoo.models.common.checks.base import Checks
 from demandzoo.models.common.identities import SAME_GENERATION, same_prior
 from demandzoo.models.common.surveys.checks.predictive import (
     mean_shares,

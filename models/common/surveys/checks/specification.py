@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from demandzoo.models.answers.checks import Check
-from demandzoo.models.common import influence
+from demandzoo.models.common.checks import influence
 from demandzoo.models.common.surveys.checks import columns
 from demandzoo.models.common.surveys.checks.regression import (
     Likeness,

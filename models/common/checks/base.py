@@ -4,9 +4,9 @@ import numpy as np
 
 from demandzoo.models.answers.checks import Check, run_each
 from demandzoo.models.answers.results import Draws
+from demandzoo.models.common.checks.prior_tails import prior_cdfs
 from demandzoo.models.common.economics import Economics
 from demandzoo.models.common.inference.sampling import Sampling
-from demandzoo.models.common.prior_tails import prior_cdfs
 from demandzoo.models.tables.errors import first_few
 
 _FAR_TAIL = 1e-4
