@@ -52,7 +52,7 @@ def test_each_bill_gets_its_own_towns_effect(model, monkeypatch):
         predicted = model.economics.predict(posterior(), table, draws=10)
         np.testing.assert_allclose(predicted["mean"], median_use(bills) * np.exp(SD**2 / 2))
         assert "warnings" not in predicted.attrs
-    np.testing.assert_allclose(dz.draws(predicted).mean(), predicted["mean"])
+    np.testing.assert_allclose(dz.draws(predicted).std(), predicted["sd"])
 
     pointwise = model.economics.pointwise(posterior(), 10, 0)
     exact = stats.lognorm.logpdf(BILLS["quantity"], SD, scale=median_use(BILLS))

@@ -22,6 +22,8 @@ def test_a_merger_raises_prices_and_held_prices_stay(many, many_fit):
     assert rise[held] == 0
     assert (rise.drop(held) > 0).all()
     assert result.total.loc["consumer_surplus_change", "q97.5"] < 0
+    for table in (result.total, result.by_firm, many_fit.markups(**FEW)):
+        np.testing.assert_allclose(dz.draws(table).mean(), table["mean"], atol=1e-12)
     owners = dict.fromkeys(first.index[first["firm_ids"].isin(firms)], "new")
     same = many_fit.counterfactual(owners=owners, hold=[held], **FEW)
     pd.testing.assert_frame_equal(same.by_product, result.by_product, atol=1e-9)
