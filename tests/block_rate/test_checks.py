@@ -36,7 +36,8 @@ def away():
 def test_bills_from_the_model_pass(sound):
     table = sound.checks()
     assert list(table.index[:5]) == ["shape", "second opinion", "groups", "influence", "sense"]
-    assert list(table.index[5:]) == ["confounding", "equal elasticities", "perceived price"]
+    assert list(table.index[5:8]) == ["confounding", "equal elasticities", "perceived price"]
+    assert list(table.index[8:]) == ["group influence", "table"]
     assert table["passed"].all()
     assert sound.run["checks_passed"] is True
     assert not sound.warnings
