@@ -30,10 +30,11 @@ plugins:
 nav:
   - index.md
   - choosing.md
+  - reading-a-fit.md
   - Walk-throughs: [water.md, tax.md, recreation.md, merger.md]
   - screens.md
   - checks.md
   - Models: [block-rate.md, block-rate-panel.md, rate-study.md, translog.md, kuhn-tucker.md, incidence.md, market.md, market-evidence.md]
   - Using it: [input-files.md, fitting.md, priors.md, pipelines.md, benchmarks.md, gpu.md, coming-from.md, adding-a-model.md]
   - Evidence: [evidence.md, performance.md, departures.md]
-  - Reference: [api.md, reference.md, notation.md]
+  - Reference: [api.md, reference.md, notation.md, bibliography.md]

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jax
 import pytest
+import yaml
 
 import demandzoo as dz
 from demandzoo.fits import fit_class
@@ -13,11 +14,6 @@ from demandzoo.registry import FAMILIES, model_class
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
-ON_PUBLIC_DATA = {
-    "water.md": "santa-monica",
-    "tax.md": "canada-spending",
-    "recreation.md": "canada-recreation",
-}
 FIT_CLASSES = [fit_class(model_class(name)) for name in FAMILIES]
 QUICK = ("adding-a-model.md", "priors.md")
 
@@ -35,9 +31,8 @@ def examples(name):
     ],
 )
 def test_examples_run_and_converge(name, tmp_path, monkeypatch, request):
-    if name in ON_PUBLIC_DATA:
-        folder = ON_PUBLIC_DATA[name]
-        (tmp_path / folder).symlink_to(request.getfixturevalue("public_data").absolute() / folder)
+    if "dz.dataset(" in "".join(examples(name)):
+        monkeypatch.setenv("DEMANDZOO_DATA", str(request.getfixturevalue("public_data").absolute()))
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
     with jax.numpy_rank_promotion("allow"):  # as users have it; NumPyro's own samplers need it
@@ -56,6 +51,22 @@ def test_every_public_argument_is_explained():
         names = inspect.signature(function).parameters.keys() - {"self"}
         explained = re.findall(r"^ +(\w+): ", function.__doc__ or "", re.MULTILINE)
         assert names <= set(explained), function
+
+
+def test_the_citation_has_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))["version"] == dz.__version__
+
+
+def test_every_work_that_the_manual_cites_is_in_the_bibliography():
+    entries = PAGES["bibliography.md"].read_text(encoding="utf-8").splitlines()
+    text = " ".join(" ".join(page.read_text(encoding="utf-8") for page in PAGES.values()).split())
+    cited = re.findall(r"([A-Z][a-zö]+)(?: and others)?(?: \((\d{4})[,)]| (\d{4})\))", text)
+    missing = {
+        (name, one or other)
+        for name, one, other in cited
+        if not any(name in entry and (one or other) in entry for entry in entries)
+    }
+    assert missing == set()
 
 
 def test_links_lead_to_files():

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from demandzoo.caching import keep_compilations as keep_compilations
     from demandzoo.calibration import calibrate as calibrate
     from demandzoo.comparing import compare as compare
+    from demandzoo.datasets import dataset as dataset
     from demandzoo.fitting import fit as fit
     from demandzoo.loading import load as load
     from demandzoo.models.answers.draws import as_matrix as as_matrix
@@ -45,6 +46,7 @@ _HOMES = {
     "as_matrix": "models.answers.draws",
     "calibrate": "calibration",
     "compare": "comparing",
+    "dataset": "datasets",
     "draws": "models.answers.draws",
     "fit": "fitting",
     "fit_many": "batches",

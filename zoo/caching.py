@@ -8,6 +8,10 @@ from pathlib import Path
 MOST_BYTES = 2**30
 
 
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "demandzoo")
+
+
 def _folder_given_to_jax() -> str | None:
     if "jax" in sys.modules and (folder := sys.modules["jax"].config.jax_compilation_cache_dir):
         return str(folder)
@@ -45,7 +49,7 @@ def keep_compilations(folder: str | os.PathLike[str] | None = None) -> Path:
     Examples:
         >>> dz.keep_compilations()
     """
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "demandzoo")
+    home = cache_folder()
     given = _folder_given_to_jax()
     if not folder and given and "://" in given:  # a remote store, which only JAX can open
         return Path(given)

@@ -140,6 +140,16 @@ def source(model: str) -> None:
 
 
 @main.command()
+@click.argument("name")
+@click.option("--out", type=Path, metavar="FILE", help="The CSV file to write. [default: NAME.csv]")
+def dataset(name: str, out: Path | None) -> None:
+    """Fetch a public table: santa-monica, canada-spending or canada-recreation."""
+    datasets = importlib.import_module("demandzoo.datasets")  # it loads pandas
+    out = out or Path(f"{name}.csv")
+    click.echo(f"Saved {datasets.save_as_csv(name, out):,} rows to {out}")
+
+
+@main.command()
 @click.argument("names", nargs=-1, metavar="[POSTERIOR]...")
 @click.option("--list", "only_list", is_flag=True, help="List the posteriors, and run nothing.")
 @click.option(

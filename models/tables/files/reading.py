@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from demandzoo.models.tables.errors import DataError, first_few, one_of
-from demandzoo.models.tables.files import cells
+from demandzoo.models.tables.files import cells, r_data
 from demandzoo.models.tables.files.binary import read_parquet, read_stata
 from demandzoo.models.tables.files.columns import Typed, typed, unguarded
 from demandzoo.models.tables.files.dates import date_text
@@ -56,10 +56,10 @@ def read(
     dates: str | None = None,
     encoding: str | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Parquet or Stata file as a model would, settling what is ambiguous.
+    """Read a CSV, TSV, Excel, Parquet, Stata or R file as a model would.
 
     Args:
-        path: The file. FILE.xlsx#SHEET picks a sheet.
+        path: The file. FILE.xlsx#SHEET picks a sheet, and FILE.rda#NAME a data frame.
         decimal: The decimal mark, "." or ",", where 1,234 could be either.
         dates: "dmy" or "mdy", where 03/04/2016 could be either.
         encoding: The code page of text that is not Unicode, such as "cp1250".
@@ -80,7 +80,7 @@ def read_file(
     """The table, and each row's line if the file has lines. A rate file is one cell of text."""
     name = os.fspath(source)
     stem, _, ending = name.rpartition("#")
-    names_sheet = stem.lower().endswith((".xlsx", ".xlsm"))
+    names_sheet = stem.lower().endswith((".xlsx", ".xlsm", *r_data.SUFFIXES))
     path = Path(stem if names_sheet else name)
     sheet = ending if names_sheet else None
     try:
@@ -93,9 +93,8 @@ def read_file(
         raise DataError(f"{name}: {error.strerror}. Check the path.") from None
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError(f"{name}: this is an old or locked Excel file. Save it as .xlsx or CSV.")
-    if content.startswith((b"PAR1", b"<stata_dta>")) or path.suffix.lower() in (".dta", ".parquet"):
-        parquet = content[:4] == b"PAR1" or path.suffix.lower() == ".parquet"
-        return _parquet_or_stata(path.expanduser(), parquet, notes), None
+    if kind := _typed_kind(content, path.suffix.lower()):
+        return _typed_file(path.expanduser(), kind, sheet, notes), None
     if content.startswith(b"PK\x03\x04"):
         with _refusing_damage(name, "Excel"):
             grid = sheet_grid(path.expanduser(), sheet, notes)
@@ -139,16 +138,30 @@ def _refusing_damage(name: object, kind: str) -> Iterator[None]:
     except DataError:
         raise
     except ImportError:
-        raise DataError(f"{name}: to read Parquet, run: pip install 'demandzoo[parquet]'") from None
+        extra = "parquet" if kind == "Parquet" else "data"
+        raise DataError(f"{name}: to read {kind}, run: pip install 'demandzoo[{extra}]'") from None
     except Exception as error:  # each library has its own errors for a damaged file, and many
         raise DataError(
             f"{name}: this cannot be read as {kind} ({error}). Save it again."
         ) from None
 
 
-def _parquet_or_stata(path: Path, parquet: bool, notes: list[str]) -> pd.DataFrame:
-    with _refusing_damage(path, "Parquet" if parquet else "Stata"):
-        frame, months = (read_parquet(path), []) if parquet else read_stata(path, notes)
+def _typed_kind(content: bytes, suffix: str) -> str | None:
+    """The kind of file, if it is one whose columns have types already."""
+    if content.startswith(b"PAR1") or suffix == ".parquet":
+        return "Parquet"
+    if content.startswith(b"<stata_dta>") or suffix == ".dta":
+        return "Stata"
+    return "R data" if suffix in r_data.SUFFIXES else None
+
+
+def _typed_file(path: Path, kind: str, part: str | None, notes: list[str]) -> pd.DataFrame:
+    with _refusing_damage(path, kind):
+        months: list[str] = []
+        if kind == "Stata":
+            frame, months = read_stata(path, notes)
+        else:
+            frame = read_parquet(path) if kind == "Parquet" else r_data.read_r(path, part, notes)
         written = dict.fromkeys(months, Written(dates="month"))
         frame = frame.reset_index(drop=not any(frame.index.names))
         frame = frame.rename(columns=lambda header: cells.tidy(str(header)))
