@@ -51,7 +51,7 @@ def fit_many(models: Iterable[Model], **options: Unpack[Options]) -> list[Fit]:
     listed = [models] if isinstance(models, Model) else list(models)
     if not_models := [place for place, model in enumerate(listed) if not isinstance(model, Model)]:
         raise DataError(
-            f"`models` has no model at {first_few(not_models)}. Give such as dz.BlockRate."
+            f"`models` has no model at {first_few(not_models)}. Give models, such as dz.BlockRate."
         )
     settings: Record = (fit.__kwdefaults__ or {}) | dict(options)
     if settings.pop("checkpoint") or settings.pop("resume"):

@@ -140,7 +140,7 @@ def _replicas(model: Model, rng: np.random.Generator) -> Iterator[tuple[Sampling
                 empty_pools = 0
                 yield type(model.sampling)(definition.on(data)), drawn
     raise DataError(
-        "The priors almost never give coherent, ordinary data. Calibrate with firmer ones."
+        "The priors almost never give coherent, ordinary data. Calibrate with tighter priors."
     )
 
 

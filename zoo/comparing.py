@@ -47,7 +47,8 @@ def _warning(fit: Fit, high_k: int, observations: int, p_dic: float) -> str:
         reasons.append(f"These checks could not be run on the fit: {missing}.")
     if high_k:
         reasons.append(
-            f"LOO is unreliable, and too kind, for {high_k:,} of {observations:,} observations."
+            f"LOO is unreliable, and too optimistic, for {high_k:,} of {observations:,} "
+            "observations."
         )
     if not p_dic > 0:
         reasons.append("DIC is unreliable: p_dic is not positive.")

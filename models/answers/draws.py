@@ -106,7 +106,8 @@ def draws(rows: pd.DataFrame | pd.Series) -> pd.DataFrame | pd.Series:
     if not found or any(column is None for column in found):
         raise DataError(
             "These rows have no draws. Take the draws before you change, join or save the table. "
-            f"One of over {_MOST_KEPT:,} numbers keeps none: ask for fewer rows, or lower `draws`."
+            f"A table that would need over {_MOST_KEPT:,} numbers keeps no draws: ask for fewer "
+            "rows, or lower `draws`."
         )
     values = np.column_stack(found)  # type: ignore[arg-type]
     labels = pd.Index([f"{n + 1} of {len(values)}" for n in range(len(values))], name="draw")

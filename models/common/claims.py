@@ -130,7 +130,9 @@ class Claims:
             return Verdict(claim, False, basis, str(error))
         except Exception as error:  # a user's code may fail in any way on data it was not meant for
             detail = str(error).partition("\n")[0][:200].rstrip(".")
-            return Verdict(claim, False, basis, f"Its test met {type(error).__name__}: {detail}.")
+            return Verdict(
+                claim, False, basis, f"The test of this raised {type(error).__name__}: {detail}."
+            )
         return Verdict(claim, held, basis, points=self._count)
 
     def _passes(self, claim: Claim, already_passed: int) -> bool:

@@ -277,7 +277,7 @@ class Definition(Generic[Data]):
 
     def paper_priors(self) -> Mapping[str, Prior]:
         name = self.inputs.name
-        raise DataError(f"The {name} model has no paper's priors. Leave `priors` out.")
+        raise DataError(f"The {name} model has no priors from a paper. Leave `priors` out.")
 
     @staticmethod
     def generate(

@@ -136,7 +136,7 @@ def evidence(fit: Fitted, ax: "Axes | None" = None) -> "Axes":
     if measured is None or "fitted_evidence" not in fit._draws():
         raise DataError("This fit has no `evidence` to plot.")
     gaps = intervals((fit._draws()["fitted_evidence"] - measured.value) / measured.sd)
-    ax = axes(ax, "Fitted less measured, in sds, with 95% interval")
+    ax = axes(ax, "Fitted minus measured, in standard errors (95% interval)")
     places = -np.arange(len(gaps))
     ax.axvspan(-2, 2, color=GREY, alpha=0.15, linewidth=0)
     ax.axvline(0, color=GREY, linewidth=1)

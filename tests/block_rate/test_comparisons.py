@@ -187,7 +187,9 @@ def test_a_wrong_shape_comes_after_confounding_and_before_groups():
         "Absorb.",
         "Absorb.",
     ]
-    assert suite._pointing_to_causes([shape, groups])[1].remedy.startswith("Mend the shape first")
+    assert suite._pointing_to_causes([shape, groups])[1].remedy.startswith(
+        "Deal with the failed shape check first"
+    )
 
 
 @pytest.mark.long

@@ -52,7 +52,7 @@ def test_surcharges_and_a_second_tiered_charge(tmp_path):
         ("pumping * usage_ccf", "pow(usage_ccf, 2)", "cannot be worked out"),
         ("pumping * usage_ccf", "min(usage_ccf, 3) * usage_ccf", "not linear"),
         ("(service_charge +", "min(99, 2 * usage_ccf) + 0 * (", "use is free after 49.5"),
-        ("pumping * usage_ccf", "bill", "defined by itself"),
+        ("pumping * usage_ccf", "bill", "defined in terms of itself"),
         ("pumping", "lift", "line 12: this needs 'lift'"),
         ("[1, 2, 2]", "[1, 2, -0.75]", "line 12: use is free after 30"),
         ("[meter, senior]", "usage_ccf", "all-units pricing"),

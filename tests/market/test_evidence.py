@@ -170,7 +170,7 @@ def test_what_the_evidence_leaves_at_its_prior_is_named():
 @pytest.mark.parametrize(
     ("row", "words"),
     [
-        ("markup,all,,0.3,0.1", r"'kind', line 3 \(markup\): this is no kind"),
+        ("markup,all,,0.3,0.1", r"'kind', line 3 \(markup\): this is not a known kind"),
         ("margin,firm_ids == 9,,0.3,0.1", "'products', line 3 .*no row matches"),
         ("margin,,,0.3,0.1", "'products', line 3: it picks no product"),
         ("margin,brand == 1,,0.3,0.1", "'products', line 3 .*'brand', which is no column"),

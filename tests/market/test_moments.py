@@ -184,7 +184,10 @@ def test_nests_in_the_wrong_order_fail_the_sense_check(public_data):
         (MOMENTS | {"conduct": "estimate"}, "needs `supply_instruments`"),
         (MOMENTS | {"instruments": "log(prices)"}, "depends on the market's outcome"),
         (MOMENTS | {"nests": "product_ids"}, "holds more than one product"),
-        (MOMENTS | {"characteristics": "firm_ids", "absorb": "product_ids"}, "leaves nothing of"),
+        (
+            MOMENTS | {"characteristics": "firm_ids", "absorb": "product_ids"},
+            "leaves no variation in",
+        ),
         (MOMENTS | {"clusters": "firm_ids"}, "only 5 clusters"),
     ],
 )

@@ -136,7 +136,7 @@ def test_nuts_agrees_with_absorbed_effects():
 def test_the_checks_see_wrong_conduct_and_idle_instruments():
     table = mergers.with_conduct(0.6, seed=0)
     checks = dz.fit(dz.Market(table, **mergers.SUPPLY | {"conduct": 0})).checks()
-    assert "doubt Bertrand pricing" in checks.loc["supply moments", "meaning"]
+    assert "doubt on Bertrand pricing" in checks.loc["supply moments", "meaning"]
     table["noise"] = np.random.default_rng(1).normal(size=len(table))
     checks = dz.fit(dz.Market(table, **mergers.SUPPLY | {"supply_instruments": "noise"})).checks()
     assert not checks.loc["supply instruments", "passed"]

@@ -105,7 +105,9 @@ def main() -> None:
 
 @main.command()
 @click.argument("model", type=click.Choice(list(FAMILIES)), default=next(iter(FAMILIES)))
-@click.option("--seed", default=0, show_default=True, help="It fixes the data and the draws.")
+@click.option(
+    "--seed", default=0, show_default=True, help="The random seed for the data and the draws."
+)
 @click.option("--out", type=Path, metavar="DIR", help="The fit's folder. [default: a new one]")
 def demo(model: str, seed: int, out: Path | None) -> None:
     """Simulate, fit, print estimates beside the truth, and answer a policy question."""
@@ -124,7 +126,9 @@ def compare(directories: tuple[str, ...], draws: int, seed: int, out: Path | Non
 
 @main.command()
 @click.argument("paper", type=click.Choice([k for k, x in FAMILIES.items() if x.replicates]))
-@click.option("--seed", default=0, show_default=True, help="It fixes the data and the draws.")
+@click.option(
+    "--seed", default=0, show_default=True, help="The random seed for the data and the draws."
+)
 @click.option("--out", type=Path, metavar="DIR", help="Also write the tables to this folder.")
 def replicate(paper: str, seed: int, out: Path | None) -> None:
     """Rerun a paper's studies, beside its published figures."""
@@ -167,7 +171,9 @@ def dataset(name: str, out: Path | None) -> None:
     help="tuned, plain or tuned,plain. They are for nuts and for your own samplers.",
 )
 @click.option("--device", help="A JAX platform, such as cpu or cuda. [default: JAX's choice]")
-@click.option("--seed", default=0, show_default=True, help="It fixes the starts and the draws.")
+@click.option(
+    "--seed", default=0, show_default=True, help="The random seed for starting values and draws."
+)
 @click.option(
     "--time-limit",
     type=click.FloatRange(0, min_open=True),

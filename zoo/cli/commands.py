@@ -54,7 +54,9 @@ def _cluster_options() -> list[click.Option]:
             ["--distributed"], is_flag=True, help="Join the other processes of a Slurm job."
         ),
         click.Option(
-            ["--coordinator"], metavar="HOST:PORT", help="Elsewhere: where process 0 listens."
+            ["--coordinator"],
+            metavar="HOST:PORT",
+            help="Outside Slurm: the address at which process 0 listens.",
         ),
         click.Option(["--processes"], type=int, help="How many processes there are."),
         click.Option(["--process-id"], type=int, help="Which one this is, from 0."),
@@ -140,7 +142,9 @@ def simulate_command(design: str) -> click.Command:
                 write_csv(table, staging / f"{name}.csv")
         click.echo(_command_to_fit(made, out))
 
-    seed = click.Option(["--seed"], default=0, show_default=True, help="It fixes the tables.")
+    seed = click.Option(
+        ["--seed"], default=0, show_default=True, help="The random seed for the tables."
+    )
     parameters = [*options_of(function, skip=["rng"]), seed, _out("The folder for the tables.")]
     return click.Command(design, None, run, parameters, inspect.getdoc(function))
 

@@ -25,7 +25,8 @@ _HOW_TO_READ_ESTIMATES = (
     "near 1 and hundreds of effective draws (ess) mean that sampling error (mcse) is small."
 )
 _HOW_TO_READ_PREDICTIVE_CHECKS = (
-    "Observed statistics, beside simulated ones. A p_value near 0 or 1 is a misfit."
+    "Observed statistics, beside simulated ones. A p_value near 0 or 1 marks a statistic that the "
+    "model fits poorly."
 )
 _PLOTS_OF_PARAMETERS = {
     "Prior against posterior": plots.prior_and_posterior,

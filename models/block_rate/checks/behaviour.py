@@ -45,7 +45,7 @@ def equal_elasticities(
     tests = {name: comparisons.by_level(column, absorbed) for name, column in columns.items()}
     tests = {name: test for name, test in tests.items() if len(test.addition.scores)}
     if not tests:
-        meaning = "No column has groups with their own differences in tariffs to compare."
+        meaning = "No column has groups within which tariffs vary enough to compare elasticities."
         return Check(ELASTICITIES, True, math.nan, meaning)
     pass_through = comparisons.pass_through()
     clear = {
@@ -55,7 +55,7 @@ def equal_elasticities(
     }
     if not clear:
         names = first_few((f"'{name}'" for name in tests), 8)
-        meaning = f"The response to price differs by {names} no more than chance allows."
+        meaning = f"Differences in the response to price by {names} are within chance."
         return Check(ELASTICITIES, True, 0.0, meaning)
 
     def matters(name: str) -> bool:
@@ -85,7 +85,7 @@ def equal_elasticities(
         table = inputs.households.table
         pairs = table[name].groupby(np.asarray(inputs.data.level)).nunique().sum()
         if pairs > MOST_ELASTICITIES:
-            remedy = f"Fit the bills of each '{name}' apart, with `where`."
+            remedy = f"Fit the bills of each '{name}' separately, with `where`."
     return Check(ELASTICITIES, False, spread, meaning, remedy)
 
 
@@ -98,9 +98,19 @@ def perceived_price(
     """Do steep tariffs, whose average price is far below the marginal one, show which counts?"""
     perception = inputs.options["perception"]
     if perception == "estimate":
-        return Check(PERCEPTION, True, math.nan, "The model estimates which price counts.")
+        return Check(
+            PERCEPTION,
+            True,
+            math.nan,
+            "The model estimates whether households follow the marginal or the average price.",
+        )
     if inputs.options.get("choice") == "random":
-        return Check(PERCEPTION, True, math.nan, "Under random choice no price settles the block.")
+        return Check(
+            PERCEPTION,
+            True,
+            math.nan,
+            "Under random choice, the block does not depend on which price households follow.",
+        )
     test = comparisons.to_average_price(absorbed)
     elasticity = estimate.mean + comparisons.slope(absorbed).gaps[0]
     assumed = float(perception == "average")
@@ -116,8 +126,8 @@ def perceived_price(
         )
         return Check(PERCEPTION, True, math.nan, meaning)
     meaning = (
-        f"Comparing steep tariffs with flatter ones, households give the average price a weight of "
-        f"{weight:.1f} ± {sd:.1f}. The model assumes {assumed:.0f}."
+        "A comparison of steep and flatter tariffs suggests that households give the average price "
+        f"a weight of {weight:.1f} ± {sd:.1f}. The model assumes {assumed:.0f}."
     )
     towards_other = 1 - weight if assumed else weight
     # A weight far beyond the other end is no perception, but some other difference between tariffs.

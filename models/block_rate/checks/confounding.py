@@ -129,8 +129,8 @@ class _Search:
         if not self.inseparable:
             return "No column of towns or periods is related to the prices."
         return (
-            f"Prices hardly vary within any '{self.inseparable[0].name}', so whatever else differs "
-            "between those could not be told from them."
+            f"Prices hardly vary within any '{self.inseparable[0].name}', so their effect cannot "
+            "be separated from other differences between those groups."
         )
 
 

@@ -65,7 +65,9 @@ class Influence(NamedTuple):
         """`if_right` is the remedy for outliers that are no mistakes."""
         rows = statistics.outstanding_bills(self.replicates, self.answers)
         if not len(rows):
-            return Check("influence", True, 0.0, "No bill lies far enough out to carry the answer.")
+            return Check(
+                "influence", True, 0.0, "No bill is extreme enough to drive the price elasticity."
+            )
         table = self.inputs.households.table
         change = self.change_without(rows)
         unit = table.unit if len(rows) == 1 else f"{table.unit}s"
@@ -92,7 +94,7 @@ class Influence(NamedTuple):
         group, screened_change, widening, _ = found[kind]
         without_it = self.estimate._replace(sd=self.estimate.sd * widening)
         if not without_it.matters(2 / _WORTH_A_REFIT * screened_change):
-            meaning = f"No one {' or '.join(codes)} carries the price elasticity."
+            meaning = f"No single {' or '.join(codes)} drives the price elasticity."
             return Check(NAME, True, abs(screened_change) / without_it.sd, meaning)
         rows = np.flatnonzero(codes[kind] == group)
         change = self.change_without(rows)

@@ -50,7 +50,7 @@ def _pointing_to_causes(checks: list[Check]) -> list[Check]:
         if causes and is_symptom:
             return causes[0].remedy
         if "shape" in failed and check.name in _SYMPTOMS:
-            return f"Mend the shape first. {later}"
+            return f"Deal with the failed shape check first. {later}"
         return check.remedy
 
     return [x._replace(remedy=remedy(x)) if x.name in failed and x.remedy else x for x in checks]
@@ -148,7 +148,7 @@ class _PosteriorChecks:
         distance, feature = statistics.misfit(replicates)
         if distance < _MISFIT_SDS:
             return Check("shape", True, distance, "The model reproduces the distribution of use.")
-        far = f"{distance:.0f} sds"
+        far = f"{distance:.0f} standard deviations"
         if distance == statistics.FARTHEST:
             far += " or more"
         meaning = f"The model misses the {feature}, by {far}."
@@ -174,7 +174,9 @@ class _PosteriorChecks:
         ):
             meaning += f" Its predictions of total use are off by {excess:+.0%}."
             return Check("shape", False, distance, meaning, remedy)
-        meaning += " The elasticity stands, but intervals for single bills may not."
+        meaning += (
+            " The elasticity is little affected, but intervals for single bills may be wrong."
+        )
         return Check("shape", True, distance, meaning, caution=True)
 
     def second_opinion(self) -> Check:
@@ -230,14 +232,14 @@ class _PosteriorChecks:
         }
         if not clear:
             columns = first_few(f"'{name}'" for name in by_column)
-            meaning = f"Use differs by {columns} no more than the model allows."
+            meaning = f"Differences in use by {columns} are no larger than the model allows."
             return Check("groups", True, 1.0, meaning)
         name = max(clear, key=clear.__getitem__)
         robust = math.hypot(sd, clear[name])
         meaning = (
             f"The {groupings[name].max() + 1:,} groups of '{name}' differ in ways that the model "
-            f"leaves out. Allowing for that, the sd of the price elasticity is about {robust:.2g}, "
-            f"against {sd:.2g} here."
+            "leaves out. Allowing for that, the standard deviation of the price elasticity is "
+            f"about {robust:.2g}, against {sd:.2g} here."
         )
         if not self._estimate.matters(2 * clear[name]):
             return Check("groups", True, robust / sd, meaning)
@@ -248,10 +250,13 @@ class _PosteriorChecks:
         elif name not in self.inputs.households.table:
             remedy = "Add a column for each bill's town or tariff, and name it in `groups`."
         elif self.inputs.options["groups"]:
-            remedy = f"Add C({name}) to `covariates`, or give `groups` a column that joins the two."
+            remedy = (
+                f"Add C({name}) to `covariates`, or give `groups` a column that combines both "
+                "groupings."
+            )
         elif time is not None and time.name == name:
             remedy += (
-                " That allows for shocks that pass, such as weather, but not for a lasting change "
+                " That allows for temporary shocks, such as weather, but not for a lasting change "
                 "that came with the new prices."
             )
         return Check("groups", False, robust / sd, meaning, remedy)
@@ -277,7 +282,7 @@ class _PosteriorChecks:
             faults.append(f"{estimate}: use rises with price.")
             remedy = self._control()
         if high < _TOO_ELASTIC:
-            faults.append(f"{estimate}, which is far beyond any utility's demand.")
+            faults.append(f"{estimate}, which is implausibly elastic for a utility's customers.")
             remedy = self.remedies.too_elastic
         meaning = " ".join(faults) or f"{estimate}. {priors.meaning}"
         return Check("sense", not faults, priors.figure, meaning, remedy, priors.caution)

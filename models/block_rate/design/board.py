@@ -19,7 +19,8 @@ _AVERAGE_PRICE = "If the average price counts"
 EXPLANATIONS = {
     _TARGETS: "A target that is met on average has about an even chance of being missed.",
     _AVERAGE_PRICE: "The other figures assume that a household responds to the price of its last "
-    "unit. These are for the same tariffs if it responds to its charge for use over its use.",
+    "unit. These are for the same tariffs if it responds to the average price, which is its charge "
+    "for use divided by its use.",
 }
 IMPACT_NAMES = {"percent_at_same_use": "at the same use", "percent_at_new_use": "once use responds"}
 

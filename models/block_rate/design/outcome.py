@@ -160,7 +160,7 @@ def _shortfalls(found: Evaluation, outcome: Outcome) -> list[str]:
     if targets.probability is not None:
         assured = np.quantile(changes, 1 - targets.probability, axis=0)
     short = targets.revenue - assured
-    binding = f"What binds is {_binding(outcome, fixed_shares.mean())}"
+    binding = f"What limits the design is {_binding(outcome, fixed_shares.mean())}"
     nearest = (
         f"The nearest tariff, shown here, changes use by {use.mean():+.1%} and revenue by "
         f"{revenue:+.1%}."
@@ -212,7 +212,11 @@ def _if_average_price(trial: Trial, warnings: list[str]) -> pd.DataFrame | None:
     """Its table, or None if the fitted demand cannot be that of such households."""
     undefined = np.isnan(trial.use).mean()
     if undefined:
-        what = "that case is not given" if undefined > 0.5 else "that case leaves them out"
+        what = (
+            "the average-price results are not given"
+            if undefined > 0.5
+            else "the average-price results leave those draws out"
+        )
         warnings.append(
             f"In {undefined:.0%} of draws, a household that followed the average price would have "
             f"no single use under these tariffs, so {what}."

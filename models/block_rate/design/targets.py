@@ -93,7 +93,13 @@ class Request(NamedTuple):
         if self.max_rise is not None:
             _require_between("max_rise", self.max_rise, -1, 10, a_rise)
         _require_between("protect_rise", self.protect_rise, -1, 10, a_rise)
-        _require_between("step", self.step, 0, np.inf, "Give the least coin, such as 0.01.")
+        _require_between(
+            "step",
+            self.step,
+            0,
+            np.inf,
+            "Give the amount to round prices and charges to, such as 0.01.",
+        )
         if self.probability is not None:
             remedy = "Give one between 0 and 1, such as 0.9."
             _require_between("probability", self.probability, 0, 1, remedy)

@@ -144,7 +144,7 @@ def _refuse_partly_stated(
     stated = pd.Series(~np.isnan(amounts))
     in_version = stated.groupby(version).transform("any")
     in_season = stated.groupby([*version, season]).transform("any")
-    rule = "this season has no value, and another season of the tariff has"
+    rule = "this season has no value, but another season of the tariff has one"
     remedy = "Give one for each season. A charge may be 0."
     table.refuse((in_version & ~in_season).to_numpy(), column, rule, remedy)
 

@@ -55,8 +55,9 @@ class Checks:
             draws = posterior[name]
             what = f"{name}, near {draws.mean():.3g}," if draws.ndim == 1 else f"an entry of {name}"
             warnings.append(
-                f"The posterior of {what} lies far in the tail of its prior, which holds it back. "
-                "Doubt the model for these data, or widen that prior."
+                f"The posterior of {what} lies far in the tail of its prior, so the prior is "
+                "restraining the estimate. Check that the model suits these data, or widen that "
+                "prior."
             )
         return warnings
 
@@ -69,7 +70,7 @@ class Checks:
         if unknown := [name for name in self.sites_with_priors(posterior) if name not in tails]:
             meaning = (
                 f"The priors of {first_few(unknown)} could not be compared with the posterior. No "
-                "other prior holds its parameter back."
+                "other prior conflicts with the data."
             )
             return Check("sense", True, least, meaning, caution=True)
-        return Check("sense", True, least, "No prior holds its parameter back.")
+        return Check("sense", True, least, "No prior conflicts with the data.")

@@ -139,7 +139,7 @@ def scales(
         f"{table.place_of(found.rows, found.amount.column)}: {found.whose}the values are about "
         f"{times} than the rest, so they are probably mistyped, or in another unit or currency.",
         "Correct them. If they are right, they are another population: leave them out with "
-        "`where`, and fit them apart.",
+        "`where`, and fit them separately.",
         factor,
         fails=found.groups > 0 or len(found.rows) >= len(table) / 200,
     )

@@ -134,7 +134,9 @@ class _Inspection:
         )
         figure = comparison.distance.max()
         if not failed:
-            return Check("second opinion", True, figure, f"{meaning} No good is further out.")
+            return Check(
+                "second opinion", True, figure, f"{meaning} No other good shows a larger gap."
+            )
         return Check("second opinion", False, figure, meaning, self._remedy)
 
     def complements(self) -> Check:

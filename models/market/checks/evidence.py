@@ -71,8 +71,8 @@ class EvidenceInspection(Inspection):
         found, largest = conflicts(figures, evidence.value, evidence.sd)
         if found:
             each = [
-                f"the {labels[row]} is {evidence.value[row]:.3g}, where the rest give about "
-                f"{predicted:.3g} ({distance:.1f} sds away)"
+                f"the {labels[row]} is {evidence.value[row]:.3g}, where the other data imply about "
+                f"{predicted:.3g} ({distance:.1f} standard deviations away)"
                 for row, distance, predicted in found
             ]
             meaning = f"Some evidence conflicts with the other data: {'; '.join(each[:8])}."

@@ -18,7 +18,9 @@ from demandzoo.models.tables.errors import DataError, first_few
 MATTERS = 0.05  # the least change that does, as a share of α
 WEAK = 10.0  # a first-stage F
 BETTER_INSTRUMENTS = "Give `instruments` that move prices, such as cost shifters."
-NO_ODD_ROW = Check("influence", True, 0.0, "No row lies far enough out to carry the answer.")
+NO_ODD_ROW = Check(
+    "influence", True, 0.0, "No row is extreme enough to drive the price sensitivity α."
+)
 _ODD = 5.0  # robust sds beyond which a row is looked into
 _MOST_ODD_ROWS = 25
 _WORTH_A_REFIT = 1.5  # sds
@@ -88,7 +90,7 @@ class Inspection:
 
     def matters(self, change: float, sd: float) -> bool:
         """Whether this change in α is large against both its uncertainty and its size."""
-        require_finite("the change in α", change, sd)
+        require_finite("the change in the price sensitivity α", change, sd)
         return abs(change) > max(2 * sd, MATTERS * abs(self.alpha))
 
     def influence_of_markets(
@@ -113,11 +115,19 @@ class Inspection:
         if distance < _WORTH_A_REFIT:
             # A market whose shocks are all far out widens their spread, and so moves α too.
             if (odd := _odd_market(residuals, codes)) is None:
-                return Check(influence.NAME, True, distance, "No one market carries α.")
+                return Check(
+                    influence.NAME,
+                    True,
+                    distance,
+                    "No single market drives the price sensitivity α.",
+                )
             group, widening = odd, (1 - np.mean(codes == odd)) ** -0.5
         without, sd = refit(np.flatnonzero(codes == group), widening)
         market = markets[group]
-        meaning = f"Without market {market}, α is {without:.3g} in place of {self.alpha:.3g}."
+        meaning = (
+            f"Without market {market}, the price sensitivity α is {without:.3g} in place of "
+            f"{self.alpha:.3g}."
+        )
         passed = not self.matters(without - self.alpha, sd)
         remedy = (
             "" if passed else "Check that market's prices and units, or leave it out with `where`."
@@ -129,8 +139,8 @@ class Inspection:
         products = self.inputs.products
         names = first_few(f"{products.product[k]} in market {products.market[k]}" for k in rows)
         meaning = (
-            f"Without {len(rows)} odd row(s), α is {without:.3g} in place of {self.alpha:.3g}: "
-            f"{names}."
+            f"Without {len(rows)} outlying row(s), the price sensitivity α is {without:.3g} in "
+            f"place of {self.alpha:.3g}: {names}."
         )
         change = without - self.alpha
         passed = not self.matters(change, sd)

@@ -98,7 +98,9 @@ class LikelihoodInspection(Inspection):
                 break
             values["price_taste"] = alpha
         strength = regression.strength(terms[:, 0], terms[:, :0])
-        require_finite("the instruments' estimate of α", alpha, error, strength)
+        require_finite(
+            "the instruments' estimate of the price sensitivity α", alpha, error, strength
+        )
         return _Instrumented(float(alpha), float(error), strength)
 
     def second_opinion(self) -> Check:
@@ -114,18 +116,18 @@ class LikelihoodInspection(Inspection):
             return inconclusive(name, f"{untested}: the data are too few.")
         other = self._by_instruments(rows.regression())
         both = (
-            f"The likelihood puts α at {alpha:.3g}. Instruments put it at {other.alpha:.3g} ± "
-            f"{other.error:.2g}, with a first-stage F of {other.first_stage_f:.0f}. They are "
-            f"{rows.source}."
+            f"The likelihood puts the price sensitivity α at {alpha:.3g}. Instruments put it at "
+            f"{other.alpha:.3g} ± {other.error:.2g}, with a first-stage F of "
+            f"{other.first_stage_f:.0f}. The instruments are {rows.source}."
         )
         if other.first_stage_f < WEAK:
             why = f"{untested}: they are weak. {both}"
             return inconclusive(name, why, BETTER_INSTRUMENTS, other.alpha)
         if abs(other.alpha - alpha) > max(_APART * other.error, MATTERS * alpha):
-            meaning = f"{both} So doubt {pricing}, or the distribution of the shocks."
+            meaning = f"{both} This casts doubt on {pricing}, or on the distribution of the shocks."
             return Check(name, False, other.alpha, meaning, _USE_MOMENTS)
         if other.error > 0.15 * alpha:
-            meaning = f"{both} That is too vague to confirm how prices are set."
+            meaning = f"{both} Their estimate is too imprecise to confirm how prices are set."
             return Check(name, True, other.alpha, meaning, BETTER_INSTRUMENTS, caution=True)
         return Check(name, True, other.alpha, both)
 
@@ -151,7 +153,7 @@ class LikelihoodInspection(Inspection):
         if data.evidence:
             evidence = data.evidence.rearranged(of_kept, fewer.arrays.sold, places)
             if not evidence.products.any((0, 1)).all():
-                raise DataError("a row of `evidence` is about the odd rows alone")
+                raise DataError("a row of `evidence` refers only to the outlying rows")
             fewer = fewer._replace(evidence=evidence)
         target = search.target_of(definition.program, definition.on(fewer).sites, fewer)
         mode = search.modes_of(target, products.markets, np.random.default_rng(0))[0]

@@ -117,13 +117,14 @@ class MomentsInspection(Inspection):
         least = float(np.min(strengths))
         if not least >= WEAK:
             meaning += (
-                " Below 10, estimates lean to least squares and their intervals are too narrow."
+                " Below 10, estimates are biased towards least squares and their intervals are too "
+                "narrow."
             )
             return Check(name, False, least, meaning, BETTER_INSTRUMENTS)
         clusters = regression.rows.clusters
         count = math.inf if clusters is None else len(np.unique(clusters))
         if count < max(_FEWEST_CLUSTERS, 3 * len(regression.rows.names)):
-            meaning += f" But {count} clusters are few, so the intervals may be too narrow."
+            meaning += f" But there are only {count} clusters, so the intervals may be too narrow."
             return Check(name, True, least, meaning, caution=True)
         return Check(name, True, least, meaning)
 
@@ -135,7 +136,9 @@ class MomentsInspection(Inspection):
         rows = regression.rows
         whole = regression.estimate(shocks, terms)
         if whole.spare < 1:
-            return inconclusive(name, "There is no spare instrument to test the rest with.")
+            return inconclusive(
+                name, "Demand is exactly identified, so the instruments cannot be tested."
+            )
         chance = scipy.stats.chi2.sf(whole.hansen, whole.spare)
         meaning = (
             f"Hansen's J is {whole.hansen:.3g} on {whole.spare} degrees of freedom "
@@ -152,8 +155,8 @@ class MomentsInspection(Inspection):
         worst = max(changes, key=lambda instrument: abs(changes[instrument]))
         meaning += (
             " So the instruments disagree, or the model leaves something out, and the intervals "
-            f"understate the doubt. The instrument that matters most is '{worst}': leaving it out "
-            f"moves α {self._moved(changes[worst])}."
+            f"understate the uncertainty. The instrument that matters most is '{worst}': leaving "
+            f"it out moves the price sensitivity α {self._moved(changes[worst])}."
         )
         passed = not self.matters(changes[worst], float(self.alpha_draws.std()))
         remedy = (
@@ -188,7 +191,11 @@ class MomentsInspection(Inspection):
         both = self._system.estimate()
         demand = self._system.estimate(np.eye(first + count)[:, first:])
         if (spare := both.spare - demand.spare) < 1:
-            return inconclusive(name, "There is no spare supply instrument to test pricing with.")
+            return inconclusive(
+                name,
+                "The supply side is exactly identified, so the pricing assumption cannot be "
+                "tested.",
+            )
         rise = both.hansen - demand.hansen
         chance = scipy.stats.chi2.sf(rise, spare)
         meaning = (
@@ -199,8 +206,8 @@ class MomentsInspection(Inspection):
             return Check(name, True, rise, meaning)
         change = demand.effects[0] - both.effects[0]
         meaning += (
-            f" So doubt {self.inputs.pricing}, `costs` or `supply_instruments`. Leaving those "
-            f"moments out moves α {self._moved(change)}."
+            f" This casts doubt on {self.inputs.pricing}, `costs` or `supply_instruments`. Leaving "
+            f"those moments out moves the price sensitivity α {self._moved(change)}."
         )
         passed = not self.matters(change, demand.covariance[0, 0] ** 0.5)
         remedy = 'Try conduct="estimate" or other `costs`, or leave out `supply_instruments`.'
@@ -256,7 +263,7 @@ class MomentsInspection(Inspection):
         if not sure and likely < _MANY / 5:
             return Check("costs", True, likely, meaning)
         meaning += " Markups, and the effects of a merger, are overstated for those products."
-        remedy = 'Try price="log", stronger `instruments`, or less `conduct`.'
+        remedy = 'Try price="log", stronger `instruments`, or a lower `conduct`.'
         passed = sure <= _MANY
         return Check("costs", passed, likely, meaning, remedy, caution=passed)
 

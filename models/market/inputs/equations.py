@@ -71,7 +71,9 @@ class Equations:
         controls = self._controls(side.controls)
         rows = instrumented(controls, given | built, effects, clusters, source)
         if absorbed := [name for name in controls if name not in rows.names]:
-            raise DataError(f"`absorb` leaves nothing of {first_few(absorbed)}, so {side.remedy}")
+            raise DataError(
+                f"`absorb` leaves no variation in {first_few(absorbed)}, so {side.remedy}"
+            )
         if idle := [name for name in given if name not in rows.names]:
             notes.append(Routine(f"These instruments add nothing to the rest: {first_few(idle)}."))
         return rows

@@ -85,7 +85,7 @@ class EvidenceReader:
         kind = _kind_in(_text(row, "kind"))
         if kind not in KINDS:
             choices = f"{suggestion(kind, KINDS)} Choose among: {', '.join(KINDS)}."
-            raise DataError(f"this is no kind of evidence.{choices}")
+            raise DataError(f"this is not a known kind of evidence.{choices}")
         if kind == "margin" and not self.owned:
             raise DataError("a margin needs to know who sets prices. Give `firm_ids`.")
         if KINDS[kind].other in (_TRAIT, _GROUP) and self.people is None:

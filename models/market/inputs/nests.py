@@ -54,7 +54,8 @@ class Nests:
         listed = " and ".join(f"{value:.2f} for {column}" for column, value in levels)
         return [
             f"The data would put nesting at {listed}. It must lie between 0 and 1, and be larger "
-            "for the inner level, so the prior holds it back. Swap or drop `nests`."
+            "for the inner level, so the prior keeps the estimate within those bounds. Swap or "
+            "drop `nests`."
         ]
 
 

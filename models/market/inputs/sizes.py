@@ -18,9 +18,11 @@ def sizes_in(table: Table, column: str, products: Products) -> Sizes:
     table = table.afresh()
     equal = pd.Series(1.0, products.markets)
     if column not in table:
-        return Sizes(equal, f"as if of one size. Add a column '{column}' to weight them")
+        return Sizes(
+            equal, f"as if they were the same size. Add a column '{column}' to weight them"
+        )
     by_market = pd.Series(table.numbers(column)).groupby(products.market)
     if table.problems or (by_market.nunique() != 1).any() or by_market.min().min() <= 0:
-        why = f"'{column}' is not one positive number a market"
-        return Sizes(equal, f"as if of one size, since {why}")
+        why = f"'{column}' does not give one positive number for each market"
+        return Sizes(equal, f"as if they were the same size, since {why}")
     return Sizes(by_market.first(), f"weighted by '{column}'")

@@ -108,7 +108,9 @@ def read_entrants(
     added = inputs.reader.products(table, priced=prices in table)
     if prices not in table:
         held = among(hold, np.append(added.product, inputs.products.product), "hold", [])
-        table.refuse(held[: len(table)], prices, "a held product has no price", "Add the column.")
+        table.refuse(
+            held[: len(table)], prices, "a product in `hold` has no price", "Add the column."
+        )
     entrants = Entrants(added, like, mean_utility, cost)
     _refuse_unknown_appeal(entrants, table, inputs)
     table.problems.raise_any()

@@ -128,7 +128,10 @@ def in_each_market(
 
 def liking_prices_note(shares: list[float], data: Markets) -> list[str]:
     """A note on surplus, given each market's share of consumers who like higher prices."""
-    remedy = "The fit leaves the sign of α in doubt, so it needs stronger instruments or evidence."
+    remedy = (
+        "The fit leaves the sign of the price sensitivity α in doubt, so it needs stronger "
+        "instruments or evidence."
+    )
     if data.shifts is not None and data.shifts.on_price.any():
         remedy = "Leave price out of `interactions` to avoid it."
     if data.on_price.any():

@@ -190,7 +190,7 @@ def counterfactual_of(
 
     notes = [note for market in answers for note in _failures(market)]
     if not scenario.touched[rows].any():
-        notes.append("The change falls on no product of these markets. Check `markets`.")
+        notes.append("The change affects no product in these markets. Check `markets`.")
     notes += _negative_costs_note(answers, scenario)
     notes += liking_prices_note([x.draws["liking_prices"].mean() for x in answers], inputs.data)
     return Counterfactual(

@@ -95,7 +95,7 @@ class Inspection:
 
     @functools.cached_property
     def _replicates(self) -> Replicates:
-        remedy = 'coherency="global" holds more widely.'
+        remedy = 'coherency="global" imposes coherency at more prices.'
         return replicates_of(self.checks.economics, self.posterior, remedy)
 
     def _own_prices_in(self, regression: ShareRegression) -> Comparison:
@@ -160,7 +160,7 @@ class Inspection:
             ):
                 remedy = self.remedy_for_inelastic
             return Check("second opinion", False, comparison.distance.max(), meaning, remedy)
-        meaning += " No good is further out."
+        meaning += " No other good shows a larger gap."
         return Check("second opinion", True, comparison.distance.max(), meaning)
 
     def mean_shares(self) -> Check:
@@ -193,7 +193,7 @@ class Inspection:
         comparison = self._replicates.compare(change)
         plain = self._own_prices
         place, failed = comparison.worst(np.maximum(2 * plain.sd, MATTERS * np.abs(plain.expected)))
-        meaning = "More households lie far out than the model expects. Giving them less weight "
+        meaning = "More households are outliers than the model expects. Giving them less weight "
         if failed:
             good = self.inputs.goods[place[0]]
             size = (comparison.observed - comparison.expected)[place]
@@ -217,7 +217,7 @@ class Inspection:
         strongest = np.argsort(-influences)[:most]
         influential = strongest[influences[strongest] > 0.7]
         if not len(influential):
-            return Check("influence", True, 0.0, "No household carries an elasticity.")
+            return Check("influence", True, 0.0, "No single household drives any elasticity.")
         kept = ~np.isin(np.arange(len(shares)), influential)
         without = regression.price_elasticities(regression.coefficients(shares, kept))
         change = np.abs(without - comparison.observed)

@@ -91,7 +91,9 @@ class Survey:
                 "traced. Replace them outside `jit`, `vmap` and `grad`."
             ) from None
         if shares.shape != (shape := np.shape(fields["log_prices"])):
-            raise DataError(f"`shares` has shape {shares.shape}. Give it the prices', {shape}.")
+            raise DataError(
+                f"`shares` has shape {shares.shape}. Give it the shape of the prices, {shape}."
+            )
         return Survey(**fields)._replace(zeros=zeros_of(shares, fields["structure"]))
 
     def take(self, rows: np.ndarray, **changes: object) -> "Survey":

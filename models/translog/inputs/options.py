@@ -22,7 +22,7 @@ def require_compatible(
         raise DataError(
             f'There is no form={form!r}. The nearest is form="easi" with degree={degree_like}, '
             'and corners="tobit". Its shares too are linear in log prices, with a polynomial of '
-            "that degree in log real spending, but its price index is another."
+            "that degree in log real spending, but it uses a different price index."
         )
     one_of("form", form, ("linear", "nonlinear", "easi"))
     one_of("errors", errors, ("normal", "student"))
@@ -33,10 +33,13 @@ def require_compatible(
         if form != "easi" or degree > MOST_DEGREE:
             raise DataError(f'`degree` is for form="easi", and is at most {MOST_DEGREE}.')
     if corners == "tobit" and form == "nonlinear":
-        raise DataError('corners="tobit" has the linear form, or form="easi". Choose one of those.')
+        raise DataError(
+            'corners="tobit" needs the linear form, or form="easi". Choose one of those.'
+        )
     if corners != "tobit" and coherency == "mean":
         raise DataError(
-            'coherency="mean" is for corners="tobit". Virtual prices need it at every household.'
+            'coherency="mean" is for corners="tobit". Virtual prices need coherency at every '
+            "household."
         )
     if corners == "tobit" and coherency == "grid":
         raise DataError('coherency="grid" is for virtual prices. Under tobit corners, use "mean".')
@@ -56,7 +59,8 @@ def require_suits_slopes(slopes: str, form: str, corners: str, nodes: int | None
     require_nodes(nodes, slopes == "one-index")
     if slopes == "one-index" and form == "nonlinear":
         raise DataError(
-            'slopes="one-index" has the linear form. For budget effects, use form="easi".'
+            'slopes="one-index" does not allow the non-linear form. For budget effects, use '
+            'form="easi".'
         )
     if slopes == "one-index" and corners == "tobit":
-        raise DataError('slopes="one-index" has virtual prices. Leave `corners` out.')
+        raise DataError('slopes="one-index" always uses virtual prices. Leave `corners` out.')

@@ -81,7 +81,7 @@ class TranslogEconomics(SurveyEconomics):
     why_unsolved = (
         "have no coherent choice, and are left out. Curvature is imposed at the observed data at "
         "most, and EASI's cost must rise with real spending. "
-        'coherency="global" holds more widely.'
+        'coherency="global" imposes coherency at more prices.'
     )
 
     @property
@@ -199,7 +199,9 @@ class TranslogEconomics(SurveyEconomics):
         self.definition.require_generating()
         free = self.definition.data.one_index is None
         claim = claims.USES_BUDGET_SHARES if free else claims.HAS_ONE_INDEX
-        self.definition.claims.require(claim, "Coherency, which is about β,")
+        self.definition.claims.require(
+            claim, "Coherency, which is a condition on the price slopes β,"
+        )
         rejected = posterior.get("sample_stats.incoherent_proposal")
         return coherency_statistics(self.program, posterior, self.definition.blank, rejected)
 

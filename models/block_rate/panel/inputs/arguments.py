@@ -111,7 +111,10 @@ class BlockRatePanelInputs(BlockRateInputs):
         one_of("serial", serial, ("none", "ar1"))
         one_of("repeats", repeats, ("error", "sum"))
         if choice == "random" and perception != "marginal":
-            raise DataError('Under choice="random" no price settles the block. Drop `perception`.')
+            raise DataError(
+                'Under choice="random" the block does not depend on which price households '
+                "follow. Drop `perception`."
+            )
         self.options = {
             "household": household,
             "period": period,

@@ -141,8 +141,9 @@ def with_lags(
     )
     if after_zero := (use == 0).any() and np.isin(lagged, y[use == 0]).sum():
         notes.append(
-            f"{after_zero:,} bills follow a reading of zero or the least above it. A zero has no "
-            "logarithm, so its lag is that of the least use, which may distort the lag's effect."
+            f"{after_zero:,} bills follow a reading of zero, or the smallest positive reading. A "
+            "zero has no logarithm, so as a lag it counts as the smallest positive use, which may "
+            "distort the lag's effect."
         )
     table = table.with_column(LAGS[0], lagged).with_column(LAGS[1], initial).take(keep)
     return table, Calendar(calendar.household[keep], calendar.time[keep], True)

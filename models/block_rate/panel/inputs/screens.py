@@ -83,7 +83,8 @@ class HistoryScreens:
         rows = np.sort(self.order[self.periods_since > 1.5])
         return Finding(
             f"{self.table.place_of(rows, self.column)}: these bills follow a gap, and are about "
-            f"{np.exp(typical):.1f} times their neighbours. So they probably cover it too.",
+            f"{np.exp(typical):.1f} times as large as their neighbours. So they probably include "
+            "the use during the gap.",
             "Name a column of each period's length with `days`, or leave those bills out.",
             np.exp(typical),
         )

@@ -109,7 +109,7 @@ class _Bill:
             reason = (
                 "`depends_on` by ranges needs one column, a list of starts, and as many `values`."
             )
-            file.refuse(node, f"{reason} Rewrite it so.")
+            file.refuse(node, f"{reason} Rewrite it in that form.")
         if not all(isinstance(start, yaml.ScalarNode) for start in starts[0]):
             file.refuse(node, "the starts of the ranges must be numbers. Mend them.")
         limits = [self.amount(start) for start in starts[0]]
@@ -154,7 +154,9 @@ class _Bill:
             return self._from_column(column, user)
         if key in self.in_progress or len(self.in_progress) > _MOST_DEPTH:
             self.file.refuse(
-                user, f"'{name}' is defined by itself, or too indirectly. Write it out."
+                user,
+                f"'{name}' is defined in terms of itself, or through too many other names. "
+                "Write it out.",
             )
         if key not in self.known:
             self.in_progress.append(key)

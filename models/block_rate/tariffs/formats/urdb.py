@@ -225,7 +225,9 @@ class Record:
     def _seasons(self, notes: list[str]) -> dict[Tiers, list[int]]:
         structure = self.fields["energyratestructure"]
         if not isinstance(structure, list):
-            self.refuse("`energyratestructure` is no list. Give a list of tiers for each period.")
+            self.refuse(
+                "`energyratestructure` is not a list. Give a list of tiers for each period."
+            )
         schedule = np.hstack([self._schedule(field, len(structure)) for field in _SCHEDULES])
         periods = {place: self._tiers(structure[place], notes) for place in np.unique(schedule)}
         by_month = [{periods[place] for place in hours} for hours in schedule]
@@ -268,7 +270,7 @@ class Record:
 
     def _tiers(self, tiers: Any, notes: list[str]) -> Tiers:
         if not isinstance(tiers, list) or not tiers or not all(isinstance(x, dict) for x in tiers):
-            self.refuse("a period of `energyratestructure` is no list of tiers. Mend it.")
+            self.refuse("a period of `energyratestructure` is not a list of tiers. Mend it.")
         within("blocks in a tariff", len(tiers), self.title, "Merge some.")
         tiers = [{key: x for key, x in tier.items() if x not in (None, "")} for tier in tiers]
         if unknown := {key for x in tiers for key in x} - {"rate", "adj", "max", "unit", "sell"}:

@@ -76,7 +76,7 @@ def mean_shares(replicates: Replicates, inputs: SurveyInputs, remedy: str) -> Ch
     meaning = (
         f"The mean share of {inputs.goods[place[0]]} is {observed[place]:.3f}, and the model "
         f"expects {comparison.expected[place]:.3f}. Predictions are off by that much. "
-        "Counterfactuals start from what was bought, and so are not."
+        "Counterfactuals start from what was bought, so they are unaffected."
     )
     if not compared(1.0).worst(noticeable)[1]:
         remedy = (

@@ -165,8 +165,8 @@ class Specification:
         sharing = "nearly the same prices" if column == BY_PRICES else f"the same '{column}'"
         meaning = (
             f"Households with {sharing} are alike in their tastes, and form "
-            f"{likeness.codes.max() + 1:,} clusters. So the intervals are too narrow, by "
-            f"about {figure:.1f} times for the price of {self.goods[widening.argmax()]}."
+            f"{likeness.codes.max() + 1:,} clusters. So the intervals are too narrow: for the "
+            f"price of {self.goods[widening.argmax()]}, by a factor of about {figure:.1f}."
         )
         passed = figure < _MUCH_WIDER
         return Check(
@@ -197,7 +197,8 @@ class Specification:
         if not found.doubtful:
             tried = ", ".join(dict.fromkeys(column for column, _ in groups))
             meaning = (
-                f"Responses to prices differ no more than the model allows, by any of: {tried}."
+                "Responses to prices differ between groups no more than the model allows. The "
+                f"groups were formed by: {tried}."
             )
             return found.check("slopes", meaning)
         column, label = groups[found.place[0]]
@@ -208,7 +209,7 @@ class Specification:
         )
         remedy = f'Fit again with slopes_by="{column}".'
         if self.inputs.options["slopes_by"] not in (None, column):
-            remedy += " To keep both, give it a column that joins the two."
+            remedy += " To keep both, give it a column that combines both groupings."
         return found.check("slopes", meaning, remedy)
 
     def symmetry(self) -> Check:
@@ -260,7 +261,7 @@ class Specification:
         pairs = itertools.product(divisions, range(len(self.goods)))
         size, column, good, found = max(left_out(x.column, x.codes, good) for x, good in pairs)
         if not size > 1:
-            meaning = "No one household or cluster carries an elasticity."
+            meaning = "No single household or cluster drives any elasticity."
             return Check(influence.NAME, True, found.distance, meaning)
         codes = next(division.codes for division in divisions if division.column == column)
         rows = np.flatnonzero(codes == found.group)
@@ -369,8 +370,9 @@ class Specification:
         )
         if markets is None or markets.column == BY_PRICES:
             meaning = (
-                f"Across households, {meaning} If prices are spending over quantity, that may be "
-                "quality, which biases the price effects. No column says who shares a market."
+                f"Across households, {meaning} If prices are unit values (spending over quantity), "
+                "that may reflect quality, which biases the price effects. No column says which "
+                "households share a market."
             )
             remedy = "Add a column such as the village, and give it as `average_prices`."
             return Check(name, True, slopes[good], meaning, remedy, caution=True)
@@ -379,9 +381,9 @@ class Specification:
         comparison = self._compare(averaged.own_price() - regression.own_price())
         place, failed = comparison.worst(np.full(len(z), MATTERS), least_z=2)
         meaning = (
-            f"Within one '{markets.column}', {meaning} That is probably quality. With its mean "
-            f"prices, a regression's own-price elasticity of {self.goods[place[0]]} moves by "
-            f"{(comparison.observed - comparison.expected)[place]:+.2f}."
+            f"Within one '{markets.column}', {meaning} That probably reflects quality. With each "
+            f"group's mean prices, a regression's own-price elasticity of {self.goods[place[0]]} "
+            f"moves by {(comparison.observed - comparison.expected)[place]:+.2f}."
         )
         remedy = f'Fit again with average_prices="{markets.column}".'
         return Check(name, not failed, slopes[good], meaning, remedy, caution=not failed)

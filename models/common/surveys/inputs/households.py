@@ -141,7 +141,7 @@ def read_weights(table: Table, column: str | None) -> np.ndarray:
 def weights_if_present(table: Table, column: str | None) -> np.ndarray:
     """The weights of a table that a question is about, which need not have any."""
     if column is not None and column not in table:
-        note = f"{table.name} has no column '{column}', so its rows count alike."
+        note = f"{table.name} has no column '{column}', so its rows have equal weights."
         table.problems.notes.append(note)
         return np.ones(len(table))
     return read_weights(table, column)

@@ -308,7 +308,11 @@ class SurveyEconomics(Economics):
         groups = households.groups(question.by)
         deciles = deciles_of(inputs, question.rank_by, question.equivalence_scale)
         contents = read_contents(question.content, inputs, wording.notes)
-        start = "what it bought" if setting.given_shares else "new errors, not from what it bought"
+        start = (
+            "what it bought"
+            if setting.given_shares
+            else "newly drawn errors, not from what it bought"
+        )
         wording.assumptions.extend(
             [f"Each household starts from {start}.", *question.prices.basis()]
         )
