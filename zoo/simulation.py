@@ -38,6 +38,7 @@ def simulate(design: str, *, seed: int = 0, **sizes: Any) -> Simulation:
             value is not None and known[name].annotation == int | None
         ):
             whole_number(name, value, 1)
-            within("rows", value, f"`{name}`", "Give fewer.")
+            if name != "market_size":  # the others each set the size of a table
+                within("rows", value, f"`{name}`", "Give fewer.")
     with numerics():
         return function(np.random.default_rng(seed), **sizes)
