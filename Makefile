@@ -10,8 +10,24 @@ demo: $(VENV)/core-installed
 test: $(VENV)/dev-installed
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
 
+# `make test-long PART=market` runs one of these. With no PART, it runs them all.
+RANKS = tests/calibration/test_ranks.py
+part.block-rate = tests/block_rate
+part.panel = tests/panel
+part.translog = tests/translog
+part.surveys = tests/kuhn_tucker tests/surveys
+part.market = tests/market
+part.core = tests/zoo tests/test_released.py tests/test_saved_fits.py
+part.benchmarks = tests/suite
+part.manual = tests/test_manual.py
+part.geweke = tests/calibration/test_joint.py
+part.calibrate-bills = $(RANKS) -k "block-rate or panel"
+part.calibrate-translog = $(RANKS) -k "translog or augmentation"
+part.calibrate-others = $(RANKS) -k "not (block-rate or panel or translog or augmentation)"
+
 test-long: $(VENV)/dev-installed
-	$(BIN)/pytest -m long $(ARGS)
+	$(if $(PART),$(if $(part.$(PART)),,$(error There is no part "$(PART)". The Makefile lists them)))
+	$(BIN)/pytest -m long $(part.$(PART)) $(ARGS)
 
 benchmark: $(VENV)/dev-installed
 	$(BIN)/pip install --quiet -e '.[benchmark]'

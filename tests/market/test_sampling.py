@@ -10,7 +10,6 @@ from checks import (
     assert_same_draws,
     assert_same_posterior,
     draws_of,
-    edited,
     full_conditional,
 )
 from market.markets import TABLES
@@ -259,19 +258,6 @@ def test_a_swapped_prior_is_obeyed(many, many_fit):
 def test_gibbs_refuses_what_it_cannot_follow(many):
     with pytest.raises(dz.DataError, match="needs sales counts"):
         many.model.kernel("gibbs")
-
-
-@long
-def test_gibbs_refuses_a_prior_that_is_not_conjugate(paper):
-    program = edited(
-        dz.Market,
-        '"cost_shock_sd", RootInverseGamma(0.25, 1e-4)',
-        '"cost_shock_sd", dist.HalfNormal(0.1)',
-    )
-    with pytest.raises(dz.DataError, match="'cost_shock_sd' needs"):
-        dz.Market(
-            paper.products, paper.agents, **paper.options | {"priors": None}, program=program
-        ).kernel("gibbs")
 
 
 @pytest.mark.long

@@ -195,7 +195,9 @@ def test_the_shipped_program_passes_the_numerical_tests(model_with, options):
 
 
 @long
-def test_a_copy_has_the_shipped_programs_draws(model_with):
+def test_a_copy_has_the_shipped_programs_draws(model_with, monkeypatch):
+    """Only the shipped program's table is padded, which would give it other random numbers."""
+    monkeypatch.setattr(type(model_with().definition), "pad", lambda self, data: None)
     settings = {"draws": 20, "warmup": 20, "chains": 1, "checks": False}
     shipped = dz.fit(model_with(), **settings).summary()["mean"]
     copied = dz.fit(model_with(PRIORS["copy"]), **settings).summary()["mean"]

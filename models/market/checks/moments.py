@@ -226,11 +226,17 @@ class MomentsInspection(Inspection):
         return self.influence_of(odd, *self._alpha_without(odd), remedy)
 
     def _alpha_without(self, rows: np.ndarray) -> tuple[float, float]:
-        """With its standard error."""
+        """With its standard error.
+
+        The same step on all rows is taken off, since priors and weights alone would give one. But
+        if those rows have made the instruments weak, that step is only noise.
+        """
         every_row = np.arange(len(self._linear.shocks))
         rest = self._estimate_on(np.setdiff1d(every_row, rows))
-        change = rest.effects[0] - self._estimate_on(every_row).effects[0]
-        return self.alpha + change, rest.covariance[0, 0] ** 0.5
+        start = float(self._mode["price_taste"])
+        if self.weak_instruments().passed:
+            start = self.alpha - self._estimate_on(every_row).effects[0]
+        return start + rest.effects[0], rest.covariance[0, 0] ** 0.5
 
     def group_influence(self) -> Check:
         shocks, terms, _ = self._linear
