@@ -13,15 +13,18 @@ from demandzoo.models.tables.errors import DataError, first_few
 SUFFIXES = (".rda", ".rdata", ".rds")
 
 
+def _floats(values: Any) -> np.ndarray:
+    return np.ma.filled(np.ma.asarray(values, float), np.nan)
+
+
 def _days(values: Any, _: Mapping[str, Any]) -> pd.DatetimeIndex:
-    return pd.to_datetime(np.ma.filled(np.ma.asarray(values, float), np.nan), unit="D")
+    return pd.to_datetime(_floats(values), unit="D")
 
 
 def _times(values: Any, attributes: Mapping[str, Any]) -> pd.DatetimeIndex:
     """As the clock read in their time zone, or in UTC if they name none."""
     zone = str(np.ravel(attributes.get("tzone", [""]))[0]) or "UTC"
-    seconds = np.ma.filled(np.ma.asarray(values, float), np.nan)
-    return pd.to_datetime(seconds, unit="s", utc=True).tz_convert(zone).tz_localize(None)
+    return pd.to_datetime(_floats(values), unit="s", utc=True).tz_convert(zone).tz_localize(None)
 
 
 def _with_numpy_type(column: pd.Series) -> pd.Series:
