@@ -13,7 +13,7 @@ from demandzoo.kernels.cores import numerics
 from demandzoo.models.answers.checks import not_run
 from demandzoo.models.common.economics import Pointwise
 from demandzoo.models.tables.errors import DataError, whole_number
-from demandzoo.models.tables.limits import require_seed
+from demandzoo.models.tables.limits import require_key_seed
 from demandzoo.results.arviz_data import arviz, inference_data
 from demandzoo.results.fit import Fit
 
@@ -106,7 +106,7 @@ def compare(fits: Mapping[str, Fit], *, draws: int = 1000, seed: int = 0) -> pd.
     whole_number("draws", draws, 100)
     rows = {}
     elpds = {}
-    require_seed(seed, least=-(2**63))
+    require_key_seed(seed)
     for name, pointwise in _on_one_scale(fits, draws, seed).items():
         elpds[name], pareto_k = _loo(pointwise.draws)
         dic = pointwise.dic()

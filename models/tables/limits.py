@@ -3,6 +3,7 @@
 import contextlib
 import os
 from pathlib import Path
+from typing import Any
 
 from demandzoo.models.tables.errors import DataError, whole_number
 
@@ -39,6 +40,11 @@ def require_seed(seed: int, least: int = 0) -> None:
     whole_number("seed", seed, least)
     if seed >= 2**63:
         raise DataError(f"`seed` is {seed}. Give a whole number below 2**63.")
+
+
+def require_key_seed(seed: Any) -> None:
+    """For a seed that only JAX reads, which takes a negative one too."""
+    require_seed(seed, least=-(2**63))
 
 
 def require_nodes(nodes: int | None, has_quadrature: bool) -> None:

@@ -23,7 +23,7 @@ from demandzoo.models.tables.files.cells import (
     id_key,
     is_missing_code,
 )
-from demandzoo.models.tables.files.dates import is_month, iso_dates, serial_days
+from demandzoo.models.tables.files.dates import days_of, serial_days, stamps_of
 from demandzoo.models.tables.files.reading import read_file
 from demandzoo.models.tables.files.rules import (
     SECOND_RULES,
@@ -38,8 +38,6 @@ from demandzoo.models.tables.ids import as_label, note_spellings
 from demandzoo.models.tables.limits import within
 
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
-_TIME = r"(?:[T ]|(?<=\d{4}):)\d{1,2}:\d\d.*$"
-_YEARS = (1800, 2200)  # a date beyond them, such as 9999-12-31, stands for none
 _ERRORS = {
     NO_SAVED_VALUE: (
         "this is a formula with no saved value",
@@ -55,11 +53,6 @@ def _header_key(name: object) -> str:
 
 def _shortened(cell: object) -> str:
     return f"{cell:.7g}" if isinstance(cell, float) and len(str(cell)) > 12 else str(cell)[:40]
-
-
-def _stamps(texts: list[str]) -> pd.Series:
-    iso = pd.Series(iso_dates(texts, None) or texts, dtype=object)
-    return pd.to_datetime(iso, format="ISO8601", errors="coerce", utc=True)
 
 
 @dataclass(frozen=True)
@@ -212,7 +205,8 @@ class Table:
         """The rows that pass a filter. `warnings` gets a count of those left out."""
         if expression is None:
             return self
-        keep = np.flatnonzero(self._passing(expression))
+        passing = self._passing(expression)
+        keep = np.flatnonzero(passing)
         if isinstance(self.problems, FirstRulesProblems):
             by_first_rules = np.flatnonzero(self._passing(expression, folded))
             if differing := len(np.setxor1d(keep, by_first_rules)):
@@ -221,8 +215,9 @@ class Table:
                     f"{self.name}: `where` tells spellings of one id apart in {differing:,} rows",
                 )
             keep = by_first_rules
-        if not self.has_current_rules:
-            self._note_other_constants(expression, warnings)
+        if not (self.has_current_rules or self._passes_the_same_now(expression, passing)):
+            difference = f"{self.name}: `where` compares dates or numbers as text"
+            note_outdated(warnings, difference, SECOND_RULES)
         if not len(keep):
             raise DataError(f"{self.name}: no row matches {expression!r}. Check its spelling.")
         if len(keep) < len(self):
@@ -230,15 +225,12 @@ class Table:
             warnings.append(Routine(f"`where` kept {len(keep):,} rows and left out {left_out:,}."))
         return self.take(keep)
 
-    def _note_other_constants(self, expression: str, warnings: list[str]) -> None:
-        """Warn if the current rules, which read a constant as its column was, keep other rows."""
+    def _passes_the_same_now(self, expression: str, passing: np.ndarray) -> bool:
+        """Whether the current rules, which read a constant as its column was, keep these rows."""
         try:
-            now = replace(self, problems=Problems())._passing(expression)
+            return np.array_equal(replace(self, problems=Problems())._passing(expression), passing)
         except DataError:
-            now = ~self._passing(expression)
-        if (now != self._passing(expression)).any():
-            difference = f"{self.name}: `where` compares dates or numbers as text"
-            note_outdated(warnings, difference, SECOND_RULES)
+            return False
 
     def place_of(self, rows: np.ndarray, column: str | None = None) -> str:
         """Where these rows are, with the first few cells of any `column`."""
@@ -323,7 +315,7 @@ class Table:
     def dates(self, column: str) -> pd.Series:
         """A column of dates. A cell that is not one comes back as NaT."""
         codes, distinct = pd.factorize(self[column])
-        return _stamps(list(map(as_label, distinct))).reindex(codes).reset_index(drop=True)
+        return stamps_of(list(map(as_label, distinct))).reindex(codes).reset_index(drop=True)
 
     def day_numbers(
         self, column: str, keyword: str | None = None, blanks: bool = False, ends: bool = False
@@ -349,18 +341,9 @@ class Table:
 
     def _written_days(self, column: str, ends: bool) -> np.ndarray:
         codes, distinct = pd.factorize(self[column])
-        # A time of day or a time zone does not move the day that was written.
-        texts = pd.Series(list(map(as_label, distinct)), dtype=object)
-        texts = texts.str.replace(_TIME, "", regex=True)
-        stamps = _stamps(list(texts)).dt.tz_localize(None)
-        months = texts.map(is_month).astype(bool)
-        months |= self._written(column).dates == "month" and bool((stamps.dt.day == 1).all())
-        names_a_day = texts.str.count(r"[^\W\d]+|\d+").ge(3) | texts.str.fullmatch(r"\d{8}")
-        is_real = stamps.dt.year.between(_YEARS[0] if ends else 1, _YEARS[1])
-        stamps = stamps.where((months | names_a_day) & is_real)
-        days = np.where(stamps.isna(), np.nan, stamps.to_numpy("M8[D]").astype(float))
-        if ends and months.any():
-            days = days + months.to_numpy() * (stamps.dt.days_in_month.to_numpy(float) - 1)
+        were_months = self._written(column).dates == "month"
+        days, has_months = days_of(list(map(as_label, distinct)), were_months, ends)
+        if ends and has_months:
             self.note(Routine(f"{self.name}, column '{column}': a month stands for its last day."))
         return np.append(days, np.nan)[codes]
 

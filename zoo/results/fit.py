@@ -35,14 +35,9 @@ from demandzoo.models.answers.results import Draws, sites_of, with_notes
 from demandzoo.models.common.model import Model
 from demandzoo.models.common.screens import findings
 from demandzoo.models.tables.errors import Routine, require_arguments, whole_number
-from demandzoo.models.tables.limits import require_memory, require_seed
+from demandzoo.models.tables.limits import require_key_seed, require_memory
 from demandzoo.results import saving
 from demandzoo.results.arviz_data import inference_data
-
-
-def _require_key(seed: Any) -> None:
-    """JAX makes a key of any seed that fits in 64 bits."""
-    require_seed(seed, least=-(2**63))
 
 
 class FitServices(NamedTuple):
@@ -139,7 +134,7 @@ class Fit:
         Examples:
             >>> fit.to_arviz(log_likelihood=True)
         """
-        _require_key(seed)
+        require_key_seed(seed)
         groups = {name: group.copy() for name, group in self._groups.items()}
         economics = self.model.economics
         posterior = groups["posterior"]
@@ -266,7 +261,7 @@ class Fit:
         ask = getattr(self.model.economics, question)
         signature = inspect.signature(functools.partial(ask, {}))
         require_arguments(f"fit.{question}", signature, args, keywords)
-        _require_key(keywords.get("seed", 0))
+        require_key_seed(keywords.get("seed", 0))
         is_recommendation = question in self.model.economics.recommendations
         if is_recommendation:
             self.checks()

@@ -11,10 +11,13 @@ from demandzoo.models.block_rate.checks import statistics
 from demandzoo.models.block_rate.checks.estimate import Estimate
 from demandzoo.models.block_rate.inputs.arguments import BlockRateInputs
 from demandzoo.models.block_rate.questions.replicated_bills import Replicates, means_by
-from demandzoo.models.common.checks.influence import FEWEST_GROUPS, NAME, most_influential
+from demandzoo.models.common.checks.influence import (
+    FEWEST_GROUPS,
+    NAME,
+    WORTH_A_REFIT,
+    most_influential,
+)
 from demandzoo.models.tables.errors import first_few
-
-_WORTH_A_REFIT = 1.5  # sds
 
 
 class _Pulls(NamedTuple):
@@ -93,7 +96,7 @@ class Influence(NamedTuple):
         kind = max(found, key=lambda kind: abs(found[kind].change) / found[kind].widening)
         group, screened_change, widening, _ = found[kind]
         without_it = self.estimate._replace(sd=self.estimate.sd * widening)
-        if not without_it.matters(2 / _WORTH_A_REFIT * screened_change):
+        if not without_it.matters(2 / WORTH_A_REFIT * screened_change):
             meaning = f"No single {' or '.join(codes)} drives the price elasticity."
             return Check(NAME, True, abs(screened_change) / without_it.sd, meaning)
         rows = np.flatnonzero(codes[kind] == group)

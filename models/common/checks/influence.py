@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 NAME = "group influence"
+WORTH_A_REFIT = 1.5  # sds by which the jackknife must move the estimate
 FEWEST_GROUPS = 4  # with fewer, each is needed and none can be called odd
 
 

@@ -23,7 +23,6 @@ NO_ODD_ROW = Check(
 )
 _ODD = 5.0  # robust sds beyond which a row is looked into
 _MOST_ODD_ROWS = 25
-_WORTH_A_REFIT = 1.5  # sds
 ROWS_FOR_ONE_ODD = 30
 
 
@@ -112,7 +111,7 @@ class Inspection:
         every_code = np.tile(codes, len(weights))
         found = influence.most_influential(weights.ravel(), standard.ravel(), every_code)
         group, _, widening, distance = found
-        if distance < _WORTH_A_REFIT:
+        if distance < influence.WORTH_A_REFIT:
             # A market whose shocks are all far out widens their spread, and so moves α too.
             if (odd := _odd_market(residuals, codes)) is None:
                 return Check(

@@ -16,6 +16,8 @@ _RUN_TOGETHER = re.compile(rf"(\d\d?)({_MONTH_NAME})(\d{{4}})(?:[: ](\d\d:.*))?"
 _MONTH = re.compile(
     rf"{_MONTH_NAME}[a-z]*\.?[ ,/-]+\d{{4}}|\d{{4}}[ /-]{_MONTH_NAME}[a-z]*|\d{{4}}-\d\d", re.I
 )
+_TIME = r"(?:[T ]|(?<=\d{4}):)\d{1,2}:\d\d.*$"
+_YEARS = (1800, 2200)  # a date beyond them, such as 9999-12-31, stands for none
 _EXCEL_1970 = 25_569  # its serial number
 # Excel's serial numbers for 1990 to 2099. Lower ones are as likely Stata's days since 1960.
 _SERIALS = (32_874, 73_050)
@@ -86,6 +88,32 @@ def _parsed_dates(texts: list[str]) -> list[str] | None:
 def date_text(stamp: datetime.date) -> str:
     """An ISO date, with its time of day unless that is midnight."""
     return pd.Timestamp(stamp).tz_localize(None).isoformat(" ").removesuffix(" 00:00:00")
+
+
+def stamps_of(texts: list[str]) -> pd.Series:
+    """A text that is not a date comes back as NaT."""
+    iso = pd.Series(iso_dates(texts, None) or texts, dtype=object)
+    return pd.to_datetime(iso, format="ISO8601", errors="coerce", utc=True)
+
+
+def days_of(cells: list[str], were_months: bool, ends: bool) -> tuple[np.ndarray, bool]:
+    """Days since 1970, with NaN for what is no day or month, and whether any cell is a month.
+
+    A month stands for its first day or, with `ends`, for its last. `were_months` says that the file
+    named months, which reading it turned into their first days.
+    """
+    # A time of day or a time zone does not move the day that was written.
+    texts = pd.Series(cells, dtype=object).str.replace(_TIME, "", regex=True)
+    stamps = stamps_of(list(texts)).dt.tz_localize(None)
+    months = texts.map(is_month).astype(bool)
+    months |= were_months and bool((stamps.dt.day == 1).all())
+    names_a_day = texts.str.count(r"[^\W\d]+|\d+").ge(3) | texts.str.fullmatch(r"\d{8}")
+    is_real = stamps.dt.year.between(_YEARS[0] if ends else 1, _YEARS[1])
+    stamps = stamps.where((months | names_a_day) & is_real)
+    days = np.where(stamps.isna(), np.nan, stamps.to_numpy("M8[D]").astype(float))
+    if ends:
+        days = days + months.to_numpy() * (stamps.dt.days_in_month.to_numpy(float) - 1)
+    return days, bool(months.any())
 
 
 def serial_days(cells: pd.Series) -> np.ndarray | None:
