@@ -33,7 +33,9 @@ _ArrayPair = tuple[Array, Array]
 def _solve_and_log_det(matrix: Square, right: PerProduct) -> tuple[PerProduct, Array]:
     """The solution of a linear system, and log|det matrix|, from one LU factorisation."""
     # Factoring the right-hand side along with the matrix applies the pivots and L⁻¹ to it.
-    lu = jax.lax.linalg.lu(jnp.column_stack([matrix, right]))[0]
+    # A row of the identity makes that square: a GPU factors other shapes one at a time.
+    last_row = jnp.zeros(len(right) + 1).at[-1].set(1)
+    lu = jax.lax.linalg.lu(jnp.vstack([jnp.column_stack([matrix, right]), last_row]))[0][:-1]
     solution = jax.scipy.linalg.solve_triangular(lu[:, :-1], lu[:, -1])
     return solution, jnp.log(jnp.abs(jnp.diag(lu))).sum()
 

@@ -130,6 +130,15 @@ def test_a_density_lowers_for_cuda_and_keeps_the_digits_of_float32(name, coordin
     assert "stablehlo.log" in text
 
 
+def test_a_gpu_factors_the_markets_matrices_in_one_batch(x64):
+    """cuBLAS batches only square ones. It takes others in turn, over 100 times as slowly."""
+    target = dz.posterior("five-markets")
+    text = lowered_for_cuda(jax.vmap(target.log_density), np.zeros((8, target.dimension)))
+    shapes = re.findall(r"getrf.*: \(tensor<(?:\d+x)*(\d+)x(\d+)xf64>\)", text)
+    assert shapes
+    assert all(rows == columns for rows, columns in shapes)
+
+
 @each_posterior(quick=["two-block"])
 def test_the_default_sampler_and_the_search_lower_for_cuda(name, request, x64):
     """The sampler is planned first, since a GPU's batches can deadlock a CPU's LAPACK."""
