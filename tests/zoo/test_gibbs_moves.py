@@ -47,6 +47,20 @@ def test_an_update_mixes_under_a_prior_that_is_far_from_conjugate(prior, family)
         assert_ends_at(move, jnp.array(0.55), grid, log_density)
 
 
+def test_an_update_is_exact_under_a_prior_that_is_conjugate_on_one_side_only():
+    """Extra moves that were made only from the other side would drain it."""
+    with numerics():
+        prior = dist.Laplace(0.0, 0.1)
+        evidence = Interval(jnp.array(10.0), jnp.array(100.0))
+
+        def move(key, x):
+            return update(key, lambda v: prior.log_prob(v["x"]), {"x": x}, "x", evidence)["x"]
+
+        grid = np.linspace(-1, 1, 30_000)
+        log_density = prior.log_prob(grid) + jax.vmap(evidence.log_kernel)(grid)
+        assert_ends_at(move, jnp.array(0.05), grid, log_density)
+
+
 def test_a_conjugate_prior_gives_the_same_draws_whether_or_not_it_is_declared():
     def draw(key, conjugate):
         def log_prior(values):

@@ -90,13 +90,17 @@ def update(
     def log_weight(value: Array) -> Array:
         return exact(value) - approximation.log_kernel(value)
 
-    proposal = approximation.times(evidence).sample(draw_key)
-    weight = log_weight(proposal)
-    current, _ = metropolis(accept_key, weight - log_weight(current), proposal, current)
+    conditional = approximation.times(evidence)
+    proposal = conditional.sample(draw_key)
+    log_ratio = log_weight(proposal) - log_weight(current)
+    current, _ = metropolis(accept_key, log_ratio, proposal, current)
     if not conjugate:
         # This choice must not depend on the site's own value, or the update would not be exact.
+        # The proposal may have become that value, so the choice is made at a draw of its own.
+        probe = conditional.sample(jax.random.fold_in(key, 3))
+        weight = log_weight(probe)
         rounding = 1e3 * jnp.finfo(weight.dtype).eps * (1 + jnp.abs(weight))
-        approximation_is_exact = jnp.abs(log_weight(1.05 * proposal) - weight) < rounding
+        approximation_is_exact = jnp.abs(log_weight(1.05 * probe) - weight) < rounding
         moves = jnp.where(approximation_is_exact, 0, _EXTRA_MOVES)
         current = _extra_moves(jax.random.fold_in(key, 2), exact, evidence, current, moves)
     return values | {name: current}
