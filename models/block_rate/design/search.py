@@ -43,6 +43,7 @@ class Search:
         self._set_levers(levers)
         classes = len(targets.revenue)
         self.kinds = np.repeat(list(_PENALTIES), [1, classes, 1, classes])  # of the misses
+        self.penalties = np.array([_PENALTIES[kind] for kind in self.kinds])
         self.offset = np.zeros(REVENUE.start + classes)
         self.active_caps = np.arange(0)  # the bills that have ever been over their caps
         self.unmet = ""  # "caps", or the first kind of miss that cannot be avoided
@@ -112,7 +113,7 @@ class Search:
         """Run SLSQP. The misses are penalised slack variables, so there is always a solution."""
         size = len(x)
         order, least = self.order
-        penalties = np.array([_PENALTIES[kind] for kind in self.kinds])
+        penalties = self.penalties
         slacks = np.eye(len(penalties))
         # SLSQP first assumes a curvature of one. A lever's is about the share of revenue it moves.
         unit = np.abs(self.outcomes(x)[1][LOSS]).clip(1e-3) ** -0.5
@@ -163,7 +164,32 @@ class Search:
         self.unmet = next((str(kind) for kind in missed if kind != "excess"), "")
         return x
 
-    def solved(self, x: np.ndarray) -> np.ndarray:
+    def _penalty(self, x: np.ndarray) -> float:
+        """For the targets that the latest search missed, which ended at x."""
+        if self.unmet == "caps":
+            return np.inf
+        return self.penalties @ self._misses(x)[0].clip(0)
+
+    def from_today(self) -> np.ndarray:
+        """The best levers, searching from today's tariff.
+
+        The first steps are taken before any cap is known, and can end far off, at a local optimum
+        that misses a target. The search then starts again, with the caps that it has learnt.
+        """
+        today = np.zeros(self.levers.size)
+        first = self._solved(today)
+        if not (self.unmet and len(self.active_caps)):
+            return first
+        first_penalty = self._penalty(first)
+        first_state = self.offset, self.unmet, self.overshoots
+        self.offset = np.zeros_like(self.offset)
+        second = self._solved(today)
+        if self._penalty(second) <= first_penalty:
+            return second
+        self.offset, self.unmet, self.overshoots = first_state
+        return first
+
+    def _solved(self, x: np.ndarray) -> np.ndarray:
         """The best levers, searching from x and correcting the surrogate until it is accurate."""
         for _ in range(_ROUNDS):
             x = self._best(x)
@@ -185,7 +211,7 @@ class Search:
         if len(levers.ids) <= MOST_APART and pinned.any() and not pinned.all():
             whole = levers.vector((np.asarray(levers.entries(x)) / steps).round() * steps)
             self.low[pinned] = self.high[pinned] = whole[pinned]
-            x = self.solved(np.where(pinned, whole, x))  # prices make up for whole thresholds
+            x = self._solved(np.where(pinned, whole, x))  # prices make up for whole thresholds
         elif not levers.many:
             entries = np.asarray(levers.entries(x))
             levers = levers.apart()

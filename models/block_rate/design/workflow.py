@@ -203,7 +203,7 @@ def design(baseline: Baseline, request: Request, posterior: Draws, draws: int, s
         return np.hstack([trial.use.mean(), trial.fixed_share.mean(), revenue])
 
     search = Search(surrogate, exact, levers, grid, targets, caps)
-    entries = search.rounded(search.solved(np.zeros(levers.size)))
+    entries = search.rounded(search.from_today())
 
     evaluating = draws_from_half(1, draws)
     definition, after = baseline.proposal(levers.schedule(entries, every), evaluating)
