@@ -14,7 +14,7 @@ import demandzoo as dz
 from demandzoo.models.common.identities import SAME_GENERATION, SAME_LIKELIHOOD
 from demandzoo.models.translog import claims
 from demandzoo.models.translog.inference import coordinates
-from demandzoo.models.translog.inference.claims import DIRECT_GAPS, SHIPPED_MODEL
+from demandzoo.models.translog.inference.claims import DIRECT_GAPS, SHIPPED_BETA, SHIPPED_MODEL
 
 pytestmark = pytest.mark.usefixtures("x64")
 long = pytest.mark.long
@@ -34,7 +34,7 @@ QUESTIONS = (
     claims.PRICES_ACT_THROUGH_BETA,
     claims.SYMMETRIC_BETA,
 )
-ALL = (*SHIPPED_MODEL, *DIRECT_GAPS, *QUESTIONS)
+ALL = (*SHIPPED_MODEL, SHIPPED_BETA, *DIRECT_GAPS, *QUESTIONS)
 
 
 class Edit(NamedTuple):
@@ -140,6 +140,14 @@ def start_for(fit):
     means = {name: x.mean(0) for name, x in fit._draws().items()}
     start = coordinates.start(fit.model.data, np.random.default_rng(0)) | means
     return {site.name: start[site.name] for site in fit.model.definition.sites}
+
+
+def test_an_edit_that_could_make_any_slopes_coherent_loses_the_factored_coordinates(model_with):
+    """It changes nothing where β is coherent, which is all that those coordinates reach."""
+    line = "beta = symmetric(slopes, goods, data.linear)"
+    folded = f"{line}; beta = jnp.where(jnp.diag(beta).min() > 0, -beta, beta)"
+    assert model_with(LIKELIHOODS["new term"]).sampling._factors_beta
+    assert not model_with(Edit(line, folded, "nuts")).sampling._factors_beta
 
 
 def test_a_prior_on_the_gaps_loses_their_direct_draws(model_with):

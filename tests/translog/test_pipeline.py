@@ -180,7 +180,7 @@ def test_a_kernel_keeps_its_gaps(fitted, sampler):
 
 @long
 @numpyros_own
-def test_the_reparametrised_program_suits_nuts_and_svi(fitted):
+def test_the_reparametrised_program_suits_nuts(fitted):
     fit = fitted("nonlinear")
     program, start = fit.model.reparametrised()
     mcmc = MCMC(
@@ -192,9 +192,18 @@ def test_the_reparametrised_program_suits_nuts_and_svi(fitted):
     mcmc.run(jax.random.key(0), fit.model.data)
     draws = {name: x for name, x in mcmc.get_samples(True).items() if name != "standard"}
     assert_same_draws(draws_of(fit), fit.model.parameters(draws))
+
+
+@long
+@numpyros_own
+def test_the_reparametrised_program_suits_svi_under_global_coherency(three_goods):
+    """Local coherency leaves a hard constraint, which a normal guide crosses now and then."""
+    made = three_goods("linear")
+    model = dz.Translog(made.households, **made.options | {"coherency": "global"})
+    program, start = model.reparametrised()
     guide = AutoNormal(program, init_loc_fn=init_to_value(values=start))
     svi = SVI(program, guide, numpyro.optim.Adam(0.01), Trace_ELBO())
-    losses = svi.run(jax.random.key(0), 1000, fit.model.data, progress_bar=False).losses
+    losses = svi.run(jax.random.key(0), 1000, model.data, progress_bar=False).losses
     assert np.isfinite(losses).all()
     assert losses[-100:].mean() < losses[:100].mean()
 

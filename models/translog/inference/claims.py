@@ -1,5 +1,6 @@
 """What the translog's samplers need of a program, and how each need is tested."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ from demandzoo.models.translog.distribution import BudgetShares, distribution_at
 from demandzoo.models.translog.inference.coefficients import COEFFICIENTS
 from demandzoo.models.translog.inputs.data import Survey, site_shapes
 
-_GIBBS = "the Gibbs sampler and the coordinates that NUTS has for this likelihood"
+_GIBBS = "the Gibbs sampler"
 _DIRECT_GAPS = "the direct draws of the gaps, in the Gibbs sampler and between steps of NUTS"
 
 SHIPPED_LIKELIHOOD = shipped_likelihood(["shares"], fast_path=_GIBBS)
@@ -48,6 +49,26 @@ SHIPPED_SITES = Claim(
     _has_shipped_sites,
     fast_path=_GIBBS,
     remedy=USE_AUTO,
+    exact=True,
+)
+
+
+def _has_shipped_beta(definition: Definition, values: Values) -> bool:
+    def beta_in(program: Program) -> Callable[[Values, Any], object]:
+        return lambda values, data: distribution_at(program, data, values).system.beta
+
+    return definition.claims.holds(SHIPPED_SITES, _IS_BUDGET_SHARES_ITSELF) and same_computation(
+        beta_in(definition.shipped), beta_in(definition.program), values, definition.as_read
+    )
+
+
+# It is exact, because those coordinates would never reach a β at which it failed.
+SHIPPED_BETA = Claim(
+    "shipped_beta",
+    "BudgetShares is given the β that the shipped program makes from 'centred_beta'",
+    _has_shipped_beta,
+    fast_path="the coordinates in which NUTS keeps β coherent",
+    follows_from=(SAME_LIKELIHOOD, SHIPPED_SITES),
     exact=True,
 )
 
@@ -196,7 +217,7 @@ SHIPPED_SHIFTS = Claim(
     f"the budget's equation and the prior of '{EFFECTS}' are the shipped ones, and no factor reads "
     "those effects",
     _has_shipped_shifts,
-    fast_path="the Gibbs sampler",
+    fast_path=_GIBBS,
     remedy=USE_AUTO,
     exact=True,
 )

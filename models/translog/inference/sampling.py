@@ -23,6 +23,7 @@ from demandzoo.models.translog.inference.claims import (
     DIRECT_GAPS,
     INVERSE_WISHART,
     NORMAL_COEFFICIENTS,
+    SHIPPED_BETA,
     SHIPPED_MODEL,
     SHIPPED_SHIFTS,
 )
@@ -66,7 +67,7 @@ class TranslogSampling(Sampling):
             supports.get("centred_beta") == "real"
             and self.definition.data.structure.slope_groups is None
             and coherency_of(self.definition.data).bounds_beta
-            and self.definition.claims.holds(*SHIPPED_MODEL, *DIRECT_GAPS)
+            and self.definition.claims.holds(SHIPPED_BETA, *DIRECT_GAPS)
         )
 
     def _is_contradicted(self, least_z: float) -> bool:
