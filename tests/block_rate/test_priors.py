@@ -82,8 +82,15 @@ def test_cone_coordinates_are_dropped_when_an_edit_moves_the_cone(awkward):
     flipped = edited(dz.BlockRate, "+= price_elasticity *", "-= price_elasticity *")
     fit = dz.fit(dz.BlockRate(*awkward, covariates="z", program=flipped))
     assert fit.summary().loc["price_elasticity", "q2.5"] > 0
-    result = fit.counterfactual(uniform_price=1.0, draws=10)
-    assert "compensating_variation" not in result.total.index
+    # Demand is still log-linear, with the opposite of that site as its elasticity.
+    draws = fit._draws()
+    shipped = dz.BlockRate(*awkward, covariates="z").economics
+    mirrored = draws | {"price_elasticity": -draws["price_elasticity"]}
+    with jax.enable_x64(True):
+        expected = shipped.counterfactual(mirrored, uniform_price=1.0, draws=10).total
+    found = fit.counterfactual(uniform_price=1.0, draws=10).total
+    assert "compensating_variation" in found.index
+    np.testing.assert_allclose(found["mean"], expected["mean"], rtol=1e-6)
 
 
 def test_paper_priors_are_those_of_its_empirical_study(awkward, x64):

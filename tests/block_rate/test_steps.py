@@ -120,7 +120,7 @@ def test_steps_are_blocks_of_numpyros_gibbs(awkward_fit):
     model, sites = awkward_fit.model, ["price_elasticity", "income_elasticity"]
     blocks = [(CustomGibbs(model.gibbs_steps[name]), [name]) for name in sites]
     inner = NUTS(model.program, init_strategy=init_to_value(values=model.start()))
-    draws = run(Gibbs([*blocks, (inner, None)]), model, sites, 8000)
+    draws = run(Gibbs([*blocks, (inner, None)]), model, sites, 40_000)
     assert_same_draws(draws_of(awkward_fit), model.parameters(draws))
 
 

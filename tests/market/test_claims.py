@@ -28,6 +28,8 @@ COST_PRIOR = "dist.Normal(typical.cost_centre, 3 * typical.cost_effect)"
 COST_SD = '"cost_shock_sd", RootInverseGamma(0.25, 1e-4)'
 PULL = 'numpyro.factor("pull", -20 * (price_taste - 2.3) ** 2)'
 EFFECT = 'numpyro.sample("effect", dist.Normal(0.0, 0.2))'
+# It is continuous, since neither sampler could cross a jump in the density.
+IN_A_REGION = "jnp.maximum(demand_sd - 0.3, 0) * jnp.maximum(0.3 - cost_sd, 0)"
 REGRESSIONS = "    # The two regressions"
 TASTES = "    # Consumers' tastes."
 
@@ -59,7 +61,7 @@ EDITS = {
         lost=frozenset({"separable_markets", "independent_rows"}),
     ),
     "a term in one region": Edit(
-        {MEAN: f"{MEAN} - 5 * jnp.maximum(demand_sd - 0.3, 0) * (cost_sd < 0.3) * arrays.prices"},
+        {MEAN: f"{MEAN} - 50 * {IN_A_REGION} * arrays.prices"},
         lost_at_draws=frozenset({"price_term_alone"}),
         sampler="nuts",  # no proposal fits a posterior with so sharp a kink
         reference_draws=2500,  # and plain NUTS crosses it slowly
@@ -103,7 +105,8 @@ def test_the_claims_that_an_edit_keeps(name):
 @long
 @pytest.mark.parametrize("name", EDITS)
 def test_an_edits_posterior_is_that_of_plain_nuts(name):
-    fit = dz.fit(model_of(name), checks=False, progress=False)
+    unasked = model_of.__wrapped__(name)  # the shared one records what other tests asked of it
+    fit = dz.fit(unasked, checks=False, progress=False)
     assert fit.converged
     assert fit.run["sampler"]["name"] == EDITS[name].sampler
     assert not failed_claims(fit)

@@ -126,9 +126,11 @@ def weighted():
         return values | {"mean_utility": delta}, log_joint(trace, without=values) - proposal
 
     with jax.enable_x64(True):
-        draws, log_weight = jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(0), 300_000))
+        # The weights have a long tail, which a tenth as many draws would not average out.
+        keys = jax.random.split(jax.random.key(0), 3_000_000)
+        draws, log_weight = jax.jit(lambda keys: jax.lax.map(one, keys, batch_size=1000))(keys)
         weight = softmax(np.nan_to_num(log_weight, nan=-np.inf))
-    assert 1 / (weight**2).sum() > 500
+    assert 1 / (weight**2).sum() > 5000
     means = {name: weight @ x for name, x in summaries(draws).items()}
     errors = {k: np.linalg.norm(weight * (x - means[k])) for k, x in summaries(draws).items()}
     return model, means, errors
