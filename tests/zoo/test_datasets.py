@@ -4,6 +4,7 @@ import functools
 import hashlib
 import http.server
 import threading
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ import demandzoo as dz
 from demandzoo import datasets
 
 rdata = pytest.importorskip("rdata")
+R_FILES = Path(__file__).parent / "r-files"
 TABLE = pd.DataFrame({"id": [1, 2, 3], "town": ["Añora", "Lugo", "Lugo"], "use": [1.5, np.nan, 3]})
 
 
@@ -115,3 +117,46 @@ def test_r_files_with_one_or_several_tables(tmp_path):
     for name, words in (("two.RData#n", "no data frame 'n'"), ("bad.rda", "cannot be read as R")):
         with pytest.raises(dz.DataError, match=words):
             dz.read(tmp_path / name)
+
+
+@pytest.mark.parametrize("name", ["bills.rds", "bills.rda"])
+def test_a_tibble_that_r_wrote_keeps_its_dates_and_blanks(name):
+    table = dz.read(R_FILES / name)
+    assert table.attrs["notes"] == []
+    assert table.astype(object).where(table.notna(), None).to_dict("list") == {
+        "id": ["007", "2", None],
+        "town": ["Añora", None, "Lugo"],
+        "band": ["low", "high", "low"],
+        "use": [12, None, 3],
+        "paid": [1, None, 0],
+        "read": ["2024-02-29", None, "1969-12-31"],
+        "sent": ["2024-07-01 00:30:00", None, "2024-01-01 23:30:00"],
+        "days": [30, 61, None],
+        "due": ["2024-03-01", None, "1970-01-01"],
+    }
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "note"),
+    [
+        ("no_zone", ["1970-01-01", "1970-01-02"], "'x' names no time zone"),
+        ("weeks", [28, 56], "'x' is in weeks"),
+        ("labelled", [1, 99], "'x' has value labels"),
+    ],
+)
+def test_an_r_column_that_could_be_misread_gets_a_note(name, values, note):
+    table = dz.read(f"{R_FILES}/columns.rda#{name}")
+    assert list(table["x"]) == values
+    assert note in table.attrs["notes"][0]
+
+
+def test_rs_long_integers_keep_every_digit():
+    ids = dz.read(f"{R_FILES}/columns.rda#long_ids")["x"]
+    assert str(ids[0]) == str(2**53 + 1)
+    assert pd.isna(ids[1])
+
+
+@pytest.mark.parametrize("name", ["matrix", "list", "parts", "repeated"])
+def test_an_r_column_that_would_be_lost_is_refused(name):
+    with pytest.raises(dz.DataError, match=r"column.* '?x"):
+        dz.read(f"{R_FILES}/columns.rda#{name}")
