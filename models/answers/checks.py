@@ -1,7 +1,7 @@
 """The result of a check of a model against its data, and the verdict on a fit.
 
-Enough data reject every model. So a check fails when the answer would change, by more than its own
-uncertainty and by enough to matter, and not when a test rejects.
+Enough data reject every model. So most checks fail only when the answer would change, by more than
+its own uncertainty and by enough to matter. Those that cannot know that use a fixed threshold.
 """
 
 import math
@@ -107,8 +107,7 @@ def verdict_on(converged: bool, rows: Sequence[Row]) -> Verdict:
     if failed:
         return Verdict(
             "bad",
-            f"Do not rely on these figures: the model does not suit the data. The fit converged, "
-            f"but failed these checks: {failed}.",
+            f"Do not rely on these figures. The fit converged, but failed these checks: {failed}.",
         )
     if not rows:
         return Verdict(

@@ -215,7 +215,7 @@ class BlockRatePanelInputs(BlockRateInputs):
     def screens(self) -> Screens:
         calendar = self._calendar
         order = calendar.gaps()[0]
-        earlier = "the household's bill {lag} before"
+        earlier = "the same household's earlier bill, at a lag of {lag}"
         bills = self._bill_screens(Sequence(order, self.data.household[order], earlier, lags=13))
         if not calendar.ordered:
             return bills.all()
