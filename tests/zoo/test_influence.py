@@ -25,6 +25,16 @@ def test_a_tariff_whose_prices_are_wrong():
 
 
 @long
+def test_a_few_bills_that_tip_the_balance_between_two_modes_are_no_alarm():
+    """This sound panel has a mode with little noise, and one with little heterogeneity."""
+    fit = dz.fit(dz.simulate("tokyo-panel", seed=0).model, sampler="independence", draws=200)
+    assert any("2 separate modes" in warning for warning in fit.warnings)
+    row = fit.checks().loc["influence"]
+    assert row["meaning"].startswith("Without rows")
+    assert row["passed"], row["meaning"]
+
+
+@long
 def test_a_household_whose_meter_changed_with_its_prices():
     made = history(24, 0, periods=24, rounded=False)
     table = made.bills

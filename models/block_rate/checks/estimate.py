@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from demandzoo.kernels.approximations.modes import constrain
+from demandzoo.kernels.approximations.modes import comparable, constrain
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.block_rate.definition import BlockRateDefinition
@@ -57,6 +57,14 @@ def elasticity_in(definition: BlockRateDefinition, draws: Draws) -> np.ndarray:
 
 
 def modal_elasticity(sampling: BlockRateSampling) -> float:
-    target, mode = sampling.heaviest_mode()
-    at_mode = {name: np.asarray(x)[None] for name, x in constrain(target, mode.position).items()}
-    return float(elasticity_in(sampling.definition, at_mode)[0])
+    """The elasticity at the modes, averaged by their masses.
+
+    That at the heaviest alone would jump when a few bills tip the balance between two.
+    """
+    target, modes = sampling.modes_for_checks()
+    rivals = comparable(modes)
+    at_modes = jax.tree.map(
+        lambda *values: np.stack(values), *(constrain(target, mode.position) for mode in rivals)
+    )
+    masses = np.exp([mode.log_mass - rivals[0].log_mass for mode in rivals])
+    return float(np.average(elasticity_in(sampling.definition, at_modes), weights=masses))

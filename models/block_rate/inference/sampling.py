@@ -247,21 +247,21 @@ class BlockRateSampling(Sampling):
     def nuts(self, rng: np.random.Generator) -> Sampler:
         return self._nuts_on(*self.found, rng)
 
-    def heaviest_mode(self) -> tuple[Posterior, Mode]:
-        """The mode with most mass. A check needs no sampler, so a shorter search will do."""
+    def modes_for_checks(self) -> tuple[Posterior, list[Mode]]:
+        """The modes, heaviest first. A check needs no sampler, so a shorter search will do."""
         if "found" in vars(self):
-            return self.found[0], self.found[1][0]
+            return self.found
         if tabulation := self._tabulation():
-            return self._tabulated_mode(tabulation, self.settings.check_starts)
+            return self._tabulated_modes(tabulation, self.settings.check_starts)
         if self.definition.rows > 3 * _SEARCH_SAMPLE:
-            return self.found[0], self.found[1][0]
+            return self.found
         target = self.target()
         starts = self._starts(target, self.settings.check_starts)
-        return target, find_modes(target, starts, np.random.default_rng(0))[0]
+        return target, find_modes(target, starts, np.random.default_rng(0))
 
-    def _tabulated_mode(self, tabulation: Tabulation, count: int) -> tuple[Posterior, Mode]:
+    def _tabulated_modes(self, tabulation: Tabulation, count: int) -> tuple[Posterior, list[Mode]]:
         found = tabulation.peak(self._starts(tabulation.target, count), np.random.default_rng(0))
-        return found.posterior.inner, found.modes[0]
+        return found.posterior.inner, found.modes
 
     def beyond_the_paper(self) -> list[str]:
         """The options in use that the paper's sampler has no step for."""

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from demandzoo.kernels.approximations.modes import Mode, constrain_each, scatter
+from demandzoo.kernels.approximations.modes import Mode, comparable, constrain_each, scatter
 from demandzoo.kernels.cores import numerics
 from demandzoo.kernels.posterior import Posterior
 from demandzoo.kernels.samplers.sampler import Plan, Sampler
@@ -144,7 +144,8 @@ class PanelSampling(BlockRateSampling):
         count = self.settings.panel_starts
         if self.tabulated is None:
             padded = self.definition.on_padded(target)
-            if on_lattice := lattice.integrate(padded, self._starts(target, count), rng):
+            coarse, modes = lattice.first_search(padded, self._starts(target, count), rng)
+            if on_lattice := lattice.refined(coarse, modes, rng):
                 return on_lattice
             if tabulation := self._tabulation(whatever_the_cost=True):
                 self.tabulated = self._first_table(tabulation)
@@ -179,18 +180,22 @@ class PanelSampling(BlockRateSampling):
         self.require("blocked-nuts", *claims.SEPARABLE)
         return Blocked.around(*self._given_effects, rng)
 
-    def heaviest_mode(self) -> tuple[Posterior, Mode]:
+    def modes_for_checks(self) -> tuple[Posterior, list[Mode]]:
         if found := vars(self).get("tabulated"):
-            return found.posterior.inner, found.modes[0]
+            return found.posterior.inner, found.modes
         if not self.definition.is_integrable:
-            return self._given_effects[0], self._given_effects[1][0]
+            return self._given_effects
         count = self.settings.panel_check_starts
         if tabulation := self._tabulation():
-            return self._tabulated_mode(tabulation, count)
+            return self._tabulated_modes(tabulation, count)
         target = self.target()
         starts = self._starts(target, count)
-        coarse, modes = lattice.first_search(target, starts, np.random.default_rng(0))
-        return coarse, modes[0]
+        rng = np.random.default_rng(0)
+        coarse, modes = lattice.first_search(target, starts, rng)
+        if len(comparable(modes)) == 1:
+            return coarse, modes
+        # The coarse lattice's error may be what makes one of them rival another.
+        return lattice.refined(coarse, modes, rng) or (coarse, modes)
 
     def nuts(self, rng: np.random.Generator) -> Sampler:
         """The effects are left out of the draws where the questions can draw them again."""
