@@ -36,6 +36,11 @@ DRAWS = 99
 FALSE_ALARM = 0.01
 """The chance that an exact sampler fails."""
 
+_HOW_TO_READ = (
+    "Each data set was drawn from the prior, and its true parameters were ranked among its "
+    "posterior draws. A line shows how far those ranks are from uniform. Under an exact sampler it "
+    "stays in the grey band."
+)
 _POOL = 2000
 _LEAST_THIN = 8
 
@@ -98,7 +103,8 @@ class Calibration:
             for name in self.ranks
         )
         verdict = pages.paragraph(repr(self), "good" if self.passed else "bad")
-        return pages.page("Calibration", [verdict, pages.figures(drawn, small=True)])
+        note = pages.paragraph(_HOW_TO_READ, "note")
+        return pages.page("Calibration", [verdict, note, pages.figures(drawn, small=True)])
 
 
 def plot_ranks(result: Calibration, parameter: str, ax: "Axes | None" = None) -> "Axes":

@@ -62,6 +62,9 @@ def _by_chains(results: pd.DataFrame, ax: "Axes") -> None:
         marker = _MARKERS[number // 10 % len(_MARKERS)]
         ax.plot(own["chains"], own["ms_per_draw"], marker=marker, label=name)
     ax.set(xscale="log", yscale="log", xlabel="Chains", ylabel="Milliseconds a draw")
+    counts = np.unique(results["chains"])
+    ax.set_xticks(counts, [f"{count:,}" for count in counts])
+    ax.set_xticks([], minor=True)
     ax.grid(color="#e4e7ea")
     ax.figure.legend(loc="outside right upper", frameon=False, fontsize=7)
 

@@ -139,7 +139,7 @@ class Counterfactual:
         figure = pages.figure(lambda ax: gains_and_losses(self, ax), "Posterior means.")
         return [
             pages.heading("Who gains and who loses"),
-            pages.paragraph(f"Of {len(gains):,}, {gainers:,} gain and {losers:,} lose."),
+            pages.paragraph(f"Gainers: {gainers:,} of {len(gains):,}. Losers: {losers:,}."),
             pages.figures([figure]),
         ]
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from html import escape
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from demandzoo.kernels.layouts import padded_size
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_ROWS = 300
+_MOST_COLUMNS = 12
 DOUBTFUL = "For the record only, this is what the fit says."
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; margin: 0 auto;
@@ -44,8 +46,9 @@ figcaption, .note { font-size: .85rem; color: #4d5866 }
 @media (max-width: 30rem) { table { font-size: .75rem } th, td { padding: .2rem .25rem }
                             .answer { font-size: 1.05rem } }
 @media print { body { font-size: 10pt; max-width: none } .scroll { overflow: visible }
-               th, td { padding: .1rem .3rem; font-size: 8pt; white-space: normal }
-               h2 { break-after: avoid } tr { break-inside: avoid }
+               th, td { padding: .1rem .3rem; font-size: 8pt; white-space: normal;
+                        overflow-wrap: break-word }
+               h2, h2 + .note { break-after: avoid } tr { break-inside: avoid }
                .figures { grid-template-columns: 1fr 1fr } }
 """
 
@@ -144,8 +147,20 @@ def with_interval(row: pd.Series, style: Callable[[float], str] = plain) -> str:
 def table(frame: pd.DataFrame, grouped: bool = False) -> str:
     """A table of at most `MOST_ROWS` rows, with a note if there are more.
 
-    If it is `grouped`, a first label is written once for the rows that share it.
+    If it is `grouped`, a first label is written once for the rows that share it. A table that is
+    too wide for a printed page is cut into several, one below another.
     """
+    pieces = max(math.ceil(frame.shape[1] / _MOST_COLUMNS), 1)
+    text = "".join(
+        _table(frame.iloc[:MOST_ROWS, columns], grouped)
+        for columns in np.array_split(np.arange(frame.shape[1]), pieces)
+    )
+    if len(frame) > MOST_ROWS:
+        text += paragraph(f"The first {MOST_ROWS} of {len(frame):,} rows.", "note")
+    return text
+
+
+def _table(frame: pd.DataFrame, grouped: bool) -> str:
     has_levels = frame.index.nlevels > 1
 
     def line(labels: Iterable[object], cells: Iterable[object], tag: str) -> str:
@@ -156,15 +171,12 @@ def table(frame: pd.DataFrame, grouped: bool = False) -> str:
     head = line([name or "" for name in frame.index.names], frame.columns, "th")
     body = ""
     previous: object = None
-    for label, *cells in frame[:MOST_ROWS].itertuples():
+    for label, *cells in frame.itertuples():
         first, *others = label if has_levels else [label]
         continues = grouped and has_levels and first == previous
         body += line(["" if continues else first, *others], cells, "td")
         previous = first
-    text = f'<div class="scroll"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
-    if len(frame) > MOST_ROWS:
-        text += paragraph(f"The first {MOST_ROWS} of {len(frame):,} rows.", "note")
-    return text
+    return f'<div class="scroll"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
 
 
 def figure(draw: Callable[["Axes"], object], caption: str, small: bool = False) -> str:

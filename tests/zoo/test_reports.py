@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 
 import demandzoo as dz
+from demandzoo.models.answers import pages
 from demandzoo.models.answers.checks import Check
 
 matplotlib.use("Agg")
@@ -95,3 +96,11 @@ def test_a_check_that_could_not_be_run_is_named_wherever_the_fit_is_used():
     compared = dz.compare({"a": fit, "b": fit}, draws=100)
     for text in (repr(answer), answer.report(), compared.loc["a", "warning"]):
         assert "could not be run on the fit: bunching" in text
+
+
+def test_a_wide_table_is_cut_to_fit_a_printed_page_and_loses_no_cell():
+    frame = pd.DataFrame([[f"cell {n}" for n in range(25)]], index=["label"])
+    tables = pages.table(frame).split("</table>")[:-1]
+    assert [table.count("<td>") for table in tables] == [9, 8, 8]
+    assert all("label</th>" in table for table in tables)
+    assert re.findall(r"cell (\d+)", "".join(tables)) == [str(n) for n in range(25)]

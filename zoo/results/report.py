@@ -22,7 +22,9 @@ _FIRST = 4
 _WORST = 2
 _HOW_TO_READ_ESTIMATES = (
     "Each parameter lies between q2.5 and q97.5 with 95% probability, given the model. An r_hat "
-    "near 1 and hundreds of effective draws (ess) mean that sampling error (mcse) is small."
+    "near 1 and hundreds of effective draws (ess) mean that sampling error (mcse) is small. "
+    "Inefficiency is the number of draws that one effective draw takes. A very small geweke_p "
+    "suggests that the chains were still drifting."
 )
 _HOW_TO_READ_PREDICTIVE_CHECKS = (
     "Observed statistics, beside simulated ones. A p_value near 0 or 1 marks a statistic that the "

@@ -46,7 +46,7 @@ def run_screens(screens: Screens) -> list[Check]:
     found.sort(key=lambda check: check.passed is not False)
     if found or not screens:
         return found
-    meaning = f"The screens of the table found nothing. They are: {', '.join(screens)}."
+    meaning = f"No fault was found in the table. It was screened for: {', '.join(screens)}."
     return [Check(CLEAN, True, math.nan, meaning)]
 
 

@@ -43,7 +43,7 @@ class Comparison(NamedTuple):
     def at(self, place: Place) -> str:
         return (
             f"{self.observed[place]:.2f} in the survey, and at {self.expected[place]:.2f} ± "
-            f"{self.sd[place]:.2f} in those of the model"
+            f"{self.sd[place]:.2f} in the model's replicates"
         )
 
 
