@@ -132,7 +132,9 @@ def test_the_posterior_is_that_of_plain_nuts(model_with, name):
         assert fit.run["sampler"]["name"] == "nuts"
         assert "shipped_shares" in failed_claims(fit)
         assert ["the Gibbs sampler" in warning for warning in slower] == [True]
-    assert_matches_plain_nuts(fit, start=start_for(fit))
+    # Plain NUTS mixes slowly against the boundary of coherency, and more so across a kink.
+    reference_draws = 4000 if name == "one region" else 1000
+    assert_matches_plain_nuts(fit, reference_draws, start_for(fit))
 
 
 def start_for(fit):
