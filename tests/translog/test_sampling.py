@@ -113,7 +113,9 @@ def test_samplers_agree_where_coherency_binds(coherency):
     model = dz.Translog(made.households, **made.options, coherency=coherency)
     slow = dz.fit(model, sampler="gibbs", draws=2000, thin=30)
     assert slow.coherency()["rejected_share"] > 0.1
-    assert_same_posterior(slow, dz.fit(model, sampler="nuts", draws=3000))
+    # No coordinates remove the boundary of local coherency, and NUTS takes short steps along it.
+    draws = 30_000 if coherency == "local" else 3000
+    assert_same_posterior(slow, dz.fit(model, sampler="nuts", draws=draws))
 
 
 @pytest.mark.long

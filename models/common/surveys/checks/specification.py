@@ -22,6 +22,7 @@ from demandzoo.models.common.surveys.inputs.households import SurveyInputs
 
 _ALARMS = 0.004  # each check's chance of a false one, shared among all that it compares
 _FEWEST_BUYERS = 30
+_LEAST_VARIATION = 0.1  # of a price within a group, over that in the whole survey
 _WIDER = 1.2  # a slope's sd with clusters, over that without. More than this gets a caution
 _MUCH_WIDER = 1.4  # and more than this fails
 _FAR_OUT = 2  # sds
@@ -179,12 +180,15 @@ class Specification:
         pooled = regression.own_price()
         outcomes = self._slopes.replicates.observed
         bought = self.inputs.shares > 0
+        least_variation = _LEAST_VARIATION * regression.price_variation()
         groups = []
         comparisons = []
         for column, codes, labels in columns.slope_groups(self.inputs):
             for code, label in enumerate(labels):
                 members = codes == code
                 enough = bought[members].sum(0) >= max(_FEWEST_BUYERS, 3 * len(regression.budget))
+                # Among households with one budget, a curve in real spending can mimic a price.
+                enough &= regression.price_variation(1.0 * members) >= least_variation
                 if enough.any():
                     relative_level = np.maximum(outcomes[members].mean(0) / outcomes.mean(0), 0.5)
                     own_price = regression.own_price(1.0 * members) / relative_level[:, None]
