@@ -35,6 +35,15 @@ def test_a_few_bills_that_tip_the_balance_between_two_modes_are_no_alarm():
 
 
 @long
+def test_a_mode_whose_mass_is_overstated_is_no_alarm():
+    """The search gives half of the mass to an elasticity of -2.2, which the draws seldom visit."""
+    model = dz.BlockRatePanel(*bills("normal", 600, 36, periods=6), covariates="members")
+    fit = dz.fit(model, seed=36)
+    assert any("2 separate modes" in warning for warning in fit.warnings)
+    assert fit.run["checks_passed"], fit.warnings
+
+
+@long
 def test_a_household_whose_meter_changed_with_its_prices():
     made = history(24, 0, periods=24, rounded=False)
     table = made.bills

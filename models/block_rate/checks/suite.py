@@ -82,7 +82,7 @@ class _PosteriorChecks:
 
     def _refitted(self, definition: BlockRateDefinition) -> float:
         """The elasticity at the mode of another program, or on other bills."""
-        return modal_elasticity(type(self.checks.sampling)(definition))
+        return modal_elasticity(type(self.checks.sampling)(definition), self._estimate.mean)
 
     def by_name(self) -> dict[str, Callable[[], Check]]:
         return {
@@ -265,7 +265,8 @@ class _PosteriorChecks:
     def _influence(self) -> Influence:
         def change_without(rows: np.ndarray) -> float:
             without = self.definition.on(self.inputs.data_without(rows))
-            return self._refitted(without) - modal_elasticity(self.checks.sampling)
+            with_all = modal_elasticity(self.checks.sampling, self._estimate.mean)
+            return self._refitted(without) - with_all
 
         return Influence(
             self.inputs, self._replicates, self._answers, self._estimate, change_without

@@ -181,12 +181,13 @@ def first_search(
     )
 
 
-def refined(
-    integrated: Lattice, modes: list[Mode], rng: np.random.Generator
+def integrate(
+    target: Target, starts: list[np.ndarray], rng: np.random.Generator
 ) -> tuple[Lattice, list[Mode]] | None:
-    """From `first_search`'s result, a precise lattice and its modes, if a small one is precise."""
+    """The integrated posterior and its modes, or None if no lattice of a useful size is precise."""
+    integrated, modes = first_search(target, starts, rng)
     size = integrated.inner.size
-    households = len(integrated.inner.data.rows)
+    households = len(target.data.rows)
     for nodes in _NODES:
         integrated = dataclasses.replace(integrated, nodes=nodes)
         for _ in range(3):

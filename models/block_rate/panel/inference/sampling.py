@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from demandzoo.kernels.approximations.modes import Mode, comparable, constrain_each, scatter
+from demandzoo.kernels.approximations.modes import Mode, constrain_each, scatter
 from demandzoo.kernels.cores import numerics
 from demandzoo.kernels.posterior import Posterior
 from demandzoo.kernels.samplers.sampler import Plan, Sampler
@@ -144,8 +144,7 @@ class PanelSampling(BlockRateSampling):
         count = self.settings.panel_starts
         if self.tabulated is None:
             padded = self.definition.on_padded(target)
-            coarse, modes = lattice.first_search(padded, self._starts(target, count), rng)
-            if on_lattice := lattice.refined(coarse, modes, rng):
+            if on_lattice := lattice.integrate(padded, self._starts(target, count), rng):
                 return on_lattice
             if tabulation := self._tabulation(whatever_the_cost=True):
                 self.tabulated = self._first_table(tabulation)
@@ -190,12 +189,7 @@ class PanelSampling(BlockRateSampling):
             return self._tabulated_modes(tabulation, count)
         target = self.target()
         starts = self._starts(target, count)
-        rng = np.random.default_rng(0)
-        coarse, modes = lattice.first_search(target, starts, rng)
-        if len(comparable(modes)) == 1:
-            return coarse, modes
-        # The coarse lattice's error may be what makes one of them rival another.
-        return lattice.refined(coarse, modes, rng) or (coarse, modes)
+        return lattice.first_search(target, starts, np.random.default_rng(0))
 
     def nuts(self, rng: np.random.Generator) -> Sampler:
         """The effects are left out of the draws where the questions can draw them again."""
