@@ -181,13 +181,12 @@ def first_search(
     )
 
 
-def integrate(
-    target: Target, starts: list[np.ndarray], rng: np.random.Generator
+def refined(
+    integrated: Lattice, modes: list[Mode], rng: np.random.Generator
 ) -> tuple[Lattice, list[Mode]] | None:
-    """The integrated posterior and its modes, or None if no lattice of a useful size is precise."""
-    integrated, modes = first_search(target, starts, rng)
+    """From `first_search`'s result, a precise lattice and its modes, if a small one is precise."""
     size = integrated.inner.size
-    households = len(target.data.rows)
+    households = len(integrated.inner.data.rows)
     for nodes in _NODES:
         integrated = dataclasses.replace(integrated, nodes=nodes)
         for _ in range(3):

@@ -144,7 +144,8 @@ class PanelSampling(BlockRateSampling):
         count = self.settings.panel_starts
         if self.tabulated is None:
             padded = self.definition.on_padded(target)
-            if on_lattice := lattice.integrate(padded, self._starts(target, count), rng):
+            coarse, modes = lattice.first_search(padded, self._starts(target, count), rng)
+            if on_lattice := lattice.refined(coarse, modes, rng):
                 return on_lattice
             if tabulation := self._tabulation(whatever_the_cost=True):
                 self.tabulated = self._first_table(tabulation)
@@ -189,7 +190,12 @@ class PanelSampling(BlockRateSampling):
             return self._tabulated_modes(tabulation, count)
         target = self.target()
         starts = self._starts(target, count)
-        return lattice.first_search(target, starts, np.random.default_rng(0))
+        rng = np.random.default_rng(0)
+        coarse, modes = lattice.first_search(target, starts, rng)
+        if len(modes) == 1:
+            return coarse, modes
+        # Where heterogeneity is small, the coarse lattice's error can make a mode of its own.
+        return lattice.refined(coarse, modes, rng) or (coarse, modes)
 
     def nuts(self, rng: np.random.Generator) -> Sampler:
         """The effects are left out of the draws where the questions can draw them again."""
