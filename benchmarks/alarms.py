@@ -145,11 +145,14 @@ def trial(name: str, seed: int, first: dz.Fit, mend: bool) -> dict[str, object]:
         return dz.fit(case.model(seed, **options), seed=seed, progress=False, **short)
 
     def answer(fit: dz.Fit) -> dict[str, float]:
-        """A fit with one elasticity gives that for every level."""
+        """A fit with one elasticity gives that for every level.
+
+        A fit with one for each level has no single answer, and so covers nothing.
+        """
         table = fit.summary()
         without_level = re.sub(r"(?<=\[)\w+,|\[\w+\]", "", case.parameter, count=1)
         row = case.parameter if case.parameter in table.index else without_level
-        return table.loc[row, ["mean", "sd", "q2.5", "q97.5"]].to_dict()
+        return table.reindex([row]).loc[row, ["mean", "sd", "q2.5", "q97.5"]].to_dict()
 
     last = first
     options: dict[str, str] = {}
