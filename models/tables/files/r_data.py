@@ -44,7 +44,7 @@ def _decoded(column: _Classed) -> _Column:
             "has value labels, and was read as its codes. If any code means that a value is "
             "missing, set it to NA in R. For categories, use as_factor.",
         )
-    values = np.ma.filled(np.ma.asarray(column.values, float), np.nan)
+    values: np.ndarray = np.ma.filled(np.ma.asarray(column.values, float), np.nan)
     values = np.where(np.isnan(values), np.nan, values)  # arithmetic on R's own NA would warn
     if column.name == "Date":
         return _Column(pd.to_datetime(values, unit="D"))
