@@ -57,7 +57,7 @@ def panel(households, **options):
     return dz.BlockRatePanel(bills, TARIFFS, covariates="z", priors=priors, **options)
 
 
-def translog(households, **options):
+def translog(households, slopes=None, **options):
     rng = np.random.default_rng(0)
     shares = rng.dirichlet(np.ones(3), households) * (
         np.arange(3) != np.arange(households)[:, None] % 5
@@ -72,7 +72,7 @@ def translog(households, **options):
     )
     priors = {
         "centred_alpha": dist.Normal(1 / 3, 0.1),
-        "centred_beta": dist.Normal(beta, 0.08),
+        "centred_beta": dist.Normal(beta, 0.08) if slopes is None else slopes,
         "centred_covariance": dist.InverseWishart(12.0, np.array([[0.8, -0.4], [-0.4, 0.8]])),
     }
     if options.get("form") == "easi":  # small enough that cost rises with real spending
@@ -85,6 +85,12 @@ def translog(households, **options):
         table = table.assign(village=table.index % 6, group=table.index // 5 % 2)
         priors["centred_cluster_sd"] = dist.LogNormal(-0.7, 0.4)
     return dz.Translog(table, shares="a,b,c", prices="p,q,r", priors=priors, **options)
+
+
+def concave_tobit(households, coherency="mean", **options):
+    """Concavity cuts off most of β's prior, which is also far from normal."""
+    slopes = dist.Laplace(-1 / 9 if coherency == "mean" else 0.0, 0.06)
+    return translog(households, slopes, corners="tobit", coherency=coherency, **options)
 
 
 def one_index(households, **options):

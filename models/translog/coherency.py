@@ -99,8 +99,10 @@ class Curvature(Coherency):
     """Under tobit corners: β is concave, or under coherency="mean", β + ss' − diag(s) is."""
 
     def holds(self, system: System, shares: Goods, gaps: Goods) -> Array:
-        bound = jnp.broadcast_to(self.upper_bound(), system.beta.shape)
-        return concave(system.beta - bound, linear=True)
+        return self.allows(system.beta)
+
+    def allows(self, beta: Slopes) -> Array:
+        return concave(beta - jnp.broadcast_to(self.upper_bound(), beta.shape), linear=True)
 
     def upper_bound(self) -> Square:
         shares = self.data.curved_at

@@ -12,7 +12,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from checks import Z
-from small_models import gaps_as_printed, market, panel, tariffs, translog
+from small_models import concave_tobit, gaps_as_printed, market, panel, tariffs, translog
 
 import demandzoo as dz
 from demandzoo.kernels.layouts import Regimes
@@ -143,6 +143,20 @@ def translog_round(model):
 def test_translog(options):
     model = translog(12, **options)
     assert largest_z(model, translog_round(model)) < Z
+
+
+@long
+@pytest.mark.parametrize("options", [{"coherency": "global"}, {"form": "easi"}], ids=str)
+def test_translog_where_concavity_binds(options):
+    model = concave_tobit(12, **options)
+    assert largest_z(model, translog_round(model)) < Z
+
+
+@long
+def test_translog_that_trusts_its_surrogate_is_caught(monkeypatch):
+    monkeypatch.setattr(coefficients.Surrogate, "_error", lambda self, theta: 0.0)
+    model = concave_tobit(12)
+    assert largest_z(model, translog_round(model)) > Z
 
 
 def _with_hierarchical_prior(data):

@@ -15,6 +15,7 @@ import pandas as pd
 import pytest
 from small_models import (
     FALLING,
+    concave_tobit,
     gaps_as_printed,
     kuhn_tucker,
     market,
@@ -54,6 +55,7 @@ VARIANTS = {
     "translog-tobit": lambda: translog(25, corners="tobit"),
     "translog-easi": lambda: translog(25, form="easi"),
     "translog-easi-tobit": lambda: translog(25, form="easi", corners="tobit"),
+    "translog-concave-tobit": lambda: concave_tobit(25),
     "translog-student": lambda: translog(25, errors="student"),
     "translog-grid": lambda: translog(25, form="nonlinear", coherency="grid"),
     "translog-clusters-slopes-by": lambda: translog(40, clusters="village", slopes_by="group"),

@@ -93,6 +93,20 @@ def test_student_errors_are_recovered_and_gibbs_agrees_with_nuts():
 
 
 @long
+def test_gibbs_agrees_with_nuts_where_concavity_binds():
+    """Prices are inverted, so that every share rises with its own price."""
+    model = dz.simulate("easi", households=300, corners="tobit").model
+    table = model.tables["households"]
+    prices = table.filter(regex=r"^p\d")
+    options = model.options | {"coherency": "mean"}
+    model = dz.Translog(table.assign(**(prices**-0.3)), **options)
+    fit = dz.fit(model, sampler="gibbs", checks=False)
+    assert fit.converged
+    assert fit.coherency()["rejected_share"] > 0.99
+    assert_same_posterior(fit, dz.fit(model, sampler="nuts", checks=False))
+
+
+@long
 def test_canadian_budget_elasticities_and_personal_care(public_data):
     """They are those of a separate fit of the mode, with zeros treated as interior."""
     fit = dz.fit(surveys.canada_spending(form="easi"))
@@ -102,6 +116,7 @@ def test_canadian_budget_elasticities_and_personal_care(public_data):
     assert "slopes up for pers" in failed(fit).loc["sense", "meaning"]
     curved = dz.fit(surveys.canada_spending(form="easi", coherency="mean"), checks=False)
     assert curved.converged
+    assert curved.run["sampler"] == "gibbs"
     matrix = curved.elasticities(draws=50)["mean"]["marshallian"].to_numpy().reshape(9, 9)
     assert (np.diag(matrix) < 0).all()
 

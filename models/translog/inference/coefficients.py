@@ -1,4 +1,4 @@
-"""The coefficients' conditional given the gaps and Σ, and a Newton proposal for it.
+"""The coefficients' conditional given the gaps and Σ, and two proposals for it.
 
 All the coefficients, those of α, the demographics, β and any Engel curves, form one vector θ.
 Any clusters' effects are integrated out, since prices may vary only between clusters.
@@ -16,6 +16,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from demandzoo.kernels.households import Goods, Rows, row_sums
 from demandzoo.kernels.samplers.conjugate import Gaussian
+from demandzoo.kernels.samplers.metropolis import truncated_walk
 from demandzoo.kernels.translog.clusters import Integrated
 from demandzoo.kernels.translog.density import (
     Engel,
@@ -102,12 +103,19 @@ class Conditional:
     def _prior(self, theta: Array) -> Array:
         return self._log_prior(self._values | self._unravel(theta))
 
-    def _beta(self, theta: Array) -> Slopes:
+    def beta(self, theta: Array) -> Slopes:
         goods = self._shares.shape[1]
         return symmetric(self._unravel(theta)["centred_beta"], goods, self._data.linear)
 
+    @property
+    def places_of_beta(self) -> np.ndarray:
+        """Where in θ the entries of β are."""
+        names = sorted(name for name in COEFFICIENTS if name in self._values)
+        sites = np.repeat(names, [self._values[name].size for name in names])
+        return np.flatnonzero(sites == "centred_beta")
+
     def _own_beta(self, theta: Array) -> Array:
-        return own(self._beta(theta), self._data.structure.group)
+        return own(self.beta(theta), self._data.structure.group)
 
     def _matrix(self, theta: Array) -> Array:
         """θ as [regressor, good]."""
@@ -115,7 +123,7 @@ class Conditional:
         rows = [completed(sites["centred_alpha"], 1.0)]
         if self._data.demographics.shape[1]:
             rows.append(completed(sites["centred_effect"]))
-        rows.append(self._beta(theta).reshape(-1, self._shares.shape[1]))
+        rows.append(self.beta(theta).reshape(-1, self._shares.shape[1]))
         if "centred_residual_effect" in sites:
             rows.append(
                 sites["centred_residual_effect"] @ jnp.asarray(self._data.structure.loadings)
@@ -161,7 +169,7 @@ class Conditional:
     def remainder(self, theta: Array) -> Array:
         """All that the Gaussian leaves out: the Jacobians, and the errors of its approximations."""
         total = self._prior(theta) - self._normal_prior.log_kernel(theta)
-        beta = joined(self._beta(theta))
+        beta = joined(self.beta(theta))
         total += log_determinants(beta, self._corners.determinant_regimes(self._data))
         if not self._data.linear:
             total += self._powers_of_denominator @ jnp.log1p(self._price_terms @ beta.sum(1))
@@ -174,8 +182,8 @@ class Conditional:
 
         With `conjugate`, the prior is known to be normal, and so to add nothing.
         """
-        beta = joined(self._beta(theta))
-        jacobian = jax.jacfwd(lambda moved: joined(self._beta(moved)))(theta)
+        beta = joined(self.beta(theta))
+        jacobian = jax.jacfwd(lambda moved: joined(self.beta(moved)))(theta)
         flat_jacobian = jacobian.reshape(beta.size, -1)
         regimes = self._corners.determinant_regimes(self._data)
         total = flat_jacobian.T @ determinant_curvature(beta, regimes) @ flat_jacobian
@@ -209,15 +217,20 @@ class _NewtonStep(NamedTuple):
 
 
 def newton_proposal(
-    key: PRNGKeyArray, conditional: Conditional, curvature: Array, theta: Array, persistence: Array
+    key: PRNGKeyArray,
+    conditional: Conditional,
+    curvature: Array,
+    fixed_root: Array,
+    theta: Array,
+    persistence: Array,
 ) -> tuple[Array, Array]:
     """A normal draw about one Newton step from θ, and its Metropolis–Hastings log ratio.
 
-    `persistence` is the share of θ's distance from the Newton point that the draw keeps. A negative
-    share over-relaxes.
+    `fixed_root` is the Cholesky factor of the Gaussian's precision plus `curvature`. `persistence`
+    is the share of θ's distance from the Newton point that the draw keeps. A negative share
+    over-relaxes.
     """
     gaussian = conditional.gaussian
-    fixed_root = jnp.linalg.cholesky(gaussian.precision + curvature)
 
     def step_from(point: Array) -> _NewtonStep:
         remainder, gradient = jax.value_and_grad(conditional.remainder)(point)
@@ -240,3 +253,53 @@ def newton_proposal(
     hastings = (normal @ normal - (way_back**2).sum() / variance) / 2
     hastings += jnp.log(jnp.diag(backward.root) / jnp.diag(forward.root)).sum()
     return proposal, log_ratio + hastings
+
+
+class Surrogate:
+    """A normal approximation to the conditional that does not depend on the present θ.
+
+    `remainder` is expanded about a point near the Gaussian's mean. Where a constraint on β cuts off
+    most of the conditional, a walk under this normal stays inside it, and reads no data.
+    """
+
+    def __init__(self, conditional: Conditional, curvature: Array, root: Array) -> None:
+        """`root` is the `fixed_root` of `newton_proposal`."""
+        gaussian = conditional.gaussian
+        self._conditional = conditional
+        self._curvature = curvature
+        self._root = root
+        self._centre = cho_solve((self._root, True), gaussian.linear)
+        self._slope = _finite(jax.grad(conditional.remainder)(self._centre))
+        gradient = self._slope + gaussian.linear - gaussian.precision @ self._centre
+        self._mean = self._centre + cho_solve((self._root, True), gradient)
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return self._mean + solve_triangular(self._root.T, jax.random.normal(key, self._mean.shape))
+
+    def _error(self, theta: Array) -> Array:
+        """The conditional's log density less the surrogate's, up to a constant."""
+        step = theta - self._centre
+        expansion = step @ (self._slope - self._curvature @ step / 2)
+        return self._conditional.remainder(theta) - expansion
+
+    def proposal(
+        self, key: PRNGKeyArray, theta: Array, persistence: Array, allows: Callable[[Slopes], Array]
+    ) -> tuple[Array, Array]:
+        """A move that keeps β in a set, and its Metropolis–Hastings log ratio.
+
+        β walks under its marginal, in steps as short as the set needs. The other coefficients keep
+        the share `persistence` of their distance from their regression on β.
+        """
+        walk_key, draw_key = jax.random.split(key)
+        places = self._conditional.places_of_beta
+        covariances = cho_solve((self._root, True), jnp.eye(len(theta))[:, places])
+        spread = jnp.linalg.cholesky(covariances[places])
+
+        def is_inside(slopes: Array) -> Array:
+            return allows(self._conditional.beta(theta.at[places].set(slopes)))
+
+        slopes = truncated_walk(walk_key, theta[places], self._mean[places], spread, is_inside)
+        noise = (1 - persistence**2) ** 0.5 * (self.sample(draw_key) - self._mean)
+        free = self._mean + persistence * (theta - self._mean) + noise
+        proposal = free + covariances @ cho_solve((spread, True), slopes - free[places])
+        return proposal, self._error(proposal) - self._error(theta)

@@ -1,5 +1,6 @@
 """The paper's scheme on the exact density: gaps, coefficients, covariance."""
 
+import functools
 from dataclasses import field
 from typing import NamedTuple
 
@@ -27,9 +28,11 @@ from demandzoo.models.common.inference.gibbs import (
 from demandzoo.models.common.programs import Program, recorded, trace_at
 from demandzoo.models.common.surveys.cluster_coordinates import EFFECTS, SPREAD
 from demandzoo.models.common.target import Target
+from demandzoo.models.translog.coherency import Curvature, coherency_of
 from demandzoo.models.translog.distribution import BudgetShares, distribution_at
 from demandzoo.models.translog.inference.coefficients import (
     Conditional,
+    Surrogate,
     coefficients_in,
     newton_proposal,
 )
@@ -103,6 +106,37 @@ class Moves(NamedTuple):
             allowed &= (marginal_cost > 0).all()
         return allowed & jnp.isfinite(self.log_prior(values))
 
+    def _proposal(
+        self,
+        keys: PRNGKeyArray,
+        conditional: Conditional,
+        curvature: Array,
+        theta: Array,
+        climbing: Array | bool,
+    ) -> tuple[Array, Array, Array]:
+        """The coefficients' proposal, its log ratio, and whether it had to be kept coherent."""
+        # On few rows the conditional is skewed, and only short steps get a chain out of its tail.
+        many_rows = len(self.gaps) > 2000
+        choices = (-0.6, -0.6, -0.6, -0.6, 0.7) if many_rows else (-0.3, 0.0, 0.5, 0.9)
+        persistence = jnp.where(climbing, 0, jax.random.choice(keys[2], jnp.array(choices)))
+        # The moves share one factor, since two batches of them at once can deadlock a CPU's LAPACK.
+        root = jnp.linalg.cholesky(conditional.gaussian.precision + curvature)
+
+        def newton() -> tuple[Array, Array]:
+            return newton_proposal(keys[0], conditional, curvature, root, theta, persistence)
+
+        coherency = coherency_of(self.data)
+        if not isinstance(coherency, Curvature):
+            return *newton(), jnp.array(False)
+
+        # A trial draw picks the move. It ignores θ, so the mixture of the two moves is exact.
+        surrogate = Surrogate(conditional, curvature, root)
+        trial = surrogate.sample(jax.random.fold_in(keys[2], 1))
+        binds = ~coherency.allows(conditional.beta(trial))
+        walk = functools.partial(surrogate.proposal, keys[0], theta, persistence, coherency.allows)
+        proposal, log_ratio = jax.lax.cond(binds, walk, newton)
+        return proposal, log_ratio, binds
+
     def coefficients(
         self,
         keys: PRNGKeyArray,
@@ -117,11 +151,7 @@ class Moves(NamedTuple):
         Then the step is halved until it is coherent, and is always taken.
         """
         theta, unravel = coefficients_in(values)
-        # On few rows the conditional is skewed, and only short steps get a chain out of its tail.
-        many_rows = len(self.gaps) > 2000
-        choices = (-0.6, -0.6, -0.6, -0.6, 0.7) if many_rows else (-0.3, 0.0, 0.5, 0.9)
-        persistence = jnp.where(climbing, 0, jax.random.choice(keys[2], jnp.array(choices)))
-        proposal, log_ratio = newton_proposal(keys[0], conditional, curvature, theta, persistence)
+        proposal, log_ratio, binds = self._proposal(keys, conditional, curvature, theta, climbing)
 
         def halve(tried: tuple[Array, Array]) -> tuple[Array, Array]:
             length = tried[0] / 2
@@ -135,7 +165,7 @@ class Moves(NamedTuple):
         length, allowed = jax.lax.while_loop(should_halve, halve, untried)
         log_ratio = jnp.where(allowed, jnp.where(climbing, 0, log_ratio), -jnp.inf)
         theta, chance = metropolis(keys[1], log_ratio, theta + length * (proposal - theta), theta)
-        stats = {"acceptance_rate": chance, "incoherent_proposal": ~allowed}
+        stats = {"acceptance_rate": chance, "incoherent_proposal": binds | ~allowed}
         return values | unravel(theta), stats
 
     def covariance(self, key: PRNGKeyArray, values: Values, conjugate: bool) -> Values:
