@@ -35,11 +35,12 @@ def test_a_few_bills_that_tip_the_balance_between_two_modes_are_no_alarm():
 
 
 @long
-def test_a_mode_that_a_coarse_lattice_makes_is_no_alarm():
-    """Without one tariff that lattice puts the elasticity at -2.9, and NUTS at -0.6 ± 0.4."""
+def test_a_mode_that_a_coarse_lattice_makes_is_not_believed():
+    """Six nodes put half the mass near an elasticity of -2.2, where no draw goes."""
     model = dz.BlockRatePanel(*bills("normal", 600, 36, periods=6), covariates="members")
     fit = dz.fit(model, seed=36)
-    assert any("2 separate modes" in warning for warning in fit.warnings)
+    assert (fit.idata.posterior["price_elasticity"] < -2).mean() < 0.005
+    assert not any("separate modes" in warning for warning in fit.warnings)
     assert fit.run["checks_passed"], fit.warnings
 
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
+from scipy.special import softmax
 
-from demandzoo.kernels.approximations.modes import constrain
+from demandzoo.kernels.approximations.modes import comparable, constrain_each
 from demandzoo.kernels.trees import Values
 from demandzoo.models.answers.results import Draws
 from demandzoo.models.block_rate.definition import BlockRateDefinition
@@ -14,8 +15,6 @@ from demandzoo.models.block_rate.inference.sampling import BlockRateSampling
 from demandzoo.models.block_rate.inputs.data import BillData, with_fields
 from demandzoo.models.block_rate.readings import reading_distribution
 from demandzoo.models.common.programs import Program, each_draw
-
-_SIMILAR_MASS = 0.1  # of a mode, over the heaviest's
 
 
 class Estimate(NamedTuple):
@@ -58,16 +57,14 @@ def elasticity_in(definition: BlockRateDefinition, draws: Draws) -> np.ndarray:
     return np.asarray(each_draw(_mean_price_elasticity, program, draws, key, definition.data))
 
 
-def modal_elasticity(sampling: BlockRateSampling, near: float) -> float:
-    """The elasticity at the mode. Among modes of similar mass, it is that which is nearest `near`.
+def modal_elasticity(sampling: BlockRateSampling) -> float:
+    """The elasticity at the modes, averaged by their masses.
 
-    Their masses are only approximate, and a few bills can tip the balance between two. The
-    heaviest's elasticity would then jump, though the posterior hardly moved.
+    A few bills can tip the balance between two modes. The heaviest's elasticity would then jump,
+    though the posterior hardly moved.
     """
     target, modes = sampling.modes_for_checks()
-    rivals = [mode for mode in modes if mode.log_mass >= modes[0].log_mass + np.log(_SIMILAR_MASS)]
-    at_modes = jax.tree.map(
-        lambda *values: np.stack(values), *(constrain(target, mode.position) for mode in rivals)
-    )
-    elasticities = elasticity_in(sampling.definition, at_modes)
-    return float(elasticities[np.abs(elasticities - near).argmin()])
+    rivals = comparable(modes)
+    at_modes = constrain_each(target, [mode.position for mode in rivals])
+    masses = softmax([mode.log_mass for mode in rivals])
+    return float(masses @ elasticity_in(sampling.definition, at_modes))

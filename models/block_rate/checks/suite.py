@@ -82,7 +82,11 @@ class _PosteriorChecks:
 
     def _refitted(self, definition: BlockRateDefinition) -> float:
         """The elasticity at the mode of another program, or on other bills."""
-        return modal_elasticity(type(self.checks.sampling)(definition), self._estimate.mean)
+        return modal_elasticity(type(self.checks.sampling)(definition))
+
+    @functools.cached_property
+    def _at_mode(self) -> float:
+        return modal_elasticity(self.checks.sampling)
 
     def by_name(self) -> dict[str, Callable[[], Check]]:
         return {
@@ -265,8 +269,7 @@ class _PosteriorChecks:
     def _influence(self) -> Influence:
         def change_without(rows: np.ndarray) -> float:
             without = self.definition.on(self.inputs.data_without(rows))
-            with_all = modal_elasticity(self.checks.sampling, self._estimate.mean)
-            return self._refitted(without) - with_all
+            return self._refitted(without) - self._at_mode
 
         return Influence(
             self.inputs, self._replicates, self._answers, self._estimate, change_without

@@ -17,7 +17,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
-from demandzoo.kernels.approximations.modes import Mode, find_modes
+from demandzoo.kernels.approximations.modes import Mode, comparable, find_modes
 from demandzoo.kernels.block_rate.effects import lattice
 from demandzoo.kernels.cores import compiled
 from demandzoo.kernels.layouts import STATIC, Numbers
@@ -168,35 +168,40 @@ def _refined_means(
     return target.means._replace(level=level, weight=weight), noise
 
 
-def first_search(
+def _measured(
+    integrated: Lattice, mode: Mode, rng: np.random.Generator
+) -> tuple[HouseholdMeans, float]:
+    """`_refined_means` at a mode, from four sets of offsets."""
+    scores = rng.normal(size=(4, len(integrated.inner.data.rows)))
+    parameters = mode.position[: integrated.inner.size]
+    return jax.device_get(_refined_means(integrated, parameters, scores))
+
+
+def _placed_for(integrated: Lattice, mode: Mode, rng: np.random.Generator) -> Lattice:
+    """The lattice with its nodes moved to where the shifts' posteriors are at this mode."""
+    for _ in range(3):
+        means, noise = _measured(integrated, mode, rng)
+        if noise < _MOST_NOISE / 5:
+            break
+        integrated = dataclasses.replace(integrated, means=means)
+    return integrated
+
+
+def search(
     target: Target, starts: list[np.ndarray], rng: np.random.Generator
-) -> tuple[Lattice, list[Mode]]:
-    """The modes under the coarsest lattice."""
-    integrated = Lattice(
-        coordinates.without_effects(target), initial_household_means(target.data), _NODES[0]
-    )
-    padded = [np.pad(start, (0, len(target.data.rows))) for start in starts]
-    return integrated, relabelled(
-        integrated.inner, find_modes(integrated, padded, rng, integrated.inner.size), integrated
-    )
-
-
-def refined(
-    integrated: Lattice, modes: list[Mode], rng: np.random.Generator
 ) -> tuple[Lattice, list[Mode]] | None:
-    """From `first_search`'s result, a precise lattice and its modes, if a small one is precise."""
-    size = integrated.inner.size
-    households = len(integrated.inner.data.rows)
+    """The smallest lattice that is precise at all its comparable modes, and its modes, if any is.
+
+    A climb also moves the offsets, so a lattice's noise raises the density at a mode, and can even
+    make a mode of its own. That happens where heterogeneity is small.
+    """
+    inner = coordinates.without_effects(target)
+    integrated = Lattice(inner, initial_household_means(target.data), _NODES[0])
+    with_offsets = [np.pad(start, (0, len(target.data.rows))) for start in starts]
+    modes = relabelled(inner, find_modes(integrated, with_offsets, rng, inner.size), integrated)
     for nodes in _NODES:
-        integrated = dataclasses.replace(integrated, nodes=nodes)
-        for _ in range(3):
-            scores = rng.normal(size=(4, households))
-            means, noise = jax.device_get(
-                _refined_means(integrated, modes[0].position[:size], scores)
-            )
-            if noise < _MOST_NOISE / 5:
-                break
-            integrated = dataclasses.replace(integrated, means=means)
-        if noise < _MOST_NOISE:
-            return integrated, find_modes(integrated, [mode.position for mode in modes], rng, size)
+        integrated = _placed_for(dataclasses.replace(integrated, nodes=nodes), modes[0], rng)
+        modes = find_modes(integrated, [mode.position for mode in modes], rng, inner.size)
+        if all(_measured(integrated, mode, rng)[1] < _MOST_NOISE for mode in comparable(modes)):
+            return integrated, modes
     return None

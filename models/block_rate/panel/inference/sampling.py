@@ -127,6 +127,12 @@ class PanelSampling(BlockRateSampling):
     def preferred(self) -> list[str]:
         return [self.settings.sampler, "blocked-nuts", "nuts"]
 
+    def _on_lattice(
+        self, starts: int, rng: np.random.Generator
+    ) -> tuple[lattice.Lattice, list[Mode]] | None:
+        target = self.target()
+        return lattice.search(self.definition.on_padded(target), self._starts(target, starts), rng)
+
     def _integrated(
         self, sampler: str, rng: np.random.Generator
     ) -> tuple[lattice.Lattice | Tabulated, list[Mode]]:
@@ -134,18 +140,14 @@ class PanelSampling(BlockRateSampling):
 
         The lattice serves small panels. A table serves large ones, and those where it is too noisy.
         """
-        target = self.target()
         if not one_shift_each(self.data):
             raise Unsuitable(
                 f"sampler={sampler!r} needs each household's effects to move all of its bills "
                 f"alike: no `serial`, and no `varying` term that changes over time. {USE_AUTO}"
             )
         self.require(sampler, *claims.INTEGRABLE)
-        count = self.settings.panel_starts
         if self.tabulated is None:
-            padded = self.definition.on_padded(target)
-            coarse, modes = lattice.first_search(padded, self._starts(target, count), rng)
-            if on_lattice := lattice.refined(coarse, modes, rng):
+            if on_lattice := self._on_lattice(self.settings.panel_starts, rng):
                 return on_lattice
             if tabulation := self._tabulation(whatever_the_cost=True):
                 self.tabulated = self._first_table(tabulation)
@@ -188,14 +190,11 @@ class PanelSampling(BlockRateSampling):
         count = self.settings.panel_check_starts
         if tabulation := self._tabulation():
             return self._tabulated_modes(tabulation, count)
-        target = self.target()
-        starts = self._starts(target, count)
-        rng = np.random.default_rng(0)
-        coarse, modes = lattice.first_search(target, starts, rng)
-        if len(modes) == 1:
-            return coarse, modes
-        # Where heterogeneity is small, the coarse lattice's error can make a mode of its own.
-        return lattice.refined(coarse, modes, rng) or (coarse, modes)
+        if on_lattice := self._on_lattice(count, np.random.default_rng(0)):
+            return on_lattice
+        if tabulation := self._tabulation(whatever_the_cost=True):
+            return self._tabulated_modes(tabulation, count)
+        return self._given_effects
 
     def nuts(self, rng: np.random.Generator) -> Sampler:
         """The effects are left out of the draws where the questions can draw them again."""
