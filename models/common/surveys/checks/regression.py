@@ -37,11 +37,12 @@ class Regression(NamedTuple):
     def own_price(self, weights: np.ndarray | float = 1.0) -> Weights:
         return self.solver(weights)[: self.prices.shape[1]]
 
-    def price_variation(self, weights: np.ndarray | float = 1.0) -> np.ndarray:
-        """By good: the sd of its log price, given the other prices and the controls."""
-        own_price = self.own_price(weights)
+    def price_variation(self, own_price: Weights, households: int) -> np.ndarray:
+        """By good: the sd of its log price, given the other prices and the controls.
+
+        `own_price` is that of a regression on so many of the households.
+        """
         is_identified = np.isclose((own_price * self.prices.T).sum(1), 1, atol=1e-3)
-        households = np.broadcast_to(weights, len(self.prices)).sum()
         return is_identified / np.sqrt(households * (own_price**2).sum(1)).clip(1e-12)
 
     def in_budget(self, weights: np.ndarray | float = 1.0) -> Weights:

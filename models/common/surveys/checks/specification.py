@@ -180,18 +180,19 @@ class Specification:
         pooled = regression.own_price()
         outcomes = self._slopes.replicates.observed
         bought = self.inputs.shares > 0
-        least_variation = _LEAST_VARIATION * regression.price_variation()
+        least_variation = _LEAST_VARIATION * regression.price_variation(pooled, len(bought))
         groups = []
         comparisons = []
         for column, codes, labels in columns.slope_groups(self.inputs):
             for code, label in enumerate(labels):
                 members = codes == code
                 enough = bought[members].sum(0) >= max(_FEWEST_BUYERS, 3 * len(regression.budget))
+                own_price = regression.own_price(1.0 * members)
                 # Among households with one budget, a curve in real spending can mimic a price.
-                enough &= regression.price_variation(1.0 * members) >= least_variation
+                enough &= regression.price_variation(own_price, members.sum()) >= least_variation
                 if enough.any():
                     relative_level = np.maximum(outcomes[members].mean(0) / outcomes.mean(0), 0.5)
-                    own_price = regression.own_price(1.0 * members) / relative_level[:, None]
+                    own_price = own_price / relative_level[:, None]
                     comparisons.append(self._compare((own_price - pooled) * enough[:, None]))
                     groups.append((column, label))
         if not groups:
