@@ -4,7 +4,9 @@ SLSQP solves the problem on the `surrogate`. Many bills under many draws then sa
 that is, and the search is repeated with the correction. A small integer program rounds the result.
 """
 
+import copy
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 import scipy  # it loads `optimize`, which is slow to import, on first use
@@ -170,8 +172,8 @@ class Search:
             return np.inf
         return self.penalties @ self._misses(x)[0].clip(0)
 
-    def from_today(self) -> np.ndarray:
-        """The best levers, searching from today's tariff.
+    def from_today(self) -> tuple[Self, np.ndarray]:
+        """The best levers, searching from today's tariff, and the search that ended at them.
 
         The first steps are taken before any cap is known, and can end far off, at a local optimum
         that misses a target. The search then starts again, with the caps that it has learnt.
@@ -179,15 +181,11 @@ class Search:
         today = np.zeros(self.levers.size)
         first = self._solved(today)
         if not (self.unmet and len(self.active_caps)):
-            return first
-        first_penalty = self._penalty(first)
-        first_state = self.offset, self.unmet, self.overshoots
-        self.offset = np.zeros_like(self.offset)
-        second = self._solved(today)
-        if self._penalty(second) <= first_penalty:
-            return second
-        self.offset, self.unmet, self.overshoots = first_state
-        return first
+            return self, first
+        again = copy.copy(self)
+        again.offset = np.zeros_like(self.offset)
+        second = again._solved(today)
+        return (again, second) if again._penalty(second) <= self._penalty(first) else (self, first)
 
     def _solved(self, x: np.ndarray) -> np.ndarray:
         """The best levers, searching from x and correcting the surrogate until it is accurate."""
