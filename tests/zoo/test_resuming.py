@@ -64,23 +64,21 @@ def test_the_command_line_resumes_after_kill_9(tmp_path):
     made = dz.simulate("two-block")
     for name, table in made.tables.items():
         table.to_csv(tmp_path / f"{name}.csv", index=False)
-    words = [
-        sys.executable,
-        "-m",
-        "demandzoo",
-        "fit",
-        "block-rate",
-        "households.csv",
-        "--tariffs",
-        "tariffs.csv",
-    ]
-    words += ["--draws", "600", "--thin", "25", "--out", "run"]
+    options = ["fit", "block-rate", "households.csv", "--tariffs", "tariffs.csv"]
+    options += ["--draws", "600", "--thin", "25", "--out", "run"]
+    # A fast machine would otherwise finish before its first checkpoint was due.
+    eager = (
+        "import runpy; from demandzoo.run import checkpoints; checkpoints.SECONDS = 0; "
+        "runpy.run_module('demandzoo', run_name='__main__')"
+    )
+    words = [sys.executable, "-c", eager, *options]
     with subprocess.Popen(words, cwd=tmp_path, stderr=subprocess.DEVNULL) as process:
         while not (tmp_path / "run" / checkpoints.FILE).exists() and process.poll() is None:
             time.sleep(0.02)
         process.send_signal(signal.SIGKILL)
     assert process.returncode == -signal.SIGKILL
-    subprocess.run([*words, "--resume"], cwd=tmp_path, check=True, capture_output=True)
+    words = [sys.executable, "-m", "demandzoo", *options, "--resume"]
+    subprocess.run(words, cwd=tmp_path, check=True, capture_output=True)
     model = dz.BlockRate(tmp_path / "households.csv", tmp_path / "tariffs.csv")
     whole = dz.fit(model, draws=600, thin=25)
     np.testing.assert_array_equal(
