@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -10,9 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from demandzoo.models.tables.comparisons import Compared
 from demandzoo.models.tables.errors import DataError, Problems, Routine, first_few, suggestion
-from demandzoo.models.tables.expressions import Columns, matching_rows
 from demandzoo.models.tables.files import written
 from demandzoo.models.tables.files.cells import (
     MERGED,
@@ -26,7 +24,6 @@ from demandzoo.models.tables.files.cells import (
 from demandzoo.models.tables.files.dates import days_of, serial_days, stamps_of
 from demandzoo.models.tables.files.reading import read_file
 from demandzoo.models.tables.files.rules import (
-    SECOND_RULES,
     FirstRulesProblems,
     SecondRulesFrame,
     SecondRulesProblems,
@@ -131,7 +128,8 @@ class Table:
         """A column, whatever the letter case and the spaces in its header."""
         return self.frame[self.header(column)]
 
-    def _written(self, column: str) -> written.Written:
+    def as_written(self, column: str) -> written.Written:
+        """What the file's text said of a column, beyond its values."""
         return written.written_in(self.frame, self.header(column))
 
     @property
@@ -168,69 +166,12 @@ class Table:
             warnings.append(f"There is no column '{default}', so the model has none.{hint}")
         return None
 
-    def _for_where(self, column: str) -> pd.Series:
-        if column not in self:
-            hint = suggestion(column, self.frame) or " Put quotes round text."
-            raise DataError(f"{self.name}: `where` names '{column}', which is no column.{hint}")
-        if self.in_doubt(column):
-            self.problems.raise_any()
-        return self[column]
-
-    def _compared(self, column: str) -> Compared:
-        place = f"{self.name}: `where` compares '{column}'"
-        return Compared(self._for_where(column), self._written(column), place)
-
-    def _passing(self, expression: str, key: Callable[[str], str] = id_key) -> np.ndarray:
-        columns = Columns(self._for_where, key, self._compared if self.has_current_rules else None)
-        return matching_rows(columns, expression, self.name).to_numpy()
-
     def in_doubt(self, column: str) -> bool:
         """Whether the column could be read in two ways, which is a problem."""
         found = doubt(self[column])
         if found is not None:
             self.refuse(found.cells, column, found.reason, found.remedy)
         return found is not None
-
-    def matching(self, expression: str, keyword: str) -> np.ndarray:
-        """The rows that an option picks, in the language of `where`."""
-        try:
-            chosen = self._passing(expression)
-        except DataError as error:
-            raise DataError(str(error).replace("`where`", f"`{keyword}`")) from None
-        if not chosen.any():
-            raise DataError(f"{self.name}: no row matches {expression!r}. Check `{keyword}`.")
-        return chosen
-
-    def where(self, expression: str | None, warnings: list[str]) -> "Table":
-        """The rows that pass a filter. `warnings` gets a count of those left out."""
-        if expression is None:
-            return self
-        passing = self._passing(expression)
-        keep = np.flatnonzero(passing)
-        if isinstance(self.problems, FirstRulesProblems):
-            by_first_rules = np.flatnonzero(self._passing(expression, folded))
-            if differing := len(np.setxor1d(keep, by_first_rules)):
-                note_outdated(
-                    warnings,
-                    f"{self.name}: `where` tells spellings of one id apart in {differing:,} rows",
-                )
-            keep = by_first_rules
-        if not (self.has_current_rules or self._passes_the_same_now(expression, passing)):
-            difference = f"{self.name}: `where` compares dates or numbers as text"
-            note_outdated(warnings, difference, SECOND_RULES)
-        if not len(keep):
-            raise DataError(f"{self.name}: no row matches {expression!r}. Check its spelling.")
-        if len(keep) < len(self):
-            left_out = len(self) - len(keep)
-            warnings.append(Routine(f"`where` kept {len(keep):,} rows and left out {left_out:,}."))
-        return self.take(keep)
-
-    def _passes_the_same_now(self, expression: str, passing: np.ndarray) -> bool:
-        """Whether the current rules, which read a constant as its column was, keep these rows."""
-        try:
-            return np.array_equal(replace(self, problems=Problems())._passing(expression), passing)
-        except DataError:
-            return False
 
     def place_of(self, rows: np.ndarray, column: str | None = None) -> str:
         """Where these rows are, with the first few cells of any `column`."""
@@ -255,7 +196,7 @@ class Table:
 
     def refuse_errors(self, column: str) -> np.ndarray:
         """Record a problem for cells such as #N/A, which read as blank. Returns their rows."""
-        errors = dict(self._written(column).errors)
+        errors = dict(self.as_written(column).errors)
         if not errors:
             return np.zeros(len(self), bool)
         texts = pd.Series(self.frame.index.map(errors.get)).where(self[column].isna().to_numpy())
@@ -288,7 +229,7 @@ class Table:
 
     def with_na_as_a_name(self, column: str) -> "Table":
         """Among codes such as EU and APAC, the cells that said NA are a name, and not blank."""
-        if not (self._written(column).blanks_were_na and self[column].isna().any()):
+        if not (self.as_written(column).blanks_were_na and self[column].isna().any()):
             return self
         self.note(f"{self.name}, column '{column}': read NA as a name, and not as a missing value.")
         return self.with_column(column, self[column].astype(object).fillna("NA"))
@@ -341,7 +282,7 @@ class Table:
 
     def _written_days(self, column: str, ends: bool) -> np.ndarray:
         codes, distinct = pd.factorize(self[column])
-        were_months = self._written(column).dates == "month"
+        were_months = self.as_written(column).dates == "month"
         days, has_months = days_of(list(map(as_label, distinct)), were_months, ends)
         if ends and has_months:
             self.note(Routine(f"{self.name}, column '{column}': a month stands for its last day."))

@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import demandzoo as dz
+from demandzoo.models.tables.filters import filtered
 from demandzoo.models.tables.formulas import Design
 from demandzoo.models.tables.table import Table
 from demandzoo.registry import inputs_class
@@ -155,10 +156,10 @@ def test_conditions(condition):
     text, expected = condition
     table = Table.open(FRAME, "households")
     if expected.any():
-        assert list(table.where(text, []).places) == list(np.flatnonzero(expected))
+        assert list(filtered(table, text, []).places) == list(np.flatnonzero(expected))
     else:
         with pytest.raises(dz.DataError, match="no row matches"):
-            table.where(text, [])
+            filtered(table, text, [])
 
 
 @seeded
@@ -180,7 +181,7 @@ def test_conditions(condition):
 )
 def test_any_condition(left, sign, right):
     with contextlib.suppress(dz.DataError):
-        assert len(Table.open(FRAME, "households").where(left + sign + right, [])) > 0
+        assert len(filtered(Table.open(FRAME, "households"), left + sign + right, [])) > 0
 
 
 BLOCKS = st.lists(st.tuples(st.integers(2, 20), st.integers(1, 300)), min_size=1, max_size=4)

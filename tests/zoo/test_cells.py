@@ -10,6 +10,7 @@ import demandzoo as dz
 from demandzoo.models.answers.results import write_csv
 from demandzoo.models.tables import limits
 from demandzoo.models.tables.files.rules import SecondRulesFrame
+from demandzoo.models.tables.filters import filtered
 from demandzoo.models.tables.table import Table
 from demandzoo.registry import inputs_class
 from demandzoo.results import frames
@@ -154,14 +155,14 @@ def test_a_fit_under_the_earlier_rules_keeps_its_rows_and_says_so(saved):
 
 def test_labels_that_only_look_like_dates_stay_text():
     table = Table.open(pd.DataFrame({"year": ["2010-11", "2011-12", "2012-13"]}), "households")
-    assert list(table.where("year >= '2011-12'", []).places) == [1, 2]
-    assert list(table.where("year == '2012-13'", []).places) == [2]
+    assert list(filtered(table, "year >= '2011-12'", []).places) == [1, 2]
+    assert list(filtered(table, "year == '2012-13'", []).places) == [2]
 
 
 def test_long_ids_are_compared_digit_for_digit():
     ids = ["12345678901234567890", "12345678901234567891"]
     table = Table.open(pd.DataFrame({"id": ids}), "households")
-    assert list(table.where(f"id == {ids[1]}", []).places) == [1]
+    assert list(filtered(table, f"id == {ids[1]}", []).places) == [1]
 
 
 def test_a_last_zero_tells_ids_apart(saved):

@@ -16,6 +16,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import demandzoo as dz
+from demandzoo.models.tables.filters import filtered
 from demandzoo.models.tables.formulas import Design
 from demandzoo.models.tables.table import Table
 
@@ -158,7 +159,7 @@ def test_nothing_outside_the_allowed_names_is_called(text):
 @given(hostile)
 def test_a_filter_calls_nothing(text):
     with watching() as ran, contextlib.suppress(dz.DataError):
-        Table.open(FITTED, "households").where(text, [])
+        filtered(Table.open(FITTED, "households"), text, [])
     assert not ran
 
 

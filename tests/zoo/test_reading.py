@@ -11,6 +11,7 @@ import demandzoo as dz
 from demandzoo.models.answers.results import Groups
 from demandzoo.models.tables import limits
 from demandzoo.models.tables.files.rules import FirstRulesFrame
+from demandzoo.models.tables.filters import filtered
 from demandzoo.models.tables.ids import amounts_by
 from demandzoo.models.tables.table import Table
 
@@ -130,10 +131,10 @@ def test_other_amounts_are_refused(amount):
 
 def test_where_keeps_the_first_rules_for_a_table_that_was_fitted_under_them():
     firms, notes = pd.DataFrame({"firm": ["Acme", "ACME", "Acme.", "Other"]}), []
-    old = Table.open(FirstRulesFrame(firms), "products").where("firm == 'acme'", notes)
+    old = filtered(Table.open(FirstRulesFrame(firms), "products"), "firm == 'acme'", notes)
     assert list(old.places) == [0, 1]
     assert "apart in 1 rows" in notes[0]
-    assert list(Table.open(firms, "products").where("firm == 'acme'", []).places) == [0, 1, 2]
+    assert list(filtered(Table.open(firms, "products"), "firm == 'acme'", []).places) == [0, 1, 2]
 
 
 def test_letter_case_and_names_with_spaces(tmp_path):
@@ -221,7 +222,7 @@ def test_a_last_full_stop_or_wide_letters_make_no_new_id(kind):
     groups = Groups.of(table, "firm")
     assert list(groups.index[groups.codes]) == ["Acme Inc", "Other", "Acme Inc", "Acme Inc"]
     assert list(table.labels("firm")) == ["Acme Inc", "Other", "Acme Inc", "Acme Inc"]
-    assert list(table.where("firm == 'acme inc.'", []).places) == [0, 2, 3]
+    assert list(filtered(table, "firm == 'acme inc.'", []).places) == [0, 2, 3]
     model = dz.BlockRate(table.frame, TARIFFS, covariates="firm")
     assert model.data.covariates.tolist() == [[1, 1, 1, 1], [0, 1, 0, 0]]
     assert "'Acme Inc.' as 'Acme Inc'" in model.warnings[0]

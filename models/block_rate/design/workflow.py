@@ -31,6 +31,7 @@ from demandzoo.models.block_rate.readings import reading_distribution
 from demandzoo.models.block_rate.tariffs.periods import day_text
 from demandzoo.models.common.programs import Program
 from demandzoo.models.tables.errors import DataError, Routine, first_few
+from demandzoo.models.tables.filters import picked_rows
 
 _SURROGATE_CELLS = 240  # bills × draws
 _SURROGATE_DRAWS = 3
@@ -78,7 +79,7 @@ def _caps(
     rise = np.full(len(bills), np.inf if request.max_rise is None else request.max_rise)
     protected = np.zeros(len(bills), bool)
     if request.protect is not None:
-        protected = households.table.afresh().matching(request.protect, "protect")
+        protected = picked_rows(households.table.afresh(), request.protect, "protect")
         rise[protected] = np.minimum(rise[protected], request.protect_rise)
     rows = np.flatnonzero(np.isfinite(rise))
     most = bills[rows] + rise[rows] * np.abs(bills[rows])
@@ -202,8 +203,8 @@ def design(baseline: Baseline, request: Request, posterior: Draws, draws: int, s
             revenue = np.quantile(trial.by_class, 1 - targets.probability, axis=0)
         return np.hstack([trial.use.mean(), trial.fixed_share.mean(), revenue])
 
-    search = Search(surrogate, exact, levers, grid, targets, caps)
-    entries = search.rounded(search.from_today())
+    search, best = Search(surrogate, exact, levers, grid, targets, caps).from_today()
+    entries = search.rounded(best)
 
     evaluating = draws_from_half(1, draws)
     definition, after = baseline.proposal(levers.schedule(entries, every), evaluating)

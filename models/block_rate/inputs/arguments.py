@@ -17,6 +17,7 @@ from demandzoo.models.block_rate.inputs.data import (
     Perception,
     take_rows,
 )
+from demandzoo.models.block_rate.inputs.description import described_bills, described_options
 from demandzoo.models.block_rate.inputs.factors import (
     Factor,
     absorbed_codes,
@@ -38,7 +39,8 @@ from demandzoo.models.block_rate.tariffs.rate_files import Tariffs, as_one_table
 from demandzoo.models.common.inputs import Axes, Inputs, Priors, Program
 from demandzoo.models.common.screens.findings import Screens
 from demandzoo.models.common.screens.repeats import Sequence
-from demandzoo.models.tables.errors import DataError, first_few, one_of, whole_number
+from demandzoo.models.tables.errors import DataError, one_of, whole_number
+from demandzoo.models.tables.filters import filtered
 from demandzoo.models.tables.ids import Names
 from demandzoo.models.tables.table import Source, Table
 
@@ -166,7 +168,10 @@ class BlockRateInputs(Inputs[BillData]):
         self._blocks = blocks = Table.open(as_one_table(tariffs), "tariffs", whole.problems)
         super().__init__(
             self._read(
-                whole.where(self.options["where"], notes), blocks, self.options["covariates"], notes
+                filtered(whole, self.options["where"], notes),
+                blocks,
+                self.options["covariates"],
+                notes,
             ),
             tables={"households": whole.frame, "tariffs": blocks.frame},
             options=self.options,
@@ -316,7 +321,7 @@ class BlockRateInputs(Inputs[BillData]):
         With `read_use`, they have their readings if the table has that column.
         """
         table = self._new_table(households)
-        table = table.where(where, table.problems.notes)
+        table = filtered(table, where, table.problems.notes)
         use = self._readings(table) if read_use and self.options["quantity"] in table else None
         assignment = self._assigned(self.fitted_tariffs(), table)
         income = self.options["income"]
@@ -352,51 +357,10 @@ class BlockRateInputs(Inputs[BillData]):
         return self._bill_screens().all()
 
     def describe(self) -> str:
-        households = self.households
-        data = self.data
-        blocks = np.isfinite(households.schedule.upper).sum(0) + 1
-        span = " to ".join(map(str, dict.fromkeys([blocks.min(), blocks.max()])))
-        low, middle, high = np.quantile(data.quantity, [0, 0.5, 1])
-        count = len(set(households.tariff))
-        income = self.options["income"]
-        text = f"Block-rate demand: {len(blocks):,} bills.\n"
-        text += "They are on 1 tariff, " if count == 1 else f"They are on {count:,} tariffs, "
-        text += "with 1 block." if span == "1" else f"with {span} blocks."
-        if data.free.any():
-            text += f" {data.free.sum():,} have a free first block."
-        if data.falls is not None:
-            text += f" {(data.falls >= 0).any(0).sum():,} face a price that falls."
-        text += f"\nUse runs from {low:.4g} to {high:.4g}, with a median of {middle:.4g}."
-        if zeros := (data.quantity == 0).sum():
-            text += f" Readings of zero: {zeros:,}."
-        text += f"\nThe bills add up to {households.schedule.bill(data.quantity).sum():,.2f}.\n"
-        text += f"Income is in the column '{income}'." if income else "There is no income term."
-        text += f"\nCovariates: {', '.join(self.design.names[1:]) or 'none'}."
-        if (days := households.assignment.periods.days) is not None:
-            text += (
-                f"\nPeriods last {days.min():g} to {days.max():g} days. Any income and the "
-                f"intercept are for {self.standard_days:g} days."
-            )
-        if self._components is not None:
-            count = len(self._components)
-            normals = "one normal" if count == 1 else f"{count} normals"
-            text += f"\nHeterogeneity: a mixture of {normals}, and a share of empty homes."
-        if self._groups is not None:
-            text += (
-                f"\nGroups: {len(self._groups):,} values of '{self.options['groups']}', with "
-                f"{self._groups.min():,} to {self._groups.max():,} bills each."
-            )
-        if self.absorbed:
-            factors = (
-                f"'{factor.name}' ({len(factor.share):,} levels)" for factor in self.absorbed
-            )
-            text += f"\nAbsorbed effects: {', '.join(factors)}."
-        if (by := self.elasticity_factor) is not None:
-            text += f"\nA price elasticity for each '{by.name}': {first_few(by.levels, 8)}."
-        if data.perception is not None:
-            blend = "a blend of the marginal and " if data.perception.estimated else ""
-            text += f"\nHouseholds follow {blend}the average price."
-        return text
+        bills = described_bills(self.households, self.data, self.design.names, self.options)
+        return bills + described_options(
+            self.data, self.absorbed, self.elasticity_factor, self.options
+        )
 
     @property
     def rows(self) -> int:

@@ -18,6 +18,7 @@ from demandzoo.models.block_rate.tariffs.assignment import Assignment
 from demandzoo.models.block_rate.tariffs.periods import day_text
 from demandzoo.models.block_rate.tariffs.schedules import is_revised
 from demandzoo.models.tables.errors import Routine, first_few
+from demandzoo.models.tables.filters import picked_rows
 
 _ABOUT_TIME = re.compile(r"(^|[ _])(year|date|period)$", re.IGNORECASE)
 _FEWEST_BILLS = 20  # on a tariff, for its span of time to mean anything
@@ -55,7 +56,7 @@ class Baseline:
         """The bills that match. A panel's keep their places among its households."""
         now = self.households
         table = now.table.afresh()
-        rows = np.flatnonzero(table.matching(expression, "where"))
+        rows = np.flatnonzero(picked_rows(table, expression, "where"))
 
         def picked(by_bill: Any) -> Any:
             return None if by_bill is None else by_bill[..., rows]

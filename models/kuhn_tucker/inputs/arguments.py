@@ -23,6 +23,7 @@ from demandzoo.models.common.surveys.inputs.structure import Situation, Structur
 from demandzoo.models.kuhn_tucker.inputs.data import Purchases, Typical
 from demandzoo.models.kuhn_tucker.inputs.long_table import LongTable
 from demandzoo.models.tables.errors import Routine, first_few, one_of
+from demandzoo.models.tables.filters import filtered
 from demandzoo.models.tables.formulas import Design, refuse_collinear
 from demandzoo.models.tables.ids import Amounts
 from demandzoo.models.tables.limits import require_nodes
@@ -172,7 +173,7 @@ class KuhnTuckerInputs(SurveyInputs[Purchases]):
         require_nodes(nodes, errors != "gumbel" or scales != "common")
         whole = Table.open(purchases, "purchases")
         notes = whole.problems.notes
-        table = whole.where(where, notes)
+        table = filtered(whole, where, notes)
         price = table.optional(price, "price", notes)
         self._long = long = LongTable.of(table, household, good)
         offers = _read_offers(long, price, budget)

@@ -31,6 +31,7 @@ from demandzoo.models.market.inputs.regression import Regression
 from demandzoo.models.market.inputs.screens import ProductScreens
 from demandzoo.models.market.inputs.sizes import Sizes, sizes_in
 from demandzoo.models.tables.errors import DataError, Routine, one_of, whole_number
+from demandzoo.models.tables.filters import filtered
 from demandzoo.models.tables.ids import Names, names_in
 from demandzoo.models.tables.limits import within
 from demandzoo.models.tables.table import Source, Table
@@ -178,7 +179,7 @@ class MarketInputs(Inputs[Markets]):
         require_compatible(options, measured is not None)
         notes += on_options(options, whole)
 
-        self.table = table = whole.where(where, notes)
+        self.table = table = filtered(whole, where, notes)
         formulas = {"characteristics": characteristics, "random": random or "0"}
         formulas["costs"] = (self.has_cost_equation and costs) or "1"
         owned = self.has_cost_equation or table.optional(firm_ids, "firm_ids", notes) is not None

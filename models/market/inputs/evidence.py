@@ -11,6 +11,7 @@ import pandas as pd
 from demandzoo.models.market.inputs.data import Agents, Evidence, Markets, padded, size_groups
 from demandzoo.models.tables.errors import DataError, suggestion
 from demandzoo.models.tables.files.cells import folded, id_key
+from demandzoo.models.tables.filters import picked_rows
 from demandzoo.models.tables.ids import as_label
 from demandzoo.models.tables.table import Table
 
@@ -97,7 +98,7 @@ class EvidenceReader:
             raise DataError("it picks no product. Give a condition, such as firm_ids == 3, or all.")
         if folded(condition) == "all":
             return np.ones(len(self.products), bool)
-        return self.products.afresh().matching(condition, column)
+        return picked_rows(self.products.afresh(), condition, column)
 
     def _with_others(self, found: _Row, other: str) -> _Row:
         if folded(other) == "outside":
@@ -116,7 +117,7 @@ class EvidenceReader:
             traits = people.numbers(other)
             people.problems.raise_any()
             return found._replace(agents=traits)
-        members = people.matching(other, "other")
+        members = picked_rows(people, other, "other")
         if not any(members[self.agents[name].rows].any() for name in self.market[found.products]):
             raise DataError("no such agent is in a market of `products`. Check both conditions.")
         return found._replace(agents=1.0 * members)

@@ -24,6 +24,7 @@ from demandzoo.models.common.surveys.inputs.structure import (
     share_loadings,
 )
 from demandzoo.models.tables.errors import DataError
+from demandzoo.models.tables.filters import filtered
 from demandzoo.models.tables.formulas import Design, refuse_collinear
 from demandzoo.models.tables.ids import Amounts, Names, names_in
 from demandzoo.models.tables.limits import require_memory, within
@@ -172,7 +173,7 @@ class TranslogInputs(SurveyInputs[Survey]):
             within("goods with free slopes", len(amounts), "The model", remedy)
         whole = Table.open(households, "households")
         notes = whole.problems.notes
-        table = whole.where(where, notes)
+        table = filtered(whole, where, notes)
         bought = columns.read_amounts(table)
         log_budget = columns.read_budget(table, bought)
         logs_of_prices = columns.read_prices(table, bought, notes)

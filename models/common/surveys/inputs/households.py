@@ -12,6 +12,7 @@ from demandzoo.models.common.inputs import Data, Inputs
 from demandzoo.models.common.surveys.inputs.groupings import group_means
 from demandzoo.models.common.surveys.inputs.structure import Situation, StructureReader
 from demandzoo.models.tables.errors import DataError, Routine
+from demandzoo.models.tables.filters import picked_rows
 from demandzoo.models.tables.formulas import Design
 from demandzoo.models.tables.ids import Amounts, Names, amounts_by, is_by_id, names_in
 from demandzoo.models.tables.table import Source, Table
@@ -107,7 +108,7 @@ class SurveyInputs(Inputs[Data]):
         if not is_by_id(change):
             raise DataError(f"Give `{kind}_change` by column, as in {columns[0]}=1.")
         amounts = amounts_by(change, columns, f"{kind}_change", notes)
-        rows = True if where is None else table.matching(where, f"{kind}_where")
+        rows = True if where is None else picked_rows(table, where, f"{kind}_where")
         for column, amount in zip(columns, amounts, strict=True):
             if amount and table.header(column) == table.header(self.options["slopes_by"]):
                 raise DataError(
