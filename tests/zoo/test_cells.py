@@ -149,7 +149,7 @@ def test_a_constant_of_another_kind_is_refused(billed, where):
 def test_a_fit_under_the_earlier_rules_keeps_its_rows_and_says_so(saved):
     notes = []
     old = Table.open(SecondRulesFrame(dz.read(saved(BILLS))), "households")
-    assert len(old.where("read_date >= '15/07/2024'", notes)) == 4
+    assert len(filtered(old, "read_date >= '15/07/2024'", notes)) == 4
     assert "compares dates or numbers as text" in notes[0]
 
 
