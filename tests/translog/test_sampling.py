@@ -186,6 +186,7 @@ MEXICO = (
 )
 
 
+@long
 def test_mexico_contradicts_virtual_prices_and_converges_under_tobit(public_data, tmp_path):
     table = public_data / "mexico-food" / "households.csv"
     checked = run("check", "translog", table, *MEXICO).stdout
