@@ -117,7 +117,7 @@ def test_canadian_budget_elasticities_and_personal_care(public_data):
     assert "slopes up for pers" in failed(fit).loc["sense", "meaning"]
     curved = dz.fit(surveys.canada_spending(form="easi", coherency="mean"), checks=False)
     assert curved.converged
-    assert curved.run["sampler"] == "gibbs"
+    assert curved.run["sampler"]["name"] == "gibbs"
     matrix = curved.elasticities(draws=50)["mean"]["marshallian"].to_numpy().reshape(9, 9)
     assert (np.diag(matrix) < 0).all()
 
