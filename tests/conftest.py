@@ -11,12 +11,20 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
 def pytest_configure(config):
-    """The quick tests' own JAX code takes longer to optimise than to run.
+    """The quick tests spend most of their time compiling, so XLA is asked to do less of it.
 
-    The library sets the level for what it compiles itself, so that runs as it does for users.
+    The library sets the level of optimisation for what it compiles itself, so that code is what
+    users get. The long tests keep all of XLA's defaults.
     """
-    if "not long" in config.option.markexpr:
-        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+    if "not long" not in config.option.markexpr:
+        return
+    flags = [
+        "--xla_backend_optimization_level=0",
+        "--xla_cpu_parallel_codegen_split_count=1",  # the other workers have the other cores
+    ]
+    if jax.__version_info__ < (0, 11):  # XLA aborts at a flag that it no longer has
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 
 
 @pytest.hookimpl(tryfirst=True)
