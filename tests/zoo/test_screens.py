@@ -9,7 +9,7 @@ import pytest
 from checks import run
 
 import demandzoo as dz
-from benchmarks import faults, surveys, utilities
+from benchmarks import faults, surveys, utilities, villages
 from benchmarks.bills import bills
 from demandzoo.models.common.checks.influence import most_influential
 from demandzoo.registry import inputs_class
@@ -31,6 +31,20 @@ def test_a_fault_is_named_by_its_cause(name):
 @pytest.mark.parametrize("name", faults.FAULTS)
 def test_nine_in_ten_are_named(name):
     assert sum(faults.is_named(faults.FAULTS[name], seed) for seed in range(40)) >= 36
+
+
+def test_a_village_that_may_only_dislike_a_good_gets_a_caution():
+    made = villages.villages("shared tastes", 800, seed=22)
+    assert (made.table.groupby("village")["s2"].sum() == 0).sum() == 1
+    [zeros] = inputs_class("translog")(made.table, **made.options).screened
+    assert (zeros.name, zeros.passed, zeros.caution) == ("false zeros", True, True)
+    assert zeros.remedy.startswith("Keep those households")
+
+    spoil = faults.FAULTS["an unasked good as zero"].spoil
+    unasked = spoil(made.table, np.random.default_rng(0))
+    [zeros] = inputs_class("translog")(unasked, **made.options).screened
+    assert (zeros.name, zeros.passed) == ("false zeros", False)
+    assert "column 's3'" in zeros.meaning
 
 
 def test_no_public_table_fails(public_data):

@@ -11,9 +11,8 @@ import pandas as pd
 from demandzoo.models.common.screens import repeats, scales, values
 from demandzoo.models.common.screens.findings import Finding, Screens
 from demandzoo.models.common.screens.groupings import Grouping, groupings_in
+from demandzoo.models.common.screens.zeros import without_buyers
 from demandzoo.models.common.surveys.inputs.households import SurveyInputs
-from demandzoo.models.tables.errors import first_few
-from demandzoo.models.tables.ids import as_label
 from demandzoo.models.tables.table import Table
 
 _NAMED_LIKE_A_LOG = re.compile(r"(ln|log)(_|\b|p|[A-Z])|.*_(ln|log)$")
@@ -141,23 +140,13 @@ class SurveyScreens:
         """Whole groups in which no one buys a good that nearly everyone else does."""
         if self.layout.ids:  # a long table says what was not on offer by having no row
             return None
-        bought = self.inputs.shares > 0
-        for (name, codes, labels), (good, buys) in itertools.product(
-            self._groupings, zip(self.layout.bought, bought.T, strict=True)
-        ):
-            sizes = np.bincount(codes)
-            has_none = (np.bincount(codes, buys) == 0) & (sizes >= 8)
-            rows = np.flatnonzero(has_none[codes])
-            # With few groups, the column may only record who bought it, or who could.
-            if len(rows) and len(labels) >= 5 and np.delete(buys, rows).mean() > 0.8:
-                names = first_few(f"'{as_label(label)}'" for label in labels[has_none])
-                return Finding(
-                    f"{self.table.place_of(rows, good)}: where '{name}' is {names}, no one buys a "
-                    "good that most others do. It was probably not asked about, or not on sale.",
-                    "Leave those households out with `where`, or merge the good with another.",
-                    len(rows) / len(buys),
-                )
-        return None
+        goods = zip(self.layout.bought, self.inputs.shares.T > 0, strict=True)
+        findings = [
+            finding
+            for grouping, (good, buys) in itertools.product(self._groupings, goods)
+            if (finding := without_buyers(self.table, grouping, good, buys))
+        ]
+        return max(findings, key=lambda finding: finding.fails, default=None)
 
     def lost_zeros(self) -> Finding | None:
         """A survey with an outside good that has no one who buys only that, and should have."""
