@@ -21,7 +21,8 @@ part.core = tests/zoo tests/test_released.py tests/test_saved_fits.py
 part.benchmarks = tests/suite
 part.manual = tests/test_manual.py
 part.geweke = tests/calibration/test_joint.py
-part.calibrate-bills = $(RANKS) -k "block-rate or panel"
+part.calibrate-bills = $(RANKS) -k "block-rate and not panel"
+part.calibrate-panel = $(RANKS) -k "panel"
 part.calibrate-translog = $(RANKS) -k "translog or augmentation"
 part.calibrate-others = $(RANKS) -k "not (block-rate or panel or translog or augmentation)"
 
