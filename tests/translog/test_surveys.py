@@ -28,7 +28,6 @@ def fit(made):
     return dz.fit(dz.Translog(table, **made.options, weights="count"))
 
 
-@long
 def test_easi_is_recovered_with_a_third_of_the_shares_zero(made, fit):
     assert (made.model.data.shares == 0).mean() > 0.3
     assert_recovers(fit, made.truth)
