@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from checks import run
+from scipy import stats
 
 import demandzoo as dz
 from benchmarks import faults, surveys, utilities, villages
 from benchmarks.bills import bills
 from demandzoo.models.common.checks.influence import most_influential
+from demandzoo.models.common.screens.zeros import _chance_of_so_many
 from demandzoo.registry import inputs_class
 
 BlockRate = inputs_class("block-rate")
@@ -45,6 +47,16 @@ def test_a_village_that_may_only_dislike_a_good_gets_a_caution():
     [zeros] = inputs_class("translog")(unasked, **made.options).screened
     assert (zeros.name, zeros.passed) == ("false zeros", False)
     assert "column 's3'" in zeros.meaning
+
+
+@pytest.mark.parametrize("shape", [(9, 1), (4.5, 0.5)])
+def test_the_chance_of_a_village_with_no_buyer_is_the_beta_binomials(shape):
+    """The villages have its exact frequencies, apart from rounding and the one that is empty."""
+    chances = stats.betabinom.pmf(np.arange(17), 16, *shape)
+    counts = [1, *np.round(20_000 * chances[1:]).astype(int)]
+    buyers = np.repeat(np.arange(17), counts)
+    chance = _chance_of_so_many(buyers, np.full(len(buyers), 16), buyers == 0)
+    assert chance == pytest.approx(1 - (1 - chances[0]) ** len(buyers), rel=0.02)
 
 
 def test_no_public_table_fails(public_data):
